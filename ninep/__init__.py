@@ -1,0 +1,1 @@
+"""A 9P client on trio."""

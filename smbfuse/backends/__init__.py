@@ -1,0 +1,1 @@
+"""One adapter per protocol, each implementing `smbfuse.vfs.backend`. Internal."""

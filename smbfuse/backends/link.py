@@ -1,0 +1,229 @@
+"""Keeps a session with a server alive: keep-alives, back-off, and the `soft` deadline."""
+
+import errno
+import logging
+import math
+import random
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass
+from typing import Generic, Protocol, TypeVar
+
+import trio
+
+from smbfuse.vfs.backend import FsError, MountError
+
+log = logging.getLogger(__name__)
+
+_FIRST_PAUSE = 0.05
+_LONGEST_PAUSE = 5.0
+# Once one request has waited out an outage, later ones fail after this long. The kernel repeats
+# failed lookups and reads, and each would otherwise wait in full again.
+_OUTAGE_GRACE = 2.0
+# A live server gets this many times `timeout` for one request: a lease break can take 35 s.
+_SLOW_REPLY_FACTOR = 4
+
+
+@dataclass(frozen=True)
+class LinkSettings:
+    hard: bool = False
+    timeout: float = 30.0
+    echo_interval: float = 60.0
+
+
+class LoginRejected(MountError):
+    """The server refused the credentials. Trying them again could lock the account."""
+
+
+class Session(Protocol):
+    """One logged-in connection."""
+
+    @property
+    def last_heard(self) -> float:
+        """When, on trio's clock, the server last sent bytes or took some that had to wait."""
+
+    async def ping(self) -> None:
+        """Make the server say something."""
+
+    async def wait_broken(self) -> str:
+        """Wait until the session is of no more use, and say why."""
+
+    def abort(self, reason: str) -> None:
+        """Drop the connection, failing every request on it with one of the link's `broken`."""
+
+
+S = TypeVar("S", bound=Session)
+T = TypeVar("T")
+
+
+class Link(Generic[S]):
+    """Owns the current session, and replaces it when it breaks.
+
+    `connect` resolves, dials and logs in, or raises `MountError`; leaving it logs off, briefly
+    and shielded, if the session still works. `broken` are the exceptions with which a request
+    says that its session is gone.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        settings: LinkSettings,
+        connect: Callable[[], AbstractAsyncContextManager[S]],
+        broken: tuple[type[Exception], ...],
+        on_reconnect: Callable[[], None],
+    ) -> None:
+        self._name = name
+        self._settings = settings
+        self._connect = connect
+        self._broken = broken
+        self._on_reconnect = on_reconnect
+        self._changed = trio.Event()
+        self._wanted = trio.Event()
+        self._calls = 0
+        self._busy_since = 0.0
+        self._outage_expired = False
+        self._rejected = False
+        self.session: S | None = None
+        self.reconnects = 0
+        self.last_error: str | None = None
+
+    async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
+        """Start it with `nursery.start`, which raises if the first connection fails."""
+        async with self._connect() as session:
+            self._publish(session)
+            task_status.started()
+            await self._watch(session)
+        pause = _FIRST_PAUSE
+        while not self._rejected:
+            began = trio.current_time()
+            await self._reconnect()
+            if trio.current_time() - began > _LONGEST_PAUSE:
+                pause = _FIRST_PAUSE
+            await self._back_off(pause)
+            pause = min(pause * 2, _LONGEST_PAUSE)
+
+    async def call(self, request: Callable[[S], Awaitable[T]], *, patient: bool = False) -> T:
+        """Run `request`, and again on the next session whenever its own breaks.
+
+        One that must not be applied twice has to notice its second run. A `patient` one may
+        take any time on a server that answers keep-alives.
+        """
+        began = trio.current_time()
+        if not self._calls:
+            self._busy_since = began
+        self._calls += 1
+        deadline = math.inf
+        try:
+            while True:
+                session = self.session
+                if session is None:
+                    deadline = min(deadline, self._deadline_from(trio.current_time()))
+                    session = await self._next_session(deadline)
+                began = trio.current_time()
+                try:
+                    if patient or self._settings.hard:
+                        return await request(session)
+                    with trio.move_on_after(self._settings.timeout * _SLOW_REPLY_FACTOR):
+                        return await request(session)
+                    # Were it left pending, it could still take effect after later requests.
+                    session.abort("a request was never answered")
+                    raise FsError(errno.EIO, f"{self._name} never answered a request")
+                except self._broken as error:
+                    if self.session is session:
+                        session.abort(str(error))
+                        self._publish(None)
+                    if patient and session.last_heard - began > self._settings.timeout:
+                        deadline = math.inf
+                    deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
+        finally:
+            self._calls -= 1
+
+    def _deadline_from(self, start: float) -> float:
+        if self._settings.hard:
+            return math.inf
+        timeout = self._settings.timeout
+        return start + (min(timeout, _OUTAGE_GRACE) if self._outage_expired else timeout)
+
+    async def _next_session(self, deadline: float) -> S:
+        with trio.move_on_at(deadline):
+            await trio.lowlevel.checkpoint()
+            while self.session is None:
+                if self._rejected:
+                    raise FsError(errno.EACCES, self.last_error or "")
+                self._wanted.set()
+                await self._changed.wait()
+            return self.session
+        self._outage_expired = self.session is None
+        raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
+
+    def _publish(self, session: S | None) -> None:
+        self.session = session
+        self._changed.set()
+        self._changed = trio.Event()
+
+    async def _reconnect(self) -> None:
+        try:
+            async with self._connect() as session:
+                self.reconnects += 1
+                self._outage_expired = False
+                log.warning("reconnected to %s", self._name)
+                self._on_reconnect()
+                self._publish(session)
+                await self._watch(session)
+        except* LoginRejected as group:
+            self.last_error = f"{_first_text(group)}; not trying again until remounted"
+            log.error("%s", self.last_error)
+            self._rejected = True
+            self._publish(None)
+        except* (MountError, *self._broken) as group:
+            if (text := _first_text(group)) != self.last_error:
+                log.warning("cannot reconnect yet: %s", text)
+            self.last_error = text
+        except* Exception as group:
+            # A bug must not take the mount, and its unsent data, along.
+            self.last_error = _first_text(group)
+            log.exception("unexpected failure of the connection to %s", self._name)
+
+    async def _back_off(self, pause: float) -> None:
+        """A new request cuts a long pause short, but not to nothing."""
+        self._wanted = trio.Event()
+        with trio.move_on_after(pause * random.uniform(0.75, 1.0)):
+            await trio.sleep(0.5)
+            if not self._calls:
+                await self._wanted.wait()
+
+    async def _watch(self, session: S) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._keep_alive, session)
+                self.last_error = await session.wait_broken()
+                nursery.cancel_scope.cancel()
+            log.warning("lost the connection to %s: %s", self._name, self.last_error)
+        finally:
+            if self.session is session:
+                self._publish(None)
+
+    async def _keep_alive(self, session: S) -> None:
+        """Give up on silence within about half of `timeout`, leaving the rest to reconnect."""
+        suspicious = min(self._settings.timeout / 8, self._settings.echo_interval)
+        patience = self._settings.timeout / 3
+        while True:
+            await trio.sleep(min(suspicious / 2, 1.0))
+            now = trio.current_time()
+            waiting = self._calls and now - max(session.last_heard, self._busy_since) > suspicious
+            if not waiting and now - session.last_heard < self._settings.echo_interval:
+                continue
+            with trio.move_on_after(patience):
+                try:
+                    await session.ping()
+                except self._broken:
+                    return
+            if session.last_heard < now:
+                session.abort("the server stopped answering")
+                return
+
+
+def _first_text(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return str(error) or type(error).__name__

@@ -1,0 +1,89 @@
+"""The mount options that the back ends act on."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal
+
+from smbfuse.backends.link import LinkSettings
+
+
+@dataclass(frozen=True)
+class Login:
+    """An empty user is an anonymous login; with `guest`, being made a guest is no error."""
+
+    user: str = ""
+    password: str = field(default="", repr=False)
+    domain: str = ""
+    guest: bool = False
+
+
+@dataclass(frozen=True)
+class SmbSettings:
+    # An empty share mounts all the host's shares; an empty host, the neighborhood.
+    host: str
+    share: str = ""
+    # The folder in the share that becomes the root, as the user spelled it.
+    prefix: tuple[str, ...] = ()
+    # `ip=`: dial this instead of resolving `host`.
+    address: str | None = None
+    # None tries 445, then 139.
+    port: int | None = None
+    wins: str | None = None
+    login: Login = field(default_factory=Login)
+    # For the neighborhood, by lower-case host name. Other hosts get guest access.
+    host_logins: Mapping[str, Login] = field(default_factory=dict)
+    # Dialect numbers to offer, such as 0x0311. Ignored with `smb1`.
+    dialects: tuple[int, ...] = (0x0210, 0x0300, 0x0302, 0x0311)
+    smb1: bool = False
+    kerberos: bool = False
+    # `cruid=`: whose ticket cache to use.
+    ticket_uid: int | None = None
+    keytab: str | None = None
+    # Sessions that can sign always do. With this, one that cannot (a guest's) is refused.
+    require_signing: bool = False
+    seal: bool = False
+    # 1 is no multichannel.
+    max_channels: int = 1
+    read_size: int | None = None
+    write_size: int | None = None
+    leases: bool = True
+    dfs: bool = True
+    # NT time.
+    snapshot: int | None = None
+    name_mapping: Literal["posix", "chars", "none"] = "posix"
+    mfsymlinks: bool = True
+    link: LinkSettings = field(default_factory=LinkSettings)
+
+
+@dataclass(frozen=True)
+class Plan9Key:
+    """A password or a ready key. None for `protocol` or `domain` fits any."""
+
+    user: str
+    password: str | None = field(default=None, repr=False)
+    # factotum's `!hex=`.
+    key: bytes | None = field(default=None, repr=False)
+    protocol: str | None = None
+    domain: str | None = None
+
+
+@dataclass(frozen=True)
+class NinepSettings:
+    # A dial string, as `ninep.parse_address` takes it.
+    address: str
+    aname: str = ""
+    uname: str = ""
+    # The numeric user to attach as, in .u and .L.
+    attach_uid: int | None = None
+    # None negotiates.
+    version: Literal["9P2000", "9P2000.u", "9P2000.L"] | None = None
+    msize: int | None = None
+    # None logs in if the server asks, preferring dp9ik.
+    auth: Literal["dp9ik", "p9sk1", "none"] | None = None
+    auth_domain: str | None = None
+    auth_server: str | None = None
+    keys: tuple[Plan9Key, ...] = ()
+    # Asks for a password, given the user and the domain, if no key and no factotum will do.
+    # It blocks, and returns None without a terminal.
+    ask_password: Callable[[str, str], str | None] | None = None
+    link: LinkSettings = field(default_factory=LinkSettings)

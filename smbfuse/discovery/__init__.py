@@ -1,0 +1,1 @@
+"""Finds servers and their addresses. Internal."""

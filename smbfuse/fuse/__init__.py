@@ -1,0 +1,1 @@
+"""The kernel side of a mount, and the only user of pyfuse3. Internal."""

@@ -1,0 +1,17 @@
+"""The mount options that the kernel acts on."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class KernelSettings:
+    # The source exactly as written, but for any password: `mount -a` recognises a line by it.
+    source: str
+    # `smbfuse` or `9pmount`.
+    subtype: str
+    mountpoint: str
+    allow_other: bool = False
+    # The kernel checks modes against the caller.
+    enforce_modes: bool = False
+    # Any of ro, noexec, noatime, dirsync. A mount is always nosuid and nodev.
+    flags: frozenset[str] = frozenset()

@@ -1,0 +1,1 @@
+"""The SMB client library. Internal."""

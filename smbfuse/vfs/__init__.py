@@ -1,0 +1,1 @@
+"""The file system, written once for every protocol. Internal."""

@@ -1,0 +1,346 @@
+"""What the file system asks of a protocol.
+
+Rules for every back end:
+
+- A path is the names below the mount's root, as bytes, spelled as `list` gave them. A back end
+  maps characters that its protocol forbids, but never normalizes Unicode, and caches nothing.
+- Every failure is an `FsError`. A lost connection is the back end's to mend: it reconnects,
+  reopens its files and repeats the request, but never applies one twice.
+- Calls run concurrently, and any may be cancelled without leaking a handle or a fid.
+- A `File` follows its file through renames made on this back end, its folders' included.
+"""
+
+import errno
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+Path = tuple[bytes, ...]
+Buffer = bytes | bytearray | memoryview
+
+# A back end refuses a longer listing with EOVERFLOW as soon as it gets there.
+MAX_LISTING_ENTRIES = 500_000
+# In bytes: 255 UTF-16 units can take 765.
+MAX_NAME_LENGTH = 1024
+
+# fcntl locks end at or before this byte, and flock(2) is a lock on it alone. So the two kinds
+# do not meet, as on a local disk, and a flock blocks no I/O where locks are mandatory.
+FLOCK_BYTE = 2**63 - 1
+
+
+class FsError(Exception):
+    """A refusal that a program will see as `code`, an errno. `detail` is for the log."""
+
+    def __init__(self, code: int, detail: str = "") -> None:
+        super().__init__(detail or os.strerror(code))
+        self.code = code
+        self.detail = detail
+
+
+class MountError(Exception):
+    """A mount cannot be made. The text is one line: the cause, and what to try."""
+
+
+class Attr(NamedTuple):
+    """A file's attributes. Times are nanoseconds since the Unix epoch."""
+
+    # Type and permissions. Without `Capabilities.modes`, the permissions are 0o777, less the
+    # write bits on a read-only file.
+    mode: int
+    size: int
+    atime: int
+    mtime: int
+    ctime: int
+    # The server's id, of any width, unique in the mount if the server is honest. 0 is unknown.
+    # `list`, `lookup`, `stat` and `open` must agree on it.
+    file_id: int = 0
+    # 0 is unknown, as in an SMB listing.
+    nlink: int = 0
+    # None shows the mount's owner.
+    uid: int | None = None
+    gid: int | None = None
+    rdev: int = 0
+    # Bytes on disk; None shows the size.
+    allocated: int | None = None
+    # Changes with the content, where the protocol has such a number (a qid's version).
+    version: int = 0
+    # Reading or listing it is costly (offline, or on a server not yet dialed): only on demand.
+    remote: bool = False
+
+
+class Entry(NamedTuple):
+    """A name as the server stores it, with its attributes."""
+
+    name: bytes
+    attr: Attr
+
+
+class Changes(NamedTuple):
+    """Attributes to set; None leaves one alone. `mode` holds only permissions."""
+
+    size: int | None = None
+    mode: int | None = None
+    uid: int | None = None
+    gid: int | None = None
+    atime: int | None = None
+    mtime: int | None = None
+    # The times given are the present, which needs write permission but not ownership.
+    times_are_now: bool = False
+
+
+class Space(NamedTuple):
+    """The answer to statfs."""
+
+    block_size: int = 4096
+    blocks: int = 0
+    free_blocks: int = 0
+    available_blocks: int = 0
+    files: int = 0
+    free_files: int = 0
+    name_max: int = 255
+
+
+class Owner(NamedTuple):
+    """The local user who makes a file."""
+
+    uid: int
+    gid: int
+
+
+class Access(NamedTuple):
+    """How to open a file."""
+
+    read: bool = True
+    write: bool = False
+    truncate: bool = False
+    # Only with `Capabilities.atomic_append`: writes go to the end, whatever their offset.
+    append: bool = False
+    # Ask for a lease under this number, which all opens of one file share. 0 asks for none.
+    lease_key: int = 0
+    # Also read this many bytes from the start, in the same round trip if possible.
+    head: int = 0
+    # A guess by the prefetcher: needs no durable handle, and must not wait for another client.
+    speculative: bool = False
+
+
+class Range(NamedTuple):
+    """A lock on the bytes from `start` up to, not including, `end`."""
+
+    start: int
+    end: int
+    exclusive: bool
+
+
+class LockLost(FsError):
+    """A conversion that the protocol cannot do in one step failed, and took a held lock along."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EAGAIN, "another client took a lock while it was being converted")
+
+
+@dataclass(frozen=True)
+class Capabilities:
+    """What a back end can do. Calls that it cannot do at all simply fail with their errno."""
+
+    # Permissions are stored. Without, chmod and chown succeed and at most set "read-only".
+    modes: bool = False
+    # The server may take `A` for `a`.
+    folds_case: bool = False
+    # An open file stays usable, and out of the way, once its name is removed or replaced.
+    # Without, the file system renames it to a stand-in, in the same folder, until it is closed.
+    unlinks_open_files: bool = False
+    # An open handle can make another client's request fail, unless it has a lease.
+    opens_block_others: bool = False
+    # A walk or a read may have side effects, so `prefetch=auto` is off.
+    side_effects: bool = False
+    atomic_append: bool = False
+    locks: bool = False
+    # Locks make the server refuse I/O, which fails with `EACCES`.
+    mandatory_locks: bool = False
+    xattrs: bool = False
+
+
+@dataclass(frozen=True)
+class LinkStatus:
+    """The state of the connection, for `smbfuse status`. Holds no secret."""
+
+    server: str
+    connected: bool
+    dialect: str = ""
+    user: str = ""
+    # The algorithms' names; None is off.
+    signing: str | None = None
+    encryption: str | None = None
+    channels: int = 1
+    round_trip_seconds: float | None = None
+    # Messages or compounds sent.
+    requests: int = 0
+    reconnects: int = 0
+    last_error: str | None = None
+
+
+class Notices(Protocol):
+    """The only way from a back end to the file system."""
+
+    async def lease_broken(self, lease_key: int) -> None:
+        """Another client wants the file. Call it from a task of its own, with `File.leased`
+        already false, and acknowledge the break, if a handle is still open, once it returns.
+        It may write to and close the files that have this key."""
+
+    def reconnected(self) -> None:
+        """The connection was replaced: all leases are void, and anything may have changed."""
+
+
+def _unsupported() -> FsError:
+    return FsError(errno.EOPNOTSUPP)
+
+
+class File(ABC):
+    """An open file.
+
+    If it cannot be reopened after a reconnect, or is another file by then, its calls fail with
+    ESTALE. If its locks did not survive, they fail with EIO. `close` always works.
+    """
+
+    # The best size for one `read` or `write`. Larger ones work too.
+    io_size: int = 1 << 20
+    # No other client has the file open, or can open it before `Notices.lease_broken` has run.
+    leased: bool = False
+    # A synthetic file: each `read` and `write` is one request, is never repeated, may block for
+    # ever, and may come back short.
+    stream: bool = False
+
+    @abstractmethod
+    async def read(self, offset: int, size: int) -> Buffer:
+        """Short only at the end of the file, unless this is a stream."""
+
+    @abstractmethod
+    async def write(self, offset: int, data: Buffer) -> int:
+        """Returns once the server has all of `data` (a stream: as much as it returns)."""
+
+    @abstractmethod
+    async def stat(self) -> Attr: ...
+
+    @abstractmethod
+    async def change(self, changes: Changes) -> Attr:
+        """Called only on a file open for writing. A time set here outlasts `close`, unless a
+        later write moves it."""
+
+    @abstractmethod
+    async def sync(self) -> None:
+        """Returns once the server has flushed the file to its disk."""
+
+    @abstractmethod
+    async def close(self) -> Attr | None:
+        """Drops the locks too. Returns the final attributes where they come for free. Waits for
+        no server that is gone."""
+
+    async def set_locks(self, wanted: Sequence[Range]) -> None:
+        """Make the server hold exactly `wanted` (sorted, disjoint), never letting go of a byte
+        that stays locked. On a conflict nothing changes and this fails with EAGAIN. One call
+        runs at a time."""
+        raise _unsupported()
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        """Another client's lock in the way of `wanted`, or `wanted` itself if it cannot be
+        told which. Never runs beside `set_locks`."""
+        raise _unsupported()
+
+    async def await_lock(self, wanted: Range) -> None:
+        """Wait, on the server or for a moment, until `wanted` is worth trying again. It may run
+        beside `set_locks`, and may leave `wanted` held: a `set_locks` always follows."""
+        raise _unsupported()
+
+    async def copy_from(self, source: "File", source_offset: int, offset: int, size: int) -> int:
+        """Copy on the server, and say how much: possibly less, 0 at the end of `source`."""
+        raise _unsupported()
+
+
+class Opened(NamedTuple):
+    """An open file, with its attributes after any truncation."""
+
+    file: File
+    attr: Attr
+    # The first `Access.head` bytes, short only at the end of the file. None if they could not
+    # be read, which does not fail the open.
+    head: Buffer | None = None
+
+
+class Backend(ABC):
+    """A tree on a server. No call follows a symlink in the last name of a path."""
+
+    capabilities: Capabilities
+
+    @abstractmethod
+    def status(self) -> LinkStatus: ...
+
+    @abstractmethod
+    async def stat(self, path: Path) -> Attr: ...
+
+    async def lookup(self, path: Path) -> Entry:
+        """Like `stat`, with the last name as stored. Override it where the server folds case."""
+        return Entry(path[-1], await self.stat(path))
+
+    @abstractmethod
+    async def list(self, path: Path) -> Sequence[Entry]:
+        """The whole folder. The file system drops `.`, `..`, repeats and impossible names."""
+
+    @abstractmethod
+    async def open(self, path: Path, access: Access) -> Opened: ...
+
+    @abstractmethod
+    async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
+        """Make and open a file; EEXIST if the server has, or takes another for, that name."""
+
+    @abstractmethod
+    async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr: ...
+
+    @abstractmethod
+    async def unlink(self, path: Path) -> None: ...
+
+    @abstractmethod
+    async def rmdir(self, path: Path) -> None: ...
+
+    @abstractmethod
+    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+        """Without `replace`, an existing target is EEXIST (but `a` to `A` works). With it, a
+        file replaces a file and a folder an empty folder, and a failure loses neither.
+        `source` may be open, or a folder with open files beneath it."""
+
+    @abstractmethod
+    async def change(self, path: Path, changes: Changes) -> Attr: ...
+
+    @abstractmethod
+    async def space(self, path: Path) -> Space: ...
+
+    async def sync_folder(self, path: Path) -> None:
+        """Flush a folder, where the protocol can."""
+        return
+
+    async def readlink(self, path: Path) -> bytes:
+        raise FsError(errno.EINVAL)
+
+    async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
+        raise _unsupported()
+
+    async def link(self, existing: Path, path: Path) -> Attr:
+        raise FsError(errno.EPERM)
+
+    async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
+        """Make a FIFO, a socket or a device."""
+        raise FsError(errno.EPERM)
+
+    async def get_xattr(self, path: Path, name: bytes) -> bytes:
+        """Names begin with `user.`; a missing one is ENODATA."""
+        raise _unsupported()
+
+    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
+        raise _unsupported()
+
+    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+        raise _unsupported()
+
+    async def remove_xattr(self, path: Path, name: bytes) -> None:
+        raise _unsupported()

@@ -1,0 +1,30 @@
+"""The mount options that the file system acts on."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class VfsSettings:
+    # Shown where the server names no owner, or always when forced.
+    uid: int
+    gid: int
+    force_uid: bool = False
+    force_gid: bool = False
+    # Shown where the server has no modes.
+    file_mode: int = 0o755
+    dir_mode: int = 0o755
+    # Seconds for which the server's word on a file, or on a folder and its names, is believed.
+    file_timeout: float = 1.0
+    dir_timeout: float = 1.0
+    # Seconds for which a leased file stays open on the server after its last close.
+    close_timeout: float = 1.0
+    cache: Literal["strict", "loose", "none"] = "strict"
+    prefetch: Literal["auto", "on", "off"] = "auto"
+    normalize: Literal["preserve", "nfc", "nfd", "none"] = "preserve"
+    ignore_case: bool = False
+    server_inodes: bool = True
+    local_locks: bool = False
+    xattrs: bool = True
+    # `sync`: no write-behind.
+    write_through: bool = False
