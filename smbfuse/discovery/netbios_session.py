@@ -1,0 +1,51 @@
+"""The greeting that port 139 wants before SMB (RFC 1002 section 4.3)."""
+
+import errno
+import struct
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from smbfuse.discovery import dns, netbios
+from smbfuse.discovery.netbios import Name
+
+_REQUEST, _ACCEPTED, _KEEP_ALIVE = 0x81, 0x82, 0x85
+_ANY_SERVER = Name("*SMBSERVER", netbios.FILE_SERVER)
+
+
+async def open_session(
+    host: str | None, address: str, connect: Callable[[], Awaitable[trio.SocketStream]]
+) -> trio.SocketStream:
+    """Call the server by `host`, by the name that most servers take, then by the one it gives."""
+    guesses = [Name(host.partition(".")[0], netbios.FILE_SERVER)] if host else []
+    for name in (*guesses, _ANY_SERVER):
+        if stream := await _call(name, await connect()):
+            return stream
+    names = [n for n in await netbios.node_status(address) if n.suffix == netbios.FILE_SERVER]
+    if names and (stream := await _call(names[0], await connect())):
+        return stream
+    raise OSError(errno.EPROTO, "it refused the NetBIOS session")
+
+
+async def _call(name: Name, stream: trio.SocketStream) -> trio.SocketStream | None:
+    caller = Name(netbios.own_name(), netbios.WORKSTATION)
+    names = dns.encode_name(name.labels) + dns.encode_name(caller.labels)
+    accepted = False
+    try:
+        await stream.send_all(struct.pack(">BBH", _REQUEST, 0, len(names)) + names)
+        while (reply := await _receive_header(stream)) == bytes([_KEEP_ALIVE, 0, 0, 0]):
+            pass
+        accepted = reply == bytes([_ACCEPTED, 0, 0, 0])
+    except trio.BrokenResourceError:
+        pass
+    finally:
+        if not accepted:
+            stream.socket.close()
+    return stream if accepted else None
+
+
+async def _receive_header(stream: trio.SocketStream) -> bytes:
+    header = b""
+    while len(header) < 4 and (more := await stream.receive_some(4 - len(header))):
+        header += more
+    return header
