@@ -1,0 +1,101 @@
+"""Handlers for the requests that only the tap delivers: locks and copy_file_range."""
+
+import fcntl
+import struct
+from collections.abc import Awaitable, Callable, Mapping
+
+import pyfuse3
+import trio
+
+from smbfuse.fuse.guard import Guard
+from smbfuse.fuse.interrupts import Patience
+from smbfuse.fuse.tap import HEADER, Tap
+from smbfuse.vfs.backend import FLOCK_BYTE, Range
+from smbfuse.vfs.filesystem import FileSystem
+from smbfuse.vfs.open_file import OpenFile
+
+_GETLK, _SETLK, _SETLKW, _COPY_FILE_RANGE = 31, 32, 33, 47
+
+# fuse_lk_in: fh, owner, then fuse_file_lock (start, last byte, type, pid), then lk_flags.
+_LOCK_REQUEST = struct.Struct("=QQQQIII")
+_LOCK_REPLY = struct.Struct("=QQII")
+_IS_FLOCK = 1
+# fuse_copy_file_range_in: fh_in, off_in, fh_out, off_out, len.
+_COPY_REQUEST = struct.Struct("=QQ8xQQQ")
+_COPY_REPLY = struct.Struct("=I4x")
+
+
+class Extras:
+    def __init__(
+        self,
+        system: FileSystem,
+        files: Mapping[int, OpenFile],
+        guard: Guard,
+        tap: Tap,
+        nursery: trio.Nursery,
+    ) -> None:
+        self._system = system
+        self._files = files
+        self._guard = guard
+        self._tap = tap
+        self._nursery = nursery
+
+    def handlers(self) -> dict[int, Callable[[], bool]]:
+        return {
+            _GETLK: lambda: self._start(Patience.QUERY, self._test_lock),
+            _SETLK: lambda: self._start(Patience.CHANGE, self._set_lock),
+            _SETLKW: lambda: self._start(Patience.WAIT, self._set_lock),
+            _COPY_FILE_RANGE: lambda: self._start(Patience.QUERY, self._copy),
+        }
+
+    def _start(self, patience: Patience, handler: Callable[[bytes], Awaitable[bytes]]) -> bool:
+        ticket = self._guard.admit(patience)
+        self._nursery.start_soon(self._answer, ticket, handler, bytes(self._tap.request))
+        return True
+
+    async def _answer(
+        self,
+        ticket: tuple[int, trio.CancelScope],
+        handler: Callable[[bytes], Awaitable[bytes]],
+        request: bytes,
+    ) -> None:
+        try:
+            self._tap.reply(ticket[0], await self._guard.run(ticket, handler(request)))
+        except pyfuse3.FUSEError as error:
+            self._tap.reply(ticket[0], error=error.errno)
+
+    def _parse_lock(self, request: bytes) -> tuple[OpenFile, object, int, int, Range]:
+        fh, owner, start, last, kind, pid, flags = _LOCK_REQUEST.unpack_from(request, HEADER.size)
+        exclusive = kind == fcntl.F_WRLCK
+        if flags & _IS_FLOCK:
+            whole = Range(FLOCK_BYTE, FLOCK_BYTE + 1, exclusive)
+            return self._files[fh], ("flock", owner), kind, pid, whole
+        wanted = Range(min(start, FLOCK_BYTE - 1), min(last + 1, FLOCK_BYTE), exclusive)
+        return self._files[fh], owner, kind, pid, wanted
+
+    async def _test_lock(self, request: bytes) -> bytes:
+        opened, owner, _, _, wanted = self._parse_lock(request)
+        conflict = await self._system.locking.test(opened, owner, wanted)
+        if conflict is None:
+            return _LOCK_REPLY.pack(0, 0, fcntl.F_UNLCK, 0)
+        (start, end, exclusive), pid = conflict
+        last = FLOCK_BYTE if end >= FLOCK_BYTE else max(start, end - 1)
+        kind = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
+        return _LOCK_REPLY.pack(min(start, last), last, kind, pid)
+
+    async def _set_lock(self, request: bytes) -> bytes:
+        opened, owner, kind, pid, wanted = self._parse_lock(request)
+        if kind == fcntl.F_UNLCK:
+            await self._system.locking.unlock(opened, owner, wanted.start, wanted.end)
+        else:
+            wait = HEADER.unpack_from(request)[1] == _SETLKW
+            await self._system.locking.lock(opened, owner, pid, wanted, wait)
+        return b""
+
+    async def _copy(self, request: bytes) -> bytes:
+        source, source_offset, fh, offset, size = _COPY_REQUEST.unpack_from(request, HEADER.size)
+        opened = self._files[fh]
+        if opened.by_stranger:
+            await self._system.metadata.clear_set_id(opened.node)
+        count = await opened.copy_from(self._files[source], source_offset, offset, size)
+        return _COPY_REPLY.pack(count)

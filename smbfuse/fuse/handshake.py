@@ -1,0 +1,59 @@
+"""Answers the kernel's FUSE_INIT, since pyfuse3 offers no way to ask for locks and the like.
+
+libfuse gets the request too, and its own answer, coming second, is ignored. So no flag here may
+change the layout of a message.
+"""
+
+import mmap
+import os
+import struct
+
+from smbfuse.fuse.tap import HEADER, Tap
+
+INIT = 26
+
+# fuse_init_in: major, minor, max_readahead, flags, flags2.
+_REQUEST = struct.Struct("=IIIII")
+# fuse_init_out: major, minor, max_readahead, flags, max_background, congestion_threshold,
+# max_write, time_gran, max_pages, map_alignment, flags2.
+_REPLY = struct.Struct("=IIIIHHIIHHI28x")
+_VERSION = 7, 31
+_MAX_WRITE = 1 << 20
+# Read-ahead and closes count against this, and a stuck file's must not hold up another's.
+_MAX_BACKGROUND = 1024
+
+_ASYNC_READ = 1 << 0
+_POSIX_LOCKS = 1 << 1
+_ATOMIC_O_TRUNC = 1 << 3
+_BIG_WRITES = 1 << 5
+_FLOCK_LOCKS = 1 << 10
+_AUTO_INVAL_DATA = 1 << 12
+_DO_READDIRPLUS = 1 << 13
+_PARALLEL_DIROPS = 1 << 18
+_MAX_PAGES = 1 << 22
+# Spares a getxattr for each write. The file system and the server clear set-id bits.
+_HANDLE_KILLPRIV_V2 = 1 << 28
+_INIT_EXT = 1 << 30
+_DIRECT_IO_ALLOW_MMAP = 1 << 36
+
+_WANTED = (
+    _ASYNC_READ | _ATOMIC_O_TRUNC | _BIG_WRITES | _AUTO_INVAL_DATA | _DO_READDIRPLUS
+    | _PARALLEL_DIROPS | _MAX_PAGES | _HANDLE_KILLPRIV_V2 | _INIT_EXT | _DIRECT_IO_ALLOW_MMAP
+)  # fmt: skip
+
+
+def answer_init(tap: Tap, locks: bool) -> bool:
+    """Returns whether files that bypass the page cache can be mapped shared (Linux 6.6)."""
+    unique = HEADER.unpack_from(tap.request)[2]
+    _, _, read_ahead, offered, more = _REQUEST.unpack_from(tap.request, HEADER.size)
+    if offered & _INIT_EXT:
+        offered |= more << 32
+    flags = offered & (_WANTED | (_POSIX_LOCKS | _FLOCK_LOCKS if locks else 0))
+    reply = _REPLY.pack(
+        *_VERSION, read_ahead, flags & 0xFFFFFFFF, _MAX_BACKGROUND, _MAX_BACKGROUND * 3 // 4,
+        _MAX_WRITE, 1, _MAX_WRITE // mmap.PAGESIZE, 0, flags >> 32,
+    )  # fmt: skip
+    tap.reply(unique, reply)
+    # A request that was ready can be withdrawn, and a blocking read would then stop everything.
+    os.set_blocking(tap.device, False)
+    return bool(flags & _DIRECT_IO_ALLOW_MMAP)

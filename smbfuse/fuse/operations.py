@@ -1,0 +1,298 @@
+"""pyfuse3's handlers: they translate, and decide nothing."""
+
+import errno
+import functools
+import itertools
+import os
+import stat
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Any, TypeVar, cast
+
+import pyfuse3
+import trio
+from pyfuse3 import EntryAttributes, FileInfo, RequestContext
+
+from smbfuse.fuse import replies
+from smbfuse.fuse.guard import Guard
+from smbfuse.fuse.interrupts import Patience
+from smbfuse.fuse.tap import Tap
+from smbfuse.vfs.backend import Changes, FsError, Owner
+from smbfuse.vfs.filesystem import FileSystem
+from smbfuse.vfs.inodes import Inode
+from smbfuse.vfs.metadata import SET_ID
+from smbfuse.vfs.open_file import OpenFile
+from smbfuse.vfs.tree import OpenFolder
+
+Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+
+
+def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
+    """With None, the patience depends on the open file that is the first argument."""
+
+    def decorate(handler: Handler) -> Handler:
+        @functools.wraps(handler)
+        def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
+            ticket = self.guard.admit(patience or self.patience_for(arguments[0]))
+            return self.guard.run(ticket, handler(self, *arguments))
+
+        return cast(Handler, start)
+
+    return decorate
+
+
+query = guarded(Patience.QUERY)
+change = guarded(Patience.CHANGE)
+transfer = guarded(None)
+
+
+class Operations(pyfuse3.Operations):
+    supports_dot_lookup = False
+
+    def __init__(self, system: FileSystem, guard: Guard, tap: Tap | None) -> None:
+        super().__init__()
+        self._system = system
+        self._node = system.table.get
+        self._tap = tap
+        self._numbers = itertools.count(1)
+        self._folders: dict[int, OpenFolder] = {}
+        self._appending: set[int] = set()
+        self._trusted_users = {0, os.getuid()}
+        self.guard = guard
+        self.files: dict[int, OpenFile] = {}
+        self.initialized = trio.Event()
+
+    def init(self) -> None:
+        self.initialized.set()
+
+    def patience_for(self, fh: int) -> Patience:
+        opened = self.files.get(fh)
+        return Patience.STREAM if opened and opened.handle.file.stream else Patience.QUERY
+
+    def _attributes(self, node: Inode, lifetime: float = 0.0) -> EntryAttributes:
+        return replies.entry(self._system.attributes, node, trio.current_time(), lifetime)
+
+    def _made(self, node: Inode, name: bytes) -> EntryAttributes:
+        now = trio.current_time()
+        node.lookups += 1
+        return self._attributes(node, self._system.tree.lifetime(name, now, now))
+
+    def _permitted(self, mode: int, ctx: RequestContext) -> int:
+        """All users act under one login, so none but its owner may make a set-id file."""
+        return mode if ctx.uid in self._trusted_users or stat.S_ISDIR(mode) else mode & ~SET_ID
+
+    @query
+    async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
+        node, lifetime, _ = await self._system.tree.find(self._node(parent_inode), name)
+        if node is None:
+            return replies.missing(lifetime)
+        node.lookups += 1
+        return self._attributes(node, lifetime)
+
+    @query
+    async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
+        for number, count in inode_list:
+            self._system.table.forget(number, count)
+
+    @query
+    async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
+        node = self._node(inode)
+        await self._system.attributes.refresh(node)
+        return self._attributes(node)
+
+    @change
+    async def setattr(
+        self,
+        inode: int,
+        attr: EntryAttributes,
+        fields: pyfuse3.SetattrFields,
+        fh: int | None,
+        ctx: RequestContext,
+    ) -> EntryAttributes:
+        node = self._node(inode)
+        changes = Changes(
+            size=attr.st_size if fields.update_size else None,
+            mode=stat.S_IMODE(self._permitted(attr.st_mode, ctx)) if fields.update_mode else None,
+            uid=attr.st_uid if fields.update_uid else None,
+            gid=attr.st_gid if fields.update_gid else None,
+            atime=attr.st_atime_ns if fields.update_atime else None,
+            mtime=attr.st_mtime_ns if fields.update_mtime else None,
+            times_are_now=self._tap is not None and self._tap.times_are_now(),
+        )
+        if fields.update_size and ctx.uid not in self._trusted_users:
+            await self._system.metadata.clear_set_id(node)
+        await self._system.metadata.change(node, changes, self.files.get(fh or 0))
+        return self._attributes(node)
+
+    @query
+    async def access(self, inode: int, mode: int, ctx: RequestContext) -> bool:
+        # Asked only where the kernel does not enforce modes, and the server has the last word.
+        node = self._node(inode)
+        if node.folder is not None or not mode & (os.W_OK | os.X_OK):
+            return True
+        await self._system.attributes.refresh(node)
+        shown = self._system.attributes.shown(node)[0]
+        is_overridden = ctx.uid == 0 and self._system.backend.capabilities.modes
+        may_write = bool(shown & 0o222) or is_overridden
+        return (may_write or not mode & os.W_OK) and (bool(shown & 0o111) or not mode & os.X_OK)
+
+    @query
+    async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
+        return await self._system.tree.read_link(self._node(inode))
+
+    @change
+    async def mknod(
+        self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        node = await self._system.mutations.mknod(
+            self._node(parent_inode), name, self._permitted(mode, ctx), rdev, _owner(ctx)
+        )
+        return self._made(node, name)
+
+    @change
+    async def mkdir(
+        self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
+    ) -> EntryAttributes:
+        parent = self._node(parent_inode)
+        node = await self._system.mutations.mkdir(parent, name, stat.S_IMODE(mode), _owner(ctx))
+        return self._made(node, name)
+
+    @change
+    async def symlink(
+        self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        parent = self._node(parent_inode)
+        node = await self._system.mutations.symlink(parent, name, target, _owner(ctx))
+        return self._made(node, name)
+
+    @change
+    async def link(
+        self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
+    ) -> EntryAttributes:
+        node = self._node(inode)
+        await self._system.mutations.link(node, self._node(new_parent_inode), new_name)
+        return self._made(node, new_name)
+
+    @change
+    async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self._system.mutations.remove(self._node(parent_inode), name, is_folder=False)
+
+    @change
+    async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self._system.mutations.remove(self._node(parent_inode), name, is_folder=True)
+
+    @change
+    async def rename(
+        self,
+        parent_inode_old: int,
+        name_old: bytes,
+        parent_inode_new: int,
+        name_new: bytes,
+        flags: int,
+        ctx: RequestContext,
+    ) -> None:
+        if flags & ~pyfuse3.RENAME_NOREPLACE:
+            raise FsError(errno.EINVAL)
+        old, new = self._node(parent_inode_old), self._node(parent_inode_new)
+        await self._system.mutations.rename(old, name_old, new, name_new, replace=not flags)
+
+    def _opened(self, opened: OpenFile, flags: int, ctx: RequestContext) -> FileInfo:
+        fh = next(self._numbers)
+        self.files[fh] = opened
+        opened.by_stranger = ctx.uid not in self._trusted_users
+        if self._tap is None and flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY | os.O_APPEND:
+            self._appending.add(fh)
+        return FileInfo(
+            fh=fh, direct_io=opened.bypasses_page_cache, keep_cache=opened.keeps_page_cache
+        )
+
+    @query
+    async def open(self, inode: int, flags: int, ctx: RequestContext) -> FileInfo:
+        node = self._node(inode)
+        if flags & os.O_TRUNC and ctx.uid not in self._trusted_users:
+            await self._system.metadata.clear_set_id(node)
+        return self._opened(await self._system.open(node, flags), flags, ctx)
+
+    @change
+    async def create(
+        self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
+    ) -> tuple[FileInfo, EntryAttributes]:
+        parent, mode = self._node(parent_inode), stat.S_IMODE(self._permitted(mode, ctx))
+        opened = await self._system.mutations.create(parent, name, mode, flags, _owner(ctx))
+        return self._opened(opened, flags, ctx), self._made(opened.node, name)
+
+    @transfer
+    async def read(self, fh: int, off: int, size: int) -> bytes:
+        # pyfuse3 takes any buffer. More than was asked for would make the kernel drop the reply.
+        return cast(bytes, (await self.files[fh].read(off, size))[:size])
+
+    @transfer
+    async def write(self, fh: int, off: int, buf: bytes) -> int:
+        append = fh in self._appending if self._tap is None else self._tap.write_appends()
+        opened = self.files[fh]
+        if opened.by_stranger:
+            await self._system.metadata.clear_set_id(opened.node)
+        return await opened.write(off, buf, append)
+
+    @change
+    async def flush(self, fh: int) -> None:
+        owner = None if self._tap is None else self._tap.flush_owner()
+        opened = self.files[fh]
+        try:
+            await opened.flush()
+        finally:
+            await self._system.locking.unlock(opened, owner)
+
+    @query
+    async def fsync(self, fh: int, datasync: bool) -> None:
+        await self.files[fh].sync()
+
+    @query
+    async def release(self, fh: int) -> None:
+        self._appending.discard(fh)
+        self._system.files.release(self.files.pop(fh))
+
+    @query
+    async def opendir(self, inode: int, ctx: RequestContext) -> pyfuse3.FileHandleT:
+        fh = next(self._numbers)
+        self._folders[fh] = OpenFolder(self._node(inode))
+        return fh
+
+    @query
+    async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
+        def emit(name: bytes, node: Inode, lifetime: float, cookie: int) -> bool:
+            return pyfuse3.readdir_reply(token, name, self._attributes(node, lifetime), cookie)
+
+        await self._system.tree.read_folder(self._folders[fh], start_id, emit)
+
+    @query
+    async def releasedir(self, fh: int) -> None:
+        del self._folders[fh]
+
+    @query
+    async def fsyncdir(self, fh: int, datasync: bool) -> None:
+        await self._system.metadata.sync_folder(self._folders[fh].node)
+
+    @query
+    async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
+        node = self._node(pyfuse3.ROOT_INODE if self._tap is None else self._tap.node_number())
+        return replies.statistics(await self._system.metadata.space(node))
+
+    @query
+    async def getxattr(self, inode: int, name: bytes, ctx: RequestContext) -> bytes:
+        return bytes(await self._system.metadata.get_xattr(self._node(inode), name))
+
+    @query
+    async def listxattr(self, inode: int, ctx: RequestContext) -> Sequence[bytes]:
+        return await self._system.metadata.list_xattrs(self._node(inode))
+
+    @change
+    async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
+        await self._system.metadata.set_xattr(self._node(inode), name, value)
+
+    @change
+    async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:
+        await self._system.metadata.remove_xattr(self._node(inode), name)
+
+
+def _owner(ctx: RequestContext) -> Owner:
+    return Owner(ctx.uid, ctx.gid)

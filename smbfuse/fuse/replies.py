@@ -1,0 +1,79 @@
+"""The file system's answers in pyfuse3's types, within the ranges that the kernel takes."""
+
+import stat
+
+import pyfuse3
+
+from smbfuse.vfs.attributes import Attributes
+from smbfuse.vfs.backend import Space
+from smbfuse.vfs.inodes import Inode
+
+# Programs size their buffers by it, and each call costs a request.
+_FILE_BLOCK = 1 << 20
+_FOLDER_BLOCK = 32 << 10
+_MAX_SIZE = 2**63 - 1
+_MAX_32 = 2**32 - 1
+_NOBODY = 65534
+_MAX_TIME = 2**40 * 10**9
+
+
+def entry(
+    attributes: Attributes, node: Inode, now: float, lifetime: float = 0.0
+) -> pyfuse3.EntryAttributes:
+    attr = node.attr
+    mode, links, uid, gid = attributes.shown(node)
+    reply = pyfuse3.EntryAttributes()
+    reply.st_ino = node.number
+    reply.entry_timeout = lifetime
+    reply.attr_timeout = attributes.lifetime(node, now)
+    reply.st_mode = mode & 0xFFFF if stat.S_IFMT(mode & 0xFFFF) in _KINDS else _as_file(mode)
+    reply.st_nlink = links if links < _MAX_32 else 1
+    reply.st_uid = uid if 0 <= uid < _MAX_32 else _NOBODY
+    reply.st_gid = gid if 0 <= gid < _MAX_32 else _NOBODY
+    reply.st_rdev = attr.rdev & _MAX_32
+    size = attr.size if 0 <= attr.size <= _MAX_SIZE else _MAX_SIZE
+    reply.st_size = size
+    reply.st_blksize = _FOLDER_BLOCK if node.folder else _FILE_BLOCK
+    allocated = attr.allocated
+    reply.st_blocks = ((size if allocated is None else allocated & _MAX_SIZE) + 511) >> 9
+    reply.st_atime_ns = attr.atime if abs(attr.atime) < _MAX_TIME else 0
+    reply.st_mtime_ns = attr.mtime if abs(attr.mtime) < _MAX_TIME else 0
+    reply.st_ctime_ns = attr.ctime if abs(attr.ctime) < _MAX_TIME else 0
+    return reply
+
+
+_KINDS = frozenset(
+    (
+        stat.S_IFREG,
+        stat.S_IFDIR,
+        stat.S_IFLNK,
+        stat.S_IFIFO,
+        stat.S_IFSOCK,
+        stat.S_IFCHR,
+        stat.S_IFBLK,
+    )
+)
+
+
+def _as_file(mode: int) -> int:
+    return stat.S_IFREG | mode & 0o777
+
+
+def missing(lifetime: float) -> pyfuse3.EntryAttributes:
+    """Inode 0 tells the kernel to remember that a name does not exist."""
+    reply = pyfuse3.EntryAttributes()
+    reply.st_ino = 0
+    reply.entry_timeout = lifetime
+    return reply
+
+
+def statistics(space: Space) -> pyfuse3.StatvfsData:
+    reply = pyfuse3.StatvfsData()
+    reply.f_bsize = reply.f_frsize = space.block_size if 0 < space.block_size < _MAX_32 else 4096
+    reply.f_blocks = min(space.blocks, _MAX_SIZE)
+    reply.f_bfree = min(space.free_blocks, _MAX_SIZE)
+    reply.f_bavail = min(space.available_blocks, _MAX_SIZE)
+    reply.f_files = min(space.files, _MAX_SIZE)
+    reply.f_ffree = reply.f_favail = min(space.free_files, _MAX_SIZE)
+    reply.f_namemax = min(space.name_max, 1024)
+    return reply

@@ -1,0 +1,32 @@
+"""A file open on the server, shared by count."""
+
+from collections.abc import Callable
+
+from smbfuse.vfs.backend import Access, File
+
+
+class Handle:
+    """Closes when its last holder lets go. `with handle:` holds it for one request."""
+
+    __slots__ = ("_holders", "_on_unused", "access", "file")
+
+    def __init__(self, file: File, access: Access, on_unused: Callable[["Handle"], None]) -> None:
+        self.file = file
+        self.access = access
+        self._on_unused = on_unused
+        self._holders = 1
+
+    def acquire(self) -> "Handle":
+        self._holders += 1
+        return self
+
+    def release(self) -> None:
+        self._holders -= 1
+        if not self._holders:
+            self._on_unused(self)
+
+    def __enter__(self) -> None:
+        self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        self.release()

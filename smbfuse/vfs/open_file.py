@@ -1,0 +1,196 @@
+"""One open file description: reading, writing and flushing."""
+
+import contextlib
+import errno
+
+import trio
+
+from smbfuse.vfs.attributes import Attributes
+from smbfuse.vfs.backend import FLOCK_BYTE, Buffer, FsError, Range
+from smbfuse.vfs.content import Content
+from smbfuse.vfs.context import Context
+from smbfuse.vfs.handle import Handle
+from smbfuse.vfs.locks import Holder
+from smbfuse.vfs.readahead import ReadAhead, ReadBudget
+
+# Where a server cannot append, mounts take turns by locking this byte, which no program can.
+_APPEND_TURN = Range(FLOCK_BYTE + 1, FLOCK_BYTE + 2, exclusive=True)
+_APPEND_PATIENCE = 10.0
+# One copy on the server, so that the program shows progress and can be interrupted.
+_MAX_COPY = 256 << 20
+
+
+class OpenFile:
+    def __init__(
+        self,
+        context: Context,
+        attributes: Attributes,
+        budget: ReadBudget,
+        content: Content,
+        handle: Handle,
+        *,
+        uncached: bool,
+        write_through: bool,
+    ) -> None:
+        self._context = context
+        self._attributes = attributes
+        self._uncached = uncached
+        self._write_through = write_through
+        self._wrote = False
+        self._error_is_news = False
+        self.content = content
+        self.node = content.node
+        self.handle = handle
+        self.read_ahead = ReadAhead(context, budget, self._fetch, handle.file.io_size)
+        # Once a write is lost, no fsync or close of this description may report success.
+        self.write_error: FsError | None = None
+        self.bypasses_page_cache = False
+        self.keeps_page_cache = False
+        # Opened by a user other than the mount's owner or root.
+        self.by_stranger = False
+        self.closed = False
+
+    async def read(self, offset: int, size: int) -> Buffer:
+        if self.content.dirty:
+            await self.content.drain()
+        if self._uncached:
+            data = await self._fetch(offset, size)
+        else:
+            if not self._attributes.is_fresh(self.node):
+                await self._attributes.refresh(self.node)
+            # Cached data must fail too, once a lock is lost.
+            self.content.route(self.handle, writing=False)
+            file_size = self.node.attr.size
+            end = min(offset + size, file_size)
+            data = await self.read_ahead.read(offset, end, file_size) if offset < end else b""
+        self._context.statistics.bytes_read += len(data)
+        return data
+
+    async def _fetch(self, offset: int, size: int) -> Buffer:
+        if self.closed:
+            raise FsError(errno.EBADF)
+        handle = self.content.route(self.handle, writing=False)
+        with handle:
+            return await handle.file.read(offset, size)
+
+    async def write(self, offset: int, data: bytes, append: bool) -> int:
+        if self._error_is_news and self.write_error is not None:
+            self._error_is_news = False
+            raise FsError(self.write_error.code)
+        self._wrote = True
+        count = len(data)
+        if self.handle.file.stream:
+            self._context.table.expire(self.node)
+            count = await self.handle.file.write(offset, data)
+        elif append:
+            await self._append(offset, data)
+        else:
+            await self._write_at(offset, data, self._write_through)
+        self._context.statistics.bytes_written += count
+        return count
+
+    async def _write_at(self, offset: int, data: bytes, at_once: bool) -> None:
+        content = self.content
+        if at_once:
+            await content.drain()
+            try:
+                await content.write_now(self.handle, offset, data)
+            except BaseException:
+                self._context.table.expire(self.node)
+                content.drop_read_ahead()
+                raise
+        else:
+            await content.writes.make_room(offset, len(data))
+            content.writes.add(self.handle, offset, data)
+        content.note_written(offset + len(data))
+
+    async def _append(self, kernel_offset: int, data: bytes) -> None:
+        """The kernel's idea of the end may be old, and writing there would destroy data."""
+        content = self.content
+        offset = self.node.attr.size
+        if self.handle.access.append:
+            await self._write_at(offset, data, at_once=True)
+            self._context.table.expire(self.node)
+        else:
+            if content.leased and not content.dirty:
+                offset = await self._current_size()
+            if content.leased:
+                await self._write_at(offset, data, self._write_through)
+            else:
+                offset = await self._append_in_turn(data)
+        if offset != kernel_offset and not self.bypasses_page_cache:
+            content.outdate()
+
+    async def _append_in_turn(self, data: bytes) -> int:
+        content = self.content
+        locks = self._context.backend.capabilities.mandatory_locks
+        locks &= not self._context.settings.local_locks
+        # A new owner each time, since the last one may still be letting go.
+        turn = object()
+        try:
+            if locks:
+                with trio.move_on_after(_APPEND_PATIENCE), contextlib.suppress(FsError):
+                    await content.locks.acquire(
+                        self._own_handle, turn, Holder(0, self), _APPEND_TURN, wait=True
+                    )
+            await content.drain()
+            offset = await self._current_size()
+            await self._write_at(offset, data, at_once=True)
+            return offset
+        finally:
+            if locks:
+                self._context.spawn(content.locks.release, turn)
+
+    async def _own_handle(self) -> Handle:
+        return self.handle.acquire()
+
+    async def _current_size(self) -> int:
+        asked = self._context.table.clock
+        attr = await self.handle.file.stat()
+        self._attributes.update(self.node, attr, asked, trio.current_time())
+        return attr.size
+
+    def fail(self, error: FsError) -> None:
+        self.write_error = self.write_error or error
+        self._error_is_news = True
+
+    async def flush(self) -> None:
+        """Returns only if the server has all that was written."""
+        if not self.handle.access.write:
+            return
+        await self.content.drain()
+        if self._wrote:
+            self._wrote = False
+            self._context.table.expire(self.node)
+        if self.write_error is not None:
+            self._error_is_news = False
+            raise FsError(self.write_error.code)
+
+    async def sync(self) -> None:
+        await self.content.drain()
+        await self.flush()
+        handle = self.handle if self.handle.access.write else self.content.any_handle()
+        if handle is not None and handle.access.write:
+            handle = self.content.route(handle, writing=True)
+            with handle:
+                await handle.file.sync()
+
+    async def copy_from(
+        self, source: "OpenFile", source_offset: int, offset: int, size: int
+    ) -> int:
+        if source.handle.file.stream or self.handle.file.stream:
+            raise FsError(errno.EOPNOTSUPP)
+        await source.content.drain()
+        await self.content.drain()
+        reader = source.content.route(source.handle, writing=False)
+        writer = self.content.route(self.handle, writing=True)
+        try:
+            with reader, writer:
+                size = min(size, _MAX_COPY)
+                count = await writer.file.copy_from(reader.file, source_offset, offset, size)
+            if count:
+                self.content.note_written(offset + count)
+            return count
+        finally:
+            self.content.drop_read_ahead()
+            self._context.table.expire(self.node)

@@ -1,0 +1,19 @@
+"""Counters for `smbfuse status`."""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Statistics:
+    bytes_read: int = 0
+    bytes_written: int = 0
+    # Lookups, attributes, listings and opens answered without, and by, the server.
+    cache_hits: int = 0
+    cache_misses: int = 0
+    # Listings and files fetched on a guess, and those that a program then asked for.
+    prefetched: int = 0
+    prefetch_hits: int = 0
+    unsent_bytes: int = 0
+    inodes: int = 0
+    open_handles: int = 0
+    last_error: str | None = None
