@@ -35,6 +35,8 @@ class SmbSettings:
     # Dialect numbers to offer, such as 0x0311. Ignored with `smb1`.
     dialects: tuple[int, ...] = (0x0210, 0x0300, 0x0302, 0x0311)
     smb1: bool = False
+    # False (`sec=ntlmv2`) logs in to SMB1 with bare NTLMv2 even where the server offers more.
+    extended_security: bool = True
     kerberos: bool = False
     # `cruid=`: whose ticket cache to use.
     ticket_uid: int | None = None

@@ -68,6 +68,8 @@ class Attr(NamedTuple):
     version: int = 0
     # Reading or listing it is costly (offline, or on a server not yet dialed): only on demand.
     remote: bool = False
+    # `lookup` finds names in this folder that `list` leaves out, such as hidden shares.
+    has_unlisted: bool = False
 
 
 class Entry(NamedTuple):
