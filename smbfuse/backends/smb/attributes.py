@@ -1,0 +1,48 @@
+"""From what SMB says of a file to its Unix attributes."""
+
+import stat
+
+from smbfuse.smb import fscc, fsctl
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.times import unix_time
+from smbfuse.vfs.backend import Attr
+
+COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
+_NO_ID = (0, 2**64 - 1)
+_LARGEST = 2**63 - 1
+
+
+def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None) -> Attr:
+    """`id_space` tells apart the ids of different shares in one mount."""
+    _, accessed, written, changed, size, allocated, attributes, file_id, links, tag = info
+    if link_target is not None:
+        mode, size = stat.S_IFLNK | 0o777, len(link_target)
+    elif attributes & fscc.DIRECTORY:
+        # "Read-only" on a folder only tells Explorer that it is customized. And a link count of
+        # 1 is how a folder says that it does not count its subfolders.
+        mode, links = stat.S_IFDIR | 0o777, 1
+    else:
+        mode = stat.S_IFREG | (0o555 if attributes & fscc.READONLY else 0o777)
+    mtime = unix_time(written)
+    return Attr(
+        mode, min(size, _LARGEST), unix_time(accessed), mtime, unix_time(changed) or mtime,
+        0 if file_id in _NO_ID else file_id | id_space << 64, links,
+        None, None, 0, min(allocated, _LARGEST), 0,
+        bool(attributes & COSTLY) or tag == fsctl.TAG_DFS,
+    )  # fmt: skip
+
+
+def with_read_only(attributes: int, read_only: bool) -> int:
+    """The attributes to set. A 0 would mean "no change"."""
+    others = attributes & fscc.SETTABLE & ~fscc.READONLY
+    return others | fscc.READONLY if read_only else others or fscc.NORMAL
+
+
+def attributes_for(mode: int | None, info: FileInfo) -> int:
+    """The attributes that chmod must set, or 0 if they are right already."""
+    if mode is None or info.attributes & fscc.DIRECTORY:
+        return 0
+    read_only = not mode & 0o222
+    if read_only == bool(info.attributes & fscc.READONLY):
+        return 0
+    return with_read_only(info.attributes, read_only)

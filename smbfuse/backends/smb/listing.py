@@ -1,0 +1,164 @@
+"""Listing folders, finding names as they are stored, and telling links from files."""
+
+import contextlib
+import errno
+
+from smbfuse.backends.smb import mfsymlink
+from smbfuse.backends.smb.attributes import COSTLY
+from smbfuse.backends.smb.errors import errno_of
+from smbfuse.backends.smb.names import BadName
+from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.smb import create, fscc, fsctl, messages
+from smbfuse.smb.errors import ProtocolError, StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED, Reply, to_wire
+from smbfuse.smb.status import Status
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import MAX_LISTING_ENTRIES, MAX_NAME_LENGTH, FsError, Path
+
+Listed = tuple[bytes, FileInfo]
+
+MAX_LISTING_NAME_BYTES = 64 << 20
+# About a thousand entries.
+_FIRST_PAGE = 128 << 10
+_LATER_PAGE = 1 << 20
+# Holds any one entry.
+_PROBE = 4096
+_EVERYTHING = to_wire("*")
+_LISTING = create.READ_DATA | create.READ_ATTRIBUTES
+_ENDS = (Status.NO_MORE_FILES, Status.NO_SUCH_FILE)
+_LINK_TAGS = (fsctl.TAG_SYMLINK, fsctl.TAG_LX_SYMLINK, fsctl.TAG_NFS)
+_QUERY_NAME = messages.query_info(CHAINED, fscc.NORMALIZED_NAME, 4096)
+_READ_LINK = messages.read(CHAINED, 0, mfsymlink.FILE_SIZE + 1)
+_GET_REPARSE = messages.ioctl(CHAINED, fsctl.GET_REPARSE_POINT, b"", fsctl.MAX_REPARSE_SIZE)
+
+
+def _page(share: Share, reply: Reply, info_class: int) -> list[Listed]:
+    """Empty at the end."""
+    if reply.status in _ENDS:
+        return []
+    found = fscc.parse_directory(messages.parse_query(reply.check().data), info_class)
+    to_local = share.names.to_local
+    return [(to_local(name), info) for name, info in found]
+
+
+async def _first_page(
+    share: Share, tree: Tree, path: Path, pattern: bytes, *limits: int
+) -> tuple[list[Listed], bool]:
+    """In one round trip, with whether the last query found the end."""
+    while True:
+        info_class = share.directory_class
+        queries = [messages.query_directory(CHAINED, info_class, pattern, each) for each in limits]
+        replies = await share.visit(tree, path, _LISTING, *queries, options=create.DIRECTORY_FILE)
+        if errno_of(replies[1].status) != errno.EOPNOTSUPP or info_class == fscc.FULL_DIRECTORY:
+            page = _page(share, replies[1], info_class)
+            return page, not page or replies[-2].status in _ENDS
+        share.directory_class = fscc.FULL_DIRECTORY
+
+
+async def list_folder(share: Share, tree: Tree, path: Path) -> list[Listed]:
+    entries, complete = await _first_page(
+        share, tree, path, _EVERYTHING, tree.transact_size(_FIRST_PAGE), _PROBE
+    )
+    return entries if complete else await _list_large(share, tree, path)
+
+
+async def _list_large(share: Share, tree: Tree, path: Path) -> list[Listed]:
+    info_class, limit = share.directory_class, tree.transact_size(_LATER_PAGE)
+    opened, reply = await tree.call(
+        (
+            share.opening(tree, path, _LISTING, create.DIRECTORY_FILE),
+            messages.query_directory(CHAINED, info_class, _EVERYTHING, limit),
+        )
+    )
+    handle = create.created_handle(opened.check().data)
+    entries: list[Listed] = []
+    openings: set[bytes] = set()
+    name_bytes = 0
+    try:
+        while page := _page(share, reply, info_class):
+            if page[0][0] in openings:
+                raise ProtocolError("a listing that goes round in circles")
+            openings.add(page[0][0])
+            entries += page
+            name_bytes += sum(len(name) for name, _ in page)
+            if len(entries) > MAX_LISTING_ENTRIES or name_bytes > MAX_LISTING_NAME_BYTES:
+                raise FsError(errno.EOVERFLOW, "the folder has more entries than can be listed")
+            query = messages.query_directory(handle, info_class, _EVERYTHING, limit)
+            (reply,) = await tree.call((query,))
+    finally:
+        tree.post(messages.close(handle))
+    return entries
+
+
+async def is_empty(share: Share, tree: Tree, path: Path) -> bool:
+    return all(name in (b".", b"..") for name, _ in await list_folder(share, tree, path))
+
+
+async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
+    """The name as the pattern: mapping has left no wildcard in it."""
+    page, _ = await _first_page(share, tree, path[:-1], share.wire_path(path[-1:]), _PROBE)
+    if not page:
+        raise StatusError(Status.OBJECT_NAME_NOT_FOUND)
+    return next((entry for entry in page if entry[0] == path[-1]), page[0])
+
+
+async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
+    """One round trip on any server: either it names the file that it opened, or its folder is
+    searched at the same time."""
+    if not (share.tells_names and tree.session.terms.dialect >= 0x0311):
+        return await _look_up_in_folder(share, tree, path)
+    opened, queried, named, _ = await share.visit(
+        tree, path, create.READ_ATTRIBUTES, QUERY_ALL, _QUERY_NAME
+    )
+    if not named.status:
+        remote = fscc.parse_name(messages.parse_query(named.data)).rpartition("\\")[2]
+        # Behind a link that the server follows, or an 8.3 alias, it is another name altogether.
+        if remote.upper() == share.names.remote_path(path[-1:]).upper():
+            return share.names.to_local(remote), opened_info(opened, queried)
+    elif errno_of(named.status) in (errno.EOPNOTSUPP, errno.EINVAL):
+        share.tells_names = False
+    return await _look_up_in_folder(share, tree, path)
+
+
+async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
+    names = []
+
+    async def search() -> None:
+        # A folder may let its files be opened, yet not be listed.
+        with contextlib.suppress(StatusError):
+            names.append((await entry_in_folder(share, tree, path))[0])
+
+    async with plain_nursery() as nursery:
+        nursery.start_soon(search)
+        info = await share.info(tree, path)
+    return names[0] if names and 0 < len(names[0]) <= MAX_NAME_LENGTH else path[-1], info
+
+
+def may_be_link(share: Share, info: FileInfo) -> bool:
+    if info.attributes & fscc.REPARSE_POINT and info.reparse_tag in (0, *_LINK_TAGS):
+        return True
+    return (
+        info.size == mfsymlink.FILE_SIZE
+        and share.settings.mfsymlinks
+        and not info.attributes & (fscc.DIRECTORY | COSTLY)
+    )
+
+
+async def link_target(share: Share, tree: Tree, path: Path, info: FileInfo) -> bytes | None:
+    """None for anything but a link, and for a file that may not be read."""
+    try:
+        if info.attributes & fscc.REPARSE_POINT:
+            _, reply, _ = await share.visit(tree, path, create.READ_ATTRIBUTES, _GET_REPARSE)
+            target = fsctl.parse_reparse(messages.parse_ioctl(reply.check().data)).target
+            if target and b"\0" not in target:
+                return target
+        if may_be_link(share, info._replace(attributes=info.attributes & ~fscc.REPARSE_POINT)):
+            _, reply, _ = await share.visit(
+                tree, path, create.READ_DATA, _READ_LINK, options=create.NON_DIRECTORY_FILE
+            )
+            return mfsymlink.decode(messages.parse_read(reply.check().data, _READ_LINK.size))
+    except (StatusError, BadName):
+        pass
+    return None

@@ -1,0 +1,127 @@
+"""From the byte-range locks that a handle holds to the POSIX ones it should hold. No I/O.
+
+An SMB lock is released only whole, and never merges, splits or converts. A shared lock can be
+stacked on any lock of the same handle; an exclusive one on none. Where a range is held both
+ways, an unlock removes the exclusive lock first.
+"""
+
+import errno
+from collections.abc import Generator, Iterable, Sequence
+from typing import NamedTuple
+
+from smbfuse.vfs.backend import FsError, LockLost, Range
+
+
+class Step(NamedTuple):
+    range: Range
+    release: bool = False
+
+
+# Yields steps to send together, in order, and is told which of them succeeded.
+Plan = Generator[list[Step], Sequence[bool], None]
+_Attempt = Generator[list[Step], Sequence[bool], bool]
+
+
+def subtract(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
+    """The parts of `ranges` outside all `holes`."""
+    ordered = sorted(holes)
+    parts = []
+    for start, end, exclusive in ranges:
+        for hole in ordered:
+            if hole.start >= end or start >= end:
+                break
+            if hole.end > start:
+                if hole.start > start:
+                    parts.append(Range(start, hole.start, exclusive))
+                start = hole.end
+        if start < end:
+            parts.append(Range(start, end, exclusive))
+    return parts
+
+
+def overlaps(one: Range, others: Iterable[Range]) -> bool:
+    return any(other.start < one.end and one.start < other.end for other in others)
+
+
+def _within(one: Range, others: Sequence[Range]) -> list[Range]:
+    return subtract([one], subtract([one], others))
+
+
+def _of_kind(ranges: Iterable[Range], exclusive: bool) -> list[Range]:
+    return [each for each in ranges if each.exclusive == exclusive]
+
+
+def plan(held: list[Range], wanted: Sequence[Range], fallback: Sequence[Range]) -> Plan:
+    """Bring `held`, which this keeps up to date, to `wanted`.
+
+    On a conflict it goes back to `fallback` and raises EAGAIN; if it cannot, `LockLost`.
+    """
+    if (yield from _converge(held, wanted)):
+        return
+    if not (yield from _converge(held, fallback)):
+        raise LockLost
+    raise FsError(errno.EAGAIN)
+
+
+def _converge(held: list[Range], wanted: Sequence[Range]) -> _Attempt:
+    """All that can meet a conflict comes before anything is given up."""
+    exclusive, shared = _of_kind(wanted, True), _of_kind(wanted, False)
+    if not (yield from _send(held, [], subtract(wanted, held))):
+        return False
+    while in_the_way := [each for each in _of_kind(held, False) if overlaps(each, exclusive)]:
+        if not (yield from _upgrade(held, in_the_way[0], exclusive)):
+            return False
+    stale = [each for each in held if subtract([each], exclusive if each.exclusive else shared)]
+    kept = [each for each in held if each not in stale]
+    if not (yield from _send(held, [], subtract(shared, kept))):
+        return False
+    # What remains of a split exclusive lock has to be let go and taken again at once.
+    for each in [each for each in stale if each.exclusive and overlaps(each, exclusive)]:
+        stale.remove(each)
+        if not (yield from _send(held, [each], _within(each, exclusive))):
+            raise LockLost
+    yield from _send(held, stale, [])
+    return True
+
+
+def _upgrade(held: list[Range], lock: Range, exclusive: Sequence[Range]) -> _Attempt:
+    """One move towards replacing the shared `lock`."""
+    if outside := subtract([lock], exclusive):
+        pieces = outside + _within(lock, exclusive)
+        return (yield from _send(held, [], pieces)) and (yield from _send(held, [lock], []))
+    whole = lock._replace(exclusive=True)
+    others = list(held)
+    others.remove(lock)
+    if whole in held:
+        return (yield from _send(held, [whole], []))
+    if overlaps(lock, others):
+        # Stacked locks: keep only the bytes that this one alone holds.
+        alone = subtract([lock], others)
+        return (yield from _send(held, [], alone)) and (yield from _send(held, [lock], []))
+    # The shared lock is taken back in the same round trip, in case the exclusive one is refused.
+    # It comes in halves, because only then can it be released from under the exclusive one.
+    middle = (lock.start + lock.end) // 2
+    halves = [lock._replace(end=middle), lock._replace(start=middle)] if middle > lock.start else []
+    yield from _send(held, [lock], [whole, *halves])
+    if whole in held:
+        yield from _send(held, [half for half in halves if half in held], [])
+        return True
+    if not halves:
+        yield from _send(held, [], [lock])
+    if subtract([lock], held):
+        raise LockLost
+    return False
+
+
+def _send(held: list[Range], release: Sequence[Range], take: Sequence[Range]) -> _Attempt:
+    """True if all of `take` was granted."""
+    steps = [Step(each, True) for each in release] + [Step(each) for each in take]
+    if not steps:
+        return True
+    outcomes = yield steps
+    for each in release:
+        strongest = each._replace(exclusive=True)
+        held.remove(strongest if strongest in held else each._replace(exclusive=False))
+    granted = outcomes[len(release) :]
+    held.extend(each for each, ok in zip(take, granted, strict=True) if ok)
+    return all(granted)

@@ -1,0 +1,166 @@
+"""The byte-range locks of one handle."""
+
+import contextlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import trio
+
+from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.lock_plan import Step, overlaps, plan, subtract
+from smbfuse.backends.smb.tasks import to_the_end
+from smbfuse.smb import messages
+from smbfuse.smb.connection import Connection
+from smbfuse.smb.exchange import Exchange
+from smbfuse.smb.header import Request
+from smbfuse.smb.status import Status
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import FsError, Range
+
+if TYPE_CHECKING:
+    from smbfuse.backends.smb.handle import Handle
+
+_POLL_SECONDS = 0.05
+_MAX_COMPOUND = 16
+_CONFLICTS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
+
+
+def _request(handle: bytes, step: Step, wait: bool = False) -> Request:
+    start, end, exclusive = step.range
+    flags = messages.LOCK_EXCLUSIVE if exclusive else messages.LOCK_SHARED
+    if step.release:
+        flags = messages.LOCK_UNLOCK
+    elif not wait:
+        flags |= messages.LOCK_FAIL_IMMEDIATELY
+    return messages.lock(handle, start, end - start, flags)
+
+
+class Locks:
+    """Every change runs to its end even if its caller is cancelled, so `held` stays true."""
+
+    def __init__(self, owner: "Handle") -> None:
+        self._owner = owner
+        self.held: list[Range] = []
+        self._wanted: Sequence[Range] = ()
+        self._unanswered = 0
+        self._turn: trio.StrictFIFOLock | None = None
+        self._waits: dict[Exchange, Connection] = {}
+
+    @property
+    def in_doubt(self) -> bool:
+        """A request's reply was lost, so what the server holds is not known."""
+        return self._unanswered > 0
+
+    def _take_turn(self) -> trio.StrictFIFOLock:
+        # Most files are never locked, and opening one is a hot path.
+        self._turn = self._turn or trio.StrictFIFOLock()
+        return self._turn
+
+    async def set(self, wanted: Sequence[Range]) -> None:
+        await to_the_end(self._owner.share.nursery, lambda: self._settle(wanted))
+
+    async def _settle(self, wanted: Sequence[Range] | None) -> None:
+        async with self._take_turn():
+            goal = self._wanted if wanted is None else wanted
+            await self._owner.use(lambda tree, handle: self._follow(tree, handle, goal))
+            self._wanted = goal
+
+    async def _follow(self, tree: Tree, handle: bytes, wanted: Sequence[Range]) -> None:
+        # A waiting lock may be granted meanwhile, which the plan must not see halfway.
+        before = list(self.held)
+        held = list(before)
+        steps = plan(held, wanted, self._wanted)
+        failures: list[int] = []
+        try:
+            batch = next(steps)
+            while True:
+                statuses = await self._send(tree, handle, batch)
+                failures += [status for status in statuses if status and status not in _CONFLICTS]
+                batch = steps.send([not status for status in statuses])
+        except StopIteration:
+            pass
+        except FsError:
+            if failures:
+                raise Refused(failures[0]) from None
+            raise
+        finally:
+            self.held = held + self.held[len(before) :]
+
+    async def _send(self, tree: Tree, handle: bytes, steps: Sequence[Step]) -> list[int]:
+        statuses: list[int] = []
+        self._unanswered += 1
+        for start in range(0, len(steps), _MAX_COMPOUND):
+            requests = [_request(handle, step) for step in steps[start : start + _MAX_COMPOUND]]
+            statuses += [reply.status for reply in await tree.call(requests)]
+        self._unanswered -= 1
+        return statuses
+
+    async def retake(self, tree: Tree, handle: bytes) -> bool:
+        """Lock on a new handle what the old one held."""
+        self._unanswered = 0
+        steps = [Step(each) for each in sorted(self.held, key=lambda each: not each.exclusive)]
+        return not any(await self._send(tree, handle, steps))
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
+        conflicts: list[Range] = []
+
+        async def probe(tree: Tree, handle: bytes) -> None:
+            for part in subtract([wanted], self.held):
+                status, _ = await self._send(tree, handle, [Step(part), Step(part, release=True)])
+                if status in _CONFLICTS:
+                    conflicts.append(wanted)
+                    return
+                if status:
+                    raise Refused(status)
+
+        async def work() -> None:
+            async with self._take_turn():
+                await self._owner.use(probe)
+
+        await to_the_end(self._owner.share.nursery, work)
+        return conflicts[0] if conflicts else None
+
+    async def wait(self, wanted: Range) -> None:
+        if overlaps(wanted, self.held):
+            # On the server, it would wait for our own lock.
+            await trio.sleep(_POLL_SECONDS)
+            return
+        mine: list[Exchange] = []
+        given_up = False
+
+        async def request(tree: Tree, handle: bytes) -> bool:
+            if given_up:
+                return False
+            channel = tree.session.pick()
+            exchange = Exchange((_request(handle, Step(wanted), wait=True),), tree.route)
+            mine.append(exchange)
+            self._waits[exchange] = channel
+            self._unanswered += 1
+            try:
+                (reply,) = await channel.finish(channel.start(exchange))
+            finally:
+                del self._waits[exchange]
+            self._unanswered -= 1
+            if not reply.status:
+                self.held.append(wanted)
+            return not reply.status
+
+        async def work() -> None:
+            if not await self._owner.use(request, patient=True):
+                await trio.sleep(_POLL_SECONDS)
+            elif given_up:
+                with contextlib.suppress(FsError):
+                    await self._settle(None)
+
+        try:
+            await to_the_end(self._owner.share.nursery, work)
+        finally:
+            given_up = True
+            if mine and mine[-1] in self._waits:
+                self._waits[mine[-1]].cancel(mine[-1])
+
+    def interrupt(self) -> None:
+        """End all waiting on the server."""
+        for exchange, channel in self._waits.items():
+            channel.cancel(exchange)

@@ -1,0 +1,116 @@
+"""Making, linking and removing names, each at most once."""
+
+import errno
+
+from smbfuse.backends.smb.attributes import with_read_only
+from smbfuse.backends.smb.listing import link_target
+from smbfuse.backends.smb.once import Once
+from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
+from smbfuse.smb import create, fscc, messages
+from smbfuse.smb.errors import StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED
+from smbfuse.smb.status import Status
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import FsError, Path
+
+_DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
+_ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+
+
+async def make_folder(share: Share, path: Path) -> FileInfo:
+    once = Once()
+
+    async def request(tree: Tree) -> FileInfo:
+        if once.begin(tree) and (info := await share.find(tree, path)):
+            once.check_made(info)
+            return info
+        opening = share.opening(tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE)
+        opened, _, queried, _ = await tree.call((opening, once.stamp(), QUERY_ALL, CLOSE))
+        return opened_info(opened.check(), queried)
+
+    return await share.call(request)
+
+
+async def make_file(share: Share, path: Path, content: bytes) -> FileInfo:
+    """A small file, whole or not at all."""
+    once = Once()
+    write = messages.write(CHAINED, 0, content)
+    rights = _ATTRIBUTES | create.WRITE_DATA
+
+    async def request(tree: Tree) -> FileInfo:
+        disposition = create.CREATE
+        if once.begin(tree) and (info := await share.find(tree, path)):
+            once.check_made(info)
+            disposition = create.OPEN
+        opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
+        # The write may go asynchronous, which only the last request of a compound may.
+        opened, _, written = await tree.call((opening, once.stamp(), write))
+        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        if written.status or messages.parse_write(written.data, len(content)) < len(content):
+            await _delete(share, tree, path, create.NON_DIRECTORY_FILE)
+            raise StatusError(written.status or Status.DISK_FULL)
+        return await share.info(tree, path)
+
+    return await share.call(request)
+
+
+async def make_link(share: Share, existing: Path, path: Path) -> FileInfo:
+    once = Once()
+
+    async def request(tree: Tree) -> FileInfo:
+        if once.begin(tree) and (info := await share.find(tree, path)):
+            if not info.file_id or info.file_id != (await share.info(tree, existing)).file_id:
+                raise FsError(errno.EEXIST)
+            return info
+        link = messages.set_info(CHAINED, fscc.LINK, fscc.new_name(share.wire_path(path), False))
+        _, linked, _ = await share.visit(tree, existing, _ATTRIBUTES, link)
+        linked.check()
+        return await share.info(tree, path)
+
+    return await share.call(request)
+
+
+async def remove(share: Share, path: Path, *, folder: bool) -> None:
+    once = Once()
+
+    async def request(tree: Tree) -> None:
+        if once.begin(tree):
+            info = await share.find(tree, path)
+            if info is None or once.is_newer(info):
+                return
+        try:
+            kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
+            await _delete(share, tree, path, kind)
+        except StatusError as error:
+            if error.status != Status.FILE_IS_A_DIRECTORY:
+                raise
+            # To Windows, a link to a folder is a folder.
+            if await link_target(share, tree, path, await share.info(tree, path)) is None:
+                raise
+            await _delete(share, tree, path, create.DIRECTORY_FILE)
+
+    await share.call(request)
+
+
+async def _delete(share: Share, tree: Tree, path: Path, kind: int) -> None:
+    """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
+    options = kind | create.OPEN_REPARSE_POINT
+    try:
+        replies = await share.visit(tree, path, create.DELETE, _DELETE, options=options)
+        replies[1].check()
+    except StatusError as error:
+        if error.status not in (Status.CANNOT_DELETE, Status.ACCESS_DENIED):
+            raise
+        attributes = (await share.info(tree, path)).attributes
+        if not attributes & fscc.READONLY:
+            raise
+        # The attribute comes back at once, for the file's other links or in case of a refusal.
+        clear, restore = (
+            messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=each))
+            for each in (with_read_only(attributes, False), with_read_only(attributes, True))
+        )
+        rights = create.DELETE | create.WRITE_ATTRIBUTES
+        replies = await share.visit(tree, path, rights, clear, _DELETE, restore, options=options)
+        replies[2].check()
+    replies[-1].check()

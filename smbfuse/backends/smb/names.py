@@ -1,0 +1,69 @@
+"""Local names, as bytes, to and from the names that an SMB server stores.
+
+No two local names map to one remote name, and no remote name holds a wildcard, a stream's colon
+or a backslash. Unpaired surrogates are local WTF-8.
+"""
+
+import errno
+import functools
+import re
+from typing import Literal
+
+from smbfuse.vfs.backend import FsError
+
+MAX_NAME_UNITS = 255
+
+_POSIX = {code: 0xF000 + code for code in range(1, 0x20)} | {
+    ord(character): 0xF020 + index for index, character in enumerate('"*:<>?\\|')
+}
+_CHARS = {ord(character): 0xF000 + ord(character) for character in "*:<>?|"}
+_POSIX_ENDINGS = {" ": "\uf028", ".": "\uf029"}
+_FORBIDDEN = re.compile(r'[\x00-\x1f"*:<>?\\|/]')
+_SPLIT_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
+
+
+class BadName(FsError):
+    """No file on the server can have this name."""
+
+
+class NameMap:
+    def __init__(self, scheme: Literal["posix", "chars", "none"]) -> None:
+        self._outward = {"posix": _POSIX, "chars": _CHARS, "none": {}}[scheme]
+        self._inward = {remote: local for local, remote in self._outward.items()}
+        self._endings = _POSIX_ENDINGS if scheme == "posix" else {}
+        self._local_endings = {remote: local for local, remote in self._endings.items()}
+        self._remote = functools.lru_cache(maxsize=4096)(self.to_remote)
+
+    def to_remote(self, name: bytes) -> str:
+        try:
+            text = name.decode("utf-8", "surrogatepass")
+        except UnicodeDecodeError:
+            raise BadName(errno.EILSEQ, "SMB names must be UTF-8") from None
+        if _SPLIT_PAIR.search(text):
+            raise BadName(errno.EILSEQ, "SMB names must be UTF-8")
+        if text in ("", ".", ".."):
+            raise BadName(errno.EINVAL)
+        remote = (text[:-1] + self._endings.get(text[-1], text[-1])).translate(self._outward)
+        if _FORBIDDEN.search(remote):
+            raise BadName(errno.EINVAL, "the name holds a character that SMB forbids")
+        if self.to_local(remote) != name:
+            raise BadName(errno.EINVAL, "the name holds a character that stands for another")
+        if len(remote.encode("utf-16-le", "surrogatepass")) > 2 * MAX_NAME_UNITS:
+            raise FsError(errno.ENAMETOOLONG)
+        return remote
+
+    def to_local(self, remote: str) -> bytes:
+        # macOS may count a composed name at its decomposed length.
+        text = remote.rstrip("\0")
+        if not text.isascii():
+            text = text[:-1] + self._local_endings.get(text[-1], text[-1])
+            text = text.translate(self._inward)
+        return text.encode("utf-8", "surrogatepass")
+
+    def remote_path(self, path: tuple[bytes, ...]) -> str:
+        return "\\".join(map(self._remote, path))
+
+
+def local_path(names: tuple[str, ...]) -> tuple[bytes, ...]:
+    """Folder names from the command line."""
+    return tuple(name.encode("utf-8", "surrogateescape") for name in names)

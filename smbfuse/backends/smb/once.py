@@ -1,0 +1,46 @@
+"""Tells whether a request that must not be applied twice was applied before its reply was lost."""
+
+import errno
+
+from smbfuse.smb import fscc, messages
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import FsError
+
+# In NT time: the coarsest that servers store a creation time.
+_GRAIN = 20_000_000
+
+
+class Once:
+    """One such request, through all its runs."""
+
+    def __init__(self) -> None:
+        self._runs = 0
+        self._sent = 0
+        self._slack = 0
+
+    def begin(self, tree: Tree) -> bool:
+        """Call it at the start of each run. True if there was an earlier one."""
+        if not self._runs:
+            self._sent = tree.session.server_time()
+            self._slack = int(tree.session.clock_error * 1e7)
+        self._runs += 1
+        return self._runs > 1
+
+    def stamp(self) -> Request:
+        """Follows a CREATE, and marks the new file as ours by the 100 ns of its creation time."""
+        return messages.set_info(CHAINED, fscc.BASIC, fscc.basic(created=self._sent))
+
+    def check_made(self, info: FileInfo) -> None:
+        """Raises unless an earlier run made the file that was found in the way."""
+        if info.created == self._sent:
+            return
+        untouched = info.attributes & fscc.DIRECTORY or not info.size
+        if untouched and info.created > self._sent - _GRAIN:
+            raise FsError(errno.EIO, "the connection broke, and who made the file cannot be told")
+        raise FsError(errno.EEXIST)
+
+    def is_newer(self, info: FileInfo) -> bool:
+        """The file was made after the first run, so it is not the one that was meant."""
+        return info.created > self._sent + self._slack

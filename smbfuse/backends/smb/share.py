@@ -1,0 +1,237 @@
+"""One share: its link, its open files, and the compounds that work on a path."""
+
+import contextlib
+import errno
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from typing import TYPE_CHECKING, TypeVar
+
+import trio
+
+from smbfuse.backends.link import Link
+from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.connect import History, connect
+from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.leases import Leases
+from smbfuse.backends.smb.names import NameMap
+from smbfuse.backends.smb.tasks import gather, plain_nursery
+from smbfuse.smb import create, fscc, messages
+from smbfuse.smb.errors import ConnectionLost, ProtocolError, SecurityError, StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
+from smbfuse.smb.negotiate import DIALECT_NAMES
+from smbfuse.smb.status import Status
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
+
+if TYPE_CHECKING:
+    from smbfuse.backends.smb.handle import Handle
+
+T = TypeVar("T")
+
+CLOSE = messages.close(CHAINED)
+# FileAllInformation ends with the path, which may be cut short.
+INFO_LIMIT = 4096
+QUERY_ALL = messages.query_info(CHAINED, fscc.ALL, INFO_LIMIT)
+_ATTRIBUTES_ONLY = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+_MAX_PATH_BYTES = 65534
+
+
+def info_from(reply: Reply) -> FileInfo:
+    if reply.status and reply.status != Status.BUFFER_OVERFLOW:
+        raise StatusError(reply.status)
+    return fscc.parse_all(messages.parse_query(reply.data))
+
+
+def opened_info(opened: Reply, queried: Reply) -> FileInfo:
+    """If the server will not tell all, what CREATE said has to do."""
+    if queried.status and queried.status != Status.BUFFER_OVERFLOW:
+        return create.parse_create(opened.data).info
+    return info_from(queried)
+
+
+class Share:
+    # The current connection, or the last.
+    tree: Tree
+
+    def __init__(self, settings: SmbSettings, notices: Notices, nursery: trio.Nursery) -> None:
+        self.settings = settings
+        self.nursery = nursery
+        self.names = NameMap(settings.name_mapping)
+        self.leases = Leases(notices, nursery)
+        self.link: Link[Tree] = Link(
+            settings.host, settings.link, self._connect, (ConnectionLost,), self._reconnected
+        )
+        self.handles: dict[Path, set[Handle]] = {}
+        # Closed while the server was away; it may still keep them for us.
+        self.orphans: list[Handle] = []
+        # The sources of the renames under way.
+        self.moves: dict[trio.Event, Path] = {}
+        self.tells_names = True
+        self.directory_class = fscc.ID_FULL_DIRECTORY
+        self._notices = notices
+        self._history = History.begin(settings)
+        self._earlier_requests = 0
+        self._snapshot = [create.timewarp(settings.snapshot)] if settings.snapshot else []
+
+    @contextlib.asynccontextmanager
+    async def _connect(self) -> AsyncIterator[Tree]:
+        async with connect(self.settings, self._history) as tree:
+            if tree.share_type != messages.SHARE_TYPE_DISK:
+                raise MountError(f"{self.settings.share!r} is not a share of files; pick another")
+            if hasattr(self, "tree"):
+                self._earlier_requests += self.tree.session.exchanges
+            self.tree = tree
+            tree.session.on_lease_break = lambda notice: self.leases.on_break(tree, notice)
+            yield tree
+
+    def _reconnected(self) -> None:
+        self.leases.start_over()
+        self._notices.reconnected()
+        # The server keeps durable handles only for a while, so they cannot wait for their use.
+        orphans, self.orphans = self.orphans, []
+        self.nursery.start_soon(gather, lambda each: each.restore(), orphans + self.beneath(()))
+
+    async def call(self, request: Callable[[Tree], Awaitable[T]], *, patient: bool = False) -> T:
+        """Run `request`, again after each reconnect, and turn its failure into an errno."""
+        try:
+            return await self.link.call(request, patient=patient)
+        except StatusError as error:
+            raise Refused(error.status) from None
+        except ProtocolError as error:
+            raise FsError(errno.EIO, f"{self.settings.host} sent {error}") from None
+        except SecurityError as error:
+            raise FsError(errno.EACCES, str(error)) from None
+
+    def wire_path(self, path: Path, dfs_root: bytes = b"") -> bytes:
+        name = to_wire(self.names.remote_path(path))
+        if dfs_root:
+            name = dfs_root + b"\\\0" + name if name else dfs_root
+        if len(name) > _MAX_PATH_BYTES:
+            raise FsError(errno.ENAMETOOLONG)
+        return name
+
+    def opening(
+        self,
+        tree: Tree,
+        path: Path,
+        access: int,
+        options: int,
+        disposition: int = create.OPEN,
+        attributes: int = 0,
+        contexts: Sequence[create.Context] = (),
+    ) -> Request:
+        if self._snapshot:
+            if access & create.MODIFYING:
+                raise FsError(errno.EROFS)
+            contexts = [*contexts, *self._snapshot]
+        name = self.wire_path(path, tree.dfs_root)
+        return create.create(name, access, options, disposition, attributes, contexts)
+
+    async def visit(
+        self,
+        tree: Tree,
+        path: Path,
+        access: int,
+        *requests: Request,
+        options: int = create.OPEN_REPARSE_POINT,
+    ) -> list[Reply]:
+        """Open, do `requests` and close, in one round trip. Only the open is checked."""
+        contexts = []
+        if access & ~_ATTRIBUTES_ONLY and path in self.handles:
+            # Under the key of our own lease, the open does not break it.
+            keys = [each.wire_key for each in self.handles[path] if each.wire_key]
+            contexts = [create.lease(tree.session.terms.dialect, key) for key in keys[:1]]
+        while True:
+            opening = self.opening(tree, path, access, options, contexts=contexts)
+            replies = await tree.call(
+                (opening, *requests, CLOSE), repeatable=not access & create.MODIFYING
+            )
+            # The name may belong to another file by now.
+            if not contexts or replies[0].status != Status.INVALID_PARAMETER:
+                replies[0].check()
+                return replies
+            contexts = []
+
+    async def info(self, tree: Tree, path: Path) -> FileInfo:
+        opened, queried, _ = await self.visit(tree, path, create.READ_ATTRIBUTES, QUERY_ALL)
+        return opened_info(opened, queried)
+
+    async def find(self, tree: Tree, path: Path) -> FileInfo | None:
+        try:
+            return await self.info(tree, path)
+        except StatusError as error:
+            if Refused(error.status).code == errno.ENOENT:
+                return None
+            raise
+
+    async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> FileInfo:
+        change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
+        opened, changed, queried, _ = await self.visit(
+            tree, path, _ATTRIBUTES_ONLY, change, QUERY_ALL
+        )
+        changed.check()
+        return opened_info(opened, queried)
+
+    def enlist(self, handle: "Handle") -> None:
+        self.handles.setdefault(handle.path, set()).add(handle)
+
+    def delist(self, handle: "Handle") -> None:
+        self.handles[handle.path].remove(handle)
+        if not self.handles[handle.path]:
+            del self.handles[handle.path]
+
+    def note_truncation(self, path: Path, size: int) -> None:
+        for handle in self.handles.get(path, ()):
+            handle.written_end = min(handle.written_end, size)
+            handle.unsynced_end = min(handle.unsynced_end, size)
+
+    def beneath(self, top: Path) -> list["Handle"]:
+        """The handles of `top` itself too."""
+        depth = len(top)
+        return [each for path, all_ in self.handles.items() if path[:depth] == top for each in all_]
+
+    @contextlib.contextmanager
+    def moving(self, source: Path) -> Iterator[None]:
+        """Meanwhile no file at or beneath `source` is opened: its path is not known."""
+        done = trio.Event()
+        self.moves[done] = source
+        try:
+            yield
+        finally:
+            del self.moves[done]
+            done.set()
+
+    async def await_moves(self, path: Path) -> bool:
+        """Wait for any rename that takes `path` along. True if there was one."""
+        waited = False
+        while moves := [done for done, top in self.moves.items() if path[: len(top)] == top]:
+            await moves[0].wait()
+            waited = True
+        return waited
+
+    def status(self) -> LinkStatus:
+        session, link, login = self.tree.session, self.link, self.settings.login
+        user = f"{login.domain}\\{login.user}" if login.domain else login.user
+        sealer = session.sealer if self.tree.route.encrypt else None
+        return LinkStatus(
+            server=self.settings.host,
+            connected=link.session is not None,
+            dialect=DIALECT_NAMES[session.terms.dialect],
+            user="guest" if session.is_guest else user or "(Kerberos ticket)",
+            signing=session.signer.algorithm.name.replace("_", "-") if session.signer else None,
+            encryption=sealer.algorithm.name.replace("_", "-") if sealer else None,
+            channels=len(session.channels),
+            round_trip_seconds=session.round_trip,
+            requests=self._earlier_requests + session.exchanges,
+            reconnects=link.reconnects,
+            last_error=link.last_error,
+        )
+
+
+@contextlib.asynccontextmanager
+async def open_share(settings: SmbSettings, notices: Notices) -> AsyncIterator[Share]:
+    async with plain_nursery() as nursery:
+        share = Share(settings, notices, nursery)
+        await nursery.start(share.link.run)
+        yield share
+        nursery.cancel_scope.cancel()

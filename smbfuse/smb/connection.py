@@ -1,0 +1,310 @@
+"""One TCP connection: credits, message ids, protection, and matching replies to requests.
+
+It carries one session. Requests wait in a queue for credits, in order. A reply counts only once
+its signature or its encryption has been checked; anything unexpected ends the connection.
+"""
+
+import logging
+from collections import deque
+from collections.abc import Awaitable, Callable, Sequence
+
+import trio
+
+from smbfuse.smb import messages, trace
+from smbfuse.smb.crypto import CANCELLING, FROM_CLIENT, TRANSFORM_ID, Sealer, Signer
+from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
+from smbfuse.smb.exchange import Exchange, Route
+from smbfuse.smb.header import (
+    CREDIT_SIZE,
+    FLAG_ASYNC,
+    FLAG_RELATED,
+    FLAG_SIGNED,
+    HEADER,
+    HEADER_SIZE,
+    PROTOCOL_ID,
+    UNSOLICITED,
+    Buffer,
+    Command,
+    Reply,
+    Request,
+    split_frame,
+)
+from smbfuse.smb.status import Status
+from smbfuse.smb.transport import Transport
+
+# Enough for 64 MiB, or some hundreds of compounds, in flight.
+_CREDIT_TARGET = 2048
+_MAX_CREDIT_PLEAS = 16
+# A smaller payload is cheaper to copy than to sign and send as a piece of its own.
+_COPY_LIMIT = 32768
+_PENDING = Status.PENDING.value
+
+
+class Connection:
+    def __init__(self, stream: trio.SocketStream) -> None:
+        self.transport = Transport(stream)
+        self.multi_credit = False
+        self.session_id = 0
+        self.channel_sequence = 0
+        self.signer: Signer | None = None
+        self.sealer: Sealer | None = None
+        self.on_lease_break: Callable[[messages.LeaseBreak], None] = lambda _: None
+        # Why it ended.
+        self.failure: str | None = None
+        self.ended = trio.Event()
+        self.exchanges = 0
+        # Payload bytes asked for or sent, and not yet answered.
+        self.load = 0
+        self._scope = trio.CancelScope(shield=True)
+        self._credits = 1
+        self._credits_out = 0
+        self._pleas = 0
+        self._next_id = 0
+        self._queue: deque[Exchange] = deque()
+        self._sent: dict[int, tuple[Exchange, int]] = {}
+
+    @property
+    def busy(self) -> bool:
+        return bool(self._sent)
+
+    @property
+    def affordable(self) -> int:
+        """The largest payload for which credits will surely come, with some to spare."""
+        return max(1, (self._credits + self._credits_out) // 2) * CREDIT_SIZE
+
+    async def run(self) -> None:
+        """Serve the connection. Its failure goes to the requests, not up.
+
+        Only that or `abort` ends this, so that a cancelled owner can still log off.
+        """
+        try:
+            with self._scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._guard, self.transport.transmit)
+                    await self._guard(lambda: self.transport.receive(self._on_frame))
+        finally:
+            self.abort("the connection was closed")
+            self.transport.close()
+
+    async def _guard(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except OSError as error:
+            self.abort(error.strerror or str(error))
+        except ProtocolError as error:
+            self.abort(f"the server sent {error}")
+        except ConnectionLost as error:
+            self.abort(str(error))
+
+    def abort(self, reason: str) -> None:
+        if self.failure is not None:
+            return
+        self.failure = reason
+        self._scope.cancel()
+        self.ended.set()
+        for exchange in (*self._queue, *(exchange for exchange, _ in self._sent.values())):
+            exchange.failure = ConnectionLost(reason)
+            exchange.wake()
+        self._queue.clear()
+        self._sent.clear()
+
+    async def call(self, requests: Sequence[Request], route: Route) -> list[Reply]:
+        return await self.finish(self.start(Exchange(requests, route)))
+
+    def post(self, request: Request, route: Route) -> None:
+        """Send a request ahead of the queue, and ignore its outcome."""
+        self.start(Exchange((request,), route), urgent=True)
+
+    def start(self, exchange: Exchange, urgent: bool = False) -> Exchange:
+        if self.failure is not None:
+            exchange.failure = ConnectionLost(self.failure)
+            return exchange
+        for request in exchange.requests:
+            exchange.size += request.size
+            exchange.charges.append((request.size + CREDIT_SIZE - 1) // CREDIT_SIZE or 1)
+        self.load += exchange.size
+        if urgent:
+            self._queue.appendleft(exchange)
+        else:
+            self._queue.append(exchange)
+        self._drain()
+        return exchange
+
+    async def finish(self, exchange: Exchange) -> list[Reply]:
+        """Wait for the replies. If this is cancelled, what the exchange opened gets closed."""
+        if exchange.missing and not exchange.failure:
+
+            def give_up(_: object) -> trio.lowlevel.Abort:
+                exchange.waiter = None
+                self.abandon(exchange)
+                return trio.lowlevel.Abort.SUCCEEDED
+
+            exchange.waiter = trio.lowlevel.current_task()
+            await trio.lowlevel.wait_task_rescheduled(give_up)
+        if exchange.failure:
+            raise exchange.failure
+        replies = exchange.replies
+        return [replies[index] for index in range(len(replies))]
+
+    def abandon(self, exchange: Exchange) -> None:
+        exchange.abandoned = True
+        requests = exchange.requests
+        if exchange in self._queue:
+            if requests[0].command == Command.CREATE or requests[-1].command != Command.CLOSE:
+                self._queue.remove(exchange)
+                self.load -= exchange.size
+        elif requests[0].command in (Command.CREATE, Command.LOCK, Command.READ, Command.IOCTL):
+            self.cancel(exchange)
+
+    def cancel(self, exchange: Exchange) -> None:
+        """Ask the server to end what the exchange waits for. Its replies still come.
+
+        Only a request that got an interim reply can be waiting, so CANCEL is sent for no other.
+        """
+        exchange.wants_cancel = True
+        while exchange.async_ids and self.failure is None:
+            message_id, async_id = exchange.async_ids.popitem()
+            signer = None if exchange.route.encrypt else self.signer
+            message = HEADER.pack(
+                PROTOCOL_ID, HEADER_SIZE, 0, self.channel_sequence, Command.CANCEL, 0,
+                FLAG_ASYNC | (FLAG_SIGNED if signer else 0), 0,
+                message_id, async_id, self.session_id,
+            ) + messages.CANCEL.body  # fmt: skip
+            if signer:
+                message = message[:48] + signer.sign(message_id, CANCELLING, message) + message[64:]
+            trace.sent(message_id, messages.CANCEL)
+            self._transmit([message], exchange.route)
+
+    def _drain(self) -> None:
+        queue = self._queue
+        while queue:
+            if sum(queue[0].charges) <= self._credits:
+                self._pleas = 0
+                self._send(queue.popleft())
+            elif self._credits_out or (self._sent and not self._credits):
+                return
+            elif not self._credits:
+                self.abort("the server left no credits to send with")
+            elif self._pleas < _MAX_CREDIT_PLEAS:
+                self._pleas += 1
+                plea = Exchange((messages.ECHO,), Route(encrypt=queue[0].route.encrypt))
+                plea.charges.append(1)
+                self._send(plea)
+            else:
+                exchange = queue.popleft()
+                self.load -= exchange.size
+                exchange.failure = ProtocolError("too few credits for a request")
+                exchange.wake()
+
+    def _encode(self, exchange: Exchange) -> list[Buffer]:
+        route, requests = exchange.route, exchange.requests
+        signer = None if route.encrypt else self.signer
+        flags = route.flags | FLAG_SIGNED if signer else route.flags
+        related = FLAG_RELATED if requests[0].command == Command.CREATE else 0
+        extra = max(0, min(_CREDIT_TARGET - self._credits - self._credits_out, 256))
+        message_id = self._next_id
+        last = len(requests) - 1
+        pieces: list[Buffer] = []
+        for index, (command, body, _, payload) in enumerate(requests):
+            charge = exchange.charges[index]
+            if payload and (last or len(payload) < _COPY_LIMIT):
+                body, payload = body + payload, b""
+            if last:
+                body += bytes(-len(body) % 8)
+            header = HEADER.pack(
+                PROTOCOL_ID, HEADER_SIZE, charge if self.multi_credit else 0,
+                self.channel_sequence, command, charge + extra, flags,
+                HEADER_SIZE + len(body) if index < last else 0,
+                message_id, route.tree_id << 32, self.session_id,
+            )  # fmt: skip
+            if signer:
+                header = header[:48] + signer.sign(message_id, FROM_CLIENT, header + body, payload)
+            pieces.append(header + body)
+            if payload:
+                pieces.append(payload)
+            message_id += charge
+            flags |= related
+            extra = 0
+        return pieces
+
+    def _send(self, exchange: Exchange) -> None:
+        pieces = self._encode(exchange)
+        if exchange.handshake:
+            exchange.wire = b"".join(pieces)
+        self._transmit(pieces, exchange.route)
+        self.exchanges += 1
+        tracing = trace.log.isEnabledFor(logging.DEBUG)
+        for index, charge in enumerate(exchange.charges):
+            if tracing:
+                trace.sent(self._next_id, exchange.requests[index])
+            self._sent[self._next_id] = (exchange, index)
+            self._next_id += charge
+            self._credits -= charge
+            self._credits_out += charge
+
+    def _transmit(self, pieces: list[Buffer], route: Route) -> None:
+        if route.encrypt:
+            assert self.sealer
+            pieces = self.sealer.seal(b"".join(pieces))
+        self.transport.send(pieces)
+
+    def _on_frame(self, frame: bytearray) -> None:
+        if self.failure is not None:
+            return
+        if frame.startswith(TRANSFORM_ID) and self.sealer:
+            sealed, replies = True, split_frame(self.sealer.unseal(frame))
+        else:
+            sealed, replies = False, split_frame(frame)
+        tracing = trace.log.isEnabledFor(logging.DEBUG)
+        for reply in replies:
+            if tracing:
+                trace.received(reply)
+            if reply.message_id != UNSOLICITED:
+                self._on_reply(reply, sealed)
+            elif reply.command == Command.OPLOCK_BREAK and (
+                notice := messages.parse_lease_break(reply.data)
+            ):
+                self.on_lease_break(notice)
+        if self._queue:
+            self._drain()
+
+    def _on_reply(self, reply: Reply, sealed: bool) -> None:
+        try:
+            exchange, index = self._sent[reply.message_id]
+        except KeyError:
+            raise ProtocolError("a reply to no request") from None
+        if reply.command != exchange.requests[index].command:
+            raise ProtocolError("a reply of the wrong kind")
+        interim = reply.status == _PENDING and reply.flags & FLAG_ASYNC
+        if not (sealed or interim):
+            if exchange.route.encrypt:
+                raise ProtocolError("an unencrypted reply to an encrypted request")
+            if self.signer and not exchange.handshake:
+                self.signer.verify(reply)
+        self._credits += reply.credits
+        first_reply = exchange.charges[index]
+        self._credits_out -= first_reply
+        exchange.charges[index] = 0
+        if interim:
+            if first_reply:
+                self._on_interim(exchange, reply)
+            return
+        del self._sent[reply.message_id]
+        if not first_reply:
+            exchange.async_ids.pop(reply.message_id, None)
+        exchange.replies[index] = reply
+        exchange.missing -= 1
+        if not exchange.missing:
+            self.load -= exchange.size
+            if handle := exchange.leftover_handle():
+                self.post(messages.close(handle), exchange.route)
+            exchange.wake()
+
+    def _on_interim(self, exchange: Exchange, reply: Reply) -> None:
+        exchange.async_ids[reply.message_id] = reply.target
+        if exchange.impatient and reply.command == Command.CREATE:
+            exchange.failure = StatusError(Status.SHARING_VIOLATION)
+            exchange.abandoned = exchange.wants_cancel = True
+            exchange.wake()
+        if exchange.wants_cancel:
+            self.cancel(exchange)

@@ -1,0 +1,143 @@
+"""CREATE and its contexts (MS-SMB2 2.2.13, 2.2.14)."""
+
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from smbfuse.smb.errors import ProtocolError, parser
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import HEADER_SIZE, Command, Request, padded, section
+
+# DesiredAccess
+READ_DATA = 0x0001
+WRITE_DATA = 0x0002
+APPEND_DATA = 0x0004
+READ_EA = 0x0008
+WRITE_EA = 0x0010
+READ_ATTRIBUTES = 0x0080
+WRITE_ATTRIBUTES = 0x0100
+DELETE = 0x10000
+MODIFYING = WRITE_DATA | APPEND_DATA | WRITE_EA | WRITE_ATTRIBUTES | DELETE
+
+# CreateDisposition
+OPEN = 1
+CREATE = 2
+
+# CreateOptions
+DIRECTORY_FILE = 0x01
+NON_DIRECTORY_FILE = 0x40
+OPEN_REPARSE_POINT = 0x200000
+
+# Read, write and handle caching.
+LEASE_ALL = 7
+
+_SHARE_ALL = 7
+_IMPERSONATION = 2
+_OPLOCK_LEASE = 0xFF
+_BREAK_IN_PROGRESS = 2
+_MAX_NAME_BYTES = 0xFFFE
+
+_REQUEST = struct.Struct("<HxBI16xIIIIIHHII")
+_REPLY = struct.Struct("<2xB5xqqqqQQI4x16sII")
+_HANDLE = slice(HEADER_SIZE + 64, HEADER_SIZE + 80)
+_CONTEXT = struct.Struct("<IHH2xHI")
+_CONTEXT_WITH_NAME = struct.Struct("<IHH2xHI4s4x")
+_LEASE_V1 = struct.Struct("<16sII8x")
+_LEASE_V2 = struct.Struct("<16sII28x")
+_DURABLE_V2 = struct.Struct("<I12x16s")
+_NAME_OFFSET = HEADER_SIZE + _REQUEST.size
+
+
+class Context(NamedTuple):
+    name: bytes
+    content: bytes
+
+
+class Created(NamedTuple):
+    handle: bytes
+    info: FileInfo
+    # 0 while the lease is being broken.
+    lease_state: int
+    durable: bool
+
+
+def lease(dialect: int, key: bytes) -> Context:
+    layout = _LEASE_V2 if dialect >= 0x0300 else _LEASE_V1
+    return Context(b"RqLs", layout.pack(key, LEASE_ALL, 0))
+
+
+def durable(dialect: int, create_guid: bytes, timeout_ms: int) -> Context:
+    if dialect >= 0x0300:
+        return Context(b"DH2Q", _DURABLE_V2.pack(timeout_ms, create_guid))
+    return Context(b"DHnQ", bytes(16))
+
+
+def reclaim(dialect: int, handle: bytes, create_guid: bytes) -> Context:
+    if dialect >= 0x0300:
+        return Context(b"DH2C", handle + create_guid + bytes(4))
+    return Context(b"DHnC", handle)
+
+
+def timewarp(nt_time: int) -> Context:
+    return Context(b"TWrp", nt_time.to_bytes(8, "little"))
+
+
+def create(
+    name: bytes,
+    access: int,
+    options: int = 0,
+    disposition: int = OPEN,
+    attributes: int = 0,
+    contexts: Sequence[Context] = (),
+) -> Request:
+    """`name` is in UTF-16. Other clients may do anything with the file meanwhile."""
+    if len(name) > _MAX_NAME_BYTES:
+        raise ValueError("the path is too long")
+    # The buffer is never empty, even for the root.
+    buffer = padded(name or b"\0")
+    oplock = 0
+    chain = b""
+    for number, (tag, content) in enumerate(contexts, 1):
+        if tag == b"RqLs":
+            oplock = _OPLOCK_LEASE
+        following = 0 if number == len(contexts) else 24 + ((len(content) + 7) & ~7)
+        chain = padded(chain) + _CONTEXT_WITH_NAME.pack(following, 16, 4, 24, len(content), tag)
+        chain += content
+    fixed = _REQUEST.pack(
+        57, oplock, _IMPERSONATION, access, attributes, _SHARE_ALL, disposition, options,
+        _NAME_OFFSET, len(name), _NAME_OFFSET + len(buffer) if chain else 0, len(chain),
+    )  # fmt: skip
+    return Request(Command.CREATE, fixed + buffer + chain)
+
+
+def requested_name(request: Request) -> bytes:
+    length = _REQUEST.unpack_from(request.body)[9]
+    return request.body[_REQUEST.size : _REQUEST.size + length]
+
+
+def created_handle(data: memoryview) -> bytes:
+    return bytes(data[_HANDLE])
+
+
+@parser
+def parse_create(data: memoryview) -> Created:
+    oplock, born, accessed, written, changed, allocated, size, attributes, handle, start, length = (
+        _REPLY.unpack_from(data, HEADER_SIZE)
+    )
+    lease_state, is_durable = 0, False
+    rest = section(data, start, length)
+    while rest:
+        following, name_at, name_length, content_at, content_length = _CONTEXT.unpack_from(rest)
+        tag = bytes(section(rest, name_at, name_length))
+        if tag == b"RqLs" and oplock == _OPLOCK_LEASE:
+            _, state, flags = _LEASE_V1.unpack_from(section(rest, content_at, content_length))
+            lease_state = 0 if flags & _BREAK_IN_PROGRESS else state
+        elif tag in (b"DH2Q", b"DHnQ"):
+            is_durable = True
+        if not following:
+            break
+        if following < _CONTEXT.size:
+            raise ProtocolError("create contexts that overlap")
+        rest = rest[following:]
+    info = FileInfo(born, accessed, written, changed, size, allocated, attributes)
+    return Created(handle, info, lease_state, is_durable)

@@ -1,0 +1,137 @@
+"""File and file system information classes (MS-FSCC 2.4, 2.5). Times are NT times."""
+
+import struct
+from typing import NamedTuple
+
+from smbfuse.smb.errors import ProtocolError, parser
+from smbfuse.smb.header import from_wire, section
+
+FULL_DIRECTORY = 2
+BASIC = 4
+RENAME = 10
+LINK = 11
+DISPOSITION = 13
+FULL_EA = 15
+ALL = 18
+END_OF_FILE = 20
+ID_FULL_DIRECTORY = 38
+NORMALIZED_NAME = 48
+FS_FULL_SIZE = 7
+
+READONLY = 0x01
+DIRECTORY = 0x10
+ARCHIVE = 0x20
+NORMAL = 0x80
+REPARSE_POINT = 0x400
+OFFLINE = 0x1000
+RECALL_ON_OPEN = 0x40000
+RECALL_ON_DATA_ACCESS = 0x400000
+# Read-only, hidden, system, archive, temporary, offline, not indexed.
+SETTABLE = 0x3127
+
+_DIRECTORY_ENTRY = {
+    ID_FULL_DIRECTORY: struct.Struct("<I4xqqqqQQIII4xQ"),
+    # The empty field stands in for the id that this class lacks.
+    FULL_DIRECTORY: struct.Struct("<I4xqqqqQQIII0s"),
+}
+_ALL = struct.Struct("<qqqqI4xQQI4xQ")
+_BASIC = struct.Struct("<qqqqI4x")
+_RENAME = struct.Struct("<B15xI")
+_EA = struct.Struct("<IBBH")
+_FULL_SIZE = struct.Struct("<QQQII")
+_LENGTH = struct.Struct("<I")
+
+
+class FileInfo(NamedTuple):
+    created: int
+    accessed: int
+    written: int
+    changed: int
+    size: int
+    allocated: int
+    attributes: int
+    # 0 is unknown.
+    file_id: int = 0
+    links: int = 0
+    reparse_tag: int = 0
+
+
+class VolumeSize(NamedTuple):
+    unit: int
+    total: int
+    available: int
+    free: int
+
+
+@parser
+def parse_directory(
+    page: memoryview, info_class: int = ID_FULL_DIRECTORY
+) -> list[tuple[str, FileInfo]]:
+    layout = _DIRECTORY_ENTRY[info_class]
+    entries = []
+    offset = 0
+    while page:
+        step, born, accessed, written, changed, size, allocated, attributes, length, tag, number = (
+            layout.unpack_from(page, offset)
+        )
+        if step and step < layout.size + length:
+            raise ProtocolError("directory entries that overlap")
+        name = from_wire(section(page, offset + layout.size, length))
+        info = FileInfo(
+            born, accessed, written, changed, size, allocated, attributes,
+            number or 0, 0, tag if attributes & REPARSE_POINT else 0,
+        )  # fmt: skip
+        entries.append((name, info))
+        if not step:
+            break
+        offset += step
+    return entries
+
+
+@parser
+def parse_all(data: memoryview) -> FileInfo:
+    born, accessed, written, changed, attributes, allocated, size, links, number = _ALL.unpack_from(
+        data
+    )
+    return FileInfo(born, accessed, written, changed, size, allocated, attributes, number, links)
+
+
+@parser
+def parse_name(data: memoryview) -> str:
+    return from_wire(section(data, _LENGTH.size, _LENGTH.unpack_from(data)[0]))
+
+
+@parser
+def parse_volume_size(data: memoryview) -> VolumeSize:
+    total, available, free, sectors, sector_size = _FULL_SIZE.unpack_from(data)
+    return VolumeSize(sectors * sector_size, total, available, free)
+
+
+@parser
+def parse_eas(data: memoryview) -> dict[bytes, bytes]:
+    found = {}
+    while data:
+        step, _, name_length, length = _EA.unpack_from(data)
+        name = bytes(section(data, _EA.size, name_length))
+        found[name] = bytes(section(data, _EA.size + name_length + 1, length))
+        if not step:
+            break
+        if step < _EA.size + name_length + length:
+            raise ProtocolError("extended attributes that overlap")
+        data = data[step:]
+    return found
+
+
+def ea(name: bytes, value: bytes) -> bytes:
+    """An empty value removes the attribute."""
+    return _EA.pack(0, 0, len(name), len(value)) + name + b"\0" + value
+
+
+def basic(created: int = 0, accessed: int = 0, written: int = 0, attributes: int = 0) -> bytes:
+    """A 0 leaves its field alone."""
+    return _BASIC.pack(created, accessed, written, 0, attributes)
+
+
+def new_name(name: bytes, replace: bool) -> bytes:
+    """For RENAME and LINK. Windows wants at least the size of the C structure."""
+    return (_RENAME.pack(replace, len(name)) + name).ljust(24, b"\0")

@@ -1,0 +1,102 @@
+"""The inputs and outputs of file system controls (MS-SMB2 2.2.31, 2.2.32; MS-FSCC 2.1.2)."""
+
+import ipaddress
+import re
+import struct
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from smbfuse.smb.errors import ProtocolError, parser
+from smbfuse.smb.header import from_wire, section
+
+DFS_GET_REFERRALS = 0x00060194
+GET_REPARSE_POINT = 0x000900A8
+PIPE_TRANSCEIVE = 0x0011C017
+REQUEST_RESUME_KEY = 0x00140078
+QUERY_NETWORK_INTERFACE_INFO = 0x001401FC
+VALIDATE_NEGOTIATE_INFO = 0x00140204
+ENUMERATE_SNAPSHOTS = 0x00144064
+COPYCHUNK_WRITE = 0x001480F2
+
+TAG_DFS = 0x8000000A
+TAG_NFS = 0x80000014
+TAG_SYMLINK = 0xA000000C
+TAG_LX_SYMLINK = 0xA000001D
+
+RESUME_KEY_SIZE = 24
+MAX_REPARSE_SIZE = 16384
+
+_NFS_LINK = b"LNK\1\0\0\0\0"
+_REPARSE = struct.Struct("<IH2x")
+_SYMLINK = struct.Struct("<HHHHI")
+_CHUNK = struct.Struct("<QQI4x")
+_THREE_COUNTS = struct.Struct("<III")
+_INTERFACE = struct.Struct("<III4xQH2x4s16s104x")
+_INET, _INET6 = 0x02, 0x17
+_SNAPSHOT = re.compile(r"@GMT-\d{4}\.\d\d\.\d\d-\d\d\.\d\d\.\d\d", re.ASCII)
+
+
+class Interface(NamedTuple):
+    address: str
+    speed: int
+    # It spreads connections over processors, so more than one is worth having.
+    scales: bool
+
+
+class Reparse(NamedTuple):
+    tag: int
+    # With slashes. None if this is not a symbolic link.
+    target: bytes | None
+
+
+def copy_chunks(resume_key: bytes, chunks: Sequence[tuple[int, int, int]]) -> bytes:
+    """Each chunk is a source offset, a target offset and a length."""
+    listed = b"".join(_CHUNK.pack(*chunk) for chunk in chunks)
+    return resume_key + len(chunks).to_bytes(8, "little") + listed
+
+
+@parser
+def parse_copy(data: memoryview) -> tuple[int, int, int]:
+    """Chunks, bytes of a partial chunk, and bytes in all; or the server's limits on the three."""
+    return _THREE_COUNTS.unpack_from(data)
+
+
+@parser
+def parse_interfaces(data: memoryview) -> list[Interface]:
+    found = []
+    while data:
+        step, _, capability, speed, family, four, six = _INTERFACE.unpack_from(data)
+        if family in (_INET, _INET6):
+            address = ipaddress.ip_address(four if family == _INET else six)
+            if not (address.is_unspecified or address.is_multicast or address.is_link_local):
+                found.append(Interface(str(address), speed, bool(capability & 1)))
+        if not step:
+            break
+        if step < _INTERFACE.size:
+            raise ProtocolError("network interfaces that overlap")
+        data = data[step:]
+    return found
+
+
+@parser
+def parse_snapshots(data: memoryview) -> tuple[int, list[str]]:
+    """The bytes that all the names need, and the names that came."""
+    _, returned, size = _THREE_COUNTS.unpack_from(data)
+    names = from_wire(section(data, _THREE_COUNTS.size, size)).split("\0") if returned else []
+    return size, [name for name in names if _SNAPSHOT.fullmatch(name)]
+
+
+@parser
+def parse_reparse(data: memoryview) -> Reparse:
+    tag, length = _REPARSE.unpack_from(data)
+    content = section(data, _REPARSE.size, length)
+    if tag == TAG_LX_SYMLINK:
+        return Reparse(tag, bytes(content[4:]))
+    if tag == TAG_NFS and content[:8] == _NFS_LINK:
+        text = from_wire(content[8:])
+    elif tag == TAG_SYMLINK:
+        start, size, _, _, _ = _SYMLINK.unpack_from(content)
+        text = from_wire(section(content, _SYMLINK.size + start, size)).replace("\\", "/")
+    else:
+        return Reparse(tag, None)
+    return Reparse(tag, text.encode("utf-8", "surrogatepass"))

@@ -1,0 +1,184 @@
+"""The bodies of SMB2 requests and replies (MS-SMB2 2.2), but for NEGOTIATE and CREATE."""
+
+import struct
+from typing import NamedTuple
+
+from smbfuse.smb.errors import ProtocolError, parser
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import HEADER_SIZE, Buffer, Command, Request, section, to_wire
+
+SESSION_IS_GUEST = 1
+SESSION_IS_NULL = 2
+SESSION_ENCRYPT_DATA = 4
+
+SHARE_TYPE_DISK = 1
+SHAREFLAG_ENCRYPT_DATA = 0x8000
+SHARE_CAP_DFS = 0x08
+
+INFO_FILE = 1
+INFO_FILESYSTEM = 2
+
+LOCK_SHARED = 0x01
+LOCK_EXCLUSIVE = 0x02
+LOCK_UNLOCK = 0x04
+LOCK_FAIL_IMMEDIATELY = 0x10
+
+_SESSION_SETUP = struct.Struct("<HBBIIHHQ")
+_SESSION_SETUP_REPLY = struct.Struct("<2xHHH")
+_TREE_CONNECT = struct.Struct("<HHHH")
+_TREE_CONNECT_REPLY = struct.Struct("<2xBxII4x")
+_CLOSE = struct.Struct("<HH4x16s")
+_CLOSE_REPLY = struct.Struct("<2xH4xqqqqQQI")
+_READ = struct.Struct("<HBxIQ16s17x")
+_READ_REPLY = struct.Struct("<2xBxI")
+_WRITE = struct.Struct("<HHIQ16s16x")
+_WRITE_REPLY = struct.Struct("<4xI")
+_LOCK = struct.Struct("<HH4x16sQQI4x")
+_IOCTL = struct.Struct("<H2xI16sIIIIIII4x")
+_IOCTL_REPLY = struct.Struct("<32xII")
+_QUERY_DIRECTORY = struct.Struct("<HBB4x16sHHI")
+_QUERY_INFO = struct.Struct("<HBBI12xI16sx")
+_QUERY_REPLY = struct.Struct("<2xHI")
+_SET_INFO = struct.Struct("<HBBIH6x16s")
+_LEASE_BREAK = struct.Struct("<H2xI16s4xI12x")
+_LEASE_ACK = struct.Struct("<H6x16sI8x")
+
+_OPLOCK_BREAK_SIZE = 24
+_EMPTY = b"\4\0\0\0"
+ECHO = Request(Command.ECHO, _EMPTY)
+LOGOFF = Request(Command.LOGOFF, _EMPTY)
+TREE_DISCONNECT = Request(Command.TREE_DISCONNECT, _EMPTY)
+CANCEL = Request(Command.CANCEL, _EMPTY)
+
+
+class ShareInfo(NamedTuple):
+    share_type: int
+    flags: int
+    capabilities: int
+
+
+class LeaseBreak(NamedTuple):
+    key: bytes
+    new_state: int
+    needs_ack: bool
+
+
+def session_setup(token: bytes, security_mode: int, previous: int, binding: bool) -> Request:
+    if len(token) > 0xFFFF:
+        raise ProtocolError("a challenge whose answer fits in no message")
+    start = HEADER_SIZE + _SESSION_SETUP.size
+    fixed = _SESSION_SETUP.pack(25, binding, security_mode, 1, 0, start, len(token), previous)
+    return Request(Command.SESSION_SETUP, fixed + token)
+
+
+@parser
+def parse_session_setup(data: memoryview) -> tuple[int, bytes]:
+    """The session's flags and the security token."""
+    flags, offset, length = _SESSION_SETUP_REPLY.unpack_from(data, HEADER_SIZE)
+    return flags, bytes(section(data, offset, length))
+
+
+def tree_connect(host: str, share: str) -> Request:
+    path = to_wire(f"\\\\{host}\\{share}")
+    fixed = _TREE_CONNECT.pack(9, 0, HEADER_SIZE + _TREE_CONNECT.size, len(path))
+    return Request(Command.TREE_CONNECT, fixed + path)
+
+
+@parser
+def parse_tree_connect(data: memoryview) -> ShareInfo:
+    return ShareInfo(*_TREE_CONNECT_REPLY.unpack_from(data, HEADER_SIZE))
+
+
+def close(handle: bytes, want_attributes: bool = False) -> Request:
+    return Request(Command.CLOSE, _CLOSE.pack(24, want_attributes, handle))
+
+
+@parser
+def parse_close(data: memoryview) -> FileInfo | None:
+    flags, created, accessed, written, changed, allocated, size, attributes = (
+        _CLOSE_REPLY.unpack_from(data, HEADER_SIZE)
+    )
+    if not flags & 1 or not written:
+        return None
+    return FileInfo(created, accessed, written, changed, size, allocated, attributes)
+
+
+def flush(handle: bytes) -> Request:
+    return Request(Command.FLUSH, _CLOSE.pack(24, 0, handle))
+
+
+def read(handle: bytes, offset: int, size: int) -> Request:
+    return Request(Command.READ, _READ.pack(49, 0x50, size, offset, handle), size)
+
+
+@parser
+def parse_read(data: memoryview, asked: int) -> memoryview:
+    offset, length = _READ_REPLY.unpack_from(data, HEADER_SIZE)
+    if length > asked or (length and offset < HEADER_SIZE + 16):
+        raise ProtocolError("a read reply that does not fit its request")
+    return section(data, offset, length)
+
+
+def write(handle: bytes, offset: int, data: Buffer) -> Request:
+    body = _WRITE.pack(49, HEADER_SIZE + _WRITE.size, len(data), offset, handle)
+    return Request(Command.WRITE, body, len(data), data)
+
+
+@parser
+def parse_write(data: memoryview, sent: int) -> int:
+    count: int = _WRITE_REPLY.unpack_from(data, HEADER_SIZE)[0]
+    if count > sent:
+        raise ProtocolError("a write reply for more than was sent")
+    return count
+
+
+def lock(handle: bytes, offset: int, length: int, flags: int) -> Request:
+    return Request(Command.LOCK, _LOCK.pack(48, 1, handle, offset, length, flags))
+
+
+def ioctl(handle: bytes, code: int, content: bytes, limit: int) -> Request:
+    start = HEADER_SIZE + _IOCTL.size if content else 0
+    fixed = _IOCTL.pack(57, code, handle, start, len(content), 0, 0, 0, limit, 1)
+    return Request(Command.IOCTL, fixed + (content or b"\0"), max(len(content), limit))
+
+
+@parser
+def parse_ioctl(data: memoryview) -> memoryview:
+    return section(data, *_IOCTL_REPLY.unpack_from(data, HEADER_SIZE))
+
+
+def query_directory(handle: bytes, info_class: int, pattern: bytes, limit: int) -> Request:
+    start = HEADER_SIZE + _QUERY_DIRECTORY.size
+    fixed = _QUERY_DIRECTORY.pack(33, info_class, 0, handle, start, len(pattern), limit)
+    return Request(Command.QUERY_DIRECTORY, fixed + pattern, limit)
+
+
+def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE) -> Request:
+    return Request(
+        Command.QUERY_INFO, _QUERY_INFO.pack(41, kind, info_class, limit, 0, handle), limit
+    )
+
+
+@parser
+def parse_query(data: memoryview) -> memoryview:
+    """The output of QUERY_INFO or QUERY_DIRECTORY."""
+    return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))
+
+
+def set_info(handle: bytes, info_class: int, content: bytes) -> Request:
+    start = HEADER_SIZE + _SET_INFO.size
+    fixed = _SET_INFO.pack(33, INFO_FILE, info_class, len(content), start, handle)
+    return Request(Command.SET_INFO, fixed + content, len(content))
+
+
+@parser
+def parse_lease_break(data: memoryview) -> LeaseBreak | None:
+    """None for the break of an oplock, which this client never asks for."""
+    if int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2], "little") == _OPLOCK_BREAK_SIZE:
+        return None
+    _, flags, key, new_state = _LEASE_BREAK.unpack_from(data, HEADER_SIZE)
+    return LeaseBreak(key, new_state, bool(flags & 1))
+
+
+def lease_ack(key: bytes, state: int) -> Request:
+    return Request(Command.OPLOCK_BREAK, _LEASE_ACK.pack(36, key, state))

@@ -1,0 +1,174 @@
+"""NEGOTIATE (MS-SMB2 2.2.3, 2.2.4) and its validation (2.2.31.4)."""
+
+import os
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from smbfuse.smb.crypto import Encryption, Signing
+from smbfuse.smb.errors import ProtocolError, parser
+from smbfuse.smb.header import (
+    CREDIT_SIZE,
+    HEADER_SIZE,
+    Command,
+    Request,
+    padded,
+    section,
+    to_wire,
+)
+
+DIALECT_NAMES = {0x0202: "2.0.2", 0x0210: "2.1", 0x0300: "3.0", 0x0302: "3.0.2", 0x0311: "3.1.1"}
+
+CAP_DFS = 0x01
+CAP_LEASING = 0x02
+CAP_LARGE_MTU = 0x04
+CAP_MULTI_CHANNEL = 0x08
+CAP_ENCRYPTION = 0x40
+
+SIGNING_ENABLED = 1
+SIGNING_REQUIRED = 2
+
+# The most that is read or written in one request, whatever the server allows.
+MAX_IO_SIZE = 8 << 20
+_MIN_IO_SIZE = 4096
+
+_PREAUTH, _CIPHERS, _NETNAME, _SIGNING = 1, 2, 5, 8
+_SHA512 = 1
+_REQUEST = struct.Struct("<HHHHI16sIHH")
+_RESPONSE = struct.Struct("<HHHH16sIIIIQQHHI")
+_CONTEXT = struct.Struct("<HH4x")
+_CHOICE = struct.Struct("<HH")
+_VALIDATE = struct.Struct("<I16sHH")
+
+
+@dataclass(frozen=True)
+class Offer:
+    """What the client proposes. Durable handles and channels need the same GUID again."""
+
+    dialects: tuple[int, ...] = (0x0210, 0x0300, 0x0302, 0x0311)
+    client_guid: bytes = field(default_factory=lambda: os.urandom(16))
+    require_signing: bool = False
+    multichannel: bool = False
+    ciphers: tuple[Encryption, ...] = (
+        Encryption.AES_128_GCM,
+        Encryption.AES_256_GCM,
+        Encryption.AES_128_CCM,
+        Encryption.AES_256_CCM,
+    )
+    signing: tuple[Signing, ...] = (Signing.AES_GMAC, Signing.AES_CMAC, Signing.HMAC_SHA256)
+
+    @property
+    def security_mode(self) -> int:
+        return SIGNING_ENABLED | (SIGNING_REQUIRED if self.require_signing else 0)
+
+    @property
+    def capabilities(self) -> int:
+        if max(self.dialects) < 0x0300:
+            return 0
+        channels = CAP_MULTI_CHANNEL if self.multichannel else 0
+        return CAP_DFS | CAP_LEASING | CAP_LARGE_MTU | CAP_ENCRYPTION | channels
+
+    @property
+    def wire_guid(self) -> bytes:
+        return bytes(16) if self.dialects == (0x0202,) else self.client_guid
+
+
+class Terms(NamedTuple):
+    """What the server agreed to."""
+
+    dialect: int
+    security_mode: int
+    server_guid: bytes
+    capabilities: int
+    multi_credit: bool
+    max_transact: int
+    max_read: int
+    max_write: int
+    system_time: int
+    signing: Signing
+    cipher: Encryption | None
+
+
+def _words(values: Sequence[int]) -> bytes:
+    return struct.pack(f"<{len(values)}H", *values)
+
+
+def negotiate(offer: Offer, host: str, salt: bytes) -> Request:
+    dialects = _words(offer.dialects)
+    contexts = []
+    if 0x0311 in offer.dialects:
+        contexts = [
+            (_PREAUTH, _words([1, len(salt), _SHA512]) + salt),
+            (_CIPHERS, _words([len(offer.ciphers), *offer.ciphers])),
+            (_SIGNING, _words([len(offer.signing), *offer.signing])),
+            (_NETNAME, to_wire(host)),
+        ]
+    start = (HEADER_SIZE + _REQUEST.size + len(dialects) + 7) & ~7 if contexts else 0
+    body = _REQUEST.pack(
+        36, len(offer.dialects), offer.security_mode, 0, offer.capabilities, offer.wire_guid,
+        start, len(contexts), 0,
+    ) + dialects  # fmt: skip
+    for kind, content in contexts:
+        body = padded(body) + _CONTEXT.pack(kind, len(content)) + content
+    return Request(Command.NEGOTIATE, body)
+
+
+@parser
+def parse_negotiate(data: memoryview, offer: Offer) -> Terms:
+    _, mode, dialect, count, guid, capabilities, transact, read, write, now, _, _, _, start = (
+        _RESPONSE.unpack_from(data, HEADER_SIZE)
+    )
+    if dialect not in offer.dialects:
+        raise ProtocolError(f"a dialect that was not offered (0x{dialect:04x})")
+    if min(transact, read, write) < _MIN_IO_SIZE:
+        raise ProtocolError("a size limit too small to work with")
+    signing = Signing.AES_CMAC if dialect >= 0x0300 else Signing.HMAC_SHA256
+    cipher = None
+    if dialect == 0x0311:
+        signing, cipher = _parse_contexts(data, start, count, offer)
+    elif dialect >= 0x0300 and capabilities & CAP_ENCRYPTION:
+        cipher = Encryption.AES_128_CCM
+    multi_credit = dialect > 0x0202 and bool(capabilities & CAP_LARGE_MTU)
+    limit = MAX_IO_SIZE if multi_credit else CREDIT_SIZE
+    return Terms(
+        dialect, mode, guid, capabilities, multi_credit,
+        min(transact, limit), min(read, limit), min(write, limit), now, signing, cipher,
+    )  # fmt: skip
+
+
+def _parse_contexts(
+    data: memoryview, offset: int, count: int, offer: Offer
+) -> tuple[Signing, Encryption | None]:
+    contexts = {}
+    for _ in range(count):
+        kind, length = _CONTEXT.unpack_from(data, offset)
+        if kind in contexts and kind in (_PREAUTH, _CIPHERS, _SIGNING):
+            raise ProtocolError("a repeated negotiate context")
+        contexts[kind] = section(data, offset + _CONTEXT.size, length)
+        offset = (offset + _CONTEXT.size + length + 7) & ~7
+    if _PREAUTH not in contexts or struct.unpack_from("<H2xH", contexts[_PREAUTH]) != (1, _SHA512):
+        raise ProtocolError("SMB 3.1.1 without preauthentication integrity")
+    signing, cipher = Signing.AES_CMAC, None
+    if _SIGNING in contexts:
+        signing = Signing(_choice(contexts[_SIGNING], (*offer.signing, Signing.AES_CMAC)))
+    if _CIPHERS in contexts and (chosen := _choice(contexts[_CIPHERS], (0, *offer.ciphers))):
+        cipher = Encryption(chosen)
+    return signing, cipher
+
+
+def _choice(context: memoryview, offered: Sequence[int]) -> int:
+    count, chosen = _CHOICE.unpack_from(context)
+    if count != 1 or chosen not in offered:
+        raise ProtocolError("an algorithm that was not offered")
+    return int(chosen)
+
+
+def validation_input(offer: Offer) -> bytes:
+    fixed = (offer.capabilities, offer.wire_guid, offer.security_mode, len(offer.dialects))
+    return _VALIDATE.pack(*fixed) + _words(offer.dialects)
+
+
+def validation_output(terms: Terms) -> bytes:
+    """What an undisturbed server answers."""
+    return _VALIDATE.pack(terms.capabilities, terms.server_guid, terms.security_mode, terms.dialect)

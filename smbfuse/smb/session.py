@@ -1,0 +1,246 @@
+"""A logged-in session, over one connection or several (MS-SMB2 3.2.4.1.7, 3.2.4.2.3)."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import trio
+
+from smbfuse.smb import handshake, messages
+from smbfuse.smb.auth import Authenticator
+from smbfuse.smb.connection import Connection
+from smbfuse.smb.crypto import Sealer, Signer
+from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbError
+from smbfuse.smb.exchange import Exchange, Route
+from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
+from smbfuse.smb.negotiate import Offer, Terms
+from smbfuse.smb.status import Status, status_name
+from smbfuse.smb.times import nt_time
+
+_SESSION_GONE = frozenset(
+    {Status.NETWORK_SESSION_EXPIRED, Status.USER_SESSION_DELETED, Status.NETWORK_NAME_DELETED}
+)
+_REPEATABLE = frozenset(
+    {Command.READ, Command.WRITE, Command.FLUSH, Command.QUERY_INFO, Command.CLOSE, Command.ECHO}
+)
+_MAX_REPEATS = 40
+
+
+@dataclass(frozen=True)
+class SessionOptions:
+    host: str
+    # Called for each login: the first, a renewal, a further channel.
+    authenticator: Callable[[], Authenticator]
+    offer: Offer = field(default_factory=Offer)
+    allow_guest: bool = False
+    seal: bool = False
+    # A lost session, which the server should drop before this one starts.
+    previous_id: int = 0
+
+
+class Session:
+    """Call `negotiate`, then `log_in`. The connections' tasks are the caller's."""
+
+    terms: Terms
+
+    def __init__(self, connection: Connection, options: SessionOptions) -> None:
+        self.options = options
+        self.id = 0
+        self.is_guest = False
+        self.signer: Signer | None = None
+        self.sealer: Sealer | None = None
+        self.route = Route()
+        self.round_trip = 0.0
+        # How far, in seconds, `server_time` may be behind.
+        self.clock_error = 0.0
+        self.on_lease_break: Callable[[messages.LeaseBreak], None] = lambda _: None
+        self._channels: list[Connection] = []
+        self._retired_exchanges = 0
+        self._preauth = b""
+        self._clock_offset = 0
+        self._renewing = trio.Lock()
+        self._renewals = 0
+        self._adopt(connection)
+
+    async def negotiate(self) -> None:
+        began = trio.current_time()
+        self.terms, self._preauth = await handshake.agree(
+            self._channels[0], self.options.offer, self.options.host
+        )
+        self.round_trip = self.clock_error = trio.current_time() - began
+        now = self.terms.system_time or nt_time(time.time_ns())
+        self._clock_offset = now - int(trio.current_time() * 1e7)
+        if self.options.seal and not self.terms.cipher:
+            raise SecurityError("the server cannot encrypt, which needs SMB 3 (drop seal)")
+
+    async def log_in(self) -> None:
+        options, terms, connection = self.options, self.terms, self._channels[0]
+        reply, flags, key, preauth = await handshake.log_in(
+            connection, options.offer, options.authenticator(), self._preauth,
+            previous=options.previous_id,
+        )  # fmt: skip
+        self.id = connection.session_id
+        encrypt = options.seal or bool(flags & messages.SESSION_ENCRYPT_DATA)
+        if key is None or flags & (messages.SESSION_IS_GUEST | messages.SESSION_IS_NULL):
+            self.is_guest = True
+            if key is not None and not options.allow_guest:
+                raise GuestRefused("the server made this login a guest")
+            if encrypt or options.offer.require_signing:
+                raise SecurityError("a guest can neither sign nor encrypt (log in as a user)")
+            return
+        self.signer = Signer.derive(terms.dialect, terms.signing, key, preauth)
+        if terms.dialect >= 0x0311 or reply.flags & FLAG_SIGNED:
+            self.signer.verify(reply)
+        if terms.cipher:
+            self.sealer = Sealer(terms.dialect, terms.cipher, key, preauth, self.id)
+        elif encrypt:
+            raise SecurityError("the server demands encryption, but agreed to no cipher")
+        connection.signer, connection.sealer = self.signer, self.sealer
+        self.route = Route(encrypt=encrypt)
+
+    async def bind(self, connection: Connection) -> None:
+        """Add a fresh connection as a further channel."""
+        options, ours = self.options, self.terms
+        offer = dataclasses.replace(
+            options.offer,
+            ciphers=(ours.cipher,) if ours.cipher else options.offer.ciphers,
+            signing=(ours.signing,),
+        )
+        terms, preauth = await handshake.agree(connection, offer, options.host)
+        if terms._replace(system_time=0) != ours._replace(system_time=0):
+            raise SecurityError("another server, or other terms, than on the first channel")
+        connection.session_id, connection.signer = self.id, self.signer
+        reply, flags, key, preauth = await handshake.log_in(
+            connection, offer, options.authenticator(), preauth, binding=True
+        )
+        if key is None or flags & messages.SESSION_IS_GUEST:
+            raise GuestRefused("the server made this channel a guest's")
+        connection.signer = Signer.derive(terms.dialect, terms.signing, key, preauth)
+        connection.signer.verify(reply)
+        connection.sealer = self.sealer
+        if not self.channels:
+            raise ConnectionLost("the session ended meanwhile")
+        connection.channel_sequence = self._channels[0].channel_sequence
+        self._adopt(connection)
+
+    def _adopt(self, connection: Connection) -> None:
+        connection.on_lease_break = lambda notice: self.on_lease_break(notice)
+        self._channels.append(connection)
+
+    @property
+    def channels(self) -> list[Connection]:
+        """The working connections."""
+        self.pick()
+        return [channel for channel in self._channels if channel.failure is None]
+
+    @property
+    def exchanges(self) -> int:
+        return self._retired_exchanges + sum(channel.exchanges for channel in self._channels)
+
+    @property
+    def last_heard(self) -> float:
+        return max(channel.transport.last_heard for channel in self._channels)
+
+    def server_time(self, moment: float | None = None) -> int:
+        """The server's NT time at a moment of trio's clock."""
+        return self._clock_offset + int((trio.current_time() if moment is None else moment) * 1e7)
+
+    def pick(self, size: int = 0) -> Connection:
+        """The channel for a request. With none left, a dead one, which fails it."""
+        channels = self._channels
+        if len(channels) == 1:
+            return channels[0]
+        for dead in [channel for channel in channels if channel.failure is not None]:
+            if len(channels) > 1:
+                channels.remove(dead)
+                self._retired_exchanges += dead.exchanges
+                # The server now refuses any write that was held up on the dead channel.
+                for channel in channels:
+                    channel.channel_sequence = (channel.channel_sequence + 1) & 0xFFFF
+        if size < CREDIT_SIZE:
+            return channels[0]
+        return min(channels, key=lambda channel: (channel.load, channel.exchanges))
+
+    async def call(
+        self,
+        requests: Sequence[Request],
+        route: Route,
+        *,
+        repeatable: bool = False,
+        impatient: bool = False,
+    ) -> list[Reply]:
+        """Send a request or a compound. Refusals are in the replies, for the caller to check.
+
+        If its channel dies and another lives, plain I/O and `repeatable` requests go there.
+        """
+        for attempt in range(_MAX_REPEATS):
+            channel, renewals = self.pick(requests[0].size), self._renewals
+            exchange = Exchange(requests, route)
+            exchange.impatient = impatient
+            try:
+                replies = await channel.finish(channel.start(exchange))
+            except ConnectionLost:
+                harmless = repeatable or all(part.command in _REPEATABLE for part in requests)
+                if not harmless or not self.channels:
+                    raise
+                route = route._replace(flags=route.flags | FLAG_REPLAY)
+                continue
+            status = replies[0].status
+            if not status and not replies[-1].status:
+                return replies
+            if status == Status.NETWORK_SESSION_EXPIRED and attempt < 2:
+                await self._renew(channel, renewals)
+            elif status == Status.FILE_NOT_AVAILABLE and self.pick().channel_sequence:
+                await trio.sleep(0.05)
+            else:
+                self._check_alive(replies)
+                return replies
+        raise ConnectionLost("no channel would take a request")
+
+    def _check_alive(self, replies: Sequence[Reply]) -> None:
+        for reply in replies:
+            if reply.status in _SESSION_GONE:
+                reason = f"the server ended the session ({status_name(reply.status)})"
+                self.abort(reason)
+                raise ConnectionLost(reason)
+
+    async def _renew(self, channel: Connection, renewals: int) -> None:
+        """Log in again within the session, which keeps its keys, handles and locks."""
+        async with self._renewing:
+            if renewals != self._renewals:
+                return
+            try:
+                await handshake.log_in(
+                    channel, self.options.offer, self.options.authenticator(),
+                    encrypt=self.route.encrypt,
+                )  # fmt: skip
+            except SmbError as error:
+                self.abort(f"the session expired: {error}")
+                raise ConnectionLost(f"the session expired: {error}") from error
+            except trio.Cancelled:
+                self.abort("the renewal of the session was interrupted")
+                raise
+            self._renewals += 1
+
+    async def ping(self) -> None:
+        began = trio.current_time()
+        for channel in self.channels[1:]:
+            channel.post(messages.ECHO, self.route)
+        channel = self.pick()
+        try:
+            await channel.finish(channel.start(Exchange((messages.ECHO,), self.route), urgent=True))
+        except ConnectionLost:
+            if not self.channels:
+                raise
+        else:
+            self.round_trip = trio.current_time() - began
+
+    async def wait_broken(self) -> str:
+        while (channel := self.pick()).failure is None:
+            await channel.ended.wait()
+        return channel.failure
+
+    def abort(self, reason: str) -> None:
+        for channel in self._channels:
+            channel.abort(reason)
