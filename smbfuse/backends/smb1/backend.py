@@ -1,0 +1,278 @@
+"""The back end for one folder of one share, over SMB1."""
+
+import contextlib
+import errno
+import stat
+from collections.abc import AsyncIterator, Iterator, Sequence
+
+from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb import mfsymlink
+from smbfuse.backends.smb.attributes import COSTLY, to_attr
+from smbfuse.backends.smb.backend import CAPABILITIES
+from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.listing import MAX_LISTING_NAME_BYTES
+from smbfuse.backends.smb.names import BadName
+from smbfuse.backends.smb.tasks import gather, plain_nursery
+from smbfuse.backends.smb1 import mutations
+from smbfuse.backends.smb1.file import Smb1File, apply_changes
+from smbfuse.backends.smb1.share import Share
+from smbfuse.smb import create, fscc
+from smbfuse.smb.errors import StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.smb1 import info
+from smbfuse.smb.smb1.header import Oversized
+from smbfuse.smb.smb1.tree import Tree
+from smbfuse.smb.status import Status
+from smbfuse.vfs.backend import (
+    MAX_LISTING_ENTRIES,
+    Access,
+    Attr,
+    Backend,
+    Changes,
+    Entry,
+    FsError,
+    LinkStatus,
+    MountError,
+    Notices,
+    Opened,
+    Owner,
+    Path,
+    Space,
+)
+
+_UNIX_NAME_MAX = 255
+_XATTR_PREFIX = b"user."
+_MAX_XATTR_NAME = 254
+
+
+@contextlib.contextmanager
+def _name_errors(path: Path, *, new: bool) -> Iterator[None]:
+    """A name that cannot be is simply missing, unless it is being made."""
+    try:
+        yield
+    except BadName:
+        if new:
+            raise
+        raise FsError(errno.ENOENT) from None
+    except Refused as error:
+        invalid = error.status == Status.OBJECT_NAME_INVALID
+        if invalid and path and len(path[-1]) > _UNIX_NAME_MAX:
+            raise FsError(errno.ENAMETOOLONG) from None
+        if invalid and not new:
+            raise FsError(errno.ENOENT) from None
+        if new and error.status == Status.DELETE_PENDING:
+            raise FsError(errno.EBUSY, "another client still has the deleted file open") from None
+        raise
+
+
+class Smb1Backend(Backend):
+    capabilities = CAPABILITIES
+
+    def __init__(self, share: Share) -> None:
+        self._share = share
+
+    def status(self) -> LinkStatus:
+        return self._share.status()
+
+    def _may_be_link(self, found: FileInfo) -> bool:
+        is_plain = not found.attributes & (fscc.DIRECTORY | COSTLY)
+        return found.size == mfsymlink.FILE_SIZE and is_plain and self._share.settings.mfsymlinks
+
+    async def _link_target(self, path: Path) -> bytes | None:
+        size = mfsymlink.FILE_SIZE
+
+        async def request(tree: Tree) -> bytes | None:
+            with contextlib.suppress(StatusError, BadName):
+                opening = self._share.wire(path), create.READ_DATA, create.NON_DIRECTORY_FILE
+                async with tree.opened(*opening) as (fid, _):
+                    return mfsymlink.decode(await tree.read(fid, 0, size + 1, size))
+            return None
+
+        return await self._share.call(request)
+
+    async def _attr(self, path: Path, found: FileInfo) -> Attr:
+        target = await self._link_target(path) if self._may_be_link(found) else None
+        return to_attr(found, link_target=target)
+
+    async def stat(self, path: Path) -> Attr:
+        share = self._share
+        with _name_errors(path, new=False):
+            found = await share.call(lambda tree: tree.describe(share.wire(path)))
+        return await self._attr(path, found)
+
+    async def lookup(self, path: Path) -> Entry:
+        share = self._share
+        with _name_errors(path, new=False):
+            name, found = await share.call(lambda tree: tree.look_up(share.wire(path)))
+        return Entry(
+            share.names.to_local(name) if name else path[-1], await self._attr(path, found)
+        )
+
+    async def list(self, path: Path) -> Sequence[Entry]:
+        share = self._share
+
+        async def request(tree: Tree) -> dict[bytes, FileInfo]:
+            listed: dict[bytes, FileInfo] = {}
+            count = name_bytes = 0
+
+            def take(name: str, found: FileInfo) -> None:
+                nonlocal count, name_bytes
+                count, name_bytes = count + 1, name_bytes + 2 * len(name)
+                if count > MAX_LISTING_ENTRIES or name_bytes > MAX_LISTING_NAME_BYTES:
+                    raise FsError(errno.EOVERFLOW, "the folder has more entries than can be listed")
+                listed[share.names.to_local(name)] = found
+
+            await tree.search(share.wire(path), take)
+            return listed
+
+        listed = await share.call(request)
+        doubtful = [name for name, found in listed.items() if self._may_be_link(found)]
+        found_targets = await gather(lambda name: self._link_target((*path, name)), doubtful)
+        targets = dict(zip(doubtful, found_targets, strict=True))
+        return [Entry(name, to_attr(found, 0, targets.get(name))) for name, found in listed.items()]
+
+    async def open(self, path: Path, access: Access) -> Opened:
+        return await Smb1File(self._share, path, access).open(access)
+
+    async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
+        attributes = fscc.ARCHIVE | (0 if mode & 0o222 else fscc.READONLY)
+        with _name_errors(path, new=True):
+            return await Smb1File(self._share, path, access).open(access, new_attributes=attributes)
+
+    async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
+        with _name_errors(path, new=True):
+            return to_attr(await mutations.make_folder(self._share, path))
+
+    async def unlink(self, path: Path) -> None:
+        await mutations.remove(self._share, path, folder=False)
+
+    async def rmdir(self, path: Path) -> None:
+        await mutations.remove(self._share, path, folder=True)
+
+    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+        with _name_errors(target, new=True):
+            await mutations.rename(self._share, source, target, replace)
+
+    async def change(self, path: Path, changes: Changes) -> Attr:
+        share, rights = self._share, create.READ_ATTRIBUTES
+        if (changes.mode, changes.atime, changes.mtime) != (None, None, None):
+            rights |= create.WRITE_ATTRIBUTES
+        if changes.size is not None:
+            rights |= create.WRITE_DATA
+        for file in share.open_at(path):
+            if changes.size is not None:
+                file.unsynced_end = min(file.unsynced_end, changes.size)
+            if changes.mtime is not None and file.has_written:
+                # Closing a handle that has written would move the time again.
+                with contextlib.suppress(FsError):
+                    await file.change(Changes(mtime=changes.mtime))
+
+        async def request(tree: Tree) -> FileInfo:
+            async with tree.opened(share.wire(path), rights) as (fid, _):
+                return await apply_changes(tree, fid, changes)
+
+        return await self._attr(path, await share.call(request))
+
+    async def space(self, path: Path) -> Space:
+        unit, total, available, free = await self._share.call(Tree.volume_size)
+        block = unit if 512 <= unit <= 1 << 20 else 4096
+        return Space(block, *(count * unit // block for count in (total, free, available)))
+
+    async def readlink(self, path: Path) -> bytes:
+        if (target := await self._link_target(path)) is None:
+            await self.stat(path)
+            raise FsError(errno.EINVAL)
+        return target
+
+    async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
+        if not self._share.settings.mfsymlinks:
+            raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
+        content = mfsymlink.encode(target)
+        file = (await self.create(path, Access(write=True), 0o777, owner)).file
+        async with contextlib.AsyncExitStack() as undo:
+            undo.push_async_callback(self.unlink, path)
+            try:
+                await file.write(0, content)
+            finally:
+                await file.close()
+            undo.pop_all()
+        return await self.stat(path)
+
+    async def link(self, existing: Path, path: Path) -> Attr:
+        try:
+            with _name_errors(path, new=True):
+                found = await mutations.make_link(self._share, existing, path)
+        except Refused as error:
+            if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
+                raise FsError(errno.EPERM, error.detail) from None
+            raise
+        return await self._attr(path, found)
+
+    async def _xattrs(self, path: Path) -> dict[bytes, bytes]:
+        async def request(tree: Tree) -> dict[bytes, bytes]:
+            try:
+                answer = await tree.transact(info.query(self._share.wire(path), info.QUERY_EAS))
+            except StatusError as error:
+                if error.status != Status.NO_EAS_ON_FILE:
+                    raise
+                return {}
+            found = info.parse_eas(memoryview(answer.data))
+            return {name: value for name, value in found.items() if name and b"\0" not in name}
+
+        return await self._share.call(request)
+
+    async def _store_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+        bare = name.removeprefix(_XATTR_PREFIX)
+        if not bare.isascii() or not 0 < len(bare) <= _MAX_XATTR_NAME:
+            raise FsError(errno.EINVAL, "SMB forbids this name for an extended attribute")
+
+        async def request(tree: Tree) -> None:
+            try:
+                if len(value) > tree.terms.max_buffer:
+                    raise Oversized
+                wire = self._share.wire(path)
+                await tree.transact(info.change(wire, info.SET_EAS, info.ea(bare, value)))
+            except Oversized:
+                raise FsError(errno.E2BIG) from None
+
+        await self._share.call(request)
+
+    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
+        return [_XATTR_PREFIX + name for name in await self._xattrs(path)]
+
+    async def get_xattr(self, path: Path, name: bytes) -> bytes:
+        found, bare = await self._xattrs(path), name.removeprefix(_XATTR_PREFIX)
+        # Windows stores the names in capitals.
+        if value := found.get(bare) or found.get(bare.upper()):
+            return value
+        raise FsError(errno.ENODATA)
+
+    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+        if not value:
+            raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
+        await self._store_xattr(path, name, value)
+
+    async def remove_xattr(self, path: Path, name: bytes) -> None:
+        await self.get_xattr(path, name)
+        await self._store_xattr(path, name, b"")
+
+
+@contextlib.asynccontextmanager
+async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
+    """Raises `MountError`, and logs off on exit."""
+    source = "/".join((f"//{settings.host}", settings.share, *settings.prefix))
+    async with plain_nursery() as nursery:
+        share = Share(settings, notices, nursery)
+        await nursery.start(share.link.run)
+        backend = Smb1Backend(share)
+        try:
+            root = await backend.stat(())
+        except FsError as error:
+            reason = "no such folder in the share" if error.code == errno.ENOENT else error
+            raise MountError(
+                f"cannot open {source}: {reason}; check the name and the user"
+            ) from error
+        if not stat.S_ISDIR(root.mode):
+            raise MountError(f"{source} is not a folder; mount the folder that holds it")
+        yield backend
+        nursery.cancel_scope.cancel()

@@ -1,0 +1,287 @@
+"""An open file, which is opened again by its path after a reconnect or its folder's rename."""
+
+import contextlib
+import errno
+import logging
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
+
+import trio
+
+from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
+from smbfuse.backends.smb.errors import errno_of
+from smbfuse.backends.smb.tasks import plain_nursery, to_the_end
+from smbfuse.backends.smb1.locks import Locks
+from smbfuse.backends.smb1.mutations import Runs
+from smbfuse.backends.smb1.share import Share
+from smbfuse.smb import create, fscc
+from smbfuse.smb.errors import ConnectionLost, StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.smb1 import info, messages
+from smbfuse.smb.smb1.tree import Tree
+from smbfuse.smb.status import Status
+from smbfuse.smb.times import nt_time, unix_time
+from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError, Opened, Path, Range
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+_LOCK_POLL_SECONDS = 0.05
+_WRITING = create.WRITE_DATA | create.APPEND_DATA | create.WRITE_ATTRIBUTES
+_GONE = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR)
+
+
+async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
+    """The size goes first, because it moves the times."""
+    if changes.size is not None:
+        size = changes.size.to_bytes(8, "little")
+        await tree.transact(info.change(fid, info.SET_END_OF_FILE, size))
+    accessed, written = (0 if t is None else nt_time(t) for t in (changes.atime, changes.mtime))
+    attributes = 0
+    if changes.mode is not None:
+        attributes = attributes_for(changes.mode, await tree.describe(fid))
+    if accessed or written or attributes:
+        basic = fscc.basic(0, accessed, written, attributes)
+        await tree.transact(info.change(fid, info.SET_BASIC, basic))
+    return await tree.describe(fid)
+
+
+class Smb1File(File):
+    _info: FileInfo
+
+    def __init__(self, share: Share, path: Path, access: Access) -> None:
+        self.path = path
+        # How far this handle has written since the last flush.
+        self.unsynced_end = 0
+        self.has_written = False
+        self._share = share
+        self._rights = create.READ_ATTRIBUTES
+        self._rights |= create.READ_DATA if access.read or not access.write else 0
+        self._rights |= _WRITING if access.write or access.truncate else 0
+        # Where `_fid` is valid. While parked, `_tree` is the connection on which it was.
+        self._tree: Tree | None = None
+        self._fid: int | None = None
+        self._users = 0
+        self._unused = trio.lowlevel.ParkingLot()
+        self._fault: FsError | None = None
+        self._locks = Locks()
+        self._locking = trio.StrictFIFOLock()
+        # Once a time is set on a handle, servers stop moving it for that handle's writes.
+        self._time_frozen = False
+        self._time_owed = False
+
+    async def open(self, access: Access, *, new_attributes: int | None = None) -> Opened:
+        """With `new_attributes`, the file is made."""
+        share, runs = self._share, Runs(self._share)
+        head: Buffer | None = None
+
+        async def first_open(tree: Tree) -> None:
+            disposition = create.OPEN
+            if new_attributes is not None:
+                await runs.check_unmade(tree, self.path)
+                disposition = create.CREATE
+            options = self._rights, create.NON_DIRECTORY_FILE, disposition, new_attributes or 0
+            self._fid, self._info = await tree.open(share.wire(self.path), *options)
+            self._tree = tree
+            self._users += 1
+            try:
+                async with plain_nursery() as nursery:
+                    if access.head and access.read and not access.truncate and self._info.size:
+                        nursery.start_soon(read_head, tree, self._fid)
+                    changes = Changes(size=0 if access.truncate and self._info.size else None)
+                    self._info = await apply_changes(tree, self._fid, changes)
+            finally:
+                self._leave()
+
+        async def read_head(tree: Tree, fid: int) -> None:
+            nonlocal head
+            size = min(access.head, self._info.size + 1)
+            with contextlib.suppress(StatusError):
+                data = await tree.read(fid, 0, size, self._info.size)
+                head = data if len(data) < size or size == access.head else None
+
+        share.files.add(self)
+        try:
+            await share.call(first_open)
+        except BaseException:
+            self._let_go()
+            raise
+        if access.truncate:
+            self._note_truncation(0)
+        return Opened(self, to_attr(self._info), head if self._info.size else b"")
+
+    def _leave(self) -> None:
+        self._users -= 1
+        if not self._users:
+            self._unused.unpark_all()
+
+    async def _use(self, request: Callable[[Tree, int], Awaitable[T]]) -> T:
+        async def run(tree: Tree) -> T:
+            while (fid := self._fid) is None or self._tree is not tree:
+                async with self._share.paths_settled:
+                    await self._reopen(tree)
+            self._users += 1
+            try:
+                return await request(tree, fid)
+            finally:
+                self._leave()
+
+        return await self._share.call(run)
+
+    async def _reopen(self, tree: Tree) -> None:
+        if tree.connection.failure is not None:
+            raise ConnectionLost(tree.connection.failure)
+        if self._fault is None and self._tree is not tree and self._locks.held:
+            self._fault = FsError(errno.EIO, "its locks were lost with the connection")
+        if self._fault:
+            raise FsError(self._fault.code, self._fault.detail)
+        if self._tree is tree and self._fid is not None:
+            return
+        fid = await self._open_again(tree)
+        try:
+            now = await tree.describe(fid)
+            if not self._is_same(now, tree):
+                self._fault = FsError(errno.ESTALE, "it was replaced on the server")
+            elif self._tree is not tree and now.size < self.unsynced_end:
+                self._fault = FsError(errno.EIO, "the server has lost data that was written to it")
+            elif not await self._locks.retake(tree, fid):
+                self._fault = FsError(errno.EIO, "another client took its locks during a rename")
+            elif not self._fault:
+                self._tree, self._fid, self._info = tree, fid, now
+        finally:
+            if self._tree is not tree or self._fid != fid:
+                tree.start(messages.close(fid))
+
+    async def _open_again(self, tree: Tree) -> int:
+        """A descriptor stays writable even if its file has been made read-only."""
+        share, path = self._share, self.path
+        opening = share.wire(path), self._rights, create.NON_DIRECTORY_FILE
+        try:
+            return (await tree.open(*opening)).fid
+        except StatusError as error:
+            if errno_of(error.status) in _GONE:
+                self._fault = FsError(errno.ESTALE, "it is gone from the server")
+                raise FsError(errno.ESTALE, self._fault.detail) from None
+            found = await share.find(tree, path) if error.status == Status.ACCESS_DENIED else None
+            if not (found and found.attributes & fscc.READONLY and self._is_same(found, tree)):
+                raise
+        await share.set_attributes(tree, path, with_read_only(found.attributes, False))
+        try:
+            return (await tree.open(*opening)).fid
+        finally:
+            await share.set_attributes(tree, path, with_read_only(found.attributes, True))
+
+    def _is_same(self, now: FileInfo, tree: Tree) -> bool:
+        """Ids get reused. And Samba makes a missing creation time up, so that it can move."""
+        if now.file_id != self._info.file_id:
+            return False
+        if now.created == self._info.created or (self._tree is tree and now.file_id):
+            return True
+        made_up = now.created == min(now.accessed, now.written, now.changed)
+        return made_up and self.has_written and now.size >= self.unsynced_end
+
+    async def park(self) -> None:
+        """Close on the server, with `Share.paths_settled` held. The next use opens it again."""
+        tree, fid, self._fid = self._tree, self._fid, None
+        try:
+            while self._users:
+                await self._unused.park()
+        finally:
+            closing = tree.start(messages.close(fid)) if tree and fid is not None else None
+        if tree and closing:
+            with contextlib.suppress(ConnectionLost):
+                await tree.connection.finish(closing)
+
+    async def restore_locks(self) -> None:
+        if self._locks.held:
+            with contextlib.suppress(FsError):
+                await self.stat()
+
+    def _note_truncation(self, size: int) -> None:
+        for file in self._share.open_at(self.path):
+            file.unsynced_end = min(file.unsynced_end, size)
+
+    async def read(self, offset: int, size: int) -> Buffer:
+        known_end = max(self._info.size, self.unsynced_end)
+        return await self._use(lambda tree, fid: tree.read(fid, offset, size, known_end))
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        self.has_written = True
+        await self._use(lambda tree, fid: tree.write(fid, offset, data))
+        if data:
+            self.unsynced_end = max(self.unsynced_end, offset + len(data))
+            self._time_owed = self._time_frozen
+        return len(data)
+
+    async def stat(self) -> Attr:
+        return await self.change(Changes())
+
+    async def change(self, changes: Changes) -> Attr:
+        if changes.size is not None:
+            self._note_truncation(changes.size)
+            self._time_owed = self._time_frozen
+        if changes.mtime is None and self._time_owed:
+            changes = changes._replace(mtime=unix_time(self._share.server_time()))
+        self._info = await self._use(lambda tree, fid: apply_changes(tree, fid, changes))
+        if changes.mtime is not None:
+            self._time_frozen, self._time_owed = True, False
+        return to_attr(self._info)
+
+    async def sync(self) -> None:
+        if not self._rights & create.WRITE_DATA:
+            # A flush needs the right to write, yet fsync covers what other descriptors wrote.
+            for other in self._share.open_at(self.path):
+                if other.unsynced_end:
+                    await other.sync()
+            return
+        covered = self.unsynced_end
+        await self._use(lambda tree, fid: tree.ask(messages.flush(fid)))
+        if self.unsynced_end == covered:
+            self.unsynced_end = 0
+
+    def _let_go(self) -> None:
+        self._fault = FsError(errno.EBADF)
+        self._share.files.discard(self)
+        if self._tree and self._fid is not None:
+            self._tree.start(messages.close(self._fid))
+        self._fid = None
+
+    async def close(self) -> Attr | None:
+        share = self._share
+        try:
+            if self._time_owed and share.link.session:
+                await self.stat()
+            self._fault = FsError(errno.EBADF)
+            if self._tree is share.link.session:
+                await share.call(lambda _: self.park())
+        except FsError as error:
+            log.warning("closing %r: %s", b"/".join(self.path), error)
+        finally:
+            self._let_go()
+        return None
+
+    async def _with_locks(self, work: Callable[[Tree, int], Awaitable[None]]) -> None:
+        """Goes on if its caller is cancelled, so that what the server holds stays known."""
+
+        async def run() -> None:
+            async with self._locking:
+                await self._use(work)
+
+        await to_the_end(self._share.nursery, run)
+
+    async def set_locks(self, wanted: Sequence[Range]) -> None:
+        await self._with_locks(lambda tree, fid: self._locks.set(tree, fid, wanted))
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        conflict = None
+
+        async def probe(tree: Tree, fid: int) -> None:
+            nonlocal conflict
+            conflict = wanted if await self._locks.conflicts(tree, fid, wanted) else None
+
+        await self._with_locks(probe)
+        return conflict
+
+    async def await_lock(self, wanted: Range) -> None:
+        await trio.sleep(_LOCK_POLL_SECONDS)

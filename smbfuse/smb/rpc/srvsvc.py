@@ -1,0 +1,85 @@
+"""NetrShareEnum at level 1 (MS-SRVS 3.1.4.8)."""
+
+import struct
+import uuid
+from typing import NamedTuple
+
+from smbfuse.smb.rpc.dcerpc import Client, Pipe
+from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, RpcError, Share
+
+PIPE_NAME = "srvsvc"
+
+_INTERFACE = uuid.UUID("4b324fc8-1670-01d3-1278-5a47bf6ee188")
+_SHARE_ENUM = 15
+_LEVEL = 1
+_ANY_LENGTH = 0xFFFFFFFF
+
+
+class Page(NamedTuple):
+    shares: list[Share]
+    # Where to go on; None after the last page.
+    resume: int | None
+
+
+class _Ndr:
+    def __init__(self, data: bytes) -> None:
+        self._data = data
+        self._position = 0
+
+    def _take(self, size: int) -> bytes:
+        taken = self._data[self._position : self._position + size]
+        if len(taken) < size:
+            raise RpcError("the list of shares is cut short")
+        self._position += (size + 3) & ~3
+        return taken
+
+    def number(self) -> int:
+        return int.from_bytes(self._take(4), "little")
+
+    def string(self) -> str:
+        capacity, offset, length = self.number(), self.number(), self.number()
+        if offset or length > capacity:
+            raise RpcError("a malformed string in the list of shares")
+        return self._take(2 * length).decode("utf-16-le", "replace").partition("\0")[0]
+
+
+def encode_request(host: str, resume: int) -> bytes:
+    name = f"\\\\{host}\0".encode("utf-16-le", "replace")
+    server = struct.pack("<4I", 1, len(name) // 2, 0, len(name) // 2) + name + bytes(len(name) % 4)
+    empty_container = struct.pack("<5I", _LEVEL, _LEVEL, 2, 0, 0)
+    return server + empty_container + struct.pack("<3I", _ANY_LENGTH, 3, resume)
+
+
+def decode_reply(data: bytes) -> Page:
+    status = int.from_bytes(data[-4:], "little")
+    if status not in (0, MORE_DATA):
+        raise RpcError(f"error {status}", status)
+    ndr = _Ndr(data)
+    if (ndr.number(), ndr.number()) != (_LEVEL, _LEVEL):
+        raise RpcError("the list of shares is of another level")
+    fixed = []
+    if ndr.number():
+        count, has_array = ndr.number(), ndr.number()
+        if count != (ndr.number() if has_array else 0) or count > MAX_ENTRIES:
+            raise RpcError("an impossible count of shares")
+        fixed = [(ndr.number(), ndr.number(), ndr.number()) for _ in range(count)]
+    shares = [
+        Share(ndr.string() if has_name else "", kind, ndr.string() if has_comment else "")
+        for has_name, kind, has_comment in fixed
+    ]
+    _total, resume, _status = ndr.number(), ndr.number() and ndr.number(), ndr.number()
+    return Page([share for share in shares if share.name], resume if status else None)
+
+
+async def list_shares(pipe: Pipe, host: str) -> list[Share]:
+    client = Client(pipe)
+    await client.bind(_INTERFACE, 3)
+    shares: dict[str, Share] = {}
+    resume: int | None = 0
+    while resume is not None:
+        known = len(shares)
+        page, resume = decode_reply(await client.call(_SHARE_ENUM, encode_request(host, resume)))
+        shares.update((share.name, share) for share in page)
+        if len(shares) > MAX_ENTRIES or (resume is not None and len(shares) == known):
+            raise RpcError("the list of shares never ends")
+    return list(shares.values())

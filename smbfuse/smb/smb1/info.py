@@ -1,0 +1,147 @@
+"""TRANSACTION2's searches and information levels (MS-CIFS 2.2.6, 2.2.8). No I/O."""
+
+import struct
+from typing import NamedTuple
+
+from smbfuse.smb import fscc
+from smbfuse.smb.errors import parser
+from smbfuse.smb.header import section, to_wire
+from smbfuse.smb.smb1 import transaction
+from smbfuse.smb.smb1.header import Command, Request, strings
+from smbfuse.smb.smb1.messages import ANY_ATTRIBUTES
+
+# A path, or the fid of an open file.
+Subject = str | int
+
+QUERY_EAS = 0x0004
+QUERY_ALL = 0x0107
+SET_EAS = 0x0002
+SET_BASIC = 0x0101
+SET_DISPOSITION = 0x0102
+SET_END_OF_FILE = 0x0104
+FS_ALLOCATION = 0x0001
+FS_SIZE = 0x0103
+# With CAP_INFOLEVEL_PASSTHRU, 1000 plus a class of MS-FSCC.
+QUERY_ID = 1006
+SET_NAME = 1000 + fscc.RENAME
+FS_FULL_SIZE = 1000 + fscc.FS_FULL_SIZE
+
+_FIND_FIRST, _FIND_NEXT, _QUERY_FS = 1, 2, 3
+_QUERY_PATH, _SET_PATH, _QUERY_FILE, _SET_FILE = 5, 6, 7, 8
+_FIND_LEVELS = {fscc.FULL_DIRECTORY: 0x0102, fscc.ID_FULL_DIRECTORY: 0x0105}
+_CLOSE_AFTER_REQUEST, _CLOSE_AT_END, _RESUME_KEYS, _CONTINUE = 1, 2, 4, 8
+_MAX_DATA = 0xFF00
+_ENTRIES_PER_PAGE = 1000
+_ALL = struct.Struct("<qqqqI4xQQI")
+_EA = struct.Struct("<BBH")
+
+
+class Page(NamedTuple):
+    count_sent: int
+    is_last: bool
+
+
+def _request(code: int, parameters: bytes, data: bytes, summary: str) -> Request:
+    return transaction.request(None, [code], parameters, data, limit=_MAX_DATA, summary=summary)
+
+
+def _about(subject: Subject, level: int) -> bytes:
+    if isinstance(subject, int):
+        return struct.pack("<HH2x", subject, level)
+    return struct.pack("<H4x", level) + strings(0, subject)
+
+
+def query(subject: Subject, level: int) -> Request:
+    if isinstance(subject, int):
+        return _request(_QUERY_FILE, _about(subject, level)[:4], b"", f"query {level:#x}")
+    return _request(_QUERY_PATH, _about(subject, level), b"", f"query {level:#x} {subject!r}")
+
+
+def change(subject: Subject, level: int, data: bytes) -> Request:
+    code = _SET_FILE if isinstance(subject, int) else _SET_PATH
+    return _request(code, _about(subject, level), data, f"set {level:#x} {subject!r}")
+
+
+def query_volume(level: int) -> Request:
+    return _request(_QUERY_FS, struct.pack("<H", level), b"", f"query volume {level:#x}")
+
+
+def find_first(pattern: str, info_class: int, *, only_one: bool = False) -> Request:
+    flags = _CLOSE_AT_END | _RESUME_KEYS | (_CLOSE_AFTER_REQUEST if only_one else 0)
+    count = 1 if only_one else _ENTRIES_PER_PAGE
+    fixed = struct.pack("<HHHH4x", ANY_ATTRIBUTES, count, flags, _FIND_LEVELS[info_class])
+    return _request(_FIND_FIRST, fixed + strings(0, pattern), b"", f"find {pattern!r}")
+
+
+def find_next(search: int, info_class: int, last_name: str) -> Request:
+    flags = _CLOSE_AT_END | _RESUME_KEYS | _CONTINUE
+    fixed = struct.pack("<HHH4xH", search, _ENTRIES_PER_PAGE, _FIND_LEVELS[info_class], flags)
+    return _request(_FIND_NEXT, fixed + strings(0, last_name), b"", "find next")
+
+
+def find_close(search: int) -> Request:
+    return Request(Command.FIND_CLOSE2, struct.pack("<H", search))
+
+
+@parser
+def parse_first_page(parameters: bytearray) -> tuple[int, Page]:
+    """With the search's id."""
+    return struct.unpack_from("<H", parameters)[0], parse_next_page(parameters[2:])
+
+
+@parser
+def parse_next_page(parameters: bytearray) -> Page:
+    count, ended = struct.unpack_from("<HH", parameters)
+    return Page(count, bool(ended))
+
+
+@parser
+def parse_entries(data: memoryview, count: int, info_class: int) -> list[tuple[str, fscc.FileInfo]]:
+    """Some servers let the last entry point at a next one, so `count` ends the chain."""
+    last = 0
+    for _ in range(count - 1):
+        last += struct.unpack_from("<I", data, last)[0]
+    ended = bytearray(data)
+    if count:
+        struct.pack_into("<I", ended, last, 0)
+    return fscc.parse_directory(memoryview(ended), info_class) if count else []
+
+
+@parser
+def parse_all(data: memoryview) -> fscc.FileInfo:
+    born, accessed, written, changed, attributes, allocated, size, links = _ALL.unpack_from(data)
+    return fscc.FileInfo(born, accessed, written, changed, size, allocated, attributes, 0, links)
+
+
+@parser
+def parse_volume_size(data: memoryview, level: int) -> fscc.VolumeSize:
+    if level == FS_FULL_SIZE:
+        return fscc.parse_volume_size(data)
+    if level == FS_SIZE:
+        total, free, sectors, sector_size = struct.unpack_from("<QQII", data)
+    else:
+        sectors, total, free, sector_size = struct.unpack_from("<4xIIIH", data)
+    return fscc.VolumeSize(sectors * sector_size, total, free, free)
+
+
+@parser
+def parse_eas(data: memoryview) -> dict[bytes, bytes]:
+    rest = section(data, 0, struct.unpack_from("<I", data)[0])[4:] if data else data
+    found = {}
+    while rest:
+        _, name_length, length = _EA.unpack_from(rest)
+        value_at = _EA.size + name_length + 1
+        found[bytes(section(rest, _EA.size, name_length))] = bytes(section(rest, value_at, length))
+        rest = rest[value_at + length :]
+    return found
+
+
+def ea(name: bytes, value: bytes) -> bytes:
+    """An empty value removes the attribute."""
+    entry = _EA.pack(0, len(name), len(value)) + name + b"\0" + value
+    return struct.pack("<I", 4 + len(entry)) + entry
+
+
+def new_name(name: str) -> bytes:
+    """For SET_NAME, which replaces what has that name but cannot leave the folder."""
+    return struct.pack("<I4xI", 1, len(to_wire(name))) + to_wire(name) + b"\0\0"

@@ -1,0 +1,49 @@
+"""Named pipes on IPC$, and the lists that come through them."""
+
+from smbfuse.smb.errors import StatusError
+from smbfuse.smb.rpc import rap, srvsvc
+from smbfuse.smb.rpc.types import RpcError, Share
+from smbfuse.smb.smb1 import handshake, messages, transaction
+from smbfuse.smb.smb1.tree import Tree
+from smbfuse.smb.status import Status
+
+# FILE_GENERIC_READ and FILE_GENERIC_WRITE.
+_PIPE_ACCESS = 0x0012019F
+
+
+class _Pipe:
+    def __init__(self, ipc: Tree, fid: int) -> None:
+        self._ipc = ipc
+        self._fid = fid
+
+    async def transceive(self, message: bytes) -> bytes:
+        await self._ipc.ask(messages.write(self._fid, 0, message, to_pipe=True))
+        return await self.read()
+
+    async def read(self) -> bytes:
+        size = self._ipc.read_size
+        (reply,) = await self._ipc.connection.finish(
+            self._ipc.start(messages.read(self._fid, 0, size))
+        )
+        if reply.status != Status.BUFFER_OVERFLOW:
+            reply.check()
+        return bytes(messages.parse_read(reply, size))
+
+
+async def call_rap(ipc: Tree, parameters: bytes) -> tuple[bytes, bytes]:
+    request = transaction.request(
+        rap.PIPE_NAME, (), parameters, limit=rap.BUFFER_SIZE, unicode=ipc.terms.unicode
+    )
+    answer = await ipc.transact(request)
+    return bytes(answer.parameters), bytes(answer.data)
+
+
+async def list_shares(ipc: Tree, host: str) -> list[Share]:
+    """Through srvsvc, or through RAP where the server is too old for that."""
+    if ipc.terms.unicode and ipc.terms.capabilities & handshake.CAP_NT_SMBS:
+        try:
+            async with ipc.opened(f"\\{srvsvc.PIPE_NAME}", _PIPE_ACCESS) as pipe:
+                return await srvsvc.list_shares(_Pipe(ipc, pipe.fid), host)
+        except (StatusError, RpcError):
+            pass
+    return await rap.list_shares(lambda parameters: call_rap(ipc, parameters))

@@ -1,0 +1,235 @@
+"""A connected share, and the operations that take more than one message."""
+
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager, suppress
+
+import trio
+
+from smbfuse.smb import create, fscc
+from smbfuse.smb.errors import ProtocolError, StatusError
+from smbfuse.smb.header import Buffer
+from smbfuse.smb.smb1 import handshake, info, messages
+from smbfuse.smb.smb1.connection import Call, Connection
+from smbfuse.smb.smb1.header import Command, Oversized, Reply, Request, data_offset
+from smbfuse.smb.smb1.transaction import Assembly
+from smbfuse.smb.status import Status
+
+UNSUPPORTED = frozenset(
+    {
+        Status.INVALID_LEVEL,
+        Status.INVALID_INFO_CLASS,
+        Status.INVALID_PARAMETER,
+        Status.NOT_IMPLEMENTED,
+        Status.NOT_SUPPORTED,
+    }
+)
+
+# The most that Windows serves, and small enough for the 17-bit frames of port 139.
+_LARGE_IO = 60 << 10
+_IO_OVERHEAD = 128
+_TRANSACTIONS = (Command.TRANSACTION, Command.TRANSACTION2)
+_NO_MATCH = (Status.NO_SUCH_FILE, Status.NO_MORE_FILES)
+
+
+class Tree:
+    """Methods raise `StatusError` for a refusal, and `Oversized`."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        terms: handshake.Terms,
+        tid: int,
+        is_disk: bool,
+        is_guest: bool,
+    ) -> None:
+        self.connection = connection
+        self.terms = terms
+        self.is_disk = is_disk
+        self.is_guest = is_guest
+        self._tid = tid
+        self.passes_through = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)
+        self._has_ids = self.passes_through
+        self._listing_class = fscc.ID_FULL_DIRECTORY if self._has_ids else fscc.FULL_DIRECTORY
+        small = min((terms.max_buffer - _IO_OVERHEAD) & ~511, _LARGE_IO)
+        self.read_size = _LARGE_IO if terms.capabilities & handshake.CAP_LARGE_READX else small
+        # Windows refuses a large write that is signed.
+        large_writes = terms.capabilities & handshake.CAP_LARGE_WRITEX and not connection.signs
+        self.write_size = _LARGE_IO if large_writes else small
+
+    @property
+    def last_heard(self) -> float:
+        return self.connection.transport.last_heard
+
+    async def ping(self) -> None:
+        began = trio.current_time()
+        await self.connection.ask(Request(Command.ECHO, b"\1\0", b"?"), self._tid)
+        self.connection.round_trip = trio.current_time() - began
+
+    async def wait_broken(self) -> str:
+        await self.connection.ended.wait()
+        return self.connection.failure or ""
+
+    def abort(self, reason: str) -> None:
+        self.connection.abort(reason)
+
+    def start(self, request: Request) -> Call:
+        size = data_offset(len(request.words)) + len(request.data)
+        if size > self.terms.max_buffer and request.command != Command.WRITE_ANDX:
+            raise Oversized
+        assembly = Assembly() if request.command in _TRANSACTIONS else None
+        return self.connection.start(Call(request, self._tid, assembly))
+
+    async def finish(self, call: Call) -> Reply:
+        return (await self.connection.finish(call))[0].check()
+
+    async def ask(self, request: Request) -> Reply:
+        return await self.finish(self.start(request))
+
+    async def transact(self, request: Request) -> Assembly:
+        call = self.start(request)
+        await self.connection.finish(call)
+        return result(call)
+
+    async def open(
+        self,
+        path: str,
+        access: int,
+        options: int = 0,
+        disposition: int = create.OPEN,
+        attributes: int = 0,
+    ) -> messages.Created:
+        call = self.start(messages.create(path, access, options, disposition, attributes))
+        call.undo = lambda reply: messages.close(messages.parse_created(reply).fid)
+        return messages.parse_created(await self.finish(call))
+
+    @asynccontextmanager
+    async def opened(
+        self, path: str, access: int, options: int = 0, disposition: int = create.OPEN
+    ) -> AsyncIterator[messages.Created]:
+        """Waits for the close, which is when a delete happens, unless the block fails."""
+        created = await self.open(path, access, options, disposition)
+        try:
+            yield created
+        finally:
+            closing = self.start(messages.close(created.fid))
+        await self.finish(closing)
+
+    async def describe(self, subject: info.Subject, *alongside: Call) -> fscc.FileInfo:
+        """Attributes and id in one round trip. The calls `alongside` are awaited too."""
+        levels = (info.QUERY_ALL, info.QUERY_ID) if self._has_ids else (info.QUERY_ALL,)
+        calls = [self.start(info.query(subject, level)) for level in levels]
+        replies = await self.connection.finish(*calls, *alongside)
+        found = info.parse_all(memoryview(result(calls[0]).data))
+        if len(calls) == 1:
+            return found
+        if replies[1].status in UNSUPPORTED:
+            self._has_ids, self._listing_class = False, fscc.FULL_DIRECTORY
+            return found
+        return found._replace(file_id=int.from_bytes(result(calls[1]).data[:8], "little"))
+
+    async def look_up(self, path: str) -> tuple[str | None, fscc.FileInfo]:
+        """Also the last name as stored, unless its folder cannot be searched."""
+        search = self.start(info.find_first(path, fscc.FULL_DIRECTORY, only_one=True))
+        found = await self.describe(path, search)
+        with suppress(StatusError):
+            _, page = info.parse_first_page(result(search).parameters)
+            for name, _ in _entries(result(search), page, fscc.FULL_DIRECTORY):
+                return name, found
+        return None, found
+
+    async def search(self, folder: str, take: Callable[[str, fscc.FileInfo], None]) -> None:
+        """`take` bounds the listing, by raising."""
+        kind = self._listing_class
+        call = self.start(info.find_first(folder.rstrip("\\") + "\\*", kind))
+        call.undo = lambda _: _end_search(call)
+        (reply,) = await self.connection.finish(call)
+        if reply.status in UNSUPPORTED and kind != fscc.FULL_DIRECTORY:
+            self._listing_class = fscc.FULL_DIRECTORY
+            return await self.search(folder, take)
+        if reply.status in _NO_MATCH:
+            return None
+        answer = result(call)
+        search, page = info.parse_first_page(answer.parameters)
+        try:
+            while True:
+                entries = _entries(answer, page, kind)
+                for name, found in entries:
+                    take(name, found)
+                if page.is_last or not entries:
+                    return None
+                answer = await self.transact(info.find_next(search, kind, entries[-1][0]))
+                page = info.parse_next_page(answer.parameters)
+        except StatusError as error:
+            if error.status not in _NO_MATCH:
+                raise
+        finally:
+            if not page.is_last:
+                self.start(info.find_close(search))
+
+    async def volume_size(self) -> fscc.VolumeSize:
+        for level in (info.FS_FULL_SIZE, info.FS_SIZE)[0 if self.passes_through else 1 :]:
+            with suppress(StatusError):
+                answer = await self.transact(info.query_volume(level))
+                return info.parse_volume_size(memoryview(answer.data), level)
+        answer = await self.transact(info.query_volume(info.FS_ALLOCATION))
+        return info.parse_volume_size(memoryview(answer.data), info.FS_ALLOCATION)
+
+    async def read(self, fid: int, offset: int, size: int, expected_end: int = -1) -> bytes:
+        """Pipelined, and short only at the end of the file.
+
+        A short reply need not mean the end, so it takes another read to tell, unless it stops
+        just at `expected_end`.
+        """
+        self._check_offset(offset + size)
+        pieces: list[Buffer] = []
+        end, step = offset + size, self.read_size
+        while offset < end:
+            spans = [(at, min(step, end - at)) for at in range(offset, end, step)]
+            calls = [self.start(messages.read(fid, *span)) for span in spans]
+            for (_, asked), reply in zip(spans, await self.connection.finish(*calls), strict=True):
+                at_end = reply.status == Status.END_OF_FILE
+                piece = b"" if at_end else messages.parse_read(reply.check(), asked)
+                pieces.append(piece)
+                offset += len(piece)
+                if len(piece) < asked:
+                    end = offset if not piece or offset == expected_end else end
+                    break
+        return b"".join(pieces)
+
+    async def write(self, fid: int, offset: int, data: Buffer) -> None:
+        self._check_offset(offset + len(data))
+        view, step = memoryview(data), self.write_size
+        spans = [(offset + at, view[at : at + step]) for at in range(0, len(view), step)]
+        while spans:
+            calls = [self.start(messages.write(fid, *span)) for span in spans]
+            replies, unwritten = await self.connection.finish(*calls), []
+            for (at, piece), reply in zip(spans, replies, strict=True):
+                if not (count := messages.parse_write(reply.check(), len(piece))):
+                    raise StatusError(Status.DISK_FULL)
+                if count < len(piece):
+                    unwritten.append((at + count, piece[count:]))
+            spans = unwritten
+
+    def _check_offset(self, end: int) -> None:
+        """A server without large files would drop the upper half of an offset."""
+        if end > 1 << 32 and not self.terms.capabilities & handshake.CAP_LARGE_FILES:
+            raise StatusError(Status.FILE_TOO_LARGE)
+
+
+def result(call: Call) -> Assembly:
+    """What a finished transaction returned. RAP says by itself when there is more."""
+    if call.reply is None or call.assembly is None:
+        raise ProtocolError("no reply to a transaction")
+    if call.reply.status != Status.BUFFER_OVERFLOW or call.request.command != Command.TRANSACTION:
+        call.reply.check()
+    return call.assembly
+
+
+def _end_search(call: Call) -> Request | None:
+    search, page = info.parse_first_page(result(call).parameters)
+    return None if page.is_last else info.find_close(search)
+
+
+def _entries(answer: Assembly, page: info.Page, kind: int) -> list[tuple[str, fscc.FileInfo]]:
+    entries = info.parse_entries(memoryview(answer.data), page.count_sent, kind)
+    return [(name.rstrip("\0"), found) for name, found in entries]
