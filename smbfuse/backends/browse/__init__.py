@@ -1,15 +1,21 @@
 """The front door for every SMB source: one share, all of a host's, or the neighborhood."""
 
-from collections.abc import AsyncIterator
-from contextlib import asynccontextmanager
+from contextlib import AbstractAsyncContextManager
 
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.vfs.backend import Backend, Notices
 
 
-@asynccontextmanager
-async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
-    from smbfuse.backends.smb import open_backend as open_share
+def open_backend(settings: SmbSettings, notices: Notices) -> AbstractAsyncContextManager[Backend]:
+    """Raises `MountError` on entry, and logs off on exit."""
+    if not settings.host:
+        from smbfuse.backends.browse.neighborhood import open_neighborhood_backend
 
-    async with open_share(settings, notices) as backend:
-        yield backend
+        return open_neighborhood_backend(settings, notices)
+    if not settings.share:
+        from smbfuse.backends.browse.host import open_host
+
+        return open_host(settings, notices)
+    from smbfuse.backends.browse.single import open_share_or_name_others
+
+    return open_share_or_name_others(settings, notices)

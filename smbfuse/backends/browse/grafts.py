@@ -1,0 +1,158 @@
+"""Back ends that are connected on first use, each in a task of its own."""
+
+import errno
+import hashlib
+import logging
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractAsyncContextManager
+
+import trio
+
+from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.smb.connect import AccessRefused
+from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.vfs.backend import (
+    Attr,
+    Backend,
+    Buffer,
+    Changes,
+    File,
+    FsError,
+    MountError,
+    Opened,
+    Range,
+)
+
+log = logging.getLogger(__name__)
+
+# The kernel and programs repeat a failed call at once, and each would wait in full again.
+_RETRY_AFTER = 3.0
+
+
+def id_of(name: str) -> int:
+    digest = hashlib.blake2b(name.lower().encode("utf-8", "surrogatepass"), digest_size=8)
+    return int.from_bytes(digest.digest(), "big")
+
+
+class Graft:
+    """One share or host below a folder of them. Callers share one attempt to connect."""
+
+    def __init__(
+        self,
+        name: str,
+        nursery: trio.Nursery,
+        connect: Callable[[], AbstractAsyncContextManager[Backend]],
+    ) -> None:
+        self.name = name
+        self.backend: Backend | None = None
+        self.failure = FsError(errno.EIO)
+        self._id = id_of(name)
+        self._nursery = nursery
+        self._connect = connect
+        self._attempt: trio.Event | None = None
+        self._retry_at = -math.inf
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether forgetting it would lose nothing."""
+        return self._attempt is None and trio.current_time() >= self._retry_at
+
+    async def reach(self) -> Backend:
+        if self.backend is None and self.is_idle:
+            self._attempt = trio.Event()
+            self._nursery.start_soon(self._hold, self._attempt)
+        if self.backend is None and self._attempt:
+            await self._attempt.wait()
+        if self.backend is None:
+            raise FsError(self.failure.code, self.failure.detail)
+        return self.backend
+
+    async def _hold(self, attempt: trio.Event) -> None:
+        pause = _RETRY_AFTER
+        try:
+            async with self._connect() as self.backend:
+                attempt.set()
+                await trio.sleep_forever()
+        except* MountError as group:
+            error = first_error(group)
+            self.failure = FsError(_errno_of(error), str(error))
+            if isinstance(error, LoginRejected):
+                pause = math.inf
+            if self.failure.code != errno.ENOENT:
+                log.warning("%s", error)
+        except* Exception:
+            # A bug met on one server must not end the mount of the others.
+            self.failure = FsError(errno.EIO, f"unexpected failure of {self.name!r}")
+            log.exception("%s", self.failure)
+        finally:
+            self.backend, self._attempt = None, None
+            self._retry_at = trio.current_time() + pause
+            attempt.set()
+
+    def unique(self, attr: Attr) -> Attr:
+        """Two shares may well use the same ids."""
+        return attr._replace(file_id=attr.file_id << 64 | self._id) if attr.file_id else attr
+
+    def wrap(self, opened: Opened) -> Opened:
+        return Opened(_GraftedFile(self, opened.file), self.unique(opened.attr), opened.head)
+
+
+def _errno_of(error: MountError) -> int:
+    if isinstance(error, UnknownShare):
+        return errno.ENOENT
+    return errno.EACCES if isinstance(error, LoginRejected | AccessRefused) else errno.EHOSTUNREACH
+
+
+def first_error(error: BaseException) -> MountError:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    return error if isinstance(error, MountError) else MountError(str(error))
+
+
+class _GraftedFile(File):
+    def __init__(self, graft: Graft, file: File) -> None:
+        self._graft = graft
+        self._file = file
+        self.io_size = file.io_size
+
+    @property
+    def leased(self) -> bool:
+        return self._file.leased
+
+    @leased.setter
+    def leased(self, value: bool) -> None:
+        self._file.leased = value
+
+    async def read(self, offset: int, size: int) -> Buffer:
+        return await self._file.read(offset, size)
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        return await self._file.write(offset, data)
+
+    async def stat(self) -> Attr:
+        return self._graft.unique(await self._file.stat())
+
+    async def change(self, changes: Changes) -> Attr:
+        return self._graft.unique(await self._file.change(changes))
+
+    async def sync(self) -> None:
+        await self._file.sync()
+
+    async def close(self) -> Attr | None:
+        attr = await self._file.close()
+        return attr and self._graft.unique(attr)
+
+    async def set_locks(self, wanted: Sequence[Range]) -> None:
+        await self._file.set_locks(wanted)
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        return await self._file.find_conflict(wanted)
+
+    async def await_lock(self, wanted: Range) -> None:
+        await self._file.await_lock(wanted)
+
+    async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
+        if not isinstance(source, _GraftedFile) or source._graft is not self._graft:
+            raise FsError(errno.EXDEV)
+        return await self._file.copy_from(source._file, source_offset, offset, size)
