@@ -76,6 +76,7 @@ class Link(Generic[S]):
         self._settings = settings
         self._connect = connect
         self._broken = broken
+        self._expected: tuple[type[Exception], ...] = (MountError, *broken)
         self._on_reconnect = on_reconnect
         self._changed = trio.Event()
         self._wanted = trio.Event()
@@ -175,7 +176,7 @@ class Link(Generic[S]):
             log.error("%s", self.last_error)
             self._rejected = True
             self._publish(None)
-        except* (MountError, *self._broken) as group:
+        except* self._expected as group:
             if (text := _first_text(group)) != self.last_error:
                 log.warning("cannot reconnect yet: %s", text)
             self.last_error = text
