@@ -140,7 +140,9 @@ class Prefetcher:
         state.heat = state.heat + 1 if now - state.heated_at < _PAUSE / 2 else 1
         state.heated_at = now
         size = len(state.listing.entries) if state.listing else 0
-        is_walked = state.listing is not None and self._walk_over(folder, now) is not None
+        # The folders above a walk are only passed through, by the kernel checking its paths.
+        is_passed = any(walk.root.parent is folder for walk in self._walks)
+        is_walked = not is_passed and self._walk_over(folder, now) is not None
         threshold = (1 if is_walked else _HOT) + size // _ENTRIES_PER_ROUND_TRIP
         if state.heat >= threshold and state.flight is None:
             self._list(None, folder)

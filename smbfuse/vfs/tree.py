@@ -98,7 +98,7 @@ class Tree:
                     await folder.flight.done.wait()
                 listing = self._listings.fresh(parent)
             changed = folder.changed
-            if listing is not None:
+            if listing is not None and (not parent.attr.has_unlisted or name in listing.entries):
                 self._context.statistics.cache_hits += 1
                 self._use(parent, listing)
                 entry, asked, fetched_at = self._pick(listing, name)

@@ -1,0 +1,105 @@
+import os
+
+import pytest
+
+from smbfuse.vfs.backend import Owner
+from smbfuse.vfs.filesystem import FileSystem
+from smbfuse.vfs.settings import VfsSettings
+from smbfuse.vfs.tree import OpenFolder
+from tests.support.scripted_backend import ScriptedBackend
+
+
+class NoKernel:
+    maps_direct_files = False
+
+    def drop_attributes(self, number):
+        pass
+
+    async def drop_data(self, number):
+        pass
+
+
+class Program:
+    """Uses the file system as the kernel would for a program, by path."""
+
+    def __init__(self, system):
+        self.system, self.backend = system, system.backend
+
+    async def find(self, path):
+        node = self.system.table.root
+        for name in filter(None, os.fsencode(path).split(b"/")):
+            node = (await self.system.tree.find(node, name)).node
+            if node is None:
+                return None
+            node.lookups += 1
+        return node
+
+    async def split(self, path):
+        folder, name = os.path.split(path)
+        return await self.find(folder), os.fsencode(name)
+
+    async def stat(self, path):
+        node = await self.find(path)
+        await self.system.attributes.refresh(node)
+        return node.attr
+
+    async def list(self, path=""):
+        opened, found, cookie = OpenFolder(await self.find(path)), {}, 0
+
+        def emit(name, node, lifetime, next_cookie):
+            nonlocal cookie
+            found[os.fsdecode(name)], cookie = node, next_cookie
+            return True
+
+        while True:
+            before = cookie
+            await self.system.tree.read_folder(opened, cookie, emit)
+            if cookie == before:
+                return {name: node for name, node in found.items() if name not in (".", "..")}
+
+    async def open(self, path, flags=os.O_RDONLY):
+        return await self.system.open(await self.find(path), flags)
+
+    async def create(self, path):
+        flags = os.O_RDWR | os.O_EXCL
+        opened = await self.system.mutations.create(
+            *await self.split(path), 0o644, flags, Owner(0, 0)
+        )
+        opened.node.lookups += 1
+        return opened
+
+    async def read(self, path):
+        opened, data = await self.open(path), b""
+        while block := await opened.read(len(data), 128 << 10):
+            data += block
+        self.system.files.release(opened)
+        return data
+
+    async def remove(self, path):
+        is_folder = (await self.find(path)).folder is not None
+        await self.system.mutations.remove(*await self.split(path), is_folder=is_folder)
+
+    async def rename(self, old, new):
+        await self.find(old)
+        await self.find(new)
+        await self.system.mutations.rename(*await self.split(old), *await self.split(new), True)
+
+    def forget_all(self):
+        for node in list(self.system.table._by_number.values()):
+            self.system.table.forget(node.number, node.lookups)
+
+
+@pytest.fixture
+def start(tmp_path, nursery, caplog):
+    """Starts a file system over `tmp_path`. Background failures fail the test."""
+
+    async def start(backend=None, **settings):
+        backend = backend or ScriptedBackend(tmp_path)
+        root = await backend.stat(())
+        backend.calls.clear()
+        return Program(
+            FileSystem(backend, root, VfsSettings(0, 0, **settings), NoKernel(), nursery)
+        )
+
+    yield start
+    assert not [record for record in caplog.get_records("call") if record.exc_info]

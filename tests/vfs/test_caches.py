@@ -1,0 +1,131 @@
+"""Staleness is bounded, and a late reply never brings old state back."""
+
+import os
+
+import pytest
+import trio
+
+
+def hold_replies(backend, operation):
+    """The server does `operation` at once, but its reply waits for the returned event."""
+    release = trio.Event()
+
+    async def after(name, *_):
+        if name == operation:
+            await release.wait()
+
+    backend.after = after
+    return release
+
+
+async def test_attributes_are_believed_for_the_timeout_and_no_longer(
+    autojump_clock, start, tmp_path
+):
+    (tmp_path / "f").write_bytes(b"1")
+    program = await start()
+    await program.stat("f")
+    (tmp_path / "f").write_bytes(b"123")
+    await trio.sleep(0.9)
+    assert (await program.stat("f")).size == 1
+    await trio.sleep(0.11)
+    assert (await program.stat("f")).size == 3
+
+
+async def test_the_kernel_gets_only_what_is_left_of_the_timeout(autojump_clock, start, tmp_path):
+    (tmp_path / "f").touch()
+    program = await start()
+    await program.list()
+    await trio.sleep(0.7)
+    found = await program.system.tree.find(program.system.table.root, b"f")
+    assert found.lifetime == pytest.approx(0.3)
+    assert program.system.attributes.lifetime(found.node, trio.current_time()) == pytest.approx(0.3)
+
+
+async def test_timeout_zero_turns_the_caches_off(autojump_clock, start, tmp_path):
+    program = await start(file_timeout=0, dir_timeout=0)
+    assert await program.list() == {}
+    (tmp_path / "f").write_bytes(b"new")
+    assert await program.read("f") == b"new"
+    assert list(await program.list()) == ["f"]
+
+
+async def test_a_listing_answers_hits_and_misses(autojump_clock, start, tmp_path):
+    (tmp_path / "f").touch()
+    program = await start()
+    await program.list()
+    assert await program.find("f") and not await program.find("g")
+    assert program.backend.calls == {"list": 1}
+
+
+async def test_misses_on_ascii_names_cost_no_listing(autojump_clock, start):
+    program = await start()
+    for number in range(20):
+        assert not await program.find(f"missing{number}")
+    assert program.backend.calls == {"stat": 20}
+
+
+async def test_a_late_listing_keeps_local_changes(autojump_clock, start, tmp_path, nursery):
+    (tmp_path / "old").touch()
+    program = await start()
+    await program.find("old")
+    release = hold_replies(program.backend, "list")
+    nursery.start_soon(program.list)
+    await trio.sleep(0.1)
+    await program.remove("old")
+    await program.create("new")
+    release.set()
+    await trio.sleep(0.1)
+    assert list(await program.list()) == ["new"]
+    assert program.backend.calls["list"] == 1
+
+
+@pytest.mark.parametrize("forgotten", [False, True])
+async def test_a_late_listing_does_not_undo_a_write(
+    autojump_clock, start, tmp_path, nursery, forgotten
+):
+    (tmp_path / "f").touch()
+    program = await start()
+    opened = await program.open("f", os.O_WRONLY)
+    release = hold_replies(program.backend, "list")
+    nursery.start_soon(program.list)
+    await trio.sleep(0.1)
+    await opened.write(0, b"12345", False)
+    await opened.flush()
+    program.system.files.release(opened)
+    await trio.sleep(0.1)
+    if forgotten:
+        program.forget_all()
+    release.set()
+    await trio.sleep(0.1)
+    assert (await program.stat("f")).size == 5
+
+
+async def test_a_request_overtaken_by_a_rename_is_sent_again(
+    autojump_clock, start, tmp_path, nursery
+):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a/f").write_bytes(b"data")
+    program = await start()
+    folder = await program.find("a")
+
+    async def before(name, path, *_):
+        if name == "stat" and path == (b"a", b"f"):
+            await program.rename("a", "b")
+
+    program.backend.before = before
+    found = await program.system.tree.find(folder, b"f")
+    assert found.node.path() == (b"b", b"f")
+
+
+async def test_inodes_go_when_the_kernel_forgets_them_and_keep_their_numbers(
+    autojump_clock, start, tmp_path
+):
+    (tmp_path / "a/b").mkdir(parents=True)
+    (tmp_path / "a/b/f").write_bytes(b"x")
+    program = await start()
+    number = (await program.list("a/b"))["f"].number
+    await program.read("a/b/f")
+    program.forget_all()
+    await trio.sleep(20)
+    assert program.system.statistics().inodes == 1
+    assert (await program.find("a/b/f")).number == number

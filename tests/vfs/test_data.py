@@ -1,0 +1,189 @@
+"""Write-behind, read-ahead and stand-ins, with replies delayed and failed at will."""
+
+import errno
+import os
+import random
+
+import pytest
+import trio
+
+from smbfuse.vfs.backend import FsError
+
+MIB = 1 << 20
+
+
+def fail(backend, operation, code, when=lambda *_: True):
+    async def before(name, *arguments):
+        if name == operation and when(*arguments):
+            raise FsError(code)
+
+    backend.before = before
+
+
+async def test_small_writes_are_merged(autojump_clock, start, tmp_path):
+    program = await start()
+    opened = await program.create("f")
+    for index in range(512):
+        await opened.write(index * 4096, b"x" * 4096, False)
+    await opened.flush()
+    assert program.backend.calls["write"] == 2
+    assert (tmp_path / "f").stat().st_size == 2 * MIB
+
+
+async def test_a_write_goes_out_without_a_flush(autojump_clock, start, tmp_path):
+    opened = await (await start()).create("f")
+    await opened.write(0, b"soon", False)
+    await trio.sleep(0.1)
+    assert (tmp_path / "f").read_bytes() == b"soon"
+
+
+async def test_overlapping_writes_land_in_order_on_a_server_that_reorders(
+    autojump_clock, start, tmp_path
+):
+    program, chance, model = await start(), random.Random(1), bytearray(2000)
+
+    async def before(*_):
+        await trio.sleep(chance.random())
+
+    program.backend.before = before
+    opened = await program.create("f")
+    await opened.write(0, bytes(model), False)
+    for index in range(250):
+        offset, data = chance.randrange(1900), bytes([index]) * chance.randrange(1, 100)
+        model[offset : offset + len(data)] = data
+        await opened.write(offset, data, False)
+        if index % 50 == 0:
+            assert await opened.read(0, 4096) == model
+    await opened.flush()
+    assert (tmp_path / "f").read_bytes() == model
+
+
+async def test_unsent_data_is_bounded_and_holds_up_no_other_file(autojump_clock, start, tmp_path):
+    program = await start()
+    stuck, other = await program.create("stuck"), await program.create("other")
+
+    async def before(name, *arguments):
+        if name == "write" and len(arguments[1]) == MIB:
+            await trio.sleep_forever()
+
+    program.backend.before = before
+    with trio.move_on_after(60):
+        for index in range(200):
+            await stuck.write(index * MIB, bytes(MIB), False)
+    assert 0 < program.system.statistics().unsent_bytes <= 33 * MIB
+    await other.write(0, b"through", False)
+    await other.flush()
+    assert (tmp_path / "other").read_bytes() == b"through"
+
+
+async def test_a_lost_write_fails_every_later_fsync_and_close(autojump_clock, start):
+    program = await start()
+    opened = await program.create("f")
+    fail(program.backend, "write", errno.ENOSPC, lambda offset, _: offset == 0)
+    await opened.write(0, b"lost", False)
+    await trio.sleep(1)
+    with pytest.raises(FsError, match="No space"):
+        await opened.write(4, b"next", False)
+    await opened.write(4, b"next", False)
+    for finish in (opened.sync, opened.sync, opened.flush):
+        with pytest.raises(FsError, match="No space"):
+            await finish()
+
+
+async def test_sequential_reading_is_pipelined(autojump_clock, start, tmp_path):
+    data = random.Random(1).randbytes(24 * MIB + 5)
+    (tmp_path / "f").write_bytes(data)
+    program = await start()
+    began = trio.current_time()
+    assert await program.read("f") == data
+    assert trio.current_time() - began < 12 * program.backend.round_trip
+
+
+async def test_random_reading_fetches_nothing_ahead(autojump_clock, start, tmp_path):
+    (tmp_path / "f").write_bytes(bytes(8 * MIB))
+    program = await start()
+    opened = await program.open("f")
+    for block in (5, 2, 7, 3):
+        await opened.read(block * MIB, 4096)
+    await trio.sleep(0.5)
+    assert program.backend.calls["read"] == 4
+
+
+async def test_a_failure_ahead_does_not_fail_the_read_before_it(autojump_clock, start, tmp_path):
+    (tmp_path / "f").write_bytes(bytes(2 * MIB))
+    program = await start()
+    fail(program.backend, "read", errno.EACCES, lambda offset, size: offset + size > MIB)
+    opened = await program.open("f")
+    for offset in range(0, MIB, 65536):
+        assert len(await opened.read(offset, 65536)) == 65536
+    with pytest.raises(FsError, match="Permission"):
+        await opened.read(MIB, 65536)
+
+
+async def test_what_was_read_ahead_yields_to_changes_here_and_elsewhere(
+    autojump_clock, start, tmp_path
+):
+    (tmp_path / "f").write_bytes(b"old")
+    program = await start()
+    reader, writer = await program.open("f"), await program.open("f", os.O_WRONLY)
+    await writer.write(0, b"our", False)
+    assert await reader.read(0, 10) == b"our"
+    program.system.files.release(writer)
+    second = await program.open("f")
+    (tmp_path / "f").write_bytes(b"theirs")
+    await trio.sleep(1.1)
+    assert await second.read(0, 10) == b"theirs"
+
+
+async def test_an_append_goes_after_what_others_added(autojump_clock, start, tmp_path):
+    program = await start()
+    opened = await program.create("f")
+    await opened.write(0, b"a", True)
+    with (tmp_path / "f").open("ab") as other:
+        other.write(b"b")
+    await opened.write(1, b"c", True)
+    assert (tmp_path / "f").read_bytes() == b"abc"
+
+
+async def test_stand_ins_nest_and_vanish(autojump_clock, start, tmp_path):
+    (tmp_path / "a/b").mkdir(parents=True)
+    (tmp_path / "a/b/f").write_bytes(b"data")
+    program = await start()
+    opened = await program.open("a/b/f", os.O_RDWR)
+    for path in ("a/b/f", "a/b", "a"):
+        await program.remove(path)
+    await trio.sleep(2)
+    assert await program.list() == {} and len(os.listdir(tmp_path)) == 1
+    assert await opened.read(0, 10) == b"data"
+    program.system.files.release(opened)
+    await trio.sleep(1)
+    assert os.listdir(tmp_path) == []
+
+
+async def test_a_failed_rename_gives_the_open_target_its_name_back(autojump_clock, start, tmp_path):
+    (tmp_path / "source").write_bytes(b"new")
+    (tmp_path / "target").write_bytes(b"old")
+    program = await start()
+    opened = await program.open("target")
+    fail(program.backend, "rename", errno.EACCES, lambda source, _: source == (b"source",))
+    with pytest.raises(FsError, match="Permission"):
+        await program.rename("source", "target")
+    program.system.files.release(opened)
+    await trio.sleep(1)
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {
+        "source": b"new",
+        "target": b"old",
+    }
+
+
+async def test_litter_of_a_killed_mount_does_not_block_rmdir(autojump_clock, start, tmp_path):
+    (tmp_path / "d").mkdir()
+    (tmp_path / "d/.smbfuse-0123456789abcdef").touch()
+    (tmp_path / "d/real").touch()
+    program = await start()
+    with pytest.raises(FsError, match="not empty"):
+        await program.remove("d")
+    assert len(os.listdir(tmp_path / "d")) == 2
+    await program.remove("d/real")
+    await program.remove("d")
+    assert os.listdir(tmp_path) == []
