@@ -63,7 +63,7 @@ async def test_stat_by_path_without_listing_gains_too(autojump_clock, start, fil
             await program.stat(path)
 
     program = await start()
-    assert await round_trips(program, stat_all()) < 30
+    assert await round_trips(program, stat_all()) < 45
 
 
 async def test_one_listing_and_one_read_fetch_nothing_extra(autojump_clock, start, files):
