@@ -170,10 +170,9 @@ class OpenFile:
         await self.content.drain()
         await self.flush()
         handle = self.handle if self.handle.access.write else self.content.any_handle()
-        if handle is not None and handle.access.write:
-            handle = self.content.route(handle, writing=True)
-            with handle:
-                await handle.file.sync()
+        handle = self.content.route(handle or self.handle, writing=True)
+        with handle:
+            await handle.file.sync()
 
     async def copy_from(
         self, source: "OpenFile", source_offset: int, offset: int, size: int
