@@ -246,7 +246,7 @@ class Connection:
         if route.encrypt:
             assert self.sealer
             pieces = self.sealer.seal(b"".join(pieces))
-        self.transport.send(pieces)
+        self.transport.send(pieces, at_once=not self._sent)
 
     def _on_frame(self, frame: bytearray) -> None:
         if self.failure is not None:

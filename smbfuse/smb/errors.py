@@ -47,6 +47,10 @@ class CredentialError(SmbError):
     """No token could be made to log in with."""
 
 
+class KeyRejected(CredentialError):
+    """The KDC refused the user's key. Trying it again could lock the account."""
+
+
 def parser(parse: Callable[P, T]) -> Callable[P, T]:
     """Makes reading past the end of a message a `ProtocolError`."""
 

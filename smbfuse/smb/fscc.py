@@ -116,8 +116,8 @@ def parse_eas(data: memoryview) -> dict[bytes, bytes]:
         found[name] = bytes(section(data, _EA.size + name_length + 1, length))
         if not step:
             break
-        if step < _EA.size + name_length + length:
-            raise ProtocolError("extended attributes that overlap")
+        if not _EA.size + name_length + length <= step < len(data):
+            raise ProtocolError("extended attributes with a bad offset")
         data = data[step:]
     return found
 

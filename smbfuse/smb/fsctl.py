@@ -72,8 +72,8 @@ def parse_interfaces(data: memoryview) -> list[Interface]:
                 found.append(Interface(str(address), speed, bool(capability & 1)))
         if not step:
             break
-        if step < _INTERFACE.size:
-            raise ProtocolError("network interfaces that overlap")
+        if not _INTERFACE.size <= step < len(data):
+            raise ProtocolError("network interfaces with a bad offset")
         data = data[step:]
     return found
 

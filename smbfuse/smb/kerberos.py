@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import trio
 
-from smbfuse.smb.errors import CredentialError, ProtocolError
+from smbfuse.smb.errors import CredentialError, KeyRejected, ProtocolError
 from smbfuse.smb.times import unix_time
 
 if TYPE_CHECKING:
@@ -21,12 +21,14 @@ _KERBEROS_OID = bytes.fromhex("06092a864886f712010202")
 CLOCK_SKEW = "the clocks of this machine and the Kerberos realm differ too much; set the time"
 _NO_TICKET = "no Kerberos ticket; run kinit, or give cruid= or a keytab"
 _EXPIRED = "the Kerberos ticket has expired; run kinit"
+_WRONG_KEY = "the KDC refused the key in the keytab; export it again"
 # By MIT's and Heimdal's error numbers, which are offsets from the start of krb5's table.
 _KRB5_BASE = -1765328384
 _EXPLANATIONS = {
     6: "the KDC does not know this user; check the name and the keytab",
     7: "the KDC does not know the service cifs/{host}; use the server's full host name",
-    24: "the KDC refused the key in the keytab; export it again",
+    18: "the account is locked or disabled",
+    24: _WRONG_KEY,
     32: _EXPIRED,
     33: CLOCK_SKEW,
     37: CLOCK_SKEW,
@@ -85,7 +87,9 @@ class Kerberos:
         except CredentialError:
             raise
         except Exception as error:
-            raise CredentialError(self._explain(error)) from error
+            text = self._explain(error)
+            kind = KeyRejected if text == _WRONG_KEY and self._keytab else CredentialError
+            raise kind(text) from error
 
     def _step(self, token: bytes | None) -> bytes:
         import spnego

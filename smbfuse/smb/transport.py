@@ -4,6 +4,7 @@ It works on the bare non-blocking socket: trio's wrapper yields to the scheduler
 and that costs more than a small message does.
 """
 
+import contextlib
 import itertools
 import socket
 from collections import deque
@@ -36,23 +37,28 @@ class Transport:
         except OSError:
             self.peer = ("", 0)
 
-    def send(self, pieces: list[Buffer]) -> None:
-        """Queue one frame. All that are queued in one scheduler tick leave in one system call."""
-        if not self._outbox:
-            self._idle.unpark()
+    def send(self, pieces: list[Buffer], at_once: bool = False) -> None:
+        """Queue one frame. All that are queued in one scheduler tick leave in one system call.
+
+        `at_once` spares a lone request the wait for that tick.
+        """
+        idle = not self._outbox
         self._outbox.append(sum(map(len, pieces)).to_bytes(4, "big"))
         self._outbox.extend(pieces)
+        if idle and at_once:
+            # `transmit` will meet the same error.
+            with contextlib.suppress(OSError):
+                self._push()
+        if idle and self._outbox:
+            self._idle.unpark()
 
     async def transmit(self) -> None:
-        outbox = self._outbox
         waited = False
         while True:
-            if not outbox:
+            if not self._outbox:
                 await self._idle.park()
             try:
-                sent = self._socket.sendmsg(
-                    itertools.islice(outbox, _MAX_PIECES), (), socket.MSG_NOSIGNAL
-                )
+                self._push()
             except BlockingIOError:
                 await trio.lowlevel.wait_writable(self._socket)
                 waited = True
@@ -60,10 +66,14 @@ class Transport:
             if waited:
                 self.last_heard = trio.current_time()
                 waited = False
-            while outbox and sent >= len(outbox[0]):
-                sent -= len(outbox.popleft())
-            if sent:
-                outbox[0] = memoryview(outbox[0])[sent:]
+
+    def _push(self) -> None:
+        outbox = self._outbox
+        sent = self._socket.sendmsg(itertools.islice(outbox, _MAX_PIECES), (), socket.MSG_NOSIGNAL)
+        while outbox and sent >= len(outbox[0]):
+            sent -= len(outbox.popleft())
+        if sent:
+            outbox[0] = memoryview(outbox[0])[sent:]
 
     async def receive(self, deliver: Callable[[bytearray], None]) -> None:
         """Hand each frame, in a buffer of its own, to `deliver`."""

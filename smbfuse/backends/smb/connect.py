@@ -20,6 +20,7 @@ from smbfuse.smb.connection import Connection
 from smbfuse.smb.errors import (
     ConnectionLost,
     GuestRefused,
+    KeyRejected,
     NoCommonDialect,
     ProtocolError,
     SmbError,
@@ -195,6 +196,8 @@ async def _log_in(session: Session, settings: SmbSettings) -> None:
     host, user = settings.host, settings.login.user
     try:
         await session.log_in()
+    except KeyRejected as error:
+        raise LoginRejected(f"cannot log in to {host}: {error}") from error
     except GuestRefused as error:
         raise LoginRejected(
             f"{host} turned the login of {user!r} into a guest's, so the user name or password "

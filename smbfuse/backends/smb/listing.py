@@ -6,7 +6,6 @@ import errno
 from smbfuse.backends.smb import mfsymlink
 from smbfuse.backends.smb.attributes import COSTLY
 from smbfuse.backends.smb.errors import errno_of
-from smbfuse.backends.smb.names import BadName
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.smb.tasks import plain_nursery
 from smbfuse.smb import create, fscc, fsctl, messages
@@ -159,6 +158,6 @@ async def link_target(share: Share, tree: Tree, path: Path, info: FileInfo) -> b
                 tree, path, create.READ_DATA, _READ_LINK, options=create.NON_DIRECTORY_FILE
             )
             return mfsymlink.decode(messages.parse_read(reply.check().data, _READ_LINK.size))
-    except (StatusError, BadName):
+    except (StatusError, FsError):
         pass
     return None

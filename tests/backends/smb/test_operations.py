@@ -5,6 +5,7 @@ import os
 import stat
 
 import pytest
+import smbclient
 import trio
 
 from smbfuse.vfs.backend import Access, Changes, Range
@@ -209,6 +210,13 @@ async def test_copy_on_the_server(backend, disk):
     assert (disk / "b").read_bytes() == data[10:]
 
 
+async def test_fsync_on_a_reader_flushes_too(backend, disk, caplog):
+    caplog.set_level("DEBUG", "smbfuse.trace")
+    (disk / "f").touch()
+    await (await backend.open((b"f",), READ)).file.sync()
+    assert "FLUSH STATUS_SUCCESS" in caplog.text
+
+
 async def test_space(backend, disk):
     space, truth = await backend.space(()), os.statvfs(disk)
     assert space.blocks * space.block_size == pytest.approx(truth.f_blocks * truth.f_frsize, 0.01)
@@ -283,8 +291,6 @@ async def test_a_cancelled_open_leaves_no_handle(backend, disk):
 
 
 async def test_a_deny_mode_is_busy(backend, samba, disk):
-    import smbclient
-
     (disk / "f").touch()
     login = {"username": samba.user, "password": samba.password, "port": samba.port}
     try:
