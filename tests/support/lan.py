@@ -12,25 +12,22 @@ from tests.support.processes import need, spawn, stop, wait_until
 from tests.support.samba import Samba
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-# No DNS server, and no module that would resolve local names in our place.
-ETC = {"nsswitch.conf": "hosts: files\n", "hosts": "127.0.0.1 localhost\n"}
 
 
 class Host:
-    """Has its own network, host name, /run and resolver. `prefix` runs a command there."""
+    """Has its own network, host name and /run. `prefix` runs a command there."""
 
     def __init__(self, name, address, cleanup):
         self.name, self.address, self._cleanup = name, address, cleanup
         self.home = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="host-")))
         self.home.chmod(0o755)
         script = "mount -t tmpfs none /run && mkdir /run/samba"
-        for file, text in ETC.items():
-            (self.home / file).write_text(text)
-            script += f" && mount --bind {self.home / file} /etc/{file}"
         script += f" && hostname {name} && touch {self.home}/ready && exec sleep infinity"
         self.pid = self._keep(spawn(["unshare", "-nmu", "sh", "-c", script])).pid
         wait_until((self.home / "ready").exists, f"the host {name}")
-        self.prefix = ["nsenter", "-t", str(self.pid), "-n", "-m", "-u"]
+        # For a mount, which the tests must be able to see.
+        self.network_prefix = ["nsenter", "-t", str(self.pid), "-n", "-u"]
+        self.prefix = [*self.network_prefix, "-m"]
         self.run("ip", "link", "set", "lo", "up")
 
     def _keep(self, process):
@@ -43,10 +40,6 @@ class Host:
 
     def start(self, *command):
         return self._keep(spawn([*self.prefix, *command], **QUIET))
-
-    def seen(self, path):
-        """How the tests reach `path` as this host sees it, with its mounts."""
-        return Path(f"/proc/{self.pid}/root{path}")
 
     @contextlib.contextmanager
     def network(self):
@@ -90,12 +83,18 @@ class Host:
 
 
 class Lan(contextlib.ExitStack):
-    """Hosts on one bridge, which has no way out."""
+    """Hosts on one bridge, which has no way out. The system's resolver knows only `hosts_file`."""
 
     BROADCAST = "10.77.0.255"
 
     def __enter__(self):
         self._count = 0
+        etc = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="etc-")))
+        self.hosts_file = etc / "hosts"
+        for name, text in ("hosts", "127.0.0.1 localhost\n"), ("nsswitch.conf", "hosts: files\n"):
+            (etc / name).write_text(text)
+            subprocess.run(["mount", "--bind", etc / name, f"/etc/{name}"], check=True)
+            self.callback(subprocess.run, ["umount", f"/etc/{name}"], check=True)
         self._switch = Host("switch", None, self)
         self._switch.run("ip", "link", "add", "lan", "type", "bridge", "mcast_snooping", "0")
         self._switch.run("ip", "link", "set", "lan", "up")

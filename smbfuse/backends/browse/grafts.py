@@ -62,7 +62,7 @@ class Graft:
         if self.backend is None and self.is_idle:
             self._attempt = trio.Event()
             self._nursery.start_soon(self._hold, self._attempt)
-        if self.backend is None and self._attempt:
+        if self.backend is None and self._attempt is not None:
             await self._attempt.wait()
         if self.backend is None:
             raise FsError(self.failure.code, self.failure.detail)

@@ -21,6 +21,7 @@ from smbfuse.smb.status import Status
 
 _MAX_LOGIN_ROUNDS = 4
 _LOGOFF_SECONDS = 0.5
+_UNSIGNED = (b"BSRSPYL ", bytes(8))
 
 
 @dataclass(frozen=True)
@@ -87,7 +88,7 @@ class Session:
 
     async def log_in(self, credentials: Credentials) -> None:
         connection, security = self.connection, self.terms.security
-        can_sign = security & (handshake.SIGNATURES_ENABLED | handshake.SIGNATURES_REQUIRED)
+        can_sign = bool(security & (handshake.SIGNATURES_ENABLED | handshake.SIGNATURES_REQUIRED))
         if credentials.require_signing and not can_sign:
             raise SecurityError("the server does not sign over SMB1 (turn that on, or drop sign)")
         if can_sign and credentials.user:
@@ -96,11 +97,15 @@ class Session:
             welcome, key = await self._exchange_tokens(credentials)
         else:
             welcome, key = await self._answer_challenge(credentials)
+            # Samba offers signing, but signs no session that began this way.
+            can_sign = can_sign and bytes(welcome.message[header.SIGNATURE]) not in _UNSIGNED
         self.is_guest = key is None or handshake.made_guest(welcome)
         if self.is_guest and credentials.password and not credentials.allow_guest:
             raise GuestRefused("the server made this login a guest")
         if self.is_guest and credentials.require_signing:
             raise SecurityError("a guest cannot sign (log in as a user)")
+        if credentials.require_signing and not can_sign:
+            raise SecurityError("the server signs only with extended security (try sec=ntlmsspi)")
         if key and can_sign and not self.is_guest:
             connection.start_signing(key, welcome)
         else:
