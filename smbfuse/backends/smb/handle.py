@@ -76,7 +76,7 @@ class Handle(File):
         """Run `first_open`, which calls `open_with`."""
 
         async def request(tree: Tree) -> T:
-            await self.share.await_moves(self.path)
+            await self.share.moves.wait(self.path)
             self._users += 1
             try:
                 return await first_open(tree)
@@ -170,7 +170,7 @@ class Handle(File):
         if self._reopening is not None:
             await self._reopening.wait()
             return
-        if await self.share.await_moves(self.path):
+        if await self.share.moves.wait(self.path):
             return
         self._reopening = done = trio.Event()
         # A task of its own: were it cancelled halfway, the handle would go unchecked, or be lost.
@@ -272,8 +272,13 @@ class Handle(File):
             return True
         return bool(before.file_id or made_up) and now.created < lost_at - _TICK
 
+    async def settle(self) -> None:
+        """Wait for a reopening, which relies on the path staying as it is."""
+        if self._reopening is not None:
+            await self._reopening.wait()
+
     async def park(self) -> None:
-        """Close on the server, within `Share.moving`. The next use opens the file again."""
+        """Close on the server, during a rename's turn. The next use opens the file again."""
         self.locks.interrupt()
         self._draining = True
         try:

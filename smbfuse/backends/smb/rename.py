@@ -29,8 +29,9 @@ async def rename(share: Share, source: Path, target: Path, replace: bool) -> Non
     """Goes on if its caller is cancelled: open files must learn their new paths."""
 
     async def work() -> None:
-        await share.await_moves(source)
-        with share.moving(source):
+        async with share.moves.turn(source, target):
+            if handles := share.beneath(source):
+                await share.call(lambda _: gather(lambda handle: handle.settle(), handles))
             await _rename(share, source, target, replace)
             for handle in share.beneath(source):
                 share.delist(handle)

@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import TYPE_CHECKING, TypeVar
 
 import trio
@@ -12,6 +12,7 @@ from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import History, connect
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.leases import Leases
+from smbfuse.backends.smb.moves import Moves
 from smbfuse.backends.smb.names import NameMap
 from smbfuse.backends.smb.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc, messages
@@ -64,8 +65,7 @@ class Share:
         self.handles: dict[Path, set[Handle]] = {}
         # Closed while the server was away; it may still keep them for us.
         self.orphans: list[Handle] = []
-        # The sources of the renames under way.
-        self.moves: dict[trio.Event, Path] = {}
+        self.moves = Moves()
         self.tells_names = True
         self.directory_class = fscc.ID_FULL_DIRECTORY
         self._notices = notices
@@ -189,25 +189,6 @@ class Share:
         """The handles of `top` itself too."""
         depth = len(top)
         return [each for path, all_ in self.handles.items() if path[:depth] == top for each in all_]
-
-    @contextlib.contextmanager
-    def moving(self, source: Path) -> Iterator[None]:
-        """Meanwhile no file at or beneath `source` is opened: its path is not known."""
-        done = trio.Event()
-        self.moves[done] = source
-        try:
-            yield
-        finally:
-            del self.moves[done]
-            done.set()
-
-    async def await_moves(self, path: Path) -> bool:
-        """Wait for any rename that takes `path` along. True if there was one."""
-        waited = False
-        while moves := [done for done, top in self.moves.items() if path[: len(top)] == top]:
-            await moves[0].wait()
-            waited = True
-        return waited
 
     def status(self) -> LinkStatus:
         session, link, login = self.tree.session, self.link, self.settings.login

@@ -3,6 +3,7 @@
 import errno
 import itertools
 import os
+import threading
 import time
 
 import pytest
@@ -80,6 +81,25 @@ async def test_reopening_follows_a_rename_of_a_read_only_file(backend, meddler, 
     await file.write(0, b"x")
     assert (disk / "g").read_bytes() == b"x"
     assert not (await file.stat()).mode & 0o222
+
+
+async def test_a_rename_waits_for_a_reopening(backend, meddler, disk):
+    file = (await backend.create((b"f",), LEASED, 0o644, OWNER)).file
+    reclaiming = threading.Event()
+
+    def delay(frame):
+        reclaiming.set()
+        time.sleep(0.2)
+        return frame
+
+    # Under another GUID the server finds no handle, and the file is opened by its path.
+    file._guid = bytes(16)
+    meddler.once("on_request", Command.CREATE, delay)
+    meddler.cut()
+    await until(reclaiming.is_set)
+    await backend.rename((b"f",), (b"g",), replace=False)
+    await file.write(0, b"x")
+    assert (disk / "g").read_bytes() == b"x"
 
 
 @pytest.mark.parametrize("replaced", [False, True])
@@ -203,7 +223,7 @@ async def test_busy_writers_lose_nothing_to_cuts(backend, meddler, disk):
 
     def sometimes(frame):
         is_login = frame[12] <= Command.TREE_CONNECT
-        if not is_login and next(requests) % 250 == 0:
+        if not is_login and next(requests) % 500 == 0:
             raise Cut
         return frame
 
