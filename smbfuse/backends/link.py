@@ -81,6 +81,9 @@ class Link(Generic[S]):
         self._changed = trio.Event()
         self._wanted = trio.Event()
         self._calls = 0
+        # Oldest first. One watchdog checks them all: a cancel scope each costs more than a request.
+        self._sent_at: dict[object, float] = {}
+        self._slow = settings.timeout * _SLOW_REPLY_FACTOR
         self._busy_since = 0.0
         self._outage_expired = False
         self._rejected = False
@@ -114,6 +117,7 @@ class Link(Generic[S]):
             self._busy_since = began
         self._calls += 1
         deadline = math.inf
+        ticket = object()
         try:
             while True:
                 session = self.session
@@ -121,15 +125,13 @@ class Link(Generic[S]):
                     deadline = min(deadline, self._deadline_from(trio.current_time()))
                     session = await self._next_session(deadline)
                 began = trio.current_time()
+                if not (patient or self._settings.hard):
+                    self._sent_at[ticket] = began
                 try:
-                    if patient or self._settings.hard:
-                        return await request(session)
-                    with trio.move_on_after(self._settings.timeout * _SLOW_REPLY_FACTOR):
-                        return await request(session)
-                    # Were it left pending, it could still take effect after later requests.
-                    session.abort("a request was never answered")
-                    raise FsError(errno.EIO, f"{self._name} never answered a request")
+                    return await request(session)
                 except self._broken as error:
+                    if trio.current_time() - self._sent_at.pop(ticket, math.inf) >= self._slow:
+                        raise FsError(errno.EIO, f"{self._name} never answered a request") from None
                     if self.session is session:
                         session.abort(str(error))
                         self._publish(None)
@@ -138,6 +140,7 @@ class Link(Generic[S]):
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
         finally:
             self._calls -= 1
+            self._sent_at.pop(ticket, None)
 
     def _deadline_from(self, start: float) -> float:
         if self._settings.hard:
@@ -211,6 +214,10 @@ class Link(Generic[S]):
         while True:
             await trio.sleep(min(suspicious / 2, 1.0))
             now = trio.current_time()
+            if now - next(iter(self._sent_at.values()), now) >= self._slow:
+                # Were it left pending, it could still take effect after later requests.
+                session.abort("a request was never answered")
+                return
             waiting = self._calls and now - max(session.last_heard, self._busy_since) > suspicious
             if not waiting and now - session.last_heard < self._settings.echo_interval:
                 continue

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable, Mapping
 import pyfuse3
 import trio
 
-from smbfuse.fuse.guard import Guard
+from smbfuse.fuse.guard import Guard, Ticket
 from smbfuse.fuse.interrupts import Patience
 from smbfuse.fuse.tap import HEADER, Tap
 from smbfuse.vfs.backend import FLOCK_BYTE, Range
@@ -49,13 +49,13 @@ class Extras:
         }
 
     def _start(self, patience: Patience, handler: Callable[[bytes], Awaitable[bytes]]) -> bool:
-        ticket = self._guard.admit(patience)
+        ticket = self._guard.admit(patience, trio.CancelScope())
         self._nursery.start_soon(self._answer, ticket, handler, bytes(self._tap.request))
         return True
 
     async def _answer(
         self,
-        ticket: tuple[int, trio.CancelScope],
+        ticket: Ticket,
         handler: Callable[[bytes], Awaitable[bytes]],
         request: bytes,
     ) -> None:

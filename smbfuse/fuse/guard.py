@@ -11,11 +11,14 @@ import trio
 
 from smbfuse.fuse.interrupts import Patience, watch
 from smbfuse.fuse.tap import HEADER, Tap
+from smbfuse.fuse.workers import ReusedScope
 from smbfuse.vfs.backend import FsError
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
+Scope = trio.CancelScope | ReusedScope
+Ticket = tuple[int, Scope]
 
 INTERRUPT = 36
 _INTERRUPT = struct.Struct("=Q")
@@ -32,9 +35,12 @@ class Guard:
         self._tap = tap
         self._nursery = nursery
         self._note_error = note_error
-        self._running: dict[int, tuple[trio.CancelScope, int, Patience]] = {}
+        self._running: dict[int, tuple[Scope, int, Patience]] = {}
         self._count = 0
         self._is_closed = False
+
+    def is_busy(self) -> bool:
+        return bool(self._running)
 
     def _current(self) -> tuple[int, int]:
         """The id and the thread of the request that has just been read."""
@@ -44,16 +50,15 @@ class Guard:
         header = HEADER.unpack_from(self._tap.request)
         return header[2], header[6]
 
-    def admit(self, patience: Patience) -> tuple[int, trio.CancelScope]:
+    def admit(self, patience: Patience, scope: Scope) -> Ticket:
         """Register the request that has just been read. `run` must follow."""
         unique, pid = self._current()
-        scope = trio.CancelScope()
         self._running[unique] = scope, pid, patience
         if self._is_closed:
             scope.cancel()
         return unique, scope
 
-    async def run(self, ticket: tuple[int, trio.CancelScope], work: Awaitable[T]) -> T:
+    async def run(self, ticket: Ticket, work: Awaitable[T]) -> T:
         """Raises nothing but `FUSEError`: anything else would end the mount."""
         unique, scope = ticket
         try:
@@ -91,9 +96,7 @@ class Guard:
                 self._nursery.start_soon(self._follow, unique, *self._running[unique])
         return True
 
-    async def _follow(
-        self, unique: int, scope: trio.CancelScope, pid: int, patience: Patience
-    ) -> None:
+    async def _follow(self, unique: int, scope: Scope, pid: int, patience: Patience) -> None:
         if await watch(pid, patience, lambda: unique in self._running):
             scope.cancel()
 

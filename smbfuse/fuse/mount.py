@@ -19,14 +19,13 @@ from smbfuse.fuse.kernel_cache import Invalidator
 from smbfuse.fuse.operations import Operations
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tap import Tap
+from smbfuse.fuse.workers import MAX_WORKERS, Workers
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.settings import VfsSettings
 
 log = logging.getLogger(__name__)
 
-# Each waiting request holds a task, and one stuck request must hold up no other.
-_MAX_REQUESTS = 100_000
 _MAPPED_PAGES_SECONDS = 5.0
 
 
@@ -72,7 +71,9 @@ class _Session:
         self._invalidator = invalidator
         self._tap = tap_module.LOADED if isinstance(tap_module.LOADED, Tap) else None
         self._guard = Guard(self._tap, nursery, system.note_error)
-        self._operations = Operations(system, self._guard, self._tap)
+        self._workers = Workers(self._guard.is_busy) if self._tap else None
+        scope = self._workers.scope if self._workers else trio.CancelScope
+        self._operations = Operations(system, self._guard, self._tap, scope)
         if self._tap is None:
             log.warning(
                 "locks are local to this machine, and requests cannot be interrupted: "
@@ -102,8 +103,8 @@ class _Session:
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._announce, on_ready)
-                nursery.start_soon(self._end_on_signal, signals)
-                await pyfuse3.main(max_tasks=_MAX_REQUESTS)
+                nursery.start_soon(self._end_on_signal, signals, nursery.cancel_scope)
+                await (self._workers.run() if self._workers else pyfuse3.main(1, MAX_WORKERS))
                 nursery.cancel_scope.cancel()
         finally:
             self._guard.close()
@@ -119,7 +120,7 @@ class _Session:
         gc.set_threshold(20_000, 20, 100)
         on_ready(self._system)
 
-    async def _end_on_signal(self, signals: AsyncIterator[int]) -> None:
+    async def _end_on_signal(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
         await anext(signals)
         # Dropping the pages of a mapped file makes the kernel write them first.
         with trio.move_on_after(_MAPPED_PAGES_SECONDS):
@@ -127,7 +128,11 @@ class _Session:
                 await self._invalidator.drop_data(node.number)
         self._guard.close()
         await self._invalidator.stop()
-        pyfuse3.terminate()
+        # Lets the requests that were cancelled be answered.
+        with trio.move_on_after(1):
+            while self._guard.is_busy():
+                await trio.sleep(0.005)
+        serving.cancel()
 
 
 def _mount(operations: Operations, kernel: KernelSettings) -> None:

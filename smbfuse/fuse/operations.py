@@ -13,7 +13,7 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from smbfuse.fuse import replies
-from smbfuse.fuse.guard import Guard
+from smbfuse.fuse.guard import Guard, Scope
 from smbfuse.fuse.interrupts import Patience
 from smbfuse.fuse.tap import Tap
 from smbfuse.vfs.backend import Changes, FsError, Owner
@@ -32,7 +32,7 @@ def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
     def decorate(handler: Handler) -> Handler:
         @functools.wraps(handler)
         def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
-            ticket = self.guard.admit(patience or self.patience_for(arguments[0]))
+            ticket = self.guard.admit(patience or self.patience_for(arguments[0]), self.scope())
             return self.guard.run(ticket, handler(self, *arguments))
 
         return cast(Handler, start)
@@ -48,7 +48,9 @@ transfer = guarded(None)
 class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
-    def __init__(self, system: FileSystem, guard: Guard, tap: Tap | None) -> None:
+    def __init__(
+        self, system: FileSystem, guard: Guard, tap: Tap | None, scope: Callable[[], Scope]
+    ) -> None:
         super().__init__()
         self._system = system
         self._node = system.table.get
@@ -58,6 +60,7 @@ class Operations(pyfuse3.Operations):
         self._appending: set[int] = set()
         self._trusted_users = {0, os.getuid()}
         self.guard = guard
+        self.scope = scope
         self.files: dict[int, OpenFile] = {}
         self.initialized = trio.Event()
 
