@@ -1,6 +1,5 @@
 """The life of a mount: connect, mount, serve, flush, log off."""
 
-import gc
 import logging
 import os
 import signal
@@ -19,6 +18,7 @@ from smbfuse.fuse.kernel_cache import Invalidator
 from smbfuse.fuse.operations import Operations
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tap import Tap
+from smbfuse.fuse.tuning import tune_process
 from smbfuse.fuse.workers import MAX_WORKERS, Workers
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 from smbfuse.vfs.filesystem import FileSystem
@@ -115,9 +115,7 @@ class _Session:
 
     async def _announce(self, on_ready: Callable[[FileSystem], None]) -> None:
         await self._operations.initialized.wait()
-        # Inodes are many and live long; collecting them over and over would stall every walk.
-        gc.freeze()
-        gc.set_threshold(20_000, 20, 100)
+        tune_process()
         on_ready(self._system)
 
     async def _end_on_signal(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:

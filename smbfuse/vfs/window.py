@@ -4,8 +4,10 @@ import math
 
 _LEAST = 1 << 20
 _MOST = 32 << 20
-# Every other request queues behind bulk data, so let that add no more than this many seconds.
-_TOLERATED_QUEUEING = 0.25
+# Every other request queues behind bulk data. A few round trips' worth keeps the link full.
+_QUEUED_ROUND_TRIPS = 3
+_LEAST_QUEUEING = 0.01
+_MOST_QUEUEING = 0.25
 
 
 class Window:
@@ -18,7 +20,8 @@ class Window:
     def completed(self, size: int, seconds: float) -> None:
         # The best time fades, since a laptop may move to a slower network.
         self._fastest = min(self._fastest * 1.002, seconds)
-        if seconds > self._fastest + _TOLERATED_QUEUEING:
+        tolerated = min(_MOST_QUEUEING, _LEAST_QUEUEING + _QUEUED_ROUND_TRIPS * self._fastest)
+        if seconds > self._fastest + tolerated:
             self.limit = max(_LEAST, self.limit - size // 2)
         else:
             self.limit = min(_MOST, self.limit + size)
