@@ -1,6 +1,7 @@
 """Asks every source at once, and keeps listening for announcements."""
 
-from collections.abc import AsyncIterator
+import logging
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 import trio
@@ -8,6 +9,8 @@ import trio
 from smbfuse.discovery import mdns, wsd
 from smbfuse.discovery.browse_service import BrowseClient
 from smbfuse.discovery.directory import Directory
+
+log = logging.getLogger(__name__)
 
 SURVEY_SECONDS = 2.2
 
@@ -21,9 +24,17 @@ class Neighborhood:
         """Bring `directory` up to date."""
         with trio.move_on_after(SURVEY_SECONDS):
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self.browser.survey)
-                nursery.start_soon(mdns.survey, self.directory)
-                nursery.start_soon(wsd.survey, self.directory)
+                nursery.start_soon(_contain, self.browser.survey)
+                nursery.start_soon(_contain, lambda: mdns.survey(self.directory))
+                nursery.start_soon(_contain, lambda: wsd.survey(self.directory))
+
+
+async def _contain(survey: Callable[[], Awaitable[None]]) -> None:
+    """One source's failure must end neither the others nor a mount with files in use."""
+    try:
+        await survey()
+    except* Exception as group:
+        log.warning("part of the neighborhood is missing: %r", group.exceptions[0])
 
 
 @asynccontextmanager

@@ -193,8 +193,12 @@ class Smb1File(File):
             with contextlib.suppress(ConnectionLost):
                 await tree.connection.finish(closing)
 
+    @property
+    def holds_locks(self) -> bool:
+        return bool(self._locks.held)
+
     async def restore_locks(self) -> None:
-        if self._locks.held:
+        if self.holds_locks:
             with contextlib.suppress(FsError):
                 await self.stat()
 

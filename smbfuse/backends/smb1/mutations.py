@@ -143,7 +143,9 @@ async def _move(share: Share, source: Path, target: Path, *, overwrite: bool = F
     try:
         await attempt()
     except Refused as error:
-        if error.status not in _OBSTRUCTED or not (ours := share.open_beneath(source)):
+        # Someone else may be in the way of a file's rename, which is no reason to let go of locks.
+        ours = [f for f in share.open_beneath(source) if f.path != source or not f.holds_locks]
+        if error.status not in _OBSTRUCTED or not ours:
             raise
         # Servers move no folder with an open file in it, and some no open file.
         try:
