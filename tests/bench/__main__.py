@@ -1,0 +1,136 @@
+"""Measures smbfuse and 9pmount beside their peers. docs/performance.md gives the method."""
+
+import argparse
+import contextlib
+import json
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.bench import clients, data, workloads
+from tests.bench.chart import chart
+from tests.bench.links import measure_links
+from tests.bench.measure import measure
+from tests.bench.report import best_peer, tables
+from tests.support.isolation import isolate
+from tests.support.processes import listening, need, spawn, stop, wait_until
+from tests.support.samba import Samba
+
+# A run longer than this is set by the delay, not by chance, and is made once.
+_REPEATED_BELOW = 3.0
+# The round trip of the headline figures, and of the workloads that run at one only.
+_HEADLINE_MS = 10
+
+
+def parse_arguments():
+    parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
+    add = parser.add_argument
+    add("--quick", action="store_true", help="main workloads, 0 and 10 ms, once, 10 s cap")
+    add("--clients", nargs="+", choices=clients.ALL, default=list(clients.ALL))
+    add("--workloads", nargs="+", choices=[*workloads.ALL, "links"])
+    add("--delays", nargs="+", type=int, metavar="MS", help="round trips (default: 0 2 10 50)")
+    add("--repeats", type=int, help="runs for each median (default: 5)")
+    add(
+        "--cap",
+        type=float,
+        metavar="SECONDS",
+        help="for a peer's run (default: 70 for the main workloads at 10 ms, else 15)",
+    )
+    add("--output", type=Path, default=Path("build/bench"), help="for tables, chart and JSON")
+    options = parser.parse_args()
+    options.delays = options.delays or ([0, 10] if options.quick else [0, 2, 10, 50])
+    options.repeats = options.repeats or (1 if options.quick else 5)
+    options.cap = options.cap or (10 if options.quick else None)
+    everything = [*workloads.ALL, "links"]
+    options.workloads = options.workloads or (list(workloads.MAIN) if options.quick else everything)
+    return options
+
+
+def schedule(options):
+    """Each client, workload and delay to measure."""
+    only = _HEADLINE_MS if _HEADLINE_MS in options.delays else options.delays[0]
+    for delay_ms in options.delays:
+        for name in options.workloads:
+            if name == "links" or (name not in workloads.MAIN and delay_ms != only):
+                continue
+            for client in options.clients:
+                if name in workloads.SCALE and client not in clients.OURS:
+                    continue
+                if client != "smbclient" or name in workloads.WITHOUT_MOUNT:
+                    yield client, name, delay_ms
+
+
+def cap_for(options, results, client, name, delay_ms):
+    if client in clients.OURS:
+        return 300
+    cap = options.cap or (70 if delay_ms == _HEADLINE_MS and name in workloads.MAIN else 15)
+    # Only the best peer counts, so the next may be stopped once it is behind.
+    best = best_peer(results, name, delay_ms)
+    return min(cap, max(best.seconds, _REPEATED_BELOW)) if best and client in clients.PEERS else cap
+
+
+def fill(disk, names):
+    disk.mkdir()
+    data.make_tree(disk / "tree", data.TREE)
+    data.make_big(disk / "big", 256)
+    data.make_repository(disk / "repository")
+    if {"find-x10", "tar-x10"} & set(names):
+        data.make_tree(disk / "tenfold", data.TENFOLD)
+    if "find-100k" in names:
+        data.make_tree(disk / "huge", data.HUNDRED_THOUSAND, largest=2)
+
+
+@contextlib.contextmanager
+def servers(names):
+    """Samba and diod, exporting one folder on a tmpfs."""
+    with contextlib.ExitStack() as cleanup:
+        base = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="bench-")))
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=755", "bench", base], check=True)
+        cleanup.callback(subprocess.run, ["umount", "-l", base])
+        disk = base / "disk"
+        fill(disk, names)
+        cleanup.enter_context(Samba(share_settings={"path": disk}, port=445, parent=base))
+        address = f"127.0.0.1:{clients.NINEP_PORT}"
+        diod = [need("diod"), "-f", "-n", "-N", "-c", "/dev/null", "-l", address, "-e", disk]
+        cleanup.callback(stop, spawn(diod, **clients.QUIET))
+        wait_until(lambda: listening(clients.NINEP_PORT), "diod")
+        yield disk
+
+
+def show(progress, result):
+    where = f"{result['links']} links" if "links" in result else f"{result['delay_ms']} ms"
+    what = f"{where:>7} {result['workload']:<9} {result['client']:<9}"
+    print(f"{progress:>7} {what} {result['seconds']:7.3f} s {result['outcome']}", file=sys.stderr)
+
+
+def main():
+    options = parse_arguments()
+    isolate()
+    results, cases = [], list(schedule(options))
+    options.output.mkdir(parents=True, exist_ok=True)
+
+    def record(progress, result):
+        show(progress, result)
+        results.append(result)
+        (options.output / "results.json").write_text(json.dumps(results, indent=1))
+
+    with servers(options.workloads) as disk:
+        for index, case in enumerate(cases, 1):
+            cap = cap_for(options, results, *case)
+            for _ in range(options.repeats):
+                record(f"{index}/{len(cases)}", result := measure(disk, *case, cap))
+                if result["seconds"] >= _REPEATED_BELOW:
+                    break
+        if "links" in options.workloads:
+            for result in measure_links(disk, min(options.repeats, 3), 60):
+                record("", result)
+    print(text := tables(results))
+    (options.output / "tables.md").write_text(text)
+    if picture := chart(results, _HEADLINE_MS):
+        (options.output / "chart.svg").write_text(picture)
+    print(f"Written to {options.output}/", file=sys.stderr)
+    return any(run["outcome"] != "ok" for run in results if run["client"] in clients.OURS)
+
+
+sys.exit(main())

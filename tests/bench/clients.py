@@ -1,0 +1,113 @@
+"""Each client, freshly mounted with its default options. All expect SMB on port 445 of `host`."""
+
+import contextlib
+import os
+import subprocess
+import time
+from pathlib import Path
+from typing import NamedTuple
+
+from tests.support.mounts import command, is_mounted
+from tests.support.processes import need, spawn, stop, wait_until
+from tests.support.samba import PASSWORD, USER
+
+QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+NINEP_PORT = 564
+
+
+class Target(NamedTuple):
+    host: str
+    disk: Path
+    # An empty folder for the client's own files.
+    home: Path
+    options: tuple[str, ...] = ()
+
+
+class Mounted(NamedTuple):
+    root: Path
+    # The daemon, where the client is one process.
+    pid: int | None = None
+    seconds_to_mount: float | None = None
+    environment: dict | None = None
+
+
+@contextlib.contextmanager
+def _daemon(target, words, **options):
+    """`words` is given the mount point."""
+    point = target.home / "mount"
+    point.mkdir()
+    environment = os.environ | {"HOME": str(target.home), "PASSWD": PASSWORD}
+    began = time.monotonic()
+    process = spawn(words(point), env=environment | options.get("env", {}), **QUIET)
+    try:
+        wait_until(lambda: is_mounted(point), "the mount")
+        yield Mounted(point, process.pid, time.monotonic() - began)
+        subprocess.run(["umount", "-c", "-l", point], check=True)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(timeout=options.get("grace", 5))
+    finally:
+        stop(process)
+        subprocess.run(["umount", "-c", "-l", point], check=False, **QUIET)
+
+
+def smbfuse(target):
+    options = ",".join([f"username={USER}", *target.options])
+    source = f"//{target.host}/share"
+    return _daemon(target, lambda at: [command("smbfuse"), source, at, "-f", "-o", options])
+
+
+def ninepmount(target):
+    address = f"tcp!{target.host}!{NINEP_PORT}"
+    return _daemon(target, lambda at: [command("9pmount"), address, at, "-f", "-a", target.disk])
+
+
+def rclone(target):
+    obscured = subprocess.check_output([need("rclone"), "obscure", PASSWORD], text=True).strip()
+    remote = f":smb,host={target.host},user={USER},pass={obscured}:share"
+    return _daemon(target, lambda at: ["rclone", "mount", remote, at])
+
+
+@contextlib.contextmanager
+def smbnetfs(target):
+    settings = target.home / ".smb"
+    settings.mkdir()
+    (settings / "smb.conf").touch()
+    (settings / "smbnetfs.conf").touch(0o600)
+    (settings / "smbnetfs.conf").write_text(f'auth "{USER}" "{PASSWORD}"\n')
+    with _daemon(target, lambda at: [need("smbnetfs"), "-f", at], grace=0) as mounted:
+        root = mounted.root / target.host / "share"
+        # It logs in on first use, which the other clients do before the clock starts.
+        subprocess.run(["stat", root / "big"], check=True, timeout=60, **QUIET)
+        yield Mounted(root)
+
+
+@contextlib.contextmanager
+def gvfs(target):
+    bus = f"unix:path={target.home}/bus"
+    environment = {"DBUS_SESSION_BUS_ADDRESS": bus, "XDG_RUNTIME_DIR": str(target.home)}
+    script = (
+        f"{need('dbus-daemon')} --session --address={bus} & "
+        f"until [ -S {target.home}/bus ]; do sleep 0.01; done; "
+        '/usr/libexec/gvfsd --no-fuse & sleep 0.2; /usr/libexec/gvfsd-fuse "$0" -f'
+    )
+    with _daemon(target, lambda at: ["sh", "-c", script, at], env=environment, grace=0) as mounted:
+        subprocess.run(
+            [need("gio"), "mount", f"smb://WORKGROUP;{USER}@{target.host}/share"],
+            input=f"{PASSWORD}\n".encode(),
+            env=os.environ | environment,
+            check=True,
+            timeout=60,
+            **QUIET,
+        )
+        yield Mounted(wait_until(lambda: next(mounted.root.iterdir(), None), "gvfs to show it"))
+
+
+@contextlib.contextmanager
+def smbclient(target):
+    client = f"{need('smbclient')} -s /dev/null //{target.host}/share -U {USER}"
+    yield Mounted(target.home, environment={"CLIENT": client, "PASSWD": PASSWORD})
+
+
+OURS = {"smbfuse": smbfuse, "9pmount": ninepmount}
+PEERS = {"rclone": rclone, "smbnetfs": smbnetfs, "gvfs": gvfs}
+ALL = OURS | PEERS | {"smbclient": smbclient}
