@@ -136,6 +136,7 @@ class _Session:
 def _mount(operations: Operations, kernel: KernelSettings) -> None:
     options = {"nosuid", "nodev", f"subtype={kernel.subtype}", _source_option(kernel.source)}
     options |= kernel.flags
+    operations.only_uid = kernel.only_uid
     if kernel.allow_other:
         options.add("allow_other")
     if kernel.enforce_modes:

@@ -32,6 +32,8 @@ def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
     def decorate(handler: Handler) -> Handler:
         @functools.wraps(handler)
         def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
+            if self.only_uid is not None:
+                self.check_caller(arguments[-1])
             ticket = self.guard.admit(patience or self.patience_for(arguments[0]), self.scope())
             return self.guard.run(ticket, handler(self, *arguments))
 
@@ -61,11 +63,20 @@ class Operations(pyfuse3.Operations):
         self._trusted_users = {0, os.getuid()}
         self.guard = guard
         self.scope = scope
+        self.only_uid: int | None = None
         self.files: dict[int, OpenFile] = {}
         self.initialized = trio.Event()
 
     def init(self) -> None:
         self.initialized.set()
+
+    def check_caller(self, last_argument: object) -> None:
+        """Requests on an open file name no caller; its open was checked."""
+        if isinstance(last_argument, RequestContext) and last_argument.uid not in (
+            self.only_uid,
+            *self._trusted_users,
+        ):
+            raise pyfuse3.FUSEError(errno.EACCES)
 
     def patience_for(self, fh: int) -> Patience:
         opened = self.files.get(fh)

@@ -13,5 +13,7 @@ class KernelSettings:
     allow_other: bool = False
     # The kernel checks modes against the caller.
     enforce_modes: bool = False
-    # Any of ro, noexec, noatime, dirsync. A mount is always nosuid and nodev.
+    # Besides the mount's owner and root, admit only this user.
+    only_uid: int | None = None
+    # Any of ro and noexec. A mount is always nosuid and nodev.
     flags: frozenset[str] = frozenset()

@@ -1,0 +1,90 @@
+"""Runs a mount, in the foreground or as a daemon whose parent exits once the mount is usable."""
+
+import contextlib
+import logging
+import os
+import socket
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+
+import trio
+
+from smbfuse.cli.errors import FAILED, OK, causes, complain
+from smbfuse.cli.logs import Log
+from smbfuse.cli.status_server import StatusServer
+from smbfuse.fuse.mount import serve
+from smbfuse.fuse.settings import KernelSettings
+from smbfuse.vfs.backend import Backend, MountError, Notices
+from smbfuse.vfs.filesystem import FileSystem
+from smbfuse.vfs.settings import VfsSettings
+
+log = logging.getLogger(__name__)
+
+Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
+
+
+def run(
+    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool
+) -> int:
+    logs = Log(kernel.subtype, trace)
+    if foreground:
+        return _serve(kernel, vfs, connect, _notify_systemd)
+    # Before trio starts. Until it is ready the child keeps the terminal, for prompts and errors.
+    ready, announce = os.pipe()
+    if child := os.fork():
+        os.close(announce)
+        if os.read(ready, 1):
+            return OK
+        if (code := os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])) <= 0:
+            complain(kernel.subtype, "the daemon ended before the mount was ready; try -f")
+        return code if code > 0 else FAILED
+    os.close(ready)
+
+    def detach() -> None:
+        os.setsid()
+        logs.to_syslog(kernel.mountpoint)
+        null = os.open(os.devnull, os.O_RDWR)
+        for standard in range(3):
+            os.dup2(null, standard)
+        os.close(null)
+        with contextlib.suppress(OSError):
+            os.write(announce, b"!")
+        os.close(announce)
+
+    return _serve(kernel, vfs, connect, detach)
+
+
+def _serve(
+    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, on_ready: Callable[[], None]
+) -> int:
+    async def main() -> None:
+        async with trio.open_nursery() as nursery:
+
+            def ready(system: FileSystem) -> None:
+                # So as to keep no other file system busy.
+                os.chdir("/")
+                StatusServer(system, kernel.mountpoint).start(nursery)
+                on_ready()
+
+            await serve(kernel, vfs, connect, ready)
+            nursery.cancel_scope.cancel()
+
+    try:
+        trio.run(main)
+    except (Exception, BaseExceptionGroup) as error:
+        found = list(causes(error))
+        if any(isinstance(each, KeyboardInterrupt) for each in found):
+            raise KeyboardInterrupt from None
+        if refusal := next((each for each in found if isinstance(each, MountError)), None):
+            log.error("%s", refusal)
+        else:
+            log.error("internal error: %r; -D shows where", found[0])
+            log.debug("it came from", exc_info=True)
+        return FAILED
+    return OK
+
+
+def _notify_systemd() -> None:
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
+            line.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)

@@ -1,0 +1,104 @@
+"""`smbfuse install-helpers`: puts the commands where mount(8), man and bash look for them."""
+
+import contextlib
+import hashlib
+import json
+import os
+import sys
+from pathlib import Path
+
+from smbfuse.cli import manual
+from smbfuse.cli.arguments import Parser
+from smbfuse.cli.errors import OK, UsageError, complain
+from smbfuse.cli.option_table import NINEP, SMB
+
+# What was installed, in order: each path with what it was then.
+_RECORD = Path("/usr/local/share/smbfuse-helpers.json")
+_FOLDER = "folder"
+
+
+def parser() -> Parser:
+    found = Parser(
+        "smbfuse install-helpers",
+        "Links the commands into /usr/local/bin and, for fstab, /sbin, and installs their man "
+        "pages and bash completion. Needs root.",
+    )
+    found.add_argument("--undo", action="store_true", help="remove all that it installed")
+    return found
+
+
+def run(words: list[str]) -> int:
+    arguments = parser().parse_args(words)
+    command = Path(sys.argv[0]).resolve()
+    if os.geteuid() != 0:
+        raise UsageError(f"this needs root; run: sudo {command} install-helpers {' '.join(words)}")
+    os.umask(0o022)
+    try:
+        record: dict[str, str] = json.loads(_RECORD.read_text()) if _RECORD.exists() else {}
+        if arguments.undo:
+            _undo(record)
+        else:
+            _install(_wanted(command.parent), record)
+    except (OSError, ValueError) as error:
+        raise UsageError(f"cannot change the helpers: {error}") from None
+    return OK
+
+
+def _wanted(commands: Path) -> dict[Path, Path | str]:
+    """Each path, with the target of a link or the text of a file."""
+    wanted: dict[Path, Path | str] = {}
+    for program in (SMB, NINEP):
+        if (on_path := Path("/usr/local/bin", program)).resolve() != commands / program:
+            wanted[on_path] = commands / program
+        wanted[Path(f"/sbin/mount.{program}")] = commands / program
+        wanted[Path(f"/usr/local/share/man/man1/{program}.1")] = manual.man_page(program)
+        completions = Path("/usr/local/share/bash-completion/completions")
+        wanted[completions / program] = manual.completion(program)
+    return wanted
+
+
+def _state(path: Path) -> str | None:
+    if path.is_symlink():
+        return f"link to {os.readlink(path)}"
+    if path.is_dir():
+        return _FOLDER
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.exists() else None
+
+
+def _install(wanted: dict[Path, Path | str], record: dict[str, str]) -> None:
+    for path in wanted:
+        if _state(path) not in (None, record.get(str(path))):
+            raise UsageError(f"{path} exists and is not from install-helpers; move it away first")
+    _RECORD.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        for path, content in wanted.items():
+            for folder in reversed([each for each in path.parents if not each.exists()]):
+                folder.mkdir()
+                record[str(folder)] = _FOLDER
+            path.unlink(missing_ok=True)
+            if isinstance(content, Path):
+                path.symlink_to(content)
+            else:
+                path.write_text(content)
+            record[str(path)] = _state(path) or ""
+            print("installed", path)
+    finally:
+        _RECORD.write_text(json.dumps(record, indent=1))
+    owners = {each.stat().st_uid for each in wanted.values() if isinstance(each, Path)}
+    if owners - {0}:
+        complain(SMB, "warning: fstab lines will run, as root, code that another user can change")
+
+
+def _undo(record: dict[str, str]) -> None:
+    for name, state in reversed(record.items()):
+        path = Path(name)
+        if state == _FOLDER:
+            # Others may have put files there since.
+            with contextlib.suppress(OSError):
+                path.rmdir()
+        elif _state(path) == state:
+            path.unlink()
+            print("removed", path)
+        elif _state(path) is not None:
+            print("left", path, "since it has been changed")
+    _RECORD.unlink(missing_ok=True)

@@ -1,0 +1,69 @@
+"""From an address, options and credentials to the settings of a 9P back end."""
+
+import dataclasses
+import os
+from collections.abc import Callable
+
+import ninep
+from smbfuse.backends.settings import NinepSettings
+from smbfuse.cli import credentials, passwords
+from smbfuse.cli.credentials import Fields
+from smbfuse.cli.errors import UsageError, printable
+from smbfuse.cli.options import Options
+from smbfuse.cli.settings import link_settings, user_name
+
+_KEY_SIZES = {"p9sk1": 7, "dp9ik": 16}
+
+
+def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -> NinepSettings:
+    saved = credentials.load(options.get("credentials"), warn)
+    if options.get("trans") == "unix" and "unix!" not in source:
+        source = f"unix!{source}"
+    try:
+        address = ninep.parse_address(source, options.get("port", 564))
+        auth_server = ninep.parse_address(options["authsrv"], 567) if "authsrv" in options else None
+    except ValueError as error:
+        raise UsageError(str(error)) from None
+    if address.port is None:
+        # The daemon leaves this folder, and may have to dial again.
+        address = dataclasses.replace(address, host=os.path.abspath(address.host))
+    fields = saved.for_host(address.host)
+    keys = [_key(each) for each in saved.keys if each.get("proto") in (None, *_KEY_SIZES)]
+    access = options.get("access")
+    uid = access if isinstance(access, int) else os.getuid()
+    named = options.get("uname") or fields.get("username") or next((k.user for k in keys), None)
+    user = named or user_name(uid)
+    password = options.get("password", fields.get("password"))
+    if password is None:
+        password = passwords.from_environment(warn)
+    if password is not None:
+        keys.insert(0, ninep.Key(user, password, domain=fields.get("domain")))
+    return NinepSettings(
+        address=address,
+        aname=options.get("aname", ""),
+        uname=user,
+        # A number would overrule the name on the server.
+        attach_uid=uid if isinstance(access, int) or not named else None,
+        version=options.get("version"),
+        msize=options.get("msize"),
+        auth=options.get("auth"),
+        auth_domain=options.get("authdom"),
+        auth_server=auth_server,
+        keys=tuple(keys),
+        ask_password=lambda user, domain: passwords.ask(printable(f"{user}@{domain}")),
+        link=link_settings(options),
+    )
+
+
+def _key(fields: Fields) -> ninep.Key:
+    if "user" not in fields or not {"!password", "!hex"} & fields.keys():
+        raise UsageError("a key line of the credentials needs user= and !password= or !hex=")
+    try:
+        secret = bytes.fromhex(fields["!hex"]) if "!hex" in fields else None
+        if secret is not None and len(secret) != _KEY_SIZES.get(fields.get("proto", "")):
+            raise ValueError
+    except ValueError:
+        raise UsageError("!hex= needs 14 digits with proto=p9sk1, or 32 with proto=dp9ik") from None
+    return ninep.Key(
+        fields["user"], fields.get("!password"), secret, fields.get("proto"), fields.get("dom")
+    )

@@ -1,0 +1,192 @@
+"""Every mount option. The parser, --help, the man pages, completion and the manual read this."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from smbfuse.cli import values
+from smbfuse.cli.values import one_of, seconds, whole
+
+SMB, NINEP = "smbfuse", "9pmount"
+
+
+class Option(NamedTuple):
+    """The first name is the usual one. What it sets is found under `key`."""
+
+    names: tuple[str, ...]
+    key: str
+    help: str
+    # For an option that takes a value: what to call it, and how to read it.
+    value_name: str = ""
+    read: Callable[[str], object] | None = None
+    # What a flag sets.
+    constant: object = True
+
+
+def _value(names: str, value_name: str, read: Callable[[str], object], help: str) -> Option:
+    return Option(tuple(names.split()), names.split()[0], help, value_name, read)
+
+
+def _choice(names: str, words: str, help: str) -> Option:
+    return _value(names, words, one_of(*words.split("|")), help)
+
+
+def _flag(names: str, help: str, key: str = "", constant: object = True) -> Option:
+    return Option(tuple(names.split()), key or names.split()[0], help, constant=constant)
+
+
+_SIZE = whole(4096, 2**31)
+
+# fmt: off
+_COMMON = (
+    _flag("ro", "Mount read-only."),
+    _flag("rw", "Mount read-write (the default).", "ro", False),
+    _flag("noexec", "Do not run programs from the mount."),
+    _flag("exec", "Undo noexec.", "noexec", False),
+    _flag("sync", "Send each write to the server before it returns."),
+    _flag("async", "Undo sync.", "sync", False),
+    _flag("allow_other", "Let other local users in, under your login, with modes enforced. Without "
+          "root, /etc/fuse.conf must hold user_allow_other."),
+    _flag("noperm", "Do not enforce modes on other users. From root, implies allow_other."),
+    _flag("perm default_permissions", "Undo noperm.", "noperm", False),
+    _value("uid", "USER", values.user_id,
+           "Show this owner on every file. From root, implies allow_other."),
+    _value("gid", "GROUP", values.group_id,
+           "Show this group on every file. From root, implies allow_other."),
+    _value("credentials cred", "FILE", values.path, "Read the login from this file."),
+    _value("password pass", "PASSWORD", str,
+           "Prefer credentials=: others can see a command line while it starts. Double a comma."),
+    _value("port", "PORT", whole(1, 65535),
+           "The server's TCP port (SMB: 445, then 139; 9P: 564)."),
+    _value("actimeo", "SECONDS", seconds(0),
+           "How long attributes, names and listings are believed (1). 0 turns those caches off."),
+    _value("acregmax", "SECONDS", seconds(0), "actimeo for files' attributes alone."),
+    _value("acdirmax", "SECONDS", seconds(0), "actimeo for folders, names and listings alone."),
+    _choice("prefetch", "auto|on|off",
+            "Fetch the folders and small files ahead of a program that walks a tree. auto, the "
+            "default, is off for 9P2000 and 9P2000.u, where a read may have side effects."),
+    _choice("normalize", "preserve|nfc|nfd|none",
+            "Unicode form for listing and creating names. With any but none, every equivalent "
+            "spelling finds a file (preserve)."),
+    _flag("soft", "Fail a request after timeo seconds without the server (the default).",
+          "hard", False),
+    _flag("hard", "Wait for the server for ever. Ctrl-C still works."),
+    _value("timeo", "SECONDS", seconds(0.1), "See soft (30)."),
+    _value("echo_interval", "SECONDS", seconds(0.1),
+           "Check an idle connection this often (60)."),
+    _flag("nobrl nolock", "Keep fcntl and flock locks on this machine."),
+    _flag("brl", "Undo nobrl.", "nobrl", False),
+    _flag("noxattr nouser_xattr", "Refuse extended attributes."),
+    _flag("user_xattr", "Undo noxattr.", "noxattr", False),
+    _flag("noserverino", "Make inode numbers from paths, not from the server's ids."),
+    _flag("serverino", "Undo noserverino.", "noserverino", False),
+)
+
+_SMB = (
+    _value("username user", "NAME", str, "Log in as NAME or DOMAIN\\NAME (default: $USER)."),
+    _value("domain dom workgroup", "NAME", str, "The user's domain or workgroup."),
+    _flag("guest", "Log in as a guest, and ask for no password."),
+    _value("vers", "VERSION", one_of(*values.SMB_VERSIONS),
+           "1.0, 2.0, 2.1, 3.0, 3.0.2 or 3.1.1; 3 is 3.0 or later (the best from 2.1 up)."),
+    _choice("sec", "none|ntlmssp|ntlmsspi|ntlmv2|ntlmv2i|krb5|krb5i",
+            "How to log in (ntlmssp). none is anonymous; a final i demands signing."),
+    _flag("sign", "Refuse a session that cannot be signed. Any other is signed anyway."),
+    _flag("seal", "Encrypt all traffic. Needs SMB 3."),
+    _value("cruid", "USER", values.user_id, "Use this user's Kerberos ticket cache."),
+    _value("keytab", "FILE", values.path, "Get Kerberos tickets with this keytab."),
+    _value("file_mode", "MODE", values.mode,
+           "Show this mode on files (0755). From root, implies allow_other."),
+    _value("dir_mode", "MODE", values.mode,
+           "Show this mode on folders (0755). From root, implies allow_other."),
+    _choice("cache", "strict|loose|none",
+            "strict, the default, keeps data from one open to the next only under a lease; loose, "
+            "whenever size and times are unchanged; none caches no data."),
+    _value("closetimeo", "SECONDS", seconds(0),
+           "Keep a leased file open this long after it was read (1)."),
+    _flag("nolease", "Ask for no leases, and so prefetch no files and get no durable handles."),
+    _value("ip addr", "ADDRESS", str, "Dial this address instead of resolving the host."),
+    _value("wins", "ADDRESS", str, "Ask this WINS server for NetBIOS names."),
+    _value("prefixpath", "FOLDER", str, "Mount this folder of the share."),
+    _value("rsize", "BYTES", _SIZE, "The largest read request (1048576)."),
+    _value("wsize", "BYTES", _SIZE, "The largest write request (1048576)."),
+    _flag("nocase ignorecase", "Find names in any case."),
+    _flag("mapposix", "Store characters that Windows forbids as macOS does (the default).",
+          "mapping", "posix"),
+    _flag("mapchars", "Store them as Services for Unix does.", "mapping", "chars"),
+    _flag("nomapposix", "Refuse names that hold them.", "mapping", "none"),
+    _flag("mfsymlinks", "Store symlinks as Minshall-French files (the default)."),
+    _flag("nomfsymlinks", "Refuse to make symlinks, and show such files as files.",
+          "mfsymlinks", False),
+    _flag("nodfs", "Do not follow DFS referrals."),
+    _flag("multichannel", "Use several connections, one for each of the server's interfaces."),
+    _flag("nomultichannel", "Undo multichannel.", "multichannel", False),
+    _value("max_channels", "COUNT", whole(1, 16), "At most this many; implies multichannel (2)."),
+    _value("snapshot", "TIME", values.snapshot,
+           "Mount a previous version, read-only: @GMT-YYYY.MM.DD-HH.MM.SS or NT time."),
+    _choice("iocharset", "utf8|utf-8", "Names are always UTF-8."),
+)
+
+_NINEP = (
+    _value("uname username user", "NAME", str, "Attach as this user (default: your own name)."),
+    _value("aname", "TREE", str, "The tree to attach to, as with -a."),
+    _choice("trans", "tcp|unix", "Whether the source is a host or a socket (seen from its form)."),
+    _choice("version", "9P2000|9P2000.u|9P2000.L", "Speak only this (the best that works)."),
+    _flag("noextend", "The same as version=9P2000.", "version", "9P2000"),
+    _value("msize", "BYTES", _SIZE, "The largest message (1 MiB and its header)."),
+    _value("access", "user|any|client|USER", values.access,
+           "All local users share the one attach. With USER, attach as that user and admit no "
+           "other. From root, implies allow_other."),
+    _value("dfltuid", "USER", values.user_id,
+           "The owner to show where the server gives no number. From root, implies allow_other."),
+    _value("dfltgid", "GROUP", values.group_id, "The same for the group."),
+    _choice("cache", "strict|readahead|mmap|loose|fscache|none",
+            "strict, readahead and mmap, the default, drop a file's data at each open; loose and "
+            "fscache keep it while size and times are unchanged; none caches no data."),
+    _choice("auth", "dp9ik|p9sk1|none", "Use only this login (dp9ik if offered, else p9sk1)."),
+    _value("authdom", "DOMAIN", str, "Log in to this one of the domains that the server offers."),
+    _value("authsrv", "ADDRESS", str, "The auth server (the file server's host, port 567)."),
+)
+
+OPTIONS = {SMB: _SMB + _COMMON, NINEP: _NINEP + _COMMON}
+
+# mount(8)'s own, and those that ask for what holds anyway. So do `x-*` and `comment=`.
+_FOR_MOUNT = (
+    "defaults auto noauto user nouser users owner group _netdev nofail suid nosuid dev nodev "
+    "atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime lazytime "
+    "nolazytime dirsync nomand silent loud intr nointr nonempty"
+)
+IGNORED = {
+    SMB: tuple((
+        f"{_FOR_MOUNT} forceuid noforceuid forcegid noforcegid nounix nolinux noposix nosharesock "
+        "noacl nomapchars nosetuids nodynperm nohandlecache nostrictsync strictsync tcpnodelay "
+        "noblocksend noautotune resilienthandles noresilienthandles nopersistenthandles"
+    ).split()),
+    NINEP: tuple(f"{_FOR_MOUNT} nodevmap".split()),
+}
+
+_ONE_LOGIN = "a mount has one login; make a mount for each user"
+_NO_UNIX = "the SMB Unix extensions are not spoken"
+_NO_ACLS = "modes are not mapped to ACLs; use file_mode= and dir_mode="
+_NO_SOCKET = "only TCP and Unix sockets can be served; use the kernel's v9fs"
+_NO_OLD_LOGIN = "it is not safe; use sec=ntlmssp or sec=ntlmv2"
+_REFUSED = {"remount": "unmount and mount again", "allow_root": "use allow_other"}
+# By name, or by name and value.
+REFUSED = {
+    SMB: _REFUSED | {
+        "multiuser": _ONE_LOGIN, "setuids": _ONE_LOGIN,
+        "unix": _NO_UNIX, "linux": _NO_UNIX, "posix": _NO_UNIX,
+        "acl": _NO_ACLS, "cifsacl": _NO_ACLS, "modefromsid": _NO_ACLS, "idsfromsid": _NO_ACLS,
+        "dynperm": "modes are not kept in memory; use file_mode= and dir_mode=",
+        "sfu": "special files cannot be stored on a share",
+        "fsc": "nothing is cached on disk",
+        "rdma": "only TCP is spoken",
+        "persistenthandles": "only durable handles are used",
+        "sec=ntlm": _NO_OLD_LOGIN, "sec=ntlmi": _NO_OLD_LOGIN, "sec=lanman": _NO_OLD_LOGIN,
+    },
+    NINEP: _REFUSED | {
+        "trans=virtio": _NO_SOCKET, "trans=xen": _NO_SOCKET, "trans=rdma": _NO_SOCKET,
+        "trans=fd": _NO_SOCKET, "trans=usbg": _NO_SOCKET,
+        "posixacl": "ACLs are not carried",
+        "privport": "connections are made from an ordinary port",
+    },
+}
+# fmt: on

@@ -1,0 +1,69 @@
+"""From options to the settings that both kinds of mount share."""
+
+import os
+import pwd
+from typing import Any, cast
+
+from smbfuse.backends.link import LinkSettings
+from smbfuse.cli.options import Options
+from smbfuse.fuse.settings import KernelSettings
+from smbfuse.vfs.settings import VfsSettings
+
+_IMPLY_ALLOW_OTHER = ("uid", "gid", "file_mode", "dir_mode", "dfltuid", "access")
+_CACHE_MODES = {"readahead": "strict", "mmap": "strict", "fscache": "loose"}
+
+
+def user_name(uid: int) -> str:
+    try:
+        return pwd.getpwuid(uid).pw_name
+    except KeyError:
+        return str(uid)
+
+
+def link_settings(options: Options) -> LinkSettings:
+    usual = LinkSettings()
+    return LinkSettings(
+        hard=options.get("hard", usual.hard),
+        timeout=options.get("timeo", usual.timeout),
+        echo_interval=options.get("echo_interval", usual.echo_interval),
+    )
+
+
+def kernel_settings(program: str, source: str, mountpoint: str, options: Options) -> KernelSettings:
+    is_implied = options.get("noperm") or any(key in options for key in _IMPLY_ALLOW_OTHER)
+    allow_other = bool(options.get("allow_other") or (is_implied and os.geteuid() == 0))
+    flags = {flag for flag in ("ro", "noexec") if options.get(flag)}
+    access = options.get("access")
+    return KernelSettings(
+        source=source,
+        subtype=program,
+        mountpoint=mountpoint,
+        allow_other=allow_other,
+        enforce_modes=allow_other and not options.get("noperm"),
+        only_uid=access if isinstance(access, int) else None,
+        flags=frozenset(flags | {"ro"} if "snapshot" in options else flags),
+    )
+
+
+def vfs_settings(options: Options) -> VfsSettings:
+    usual = VfsSettings(os.getuid(), os.getgid())
+    cache = options.get("cache", usual.cache)
+    return VfsSettings(
+        uid=options.get("uid", options.get("dfltuid", usual.uid)),
+        gid=options.get("gid", options.get("dfltgid", usual.gid)),
+        force_uid="uid" in options,
+        force_gid="gid" in options,
+        file_mode=options.get("file_mode", usual.file_mode),
+        dir_mode=options.get("dir_mode", usual.dir_mode),
+        file_timeout=options.get("acregmax", options.get("actimeo", usual.file_timeout)),
+        dir_timeout=options.get("acdirmax", options.get("actimeo", usual.dir_timeout)),
+        close_timeout=options.get("closetimeo", usual.close_timeout),
+        cache=cast(Any, _CACHE_MODES.get(cache, cache)),
+        prefetch=options.get("prefetch", usual.prefetch),
+        normalize=options.get("normalize", usual.normalize),
+        ignore_case="nocase" in options,
+        server_inodes=not options.get("noserverino"),
+        local_locks=options.get("nobrl", usual.local_locks),
+        xattrs=not options.get("noxattr"),
+        write_through=options.get("sync", usual.write_through),
+    )

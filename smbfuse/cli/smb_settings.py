@@ -1,0 +1,110 @@
+"""From a source, options and credentials to the settings of an SMB back end."""
+
+import os
+import re
+from collections.abc import Callable
+
+from smbfuse.backends.settings import Login, SmbSettings
+from smbfuse.cli import credentials, passwords
+from smbfuse.cli.credentials import Fields
+from smbfuse.cli.errors import UsageError, printable
+from smbfuse.cli.options import Options
+from smbfuse.cli.settings import link_settings, user_name
+from smbfuse.cli.sources import Source, split_folder
+from smbfuse.cli.values import SMB_VERSIONS
+
+Warn = Callable[[str], None]
+
+
+def smb_settings(
+    source: Source, options: Options, warn: Warn, browsing: bool = False
+) -> SmbSettings:
+    """May prompt. When `browsing`, a login that names no user is a guest's."""
+    saved = credentials.load(options.get("credentials"), warn)
+    security = options.get("sec", "ntlmssp")
+    dialects = SMB_VERSIONS[options.get("vers", "default")]
+    if options.get("seal") and max(dialects, default=0) < 0x0300:
+        raise UsageError("seal needs SMB 3; drop vers= or seal")
+    kerberos = security.startswith("krb5")
+    if "keytab" in options and not kerberos:
+        raise UsageError("keytab= needs sec=krb5")
+    channels = options.get("max_channels", 2 if options.get("multichannel") else 1)
+    fields = _separated(saved.for_host(source.host)) | _separated(source.login) | _given(options)
+    if not source.host:
+        if "password" in options or "username" in options:
+            raise UsageError(
+                "the neighborhood takes logins only from [host] sections of credentials="
+            )
+        login = Login(guest=True, domain=fields.get("domain", ""))
+    elif kerberos:
+        login = Login(fields.get("username", ""), domain=fields.get("domain", ""))
+    elif security == "none":
+        login = Login(guest=True)
+    else:
+        login = _password_login(source.host, fields, "guest" in options, browsing, warn)
+    return SmbSettings(
+        host=source.host,
+        share=source.share,
+        prefix=source.prefix + split_folder(options.get("prefixpath", "")),
+        address=options.get("ip"),
+        port=source.port or options.get("port"),
+        wins=options.get("wins"),
+        login=login,
+        host_logins={host: _login(_separated(each)) for host, each in saved.hosts.items()},
+        dialects=dialects or SMB_VERSIONS["default"],
+        smb1=not dialects,
+        extended_security=not security.startswith("ntlmv2"),
+        kerberos=kerberos,
+        ticket_uid=options.get("cruid"),
+        keytab=options.get("keytab"),
+        require_signing="sign" in options or security.endswith("i"),
+        seal="seal" in options,
+        max_channels=channels if options.get("multichannel", True) else 1,
+        read_size=options.get("rsize"),
+        write_size=options.get("wsize"),
+        leases="nolease" not in options,
+        dfs="nodfs" not in options,
+        snapshot=options.get("snapshot"),
+        name_mapping=options.get("mapping", "posix"),
+        mfsymlinks=options.get("mfsymlinks", True),
+        link=link_settings(options),
+    )
+
+
+def _given(options: Options) -> Fields:
+    fields = {key: options[key] for key in ("username", "password", "domain") if key in options}
+    if "%" in fields.get("username", "") and "password" not in fields:
+        fields["username"], _, fields["password"] = fields["username"].partition("%")
+    return _separated(fields)
+
+
+def _separated(fields: Fields) -> Fields:
+    """With `DOMAIN\\user` taken apart."""
+    if found := re.fullmatch(r"([^\\/]*)[\\/]+(.*)", fields.get("username", "")):
+        return fields | {"domain": found[1], "username": found[2]}
+    return fields
+
+
+def _login(fields: Fields, guest: bool = False) -> Login:
+    user, password = fields.get("username", ""), fields.get("password", "")
+    try:
+        "".join(fields.values()).encode()
+    except UnicodeEncodeError:
+        raise UsageError("the user, domain and password must be UTF-8") from None
+    return Login(user, password, fields.get("domain", ""), guest=guest or not (user and password))
+
+
+def _password_login(host: str, fields: Fields, guest: bool, browsing: bool, warn: Warn) -> Login:
+    if guest or fields.get("username") == "":
+        return _login(fields, guest=True)
+    password = fields["password"] if "password" in fields else passwords.from_environment(warn)
+    if browsing and password is None and "username" not in fields:
+        return Login(guest=True)
+    user = fields.get("username") or os.environ.get("USER") or user_name(os.getuid())
+    if password is None:
+        password = passwords.ask(printable(f"{user}@{host}"))
+    if password is None:
+        raise UsageError(
+            f"no password for {user}, and no terminal to ask on; give credentials=FILE, or guest"
+        )
+    return _login(fields | {"username": user, "password": password})

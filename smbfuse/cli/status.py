@@ -1,0 +1,127 @@
+"""`smbfuse status`: is it connected, is it safe, why is it slow?"""
+
+import contextlib
+import json
+import os
+import socket
+import sys
+import time
+from typing import Any
+
+from smbfuse.cli import mount_table, status_socket
+from smbfuse.cli.arguments import Parser
+from smbfuse.cli.errors import FAILED, OK, UsageError, printable
+from smbfuse.cli.mount_table import Mounted
+
+Report = dict[str, Any]
+
+_PATIENCE = 3.0
+_MAX_REPORT = 1 << 16
+
+
+def parser() -> Parser:
+    found = Parser("smbfuse status", "Shows the state of your SMB and 9P mounts.")
+    found.add_argument("mountpoint", nargs="?", metavar="MOUNTPOINT", help="default: all")
+    found.add_argument("--json", action="store_true", help="print a JSON list")
+    found.add_argument("--watch", action="store_true", help="print it again every second")
+    return found
+
+
+def run(words: list[str]) -> int:
+    arguments = parser().parse_args(words)
+    while True:
+        reports = [_report(each) for each in _chosen(arguments.mountpoint)]
+        if arguments.json:
+            print(json.dumps(reports, indent=None if arguments.watch else 2), flush=True)
+        else:
+            clear = "\x1b[H\x1b[J" if arguments.watch and sys.stdout.isatty() else ""
+            print(clear + ("\n\n".join(map(_text, reports)) or "No mounts."), flush=True)
+        if not arguments.watch:
+            return OK if all(each["state"] == "connected" for each in reports) else FAILED
+        time.sleep(1)
+
+
+def _chosen(path: str | None) -> list[Mounted]:
+    if path is None:
+        return [each for each in mount_table.our_mounts() if os.geteuid() in (0, each.owner)]
+    mounted = mount_table.mounted_at(mount_table.resolve(path))
+    if mounted is None:
+        raise UsageError(f"{path} is no smbfuse or 9pmount mount; `smbfuse status` lists them")
+    if os.geteuid() not in (0, mounted.owner):
+        raise UsageError(f"only root and the user who mounted {path} may see its status")
+    return [mounted]
+
+
+def _report(mounted: Mounted) -> Report:
+    known = {"mountpoint": mounted.mountpoint, "source": mounted.source, "type": mounted.program}
+    try:
+        answer = _ask(mounted)
+    except (OSError, ValueError):
+        return known | {"state": "unresponsive"}
+    if answer is not None:
+        state = "connected" if answer.pop("connected") else "disconnected"
+        return known | {"state": state} | answer
+    # The kernel lets not even root probe another user's private mount.
+    if mounted.owner == os.geteuid() and not mount_table.is_dead(mounted.mountpoint):
+        return known | {"state": "unresponsive"}
+    return known | {"state": "dead", "clear_with": mount_table.clearing_command(mounted.mountpoint)}
+
+
+def _ask(mounted: Mounted) -> Report | None:
+    """None if no daemon listens."""
+    paths = [
+        os.path.join(folder, name)
+        for folder in status_socket.folders(mounted.owner)
+        if status_socket.is_private(folder, mounted.owner)
+        for name in os.listdir(folder)
+        if name.startswith(status_socket.name_prefix(mounted.device))
+    ]
+    for path in paths:
+        gone = contextlib.suppress(ConnectionRefusedError, FileNotFoundError)
+        with gone, socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_PATIENCE)
+            connection.connect(path)
+            pid, uid = status_socket.peer(connection)
+            if uid == mounted.owner:
+                return dict(json.loads(connection.makefile("rb").read(_MAX_REPORT)), pid=pid)
+    return None
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024 or unit == "GiB":
+            break
+        count /= 1024
+    return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
+
+
+def _percent(rate: float | None) -> str:
+    return "none yet" if rate is None else f"{rate:.0%}"
+
+
+def _text(report: Report) -> str:
+    rows = {"state": report["state"]}
+    if report["state"] == "dead":
+        rows["state"] = f"its daemon has died; clear it with: {report['clear_with']}"
+    elif report["state"] == "unresponsive":
+        rows["state"] = "its daemon does not answer; it may be stopped"
+    else:
+        round_trip = report["round_trip_seconds"]
+        speeds = (_size(report[f"{way}_bytes_per_second"]) for way in ("read", "written"))
+        rows |= {
+            "server": report["server"],
+            "dialect": report["dialect"],
+            "user": report["user"],
+            "signing": report["signing"] or "off",
+            "encryption": report["encryption"] or "off",
+            "channels": report["channels"],
+            "round trip": "unknown" if round_trip is None else f"{round_trip * 1000:.1f} ms",
+            "throughput": "{}/s read, {}/s written".format(*speeds),
+            "cache hits": _percent(report["cache_hit_rate"]),
+            "prefetch hits": _percent(report["prefetch_hit_rate"]),
+            "unsent": _size(report["unsent_bytes"]),
+            "reconnects": report["reconnects"],
+            "last error": report["last_error"] or "none",
+        }
+    lines = [f"{report['source']} on {report['mountpoint']}"]
+    return "\n".join(map(printable, lines + [f"  {key:<14}{text}" for key, text in rows.items()]))

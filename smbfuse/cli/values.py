@@ -1,0 +1,94 @@
+"""Readers for the values of options. Each raises `ValueError` with what it expected."""
+
+import datetime
+import grp
+import math
+import os
+import pwd
+import re
+from collections.abc import Callable
+
+_NT_EPOCH = datetime.datetime(1601, 1, 1)
+_DIALECTS = (0x0202, 0x0210, 0x0300, 0x0302, 0x0311)
+# An empty tuple is SMB1.
+SMB_VERSIONS = {
+    "1.0": (), "2.0": _DIALECTS[:1], "2.1": _DIALECTS[1:2], "3.0": _DIALECTS[2:3],
+    "3.02": _DIALECTS[3:4], "3.0.2": _DIALECTS[3:4], "3.11": _DIALECTS[4:], "3.1.1": _DIALECTS[4:],
+    "3": _DIALECTS[2:], "default": _DIALECTS[1:],
+}  # fmt: skip
+
+
+def whole(least: int, most: int) -> Callable[[str], int]:
+    def read(text: str) -> int:
+        if not re.fullmatch(r"[0-9]{1,20}", text) or not least <= int(text) <= most:
+            raise ValueError(f"a whole number from {least} to {most}")
+        return int(text)
+
+    return read
+
+
+def seconds(least: float) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        number = float(text) if re.fullmatch(r"[0-9]*\.?[0-9]+", text) else math.nan
+        if not least <= number < 2**32:
+            raise ValueError(f"a number of seconds, at least {least:g}")
+        return number
+
+    return read
+
+
+def one_of(*words: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        for word in words:
+            if word.lower() == text.lower():
+                return word
+        raise ValueError(f"one of {', '.join(words)}")
+
+    return read
+
+
+def mode(text: str) -> int:
+    if not re.fullmatch(r"0*[0-7]{1,4}", text):
+        raise ValueError("an octal mode such as 0644")
+    return int(text, 8)
+
+
+def path(text: str) -> str:
+    if not text:
+        raise ValueError("the name of a file")
+    return os.path.abspath(os.path.expanduser(text))
+
+
+def user_id(text: str) -> int:
+    return _identity(text, lambda name: pwd.getpwnam(name).pw_uid, "user")
+
+
+def group_id(text: str) -> int:
+    return _identity(text, lambda name: grp.getgrnam(name).gr_gid, "group")
+
+
+def _identity(text: str, look_up: Callable[[str], int], kind: str) -> int:
+    try:
+        return whole(0, 2**32 - 2)(text) if text.isdigit() else look_up(text)
+    except (KeyError, ValueError):
+        raise ValueError(f"the name or number of a local {kind}") from None
+
+
+def access(text: str) -> str | int:
+    try:
+        return text if text in ("user", "any", "client") else user_id(text)
+    except ValueError:
+        raise ValueError("user, any, client, or a local user") from None
+
+
+def snapshot(text: str) -> int:
+    """In NT time."""
+    try:
+        if text.isdigit():
+            return whole(1, 2**63 - 1)(text)
+        moment = datetime.datetime.strptime(text, "@GMT-%Y.%m.%d-%H.%M.%S")
+        return whole(1, 2**63 - 1)(
+            str((moment - _NT_EPOCH) // datetime.timedelta(seconds=1) * 10**7)
+        )
+    except ValueError:
+        raise ValueError("@GMT-YYYY.MM.DD-HH.MM.SS, or an NT time") from None
