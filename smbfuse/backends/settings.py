@@ -2,9 +2,12 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from smbfuse.backends.link import LinkSettings
+
+if TYPE_CHECKING:
+    import ninep
 
 
 @dataclass(frozen=True)
@@ -58,21 +61,8 @@ class SmbSettings:
 
 
 @dataclass(frozen=True)
-class Plan9Key:
-    """A password or a ready key. None for `protocol` or `domain` fits any."""
-
-    user: str
-    password: str | None = field(default=None, repr=False)
-    # factotum's `!hex=`.
-    key: bytes | None = field(default=None, repr=False)
-    protocol: str | None = None
-    domain: str | None = None
-
-
-@dataclass(frozen=True)
 class NinepSettings:
-    # A dial string, as `ninep.parse_address` takes it.
-    address: str
+    address: "ninep.Address"
     aname: str = ""
     uname: str = ""
     # The numeric user to attach as, in .u and .L.
@@ -83,8 +73,8 @@ class NinepSettings:
     # None logs in if the server asks, preferring dp9ik.
     auth: Literal["dp9ik", "p9sk1", "none"] | None = None
     auth_domain: str | None = None
-    auth_server: str | None = None
-    keys: tuple[Plan9Key, ...] = ()
+    auth_server: "ninep.Address | None" = None
+    keys: tuple["ninep.Key", ...] = ()
     # Asks for a password, given the user and the domain, if no key and no factotum will do.
     # It blocks, and returns None without a terminal.
     ask_password: Callable[[str, str], str | None] | None = None

@@ -47,16 +47,20 @@ def kernel_settings(program: str, source: str, mountpoint: str, options: Options
 
 def vfs_settings(options: Options) -> VfsSettings:
     usual = VfsSettings(os.getuid(), os.getgid())
+
+    def first(keys: str, default: object) -> Any:
+        return next((options[key] for key in keys.split() if key in options), default)
+
     cache = options.get("cache", usual.cache)
     return VfsSettings(
-        uid=options.get("uid", options.get("dfltuid", usual.uid)),
-        gid=options.get("gid", options.get("dfltgid", usual.gid)),
+        uid=first("uid dfltuid", usual.uid),
+        gid=first("gid dfltgid", usual.gid),
         force_uid="uid" in options,
         force_gid="gid" in options,
         file_mode=options.get("file_mode", usual.file_mode),
         dir_mode=options.get("dir_mode", usual.dir_mode),
-        file_timeout=options.get("acregmax", options.get("actimeo", usual.file_timeout)),
-        dir_timeout=options.get("acdirmax", options.get("actimeo", usual.dir_timeout)),
+        file_timeout=first("acregmax actimeo", usual.file_timeout),
+        dir_timeout=first("acdirmax actimeo", usual.dir_timeout),
         close_timeout=options.get("closetimeo", usual.close_timeout),
         cache=cast(Any, _CACHE_MODES.get(cache, cache)),
         prefetch=options.get("prefetch", usual.prefetch),

@@ -72,7 +72,9 @@ def smb_settings(
 
 
 def _given(options: Options) -> Fields:
-    fields = {key: options[key] for key in ("username", "password", "domain") if key in options}
+    fields: Fields = {
+        key: options[key] for key in ("username", "password", "domain") if key in options
+    }
     if "%" in fields.get("username", "") and "password" not in fields:
         fields["username"], _, fields["password"] = fields["username"].partition("%")
     return _separated(fields)

@@ -85,7 +85,12 @@ class Attributes:
         asked = self._table.clock
         attr = await self._ask_handle(node)
         if attr is None and node.has_name:
-            attr = await self._ask_path(node, asked)
+            try:
+                attr = await self._ask_path(node, asked)
+            except FsError as error:
+                # An open file can still be read, even if the server can no longer describe it.
+                if error.code != errno.ESTALE or not (node.content and node.content.users):
+                    raise
         if attr is not None:
             self.update(node, attr, asked, trio.current_time())
 

@@ -142,6 +142,13 @@ class LockLost(FsError):
         super().__init__(errno.EAGAIN, "another client took a lock while it was being converted")
 
 
+class MaybeMade(FsError):
+    """The reply to making a name was lost. The name is there, but who made it cannot be told."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EIO, "the connection broke while a name was being made")
+
+
 @dataclass(frozen=True)
 class Capabilities:
     """What a back end can do. Calls that it cannot do at all simply fail with their errno."""

@@ -28,6 +28,13 @@ class Metadata:
     async def change(self, node: Inode, changes: Changes, opened: OpenFile | None = None) -> None:
         if not self._backend.capabilities.modes:
             changes = self._storable(node, changes)
+        elif node.attr.uid is None:
+            # The server has no numbers for owners, and `cp -p` asks for the one that it was shown.
+            _, _, uid, gid = self._attributes.shown(node)
+            changes = changes._replace(
+                uid=None if changes.uid == uid else changes.uid,
+                gid=None if changes.gid == gid else changes.gid,
+            )
         if changes == Changes():
             await self._attributes.refresh(node)
             return

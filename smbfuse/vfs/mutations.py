@@ -9,7 +9,7 @@ from contextlib import contextmanager
 import trio
 
 from smbfuse.vfs.attributes import Attributes
-from smbfuse.vfs.backend import Attr, FsError, Owner, Path
+from smbfuse.vfs.backend import Attr, FsError, MaybeMade, Owner, Path
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.files import Files
 from smbfuse.vfs.inodes import NEVER, Inode
@@ -113,7 +113,8 @@ class Mutations:
                     lambda path: self._backend.create((*path, stored), access, mode, owner),
                 )
         except FsError as error:
-            if error.code != errno.EEXIST or flags & os.O_EXCL:
+            exists = error.code == errno.EEXIST or isinstance(error, MaybeMade)
+            if not exists or flags & os.O_EXCL:
                 raise
             # Another client was first, unless the server took this name for another.
             node = (await self._tree.find(parent, name)).node

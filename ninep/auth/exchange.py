@@ -1,0 +1,125 @@
+"""The client's side of p9sk1 and dp9ik, with the file server and the auth server."""
+
+import os
+
+import trio
+
+from ninep.address import Address, dial
+from ninep.auth import curve, des, pak, tickets
+from ninep.auth.carrier import Carrier
+from ninep.auth.keys import Key
+from ninep.auth.tickets import Form, Form1, Request
+from ninep.errors import AuthError, ConnectionLost, ServerError
+
+_AUTH_SERVER_SECONDS = 15.0
+_ERROR_SIZE = 64
+
+
+class _Unreachable(Exception):
+    pass
+
+
+class Exchange:
+    def __init__(self, protocol: str, key: Key, auth_server: Address | None) -> None:
+        self._is_pak = protocol == "dp9ik"
+        self._form = Form1() if self._is_pak else Form()
+        self._user = os.fsencode(key.user)
+        if len(self._user) > tickets.MAX_USER:
+            raise AuthError(f"a Plan 9 user's name has at most {tickets.MAX_USER} bytes")
+        derive = pak.key_from if self._is_pak else des.key_from
+        self._key = key.secret or derive(os.fsencode(key.password or ""))
+        self._auth_server = auth_server
+        self._wrong = f"wrong password, or unknown user {key.user!r}; check the credentials"
+
+    async def run(self, carrier: Carrier) -> None:
+        form = self._form
+        challenge = os.urandom(tickets.CHALLENGE_SIZE)
+        await carrier.send(challenge)
+        data = await carrier.receive(tickets.REQUEST.size + curve.SIZE * self._is_pak)
+        request = Request.parse(data)._replace(host_id=self._user, uid=self._user)
+        if self._is_pak and not (
+            request.kind == tickets.PAK and request.auth_id and request.domain
+        ):
+            raise AuthError("the server's dp9ik request is malformed", is_final=False)
+        server_public = data[tickets.REQUEST.size :]
+        rejected = "the server refused the auth server's ticket; its own key may be wrong"
+        try:
+            answer, ticket, shared = await self._from_auth_server(request, server_public)
+        except _Unreachable as error:
+            if request.auth_id != self._user:
+                text = f"the auth server is unreachable ({error}); name it with authsrv="
+                raise AuthError(text, is_final=False) from None
+            answer, ticket, shared = self._as_host_owner(request, server_public)
+            rejected = self._wrong
+        nonce = os.urandom(32) if self._is_pak else bytes(4)
+        try:
+            if self._is_pak:
+                await carrier.send(answer)
+            await carrier.send(
+                ticket + form.seal(tickets.CLIENT_PROOF, shared, request.challenge + nonce)
+            )
+            proof = await carrier.receive(form.proof_size)
+        except ServerError as error:
+            raise AuthError(f"{rejected} ({error})") from None
+        if not form.proves(tickets.SERVER_PROOF, shared, proof, challenge):
+            raise AuthError(
+                "the server could not prove who it is; check the address", is_final=False
+            )
+
+    def _as_host_owner(self, request: Request, server_public: bytes) -> tuple[bytes, bytes, bytes]:
+        """The server holds our own key, so we can play the auth server."""
+        answer, key = b"", self._key
+        if self._is_pak:
+            exchange = pak.Exchange(self._user, self._key, as_auth_server=True)
+            answer, key = exchange.public, exchange.finish(server_public)
+        shared = os.urandom(self._form.key_size)
+        ticket = self._form.ticket(
+            tickets.SERVER_TICKET, key, request.challenge, self._user, shared
+        )
+        return answer, ticket, shared
+
+    async def _from_auth_server(
+        self, request: Request, server_public: bytes
+    ) -> tuple[bytes, bytes, bytes]:
+        """The answer to the server's public value, its ticket, and the key in that."""
+        if self._auth_server is None:
+            raise _Unreachable("a Unix socket has no host")
+        answer, key, size = b"", self._key, self._form.ticket_size
+        try:
+            async with await dial(self._auth_server) as stream:
+                with trio.fail_after(_AUTH_SERVER_SECONDS):
+                    if self._is_pak:
+                        exchange = pak.Exchange(self._user, self._key)
+                        message = request.encode() + server_public + exchange.public
+                        both = await _ask(stream, message, 2 * curve.SIZE)
+                        answer, key = both[: curve.SIZE], exchange.finish(both[curve.SIZE :])
+                    message = request._replace(kind=tickets.TICKET_REQUEST).encode()
+                    both = await _ask(stream, message, 2 * size)
+        except ConnectionLost as error:
+            raise _Unreachable(str(error).partition(";")[0]) from None
+        except (trio.TooSlowError, trio.BrokenResourceError):
+            raise _Unreachable(f"{self._auth_server} did not answer") from None
+        shared = self._form.shared_key(tickets.CLIENT_TICKET, key, both[:size], request.challenge)
+        if shared is None:
+            raise AuthError(self._wrong)
+        return answer, both[size:], shared
+
+
+async def _ask(stream: trio.SocketStream, message: bytes, size: int) -> bytes:
+    await stream.send_all(message)
+    (kind,) = await _exactly(stream, 1)
+    if kind == tickets.OK:
+        return await _exactly(stream, size)
+    if kind != tickets.ERROR:
+        raise AuthError("authsrv= does not name an auth server", is_final=False)
+    text = (await _exactly(stream, _ERROR_SIZE)).partition(b"\0")[0].decode(errors="replace")
+    raise AuthError(f"the auth server refused: {text!r}")
+
+
+async def _exactly(stream: trio.SocketStream, size: int) -> bytes:
+    data = b""
+    while len(data) < size:
+        if not (more := await stream.receive_some(size - len(data))):
+            raise trio.BrokenResourceError
+        data += more
+    return data

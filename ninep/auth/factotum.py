@@ -1,0 +1,101 @@
+"""Lets a running factotum do the login, so that we never see the key."""
+
+import os
+import stat
+
+import trio
+
+from ninep.address import Address
+from ninep.auth.carrier import Carrier
+from ninep.dialects import PLAIN
+from ninep.errors import AuthError, ConnectionLost, ServerError
+from ninep.fids import Fid
+from ninep.session import open_session
+
+_REPLY_SIZE = 4096
+_MAX_STEPS = 64
+# It dials the auth server itself, and gives that 30 s.
+_CALL_SECONDS = 40.0
+
+
+class NoKey(Exception):
+    """Raised only before anything has been sent to the file server."""
+
+
+def find() -> Address | None:
+    """plan9port's socket, if it is there and ours."""
+    display = os.environ.get("DISPLAY", ":0").removesuffix(".0").replace("/", "_")
+    folder = os.environ.get("NAMESPACE") or f"/tmp/ns.{os.environ.get('USER')}.{display}"
+    path = os.path.abspath(os.path.join(folder, "factotum"))
+    try:
+        found = os.stat(path)
+    except OSError:
+        return None
+    is_ours = stat.S_ISSOCK(found.st_mode) and found.st_uid == os.getuid()
+    return Address(path, None) if is_ours else None
+
+
+async def log_in(address: Address, user: str, offer: bytes, carrier: Carrier) -> None:
+    """`offer` is the server's, less what the user has ruled out."""
+    name = os.fsencode(user)
+    conversation = _Conversation(offer, carrier)
+    try:
+        async with open_session(
+            address, aname=b"", uname=name, uid=None, version=PLAIN, msize=8192, log_in=None
+        ) as session:
+            with await session.walk((b"rpc",)) as rpc:
+                await session.dialect.open(rpc, os.O_RDWR)
+                await conversation.run(rpc, name)
+    except (ConnectionLost, ServerError) as error:
+        if not conversation.has_spoken:
+            raise NoKey from None
+        raise AuthError(f"the login through factotum failed: {error}", is_final=False) from None
+
+
+class _Conversation:
+    def __init__(self, offer: bytes, carrier: Carrier) -> None:
+        self._offer = offer
+        self._carrier = carrier
+        self.has_spoken = False
+
+    async def run(self, rpc: Fid, user: bytes) -> None:
+        quoted = b"'" + user.replace(b"'", b"''") + b"'"
+        await self._call(rpc, b"start proto=p9any role=client user=" + quoted)
+        held = b""
+        verb = b"read"
+        for _ in range(_MAX_STEPS):
+            word, rest = await self._call(rpc, verb if verb == b"read" else b"write " + held)
+            if word == b"done":
+                # A factotum that never heard the server cannot have checked it.
+                if self.has_spoken:
+                    return
+                break
+            if word == b"ok" and verb == b"read":
+                self.has_spoken = True
+                await self._carrier.send(rest)
+            elif word == b"ok":
+                verb, held = b"read", b""
+            elif word == b"phase" and verb == b"read":
+                verb = b"write"
+            elif word == b"toosmall" and rest.strip().isdigit():
+                held += await self._more(min(int(rest[:9]), _REPLY_SIZE) - len(held))
+            else:
+                break
+        raise AuthError("factotum did not follow its protocol", is_final=False)
+
+    async def _more(self, size: int) -> bytes:
+        if self._offer:
+            offer, self._offer = self._offer, b""
+            return offer
+        return await self._carrier.receive(size)
+
+    async def _call(self, rpc: Fid, request: bytes) -> tuple[bytes, bytes]:
+        with trio.fail_after(_CALL_SECONDS):
+            await rpc.write_once(0, request)
+            word, _, rest = bytes(await rpc.read_once(0, _REPLY_SIZE)).partition(b" ")
+        if word in (b"needkey", b"badkey", b"error"):
+            if not self.has_spoken:
+                raise NoKey
+            reason = rest.decode(errors="replace") if word == b"error" else "wrong password or user"
+            raise AuthError(f"factotum could not log in: {reason}")
+        return word, rest

@@ -1,0 +1,134 @@
+"""p9any: choosing a protocol and a key from what the server offers."""
+
+import os
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import trio
+
+from ninep.address import Address
+from ninep.auth import factotum
+from ninep.auth.carrier import Carrier
+from ninep.auth.keys import Key
+from ninep.errors import AuthError, ServerError
+from ninep.fids import Fid
+
+# Best first. The order of an offer is no preference.
+_PROTOCOLS = ("dp9ik", "p9sk1")
+_AUTH_PORT = 567
+
+
+class Choice(NamedTuple):
+    protocol: str
+    domain: str
+
+
+def parse_offer(data: bytes) -> tuple[bool, list[Choice]]:
+    """Whether it is version 2, and the choices."""
+    words = os.fsdecode(data.partition(b"\0")[0]).split()
+    version = words.pop(0) if words and words[0].startswith("v.") else None
+    if version not in (None, "v.2"):
+        raise AuthError(f"the server's login is of the unknown version {version!r}")
+    return bool(version), [Choice(*word.split("@", 1)) for word in words if "@" in word]
+
+
+class Login:
+    """Serves every connection of a mount. `ask_password` is given the user and the domain."""
+
+    def __init__(
+        self,
+        user: str,
+        keys: Sequence[Key],
+        file_server: Address,
+        auth_server: Address | None = None,
+        protocol: str | None = None,
+        domain: str | None = None,
+        ask_password: Callable[[str, str], str | None] | None = None,
+    ) -> None:
+        self._user = user
+        self._keys = list(keys)
+        # Never a name from the server, which has yet to prove itself.
+        beside = None if file_server.port is None else Address(file_server.host, _AUTH_PORT)
+        self._auth_server = auth_server or beside
+        self._domain = domain
+        self._ask_password = ask_password
+        self._factotum = factotum.find()
+        # Once it is set, no other will do.
+        self.protocol = protocol
+        # Logins that succeeded.
+        self.count = 0
+
+    async def run(self, fid: Fid) -> None:
+        carrier = Carrier(fid)
+        try:
+            is_second_version, offered = parse_offer(await carrier.receive_offer())
+            choices = self._acceptable(offered)
+            if not self._with_key(choices) and await self._by_factotum(
+                carrier, is_second_version, choices
+            ):
+                self.count += 1
+                return
+            choice, key = self._with_key(choices) or self._with_prompt(choices, offered)
+            await carrier.send(os.fsencode(f"{choice.protocol} {choice.domain}\0"))
+            if is_second_version and await carrier.receive(3) != b"OK\0":
+                raise AuthError(f"the server refused {choice.protocol}", is_final=False)
+            # Its ciphers take long to import, and most servers want no login.
+            from ninep.auth.exchange import Exchange
+
+            await Exchange(choice.protocol, key, self._auth_server).run(carrier)
+        except ServerError as error:
+            text = f"the server broke off the login ({error}); if it needs none, try auth=none"
+            raise AuthError(text, is_final=False) from None
+        except trio.TooSlowError:
+            raise AuthError("the login got no answer (timed out)", is_final=False) from None
+        self.protocol = choice.protocol
+        self.count += 1
+
+    def _acceptable(self, offered: list[Choice]) -> list[Choice]:
+        return [
+            choice
+            for protocol in _PROTOCOLS
+            for choice in offered
+            if choice.protocol == protocol
+            and self.protocol in (None, protocol)
+            and self._domain in (None, choice.domain)
+        ]
+
+    def _with_key(self, choices: list[Choice]) -> tuple[Choice, Key] | None:
+        for choice in choices:
+            fitting = [
+                key
+                for key in self._keys
+                if key.protocol in (None, choice.protocol) and key.domain in (None, choice.domain)
+            ]
+            if fitting:
+                return choice, max(fitting, key=lambda key: key.user == self._user)
+        return None
+
+    async def _by_factotum(
+        self, carrier: Carrier, is_second_version: bool, choices: list[Choice]
+    ) -> bool:
+        if self._factotum is None or not choices:
+            return False
+        words = ["v.2"] * is_second_version + [f"{each.protocol}@{each.domain}" for each in choices]
+        try:
+            await factotum.log_in(
+                self._factotum, self._user, os.fsencode(" ".join(words) + "\0"), carrier
+            )
+        except factotum.NoKey:
+            return False
+        return True
+
+    def _with_prompt(self, choices: list[Choice], offered: list[Choice]) -> tuple[Choice, Key]:
+        # Only at the first connection: later, a prompt would stop the whole mount.
+        if choices and self._ask_password is not None and not self.count:
+            password = self._ask_password(self._user, choices[0].domain)
+            if password is not None:
+                self._keys.append(Key(self._user, password, domain=choices[0].domain))
+                return choices[0], self._keys[-1]
+        names = ", ".join(repr(f"{each.protocol}@{each.domain}") for each in offered[:8])
+        raise AuthError(
+            f"no key for what the server offers ({names or 'nothing'}); "
+            "check credentials=, auth= and authdom=",
+            is_final=False,
+        )

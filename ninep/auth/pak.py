@@ -1,0 +1,44 @@
+"""AuthPAK, the key exchange inside dp9ik."""
+
+import hashlib
+import secrets
+
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from ninep.auth import curve
+from ninep.errors import AuthError
+
+
+def key_from(password: bytes) -> bytes:
+    return hashlib.pbkdf2_hmac("sha1", password, b"Plan 9 key derivation", 9001, 16)
+
+
+def _derive(key: bytes, salted: bytes, info: bytes, size: int) -> bytes:
+    return HKDF(SHA256(), size, hashlib.sha256(salted).digest(), info).derive(key)
+
+
+class Exchange:
+    """One side: that of the key's owner or, with `as_auth_server`, the other."""
+
+    def __init__(
+        self, user: bytes, key: bytes, as_auth_server: bool = False, scalar: int | None = None
+    ) -> None:
+        hashed = _derive(key, user, b"Plan 9 AuthPAK hash", 2 * curve.SIZE)
+        points = [
+            curve.from_number(int.from_bytes(half, "big") % curve.P)
+            for half in (hashed[: curve.SIZE], hashed[curve.SIZE :])
+        ]
+        own, self._peer_point = reversed(points) if as_auth_server else points
+        self._as_auth_server = as_auth_server
+        self._scalar = secrets.randbelow(curve.P) if scalar is None else scalar
+        self.public = curve.encode(curve.add(curve.multiply(self._scalar, curve.BASE), own))
+
+    def finish(self, peer: bytes) -> bytes:
+        """A wrong password shows only later: the two keys just differ."""
+        point = curve.decode(peer)
+        if point is None:
+            raise AuthError("the key exchange got a value that is no point", is_final=False)
+        shared = curve.multiply(self._scalar, curve.add(point, curve.negate(self._peer_point)))
+        both = peer + self.public if self._as_auth_server else self.public + peer
+        return _derive(curve.encode(shared), both, b"Plan 9 AuthPAK key", 32)

@@ -1,0 +1,87 @@
+"""Ticket requests, tickets and authenticators, in DES and in form 1 (authsrv(6)). No I/O."""
+
+import struct
+from typing import NamedTuple
+
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
+
+from ninep.auth import des
+
+TICKET_REQUEST, OK, ERROR, PAK = 1, 4, 5, 19
+SERVER_TICKET, CLIENT_TICKET, SERVER_PROOF, CLIENT_PROOF = 64, 65, 66, 67
+CHALLENGE_SIZE = 8
+MAX_USER = 27
+
+REQUEST = struct.Struct("B28s48s8s28s28s")
+_TICKET_HEAD = struct.Struct("8s28s28s")
+_LABELS = {
+    SERVER_TICKET: b"form1 Ts", CLIENT_TICKET: b"form1 Tc",
+    SERVER_PROOF: b"form1 As", CLIENT_PROOF: b"form1 Ac",
+}  # fmt: skip
+
+
+class Request(NamedTuple):
+    kind: int
+    auth_id: bytes
+    domain: bytes
+    challenge: bytes
+    host_id: bytes = b""
+    uid: bytes = b""
+
+    def encode(self) -> bytes:
+        return REQUEST.pack(*self)
+
+    @classmethod
+    def parse(cls, data: bytes) -> "Request":
+        kind, auth_id, domain, challenge, host_id, uid = REQUEST.unpack_from(data)
+        # What follows the first NUL may be rubbish.
+        names = [name.partition(b"\0")[0] for name in (auth_id, domain, host_id, uid)]
+        return cls(kind, names[0], names[1], challenge, names[2], names[3])
+
+
+class Form:
+    """How p9sk1 seals things."""
+
+    key_size = 7
+    ticket_size = 72
+    proof_size = 13
+
+    def seal(self, kind: int, key: bytes, plain: bytes) -> bytes:
+        return des.encrypt(key, bytes([kind]) + plain)
+
+    def unseal(self, kind: int, key: bytes, sealed: bytes) -> bytes | None:
+        plain = des.decrypt(key, sealed)
+        return plain[1:] if plain[0] == kind else None
+
+    def ticket(self, kind: int, key: bytes, challenge: bytes, user: bytes, shared: bytes) -> bytes:
+        return self.seal(kind, key, _TICKET_HEAD.pack(challenge, user, user) + shared)
+
+    def shared_key(self, kind: int, key: bytes, ticket: bytes, challenge: bytes) -> bytes | None:
+        """None unless `key` opens the ticket, and it answers `challenge`."""
+        plain = self.unseal(kind, key, ticket)
+        return plain[_TICKET_HEAD.size :] if plain and plain.startswith(challenge) else None
+
+    def proves(self, kind: int, shared: bytes, proof: bytes, challenge: bytes) -> bool:
+        return (self.unseal(kind, shared, proof) or b"").startswith(challenge)
+
+
+class Form1(Form):
+    """How dp9ik does."""
+
+    key_size = 32
+    ticket_size = 124
+    proof_size = 68
+
+    def seal(self, kind: int, key: bytes, plain: bytes) -> bytes:
+        # No key seals two things of one kind, so the counter can stay 0.
+        nonce = _LABELS[kind] + bytes(4)
+        return nonce + ChaCha20Poly1305(key).encrypt(nonce, plain, None)
+
+    def unseal(self, kind: int, key: bytes, sealed: bytes) -> bytes | None:
+        if not sealed.startswith(_LABELS[kind]):
+            return None
+        try:
+            return ChaCha20Poly1305(key).decrypt(sealed[:12], sealed[12:], None)
+        except InvalidTag:
+            return None

@@ -1,0 +1,208 @@
+"""What differs between 9P2000 with its .u, and 9P2000.L, in the requests that reading needs."""
+
+import errno
+import os
+import struct
+from abc import ABC, abstractmethod
+
+from ninep import records
+from ninep.errors import ProtocolError, ServerError
+from ninep.fids import Fid, Fids
+from ninep.messages import T
+from ninep.records import QTDIR, U32, U64, Qid, Stat, string
+
+PLAIN, UNIX, LINUX = "9P2000", "9P2000.u", "9P2000.L"
+
+MAX_ENTRIES = 500_000
+_MAX_NAME_BYTES = 64 << 20
+_OREAD, _OWRITE, _ORDWR, _OTRUNC = 0, 1, 2, 0x10
+# 9P2000.L has flags of its own, which are x86's.
+_LINUX_FLAGS = {os.O_CREAT: 0o100, os.O_EXCL: 0o200, os.O_TRUNC: 0o1000, os.O_APPEND: 0o2000}
+_NOFOLLOW = 0o400000
+_GETATTR_BASIC = U64.pack(0x7FF)
+# Entries whose attributes are fetched at once.
+_BATCH = 256
+_CREATE = struct.Struct("<IB")
+
+
+class ListingTooLong(ProtocolError):
+    def __init__(self) -> None:
+        super().__init__(f"a listing of over {MAX_ENTRIES} entries or 64 MiB")
+
+
+def is_entry(name: bytes) -> bool:
+    return name not in (b"", b".", b"..") and b"/" not in name
+
+
+class Dialect(ABC):
+    """Flags are `os.O_*`."""
+
+    def __init__(self, fids: Fids, version: str) -> None:
+        self.fids = fids
+        self.version = version
+
+    @abstractmethod
+    async def stat(self, fid: Fid) -> Stat: ...
+
+    @abstractmethod
+    async def open(self, fid: Fid, flags: int) -> None: ...
+
+    @abstractmethod
+    async def create(self, folder: Fid, name: bytes, flags: int, mode: int, gid: int) -> None:
+        """`folder` becomes the new, open file."""
+
+    @abstractmethod
+    async def mkdir(self, folder: Fid, name: bytes, mode: int, gid: int) -> None:
+        """`folder` is of no further use."""
+
+    @abstractmethod
+    async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]: ...
+
+
+class Plan9(Dialect):
+    @property
+    def is_unix(self) -> bool:
+        return self.version == UNIX
+
+    async def stat(self, fid: Fid) -> Stat:
+        return records.parse_stat((await fid.ask(T.STAT))[2:], self.is_unix)
+
+    async def open(self, fid: Fid, flags: int) -> None:
+        await fid.open(T.OPEN, bytes([_open_mode(flags)]))
+
+    async def create(self, folder: Fid, name: bytes, flags: int, mode: int, gid: int) -> None:
+        await self.make(folder, name, self.permissions(mode), flags)
+
+    async def mkdir(self, folder: Fid, name: bytes, mode: int, gid: int) -> None:
+        await self.make(folder, name, records.DMDIR | self.permissions(mode))
+
+    def permissions(self, mode: int) -> int:
+        special = sum(bit for unix, bit in records.DM_SPECIAL_BITS.items() if mode & unix)
+        return mode & 0o777 | (special if self.is_unix else 0)
+
+    async def make(
+        self, folder: Fid, name: bytes, bits: int, flags: int = os.O_RDONLY, extension: bytes = b""
+    ) -> None:
+        # Some servers let Tcreate truncate a file that exists.
+        try:
+            (await self.fids.walk(folder, [name])).discard()
+        except ServerError as error:
+            if error.errno not in (errno.ENOENT, errno.EIO):
+                raise
+        else:
+            raise ServerError(errno.EEXIST)
+        rest = string(name) + _CREATE.pack(bits, _open_mode(flags))
+        await folder.open(T.CREATE, rest + string(extension) if self.is_unix else rest)
+
+    async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
+        """Walks to no entry, since a walk can have side effects."""
+        entries: list[Stat] = []
+        with await self.fids.walk(root, path) as folder:
+            if not folder.qid.type & QTDIR:
+                raise ServerError(errno.ENOTDIR)
+            await self.open(folder, os.O_RDONLY)
+            offset, rest = 0, b""
+            while data := await folder.read_once(offset, folder.io_size):
+                offset += len(data)
+                whole, rest = records.split_stats(rest + data)
+                entries += (records.parse_stat(each, self.is_unix) for each in whole)
+                if len(entries) > MAX_ENTRIES or offset > _MAX_NAME_BYTES:
+                    raise ListingTooLong
+        if rest:
+            raise ProtocolError("a listing that ends within an entry")
+        return [entry for entry in entries if is_entry(entry.name)]
+
+
+def _open_mode(flags: int) -> int:
+    mode = {os.O_RDONLY: _OREAD, os.O_WRONLY: _OWRITE}.get(flags & os.O_ACCMODE, _ORDWR)
+    return mode | (_OTRUNC if flags & os.O_TRUNC else 0)
+
+
+def _linux_flags(flags: int) -> bytes:
+    known = sum(wire for local, wire in _LINUX_FLAGS.items() if flags & local)
+    return U32.pack(flags & os.O_ACCMODE | known | _NOFOLLOW)
+
+
+class Linux(Dialect):
+    async def stat(self, fid: Fid) -> Stat:
+        return records.parse_getattr(await fid.ask(T.GETATTR, _GETATTR_BASIC))
+
+    async def open(self, fid: Fid, flags: int) -> None:
+        await fid.open(T.LOPEN, _linux_flags(flags))
+
+    async def create(self, folder: Fid, name: bytes, flags: int, mode: int, gid: int) -> None:
+        rest = string(name) + _linux_flags(flags | os.O_CREAT | os.O_EXCL)
+        await folder.open(T.LCREATE, rest + U32.pack(mode) + U32.pack(gid))
+
+    async def mkdir(self, folder: Fid, name: bytes, mode: int, gid: int) -> None:
+        await folder.ask(T.MKDIR, string(name) + U32.pack(mode) + U32.pack(gid))
+
+    async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
+        """Five round trips for a small folder, whatever it holds."""
+        entries: list[Stat] = []
+        with await self.fids.walk(root, path) as opened:
+            if not opened.qid.type & QTDIR:
+                raise ServerError(errno.ENOTDIR)
+            # An open fid cannot be walked, so there must be a second, made before the open.
+            with await self.fids.walk(opened, []) as folder:
+                await self.open(opened, os.O_RDONLY)
+                names = await self._names(opened)
+                for at in range(0, len(names), _BATCH):
+                    entries += await self._stat_each(folder, names[at : at + _BATCH])
+        return entries
+
+    async def _names(self, folder: Fid) -> "Names":
+        found: dict[bytes, int] = {}
+        offsets, offset, count, size = {0}, 0, 0, 0
+        while data := await folder.read_once(offset, folder.io_size, kind=T.READDIR):
+            for name, file_id, offset in records.parse_dirents(data):  # noqa: B007
+                count, size = count + 1, size + len(name)
+                if is_entry(name) and b"\0" not in name.rstrip(b"\0"):
+                    found[name.rstrip(b"\0")] = file_id
+            if offset in offsets:
+                raise ProtocolError("a listing that goes round in circles")
+            offsets.add(offset)
+            if count > MAX_ENTRIES or size > _MAX_NAME_BYTES:
+                raise ListingTooLong
+        return [*found.items()]
+
+    async def _stat_each(self, folder: Fid, names: "Names") -> "Stats":
+        """A server may take requests in any order, so each getattr waits for its walk."""
+        fids, wire = self.fids, self.fids.wire
+        walks = [fids.start_walk(folder, [name]) for name, _ in names]
+        asked, entries = [], []
+        try:
+            for (name, file_id), walk in zip(names, walks, strict=True):
+                try:
+                    fid = await fids.finish_walk(folder, 1, *walk)
+                    asked.append((name, fid, wire.start(T.GETATTR, fid.packed + _GETATTR_BASIC)))
+                except ServerError as error:
+                    entries += _unreadable(name, file_id, error)
+            for name, fid, call in asked:
+                try:
+                    entries.append(
+                        records.parse_getattr(await wire.finish(call))._replace(name=name)
+                    )
+                except ServerError as error:
+                    entries += _unreadable(name, fid.qid.path, error)
+        except BaseException:
+            for call, _ in walks:
+                wire.abandon(call)
+            raise
+        finally:
+            for _, fid, _ in asked:
+                fid.discard()
+        return entries
+
+
+Names = list[tuple[bytes, int]]
+Stats = list[Stat]
+
+
+def _unreadable(name: bytes, file_id: int, error: ServerError) -> Stats:
+    """One that was removed meanwhile is left out. One that may not be examined must still show."""
+    if error.errno == errno.ENOENT:
+        return []
+    if error.errno not in (errno.EACCES, errno.EPERM, errno.EXDEV):
+        raise error
+    return [Stat(Qid(0, 0, file_id), 0o100000, 0, 0, 0, 0, name)]

@@ -1,0 +1,192 @@
+"""Requests on fids, in the forms that all dialects share. Every fid made here gets clunked."""
+
+import errno
+import itertools
+import struct
+from collections.abc import Callable, Sequence
+
+from ninep import records
+from ninep.errors import ProtocolError, ServerError
+from ninep.messages import IO_HEADER, T
+from ninep.multiplexer import Call, Multiplexer
+from ninep.records import NONE32, QTDIR, U16, U32, Buffer, Qid, Reader, string
+
+_IO = struct.Struct("<IQI")
+_WALK = struct.Struct("<IIH")
+_MAX_WALK = 16
+_MAX_STRING = 0xFFFF
+
+
+class Fid:
+    """`with fid:` clunks it at the end."""
+
+    __slots__ = ("_fids", "io_size", "is_clunked", "number", "packed", "qid")
+
+    def __init__(self, fids: "Fids", number: int, qid: Qid) -> None:
+        self._fids = fids
+        self.number = number
+        self.packed = U32.pack(number)
+        self.qid = qid
+        self.io_size = fids.wire.msize - IO_HEADER
+        self.is_clunked = False
+
+    def __enter__(self) -> "Fid":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.discard()
+
+    def discard(self) -> None:
+        """Clunk, without waiting to hear how it went."""
+        if not self.is_clunked:
+            self._end(T.CLUNK)
+
+    async def clunk(self) -> None:
+        if not self.is_clunked:
+            await self._fids.wire.finish(self._end(T.CLUNK))
+
+    async def remove(self) -> None:
+        await self._fids.wire.finish(self._end(T.REMOVE))
+
+    def _end(self, kind: T) -> Call:
+        self.is_clunked = True
+        self._fids.live.discard(self.number)
+        return self._fids.wire.start(kind, self.packed)
+
+    async def ask(self, kind: T, rest: bytes = b"") -> Buffer:
+        """Any request that begins with a fid."""
+        return await self._fids.wire.call(kind, self.packed + rest)
+
+    async def open(self, kind: T, rest: bytes) -> None:
+        """Any of the requests that open or create."""
+        self.qid, iounit = records.parse_open(await self.ask(kind, rest))
+        self.io_size = min(iounit or self.io_size, self.io_size)
+
+    async def read_once(
+        self,
+        offset: int,
+        size: int,
+        on_late: Callable[[Buffer], None] | None = None,
+        kind: T = T.READ,
+    ) -> Buffer:
+        """One request. `on_late` gets data that arrives although the read was cancelled."""
+        size = min(size, self.io_size)
+        call = self._fids.wire.start(kind, _IO.pack(self.number, offset, size))
+        if on_late is not None:
+            call.on_late = lambda reply: on_late(records.parse_data(reply, size)) if reply else None
+        return records.parse_data(await self._fids.wire.finish(call), size)
+
+    async def write_once(self, offset: int, data: Buffer) -> int:
+        part = memoryview(data)[: self.io_size]
+        return _written(await self._fids.wire.finish(self._start_write(offset, part)), len(part))
+
+    def _start_write(self, offset: int, part: Buffer) -> Call:
+        return self._fids.wire.start(T.WRITE, _IO.pack(self.number, offset, len(part)), part)
+
+    async def read(self, offset: int, size: int, known_size: int = 2**64) -> Buffer:
+        """Pipelined. Short only at the end, which a short reply at `known_size` is taken for."""
+        wire, end = self._fids.wire, offset + size
+        spans = [(at, min(self.io_size, end - at)) for at in range(offset, end, self.io_size)]
+        calls = [wire.start(T.READ, _IO.pack(self.number, *span)) for span in spans]
+        parts = []
+        for call, (at, count) in zip(calls, spans, strict=True):
+            data = records.parse_data(await wire.finish(call), count)
+            parts.append(data)
+            while 0 < len(data) < count and at + len(data) < known_size:
+                at, count = at + len(data), count - len(data)
+                parts.append(data := await self.read_once(at, count))
+            if len(data) < count:
+                break
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    async def write(self, offset: int, data: Buffer) -> None:
+        """Pipelined. Even a failure waits for every part, so that none overtakes a later write."""
+        view, step = memoryview(data), self.io_size
+        starts = range(0, len(view), step)
+        calls = [self._start_write(offset + at, view[at : at + step]) for at in starts]
+        failure = None
+        for call, at in zip(calls, starts, strict=True):
+            end = min(at + step, len(view))
+            try:
+                count = _written(await self._fids.wire.finish(call), end - at)
+                while (at := at + count) < end:
+                    if not count:
+                        raise ServerError(errno.ENOSPC)
+                    count = await self.write_once(offset + at, view[at:end])
+            except ServerError as error:
+                failure = failure or error
+        if failure is not None:
+            raise failure
+
+
+def _written(reply: Buffer, sent: int) -> int:
+    if (count := Reader(reply).number(U32)) > sent:
+        raise ProtocolError("a count of more than was written")
+    return count
+
+
+class Fids:
+    def __init__(self, wire: Multiplexer) -> None:
+        self.wire = wire
+        self.live: set[int] = set()
+        self._numbers = itertools.count(1)
+
+    def _number(self) -> int:
+        # Numbers come round again only after four billion, long after their clunk.
+        while (number := next(self._numbers) % NONE32) in self.live:
+            pass
+        return number
+
+    def adopt(self, number: int, qid: Qid) -> Fid:
+        self.live.add(number)
+        return Fid(self, number, qid)
+
+    async def make(self, kind: T, before: bytes, after: bytes) -> tuple[Fid, Buffer]:
+        """Tauth, Tattach and Txattrwalk: the new fid goes between `before` and `after`."""
+        number = self._number()
+        call = self.wire.start(kind, before + U32.pack(number) + after)
+        call.on_late = lambda reply: None if reply is None else self._clunk(number)
+        reply = await self.wire.finish(call)
+        return self.adopt(number, Qid(0, 0, 0)), reply
+
+    def _clunk(self, number: int) -> None:
+        self.wire.start(T.CLUNK, U32.pack(number))
+
+    def start_walk(self, source: Fid, names: Sequence[bytes]) -> tuple[Call, int]:
+        """At most 16 names. `finish_walk` or `Multiplexer.abandon` must follow."""
+        number = self._number()
+        body = _WALK.pack(source.number, number, len(names)) + b"".join(map(string, names))
+        call = self.wire.start(T.WALK, body)
+        # A partial walk makes no fid.
+        whole = U16.pack(len(names))
+        call.on_late = lambda reply: self._clunk(number) if reply and reply[:2] == whole else None
+        return call, number
+
+    async def finish_walk(self, source: Fid, count: int, call: Call, number: int) -> Fid:
+        reply = await self.wire.finish(call)
+        call.on_late = None
+        qids = records.parse_walk(reply)
+        if len(qids) < count:
+            raise ServerError(errno.ENOTDIR if qids and not qids[-1].type & QTDIR else errno.ENOENT)
+        fid = self.adopt(number, qids[count - 1] if count else source.qid)
+        # A folder that has since become a symlink would lead the server out of the tree.
+        if not all(qid.type & QTDIR for qid in qids[: max(0, count - 1)]):
+            fid.discard()
+            raise ServerError(errno.ENOTDIR)
+        return fid
+
+    async def walk(self, source: Fid, names: Sequence[bytes]) -> Fid:
+        if any(len(name) > _MAX_STRING for name in names):
+            raise ServerError(errno.ENAMETOOLONG)
+        count = 0
+        room = self.wire.msize - IO_HEADER
+        for name in names[:_MAX_WALK]:
+            room -= 2 + len(name)
+            count += room >= 0 or not count
+        fid = await self.finish_walk(source, count, *self.start_walk(source, names[:count]))
+        if count == len(names):
+            return fid
+        with fid:
+            if not fid.qid.type & QTDIR:
+                raise ServerError(errno.ENOTDIR)
+            return await self.walk(fid, names[count:])

@@ -1,0 +1,244 @@
+"""Tags: many requests on one connection, answered in any order.
+
+It works on the bare non-blocking socket, and with no task or cancel scope for a request, since
+those cost more than a small message does. Anything unexpected ends the connection.
+"""
+
+import itertools
+import logging
+import socket
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from ninep import records
+from ninep.errors import ConnectionLost, Error, ProtocolError, ServerError
+from ninep.messages import HEADER, NOTAG, RERROR, RLERROR, T, describe
+from ninep.records import U16, U32, Buffer
+
+trace = logging.getLogger("ninep.trace")
+
+_RECEIVE_SIZE = 1 << 20
+_MAX_PIECES = 512
+# The other half of the tags is for flushing these.
+_MAX_CALLS = 32_000
+
+
+class Call:
+    __slots__ = ("error", "is_flushed", "kind", "on_late", "reply", "tag", "waiter")
+
+    def __init__(self, kind: T) -> None:
+        self.kind = kind
+        self.tag = NOTAG
+        self.reply: Buffer | None = None
+        self.error: Error | None = None
+        self.waiter: trio.lowlevel.Task | None = None
+        self.is_flushed = False
+        # Hears the outcome of a call that nobody waits for: its reply, or None if it had no effect.
+        self.on_late: Callable[[Buffer | None], None] | None = None
+
+
+class Multiplexer:
+    def __init__(self, stream: trio.SocketStream, msize: int) -> None:
+        """Takes `stream` over."""
+        self._socket = socket.socket(fileno=socket.dup(stream.socket.fileno()))
+        self._socket.setblocking(False)
+        stream.socket.close()
+        self._outbox: deque[Buffer] = deque()
+        self._has_output = trio.lowlevel.ParkingLot()
+        self._calls: dict[int, Call] = {}
+        self._free_tags: deque[int] = deque()
+        self._scope = trio.CancelScope(shield=True)
+        self.msize = msize
+        self.requests = 0
+        self.last_heard = trio.current_time()
+        self.failure: str | None = None
+        self.ended = trio.Event()
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._calls)
+
+    async def run(self) -> None:
+        """Only a failure or `abort` ends this, so that a cancelled owner can still clunk."""
+        try:
+            with self._scope:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(self._guard, self._transmit)
+                    await self._guard(self._receive)
+        finally:
+            self.abort("the connection was closed")
+            # A reset: what the kernel still holds must not arrive after its repeat.
+            self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
+            self._socket.close()
+
+    async def _guard(self, work: Callable[[], Awaitable[None]]) -> None:
+        try:
+            await work()
+        except OSError as error:
+            self.abort(error.strerror or str(error))
+        except ProtocolError as error:
+            self.abort(f"the server sent {error}")
+
+    def abort(self, reason: str) -> None:
+        if self.failure is None:
+            self.failure = reason
+            self._scope.cancel()
+            self.ended.set()
+            calls, self._calls = self._calls, {}
+            for call in calls.values():
+                if call.reply is None:
+                    call.error = ConnectionLost(reason)
+                    _wake(call)
+
+    def start(self, kind: T, body: bytes, payload: Buffer = b"") -> Call:
+        """Queue a request. All that are queued in one turn leave in one system call."""
+        call = Call(kind)
+        size = HEADER.size + len(body) + len(payload)
+        if self.failure is not None:
+            call.error = ConnectionLost(self.failure)
+        elif size > self.msize:
+            call.error = ServerError(0, "file name too long")
+        elif len(self._calls) >= (NOTAG - 1 if kind in (T.FLUSH, T.CLUNK) else _MAX_CALLS):
+            call.error = ProtocolError("no reply to tens of thousands of requests")
+        else:
+            if kind is not T.VERSION:
+                call.tag = self._free_tags.popleft() if self._free_tags else len(self._calls)
+            self._calls[call.tag] = call
+            self.requests += 1
+            if trace.isEnabledFor(logging.DEBUG):
+                trace.debug("%s", describe(kind, call.tag, body))
+            if not self._outbox:
+                self._has_output.unpark()
+            self._outbox.append(HEADER.pack(size, kind, call.tag) + body)
+            if payload:
+                self._outbox.append(payload)
+        return call
+
+    async def finish(self, call: Call) -> Buffer:
+        """The reply's body. If this is cancelled, the request is flushed, without waiting."""
+        if call.reply is None and call.error is None:
+
+            def give_up(_: object) -> trio.lowlevel.Abort:
+                call.waiter = None
+                self.abandon(call)
+                return trio.lowlevel.Abort.SUCCEEDED
+
+            call.waiter = trio.lowlevel.current_task()
+            await trio.lowlevel.wait_task_rescheduled(give_up)
+        if call.error is not None:
+            raise call.error
+        assert call.reply is not None
+        return call.reply
+
+    async def call(self, kind: T, body: bytes, payload: Buffer = b"") -> Buffer:
+        return await self.finish(self.start(kind, body, payload))
+
+    def abandon(self, call: Call) -> None:
+        """Nobody will wait for the call. A reply that comes before Rflush still counts."""
+        if call.is_flushed:
+            return
+        call.is_flushed = True
+        if self._calls.get(call.tag) is not call or call.kind is T.VERSION:
+            _report_late(call)
+        elif call.kind in (T.CLUNK, T.REMOVE):
+            # A flush would leave it open whether the fid is gone.
+            call.is_flushed = False
+        else:
+            flush = self.start(T.FLUSH, U16.pack(call.tag))
+            flush.on_late = lambda _: self._flushed(call)
+
+    def _flushed(self, call: Call) -> None:
+        self._free(call)
+        _report_late(call)
+
+    def _free(self, call: Call) -> None:
+        del self._calls[call.tag]
+        if call.tag != NOTAG:
+            self._free_tags.append(call.tag)
+
+    async def _transmit(self) -> None:
+        outbox = self._outbox
+        while True:
+            if not outbox:
+                await self._has_output.park()
+            try:
+                pieces = itertools.islice(outbox, _MAX_PIECES)
+                sent = self._socket.sendmsg(pieces, (), socket.MSG_NOSIGNAL)
+            except BlockingIOError:
+                await trio.lowlevel.wait_writable(self._socket)
+                self.last_heard = trio.current_time()
+                continue
+            while outbox and sent >= len(outbox[0]):
+                sent -= len(outbox.popleft())
+            if sent:
+                outbox[0] = memoryview(outbox[0])[sent:]
+
+    async def _receive(self) -> None:
+        partial = bytearray()
+        while self.failure is None:
+            await trio.lowlevel.wait_readable(self._socket)
+            try:
+                data = memoryview(self._socket.recv(_RECEIVE_SIZE))
+            except BlockingIOError:
+                continue
+            if not data:
+                return self.abort("the server closed the connection")
+            self.last_heard = trio.current_time()
+            while data:
+                size = self._size(partial or data)
+                if not partial and size <= len(data):
+                    self._deliver(data[:size])
+                    data = data[size:]
+                    continue
+                missing = size - len(partial)
+                partial += data[:missing]
+                data = data[missing:]
+                if len(partial) == self._size(partial):
+                    self._deliver(memoryview(partial))
+                    partial = bytearray()
+
+    def _size(self, start: Buffer) -> int:
+        """How many bytes the message that begins so is known to have."""
+        if len(start) < 4:
+            return 4
+        size: int = U32.unpack_from(start)[0]
+        if not HEADER.size <= size <= self.msize:
+            raise ProtocolError(f"a message of {size} bytes, with a limit of {self.msize}")
+        return size
+
+    def _deliver(self, message: memoryview) -> None:
+        size, kind, tag = HEADER.unpack_from(message)
+        call = self._calls.get(tag)
+        if call is None or call.reply is not None or call.error is not None:
+            raise ProtocolError("a reply to no request")
+        body = message[HEADER.size :]
+        if kind == call.kind + 1:
+            call.reply = body
+        elif kind == RLERROR:
+            call.error = ServerError(records.Reader(body).number(U32))
+        elif kind == RERROR:
+            call.error = records.parse_error(body)
+        else:
+            raise ProtocolError("a reply of the wrong kind")
+        if trace.isEnabledFor(logging.DEBUG):
+            outcome = f"error={str(call.error)!r}" if call.error else f"size={size}"
+            trace.debug("<- R%s tag=%d %s", call.kind.name.lower(), tag, outcome)
+        # A flushed tag is free only after Rflush.
+        if not call.is_flushed:
+            self._free(call)
+            _wake(call)
+            if call.kind is T.FLUSH:
+                _report_late(call)
+
+
+def _wake(call: Call) -> None:
+    if (waiter := call.waiter) is not None:
+        call.waiter = None
+        trio.lowlevel.reschedule(waiter)
+
+
+def _report_late(call: Call) -> None:
+    if call.on_late is not None:
+        call.on_late(call.reply)

@@ -1,0 +1,193 @@
+"""The values in 9P messages, from and to bytes. No I/O.
+
+A parser returns values or raises `ProtocolError`, whatever its input. Names stay bytes.
+"""
+
+import stat
+import struct
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ninep.errors import ProtocolError, ServerError
+
+Buffer = bytes | bytearray | memoryview
+
+U16, U32, U64 = struct.Struct("<H"), struct.Struct("<I"), struct.Struct("<Q")
+QID = struct.Struct("<BIQ")
+NONE32 = 0xFFFFFFFF
+NANOSECONDS = 10**9
+
+QTDIR, QTAPPEND, QTEXCL = 0x80, 0x40, 0x20
+DMDIR, DMAPPEND, DMEXCL = 1 << 31, 1 << 30, 1 << 29
+# 9P2000.u
+DMSYMLINK, DMLINK, DMDEVICE, DMNAMEDPIPE, DMSOCKET = 1 << 25, 1 << 24, 1 << 23, 1 << 21, 1 << 20
+DM_SPECIAL_BITS = {stat.S_ISUID: 1 << 19, stat.S_ISGID: 1 << 18, stat.S_ISVTX: 1 << 16}
+_DM_KINDS = {
+    DMDIR: stat.S_IFDIR, DMSYMLINK: stat.S_IFLNK, DMNAMEDPIPE: stat.S_IFIFO, DMSOCKET: stat.S_IFSOCK,
+}  # fmt: skip
+
+# stat(5): size, type, dev, qid, mode, atime, mtime, length. Then name, uid, gid, muid.
+_STAT = struct.Struct("<HHIBIQIIIQ")
+_UNIX_IDS = struct.Struct("<III")
+# Rgetattr: valid, qid, mode, uid, gid, nlink, rdev, size, blksize, blocks, three times.
+_GETATTR = struct.Struct("<QBIQIIIQQQQQqQqQqQ")
+_DIRENT = struct.Struct("<BIQQB")
+
+
+class Qid(NamedTuple):
+    type: int
+    version: int
+    path: int
+
+
+class Stat(NamedTuple):
+    """A file's attributes in any dialect, with a Unix mode and times in nanoseconds."""
+
+    qid: Qid
+    mode: int
+    size: int
+    atime: int
+    mtime: int
+    ctime: int
+    # Empty in 9P2000.L, except in a listing.
+    name: bytes = b""
+    # None, or 0, where the dialect does not tell.
+    uid: int | None = None
+    gid: int | None = None
+    nlink: int = 0
+    rdev: int = 0
+    blocks: int | None = None
+    # In 9P2000 and .u: the mode as sent, and a symlink's target.
+    plan9_mode: int = 0
+    extension: bytes = b""
+
+
+class Reader:
+    def __init__(self, data: Buffer) -> None:
+        self._data = data
+        self._at = 0
+
+    def __bool__(self) -> bool:
+        return self._at < len(self._data)
+
+    def take(self, size: int) -> Buffer:
+        start, self._at = self._at, self._at + size
+        if self._at > len(self._data):
+            raise ProtocolError("a truncated message")
+        return self._data[start : self._at]
+
+    def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
+        return layout.unpack(self.take(layout.size))
+
+    def number(self, layout: struct.Struct) -> int:
+        return int(self.unpack(layout)[0])
+
+    def string(self) -> bytes:
+        return bytes(self.take(self.number(U16)))
+
+
+def string(text: bytes) -> bytes:
+    return U16.pack(len(text)) + text
+
+
+def parse_error(data: Buffer) -> ServerError:
+    reader = Reader(data)
+    text = reader.string().rstrip(b"\0").decode(errors="replace")
+    return ServerError(reader.number(U32) if reader else 0, text or "no reason given")
+
+
+def parse_data(data: Buffer, asked: int) -> Buffer:
+    """Rread and Rreaddir."""
+    reader = Reader(data)
+    if (count := reader.number(U32)) > asked:
+        raise ProtocolError("more data than was asked for")
+    return reader.take(count)
+
+
+def parse_walk(data: Buffer) -> list[Qid]:
+    reader = Reader(data)
+    return [Qid(*reader.unpack(QID)) for _ in range(reader.number(U16))]
+
+
+def parse_open(data: Buffer) -> tuple[Qid, int]:
+    """The qid and the iounit."""
+    reader = Reader(data)
+    return Qid(*reader.unpack(QID)), reader.number(U32)
+
+
+def parse_stat(data: Buffer, is_unix: bool) -> Stat:
+    reader = Reader(data)
+    _, _, _, kind, version, path, bits, atime, mtime, size = reader.unpack(_STAT)
+    name = reader.string()
+    for _ in ("uid", "gid", "muid"):
+        reader.string()
+    extension, uid, gid = b"", NONE32, NONE32
+    if is_unix and reader:
+        extension = reader.string()
+        uid, gid, _ = reader.unpack(_UNIX_IDS)
+    mode, rdev = _unix_mode(bits if is_unix else bits & (DMDIR | 0o777), extension)
+    return Stat(
+        Qid(kind, version, path), mode, len(extension) if stat.S_ISLNK(mode) else size,
+        atime * NANOSECONDS, mtime * NANOSECONDS, mtime * NANOSECONDS, name,
+        None if uid == NONE32 else uid, None if gid == NONE32 else gid,
+        rdev=rdev, plan9_mode=bits, extension=extension,
+    )  # fmt: skip
+
+
+def _unix_mode(bits: int, extension: bytes) -> tuple[int, int]:
+    mode = bits & 0o777 | sum(unix for unix, bit in DM_SPECIAL_BITS.items() if bits & bit)
+    words = extension.split()
+    if bits & DMDEVICE and len(words) == 3 and all(w.isdigit() and len(w) < 8 for w in words[1:]):
+        major, minor = int(words[1]) & 0xFFF, int(words[2]) & 0xFFFFF
+        rdev = minor & 0xFF | major << 8 | (minor & ~0xFF) << 12
+        return mode | (stat.S_IFBLK if words[0] == b"b" else stat.S_IFCHR), rdev
+    return mode | next((kind for bit, kind in _DM_KINDS.items() if bits & bit), stat.S_IFREG), 0
+
+
+def split_stats(data: bytes) -> tuple[list[bytes], bytes]:
+    """The whole entries of a folder's data, and the rest: some servers split one across reads."""
+    entries, at = [], 0
+    while at + 2 <= len(data) and (end := at + 2 + U16.unpack_from(data, at)[0]) <= len(data):
+        entries.append(data[at:end])
+        at = end
+    return entries, data[at:]
+
+
+def encode_wstat(
+    is_unix: bool,
+    *,
+    name: bytes = b"",
+    mode: int = NONE32,
+    mtime: int = NONE32,
+    size: int = 2**64 - 1,
+    uid: int = NONE32,
+    gid: int = NONE32,
+) -> bytes:
+    """Each default means "leave it alone"."""
+    tail = string(name) + string(b"") * 3
+    if is_unix:
+        tail += string(b"") + _UNIX_IDS.pack(uid, gid, NONE32)
+    length = _STAT.size - 2 + len(tail)
+    head = _STAT.pack(length, 0xFFFF, NONE32, 0xFF, NONE32, 2**64 - 1, mode, NONE32, mtime, size)
+    return string(head + tail)
+
+
+def parse_getattr(data: Buffer) -> Stat:
+    if len(data) < _GETATTR.size:
+        raise ProtocolError("a truncated message")
+    _, kind, version, path, mode, uid, gid, nlink, rdev, size, _, blocks, *at = (
+        _GETATTR.unpack_from(data)
+    )
+    return Stat(
+        Qid(kind, version, path), mode, size,
+        at[0] * NANOSECONDS + at[1], at[2] * NANOSECONDS + at[3], at[4] * NANOSECONDS + at[5],
+        b"", uid, gid, nlink, rdev, blocks,
+    )  # fmt: skip
+
+
+def parse_dirents(data: Buffer) -> Iterator[tuple[bytes, int, int]]:
+    """Each name in an Rreaddir's data, with its qid's path and the offset after it."""
+    reader = Reader(data)
+    while reader:
+        _, _, path, offset, _ = reader.unpack(_DIRENT)
+        yield reader.string(), path, offset

@@ -1,0 +1,64 @@
+"""Locks in 9P2000.L, which here always cover the whole file.
+
+diod takes flock(2) for any range, so that to unlock or downgrade one range would silently do the
+same to all. One lock, as strong as the strongest that is wanted, is right on every server.
+"""
+
+import errno
+import os
+import socket
+import struct
+from collections.abc import Sequence
+
+from ninep.fids import Fid
+from ninep.messages import T
+from ninep.records import Reader, string
+from smbfuse.vfs.backend import FLOCK_BYTE, FsError, LockLost, Range
+
+SHARED, EXCLUSIVE, UNLOCKED = 0, 1, 2
+_SUCCESS, _BLOCKED, _GRACE = 0, 1, 3
+# type, flags, start, length (0 is to the end), proc_id. Tgetlock has no flags.
+_LOCK = struct.Struct("<BIQQI")
+_GETLOCK = struct.Struct("<BQQI")
+_STATUS = struct.Struct("<B")
+
+
+class Held:
+    def __init__(self) -> None:
+        self.mode = UNLOCKED
+        # After a request whose reply never came.
+        self._is_in_doubt = False
+
+    def _client(self) -> bytes:
+        return string(os.fsencode(f"{socket.gethostname()}:{id(self):x}"))
+
+    async def _try(self, fid: Fid, mode: int) -> bool:
+        self._is_in_doubt = True
+        reply = await fid.ask(T.LOCK, _LOCK.pack(mode, 0, 0, 0, os.getpid()) + self._client())
+        status = Reader(reply).number(_STATUS)
+        if status not in (_SUCCESS, _BLOCKED, _GRACE):
+            raise FsError(errno.ENOLCK)
+        self._is_in_doubt = False
+        return status == _SUCCESS
+
+    async def set(self, fid: Fid, wanted: Sequence[Range]) -> None:
+        mode = max((int(lock.exclusive) for lock in wanted), default=UNLOCKED)
+        if mode == self.mode and not self._is_in_doubt:
+            return
+        if await self._try(fid, mode):
+            self.mode = mode
+            return
+        # flock(2) lets go of the shared lock before it tries for the exclusive one.
+        if self.mode != UNLOCKED and not await self._try(fid, self.mode):
+            self.mode = UNLOCKED
+            raise LockLost
+        raise FsError(errno.EAGAIN)
+
+    async def find_conflict(self, fid: Fid, wanted: Range) -> Range | None:
+        mode = int(wanted.exclusive)
+        if self.mode != UNLOCKED:
+            # diod would test by converting the lock, and might lose it. Others can at most share.
+            return None
+        reply = await fid.ask(T.GETLOCK, _GETLOCK.pack(mode, 0, 0, os.getpid()) + self._client())
+        held = Reader(reply).number(_STATUS)
+        return None if held == UNLOCKED else Range(0, FLOCK_BYTE, held == EXCLUSIVE)

@@ -1,0 +1,159 @@
+"""The back end for 9P2000 and 9P2000.u."""
+
+import errno
+import logging
+import os
+import stat
+from typing import cast
+
+import trio
+
+import ninep
+from ninep import records
+from ninep.dialects import UNIX, Plan9
+from ninep.fids import Fid
+from ninep.messages import T
+from ninep.records import NANOSECONDS, NONE32, encode_wstat
+from smbfuse.backends.ninep.base import NinepBackend, id_at
+from smbfuse.backends.ninep.file import flags_for
+from smbfuse.backends.ninep.server import Attached
+from smbfuse.vfs.backend import Access, Attr, Capabilities, Changes, FsError, Owner, Path, Space
+
+log = logging.getLogger(__name__)
+
+_PERMISSIONS = 0o777 | sum(records.DM_SPECIAL_BITS.values())
+_RESTORE_SECONDS = 5.0
+
+
+def _dialect(session: Attached) -> Plan9:
+    return cast(Plan9, session.dialect)
+
+
+class Plan9Backend(NinepBackend):
+    capabilities = Capabilities(modes=True, side_effects=True)
+
+    @property
+    def _is_unix(self) -> bool:
+        return self.server.session.dialect.version == UNIX
+
+    async def open_fid(
+        self, session: Attached, fid: Fid, access: Access
+    ) -> tuple[ninep.Stat, bool]:
+        # Before the open, which may truncate it, or turn the fid into another file, as `clone` does.
+        found = await session.dialect.stat(fid)
+        await session.dialect.open(fid, flags_for(access))
+        is_stream = not found.size or bool(found.qid.type & (records.QTAPPEND | records.QTEXCL))
+        if access.truncate and found.size:
+            found = await session.dialect.stat(fid)
+        return found, is_stream
+
+    async def set_attributes(
+        self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
+    ) -> ninep.Stat:
+        found = found or await session.dialect.stat(fid)
+        if not self._is_unix and (changes.uid, changes.gid) != (None, None):
+            raise FsError(errno.EPERM)
+        if changes.size not in (None, found.size):
+            await self._resize(session, path, fid, changes.size or 0)
+        fields = {"uid": changes.uid, "gid": changes.gid}
+        if changes.mode is not None:
+            kept = found.plan9_mode & ~_PERMISSIONS
+            fields["mode"] = kept | _dialect(session).permissions(changes.mode)
+        if changes.mtime is not None:
+            fields["mtime"] = min(max(changes.mtime // NANOSECONDS, 0), NONE32 - 1)
+        if given := {key: value for key, value in fields.items() if value is not None}:
+            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=b"", **given))
+        return await session.dialect.stat(fid)
+
+    async def _resize(self, session: Attached, path: Path, fid: Fid, size: int) -> None:
+        if size:
+            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, size=size))
+            # Some servers say yes and do nothing.
+            if (await session.dialect.stat(fid)).size != size:
+                raise FsError(errno.EOPNOTSUPP, "the server cannot set a file's length")
+        else:
+            with await session.walk(path) as other:
+                await session.dialect.open(other, os.O_WRONLY | os.O_TRUNC)
+                await other.clunk()
+
+    async def flush(self, session: Attached, fid: Fid) -> None:
+        # stat(5): a wstat that changes nothing asks for stable storage.
+        await fid.ask(T.WSTAT, encode_wstat(self._is_unix))
+
+    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+        if source[:-1] != target[:-1]:
+            raise FsError(errno.EXDEV)
+        try:
+            await self._rename(source, target)
+        except FsError as error:
+            if error.code != errno.EEXIST or not replace:
+                raise
+            await self._replace(source, target)
+
+    async def _rename(self, source: Path, target: Path) -> None:
+        async def send(session: Attached, fid: Fid) -> None:
+            # A server should refuse this itself, but those on Unix tend to overwrite.
+            if await id_at(session, target) is not None:
+                raise FsError(errno.EEXIST)
+            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=target[-1]))
+
+        await self.move(source, target, send)
+
+    async def _replace(self, source: Path, target: Path) -> None:
+        """The target steps aside, under a name that shows, until the source has its place."""
+        is_folder = stat.S_ISDIR((await self.stat(target)).mode)
+        if is_folder and await self.list(target):
+            raise FsError(errno.ENOTEMPTY)
+        aside = (*target[:-1], b".smbfuse-old-" + os.urandom(4).hex().encode())
+        await self._rename(target, aside)
+        try:
+            await self._rename(source, target)
+        except BaseException:
+            with trio.move_on_after(_RESTORE_SECONDS) as scope:
+                scope.shield = True
+                try:
+                    await self._rename(aside, target)
+                except FsError:
+                    scope.cancel()
+            if scope.cancel_called:
+                log.error("a failed rename left %r as %r", b"/".join(target), aside[-1])
+            raise
+        try:
+            await self.remove(aside, is_folder)
+        except FsError as error:
+            log.warning("a rename left the old %r as %r: %s", b"/".join(target), aside[-1], error)
+
+    async def space(self, path: Path) -> Space:
+        return Space()
+
+    async def readlink(self, path: Path) -> bytes:
+        return (await self.server.call(lambda session: self._stat(session, path))).extension
+
+    async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
+        if not self._is_unix:
+            raise FsError(errno.EOPNOTSUPP)
+        return await self._make_special(path, records.DMSYMLINK | 0o777, target)
+
+    async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
+        if not self._is_unix:
+            raise FsError(errno.EPERM)
+        kinds = {stat.S_IFIFO: records.DMNAMEDPIPE, stat.S_IFSOCK: records.DMSOCKET}
+        kind = kinds.get(stat.S_IFMT(mode), records.DMDEVICE)
+        device = b"%c %d %d" % (
+            b"b" if stat.S_ISBLK(mode) else b"c",
+            os.major(rdev),
+            os.minor(rdev),
+        )
+        return await self._make_special(
+            path, kind | mode & 0o777, device * (kind == records.DMDEVICE)
+        )
+
+    async def _make_special(self, path: Path, bits: int, extension: bytes) -> Attr:
+        made = await self.make(
+            path,
+            lambda session, at: _dialect(session).make(at, path[-1], bits, extension=extension),
+        )
+        if stat.S_ISREG(made.mode):
+            await self.unlink(path)
+            raise FsError(errno.EOPNOTSUPP, "the server makes only files and folders")
+        return made

@@ -1,0 +1,136 @@
+"""The connection to one file server, kept alive, and its errors as errnos."""
+
+import contextlib
+import errno
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+import ninep
+from ninep.auth.login import Login
+from ninep.dialects import ListingTooLong
+from ninep.session import Session, open_session
+from smbfuse.backends.link import Link, LoginRejected
+from smbfuse.backends.settings import NinepSettings
+from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices
+
+T = TypeVar("T")
+
+
+def to_attr(found: ninep.Stat) -> Attr:
+    return Attr(
+        found.mode, found.size, found.atime, found.mtime, found.ctime, found.qid.path, found.nlink,
+        found.uid, found.gid, found.rdev, None if found.blocks is None else found.blocks * 512,
+        found.qid.version,
+    )  # fmt: skip
+
+
+class Attached(Session):
+    """A session as `Link` needs it."""
+
+    round_trip: float | None = None
+
+    @property
+    def last_heard(self) -> float:
+        return self.wire.last_heard
+
+    async def ping(self) -> None:
+        began = trio.current_time()
+        # Any answer will do. Tflush would be cheaper, but some servers hang up on it.
+        with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
+            await self.dialect.stat(self.root)
+        self.round_trip = trio.current_time() - began
+
+    async def wait_broken(self) -> str:
+        await self.wire.ended.wait()
+        return self.wire.failure or ""
+
+    def abort(self, reason: str) -> None:
+        self.wire.abort(reason)
+
+
+class Server:
+    # The current session, or the last.
+    session: Attached
+
+    def __init__(self, settings: NinepSettings, notices: Notices) -> None:
+        self._settings = settings
+        self._version: str | None = settings.version
+        self._earlier_requests = 0
+        self._login = Login(
+            settings.uname, settings.keys, settings.address, settings.auth_server,
+            settings.auth, settings.auth_domain, settings.ask_password,
+        )  # fmt: skip
+        self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
+        self.link: Link[Attached] = Link(
+            str(settings.address), settings.link, self._connect, (ninep.ConnectionLost,),
+            notices.reconnected,
+        )  # fmt: skip
+
+    @contextlib.asynccontextmanager
+    async def _connect(self) -> AsyncIterator[Attached]:
+        async with contextlib.AsyncExitStack() as stack:
+            session = await self._attach(stack)
+            if hasattr(self, "session"):
+                self._earlier_requests += self.session.wire.requests
+            # Open files and the file system count on the first connection's dialect.
+            self.session, self._version = session, session.dialect.version
+            yield session
+
+    async def _attach(self, stack: contextlib.AsyncExitStack) -> Attached:
+        settings, logins = self._settings, self._login.count
+        opening = open_session(
+            settings.address,
+            aname=os.fsencode(settings.aname),
+            uname=os.fsencode(settings.uname),
+            uid=settings.attach_uid,
+            version=self._version,
+            msize=settings.msize,
+            log_in=None if settings.auth == "none" else self._login.run,
+        )
+        try:
+            opened = await stack.enter_async_context(opening)
+            session = Attached(opened.dialect, opened.root)
+            if (self._must_log_in or logins) and self._login.count == logins:
+                raise MountError(f"{settings.address} offers no login, so cannot prove who it is")
+            with trio.move_on_after(settings.link.timeout):
+                await session.ping()
+        except ninep.AuthError as error:
+            text = f"cannot log in to {settings.address}: {error}"
+            raise (LoginRejected if error.is_final else MountError)(text) from None
+        except ninep.ServerError as error:
+            raise MountError(
+                f"{settings.address} refused to attach {settings.uname!r} to the aname "
+                f"{settings.aname!r}: {error}; check -a and uname="
+            ) from None
+        except ninep.ProtocolError as error:
+            raise MountError(f"{settings.address} sent {error}; check the port") from None
+        except ninep.ConnectionLost as error:
+            raise MountError(str(error)) from None
+        return session
+
+    async def call(
+        self, request: Callable[[Attached], Awaitable[T]], *, patient: bool = False
+    ) -> T:
+        """Run `request`, again after each reconnect, and turn its failure into an errno."""
+        try:
+            return await self.link.call(request, patient=patient)
+        except ninep.ServerError as error:
+            raise FsError(error.errno, f"the server said {str(error)[:200]!r}") from None
+        except ninep.ProtocolError as error:
+            code = errno.EOVERFLOW if isinstance(error, ListingTooLong) else errno.EIO
+            raise FsError(code, f"{self._settings.address} sent {error}") from None
+
+    def status(self) -> LinkStatus:
+        return LinkStatus(
+            server=str(self._settings.address),
+            connected=self.link.session is not None,
+            dialect=self.session.dialect.version,
+            user=self._settings.uname,
+            round_trip_seconds=self.session.round_trip,
+            requests=self._earlier_requests + self.session.wire.requests,
+            reconnects=self.link.reconnects,
+            last_error=self.link.last_error,
+        )
