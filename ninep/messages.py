@@ -1,4 +1,4 @@
-"""The types of 9P's requests, and their lines in a trace. A reply's type is its request's plus 1."""
+"""The types of 9P's requests (a reply's is one more), and their lines in a trace."""
 
 import struct
 from enum import IntEnum

@@ -184,7 +184,8 @@ class Multiplexer:
             except BlockingIOError:
                 continue
             if not data:
-                return self.abort("the server closed the connection")
+                self.abort("the server closed the connection")
+                return
             self.last_heard = trio.current_time()
             while data:
                 size = self._size(partial or data)

@@ -23,7 +23,8 @@ DMDIR, DMAPPEND, DMEXCL = 1 << 31, 1 << 30, 1 << 29
 DMSYMLINK, DMLINK, DMDEVICE, DMNAMEDPIPE, DMSOCKET = 1 << 25, 1 << 24, 1 << 23, 1 << 21, 1 << 20
 DM_SPECIAL_BITS = {stat.S_ISUID: 1 << 19, stat.S_ISGID: 1 << 18, stat.S_ISVTX: 1 << 16}
 _DM_KINDS = {
-    DMDIR: stat.S_IFDIR, DMSYMLINK: stat.S_IFLNK, DMNAMEDPIPE: stat.S_IFIFO, DMSOCKET: stat.S_IFSOCK,
+    DMDIR: stat.S_IFDIR, DMSYMLINK: stat.S_IFLNK,
+    DMNAMEDPIPE: stat.S_IFIFO, DMSOCKET: stat.S_IFSOCK,
 }  # fmt: skip
 
 # stat(5): size, type, dev, qid, mode, atime, mtime, length. Then name, uid, gid, muid.

@@ -1,35 +1,26 @@
 """`smbfuse browse`: the neighborhood, a server's shares, or a share's snapshots."""
 
-import argparse
+import functools
 import json
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
 import trio
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.vfs.backend import MountError
+from smbfuse.cli import options, sources
+from smbfuse.cli.arguments import Parser, add_options_argument
+from smbfuse.cli.errors import OK, complain, printable
+from smbfuse.cli.option_table import SMB
+from smbfuse.cli.smb_settings import smb_settings
 
-_USAGE, _FAILED = 1, 32
 _DEFAULT_WORKGROUP = "WORKGROUP"
 
 
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        self.exit(_USAGE, f"{self.prog}: {_escaped(message)}; see --help\n")
-
-
-def _parser() -> _Parser:
-    parser = _Parser(
-        prog="smbfuse browse",
-        description="List workgroups and servers, or the shares of //host.",
-        allow_abbrev=False,
-    )
+def _parser() -> Parser:
+    parser = Parser("smbfuse browse", "Lists workgroups and servers, or the shares of //host.")
     parser.add_argument("source", nargs="?", default="//", metavar="//host[/share]")
-    parser.add_argument(
-        "-o", dest="options", action="append", default=[], help="as for a mount: the login, wins="
-    )
+    add_options_argument(parser)
     parser.add_argument("--json", action="store_true", help="print JSON")
     parser.add_argument("--snapshots", action="store_true", help="list a share's old versions")
     parser.add_argument(
@@ -39,41 +30,31 @@ def _parser() -> _Parser:
 
 
 def run(arguments: list[str]) -> int:
-    """A bad source or option raises what it does for a mount."""
-    from smbfuse.cli.main import browse_settings
-
     parser = _parser()
     given = parser.parse_args(arguments)
-    settings = browse_settings(given.source, given.options)
+    source, chosen = sources.parse(given.source), options.parse(SMB, given.options)
+    settings = smb_settings(source, chosen, functools.partial(complain, SMB), browsing=True)
     if given.snapshots and not settings.share:
         parser.error("--snapshots needs //host/share")
     if given.snapshots and settings.smb1:
         parser.error("--snapshots does not work with vers=1.0")
     if given.elect and settings.host:
         parser.error("--elect takes no host")
-    try:
-        if given.snapshots:
-            output = trio.run(_snapshots, settings, given.json)
-        elif settings.host:
-            output = trio.run(_shares, settings, given.json)
-        else:
-            output = trio.run(_neighborhood, settings, given.json, given.elect)
-    except MountError as error:
-        print(f"smbfuse: {_escaped(str(error))}", file=sys.stderr)
-        return _FAILED
+    if given.snapshots:
+        output = trio.run(_snapshots, settings, given.json)
+    elif settings.host:
+        output = trio.run(_shares, settings, given.json)
+    else:
+        output = trio.run(_neighborhood, settings, given.json, given.elect)
     if output:
         encoding = sys.stdout.encoding
         print(output.encode(encoding, "backslashreplace").decode(encoding))
-    return 0
-
-
-def _escaped(text: str) -> str:
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+    return OK
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
     """The first row is the heading."""
-    cells = [[_escaped(cell) for cell in row] for row in rows]
+    cells = [[printable(cell) for cell in row] for row in rows]
     widths = [min(max(map(len, column)), 40) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

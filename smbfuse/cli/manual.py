@@ -124,8 +124,8 @@ def options_page() -> str:
         "smbfuse SOURCE MOUNTPOINT [-o OPTIONS] [-f] [-D]\n"
         "9pmount ADDRESS MOUNTPOINT [-a ANAME] [-o OPTIONS] [-f] [-D]\n"
         "```\n",
-        "`-f` stays in the foreground; without it the daemon logs to syslog. `-D` logs each message "
-        "on one line, without secrets or file data.\n",
+        "`-f` stays in the foreground; without it the daemon logs to syslog. `-D` logs each "
+        "message on one line, without secrets or file data.\n",
         f"Exit status: {_EXIT_CODES} {_UNMOUNTING}\n",
         _table("Both commands", common),
         *(_table(each, (o for o in OPTIONS[each] if o not in common)) for each in (SMB, NINEP)),

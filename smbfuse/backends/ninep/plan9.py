@@ -39,7 +39,7 @@ class Plan9Backend(NinepBackend):
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
     ) -> tuple[ninep.Stat, bool]:
-        # Before the open, which may truncate it, or turn the fid into another file, as `clone` does.
+        # Before the open, which may truncate it, or move the fid to another file (`clone`).
         found = await session.dialect.stat(fid)
         await session.dialect.open(fid, flags_for(access))
         is_stream = not found.size or bool(found.qid.type & (records.QTAPPEND | records.QTEXCL))

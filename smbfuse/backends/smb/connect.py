@@ -37,7 +37,7 @@ _LOGIN_SECONDS = 20.0
 _LOGOFF_SECONDS = 1.0
 
 _WRONG = "wrong user name or password; check them, and the domain"
-_REJECTIONS: dict[int, str] = {
+REJECTIONS: dict[int, str] = {
     Status.LOGON_FAILURE: _WRONG,
     Status.WRONG_PASSWORD: _WRONG,
     Status.NO_SUCH_USER: _WRONG,
@@ -204,7 +204,7 @@ async def _log_in(session: Session, settings: SmbSettings) -> None:
             "is wrong; check them, or mount with the option guest"
         ) from error
     except StatusError as error:
-        reason = _REJECTIONS.get(error.status)
+        reason = REJECTIONS.get(error.status)
         if settings.kerberos:
             raise MountError(_explain_ticket_refusal(session, host, error)) from error
         if reason and not user:

@@ -6,7 +6,7 @@ from smbfuse.smb import fscc, messages
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Request
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.backend import FsError, MaybeMade
 
 # In NT time: the coarsest that servers store a creation time.
 _GRAIN = 20_000_000
@@ -38,7 +38,7 @@ class Once:
             return
         untouched = info.attributes & fscc.DIRECTORY or not info.size
         if untouched and info.created > self._sent - _GRAIN:
-            raise FsError(errno.EIO, "the connection broke, and who made the file cannot be told")
+            raise MaybeMade
         raise FsError(errno.EEXIST)
 
     def is_newer(self, info: FileInfo) -> bool:

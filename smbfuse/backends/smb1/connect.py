@@ -7,7 +7,7 @@ import trio
 
 from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.connect import _REJECTIONS, AccessRefused
+from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
 from smbfuse.backends.smb.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
@@ -63,7 +63,7 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
     except StatusError as error:
         if error.status in (Status.BAD_NETWORK_NAME, Status.OBJECT_PATH_NOT_FOUND):
             raise UnknownShare(f"{host} has no share named {share!r}") from error
-        if error.status in (Status.ACCESS_DENIED, Status.NETWORK_ACCESS_DENIED, *_REJECTIONS):
+        if error.status in (Status.ACCESS_DENIED, Status.NETWORK_ACCESS_DENIED, *REJECTIONS):
             who = "a guest" if session.is_guest else settings.login.user
             raise AccessRefused(f"//{host}/{share} is denied to {who}; try another user") from error
         raise MountError(f"cannot connect to //{host}/{share}: {error}") from error
@@ -89,7 +89,7 @@ async def _log_in(session: Session, settings: SmbSettings) -> None:
     except StatusError as error:
         if not login.user:
             raise LoginRejected(f"{host} admits no guests; give a user and password") from error
-        if reason := _REJECTIONS.get(error.status):
+        if reason := REJECTIONS.get(error.status):
             raise LoginRejected(f"{host} refused the login of {login.user!r}: {reason}") from error
         hint = "" if settings.extended_security else "; try without sec=ntlmv2"
         raise MountError(f"cannot log in to {host}: {error}{hint}") from error

@@ -14,7 +14,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info, messages
 from smbfuse.smb.smb1.tree import UNSUPPORTED, Tree
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.backend import FsError, MaybeMade, Path
 
 # In NT time: the coarsest that servers store a creation time, or tell their clock.
 _GRAIN = 20_000_000
@@ -43,7 +43,7 @@ class Runs:
         """SMB1 cannot mark a file as ours while making it."""
         found = await self._share.find(tree, path) if self.is_repeat() else None
         if found and found.created > (self._first or 0) - _GRAIN:
-            raise FsError(errno.EIO, "the connection broke, and who made the file cannot be told")
+            raise MaybeMade
 
 
 async def make_folder(share: Share, path: Path) -> FileInfo:

@@ -1,0 +1,103 @@
+"""Changes made elsewhere show in time, with prefetch at work."""
+
+import errno
+import json
+import os
+import subprocess
+import time
+
+import pytest
+
+from tests.support.checks import fails_with, sh
+from tests.support.mounts import command
+from tests.support.other_client import OtherClient
+from tests.support.processes import wait_until
+
+LONG = ("actimeo=60", "closetimeo=60")
+
+
+def status(folder):
+    return json.loads(
+        subprocess.check_output([command("smbfuse"), "status", "--json", folder.parent])
+    )[0]
+
+
+def prefetch(place, top):
+    """Read the first files of a folder, and wait until the rest are fetched ahead."""
+    for number in range(10):
+        (place.disk / f"f{number}").write_text("old")
+    sh("ls; cat f0 f1 f2", top)
+    wait_until(lambda: status(top)["prefetched"] >= 7, "the prefetch")
+
+
+@pytest.mark.on("smb")
+def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
+    reader = place.through(*LONG)
+    prefetch(place, reader)
+    for number in [9, 1, *range(10)] * 3:
+        text = os.urandom(1 + number % 2).hex()
+        (place.path / f"f{number}").write_text(text)
+        assert (reader / f"f{number}").read_text() == text
+
+
+@pytest.mark.on("smb")
+def test_a_cached_handle_is_in_no_other_clients_way(place):
+    prefetch(place, place.through(*LONG))
+    sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
+    with OtherClient(place.world.server("smb")) as client:
+        client.open(f"{place.path.name}\\f9", "rwd", "").close()
+    place.path.rename(renamed := place.path.with_suffix(".moved"))
+    assert sorted(os.listdir(place.disk.with_name(renamed.name))) == [
+        "f2",
+        "f3",
+        "f4",
+        "f7",
+        "f9",
+        "moved",
+    ]
+
+
+@pytest.mark.on("smb", "diod")
+def test_edits_on_the_servers_disk_show_within_the_timeout(place, top):
+    prefetch(place, top)
+    assert not (top / "new").exists()
+    with (top / "f3").open("rb", buffering=0) as held:
+        assert held.read() == b"old"
+        time.sleep(0.02)
+        sh(
+            "for f in f1 f3 f8; do printf NEW 1<> $f; done; rm f4; touch new; echo longer > f9",
+            place.disk,
+        )
+        time.sleep(1.05)
+        assert os.pread(held.fileno(), 9, 0) == b"NEW"
+    assert sh("ls; cat f*", top) == sh("ls; cat f*", place.disk)
+
+
+@pytest.mark.on("smb", "diod")
+def test_actimeo_0_and_cache_none_show_changes_at_once(place):
+    top = place.through("actimeo=0", "cache=none")
+    for text in ("one", "second"):
+        (place.disk / text).write_text(text)
+        (place.disk / "f").write_text(text)
+        assert sh("ls; cat f", top) == sh("ls; cat f", place.disk)
+
+
+@pytest.mark.on("smb")
+def test_cp_within_a_share_copies_on_the_server(place, top):
+    (place.disk / "f").write_bytes(os.urandom(5 << 20))
+    before = status(top)
+    sh("cp f g", top)
+    after = status(top)
+    assert [after[key] - before[key] for key in ("bytes_read", "bytes_written")] == [0, 0]
+    assert sh("cmp f g", place.disk) == ""
+
+
+@pytest.mark.on("smb", "smb1")
+def test_another_clients_deny_mode_is_ebusy(place):
+    (place.disk / "f").touch()
+    with OtherClient(place.world.server(place.kind)) as client:
+        client.open(f"{place.path.name}\\f", "r", "r")
+        (place.path / "f").read_bytes()
+        for action in ((place.path / "f").unlink, lambda: (place.path / "f").write_text("x")):
+            with fails_with(errno.EBUSY):
+                action()

@@ -1,0 +1,149 @@
+"""Locks between two mounts, and against another SMB client."""
+
+import errno
+import fcntl
+import os
+import signal
+import struct
+
+import pytest
+from smbprotocol.exceptions import SMBResponseException
+
+from tests.support.checks import fails_with, python
+from tests.support.other_client import OtherClient
+from tests.support.processes import wait_until
+
+pytestmark = pytest.mark.needs("locks")
+
+FLOCK = "hhqqi4x"
+
+
+def set_lock(file, kind, start=0, length=0):
+    """An open file description's lock, so that one process can be several owners."""
+    try:
+        fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack(FLOCK, kind, 0, start, length, 0))
+    except BlockingIOError:
+        return False
+    return True
+
+
+def is_free(file, kind, start, length):
+    answer = fcntl.fcntl(file, fcntl.F_OFD_GETLK, struct.pack(FLOCK, kind, 0, start, length, 0))
+    return struct.unpack(FLOCK, answer)[0] == fcntl.F_UNLCK
+
+
+@pytest.fixture
+def pair(place):
+    (place.disk / "f").write_bytes(bytes(100))
+    with (
+        (place.path / "f").open("r+b", buffering=0) as one,
+        (place.through(copy=1) / "f").open("r+b", buffering=0) as two,
+    ):
+        yield one, two
+
+
+def test_shared_exclusive_upgrade_and_close(pair):
+    one, two = pair
+    assert set_lock(one, fcntl.F_RDLCK) and set_lock(two, fcntl.F_RDLCK)
+    assert not set_lock(one, fcntl.F_WRLCK)
+    assert not set_lock(two, fcntl.F_WRLCK), "a failed upgrade keeps the shared lock"
+    assert set_lock(two, fcntl.F_UNLCK) and set_lock(one, fcntl.F_WRLCK)
+    assert not set_lock(two, fcntl.F_RDLCK) and not is_free(two, fcntl.F_RDLCK, 5, 1)
+    one.close()
+    wait_until(lambda: set_lock(two, fcntl.F_WRLCK), "the close to end the lock")
+
+
+def test_unlocking_one_range_keeps_the_rest(pair):
+    one, two = pair
+    assert set_lock(one, fcntl.F_WRLCK, 0, 30) and set_lock(one, fcntl.F_UNLCK, 10, 10)
+    assert not set_lock(two, fcntl.F_RDLCK, 9, 1) and not set_lock(two, fcntl.F_RDLCK, 20, 1)
+
+
+@pytest.mark.needs("ranges")
+def test_records_are_locked_read_and_written_side_by_side(pair):
+    one, two = pair
+    assert set_lock(one, fcntl.F_WRLCK, 0, 30) and set_lock(one, fcntl.F_UNLCK, 10, 10)
+    assert is_free(two, fcntl.F_WRLCK, 10, 10) and set_lock(two, fcntl.F_WRLCK, 10, 10)
+    os.pwrite(two.fileno(), b"two", 10)
+    assert set_lock(two, fcntl.F_UNLCK) and set_lock(one, fcntl.F_WRLCK, 10, 10)
+    assert os.pread(one.fileno(), 4, 10) == b"two\0"
+
+
+def test_flock(pair):
+    one, two = pair
+    fcntl.flock(one, fcntl.LOCK_EX)
+    with fails_with(errno.EAGAIN):
+        fcntl.flock(two, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    assert two.read(1) == b"\0"
+    fcntl.flock(one, fcntl.LOCK_SH)
+    fcntl.flock(two, fcntl.LOCK_SH | fcntl.LOCK_NB)
+
+
+@pytest.mark.parametrize("call", ["lockf", "flock"])
+def test_a_counter_under_a_lock_ends_exact(place, call):
+    (place.disk / "count").write_text("0")
+    code = f"""
+    import fcntl, os, sys
+    file = os.open(sys.argv[1] + "/count", os.O_RDWR)
+    for _ in range(60):
+        fcntl.{call}(file, fcntl.LOCK_EX)
+        os.pwrite(file, b"%d" % (int(os.pread(file, 20, 0)) + 1), 0)
+        fcntl.{call}(file, fcntl.LOCK_UN)
+    """
+    other = place.through(copy=1)
+    with python(code, place.path) as a, python(code, place.path) as b, python(code, other) as c:
+        assert [each.wait(150) for each in (a, b, c)] == [0, 0, 0]
+    assert (place.disk / "count").read_text() == "180"
+
+
+def test_ctrl_c_ends_a_wait_and_leaves_no_lock(pair):
+    one, two = pair
+    assert set_lock(one, fcntl.F_WRLCK)
+    code = """
+    import fcntl, signal, sys
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    file = open(sys.argv[1], "r+")
+    try:
+        print("waiting")
+        fcntl.lockf(file, fcntl.LOCK_EX)
+    except KeyboardInterrupt:
+        print("interrupted")
+        input()
+    """
+    with python(code, two.name) as waiter:
+        assert waiter.stdout.readline() == "waiting\n"
+        with pytest.raises(Exception, match="timed out"):
+            waiter.wait(0.3)
+        waiter.send_signal(signal.SIGINT)
+        assert waiter.stdout.readline() == "interrupted\n"
+        assert set_lock(one, fcntl.F_UNLCK)
+        wait_until(lambda: set_lock(one, fcntl.F_WRLCK), "the lock to be free")
+
+
+@pytest.mark.on("smb", "diod")
+def test_nobrl_keeps_locks_local(place, pair):
+    local = place.through("nobrl") / "f"
+    with local.open("r+b") as one, local.open("r+b") as two:
+        assert set_lock(one, fcntl.F_WRLCK) and not set_lock(two, fcntl.F_WRLCK)
+        assert set_lock(pair[0], fcntl.F_WRLCK)
+
+
+@pytest.mark.on("smb", "smb1")
+def test_against_another_smb_client(place, pair):
+    with OtherClient(place.world.server(place.kind)) as client:
+        theirs = client.open(f"{place.path.name}\\f", "rw", "rwd")
+        assert set_lock(pair[0], fcntl.F_WRLCK, 0, 10)
+        with pytest.raises(SMBResponseException):
+            client.lock(theirs, 5, 1)
+        client.lock(theirs, 50, 2**63 - 50)
+        assert not set_lock(pair[0], fcntl.F_RDLCK, 60, 1)
+        with fails_with(errno.EAGAIN):
+            fcntl.flock(pair[1], fcntl.LOCK_EX | fcntl.LOCK_NB)
+
+
+@pytest.mark.on("diod")
+def test_against_a_program_on_the_server(place, pair):
+    with (place.disk / "f").open() as theirs:
+        fcntl.flock(theirs, fcntl.LOCK_SH)
+        assert not set_lock(pair[0], fcntl.F_WRLCK, 0, 1)
+        assert set_lock(pair[0], fcntl.F_RDLCK, 0, 1)

@@ -1,0 +1,113 @@
+"""Unicode spellings on every server; forbidden characters, wildcards and case on SMB."""
+
+import errno
+import os
+
+import pytest
+
+from tests.support.checks import fails_with, sh
+
+COMPOSED, DECOMPOSED = "caf\u00e9", "cafe\u0301"
+TWINS = [one + two for one in ("\u30d4", "\u30d2\u309a") for two in ("\u30d7", "\u30d5\u309a")]
+everywhere = pytest.mark.on("smb", "smb1", "diod", "drawterm")
+on_smb = pytest.mark.on("smb", "smb1")
+
+
+@everywhere
+def test_any_spelling_finds_the_file_at_every_level_and_makes_no_twin(place, top):
+    (place.disk / DECOMPOSED).mkdir()
+    (place.disk / DECOMPOSED / DECOMPOSED).write_text("mac")
+    path = top / COMPOSED / COMPOSED
+    assert path.read_text() == "mac"
+    path.write_text("written")
+    (top / COMPOSED / "new").write_text("renamed")
+    (top / COMPOSED / "new").rename(path)
+    assert os.listdir(top) == os.listdir(top / COMPOSED) == [DECOMPOSED]
+    assert (place.disk / DECOMPOSED / DECOMPOSED).read_text() == "renamed"
+    path.unlink()
+    assert not (top / DECOMPOSED / DECOMPOSED).exists()
+
+
+@everywhere
+@pytest.mark.parametrize("options", [(), ("normalize=nfc",), ("normalize=nfd",)])
+def test_twins_are_all_listed_and_each_opens_its_own(place, options):
+    for name in TWINS:
+        (place.disk / name).write_text(name)
+    top = place.through(*options)
+    assert sorted(os.listdir(top)) == sorted(TWINS)
+    assert [(top / name).read_text() for name in TWINS] == TWINS
+
+
+@pytest.mark.on("smb", "diod")
+@pytest.mark.parametrize(
+    ("form", "wanted", "other"), [("nfc", COMPOSED, DECOMPOSED), ("nfd", DECOMPOSED, COMPOSED)]
+)
+def test_normalize_lists_and_creates_in_one_form_but_spares_macos_ranges(
+    place, form, wanted, other
+):
+    spared = "\u2126\uf900\U0002f800"
+    (place.disk / f"old{other}{spared}").touch()
+    top = place.through(f"normalize={form}")
+    (top / f"new{other}{spared}").touch()
+    assert sorted(os.listdir(top)) == [f"new{wanted}{spared}", f"old{wanted}{spared}"]
+    assert (place.disk / f"new{wanted}{spared}").exists()
+
+
+@pytest.mark.on("smb", "diod")
+def test_normalize_none_is_exact(place):
+    (place.disk / DECOMPOSED).touch()
+    assert not (place.through("normalize=none") / COMPOSED).exists()
+
+
+@pytest.mark.on("diod")
+def test_bytes_that_are_not_utf8_round_trip(place):
+    name = os.fsdecode(b"latin\xe9\xff")
+    (place.path / name).write_text("x")
+    assert os.listdir(place.disk) == os.listdir(place.through(copy=1)) == [name]
+
+
+@on_smb
+def test_forbidden_characters_are_stored_as_macos_stores_them(place):
+    stored = {
+        'a"*:<>?\\|\x01': "a\uf020\uf021\uf022\uf023\uf024\uf025\uf026\uf027\uf001",
+        "dot.": "dot\uf029",
+        "space ": "space\uf028",
+    }
+    for name in stored:
+        (place.path / name).write_text(name)
+    assert sorted(os.listdir(place.disk)) == sorted(stored.values())
+    assert {path.name: path.read_text() for path in place.through(copy=1).iterdir()} == {
+        name: name for name in stored
+    }
+
+
+@on_smb
+def test_no_name_is_a_wildcard_or_a_stream(place, top):
+    sh("echo kept > star; touch 'st*r' 'star:stream'; rm 'st*r'", top)
+    for name in ("st*r", "st?r", "sta>", "<", "star::$DATA"):
+        with fails_with(errno.ENOENT):
+            os.unlink(place.through(copy=1) / name)
+    assert sorted(os.listdir(top)) == ["star", "star:stream"]
+
+
+@on_smb
+def test_case(place, top):
+    sh("echo kept > readme; echo other > a; mv a A", top)
+    assert not (top / "README").exists()
+    assert (place.through("nocase") / "README").read_text() == "kept\n"
+    for action in (
+        (top / "README").touch,
+        (top / "README").mkdir,
+        lambda: (top / "A").rename(top / "README"),
+    ):
+        with fails_with(errno.EEXIST):
+            action()
+    assert sh("LC_ALL=C ls; cat readme", place.disk).split() == ["A", "readme", "kept"]
+
+
+@on_smb
+def test_symlinks_are_minshall_french_files(place):
+    (place.path / "link").symlink_to("target")
+    data = (place.disk / "link").read_bytes()
+    assert data == b"XSym\n0006\n42aefbae01d2dfd981f7da7d823d689e\ntarget\n".ljust(1067)
+    assert (place.through("nomfsymlinks") / "link").read_bytes() == data

@@ -1,0 +1,77 @@
+"""git, rsync, tar, SQLite and fio."""
+
+import sqlite3
+
+import pytest
+
+from tests.support.checks import python, sh
+
+pytestmark = pytest.mark.on("smb", "smb1", "diod")
+
+SOURCE = """
+mkdir -p tree/sub; cd tree; for n in $(seq 25); do seq $((n * 99)) > sub/file$n; done
+ln -s sub/file1 link; echo x > 'odd: name?'; cd ..
+"""
+
+
+def test_git(top):
+    script = """
+    cd tree; git init -q; git config user.name t; git config user.email t@example.invalid
+    git add .; git commit -qm one; echo more >> sub/file2; git mv sub dir; git commit -qam two
+    git checkout -q HEAD~; git checkout -q -; git gc -q; git fsck --strict --no-progress
+    git status --porcelain; git rev-list --count HEAD
+    """
+    assert sh(SOURCE + script, top) == "2\n"
+
+
+def test_a_second_rsync_copies_nothing(top, tmp_path):
+    sh(SOURCE + f"rsync -a tree {top}; sleep 1.1", tmp_path)
+    changes = sh(f"rsync -ai tree {top}; diff -r tree {top}/tree", tmp_path).splitlines()
+    # A leading dot is an attribute that a share cannot store, and no transfer.
+    assert [line for line in changes if line[0] != "." or "t" in line.split()[0]] == []
+
+
+def test_tar_both_ways(top, tmp_path):
+    sh(
+        SOURCE + f"tar c tree | tar x -C {top}; mkdir back; tar c -C {top} tree | tar x -C back",
+        tmp_path,
+    )
+    assert sh("diff -r --no-dereference tree back/tree", tmp_path) == ""
+
+
+@pytest.mark.parametrize("journal", ["delete", "wal"])
+def test_sqlite(place, journal):
+    writer, reader = (sqlite3.connect(place.path / "db", isolation_level=None) for _ in "12")
+    assert writer.execute(f"pragma journal_mode={journal}").fetchone() == (journal,)
+    writer.execute("create table t (n, filler)")
+    for number in range(40):
+        writer.execute("insert into t values (?, randomblob(3000))", (number,))
+        assert reader.execute("select count(*) from t").fetchone() == (number + 1,)
+    writer.execute("vacuum")
+    reader.close()
+    writer.close()
+    check = "sqlite3 db 'pragma integrity_check; select sum(n) from t'"
+    assert sh(check, place.disk).split() == ["ok", "780"]
+
+
+def test_sqlite_writers_on_two_mounts_lose_no_row(place):
+    sh("sqlite3 db 'create table t (who, n)'", place.disk)
+    code = """
+    import sqlite3, sys
+    db = sqlite3.connect(sys.argv[1], timeout=100, isolation_level=None)
+    for n in range(40):
+        db.execute("insert into t values (?, ?)", (sys.argv[1], n))
+    """
+    with python(code, place.path / "db") as one, python(code, place.through(copy=1) / "db") as two:
+        assert (one.wait(150), two.wait(150)) == (0, 0)
+    check = "sqlite3 db 'pragma integrity_check; select count(*) from t'"
+    assert sh(check, place.disk).split() == ["ok", "80"]
+
+
+def test_fio_verifies_random_unaligned_io(top):
+    report = sh(
+        "fio --name=job --size=6m --rw=randrw --bsrange=517-70001 --bs_unaligned --randseed=1 "
+        "--verify=crc32c --verify_fatal=1 --verify_state_save=0 --fallocate=none --numjobs=2",
+        top,
+    )
+    assert report.count("err= 0") == 2

@@ -1,0 +1,39 @@
+"""Small tools for tests that go through a mount."""
+
+import contextlib
+import errno
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+from tests.support.processes import spawn, stop
+
+
+def sh(script, cwd, seconds=120):
+    done = subprocess.run(
+        ["bash", "-ec", script], cwd=cwd, capture_output=True, text=True, timeout=seconds
+    )
+    assert (done.returncode, done.stderr) == (0, ""), done.stdout[-2000:]
+    return done.stdout
+
+
+@contextlib.contextmanager
+def fails_with(*codes):
+    with pytest.raises(OSError) as caught:
+        yield
+    assert errno.errorcode[caught.value.errno] in [errno.errorcode[code] for code in codes]
+
+
+@contextlib.contextmanager
+def python(code, *arguments):
+    """Another process, with pipes to talk through. It is ended with the block."""
+    words = [sys.executable, "-uc", textwrap.dedent(code), *arguments]
+    with spawn(
+        words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1
+    ) as process:
+        try:
+            yield process
+        finally:
+            stop(process)
