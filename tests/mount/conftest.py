@@ -1,96 +1,47 @@
-"""Servers and mounts for checks that take only a folder."""
+"""One fresh folder for each check, on every kind of server that it applies to."""
 
 import contextlib
+import functools
 import itertools
 from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
-from tests.support.mounts import mount_9p, mount_smb
-from tests.support.ninep_servers import Diod, Drawterm, P9fs
-from tests.support.samba import Samba
-
-SERVERS = {
-    "smb": Samba,
-    "smb1": lambda: Samba({"server min protocol": "NT1"}),
-    "diod": Diod,
-    "drawterm": Drawterm,
-    "p9fs": P9fs,
-    "p9fs.u": lambda: P9fs(dotu=True),
-}
-
-# What a protocol, or the one server that speaks it here, cannot do. docs/semantics.md says the same.
-_PLAIN = {
-    "links",
-    "symlinks",
-    "xattrs",
-    "locks",
-    "special",
-    "moves",
-    "space",
-    "subsecond",
-    "owners",
-}
-_P9FS = _PLAIN | {"read-write", "resize", "shared-opens"}
-GAPS = {
-    "local": set(),
-    "smb": {"modes", "special", "owners"},
-    "smb1": {"modes", "special", "owners"},
-    "diod": {"ranges"},
-    "drawterm": _PLAIN,
-    "p9fs": _P9FS,
-    "p9fs.u": _P9FS,
-}
+from tests.support.processes import wait_until
+from tests.support.sites import GAPS, Site
 
 _numbers = itertools.count()
 
 
 class Place(NamedTuple):
-    """One fresh folder: on the server's disk, and through a mount."""
-
-    kind: str
+    site: Site
+    # The folder on the server's disk.
     disk: Path
-    path: Path
-    world: "World"
+
+    @property
+    def kind(self):
+        return self.site.kind
+
+    @property
+    def path(self):
+        return self.through()
 
     def through(self, *options, copy=0):
-        """The same folder through another mount, which tests share."""
-        return self.world.mounted(self.kind, options, copy) / self.path.name
+        """The folder through a mount that checks share; another `copy` is another mount."""
+        path = _mounted(self.site, options, copy) / self.disk.name
+        # An earlier check may have left a listing that lacks the folder.
+        wait_until(path.exists, "the new folder", 70)
+        return path
 
 
-class World(contextlib.ExitStack):
-    def __init__(self, local):
-        super().__init__()
-        self._local, self._servers, self._mounts = local, {}, {}
-
-    def server(self, kind):
-        if kind not in self._servers:
-            self._servers[kind] = self.enter_context(SERVERS[kind]())
-        return self._servers[kind]
-
-    def mounted(self, kind, options=(), copy=0):
-        if kind == "local":
-            return self._local
-        if (kind, options, copy) not in self._mounts:
-            server = self.server(kind)
-            if kind.startswith("smb"):
-                mount = mount_smb(server, *options, *["vers=1.0"] * (kind == "smb1"))
-            else:
-                mount = mount_9p(server, *options)
-            path = self.enter_context(mount).path / getattr(server, "subfolder", "")
-            self._mounts[kind, options, copy] = path
-        return self._mounts[kind, options, copy]
-
-    def place(self, kind):
-        name = f"test{next(_numbers)}"
-        disk = (self._local if kind == "local" else self.server(kind).root) / name
-        disk.mkdir()
-        return Place(kind, disk, self.mounted(kind) / name, self)
+@functools.cache
+def _mounted(site, options, copy):
+    return site.folder(*options)
 
 
 def pytest_generate_tests(metafunc):
-    """`on(kinds)` names the servers for a test; `needs(features)` rules some out."""
+    """`on(kinds)` names the servers for a check; `needs(features)` rules some out."""
     if "place" in metafunc.fixturenames:
         on = metafunc.definition.get_closest_marker("on")
         needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
@@ -99,14 +50,17 @@ def pytest_generate_tests(metafunc):
 
 
 @pytest.fixture(scope="module")
-def world(tmp_path_factory):
-    with World(tmp_path_factory.mktemp("local")) as world:
-        yield world
+def site_of():
+    with contextlib.ExitStack() as cleanup:
+        yield functools.cache(lambda kind: cleanup.enter_context(Site(kind)))
 
 
 @pytest.fixture
-def place(world, request):
-    return world.place(request.param)
+def place(site_of, request):
+    site = site_of(request.param)
+    disk = site.disk / f"check{next(_numbers)}"
+    disk.mkdir()
+    return Place(site, disk)
 
 
 @pytest.fixture

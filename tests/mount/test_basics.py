@@ -101,7 +101,7 @@ def test_rename_noreplace(top):
     assert sh("cat b c", top) == "b\na\n"
 
 
-@pytest.mark.on("smb", "smb1", "diod", "drawterm")
+@pytest.mark.on("samba", "smb1", "diod", "drawterm")
 def test_a_folder_of_20000_entries(place):
     names = {f"entry-{number}" for number in range(20_000)}
     for name in names:
@@ -117,7 +117,7 @@ def test_removing_while_listing_misses_nothing(place):
     assert os.listdir(place.disk) == []
 
 
-@pytest.mark.on("smb", "smb1", "diod")
+@pytest.mark.on("samba", "smb1", "diod")
 def test_inode_numbers_are_distinct_and_stable(place):
     sh("mkdir d; touch a b d/a", place.path)
     numbers = "stat -c %i a b d d/a"
@@ -132,7 +132,7 @@ def test_a_preserved_mtime_stays(place, tmp_path):
     os.utime(tmp_path / "f", (1_000_000_000, 1_000_000_000))
     sh(f"cp -p {tmp_path}/f copied; rsync -t {tmp_path}/f synced", place.path)
     # Samba moves the time once more, two seconds after a write.
-    time.sleep(2.5 if place.kind.startswith("smb") else 0)
+    time.sleep(2.5 if place.kind in ("samba", "smb1") else 0)
     for folder in (place.disk, place.path):
         assert sh("stat -c %Y copied synced", folder).split() == ["1000000000"] * 2
 
@@ -162,7 +162,7 @@ def test_owners_and_special_files(place):
         assert sh("stat -c %u:%g f", folder) == "12:34\n"
 
 
-@pytest.mark.on("smb", "smb1")
+@pytest.mark.on("samba", "smb1")
 def test_chmod_and_chown_succeed_and_keep_only_read_only(top):
     modes = sh("touch f; chmod 600 f; chown 12 f; stat -c %a:%u f; chmod 444 f; stat -c %a f", top)
     assert modes.split() == ["755:0", "555"]

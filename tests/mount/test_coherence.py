@@ -5,13 +5,14 @@ import json
 import os
 import subprocess
 import time
+from contextlib import closing
 
 import pytest
 
 from tests.support.checks import fails_with, sh
 from tests.support.mounts import command
-from tests.support.other_client import OtherClient
 from tests.support.processes import wait_until
+from tests.support.smb_peer import READ, Peer
 
 LONG = ("actimeo=60", "closetimeo=60")
 
@@ -30,7 +31,7 @@ def prefetch(place, top):
     wait_until(lambda: status(top)["prefetched"] >= 7, "the prefetch")
 
 
-@pytest.mark.on("smb")
+@pytest.mark.on("samba")
 def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
     reader = place.through(*LONG)
     prefetch(place, reader)
@@ -40,12 +41,12 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
         assert (reader / f"f{number}").read_text() == text
 
 
-@pytest.mark.on("smb")
+@pytest.mark.on("samba")
 def test_a_cached_handle_is_in_no_other_clients_way(place):
     prefetch(place, place.through(*LONG))
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
-    with OtherClient(place.world.server("smb")) as client:
-        client.open(f"{place.path.name}\\f9", "rwd", "").close()
+    with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f9", sharing=0):
+        assert (place.disk / "f9").exists()
     place.path.rename(renamed := place.path.with_suffix(".moved"))
     assert sorted(os.listdir(place.disk.with_name(renamed.name))) == [
         "f2",
@@ -57,7 +58,7 @@ def test_a_cached_handle_is_in_no_other_clients_way(place):
     ]
 
 
-@pytest.mark.on("smb", "diod")
+@pytest.mark.on("samba", "diod")
 def test_edits_on_the_servers_disk_show_within_the_timeout(place, top):
     prefetch(place, top)
     assert not (top / "new").exists()
@@ -73,7 +74,7 @@ def test_edits_on_the_servers_disk_show_within_the_timeout(place, top):
     assert sh("ls; cat f*", top) == sh("ls; cat f*", place.disk)
 
 
-@pytest.mark.on("smb", "diod")
+@pytest.mark.on("samba", "diod")
 def test_actimeo_0_and_cache_none_show_changes_at_once(place):
     top = place.through("actimeo=0", "cache=none")
     for text in ("one", "second"):
@@ -82,7 +83,7 @@ def test_actimeo_0_and_cache_none_show_changes_at_once(place):
         assert sh("ls; cat f", top) == sh("ls; cat f", place.disk)
 
 
-@pytest.mark.on("smb")
+@pytest.mark.on("samba")
 def test_cp_within_a_share_copies_on_the_server(place, top):
     (place.disk / "f").write_bytes(os.urandom(5 << 20))
     before = status(top)
@@ -92,11 +93,10 @@ def test_cp_within_a_share_copies_on_the_server(place, top):
     assert sh("cmp f g", place.disk) == ""
 
 
-@pytest.mark.on("smb", "smb1")
+@pytest.mark.on("samba", "smb1")
 def test_another_clients_deny_mode_is_ebusy(place):
     (place.disk / "f").touch()
-    with OtherClient(place.world.server(place.kind)) as client:
-        client.open(f"{place.path.name}\\f", "r", "r")
+    with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f", READ, READ):
         (place.path / "f").read_bytes()
         for action in ((place.path / "f").unlink, lambda: (place.path / "f").write_text("x")):
             with fails_with(errno.EBUSY):

@@ -4,32 +4,18 @@ import errno
 import fcntl
 import os
 import signal
-import struct
+import subprocess
+from contextlib import closing
 
 import pytest
 from smbprotocol.exceptions import SMBResponseException
 
+from tests.differential.locks import is_free, set_lock
 from tests.support.checks import fails_with, python
-from tests.support.other_client import OtherClient
 from tests.support.processes import wait_until
+from tests.support.smb_peer import Peer, lock
 
 pytestmark = pytest.mark.needs("locks")
-
-FLOCK = "hhqqi4x"
-
-
-def set_lock(file, kind, start=0, length=0):
-    """An open file description's lock, so that one process can be several owners."""
-    try:
-        fcntl.fcntl(file, fcntl.F_OFD_SETLK, struct.pack(FLOCK, kind, 0, start, length, 0))
-    except BlockingIOError:
-        return False
-    return True
-
-
-def is_free(file, kind, start, length):
-    answer = fcntl.fcntl(file, fcntl.F_OFD_GETLK, struct.pack(FLOCK, kind, 0, start, length, 0))
-    return struct.unpack(FLOCK, answer)[0] == fcntl.F_UNLCK
 
 
 @pytest.fixture
@@ -112,7 +98,7 @@ def test_ctrl_c_ends_a_wait_and_leaves_no_lock(pair):
     """
     with python(code, two.name) as waiter:
         assert waiter.stdout.readline() == "waiting\n"
-        with pytest.raises(Exception, match="timed out"):
+        with pytest.raises(subprocess.TimeoutExpired):
             waiter.wait(0.3)
         waiter.send_signal(signal.SIGINT)
         assert waiter.stdout.readline() == "interrupted\n"
@@ -120,7 +106,7 @@ def test_ctrl_c_ends_a_wait_and_leaves_no_lock(pair):
         wait_until(lambda: set_lock(one, fcntl.F_WRLCK), "the lock to be free")
 
 
-@pytest.mark.on("smb", "diod")
+@pytest.mark.on("samba", "diod")
 def test_nobrl_keeps_locks_local(place, pair):
     local = place.through("nobrl") / "f"
     with local.open("r+b") as one, local.open("r+b") as two:
@@ -128,14 +114,13 @@ def test_nobrl_keeps_locks_local(place, pair):
         assert set_lock(pair[0], fcntl.F_WRLCK)
 
 
-@pytest.mark.on("smb", "smb1")
+@pytest.mark.on("samba", "smb1")
 def test_against_another_smb_client(place, pair):
-    with OtherClient(place.world.server(place.kind)) as client:
-        theirs = client.open(f"{place.path.name}\\f", "rw", "rwd")
+    with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f") as theirs:
         assert set_lock(pair[0], fcntl.F_WRLCK, 0, 10)
         with pytest.raises(SMBResponseException):
-            client.lock(theirs, 5, 1)
-        client.lock(theirs, 50, 2**63 - 50)
+            lock(theirs, 5, 1)
+        lock(theirs, 50, 2**63 - 50)
         assert not set_lock(pair[0], fcntl.F_RDLCK, 60, 1)
         with fails_with(errno.EAGAIN):
             fcntl.flock(pair[1], fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -9,8 +9,8 @@ from tests.support.checks import fails_with, sh
 
 COMPOSED, DECOMPOSED = "caf\u00e9", "cafe\u0301"
 TWINS = [one + two for one in ("\u30d4", "\u30d2\u309a") for two in ("\u30d7", "\u30d5\u309a")]
-everywhere = pytest.mark.on("smb", "smb1", "diod", "drawterm")
-on_smb = pytest.mark.on("smb", "smb1")
+everywhere = pytest.mark.on("samba", "smb1", "diod", "drawterm")
+on_smb = pytest.mark.on("samba", "smb1")
 
 
 @everywhere
@@ -38,7 +38,7 @@ def test_twins_are_all_listed_and_each_opens_its_own(place, options):
     assert [(top / name).read_text() for name in TWINS] == TWINS
 
 
-@pytest.mark.on("smb", "diod")
+@pytest.mark.on("samba", "diod")
 @pytest.mark.parametrize(
     ("form", "wanted", "other"), [("nfc", COMPOSED, DECOMPOSED), ("nfd", DECOMPOSED, COMPOSED)]
 )
@@ -53,7 +53,7 @@ def test_normalize_lists_and_creates_in_one_form_but_spares_macos_ranges(
     assert (place.disk / f"new{wanted}{spared}").exists()
 
 
-@pytest.mark.on("smb", "diod")
+@pytest.mark.on("samba", "diod")
 def test_normalize_none_is_exact(place):
     (place.disk / DECOMPOSED).touch()
     assert not (place.through("normalize=none") / COMPOSED).exists()

@@ -6,7 +6,7 @@ import pytest
 
 from tests.support.checks import python, sh
 
-pytestmark = pytest.mark.on("smb", "smb1", "diod")
+pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
 SOURCE = """
 mkdir -p tree/sub; cd tree; for n in $(seq 25); do seq $((n * 99)) > sub/file$n; done

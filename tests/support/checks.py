@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import subprocess
 import sys
 import textwrap
@@ -29,7 +30,7 @@ def fails_with(*codes):
 @contextlib.contextmanager
 def python(code, *arguments):
     """Another process, with pipes to talk through. It is ended with the block."""
-    words = [sys.executable, "-uc", textwrap.dedent(code), *arguments]
+    words = [sys.executable, "-uc", "import os, sys\n" + textwrap.dedent(code), *arguments]
     with spawn(
         words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True, bufsize=1
     ) as process:
@@ -37,3 +38,20 @@ def python(code, *arguments):
             yield process
         finally:
             stop(process)
+
+
+@contextlib.contextmanager
+def opened(path, flags=os.O_RDWR | os.O_CREAT):
+    descriptor = os.open(path, flags, 0o644)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)
+
+
+def contents(folder):
+    """Each name in a tree, with a file's bytes or a folder's own contents."""
+    return {
+        path.name: contents(path) if path.is_dir() else path.read_bytes()
+        for path in folder.iterdir()
+    }

@@ -1,0 +1,1 @@
+"""The same random operations on a mount and on a local folder."""

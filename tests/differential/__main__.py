@@ -1,0 +1,86 @@
+"""Run the differential testers on mounts of yours, or on throwaway servers."""
+
+import argparse
+import contextlib
+import functools
+import getpass
+import os
+import random
+import time
+from pathlib import Path
+
+from hypothesis import HealthCheck, seed, settings
+from hypothesis.stateful import run_state_machine_as_test
+
+from tests.differential.files import Files
+from tests.differential.locks import Locks
+from tests.differential.names import Names
+from tests.differential.sharing import Sharing
+from tests.support.isolation import isolate
+from tests.support.sites import GAPS, SMB, Site
+from tests.support.smb_peer import Peer
+
+TESTERS = ["files", "names", "locks", "sharing"]
+BATCH = settings(
+    max_examples=20, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+
+
+def parse():
+    parser = argparse.ArgumentParser("scripts/difftest", description=__doc__)
+    where = parser.add_mutually_exclusive_group(required=True)
+    where.add_argument("--server", choices=GAPS, help="start this server and mount it (as root)")
+    where.add_argument("--mount", type=Path, help="a folder on a mount; work goes in subfolders")
+    add = parser.add_argument
+    add("--second", type=Path, help="the same folder on another mount, for locks")
+    add("--whole-file", action="store_true", help="the server locks only whole files")
+    add("--peer", nargs=4, metavar=("HOST", "PORT", "SHARE", "USER"),
+        help="the share at --mount, for sharing; the password is $PASSWD or asked for")  # fmt: skip
+    add("--tester", action="append", choices=TESTERS, help="default: all that apply")
+    add("--seconds", type=float, default=60, help="for each tester (60)")
+    add("--seed", type=int, default=random.randrange(10**9))
+    arguments = parser.parse_args()
+    for folder in (arguments.mount, arguments.second):
+        if folder and not folder.is_dir():
+            parser.error(f"{folder} is not a folder")
+    return arguments
+
+
+def prepare(arguments, stack):
+    root, second, whole_file, peer = arguments.mount, arguments.second, arguments.whole_file, None
+    if kind := arguments.server:
+        isolate()
+        site = stack.enter_context(Site(kind))
+        root, whole_file = site.folder(), "ranges" in GAPS[kind]
+        second = None if "locks" in GAPS[kind] else site.folder()
+        peer = Peer.of(site.server) if kind in SMB else None
+    elif arguments.peer:
+        host, port, share, user = arguments.peer
+        peer = Peer(host, int(port), share, user, os.environ.get("PASSWD") or getpass.getpass())
+    testers = {"files": functools.partial(Files, root), "names": functools.partial(Names, root)}
+    if second:
+        testers["locks"] = functools.partial(Locks, root, second, whole_file)
+    if peer:
+        stack.callback(peer.close)
+        testers["sharing"] = functools.partial(Sharing, root, peer)
+    return testers
+
+
+def main():
+    arguments = parse()
+    with contextlib.ExitStack() as stack:
+        testers = prepare(arguments, stack)
+        for name in arguments.tester or testers:
+            if name not in testers:
+                raise SystemExit(f"{name} needs --second or --peer, or another --server")
+            end, batches = time.monotonic() + arguments.seconds, 0
+            while not batches or time.monotonic() < end:
+                print(f"{name}: --seed {arguments.seed + batches}", flush=True)
+                machine = seed(arguments.seed + batches)(lambda name=name: testers[name]())
+                run_state_machine_as_test(machine, settings=BATCH)
+                batches += 1
+            print(f"{name}: no difference in {batches} batches of {BATCH.max_examples} sequences")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Runs the parsers listed in tests/fuzz_targets on damaged input."""

@@ -1,0 +1,145 @@
+"""Mounts whose link or server fails."""
+
+import errno
+import fcntl
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+
+from tests.differential.locks import set_lock
+from tests.support.checks import fails_with, opened, python
+from tests.support.processes import wait_until
+from tests.support.sites import Site
+
+
+@pytest.fixture(params=["samba", "diod"])
+def kind(request):
+    return request.param
+
+
+@pytest.fixture
+def own(kind):
+    with Site(kind) as site:
+        (site.disk / "f").write_bytes(b"old")
+        yield site
+
+
+@pytest.fixture
+def relay(own):
+    return own.relay()
+
+
+@pytest.mark.parametrize("fault", ["reset", "restart"])
+def test_open_files_survive(own, relay, fault):
+    with opened(own.mount(relay=relay).path / "f") as file:
+        os.pwrite(file, b"1", 3)
+        if fault == "reset":
+            relay.reset()
+        else:
+            own.server.kill()
+            own.start_server()
+        os.pwrite(file, b"2", 4)
+        os.fsync(file)
+        assert os.pread(file, 9, 0) == (own.disk / "f").read_bytes() == b"old12"
+
+
+def test_a_file_replaced_meanwhile_is_stale(own):
+    with fails_with(errno.ESTALE), opened(own.folder() / "f") as file:
+        own.server.kill()
+        (own.disk / "new").write_bytes(b"new")
+        os.rename(own.disk / "new", own.disk / "f")
+        own.start_server()
+        os.pwrite(file, b"x", 0)
+        os.fsync(file)
+    assert (own.disk / "f").read_bytes() == b"new"
+
+
+def test_soft_fails_and_recovers(own, relay):
+    root = own.mount("timeo=2", relay=relay).path
+    relay.black_hole()
+    with fails_with(errno.EIO, errno.ETIMEDOUT, errno.EHOSTDOWN):
+        (root / "f").read_bytes()
+    relay.resume()
+    wait_until(lambda: os.path.exists(root / "f"), "the mount to recover", 60)
+    assert (root / "f").read_bytes() == b"old"
+
+
+def test_hard_waits(own):
+    root = own.folder("hard", "timeo=1")
+    own.server.kill()
+    with python("print(open(sys.argv[1]).read())", root / "f") as reader:
+        time.sleep(2.5)
+        assert reader.poll() is None
+        own.start_server()
+        assert reader.stdout.read() == "old\n"
+
+
+@pytest.mark.parametrize("mode", ["soft", "hard"])
+def test_a_wait_for_the_server_can_be_interrupted(own, mode):
+    root = own.folder(mode, "timeo=120")
+    own.server.kill()
+    code = "import signal; signal.signal(2, signal.SIG_DFL); print(); open(sys.argv[1]).read()"
+    with python(code, root / "f") as reader:
+        reader.stdout.readline()
+        time.sleep(0.3)
+        reader.send_signal(signal.SIGINT)
+        assert reader.wait(20) == -signal.SIGINT
+
+
+def test_a_writer_on_a_hard_mount_can_be_killed(own):
+    root = own.folder("hard")
+    code = (
+        "f = os.open(sys.argv[1], 1); print(); input(); os.write(f, b'new'); print(); os.fsync(f)"
+    )
+    with python(code, root / "f") as writer:
+        writer.stdout.readline()
+        own.server.kill()
+        print(file=writer.stdin, flush=True)
+        time.sleep(0.5)
+        writer.kill()
+        try:
+            assert writer.wait(20) == -signal.SIGKILL
+        finally:
+            own.start_server()
+    assert (root / "f").read_bytes() in (b"old", b"new")
+
+
+def test_io_fails_after_a_lock_was_lost(own, relay):
+    root = own.mount(relay=relay).path
+    with fails_with(errno.EIO, errno.ENOLCK, errno.ESTALE), opened(root / "f") as file:
+        assert set_lock(file, fcntl.F_WRLCK)
+        own.server.kill()
+        own.start_server()
+        os.pwrite(file, b"bad", 0)
+        os.fsync(file)
+    assert (root / "f").read_bytes() == b"old"
+
+
+def test_a_full_disk_is_reported(kind, tmp_path):
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", tmp_path], check=True)
+    try:
+        with Site(kind, parent=tmp_path) as site:
+            root = site.folder()
+            with fails_with(errno.ENOSPC), opened(root / "big") as file:
+                for _ in range(400):
+                    os.write(file, b"x" * 65536)
+            os.unlink(root / "big")
+            wait_until(lambda: not os.listdir(site.disk), "the space to come back")
+            (root / "small").write_text("fits")
+            assert (site.disk / "small").read_text() == "fits"
+    finally:
+        subprocess.run(["umount", "-l", tmp_path], check=True)
+
+
+def test_unmounting_without_the_server_names_unsent_files(own):
+    mount = own.mount("timeo=2")
+    with pytest.raises(OSError), opened(mount.path / "precious") as file:
+        os.write(file, b"first")
+        os.fsync(file)
+        own.server.kill()
+        os.write(file, b"unsent")
+    mount.unmount()
+    assert "precious" in mount.log

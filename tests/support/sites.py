@@ -1,0 +1,83 @@
+"""Each kind of server with its mounts, and what its protocol cannot do."""
+
+import contextlib
+import ctypes
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from tests.support import ninep_servers
+from tests.support.mounts import mount_9p, mount_smb
+from tests.support.relay import Relay
+from tests.support.samba import Samba
+
+# What a protocol, or the one server that speaks it here, cannot do. See docs/semantics.md.
+_PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond", "owners"}
+_P9FS = _PLAIN | {"read-write", "resize"}
+GAPS = {
+    "local": set(),
+    "samba": {"modes", "special", "owners"},
+    "smb1": {"modes", "special", "owners"},
+    "diod": {"ranges"},
+    "drawterm": _PLAIN,
+    "p9fs": _P9FS,
+    "p9fs.u": _P9FS,
+}
+CLONE_FILES = 0x400
+SMB = ("samba", "smb1")
+# Samba holds back each sharing violation for a second on SMB1, unless told otherwise.
+_SMB1_SETTINGS = {"server min protocol": "NT1", "smbd:sharedelay": 1000}
+
+
+def _server(kind, parent):
+    if kind in SMB:
+        return Samba(_SMB1_SETTINGS if kind == "smb1" else {}, parent=parent)
+    if kind == "diod":
+        return ninep_servers.Diod(parent=parent)
+    if kind == "drawterm":
+        return ninep_servers.Drawterm()
+    return ninep_servers.P9fs(dotu=kind == "p9fs.u")
+
+
+class Site(contextlib.ExitStack):
+    """A server whose own folder is `disk`. Leaving it ends the mounts, then the server."""
+
+    def __init__(self, kind, parent=None):
+        super().__init__()
+        self.kind, self._parent = kind, parent
+
+    def __enter__(self):
+        if self.kind == "local":
+            self.disk = Path(self.enter_context(tempfile.TemporaryDirectory()))
+        else:
+            self.server = self.enter_context(_server(self.kind, self._parent))
+            self.disk = self.server.root
+            self._starter = self.enter_context(ThreadPoolExecutor(1))
+            assert self._starter.submit(ctypes.CDLL(None).unshare, CLONE_FILES).result() == 0
+        return self
+
+    def start_server(self):
+        """Start it again, from a thread that shares none of the descriptors opened since.
+
+        A child closes what it inherits, and closing a file on a mount waits for the server.
+        """
+        self._starter.submit(self.server.start).result()
+
+    def relay(self):
+        return self.enter_context(Relay(self.server.port))
+
+    def mount(self, *options, relay=None):
+        port = (relay or self.server).port
+        if self.kind not in SMB:
+            address = relay and f"tcp!127.0.0.1!{port}"
+            return self.enter_context(mount_9p(self.server, *options, address=address))
+        if self.kind == "smb1":
+            options += ("vers=1.0",)
+        source = f"//127.0.0.1:{port}/share"
+        return self.enter_context(mount_smb(self.server, *options, source=source))
+
+    def folder(self, *options):
+        """`disk`, through a new mount."""
+        if self.kind == "local":
+            return self.disk
+        return self.mount(*options).path / getattr(self.server, "subfolder", "")
