@@ -76,9 +76,9 @@ async def _neighborhood(settings: SmbSettings, as_json: bool, elect: bool) -> st
     if not servers and not workgroups:
         return "No server answered. If you know one, try `smbfuse browse //host`."
     rows = [("Server", "Workgroup", "Address", "Found by", "Comment")]
-    for name, workgroup, comment, addresses, port, sources in servers:
+    for name, workgroup, comment, addresses, port, found_by in servers:
         address = "".join(addresses[:1]) + (f" port {port}" if port else "")
-        rows.append((name, workgroup, address, ",".join(sources), comment))
+        rows.append((name, workgroup, address, ",".join(found_by), comment))
     tables: list[Sequence[Sequence[str]]] = [rows, [("Workgroup", "Master"), *workgroups]]
     return "\n\n".join(_table(table) for table in tables if len(table) > 1)
 

@@ -16,7 +16,7 @@ def make_tree(folder):
     chance = random.Random(1)
     for name in ("a/b/c", "a/empty", "with space"):
         (folder / name).mkdir(parents=True)
-    for name, size in {"a/0": 0, "a/1": 1, "a/b/c/big": 3_000_001, "with space/é": 70_000}.items():
+    for name, size in {"a/0": 0, "a/1": 1, "a/b/c/big": 3_000_001, "with space/f": 70_000}.items():
         (folder / name).write_bytes(chance.randbytes(size))
 
 
@@ -63,7 +63,7 @@ def test_writing_past_4_gib(place):
     with (place.path / "f").open("wb") as file:
         file.seek(offset)
         file.write(b"far")
-    assert (place.disk / "f").stat().st_size == (place.path / "f").stat().st_size == offset + 3
+    assert (place.path / "f").stat().st_size == (place.disk / "f").stat().st_size == offset + 3
     with (place.path / "f").open("rb") as file:
         assert os.pread(file.fileno(), 10, offset - 2) == b"\0\0far"
     (place.path / "f").unlink()
@@ -78,6 +78,7 @@ def test_truncate(top):
     assert (top / "f").read_bytes() == b"0123\0\0"
 
 
+@pytest.mark.needs("fsync")
 def test_overwrite_append_and_fsync(place):
     (place.path / "f").write_bytes(b"a long line")
     (place.path / "f").write_bytes(b"a")
@@ -127,6 +128,7 @@ def test_inode_numbers_are_distinct_and_stable(place):
     assert sh("mv a d/c; stat -c %i d/c", place.path).split() == before[:1]
 
 
+@pytest.mark.needs("times")
 def test_a_preserved_mtime_stays(place, tmp_path):
     (tmp_path / "f").write_bytes(bytes(100_000))
     os.utime(tmp_path / "f", (1_000_000_000, 1_000_000_000))

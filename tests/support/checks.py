@@ -16,7 +16,7 @@ def sh(script, cwd, seconds=120):
     done = subprocess.run(
         ["bash", "-ec", script], cwd=cwd, capture_output=True, text=True, timeout=seconds
     )
-    assert (done.returncode, done.stderr) == (0, ""), done.stdout[-2000:]
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr + done.stdout[-2000:]
     return done.stdout
 
 

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import shutil
+import signal
 import socket
 import subprocess
 import sys
@@ -82,28 +83,46 @@ class P9fs(_Server):
 
 
 class Drawterm(_Server):
+    """A `Bridge` in a process of its own. In this one, a call that holds the GIL while it waits
+    for the mount, as a fork or a page fault does, would stop the threads that serve it."""
+
+    # drawterm creates files only below its top folder.
+    subfolder = "root/tree"
+
+    def __init__(self):
+        super().__init__()
+        self._auth_port = free_port()
+        self.options = login_options(self.home, f"127.0.0.1:{self._auth_port}")
+
+    def command(self):
+        code = f"import sys; sys.path.insert(0, {str(Path(__file__).parents[2])!r}); "
+        code += f"from {__name__} import serve_bridge; serve_bridge(*sys.argv[1:])"
+        return [sys.executable, "-c", code, self.home, self.port, self._auth_port]
+
+
+def login_options(folder, auth_server):
+    credentials = folder / "credentials"
+    credentials.touch(0o600)
+    credentials.write_text(f"username={USER}\npassword={PASSWORDS[USER]}\n")
+    return f"credentials={credentials}", f"authsrv={auth_server}"
+
+
+def serve_bridge(folder, port, auth_port):
+    with Bridge(folder, port=int(port), auth_port=int(auth_port)):
+        signal.pause()
+
+
+class Bridge(contextlib.ExitStack):
     """Plan 9's own file server, behind a login. It is drawterm that dials, once for each client."""
 
-    def __init__(self, side=None, drawterm_side=None):
+    def __init__(self, folder, side=None, drawterm_side=None, port=0, auth_port=0):
         super().__init__()
-        self.side = side or ServerSide()
-        self.drawterm_side = drawterm_side or ServerSide()
-        # It creates files only below its top folder.
-        self.subfolder = "root/tree"
-        self.credentials = self.home / "credentials"
-        self.credentials.touch(0o600)
-        self.credentials.write_text(f"username={USER}\npassword={PASSWORDS[USER]}\n")
-        self._cleanup = contextlib.ExitStack()
-
-    def start(self):
-        self.auth_server = self._cleanup.enter_context(AuthServer())
-        self._secstore = self._cleanup.enter_context(Listener(lambda connection: None))
-        self.gate = self._cleanup.enter_context(Gate(self.dial, self.side))
-        self.port, self.address = self.gate.port, self.gate.address
-        self.options = f"credentials={self.credentials}", f"authsrv={self.auth_server.address}"
-
-    def kill(self):
-        self._cleanup.close()
+        self.home = folder
+        self.side, self.drawterm_side = side or ServerSide(), drawterm_side or ServerSide()
+        self.auth_server = self.enter_context(AuthServer(port=auth_port))
+        self._secstore = self.enter_context(Listener(lambda connection: None))
+        self.gate = self.enter_context(Gate(self.dial, self.side, port))
+        self.address = self.gate.address
 
     @contextlib.contextmanager
     def dial(self):
@@ -115,9 +134,11 @@ class Drawterm(_Server):
             ]  # fmt: skip
             environment = os.environ | {"PASS": PASSWORDS[USER], "NAMESPACE": "/nonexistent"}
             # What is written to this process's input comes out of /dev/cons.
-            self.console = spawn(words, env=environment, stdin=subprocess.PIPE, bufsize=0, **QUIET)
-            cleanup.callback(stop, self.console)
-            self._cleanup.callback(stop, self.console)
+            self.console = subprocess.Popen(
+                words, env=environment, stdin=subprocess.PIPE, bufsize=0, **QUIET
+            )
+            cleanup.callback(self.console.wait)
+            cleanup.callback(self.console.kill)
             listener.settimeout(20)
             connection = cleanup.enter_context(listener.accept()[0])
             connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -39,10 +39,12 @@ def message(kind, tag, body=b""):
 class Listener:
     """Runs `serve` in a thread for each connection, on loopback or on a Unix socket."""
 
-    def __init__(self, serve=None, path=None):
+    def __init__(self, serve=None, path=None, port=0):
         self.serve = serve or self.serve
         family = socket.AF_UNIX if path else socket.AF_INET
-        self._socket = socket.create_server(str(path) if path else ("127.0.0.1", 0), family=family)
+        self._socket = socket.create_server(
+            str(path) if path else ("127.0.0.1", port), family=family
+        )
         self.port = None if path else self._socket.getsockname()[1]
         self.address = f"unix!{path}" if path else f"tcp!127.0.0.1!{self.port}"
         self.connections = []
@@ -160,8 +162,8 @@ class ServerSide:
 class Gate(Listener):
     """Puts a login in front of a 9P2000 server that has none. `dial` is a context manager."""
 
-    def __init__(self, dial, side):
-        super().__init__()
+    def __init__(self, dial, side, port=0):
+        super().__init__(port=port)
         self._dial, self.side = dial, side
 
     def serve(self, client):

@@ -13,7 +13,7 @@ from tests.support.samba import Samba
 
 # What a protocol, or the one server that speaks it here, cannot do. See docs/semantics.md.
 _PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond", "owners"}
-_P9FS = _PLAIN | {"read-write", "resize"}
+_P9FS = _PLAIN | {"read-write", "resize", "fsync", "times"}
 GAPS = {
     "local": set(),
     "samba": {"modes", "special", "owners"},

@@ -1,0 +1,86 @@
+# Sourced by the scripts. Installs what they need, and runs them in private namespaces.
+set -euo pipefail
+project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
+python=$project/.venv/bin/python
+export PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
+
+BUILD_PACKAGES=(fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
+SERVER_PACKAGES=(samba diod iproute2)
+TEST_PACKAGES=(
+    samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git man-db hostname
+    krb5-kdc krb5-admin-server krb5-user libkrb5-dev
+)
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+is_installed() {
+    [ "$(dpkg-query -W -f '${db:Status-Status}' "$1" 2>/dev/null)" = installed ]
+}
+
+enabled_services() {
+    find /etc/systemd/system /etc/rc?.d -type l 2>/dev/null | sort || true
+}
+
+# Debian starts and enables a service as it installs it. The servers here are only ever run by hand.
+install_without_services() {
+    local policy=/usr/sbin/policy-rc.d
+    before=$(enabled_services)
+    if [ ! -e $policy ]; then
+        printf '#!/bin/sh\nexit 101\n' | as_root install -m 755 /dev/stdin $policy
+        trap 'as_root rm -f /usr/sbin/policy-rc.d; disable_new_services' EXIT
+    else
+        trap disable_new_services EXIT
+    fi
+    as_root apt-get update -qq
+    as_root env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends -o Dpkg::Use-Pty=0 "$@" >/dev/null
+}
+
+disable_new_services() {
+    local link
+    comm -13 <(echo "$before") <(enabled_services) | while read -r link; do
+        case $link in
+            /etc/systemd/*) as_root rm -f "$link" ;;
+            */S[0-9][0-9]*) as_root mv "$link" "$(dirname "$link")/K$(basename "$link" | cut -c2-)" ;;
+        esac
+    done
+}
+
+need_packages() {
+    local missing=() package
+    command -v dpkg-query >/dev/null || { echo "$0: this needs Debian 12 or 13" >&2; exit 1; }
+    for package in "$@"; do is_installed "$package" || missing+=("$package"); done
+    [ ${#missing[@]} -gt 0 ] || return 0
+    echo "Installing Debian packages, with no service started or enabled: ${missing[*]}" >&2
+    (install_without_services "${missing[@]}")
+}
+
+# need_python EXTRAS: the project, editable, in .venv.
+need_python() {
+    local stamp=$project/.venv/installed-$1 wanted
+    wanted=$(cd "$project" && cat pyproject.toml setup.py smbfuse/fuse/tap.c <(pwd) | sha256sum)
+    if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G "$project/smbfuse/fuse/_tap*.so" >/dev/null; then
+        echo "Installing smbfuse and its Python packages into $project/.venv" >&2
+        [ -x "$python" ] || /usr/bin/python3 -m venv "$project/.venv"
+        "$python" -m pip install -q -e "$project${1:+[$1]}"
+        # It asks for packages that its server does not use.
+        [ -z "$1" ] || "$python" -m pip install -q --no-deps p9fs==0.0.4
+        echo "$wanted" >"$stamp"
+    fi
+    # As in an installed package; else every mount would first compile it.
+    "$python" -m compileall -q "$project/smbfuse" "$project/ninep"
+}
+
+need_test_tools() {
+    # From Debian 13 on, the package wsdd holds only the program, and another the service.
+    need_packages "${BUILD_PACKAGES[@]}" "${SERVER_PACKAGES[@]}" "${TEST_PACKAGES[@]}" wsdd "$@"
+    need_python dev,kerberos
+}
+
+# As root, in a PID namespace, so that no server or daemon outlives the command.
+run_contained() {
+    as_root env PYTHONPATH="$project" PYTHONDONTWRITEBYTECODE=1 \
+        unshare --pid --fork --mount-proc --kill-child bash -c '"$@"; exit' - "$@"
+}
