@@ -35,7 +35,9 @@ def main():
                     return "demo: that step failed"
             if sys.stdin.isatty():
                 print("\nHere is a root shell beside both mounts. Leave it to clean up.")
-                subprocess.run(["bash", "--norc", "+m"], cwd=home, env=os.environ | {"PS1": "demo# "})
+                subprocess.run(
+                    ["bash", "--norc", "+m"], cwd=home, env=os.environ | {"PS1": "demo# "}
+                )
         finally:
             for name in ("smb", "9p"):
                 subprocess.run(["umount", "-l", Path(home, name)], capture_output=True)

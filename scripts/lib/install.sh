@@ -84,3 +84,17 @@ run_contained() {
     as_root env PYTHONPATH="$project" PYTHONDONTWRITEBYTECODE=1 \
         unshare --pid --fork --mount-proc --kill-child bash -c '"$@"; exit' - "$@"
 }
+
+# One test mounts py9p's server, which runs only on Python 2.7, and skips where that is missing.
+need_py9p() {
+    local old
+    [ ! -d "$project/.venv/py9p" ] || return 0
+    for old in python2.7 ~/.pyenv/versions/2.7*/bin/python; do
+        if "$old" -m pip --version >/dev/null 2>&1; then
+            echo "Installing py9p into $project/.venv/py9p" >&2
+            "$old" -m pip install -q --target "$project/.venv/py9p" \
+                py9p==1.0.8 pycryptodome
+            return
+        fi
+    done
+}

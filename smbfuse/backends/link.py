@@ -99,10 +99,11 @@ class Link(Generic[S]):
             await self._watch(session)
         pause = _FIRST_PAUSE
         while not self._rejected:
-            began = trio.current_time()
+            began, before = trio.current_time(), self.reconnects
             await self._reconnect()
-            if trio.current_time() - began > _LONGEST_PAUSE:
-                pause = _FIRST_PAUSE
+            if self.reconnects > before:
+                # A server that takes the login and then hangs up must not be hammered.
+                pause = _FIRST_PAUSE if trio.current_time() - began > pause else min(pause, 1.0)
             await self._back_off(pause)
             pause = min(pause * 2, _LONGEST_PAUSE)
 

@@ -110,7 +110,7 @@ class Operations(pyfuse3.Operations):
     @query
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         node = self._node(inode)
-        await self._system.attributes.refresh(node)
+        await self._system.attributes.refresh_for_kernel(node)
         return self._attributes(node)
 
     @change

@@ -25,7 +25,7 @@ def entry(
     reply = pyfuse3.EntryAttributes()
     reply.st_ino = node.number
     reply.entry_timeout = lifetime
-    reply.attr_timeout = attributes.lifetime(node, now)
+    reply.attr_timeout = attributes.kernel_lifetime(node, now)
     reply.st_mode = mode & 0xFFFF if stat.S_IFMT(mode & 0xFFFF) in _KINDS else _as_file(mode)
     reply.st_nlink = links if links < _MAX_32 else 1
     reply.st_uid = uid if 0 <= uid < _MAX_32 else _NOBODY

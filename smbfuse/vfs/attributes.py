@@ -20,9 +20,24 @@ class Attributes:
         self._has_modes = context.backend.capabilities.modes
 
     def lifetime(self, node: Inode, now: float) -> float:
-        """For how much longer the attributes may be believed, by us or by the kernel."""
+        """For how much longer the attributes may be believed."""
         timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
         return max(0.0, node.fetched_at + timeout - now)
+
+    def kernel_lifetime(self, node: Inode, now: float) -> float:
+        """No longer than its pages are good for, so that the kernel asks again in time."""
+        lifetime = self.lifetime(node, now)
+        if node.content is None or not node.content.users:
+            return lifetime
+        return max(0.0, min(lifetime, node.content.pages_expire_at - now))
+
+    async def refresh_for_kernel(self, node: Inode) -> None:
+        """For getattr alone: in other requests the kernel may hold locks that dropping needs."""
+        await self.refresh(node)
+        content, now = node.content, trio.current_time()
+        if content is not None and content.users and content.pages_expire_at <= now:
+            content.pages_expire_at = now + self._settings.file_timeout
+            await self._context.kernel.drop_data(node.number)
 
     def is_fresh(self, node: Inode) -> bool:
         return self.lifetime(node, trio.current_time()) > 0

@@ -162,6 +162,8 @@ class Capabilities:
     unlinks_open_files: bool = False
     # An open handle can make another client's request fail, unless it has a lease.
     opens_block_others: bool = False
+    # While a file is open, an edit on the server's own disk does not move the times it shows.
+    times_freeze: bool = False
     # A walk or a read may have side effects, so `prefetch=auto` is off.
     side_effects: bool = False
     atomic_append: bool = False

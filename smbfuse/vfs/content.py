@@ -2,6 +2,7 @@
 
 import errno
 import logging
+import math
 import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -55,6 +56,8 @@ class Content:
         self._locks: FileLocks | None = None
         self.lease_key = lease_key
         self.may_lease = True
+        # When the kernel's pages must go, where attributes cannot tell whether they are current.
+        self.pages_expire_at = math.inf
         self.node: Inode
         self.users: set[OpenFile] = set()
         self.handles: list[Handle] = []

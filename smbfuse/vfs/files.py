@@ -124,10 +124,12 @@ class Files:
             with trio.move_on_after(_PATIENCE_FOR_PREFETCH):
                 while content.opening:
                     await content.progress.wait()
-        if content.idle is not None and not self._attributes.is_fresh(node):
-            await self._attributes.refresh(node)
         idle = content.idle
-        if idle is None or not node.has_name or not self._may_idle(idle.handle):
+        if idle is None:
+            return None
+        is_current = trio.current_time() < idle.expires_at and self._attributes.is_fresh(node)
+        if not (is_current and node.has_name and self._may_idle(idle.handle)):
+            content.close_idle()
             return None
         content.idle = None
         self._context.statistics.cache_hits += 1
@@ -209,10 +211,19 @@ class Files:
         )
         opened.bypasses_page_cache = uncached or self._prefers_direct(handle)
         version = stamp(node.attr), b""
-        opened.keeps_page_cache = trusted and node.cached == version
+        is_current = trio.current_time() < content.pages_expire_at
+        opened.keeps_page_cache = trusted and is_current and node.cached == version
+        is_unsure = self._capabilities.times_freeze and self._settings.cache == "strict"
+        # An open that bypasses the page cache does not empty it.
+        if is_unsure and not opened.keeps_page_cache:
+            expires_at = handle.opened_at + self._settings.file_timeout
+            is_emptied = not opened.bypasses_page_cache
+            content.pages_expire_at = (
+                expires_at if is_emptied else min(expires_at, content.pages_expire_at)
+            )
         node.cached = version
         if head is not None:
-            opened.read_ahead.seed(head)
+            opened.read_ahead.seed(head, handle.opened_at)
         content.users.add(opened)
         return opened
 
@@ -237,7 +248,10 @@ class Files:
         if content.dirty:
             content.writes.send()
         if self._is_worth_keeping(content, handle):
-            content.idle = Idle(handle, trio.current_time() + self._settings.close_timeout)
+            # Reuse must not keep it open for ever, which would freeze the file's times.
+            latest = handle.opened_at + self._settings.file_timeout
+            expires_at = min(trio.current_time() + self._settings.close_timeout, latest)
+            content.idle = Idle(handle, expires_at)
             self._kept.pop(content, None)
             self._kept[content] = content.idle
             if len(self._kept) > _MAX_KEPT:

@@ -2,17 +2,20 @@
 
 from collections.abc import Callable
 
+import trio
+
 from smbfuse.vfs.backend import Access, File
 
 
 class Handle:
     """Closes when its last holder lets go. `with handle:` holds it for one request."""
 
-    __slots__ = ("_holders", "_on_unused", "access", "file")
+    __slots__ = ("_holders", "_on_unused", "access", "file", "opened_at")
 
     def __init__(self, file: File, access: Access, on_unused: Callable[["Handle"], None]) -> None:
         self.file = file
         self.access = access
+        self.opened_at = trio.current_time()
         self._on_unused = on_unused
         self._holders = 1
 

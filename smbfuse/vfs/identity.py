@@ -112,7 +112,8 @@ class Identity:
                 current = await handle.file.stat()
         except FsError:
             return False
-        return _looks(current) == _looks(new) and self._table.with_id(new.file_id) is node
+        is_same = current.file_id == new.file_id and _looks(current) == _looks(new)
+        return is_same and self._table.with_id(new.file_id) is node
 
 
 def _looks(attr: Attr) -> tuple[int, int]:

@@ -54,6 +54,11 @@ class FileLocks:
         if conflict := self._table.conflict(owner, wanted):
             return conflict[1], self._holders[conflict[0]].pid
         async with self._turn:
+            held = self._table.combined()
+            if wanted.exclusive and any(
+                overlaps(each, wanted) and not each.exclusive for each in held
+            ):
+                return None if await self._could_hold(held, wanted) else (wanted, 0)
             handle = self.handle or handle
             try:
                 with handle:
@@ -63,6 +68,20 @@ class FileLocks:
                     raise
                 return None
         return None if found is None else (found, 0)
+
+    async def _could_hold(self, held: list[Range], wanted: Range) -> bool:
+        """A server cannot be asked who else shares a lock of ours; only an upgrade tells."""
+        try:
+            await self._push(union([*held, wanted]))
+            await self._push(held)
+        except FsError as error:
+            if error.code != errno.EAGAIN:
+                raise
+            return False
+        finally:
+            if self._on_server != held:
+                self._context.spawn(self._settle)
+        return True
 
     async def acquire(
         self,

@@ -1,5 +1,6 @@
 """Read-ahead that grows with sequential use."""
 
+import math
 from collections import deque
 from collections.abc import Awaitable, Callable
 
@@ -25,7 +26,7 @@ class ReadBudget:
 
 
 class _Chunk:
-    __slots__ = ("arrived", "data", "end", "start", "wanted")
+    __slots__ = ("arrived", "data", "end", "fetched_at", "start", "wanted")
 
     def __init__(self, start: int, end: int, data: Buffer | None = None) -> None:
         self.start = start
@@ -34,6 +35,7 @@ class _Chunk:
         self.data = None if data is None else memoryview(data)
         self.arrived = trio.Event() if data is None else None
         self.wanted = True
+        self.fetched_at = math.inf
 
 
 class ReadAhead:
@@ -53,11 +55,14 @@ class ReadAhead:
         self._chunks: deque[_Chunk] = deque()
         self._position = 0
         self._streak = 0
+        self._streak_began = 0.0
+        self._timeout = context.settings.file_timeout
         self.used_at = trio.current_time()
 
-    def seed(self, head: Buffer) -> None:
+    def seed(self, head: Buffer, fetched_at: float) -> None:
         if head:
-            self._append(_Chunk(0, len(head), head))
+            self._append(chunk := _Chunk(0, len(head), head))
+            chunk.fetched_at = fetched_at
 
     def clear(self) -> None:
         while self._chunks:
@@ -67,13 +72,21 @@ class ReadAhead:
     async def read(self, offset: int, end: int, file_size: int) -> Buffer:
         """The bytes from `offset` to `end`, which lies within `file_size`."""
         chunks = self._chunks
-        self.used_at = trio.current_time()
+        now = self.used_at = trio.current_time()
+        while chunks and chunks[0].fetched_at + self._timeout <= now:
+            self._drop_first()
         covered = bool(chunks) and chunks[0].start <= offset <= chunks[-1].end
         if not covered:
             streak = self._streak if offset == self._position else 0
             self.clear()
             self._streak = streak
-        ahead = self._streak * _GROWTH if self._streak >= _STREAK else 0
+        if not self._streak:
+            self._streak_began = now
+        ahead = 0
+        if self._streak >= _STREAK:
+            # No more than the program, at its pace, will have read before it expires.
+            timely = self._timeout / 2 / max(now - self._streak_began, 1e-6)
+            ahead = max(_STREAK, int(self._streak * min(_GROWTH, timely)))
         self._streak += end - offset
         self._position = end
         if ahead:
@@ -119,7 +132,8 @@ class ReadAhead:
         arrived = chunk.arrived
         try:
             chunk.data = memoryview(await self._fetch(chunk.start, size))
-            self._budget.window.completed(size, trio.current_time() - began)
+            chunk.fetched_at = trio.current_time()
+            self._budget.window.completed(size, chunk.fetched_at - began)
         except FsError:
             pass
         finally:

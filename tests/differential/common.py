@@ -34,7 +34,10 @@ class Tester(RuleBasedStateMachine):
 
     def compare(self, operation):
         mounted, local = outcome(operation, self.mounted), outcome(operation, self.local)
-        assert mounted == local, f"mount: {mounted!r:.300}, local: {local!r:.300}"
+        if mounted != local:
+            # At once, since a race may not show again when Hypothesis replays it.
+            print(difference := f"mount: {mounted!r:.300}, local: {local!r:.300}", flush=True)
+            raise AssertionError(difference)
 
     def teardown(self):
         for key in list(self.descriptors):

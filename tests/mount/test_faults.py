@@ -91,9 +91,7 @@ def test_a_wait_for_the_server_can_be_interrupted(own, mode):
 
 def test_a_writer_on_a_hard_mount_can_be_killed(own):
     root = own.folder("hard")
-    code = (
-        "f = os.open(sys.argv[1], 1); print(); input(); os.write(f, b'new'); print(); os.fsync(f)"
-    )
+    code = "f = os.open(sys.argv[1], 1); print(); input(); os.write(f, b'new'); os.fsync(f)"
     with python(code, root / "f") as writer:
         writer.stdout.readline()
         own.server.kill()

@@ -99,6 +99,21 @@ async def test_sequential_reading_is_pipelined(autojump_clock, start, tmp_path):
     assert trio.current_time() - began < 12 * program.backend.round_trip
 
 
+async def test_a_slow_reader_is_not_fetched_for_twice(autojump_clock, start, tmp_path):
+    (tmp_path / "f").write_bytes(bytes(30 * MIB))
+    program, sizes = await start(), []
+
+    async def before(name, *arguments):
+        sizes.extend(arguments[1:] if name == "read" else ())
+
+    program.backend.before = before
+    opened = await program.open("f")
+    for offset in range(0, 20 * MIB, MIB // 8):
+        await opened.read(offset, MIB // 8)
+        await trio.sleep(0.125)
+    assert sum(sizes) < 22 * MIB
+
+
 async def test_random_reading_fetches_nothing_ahead(autojump_clock, start, tmp_path):
     (tmp_path / "f").write_bytes(bytes(8 * MIB))
     program = await start()

@@ -190,7 +190,7 @@ class NinepBackend(Backend):
         await self.server.call(request)
         for file in self.files:
             if file.path[: len(source)] == source:
-                file.path = target + file.path[len(source) :]
+                file.moved(target + file.path[len(source) :])
 
     async def change(self, path: Path, changes: Changes) -> Attr:
         async def request(session: Attached) -> Attr:

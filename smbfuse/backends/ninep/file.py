@@ -45,6 +45,7 @@ class NinepFile(File):
         self._session = session
         self._fid = fid
         self._file_id = found.qid.path
+        self._was_moved = False
         self._known_size = found.size
         self._reopening = trio.Lock()
         self._fault: tuple[int, str] | None = None
@@ -63,6 +64,28 @@ class NinepFile(File):
             return await request(self._fid)
 
         return await self._server.call(run, patient=patient)
+
+    async def _transfer(self, request: Callable[[Fid], Awaitable[T]]) -> T:
+        """A read or a write at an offset, which can be repeated."""
+        try:
+            return await self._use(request)
+        except FsError as error:
+            is_plan9 = self._backend.capabilities.side_effects
+            is_refusal = self._fault is None and self._session.wire.failure is None
+            if not (is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)):
+                raise
+
+        # py9p's server closes a file for all its fids when any of them is clunked.
+        async def reopened(old: Fid) -> T:
+            async with self._reopening:
+                if self._fid is old:
+                    await old.clunk()
+                    await self._open_again(self._session)
+            if self._fault is not None:
+                raise FsError(*self._fault)
+            return await request(self._fid)
+
+        return await self._use(reopened)
 
     async def _use_once(self, request: Callable[[Fid], Awaitable[T]], *, patient: bool) -> T:
         was_sent = False
@@ -112,7 +135,7 @@ class NinepFile(File):
 
     async def read(self, offset: int, size: int) -> Buffer:
         if not self.stream:
-            return await self._use(lambda fid: fid.read(offset, size, self._known_size))
+            return await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
         if self._late:
             # What an interrupted read took from the file after all.
             data = self._late.pop(0)
@@ -125,7 +148,7 @@ class NinepFile(File):
     async def write(self, offset: int, data: Buffer) -> int:
         if self.stream or self._access.append:
             return await self._write_in_order(offset, memoryview(data))
-        await self._use(lambda fid: fid.write(offset, data))
+        await self._transfer(lambda fid: fid.write(offset, data))
         self.unsynced_end = max(self.unsynced_end, offset + len(data))
         self._known_size = max(self._known_size, self.unsynced_end)
         return len(data)
@@ -150,13 +173,13 @@ class NinepFile(File):
         async def run(fid: Fid) -> T:
             dialect = self._session.dialect
             try:
-                found = await dialect.stat(fid)
+                found = None if self._was_moved else await dialect.stat(fid)
             except ninep.ServerError as error:
                 if error.errno not in _GONE:
                     raise
-            else:
-                if found.qid.path == self._file_id:
-                    return await request(fid, found)
+                found = None
+            if found is not None and found.qid.path == self._file_id:
+                return await request(fid, found)
             with await self._session.walk(self.path) as named:
                 found = await dialect.stat(named)
                 if found.qid.path != self._file_id:
@@ -164,6 +187,12 @@ class NinepFile(File):
                 return await request(named, found)
 
         return await self._use(run)
+
+    def moved(self, path: Path) -> None:
+        self.path, self._was_moved = path, True
+
+    def renumber(self, file_id: int | None) -> None:
+        self._file_id = self._file_id if file_id is None else file_id
 
     async def stat(self) -> Attr:
         async def request(_: Fid, found: ninep.Stat) -> Attr:

@@ -1,6 +1,8 @@
 """The back end for 9P2000 and 9P2000.u."""
 
+import contextlib
 import errno
+import functools
 import logging
 import os
 import stat
@@ -98,6 +100,10 @@ class Plan9Backend(NinepBackend):
             await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=target[-1]))
 
         await self.move(source, target, send)
+        # drawterm makes its ids from paths.
+        for file in [each for each in self.files if each.path[: len(target)] == target]:
+            with contextlib.suppress(FsError):
+                file.renumber(await self.server.call(functools.partial(id_at, path=file.path)))
 
     async def _replace(self, source: Path, target: Path) -> None:
         """The target steps aside, under a name that shows, until the source has its place."""

@@ -34,7 +34,12 @@ from smbfuse.vfs.backend import (
 )
 
 CAPABILITIES = Capabilities(
-    folds_case=True, opens_block_others=True, locks=True, mandatory_locks=True, xattrs=True
+    folds_case=True,
+    times_freeze=True,
+    opens_block_others=True,
+    locks=True,
+    mandatory_locks=True,
+    xattrs=True,
 )
 _QUERY_SPACE = messages.query_info(CHAINED, fscc.FS_FULL_SIZE, 32, messages.INFO_FILESYSTEM)
 _UNIX_NAME_MAX = 255

@@ -1,0 +1,76 @@
+"""A login through a scripted factotum, which speaks its rpc protocol and plays the host owner."""
+
+import os
+import struct
+
+import pytest
+
+import ninep
+from ninep.auth import des, tickets
+from ninep.records import U32, string
+from tests.support.ninep_servers import Bridge
+from tests.support.plan9_auth import DOMAIN, HOST_OWNER, PASSWORDS, Listener, message, receive_9p
+
+
+def conversation():
+    """Yields each reply, and is sent each request."""
+
+    def take(size):
+        assert (yield b"phase wants a write") == b"write "
+        return (yield b"toosmall %d" % size).removeprefix(b"write ")
+
+    def give(data):
+        assert (yield b"ok") == b"read"
+        assert (yield b"ok " + data) == b"read"
+
+    assert (yield) == b"start proto=p9any role=client user='bootes'"
+    assert (yield b"ok") == b"read"
+    assert (yield from take(1)) == f"p9sk1@{DOMAIN}\0".encode()
+    yield from give(f"p9sk1 {DOMAIN}\0".encode())
+    assert (yield b"ok " + bytes(8)) == b"read"
+    challenge = tickets.Request.parse((yield from take(141))).challenge
+    form, shared, key = tickets.Form(), os.urandom(7), des.key_from(PASSWORDS[HOST_OWNER].encode())
+    ticket = form.ticket(tickets.SERVER_TICKET, key, challenge, b"bootes", shared)
+    yield from give(ticket + form.seal(tickets.CLIENT_PROOF, shared, challenge + bytes(4)))
+    assert form.proves(tickets.SERVER_PROOF, shared, (yield from take(13)), bytes(8))
+    yield b"ok"
+    yield b"done"
+
+
+def factotum(answer):
+    def serve(connection):
+        said = b""
+        while True:
+            kind, tag, body = receive_9p(connection)
+            if kind == 118:
+                said = answer(body[16:])
+            replies = {
+                100: body[:4] + string(b"9P2000"), 104: bytes(13), 110: struct.pack("<H13x", 1),
+                112: bytes(17), 116: U32.pack(len(said)) + said, 118: body[12:16], 120: b"",
+            }  # fmt: skip
+            connection.sendall(message(kind + 1, tag, replies[kind]))
+
+    return serve
+
+
+@pytest.fixture
+def bridge(tmp_path, monkeypatch):
+    monkeypatch.setenv("NAMESPACE", str(tmp_path))
+    with Bridge(tmp_path) as bridge:
+        bridge.side.protocols = ["p9sk1"]
+        yield bridge
+
+
+async def test_factotum_logs_in(bridge):
+    steps = conversation()
+    next(steps)
+    with Listener(factotum(steps.send), bridge.home / "factotum"):
+        async with ninep.connect(bridge.address, uname=HOST_OWNER):
+            assert bridge.side.logins == ["p9sk1"]
+
+
+async def test_a_factotum_without_the_key_is_no_key(bridge):
+    without = Listener(factotum(lambda _: b"needkey dom=example.test"), bridge.home / "factotum")
+    with without, pytest.raises(ninep.AuthError, match="no key"):
+        async with ninep.connect(bridge.address):
+            pass

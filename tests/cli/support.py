@@ -1,0 +1,56 @@
+import contextlib
+import json
+import subprocess
+import tempfile
+from pathlib import Path
+
+from tests.support.mounts import command
+
+
+def run(*words, **options):
+    """With no terminal, so that nothing can prompt."""
+    words = [str(word) for word in words]
+    return subprocess.run(
+        words, capture_output=True, text=True, timeout=90, start_new_session=True, **options
+    )
+
+
+def succeed(*words, **options):
+    done = run(*words, **options)
+    assert (done.returncode, done.stderr) == (0, "")
+    return done.stdout
+
+
+def status(point):
+    return json.loads(run(command("smbfuse"), "status", "--json", point).stdout)[0]
+
+
+def has_ended(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"
+    except (FileNotFoundError, ProcessLookupError):
+        return True
+
+
+@contextlib.contextmanager
+def covered(target, *how):
+    """Mount something over `target`, in the tests' own namespace."""
+    subprocess.run(["mount", *how, target], check=True)
+    try:
+        yield
+    finally:
+        subprocess.run(["umount", "-l", target], check=True)
+
+
+@contextlib.contextmanager
+def overlaid(*folders):
+    """Changes to these folders go to memory, and end with the block."""
+    with contextlib.ExitStack() as stack:
+        for folder in folders:
+            scratch = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            stack.enter_context(covered(scratch, "-t", "tmpfs", "none"))
+            for name in ("upper", "work"):
+                (scratch / name).mkdir()
+            layers = f"lowerdir={folder},upperdir={scratch}/upper,workdir={scratch}/work"
+            stack.enter_context(covered(folder, "-t", "overlay", "-o", layers, "none"))
+        yield

@@ -1,0 +1,78 @@
+"""fstab, the helpers, and the package outside the checkout."""
+
+import shutil
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from tests.cli.support import overlaid, succeed
+from tests.support.mounts import command
+
+PROJECT = Path(__file__).parents[2]
+SYSTEM = "/usr/local", "/usr/sbin"
+
+
+@pytest.fixture
+def helpers():
+    with overlaid(*SYSTEM):
+        yield
+
+
+@pytest.mark.parametrize("kind", ["smbfuse", "fuse.smbfuse", "9pmount", "fuse.9pmount"])
+def test_fstab_and_mount_a_twice(samba, diod, point, tmp_path, helpers, kind):
+    succeed(command("smbfuse"), "install-helpers")
+    if "smb" in kind:
+        line = f"//127.0.0.1/share {point} {kind} port={samba.port},credentials={samba.credentials},uid=0,iocharset=utf8"
+    else:
+        line = f"127.0.0.1 {point} {kind} trans=tcp,port={diod.port},aname={diod.root},version=9p2000.L"
+    (tmp_path / "fstab").write_text(f"{line},_netdev,nofail,x-systemd.automount,noatime 0 0\n")
+    for _ in range(2):
+        succeed("mount", "-a", "-T", tmp_path / "fstab")
+    assert (point / "f").read_text() == "served"
+    assert Path("/proc/mounts").read_text().count(f" {point} ") == 1
+    succeed("umount", point)
+
+
+def test_undo_removes_all_that_was_installed(helpers):
+    def listing():
+        return succeed("find", "/usr/sbin", "/usr/local/bin", "/usr/local/share", "-maxdepth", "3")
+
+    succeed(command("smbfuse"), "install-helpers", "--undo")
+    before = sorted(listing().splitlines())
+    for _ in range(2):
+        succeed(command("smbfuse"), "install-helpers")
+    assert Path("/usr/local/share/man/man1/9pmount.1").exists()
+    succeed(command("smbfuse"), "install-helpers", "--undo")
+    assert sorted(listing().splitlines()) == before
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_package_mounts(samba, point, tmp_path, source):
+    """The tests have no network, so the dependencies are this environment's."""
+    copy, target = tmp_path / "copy", tmp_path / "installed"
+    copy.mkdir()
+    for name in ("smbfuse", "ninep"):
+        shutil.copytree(PROJECT / name, copy / name, ignore=shutil.ignore_patterns("*.so", "*.pyc"))
+    for name in ("pyproject.toml", "setup.py", "README.md"):
+        shutil.copy(PROJECT / name, copy)
+    pip, offline = (
+        [sys.executable, "-m", "pip", "-q"],
+        ["--no-index", "--no-deps", "--no-build-isolation"],
+    )
+    if source == "wheel":
+        subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, copy], check=True)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        commit = "git init -q; git add .; git -c user.name=t -c user.email=t@example.invalid commit -qm t"
+        subprocess.run(commit, shell=True, cwd=copy, check=True)
+        requirement = f"git+file://{copy}"
+    subprocess.run([*pip, "install", *offline, "--target", target, requirement], check=True)
+    shutil.rmtree(copy)
+    # Without `site`, the checkout's editable install is out of sight.
+    environment = {"PYTHONPATH": f"{target}:{sysconfig.get_path('purelib')}"}
+    words = samba.source, point, "-o", f"credentials={samba.credentials}"
+    succeed(sys.executable, "-S", target / "bin/smbfuse", *words, env=environment, cwd="/")
+    assert (point / "f").read_text() == "served"

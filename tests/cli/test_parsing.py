@@ -1,0 +1,163 @@
+"""Options, sources and credentials, as people write them."""
+
+import codecs
+import subprocess
+from pathlib import Path
+
+import pytest
+
+from smbfuse.backends.settings import Login
+from smbfuse.cli import manual, options, sources
+from smbfuse.cli.errors import UsageError
+from smbfuse.cli.ninep_settings import ninep_settings
+from smbfuse.cli.settings import kernel_settings, vfs_settings
+from smbfuse.cli.smb_settings import smb_settings
+
+PASSWORD = " a,b%c=d#é "
+CLEAN = f"username=me\npassword={PASSWORD}\ndomain=HOME\n"
+
+
+def settings(text, source="//h/s", warn=print):
+    return smb_settings(sources.parse(source), options.parse("smbfuse", [text]), warn)
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        CLEAN.encode(),
+        CLEAN.replace("\n", "\r\n").encode("utf-8-sig"),
+        CLEAN.replace("\n", "\r").encode("utf-16"),
+        codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-16-le"),
+        f"# mine\n\n ; too\n USER = HOME\\me \nPass={PASSWORD}".encode(),
+        f"user=other\npass=x\n[H]\n{CLEAN}".encode(),
+    ],
+)
+def test_every_form_of_a_credentials_file_gives_the_same_login(tmp_path, data):
+    (tmp_path / "c").write_bytes(data)
+    assert settings(f"credentials={tmp_path}/c").login == Login("me", PASSWORD, "HOME")
+
+
+def test_smbclients_form_and_the_warning_for_a_readable_file(tmp_path):
+    (tmp_path / "c").write_text("username = me\npassword = two words \n")
+    for mode, count in ((0o600, 0), (0o644, 1)):
+        (tmp_path / "c").chmod(mode)
+        warnings = []
+        assert settings(f"cred={tmp_path}/c", warn=warnings.append).login == Login(
+            "me", "two words"
+        )
+        assert len(warnings) == count
+
+
+@pytest.mark.parametrize("data", [b"user=me\nsecret\n", b"user=me\npass=secr\xe9t\n"])
+def test_a_bad_line_is_named_but_not_quoted(tmp_path, data):
+    (tmp_path / "c").write_bytes(data)
+    with pytest.raises(UsageError, match="line 2") as caught:
+        settings(f"cred={tmp_path}/c")
+    assert "secr" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text", ["user=me,pass=a,,b,ro", 'password="a,b",user=me', "user=HOME/me%a,password=a,,b"]
+)
+def test_commas_in_a_password(text):
+    assert settings(text).login.password == "a,b"
+
+
+def test_passwords_from_the_environment(tmp_path, monkeypatch):
+    (tmp_path / "p").write_text("filed\r\n")
+    monkeypatch.setenv("PASSWD_FILE", str(tmp_path / "p"))
+    assert settings("user=me").login.password == "filed"
+    with (tmp_path / "p").open() as file:
+        monkeypatch.delenv("PASSWD_FILE")
+        monkeypatch.setenv("PASSWD_FD", str(file.fileno()))
+        assert settings("user=me").login.password == "filed"
+    monkeypatch.setenv("PASSWD", "given")
+    assert settings("user=me").login.password == "given"
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ("//h:4455/s/a/b/", ("h", 4455, "s", ("a", "b"), {})),
+        ("\\\\h\\my share\\a", ("h", None, "my share", ("a",), {})),
+        ("//[::1]:4455/s", ("::1", 4455, "s", (), {})),
+        ("//fe80::1%eth0/s", ("fe80::1%eth0", None, "s", (), {})),
+        ("smb://D;me@h/my%20s", ("h", None, "my s", (), {"domain": "D", "username": "me"})),
+        ("smb://me:p/@w@h/s", ("h", None, "s", (), {"username": "me", "password": "p/@w"})),
+        ("smb://h:4455/s/a@b", ("h", 4455, "s", ("a@b",), {})),
+        ("//", ("", None, "", (), {})),
+    ],
+)
+def test_sources(text, wanted):
+    found = sources.parse(text)
+    assert (found.host, found.port, found.share, found.prefix, found.login) == wanted
+    assert found.shown == text.replace(":p/@w", "")
+
+
+@pytest.mark.parametrize(
+    ("program", "text", "words"),
+    [
+        ("smbfuse", "credentails=x", "did you mean credentials"),
+        ("smbfuse", "multiuser", "multiuser is not supported"),
+        ("9pmount", "trans=virtio", "trans=virtio is not supported"),
+        ("smbfuse", "vers=4", "expected one of"),
+        ("smbfuse", "actimeo=nan", "number of seconds"),
+        ("smbfuse", "seal=no", "takes no value"),
+        ("smbfuse", "uid", "needs a value"),
+        (
+            "smbfuse",
+            "pass=top,secret",
+            "^unknown option after the password; if the password holds a comma",
+        ),
+    ],
+)
+def test_bad_options(program, text, words):
+    with pytest.raises(UsageError, match=words):
+        options.parse(program, [text])
+
+
+def test_a_cifs_line():
+    text = (
+        "rw,user,_netdev,nofail,x-systemd.automount,comment=x,relatime,vers=3.02,sec=ntlmsspi,guest,"
+        "uid=nobody,forceuid,gid=7,file_mode=0640,dir_mode=750,iocharset=utf8,nounix,serverino,"
+        "cache=loose,actimeo=5,acdirmax=2,hard,prefixpath=a/b,max_channels=3,dev,suid,"
+        "snapshot=@GMT-1970.01.01-00.00.00"
+    )
+    smb, parsed = settings(text), options.parse("smbfuse", [text])
+    vfs, kernel = vfs_settings(parsed), kernel_settings("smbfuse", "//h/s", "/m", parsed)
+    assert (smb.dialects, smb.require_signing, smb.prefix) == ((0x0302,), True, ("a", "b"))
+    assert (smb.link.hard, smb.max_channels, smb.snapshot) == (True, 3, 116444736 * 10**9)
+    assert (vfs.uid, vfs.gid, vfs.file_mode, vfs.dir_mode) == (65534, 7, 0o640, 0o750)
+    assert (vfs.cache, vfs.file_timeout, vfs.dir_timeout) == ("loose", 5, 2)
+    assert (kernel.allow_other, kernel.enforce_modes, kernel.flags) == (True, True, {"ro"})
+
+
+def test_a_v9fs_line():
+    text = "trans=tcp,port=5640,version=9p2000.L,msize=65536,uname=me,aname=/x,access=user,cache=fscache"
+    parsed = options.parse("9pmount", [text])
+    found = ninep_settings("192.0.2.1", parsed, print)
+    assert (str(found.address), found.version, found.msize) == (
+        "tcp!192.0.2.1!5640",
+        "9P2000.L",
+        65536,
+    )
+    assert (found.uname, found.aname, vfs_settings(parsed).cache) == ("me", "/x", "loose")
+
+
+def test_the_manual_is_current():
+    assert (Path(__file__).parents[2] / "docs/options.md").read_text() == manual.options_page()
+
+
+@pytest.mark.parametrize("program", ["smbfuse", "9pmount"])
+def test_the_man_page_renders_and_completion_completes(program):
+    page = subprocess.run(
+        ["man", "--warnings", "-l", "-"],
+        input=manual.man_page(program),
+        capture_output=True,
+        text=True,
+    )
+    assert (page.stderr, "actimeo=SECONDS" in page.stdout) == ("", True)
+    typed = "COMP_LINE='x -o ro,acti' COMP_POINT=12 COMP_WORDS=(x -o ro,acti) COMP_CWORD=2"
+    script = f"{manual.completion(program)}\n{typed}; _{program}; echo ${{COMPREPLY[@]}}"
+    assert subprocess.check_output(["bash", "-c", script]) == b"ro,actimeo=\n"
