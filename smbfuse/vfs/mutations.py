@@ -48,11 +48,13 @@ class Mutations:
         self._observer = observer
 
     @contextmanager
-    def _changing(self, *folders: Inode) -> Iterator[None]:
+    def _changing(self, name: bytes, *folders: Inode) -> Iterator[None]:
         """After a failure the folders may not be as cached, whether as its cause or its effect."""
         try:
             yield
-        except BaseException:
+        except BaseException as error:
+            if isinstance(error, FsError) and error.code == errno.EEXIST:
+                self._tree.case_clashes.note(name)
             for folder in folders:
                 self._listings.distrust(folder)
             raise
@@ -76,8 +78,9 @@ class Mutations:
         self, parent: Inode, name: bytes, make: Callable[[Path], Awaitable[Attr]]
     ) -> Inode:
         name = self._new_name(parent, name)
-        with self._changing(parent):
+        with self._changing(name, parent):
             attr = await at_path(self._table, parent, lambda path: make((*path, name)))
+            await self._tree.case_clashes.mend(parent, name)
         return self._added(parent, name, attr)
 
     async def mkdir(self, parent: Inode, name: bytes, mode: int, owner: Owner) -> Inode:
@@ -106,7 +109,7 @@ class Mutations:
         content = self._files.new_content()
         access = self._files.access_for(flags & ~os.O_TRUNC, content)
         try:
-            with self._changing(parent):
+            with self._changing(stored, parent):
                 file, attr, _ = await at_path(
                     self._table,
                     parent,
@@ -123,6 +126,12 @@ class Mutations:
             self._table.release(node)
             # The kernel then starts over, and opens it with all its checks.
             raise FsError(errno.ESTALE) from None
+        try:
+            await self._tree.case_clashes.mend(parent, stored)
+        except BaseException:
+            self._listings.distrust(parent)
+            self._context.spawn(file.close)
+            raise
         self._files.attach(self._added(parent, stored, attr), content)
         return self._files.register(content, content.add_handle(file, access), flags, None, False)
 
@@ -131,13 +140,14 @@ class Mutations:
         if node.content is not None:
             await node.content.drain()
         await self._files.settle(node)
-        with self._changing(parent):
+        with self._changing(name, parent):
             attr = await at_paths(
                 self._table,
                 node,
                 parent,
                 lambda existing, path: self._backend.link(existing, (*path, name)),
             )
+            await self._tree.case_clashes.mend(parent, name)
         self._table.attach(node, parent, name)
         self._attributes.replace(node, attr)
         self._listings.edit(parent, name, node.attr)
@@ -162,7 +172,7 @@ class Mutations:
         await self._stand_ins.await_removals(node)
         async with renaming(self._table, node):
             await self._files.settle(node)
-            with self._changing(parent):
+            with self._changing(name, parent):
                 if self._stand_ins.is_needed(node):
                     hidden = await self._hide(node, parent, name)
                     self._stand_ins.doom(node, hidden)
@@ -241,13 +251,14 @@ class Mutations:
         async with renaming(self._table, *nodes):
             for node in nodes:
                 await self._files.settle(node)
-            with self._changing(parent, new_parent):
+            with self._changing(new_name, parent, new_parent):
                 await self._move(source, (parent, name), target, (new_parent, new_name), replace)
             for node in nodes:
                 self._table.expire(node)
             source.named_at = NEVER if source.other_links else trio.current_time()
             self._listings.edit(parent, name, None)
             self._listings.edit(new_parent, new_name, source.attr)
+            await self._tree.case_clashes.mend(new_parent, new_name)
 
     async def _move(
         self,

@@ -8,6 +8,7 @@ import trio
 
 from smbfuse.vfs.attributes import Attributes
 from smbfuse.vfs.backend import Entry, FsError
+from smbfuse.vfs.case_clashes import CaseClashes
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.identity import Identity
 from smbfuse.vfs.inodes import NEVER, Inode, stamp
@@ -66,6 +67,7 @@ class Tree:
         self._identity = identity
         self._listings = listings
         self._observer = observer
+        self.case_clashes = CaseClashes(context)
 
     def lifetime(self, name: bytes, named_at: float, now: float) -> float:
         # Two spellings are two entries to the kernel, and a change to one would leave the other.
@@ -143,6 +145,8 @@ class Tree:
                 raise
         else:
             stored = entry.name.rstrip(b"\0")
+            if stored != name:
+                self.case_clashes.note(name)
             if is_possible(stored) and self._spelling.key(stored) == self._spelling.key(name):
                 self._observer.paid_round_trip(parent)
                 return Entry(stored, entry.attr), asked, trio.current_time()

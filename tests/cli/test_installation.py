@@ -25,9 +25,10 @@ def helpers():
 def test_fstab_and_mount_a_twice(samba, diod, point, tmp_path, helpers, kind):
     succeed(command("smbfuse"), "install-helpers")
     if "smb" in kind:
-        line = f"//127.0.0.1/share {point} {kind} port={samba.port},credentials={samba.credentials},uid=0,iocharset=utf8"
+        line = f"//127.0.0.1/share {point} {kind} port={samba.port},uid=0,iocharset=utf8"
+        line += f",credentials={samba.credentials}"
     else:
-        line = f"127.0.0.1 {point} {kind} trans=tcp,port={diod.port},aname={diod.root},version=9p2000.L"
+        line = f"127.0.0.1 {point} {kind} trans=tcp,port={diod.port},aname={diod.root}"
     (tmp_path / "fstab").write_text(f"{line},_netdev,nofail,x-systemd.automount,noatime 0 0\n")
     for _ in range(2):
         succeed("mount", "-a", "-T", tmp_path / "fstab")
@@ -66,7 +67,7 @@ def test_the_installed_package_mounts(samba, point, tmp_path, source):
         subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, copy], check=True)
         (requirement,) = tmp_path.glob("*.whl")
     else:
-        commit = "git init -q; git add .; git -c user.name=t -c user.email=t@example.invalid commit -qm t"
+        commit = "git init -q; git add .; git -c user.name=t -c user.email=t@t commit -qm t"
         subprocess.run(commit, shell=True, cwd=copy, check=True)
         requirement = f"git+file://{copy}"
     subprocess.run([*pip, "install", *offline, "--target", target, requirement], check=True)

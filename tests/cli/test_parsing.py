@@ -134,7 +134,8 @@ def test_a_cifs_line():
 
 
 def test_a_v9fs_line():
-    text = "trans=tcp,port=5640,version=9p2000.L,msize=65536,uname=me,aname=/x,access=user,cache=fscache"
+    text = "trans=tcp,port=5640,version=9p2000.L,msize=65536,uname=me,"
+    text += "aname=/x,access=user,cache=fscache"
     parsed = options.parse("9pmount", [text])
     found = ninep_settings("192.0.2.1", parsed, print)
     assert (str(found.address), found.version, found.msize) == (

@@ -78,7 +78,8 @@ def test_no_other_user_leaves_a_setuid_file(diod):
     for name in ("written", "truncated"):
         (diod.root / name).write_text("x")
         (diod.root / name).chmod(0o6777)
-    script = """sysopen F, "made", 65, 06755 or die; open G, ">changed"; chmod 06755, "changed" or die;
+    script = """sysopen F, "made", 65, 06755 or die;
+        open G, ">changed"; chmod 06755, "changed" or die;
         open H, ">>written"; print H "y"; close H or die; truncate "truncated", 0 or die"""
     with mount_9p(diod, "noperm") as mount:
         succeed(*as_user(NOBODY), "perl", "-e", script, cwd=mount.path, env={"PATH": os.defpath})

@@ -111,3 +111,13 @@ def test_symlinks_are_minshall_french_files(place):
     data = (place.disk / "link").read_bytes()
     assert data == b"XSym\n0006\n42aefbae01d2dfd981f7da7d823d689e\ntarget\n".ljust(1067)
     assert (place.through("nomfsymlinks") / "link").read_bytes() == data
+
+
+@on_smb
+@pytest.mark.parametrize("make", ["mv b A", "rm b; touch A", "rm b; mkdir A", "ln b A; rm b"])
+def test_a_new_name_does_not_take_the_case_of_a_removed_file(place, top, make):
+    sh("touch a b", top)
+    with fails_with(errno.EEXIST):
+        (top / "A").write_text("")
+    sh(f"rm a; {make}", top)
+    assert os.listdir(place.disk) == ["A"]

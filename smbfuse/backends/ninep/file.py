@@ -208,7 +208,11 @@ class NinepFile(File):
 
     async def sync(self) -> None:
         covered = self.unsynced_end
-        await self._use(lambda fid: self._backend.flush(self._session, fid), patient=True)
+        if self._was_moved and self._backend.capabilities.side_effects:
+            # In 9P2000 this is a wstat, which such servers aim at the old path.
+            await self._at_own_file(lambda fid, _: self._backend.flush(self._session, fid))
+        else:
+            await self._use(lambda fid: self._backend.flush(self._session, fid), patient=True)
         if covered == self.unsynced_end:
             self.unsynced_end = 0
 
