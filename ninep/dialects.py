@@ -31,7 +31,7 @@ class ListingTooLong(ProtocolError):
 
 
 def is_entry(name: bytes) -> bool:
-    return name not in (b"", b".", b"..") and b"/" not in name
+    return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name.rstrip(b"\0")
 
 
 class Dialect(ABC):
@@ -139,32 +139,34 @@ class Linux(Dialect):
 
     async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
         """Five round trips for a small folder, whatever it holds."""
-        entries: list[Stat] = []
-        with await self.fids.walk(root, path) as opened:
+        # An open fid cannot be walked, so the entries need a second.
+        opened, folder = await self.fids.walk_twice(root, path)
+        with opened, folder:
             if not opened.qid.type & QTDIR:
                 raise ServerError(errno.ENOTDIR)
-            # An open fid cannot be walked, so there must be a second, made before the open.
-            with await self.fids.walk(opened, []) as folder:
-                await self.open(opened, os.O_RDONLY)
-                names = await self._names(opened)
-                for at in range(0, len(names), _BATCH):
-                    entries += await self._stat_each(folder, names[at : at + _BATCH])
-        return entries
+            await self.open(opened, os.O_RDONLY)
+            return await self._read_entries(opened, folder)
 
-    async def _names(self, folder: Fid) -> "Names":
-        found: dict[bytes, int] = {}
-        offsets, offset, count, size = {0}, 0, 0, 0
-        while data := await folder.read_once(offset, folder.io_size, kind=T.READDIR):
-            for name, file_id, offset in records.parse_dirents(data):  # noqa: B007
-                count, size = count + 1, size + len(name)
-                if is_entry(name) and b"\0" not in name.rstrip(b"\0"):
-                    found[name.rstrip(b"\0")] = file_id
-            if offset in offsets:
+    async def _read_entries(self, opened: Fid, folder: Fid) -> "Stats":
+        entries: Stats = []
+        seen: set[bytes] = set()
+        offsets, count, size = {0}, 0, 0
+        page = opened.start_readdir(0)
+        while data := records.parse_data(await self.fids.wire.finish(page), opened.io_size):
+            found = [*records.parse_dirents(data)]
+            count, size = count + len(found), size + len(data)
+            if (offset := found[-1][2]) in offsets:
                 raise ProtocolError("a listing that goes round in circles")
-            offsets.add(offset)
             if count > MAX_ENTRIES or size > _MAX_NAME_BYTES:
                 raise ListingTooLong
-        return [*found.items()]
+            offsets.add(offset)
+            page = opened.start_readdir(offset)
+            ids = {name.rstrip(b"\0"): file_id for name, file_id, _ in found}
+            names = [each for each in ids.items() if is_entry(each[0]) and each[0] not in seen]
+            seen.update(ids)
+            for at in range(0, len(names), _BATCH):
+                entries += await self._stat_each(folder, names[at : at + _BATCH])
+        return entries
 
     async def _stat_each(self, folder: Fid, names: "Names") -> "Stats":
         """A server may take requests in any order, so each getattr waits for its walk."""

@@ -1,5 +1,6 @@
 """Requests on fids, in the forms that all dialects share. Every fid made here gets clunked."""
 
+import contextlib
 import errno
 import itertools
 import struct
@@ -63,18 +64,17 @@ class Fid:
         self.io_size = min(iounit or self.io_size, self.io_size)
 
     async def read_once(
-        self,
-        offset: int,
-        size: int,
-        on_late: Callable[[Buffer], None] | None = None,
-        kind: T = T.READ,
+        self, offset: int, size: int, on_late: Callable[[Buffer], None] | None = None
     ) -> Buffer:
         """One request. `on_late` gets data that arrives although the read was cancelled."""
         size = min(size, self.io_size)
-        call = self._fids.wire.start(kind, _IO.pack(self.number, offset, size))
+        call = self._fids.wire.start(T.READ, _IO.pack(self.number, offset, size))
         if on_late is not None:
             call.on_late = lambda reply: on_late(records.parse_data(reply, size)) if reply else None
         return records.parse_data(await self._fids.wire.finish(call), size)
+
+    def start_readdir(self, offset: int) -> Call:
+        return self._fids.wire.start(T.READDIR, _IO.pack(self.number, offset, self.io_size))
 
     async def write_once(self, offset: int, data: Buffer) -> int:
         part = memoryview(data)[: self.io_size]
@@ -190,3 +190,18 @@ class Fids:
             if not fid.qid.type & QTDIR:
                 raise ServerError(errno.ENOTDIR)
             return await self.walk(fid, names[count:])
+
+    async def walk_twice(self, source: Fid, names: Sequence[bytes]) -> tuple[Fid, Fid]:
+        """Two fids for one file, in one round trip if one walk reaches it."""
+        is_short = len(names) <= _MAX_WALK and sum(map(len, names)) < self.wire.msize // 2
+        second = self.start_walk(source, names) if is_short else None
+        with contextlib.ExitStack() as cleanup:
+            if second is not None:
+                cleanup.callback(self.wire.abandon, second[0])
+            first = cleanup.enter_context(await self.walk(source, names))
+            if second is None:
+                both = first, await self.walk(first, [])
+            else:
+                both = first, await self.finish_walk(source, len(names), *second)
+            cleanup.pop_all()
+        return both

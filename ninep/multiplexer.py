@@ -45,6 +45,7 @@ class Multiplexer:
         self._socket = socket.socket(fileno=socket.dup(stream.socket.fileno()))
         self._socket.setblocking(False)
         stream.socket.close()
+        self._is_tcp = self._socket.family != socket.AF_UNIX
         self._outbox: deque[Buffer] = deque()
         self._has_output = trio.lowlevel.ParkingLot()
         self._calls: dict[int, Call] = {}
@@ -187,6 +188,9 @@ class Multiplexer:
                 self.abort("the server closed the connection")
                 return
             self.last_heard = trio.current_time()
+            if self._is_tcp and len(self._calls) > 1:
+                # diod holds further replies back until this one is acknowledged.
+                self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
             while data:
                 size = self._size(partial or data)
                 if not partial and size <= len(data):

@@ -1,4 +1,4 @@
-"""Fetches what a program is about to ask for: the folders ahead of it, and the next small files.
+"""Works out what a program is about to ask for: the folders ahead of it, and the next small files.
 
 It goes by patterns alone. Two related folders entered in quick succession begin a walk; two files
 of a folder opened in quick succession make it one that reads files.
@@ -10,25 +10,19 @@ from collections.abc import Iterable
 
 import trio
 
-from smbfuse.vfs.backend import Attr, FsError
+from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.files import Files
+from smbfuse.vfs.guesses import UNLISTABLE, Guesses, is_small_file
 from smbfuse.vfs.identity import Identity
 from smbfuse.vfs.inodes import Inode
 from smbfuse.vfs.listing import Listing
-from smbfuse.vfs.listings import Flight, Listings
-from smbfuse.vfs.walk import Demand, Walk, is_small_file
+from smbfuse.vfs.listings import Listings
+from smbfuse.vfs.walk import Demand, Walk
 
 # Steps further apart than this are not one program's.
 _PAUSE = 1.5
 _MAX_WALKS = 4
-_SMALL_FILE = 256 << 10
-# For the whole mount: prefetched files not yet opened, and their bytes.
-_MAX_FILES = 192
-_MAX_BYTES = 16 << 20
-# On their way at once. A real request queues behind no more than this.
-_MAX_REQUESTS = 96
-_MAX_BYTES_IN_FLIGHT = 2 << 20
 # Entries that one plan looks at, which also bounds the listings fetched ahead.
 _MAX_SCANNED = 3000
 _MAX_DEPTH = 64
@@ -38,6 +32,8 @@ _WASTE_PER_USE = 4
 # Single lookups in a folder that make it worth listing, plus one for every so many entries.
 _HOT = 3
 _ENTRIES_PER_ROUND_TRIP = 200
+# A listing is fetched anew when less than this share of its life is left.
+_RENEWAL = 0.2
 
 
 class _Plan:
@@ -46,12 +42,8 @@ class _Plan:
     def __init__(self, walk: Walk, now: float) -> None:
         self.walk = walk
         self.folders = walk.folders.window(now) if _pays(walk.folders) else 0
-        self.files = walk.files.window(now) if walk.reads_files and _pays(walk.files) else 0
-        self.scanned = 0
-
-    @property
-    def is_full(self) -> bool:
-        return self.scanned > _MAX_SCANNED or (self.folders <= 0 and self.files <= 0)
+        self.files = walk.files.window(now) if walk.is_reading and _pays(walk.files) else 0
+        self.entries = _MAX_SCANNED
 
 
 def _pays(demand: Demand) -> bool:
@@ -65,7 +57,7 @@ class Prefetcher:
         self._context = context
         self._identity = identity
         self._listings = listings
-        self._files = files
+        self._guesses = Guesses(context, listings, files, self._plan_soon)
         settings = context.settings
         wanted = settings.prefetch == "on" or (
             settings.prefetch == "auto" and not context.backend.capabilities.side_effects
@@ -76,31 +68,36 @@ class Prefetcher:
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._recent_files: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._due: set[Walk] = set()
-        self._held: dict[Inode, int] = {}
-        self._held_bytes = 0
-        self._requests = 0
-        self._bytes_in_flight = 0
-        self._throttled: set[Walk] = set()
 
-    def entered(self, folder: Inode) -> None:
-        """A program is going through this folder's entries."""
+    def entered(self, folder: Inode, by_listing: bool) -> None:
+        """A program is going through this folder: by listing it, or name by name."""
         if not self._lists:
             return
         now = trio.current_time()
-        walk = self._walk_over(folder, now)
-        if walk is None:
-            for other, when in self._recent_folders:
-                if now - when < _PAUSE and other is not folder and (root := _near(other, folder)):
-                    walk = self._begin(root, now)
-                    walk.step_to(other, now)
-                    break
+        walk = self._walk_over(folder, now) or self._walk_from_recent(folder, now)
         self._recent_folders.append((folder, now))
-        if walk is None or (walk.folder is folder and walk.name is None):
+        if walk is None or walk.last_entered is folder:
             return
-        walk.step_to(folder, now)
+        if not by_listing and folder in walk.folder.lineage():
+            # It is only coming back up.
+            return
+        if by_listing and folder is walk.root and walk.folders.used > _HOT:
+            # A second pass, as when a program lists the tree whose files it has just examined.
+            walk.folders.passed.clear()
+            walk.steps_since_plan += _MAX_SCANNED
+        walk.enter(folder, now)
         walk.folders.use(now)
         is_ready = self._listings.fresh(folder) is not None
         self._advance(walk, walk.folders.window(now) if is_ready else 0)
+
+    def _walk_from_recent(self, folder: Inode, now: float) -> Walk | None:
+        for other, when in self._recent_folders:
+            if now - when < _PAUSE and other is not folder and (root := _near(other, folder)):
+                walk = self._begin(root, now)
+                walk.enter(other, now)
+                walk.steps_since_plan += _MAX_SCANNED
+                return walk
+        return None
 
     def opening(self, node: Inode) -> None:
         """A program is opening this file to read it."""
@@ -108,6 +105,7 @@ class Prefetcher:
         if not self._reads or parent is None:
             return
         now = trio.current_time()
+        was_guessed = self._guesses.claim(node)
         walk = self._walk_over(parent, now)
         if walk is None or not walk.reads_files:
             follows = [
@@ -122,11 +120,10 @@ class Prefetcher:
                 return
             walk = walk or self._begin(parent, now)
             walk.reads_files = True
-            walk.step_to(follows[-1], now)
-        is_repeat = walk.is_done(parent, node.name)
-        walk.step_to(node, now)
-        if node in self._held:
-            self._let_go(node)
+            walk.open(follows[-1], now)
+        is_repeat = (parent.number, node.name) in walk.files.passed
+        walk.open(node, now)
+        if was_guessed:
             walk.files.use(now)
             self._advance(walk, walk.files.window(now))
         elif not is_repeat:
@@ -142,10 +139,12 @@ class Prefetcher:
         size = len(state.listing.entries) if state.listing else 0
         # The folders above a walk are only passed through, by the kernel checking its paths.
         is_passed = any(walk.root.parent is folder for walk in self._walks)
-        is_walked = not is_passed and self._walk_over(folder, now) is not None
-        threshold = (1 if is_walked else _HOT) + size // _ENTRIES_PER_ROUND_TRIP
+        walk = None if is_passed else self._walk_over(folder, now)
+        threshold = (1 if walk else _HOT) + size // _ENTRIES_PER_ROUND_TRIP
         if state.heat >= threshold and state.flight is None:
-            self._list(None, folder)
+            self._guesses.list(walk, folder)
+            if walk is not None:
+                self.entered(folder, by_listing=False)
 
     def _walk_over(self, folder: Inode, now: float) -> Walk | None:
         self._walks = [walk for walk in self._walks if now - walk.active_at < _PAUSE]
@@ -166,7 +165,7 @@ class Prefetcher:
 
     def _advance(self, walk: Walk, ready: int) -> None:
         """Plan again once a good part of the `ready` guesses is used: plans cost, batches save."""
-        if walk.steps_since_plan * 4 >= min(ready, 64):
+        if walk.steps_since_plan * 4 >= ready:
             self._plan_soon(walk)
 
     def _plan_soon(self, walk: Walk) -> None:
@@ -180,136 +179,71 @@ class Prefetcher:
         now = trio.current_time()
         for walk in walks:
             if now - walk.active_at < _PAUSE:
-                self._plan(walk, now)
-
-    def _plan(self, walk: Walk, now: float) -> None:
-        walk.steps_since_plan = 0
-        plan = _Plan(walk, now)
-        levels = []
-        for folder, name in walk.levels():
-            if plan.is_full:
-                return
-            if (listing := self._listing_of(plan, folder, refresh=False)) is not None:
-                levels.append((folder, listing, name))
-                self._scan(plan, folder, listing, walk.after(folder, listing, name), 0)
-        for folder, listing, name in levels:
-            self._scan(plan, folder, listing, walk.before(folder, listing, name), 0)
+                walk.steps_since_plan = 0
+                plan = _Plan(walk, now)
+                for folder, name in list(walk.levels()):
+                    if (listing := self._listing_of(plan, folder, is_ahead=False)) is not None:
+                        self._scan(plan, folder, listing, walk.ahead(folder, listing, name), 0)
 
     def _scan(
         self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int
     ) -> None:
         walk = plan.walk
         for name in names:
-            plan.scanned += 1
-            if plan.is_full:
+            plan.entries -= 1
+            if plan.entries < 0 or (plan.folders <= 0 and plan.files <= 0):
                 return
             attr = listing.entries[name]
+            wants_files = plan.files > 0 and (folder.number, name) not in walk.files.passed
             if not stat.S_ISDIR(attr.mode):
-                if plan.files > 0 and is_small_file(attr, _SMALL_FILE):
+                if wants_files and is_small_file(attr):
                     self._consider_file(plan, folder, listing, name, attr)
                 continue
-            if attr.remote or depth >= _MAX_DEPTH or walk.is_done(folder, name):
+            is_unvisited = (folder.number, name) not in walk.folders.passed
+            if attr.remote or depth >= _MAX_DEPTH or not (is_unvisited or wants_files):
                 continue
-            if (child := self._child(folder, listing, name, attr)) is None or not child.folder:
+            child = folder.as_folder().children.get(name) or self._bind(folder, listing, name, attr)
+            if child is None or not child.folder:
                 continue
-            if (inside := self._listing_of(plan, child, refresh=True)) is not None:
-                self._scan(plan, child, inside, walk.after(child, inside, None), depth + 1)
+            if (inside := self._listing_of(plan, child, is_ahead=True)) is not None:
+                self._scan(plan, child, inside, walk.ahead(child, inside, None), depth + 1)
             plan.folders -= 1
             self._context.table.release(child)
 
-    def _child(self, folder: Inode, listing: Listing, name: bytes, attr: Attr) -> Inode | None:
+    def _bind(self, folder: Inode, listing: Listing, name: bytes, attr: Attr) -> Inode | None:
         if not folder.has_name or self._identity.namesake(folder, name, attr):
             return None
         return self._identity.bind(folder, name, attr, listing.asked, listing.fetched_at)
 
-    def _listing_of(self, plan: _Plan, node: Inode, refresh: bool) -> Listing | None:
-        """What is known of a folder, even if expired; fetched anew if it is needed."""
-        folder = node.as_folder()
+    def _listing_of(self, plan: _Plan, node: Inode, is_ahead: bool) -> Listing | None:
+        """What is known of a folder, even if expired. It is fetched anew if that pays."""
+        folder, walk = node.as_folder(), plan.walk
         listing = folder.listing
-        is_needed = listing is None or (refresh and self._listings.fresh(node) is None)
-        if is_needed and folder.flight is None and plan.folders > 0 and not node.attr.remote:
-            if self._requests >= _MAX_REQUESTS:
-                self._throttled.add(plan.walk)
-            elif not plan.walk.is_done(node, b""):
-                plan.walk.folders.wasted += listing is not None and listing.guessed
-                self._list(plan.walk, node)
+        if folder.flight is not None or plan.folders <= 0 or node.attr.remote:
+            return listing
+        if listing is not None and (
+            self._listings.fresh(node, _RENEWAL * self._context.settings.dir_timeout)
+            or len(listing.entries) > _ENTRIES_PER_ROUND_TRIP
+        ):
+            return listing
+        if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_ask(walk):
+            walk.folders.wasted += is_ahead and listing is not None and listing.guessed
+            self._guesses.list(walk, node)
         return listing
-
-    def _list(self, walk: Walk | None, node: Inode) -> None:
-        self._requests += 1
-        self._context.statistics.prefetched += 1
-        self._context.spawn(self._fetch_listing, walk, node, self._listings.announce(node))
-
-    async def _fetch_listing(self, walk: Walk | None, node: Inode, flight: Flight) -> None:
-        is_known = node.as_folder().listing is not None
-        try:
-            listing = await self._listings.fetch(node, flight, guessed=True)
-        except FsError:
-            if walk is not None:
-                # Under the empty name, which no entry has: not to be tried again.
-                walk.mark_done(node, b"")
-            return
-        finally:
-            self._finished()
-        if walk is not None and not is_known and listing.entries:
-            self._plan_soon(walk)
 
     def _consider_file(
         self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, attr: Attr
     ) -> None:
-        walk = plan.walk
-        if walk.is_done(folder, name):
-            return
         plan.files -= 1
         node = folder.as_folder().children.get(name)
-        if node is not None and (node.content is not None or node in self._held):
+        if node is not None and (node.content is not None or self._guesses.holds(node)):
             return
-        if len(self._held) >= _MAX_FILES or self._held_bytes + attr.size > _MAX_BYTES:
+        if not (self._guesses.has_room_for(attr.size) and self._guesses.may_ask(plan.walk)):
             plan.files = 0
-        elif self._requests >= _MAX_REQUESTS or self._bytes_in_flight > _MAX_BYTES_IN_FLIGHT:
-            plan.files = 0
-            self._throttled.add(walk)
-        elif (node := self._child(folder, listing, name, attr)) is not None:
-            if not is_small_file(node.attr, _SMALL_FILE):
-                self._context.table.release(node)
-                return
-            size = node.attr.size
-            self._held[node] = size
-            self._held_bytes += size
-            self._requests += 1
-            self._bytes_in_flight += size
-            self._context.statistics.prefetched += 1
-            # Holds the inode until the fetch does.
-            node.lookups += 1
-            self._context.spawn(self._fetch_file, walk, folder, node, size)
-
-    async def _fetch_file(self, walk: Walk, folder: Inode, node: Inode, size: int) -> None:
-        def wasted() -> None:
-            if node in self._held:
-                self._let_go(node)
-                walk.files.wasted += 1
-
-        is_ready = False
-        try:
-            if node in self._held and node.content is None:
-                is_ready = await self._files.prefetch(node, wasted)
-        finally:
-            if not is_ready:
-                walk.mark_done(folder, node.name)
-                wasted()
-            self._bytes_in_flight -= size
-            self._context.table.forget(node.number, 1)
-            self._finished()
-
-    def _let_go(self, node: Inode) -> None:
-        self._held_bytes -= self._held.pop(node)
-
-    def _finished(self) -> None:
-        self._requests -= 1
-        if self._throttled and self._requests <= _MAX_REQUESTS // 2:
-            walks, self._throttled = self._throttled, set()
-            for walk in walks:
-                self._plan_soon(walk)
+        elif (node := self._bind(folder, listing, name, attr)) is not None:
+            if is_small_file(node.attr):
+                self._guesses.read(plan.walk, folder, node)
+            self._context.table.release(node)
 
 
 def _near(one: Inode, other: Inode) -> Inode | None:

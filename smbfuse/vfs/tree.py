@@ -34,7 +34,7 @@ class Found(NamedTuple):
 class Observer(Protocol):
     """Learns how programs move through the tree."""
 
-    def entered(self, folder: Inode) -> None: ...
+    def entered(self, folder: Inode, by_listing: bool) -> None: ...
 
     def paid_round_trip(self, folder: Inode) -> None: ...
 
@@ -163,7 +163,7 @@ class Tree:
         if listing.guessed:
             listing.guessed = False
             self._context.statistics.prefetch_hits += 1
-            self._observer.entered(node)
+            self._observer.entered(node, by_listing=False)
 
     async def read_folder(
         self, opened: OpenFolder, start: int, emit: Callable[[bytes, Inode, float, int], bool]
@@ -203,7 +203,7 @@ class Tree:
         if not node.has_name or is_stand_in(node.name):
             listing = Listing((), 0, NEVER)
         else:
-            self._observer.entered(node)
+            self._observer.entered(node, by_listing=True)
             listing = await self._listings.get(node)
             self._use(node, listing)
         opened.listing = listing

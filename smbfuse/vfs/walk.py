@@ -3,7 +3,8 @@
 import bisect
 import stat
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.inodes import Inode
@@ -11,21 +12,43 @@ from smbfuse.vfs.listing import Listing
 
 # How far back uses count towards the pace.
 _PACE_SECONDS = 0.25
-# A program that takes a folder in no order we know is served only if the folder is this small.
+# The names before a program's place are looked at too, but only in a folder this small.
 _MAX_UNORDERED = 256
 # Older marks are forgotten; those places lie far behind.
 _MAX_MARKS = 20_000
+# A program that reads files may list this many folders ahead without having moved there.
+_LISTED_AHEAD = 8
+
+Order = Callable[[bytes, Attr], Any]
+
+
+def _by_name(name: bytes, attr: Attr) -> bytes:
+    return name
+
+
+def _by_inode(name: bytes, attr: Attr) -> int:
+    return attr.file_id
+
+
+def _files_first(name: bytes, attr: Attr) -> tuple[bool, bytes]:
+    return stat.S_ISDIR(attr.mode), name
 
 
 class Demand:
-    """How fast a walk uses guesses of one kind, and whether they pay."""
+    """One kind of guess: where it is no longer wanted, how fast it is used, and whether it pays."""
 
     def __init__(self, least: int, most: int) -> None:
         self._least = least
         self._most = most
         self._uses: deque[float] = deque(maxlen=most)
+        self.passed: dict[tuple[int, bytes], None] = {}
         self.used = 0
         self.wasted = 0
+
+    def pass_by(self, folder: Inode, name: bytes) -> None:
+        if len(self.passed) > _MAX_MARKS:
+            self.passed = dict.fromkeys(list(self.passed)[_MAX_MARKS // 2 :])
+        self.passed[folder.number, name] = None
 
     def use(self, now: float) -> None:
         self._uses.append(now)
@@ -45,41 +68,59 @@ class Walk:
         # The folder that it is in, and the name there that it last went to.
         self.folder = root
         self.name: bytes | None = None
+        self.last_entered: Inode | None = None
         self.folders = Demand(32, 128)
         self.files = Demand(16, 128)
         self.reads_files = False
         self.steps_since_plan = 0
-        # cp takes a folder by inode number, most others by name.
-        self._by_inode = False
-        self._orders: dict[Inode, tuple[list[bytes], list[bytes]]] = {}
-        self._done: dict[tuple[int, bytes], None] = {}
-        self._last_step: tuple[Inode, bytes, int] | None = None
+        # Most programs take a folder by name, cp by inode number, and rsync its files first.
+        self._order: Order = _by_name
+        self._sorted: dict[Inode, tuple[list[bytes], Order, list[bytes]]] = {}
+        self._last_step: Inode | None = None
+        self._folders_since_file = 0
 
-    def is_done(self, folder: Inode, name: bytes) -> bool:
-        return (folder.number, name) in self._done
+    @property
+    def is_reading(self) -> bool:
+        return self.reads_files and self._folders_since_file <= _LISTED_AHEAD
 
-    def mark_done(self, folder: Inode, name: bytes) -> None:
-        if len(self._done) > _MAX_MARKS:
-            self._done = dict.fromkeys(list(self._done)[_MAX_MARKS // 2 :])
-        self._done[folder.number, name] = None
+    def enter(self, node: Inode, now: float) -> None:
+        self.last_entered = node
+        self._folders_since_file += 1
+        if node.parent is not None:
+            self.folders.pass_by(node.parent, node.name)
+        if not self.is_reading:
+            self.folder, self.name = node, None
+            self._learn_order(node)
+        self._count_step(now)
 
-    def step_to(self, node: Inode, now: float) -> None:
-        """The program has entered this folder or opened this file."""
+    def open(self, node: Inode, now: float) -> None:
+        self._folders_since_file = 0
+        for each in node.lineage():
+            if each.parent is None or (each.parent.number, each.name) in self.files.passed:
+                break
+            self.files.pass_by(each.parent, each.name)
+        self.folder, self.name = node.parent or self.folder, node.name
+        self._learn_order(node)
+        self._count_step(now)
+
+    def _count_step(self, now: float) -> None:
         self.active_at = now
         self.steps_since_plan += 1
-        parent = node.parent
-        if node.folder is not None:
-            self.folder, self.name = node, None
-        elif parent is not None:
-            self.folder, self.name = parent, node.name
-        if parent is None:
+
+    def _learn_order(self, node: Inode) -> None:
+        last, self._last_step = self._last_step, node
+        if last is None or last.parent is None or node.parent is None:
             return
-        self.mark_done(parent, node.name)
-        if self._last_step is not None and self._last_step[0] is parent:
-            names_rise = node.name > self._last_step[1]
-            if names_rise != (node.number > self._last_step[2]):
-                self._by_inode = not names_rise
-        self._last_step = parent, node.name, node.number
+        if last.parent is node.parent:
+            names_rise = node.name > last.name
+            if names_rise != (node.number > last.number):
+                keeps = names_rise and self._order is _files_first
+                self._order = _files_first if keeps else _by_name if names_rise else _by_inode
+        elif self._order is not _by_inode and not last.folder:
+            if node.parent.parent is last.parent and node.parent.name < last.name:
+                self._order = _files_first
+            elif last.parent.parent is node.parent and not node.folder:
+                self._order = _by_name
 
     def levels(self) -> Iterator[tuple[Inode, bytes | None]]:
         """The current folder and those above it up to the root, each with the name taken there."""
@@ -90,36 +131,24 @@ class Walk:
                 return
             name = folder.name
 
-    def after(self, folder: Inode, listing: Listing, name: bytes | None) -> Iterator[bytes]:
-        """The folder's names that follow `name`; with None, all of them."""
-        names = self._ordered(folder, listing)
-        return (names[at] for at in range(self._index(listing, names, name), len(names)))
-
-    def before(self, folder: Inode, listing: Listing, name: bytes | None) -> list[bytes]:
-        names = self._ordered(folder, listing)
-        return names[: self._index(listing, names, name)] if len(names) <= _MAX_UNORDERED else []
-
-    def _index(self, listing: Listing, names: list[bytes], name: bytes | None) -> int:
-        if name is None or name not in listing.entries:
-            return 0
-        if not self._by_inode:
-            return bisect.bisect(names, name)
-        entries = listing.entries
-        return bisect.bisect(names, entries[name].file_id, key=lambda each: entries[each].file_id)
+    def ahead(self, folder: Inode, listing: Listing, name: bytes | None) -> Iterator[bytes]:
+        """The folder's names from `name` on; then, in case the order is another, those before."""
+        names, entries, order = self._ordered(folder, listing), listing.entries, self._order
+        if name is None or name not in entries:
+            return iter(names)
+        at = bisect.bisect(names, order(name, entries[name]), key=lambda n: order(n, entries[n]))
+        if len(names) <= _MAX_UNORDERED:
+            return iter(names[at:] + names[:at])
+        return (names[index] for index in range(at, len(names)))
 
     def _ordered(self, folder: Inode, listing: Listing) -> list[bytes]:
-        names = listing.names()
-        if not self._by_inode:
+        names, order = listing.names(), self._order
+        if order is _by_name:
             return names
-        known = self._orders.get(folder)
-        if known is None or known[0] is not names:
-            if len(self._orders) > _MAX_UNORDERED:
-                self._orders.clear()
-            by_inode = sorted(names, key=lambda name: listing.entries[name].file_id)
-            known = self._orders[folder] = names, by_inode
-        return known[1]
-
-
-def is_small_file(attr: Attr, limit: int) -> bool:
-    # Length 0 may be a synthetic file, whose reading does something.
-    return stat.S_ISREG(attr.mode) and 0 < attr.size <= limit and not attr.remote
+        known = self._sorted.get(folder)
+        if known is None or known[0] is not names or known[1] is not order:
+            if len(self._sorted) > _MAX_UNORDERED:
+                self._sorted.clear()
+            result = sorted(names, key=lambda name: order(name, listing.entries[name]))
+            known = self._sorted[folder] = names, order, result
+        return known[2]

@@ -115,7 +115,7 @@ async def test_a_listing_that_never_ends(peer, nursery, monkeypatch):
 
 async def test_offsets_that_loop(peer, nursery):
     nursery.start_soon(
-        peer.serve_folder, lambda at: FOLDER + struct.pack("<QB", at % 3 + 1, 0) + string(b"x")
+        peer.serve_folder, lambda at: FOLDER + struct.pack("<QB", at % 3 + 1, 0) + string(b".")
     )
     with pytest.raises(ninep.ProtocolError, match="circles"):
         await dialects.Linux(peer.fids, "9P2000.L").list(peer.root, ())

@@ -26,6 +26,8 @@ class Relay:
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             text=True,
+            # Else glibc maps each buffer anew, and the faults cost more than the copying.
+            env={"MALLOC_MMAP_THRESHOLD_": str(16 << 20), "MALLOC_TRIM_THRESHOLD_": str(256 << 20)},
         )
         self.port = int(self._process.stdout.readline())
         return self
@@ -132,6 +134,8 @@ class _Server:
     def receive(self, end):
         try:
             data = end.socket.recv(CHUNK)
+            # A delayed ACK from here would add 40 ms for a server that uses Nagle's algorithm.
+            end.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
         except BlockingIOError:
             return
         except OSError:

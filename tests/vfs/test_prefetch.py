@@ -57,6 +57,16 @@ async def test_a_walk_takes_few_round_trips(autojump_clock, start, files, order,
     assert program.backend.calls["open"] == (528 if read else 0)
 
 
+async def test_reading_after_the_whole_tree_was_listed(autojump_clock, start, files):
+    async def read_all():
+        for path in sorted(files, key=lambda path: os.path.split(path)):
+            await program.read(path)
+
+    program = await start()
+    await walk(program)
+    assert await round_trips(program, read_all()) < 25
+
+
 async def test_stat_by_path_without_listing_gains_too(autojump_clock, start, files):
     async def stat_all():
         for path in sorted(files):
