@@ -101,7 +101,7 @@ _SMB = (
             "strict, the default, keeps data from one open to the next only under a lease; loose, "
             "whenever size and times are unchanged; none caches no data."),
     _value("closetimeo", "SECONDS", seconds(0),
-           "Keep a leased file open this long after it was read (1)."),
+           "Keep a leased file open this long after it was read, within actimeo (1)."),
     _flag("nolease", "Ask for no leases, and so prefetch no files and get no durable handles."),
     _value("ip addr", "ADDRESS", str, "Dial this address instead of resolving the host."),
     _value("wins", "ADDRESS", str, "Ask this WINS server for NetBIOS names."),
@@ -128,7 +128,7 @@ _SMB = (
 _NINEP = (
     _value("uname username user", "NAME", str, "Attach as this user (default: your own name)."),
     _value("aname", "TREE", str, "The tree to attach to, as with -a."),
-    _choice("trans", "tcp|unix", "Whether the source is a host or a socket (seen from its form)."),
+    _choice("trans", "tcp|unix", "Take the source for a socket's path, with unix."),
     _choice("version", "9P2000|9P2000.u|9P2000.L", "Speak only this (the best that works)."),
     _flag("noextend", "The same as version=9P2000.", "version", "9P2000"),
     _value("msize", "BYTES", _SIZE, "The largest message (1 MiB and its header)."),
