@@ -23,11 +23,11 @@ class Exchange:
     def __init__(self, protocol: str, key: Key, auth_server: Address | None) -> None:
         self._is_pak = protocol == "dp9ik"
         self._form = Form1() if self._is_pak else Form()
-        self._user = os.fsencode(key.user)
+        self._user = key.user.encode(errors="surrogateescape")
         if len(self._user) > tickets.MAX_USER:
             raise AuthError(f"a Plan 9 user's name has at most {tickets.MAX_USER} bytes")
         derive = pak.key_from if self._is_pak else des.key_from
-        self._key = key.secret or derive(os.fsencode(key.password or ""))
+        self._key = key.secret or derive((key.password or "").encode(errors="surrogateescape"))
         self._auth_server = auth_server
         self._wrong = f"wrong password, or unknown user {key.user!r}; check the credentials"
 

@@ -106,4 +106,10 @@ def _factotum_key(line: str, where: str) -> Fields:
 
 
 def load(path: str | None, warn: Callable[[str], None]) -> Credentials:
-    return Credentials() if path is None else parse(read_text(path, warn), path)
+    found = Credentials() if path is None else parse(read_text(path, warn), path)
+    passwords = [each.get("password", "") for each in (found.default, *found.hosts.values())]
+    if any(password != password.strip() for password in passwords):
+        warn(
+            f"warning: a password in {path} begins or ends with a space, which counts as part of it"
+        )
+    return found

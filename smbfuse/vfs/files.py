@@ -8,6 +8,7 @@ from contextlib import contextmanager
 
 import trio
 
+from smbfuse.vfs.append_turn import AppendTurn
 from smbfuse.vfs.attributes import Attributes
 from smbfuse.vfs.backend import Access, Attr, Buffer, FsError, Opened, Path
 from smbfuse.vfs.content import Content, Idle
@@ -224,8 +225,19 @@ class Files:
         node.cached = version
         if head is not None:
             opened.read_ahead.seed(head, handle.opened_at)
+        if (
+            handle.access.write
+            and self._capabilities.mandatory_locks
+            and not self._settings.local_locks
+        ):
+            opened.append_turn = AppendTurn(lambda: self._open_another(content))
         content.users.add(opened)
         return opened
+
+    async def _open_another(self, content: Content) -> Handle:
+        if not content.node.has_name:
+            raise FsError(errno.ESTALE)
+        return (await self.open_handle(content, self.access_for(os.O_WRONLY, content)))[0]
 
     def _prefers_direct(self, handle: Handle) -> bool:
         if not self._context.kernel.maps_direct_files:
@@ -242,6 +254,8 @@ class Files:
         content, handle = opened.content, opened.handle
         opened.closed = True
         opened.read_ahead.clear()
+        if opened.append_turn is not None:
+            opened.append_turn.close()
         content.users.discard(opened)
         if content.was_locked:
             content.locks.release_descriptor(opened)

@@ -5,17 +5,14 @@ import errno
 
 import trio
 
+from smbfuse.vfs.append_turn import AppendTurn
 from smbfuse.vfs.attributes import Attributes
-from smbfuse.vfs.backend import FLOCK_BYTE, Buffer, FsError, Range
+from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.content import Content
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.handle import Handle
-from smbfuse.vfs.locks import Holder
 from smbfuse.vfs.readahead import ReadAhead, ReadBudget
 
-# Where a server cannot append, mounts take turns by locking this byte, which no program can.
-_APPEND_TURN = Range(FLOCK_BYTE + 1, FLOCK_BYTE + 2, exclusive=True)
-_APPEND_PATIENCE = 10.0
 # One copy on the server, so that the program shows progress and can be interrupted.
 _MAX_COPY = 256 << 20
 
@@ -48,6 +45,7 @@ class OpenFile:
         self.keeps_page_cache = False
         # Opened by a user other than the mount's owner or root.
         self.by_stranger = False
+        self.append_turn: AppendTurn | None = None
         self.closed = False
 
     async def read(self, offset: int, size: int) -> Buffer:
@@ -122,27 +120,11 @@ class OpenFile:
             content.outdate()
 
     async def _append_in_turn(self, data: bytes) -> int:
-        content = self.content
-        locks = self._context.backend.capabilities.mandatory_locks
-        locks &= not self._context.settings.local_locks
-        # A new owner each time, since the last one may still be letting go.
-        turn = object()
-        try:
-            if locks:
-                with trio.move_on_after(_APPEND_PATIENCE), contextlib.suppress(FsError):
-                    await content.locks.acquire(
-                        self._own_handle, turn, Holder(0, self), _APPEND_TURN, wait=True
-                    )
-            await content.drain()
+        async with self.append_turn.taken() if self.append_turn else contextlib.nullcontext():
+            await self.content.drain()
             offset = await self._current_size()
             await self._write_at(offset, data, at_once=True)
-            return offset
-        finally:
-            if locks:
-                self._context.spawn(content.locks.release, turn)
-
-    async def _own_handle(self) -> Handle:
-        return self.handle.acquire()
+        return offset
 
     async def _current_size(self) -> int:
         asked = self._context.table.clock

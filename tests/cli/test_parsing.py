@@ -35,7 +35,10 @@ def settings(text, source="//h/s", warn=print):
 )
 def test_every_form_of_a_credentials_file_gives_the_same_login(tmp_path, data):
     (tmp_path / "c").write_bytes(data)
-    assert settings(f"credentials={tmp_path}/c").login == Login("me", PASSWORD, "HOME")
+    warnings = []
+    found = settings(f"credentials={tmp_path}/c", warn=warnings.append)
+    assert found.login == Login("me", PASSWORD, "HOME")
+    assert "ends with a space" in warnings[-1]
 
 
 def test_smbclients_form_and_the_warning_for_a_readable_file(tmp_path):

@@ -55,11 +55,11 @@ def usage(mount, disk):
 
 def await_progress(workers, enough=all):
     before = {worker: worker.steps for worker in workers}
-    wait_until(
-        lambda: enough(worker.steps > steps for worker, steps in before.items()),
-        "the workers to go on: the mount hangs",
-        HANG_SECONDS,
-    )
+    try:
+        wait_until(lambda: enough(w.steps > steps for w, steps in before.items()), "", HANG_SECONDS)
+    except TimeoutError:
+        stuck = [worker.name for worker, steps in before.items() if worker.steps == steps]
+        raise TimeoutError(f"the mount hangs for {stuck}") from None
 
 
 def soak(kind, faults, seed, say=print):

@@ -42,7 +42,7 @@ class Held:
         return status == _SUCCESS
 
     async def set(self, fid: Fid, wanted: Sequence[Range]) -> None:
-        mode = max((int(lock.exclusive) for lock in wanted), default=UNLOCKED)
+        mode = max((EXCLUSIVE if lock.exclusive else SHARED for lock in wanted), default=UNLOCKED)
         if mode == self.mode and not self._is_in_doubt:
             return
         if await self._try(fid, mode):
@@ -55,7 +55,7 @@ class Held:
         raise FsError(errno.EAGAIN)
 
     async def find_conflict(self, fid: Fid, wanted: Range) -> Range | None:
-        mode = int(wanted.exclusive)
+        mode = EXCLUSIVE if wanted.exclusive else SHARED
         if self.mode != UNLOCKED:
             # diod would test by converting the lock, and might lose it. Others can at most share.
             return None

@@ -111,7 +111,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
     async with plain_nursery() as nursery:
         nursery.start_soon(connection.run)
         try:
-            await _negotiate(session, settings)
+            await _negotiate(session, settings, is_known=bool(history.session_id))
             tree = await _enter(session, settings, history)
             if settings.max_channels > 1 and settings.share != "IPC$":
                 history.port = connection.transport.peer[1]
@@ -150,7 +150,7 @@ def _authenticator(settings: SmbSettings) -> Authenticator:
     return Anonymous()
 
 
-async def _negotiate(session: Session, settings: SmbSettings) -> None:
+async def _negotiate(session: Session, settings: SmbSettings, is_known: bool) -> None:
     host = settings.host
     try:
         with trio.fail_after(_NEGOTIATE_SECONDS):
@@ -160,6 +160,8 @@ async def _negotiate(session: Session, settings: SmbSettings) -> None:
             f"no answer from {host} after connecting (timed out); check that the port is SMB's"
         ) from None
     except (NoCommonDialect, ConnectionLost) as error:
+        if is_known and isinstance(error, ConnectionLost):
+            raise MountError(f"{host} hung up before the login ({error})") from error
         offered = ", ".join(DIALECT_NAMES[dialect] for dialect in settings.dialects)
         raise MountError(
             f"{host} did not agree to SMB {offered} ({error}); try another vers=: "

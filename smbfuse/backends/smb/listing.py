@@ -154,9 +154,10 @@ async def link_target(share: Share, tree: Tree, path: Path, info: FileInfo) -> b
             if target and b"\0" not in target:
                 return target
         if may_be_link(share, info._replace(attributes=info.attributes & ~fscc.REPARSE_POINT)):
-            _, reply, _ = await share.visit(
-                tree, path, create.READ_DATA, _READ_LINK, options=create.NON_DIRECTORY_FILE
-            )
+            # Windows fails a read that has to wait, unless it ends its compound.
+            opening = share.opening(tree, path, create.READ_DATA, create.NON_DIRECTORY_FILE)
+            opened, reply = await tree.call((opening, _READ_LINK), repeatable=True)
+            tree.post(messages.close(create.created_handle(opened.check().data)))
             return mfsymlink.decode(messages.parse_read(reply.check().data, _READ_LINK.size))
     except (StatusError, FsError):
         pass

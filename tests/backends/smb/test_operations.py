@@ -8,6 +8,8 @@ import pytest
 import smbclient
 import trio
 
+from smbfuse.smb.connection import Connection
+from smbfuse.smb.header import Command
 from smbfuse.vfs.backend import Access, Changes, Range
 from tests.backends.smb.support import (
     OWNER,
@@ -151,6 +153,19 @@ async def test_symlinks_and_hard_links(backend, connect, disk):
     assert (disk / "plain").samefile(disk / "second")
     async with connect(mfsymlinks=False) as plain:
         assert (await plain.stat((b"l",))).size == 1067
+
+
+async def test_a_links_read_ends_its_compound_as_windows_demands(backend, monkeypatch):
+    await backend.symlink((b"l",), b"target", OWNER)
+    compounds, send = [], Connection.start
+
+    def spy(self, exchange, urgent=False):
+        compounds.append([request.command for request in exchange.requests])
+        return send(self, exchange, urgent)
+
+    monkeypatch.setattr(Connection, "start", spy)
+    assert await backend.readlink((b"l",)) == b"target"
+    assert [each for each in compounds if Command.READ in each] == [[Command.CREATE, Command.READ]]
 
 
 async def test_xattrs(backend, disk):
