@@ -59,12 +59,10 @@ async def open_session(
                     if agreed := await _offer(wire, address, offer, is_pinned=bool(version)):
                         break
                 else:
-                    wanted = version or "9P"
-                    why = wire and wire.failure
-                    raise ConnectionLost(
-                        f"{address} does not speak {wanted}{f' ({why})' if why else ''}; "
-                        "check the port and version="
-                    )
+                    problem = f"does not speak {version or '9P'}"
+                    if wire is not None and wire.failure is not None:
+                        problem = f"hung up before agreeing on {version or '9P'} ({wire.failure})"
+                    raise ConnectionLost(f"{address} {problem}; check the port and version=")
                 dialect = (Linux if agreed == LINUX else Plan9)(Fids(wire), agreed)
                 root = await _attach(dialect, aname, uname, uid, log_in)
                 yield Session(dialect, root)

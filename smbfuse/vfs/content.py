@@ -56,6 +56,8 @@ class Content:
         self._locks: FileLocks | None = None
         self.lease_key = lease_key
         self.may_lease = True
+        # Had a lease on this connection, so another client may not have seen its writes begin.
+        self.was_leased = False
         # When the kernel's pages must go, where attributes cannot tell whether they are current.
         self.pages_expire_at = math.inf
         self.node: Inode
@@ -111,6 +113,7 @@ class Content:
     def add_handle(self, file: File, access: Access) -> Handle:
         handle = Handle(file, access, self._begin_close)
         self.handles.append(handle)
+        self.was_leased |= file.leased
         self._context.statistics.open_handles += 1
         return handle
 

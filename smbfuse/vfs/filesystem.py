@@ -84,11 +84,14 @@ class FileSystem:
         self.table.expire(content.node)
         self._context.kernel.drop_attributes(content.node.number)
         with trio.move_on_after(_BREAK_SECONDS):
-            await content.drain()
+            # After a reconnect the writes may be waiting for the very reopen that caused this.
+            if content.was_leased:
+                await content.drain()
             await content.await_closes()
 
     def reconnected(self) -> None:
         for content in list(self.files.by_lease_key.values()):
+            content.was_leased = False
             content.outdate()
             self.table.expire(content.node)
 

@@ -53,10 +53,22 @@ def usage(mount, disk):
     }
 
 
-def await_progress(workers, enough=all):
+def revive(site, counts):
+    """diod sometimes crashes when a connection is reset."""
+    if site.server.process.poll() is not None:
+        counts[f"server ended by itself ({site.server.process.returncode})"] += 1
+        site.start_server()
+
+
+def await_progress(site, counts, workers, enough=all):
     before = {worker: worker.steps for worker in workers}
+
+    def has_progressed():
+        revive(site, counts)
+        return enough(worker.steps > steps for worker, steps in before.items())
+
     try:
-        wait_until(lambda: enough(w.steps > steps for w, steps in before.items()), "", HANG_SECONDS)
+        wait_until(has_progressed, "progress", HANG_SECONDS)
     except TimeoutError:
         stuck = [worker.name for worker, steps in before.items() if worker.steps == steps]
         raise TimeoutError(f"the mount hangs for {stuck}") from None
@@ -80,28 +92,33 @@ def soak(kind, faults, seed, say=print):
         for worker in workers:
             worker.start()
         try:
-            await_progress(workers)
+            await_progress(site, counts, workers)
             for number in range(1, faults + 1):
                 [fault] = chance.choices(list(FAULTS), list(FAULTS.values()))
                 inflict(fault, relay, site, chance)
                 counts[fault] += 1
                 # Mostly strike a mount that works again, sometimes one that is recovering.
                 if chance.random() < 0.8:
-                    await_progress(workers, any)
+                    await_progress(site, counts, workers, any)
                 time.sleep(chance.uniform(0, 0.15))
                 if number % max(faults // 10, 1) == 0:
-                    await_progress(workers)
+                    await_progress(site, counts, workers)
                     samples.append(usage(mount, site.disk))
                     say(f"{kind}: {number} faults, {samples[-1]}")
         finally:
             for worker in workers:
                 worker.stopping = True
-        wait_until(lambda: not any(w.is_alive() for w in workers), "the workers", HANG_SECONDS)
+        wait_until(
+            lambda: revive(site, counts) or not any(w.is_alive() for w in workers),
+            "the workers",
+            HANG_SECONDS,
+        )
         for worker in workers:
             for name, checksum in worker.promised.items():
                 worker.check(name, checksum)
         steps, size = sum(w.steps for w in workers), sum(w.acknowledged_bytes for w in workers)
         say(f"{kind}: {dict(counts)}, {steps} steps, {size >> 20} MiB acknowledged")
+        say(f"{kind}: {sum(w.unknown_creates for w in workers)} exclusive creates gave EIO")
         problems = [problem for worker in workers for problem in worker.problems]
         return problems + leaks(mount, site.disk, idle, samples)
 

@@ -1,5 +1,6 @@
 """Programs that use the mount, and remember what it promised them."""
 
+import errno
 import hashlib
 import os
 import random
@@ -18,7 +19,7 @@ class Worker(threading.Thread):
         super().__init__(name=name, daemon=True)
         self.root, self.random = root, random.Random(f"{seed} {name}")
         self.disk, self.stopping = disk, False
-        self.steps = self.acknowledged_bytes = 0
+        self.steps = self.acknowledged_bytes = self.unknown_creates = 0
         self.promised = {}  # File name: the checksum that the server's disk must show.
         self.problems = []
 
@@ -51,7 +52,15 @@ class Publisher(Worker):
     def step(self):
         name, data = f"{self.name}-{self.steps}", self.data()
         draft = self.root / f"{name}.draft"
-        with draft.open("xb") as file:
+        try:
+            file = draft.open("xb")
+        except OSError as error:
+            # The documented answer when the reply was lost and the maker cannot be told.
+            if error.errno != errno.EIO or (self.disk / draft.name).read_bytes():
+                raise
+            self.unknown_creates += 1
+            return draft.unlink()
+        with file:
             file.write(data)
         draft.rename(self.root / name)
         self.promise(name, data, len(data))
@@ -59,6 +68,7 @@ class Publisher(Worker):
             oldest = next(iter(self.promised))
             self.check(oldest, self.promised.pop(oldest))
             (self.root / oldest).unlink()
+        return None
 
 
 class Keeper(Worker):

@@ -8,6 +8,7 @@ import pytest
 import trio
 
 from smbfuse.vfs.backend import FsError
+from tests.support.scripted_backend import ScriptedFile
 
 MIB = 1 << 20
 
@@ -88,6 +89,20 @@ async def test_a_lost_write_fails_every_later_fsync_and_close(autojump_clock, st
     for finish in (opened.sync, opened.sync, opened.flush):
         with pytest.raises(FsError, match="No space"):
             await finish()
+
+
+@pytest.mark.parametrize("has_reconnected", [False, True])
+async def test_a_lease_break_waits_for_writes_unless_the_lease_was_void(
+    autojump_clock, start, monkeypatch, has_reconnected
+):
+    monkeypatch.setattr(ScriptedFile, "leased", True)
+    program = await start()
+    opened = await program.create("f")
+    await opened.write(0, b"unsent", False)
+    if has_reconnected:
+        program.system.reconnected()
+    await program.system.lease_broken(opened.content.lease_key)
+    assert opened.content.dirty == has_reconnected
 
 
 async def test_sequential_reading_is_pipelined(autojump_clock, start, tmp_path):
