@@ -7,7 +7,7 @@ export PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
 BUILD_PACKAGES=(fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
 SERVER_PACKAGES=(samba diod iproute2)
 TEST_PACKAGES=(
-    samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git man-db hostname
+    samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git man-db procps
     krb5-kdc krb5-admin-server krb5-user libkrb5-dev
 )
 
@@ -74,8 +74,10 @@ need_python() {
 }
 
 need_test_tools() {
-    # From Debian 13 on, the package wsdd holds only the program, and another the service.
-    need_packages "${BUILD_PACKAGES[@]}" "${SERVER_PACKAGES[@]}" "${TEST_PACKAGES[@]}" wsdd "$@"
+    # Debian 13 has no wsdd, but another responder.
+    local wsdd=wsdd2
+    ! grep -qs '^12' /etc/debian_version || wsdd=wsdd
+    need_packages "${BUILD_PACKAGES[@]}" "${SERVER_PACKAGES[@]}" "${TEST_PACKAGES[@]}" $wsdd "$@"
     need_python dev,kerberos
 }
 

@@ -3,8 +3,10 @@
 import contextlib
 import ctypes
 import os
+import shutil
 import subprocess
 import tempfile
+import uuid
 from pathlib import Path
 
 from tests.support.isolation import CLONE_NEWNET
@@ -79,7 +81,14 @@ class Host:
         return self.start(need("avahi-daemon"), "-f", config, *options)
 
     def start_wsdd(self, workgroup):
-        return self.start(need("wsdd"), "-i", "eth0", "-n", self.name, "-w", workgroup)
+        if shutil.which("wsdd"):
+            return self.start("wsdd", "-i", "eth0", "-n", self.name, "-w", workgroup)
+        # It takes its identity from the machine's, which each host must have of its own.
+        (self.home / "machine-id").write_text(uuid.uuid4().hex + "\n")
+        script = "mount -t tmpfs none /etc && cp machine-id /etc && exec $0 $@"
+        names = "-H", self.name, "-N", self.name.upper(), "-G", workgroup
+        responder = need("wsdd2"), "-4", "-w", "-i", "eth0", *names
+        return self.start("sh", "-c", f"cd {self.home} && {script}", *responder)
 
 
 class Lan(contextlib.ExitStack):

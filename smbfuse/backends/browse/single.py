@@ -10,7 +10,7 @@ from smbfuse.backends.settings import SmbSettings
 from smbfuse.vfs.backend import Backend, MountError, Notices
 
 _MOST_NAMED = 20
-_SECONDS_FOR_NAMES = 3.0
+_SECONDS_FOR_NAMES = 8.0
 
 
 def open_share(

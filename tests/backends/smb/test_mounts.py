@@ -18,12 +18,7 @@ DATA = os.urandom(2_345_678)
 
 @pytest.fixture(scope="module")
 def picky():
-    """Each new connection reads the file `choice`."""
     with Samba({"server signing": "mandatory"}) as samba:
-        samba.choice = samba.home / "choice"
-        samba.choice.touch()
-        with samba.config.open("a") as config:
-            config.write(f"[global]\ninclude = {samba.choice}\n")
         yield samba
 
 
@@ -46,22 +41,23 @@ def exercise(samba, *options):
     [("2.0", "SMB2_02"), ("2.1", "SMB2_10"), ("3.0", "SMB3_00"), ("3.02", "SMB3_02")],
 )
 def test_dialects(picky, option, dialect):
-    picky.choice.write_text("")
     sealed = ["seal"] if option == "3.02" else []
     assert exercise(picky, f"vers={option}", *sealed)["session_dialect"] == dialect
 
 
 @pytest.mark.parametrize("algorithm", ["HMAC-SHA256", "AES-128-CMAC", "AES-128-GMAC"])
-def test_signing_algorithms(picky, algorithm):
-    picky.choice.write_text(f"server smb3 signing algorithms = {algorithm}\n")
-    session = exercise(picky)
+def test_signing_algorithms(algorithm):
+    with Samba(
+        {"server signing": "mandatory", "server smb3 signing algorithms": algorithm}
+    ) as samba:
+        session = exercise(samba)
     assert (session["session_dialect"], session["signing"]["cipher"]) == ("SMB3_11", algorithm)
 
 
 @pytest.mark.parametrize("cipher", ["AES-128-CCM", "AES-128-GCM", "AES-256-CCM", "AES-256-GCM"])
-def test_ciphers(picky, cipher):
-    picky.choice.write_text(f"server smb3 encryption algorithms = {cipher}\n")
-    assert exercise(picky, "seal")["encryption"]["cipher"] == cipher
+def test_ciphers(cipher):
+    with Samba({"server smb3 encryption algorithms": cipher}) as samba:
+        assert exercise(samba, "seal")["encryption"]["cipher"] == cipher
 
 
 def test_64_readers_share_128_credits():

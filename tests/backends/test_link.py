@@ -1,0 +1,87 @@
+"""Keep-alives, back-off and deadlines, on a clock that skips every wait."""
+
+import contextlib
+
+import pytest
+import trio
+
+from smbfuse.backends.link import Link, LinkSettings
+from smbfuse.vfs.backend import FsError, MountError
+
+
+class Broken(Exception):
+    pass
+
+
+class Server:
+    def __init__(self):
+        self.is_up, self.dials = True, 0
+
+    @contextlib.asynccontextmanager
+    async def connect(self):
+        self.dials += 1
+        if not self.is_up:
+            raise MountError("refused")
+        yield Session(self)
+
+
+class Session:
+    def __init__(self, server):
+        self.server, self.ended, self.last_heard = server, trio.Event(), trio.current_time()
+
+    async def ping(self):
+        if not self.server.is_up:
+            await self.swallow()
+        self.last_heard = trio.current_time()
+
+    async def swallow(self):
+        await self.ended.wait()
+        raise Broken
+
+    async def wait_broken(self):
+        await self.ended.wait()
+        return "ended"
+
+    def abort(self, reason):
+        self.ended.set()
+
+
+async def start(nursery):
+    server = Server()
+    link = Link("server", LinkSettings(), server.connect, (Broken,), lambda: None)
+    await nursery.start(link.run)
+    return server, link
+
+
+async def seconds_to_fail(link, request):
+    began = trio.current_time()
+    with pytest.raises(FsError):
+        await link.call(request)
+    return trio.current_time() - began
+
+
+async def test_soft_fails_after_the_timeout_then_quickly_then_recovers(autojump_clock, nursery):
+    server, link = await start(nursery)
+    server.is_up = False
+    assert await seconds_to_fail(link, Session.ping) == pytest.approx(30)
+    assert await seconds_to_fail(link, Session.ping) == pytest.approx(2)
+    server.is_up = True
+    await link.call(Session.ping)
+    assert link.reconnects == 1
+
+
+async def test_an_idle_link_notices_silence_and_backs_off(autojump_clock, nursery):
+    server, link = await start(nursery)
+    server.is_up = False
+    await trio.sleep(170)
+    assert link.session is None and 15 < server.dials < 40
+
+
+async def test_a_live_server_that_never_answers_fails_all_but_patient_requests(
+    autojump_clock, nursery
+):
+    _, link = await start(nursery)
+    with trio.move_on_after(3600):
+        await link.call(Session.swallow, patient=True)
+    assert link.reconnects == 0
+    assert 120 <= await seconds_to_fail(link, Session.swallow) <= 122
