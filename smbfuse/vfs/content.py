@@ -8,10 +8,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from smbfuse.vfs.backend import Access, Attr, Buffer, File, FsError
-from smbfuse.vfs.context import Context, Signal
+from smbfuse.vfs.context import Context
 from smbfuse.vfs.handle import Handle
 from smbfuse.vfs.inodes import Inode
 from smbfuse.vfs.locks import FileLocks
+from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.writebehind import WriteBehind, WriteBudget
 
 if TYPE_CHECKING:

@@ -16,6 +16,7 @@ import trio
 
 from smbfuse.vfs.backend import Attr, FsError, Path
 from smbfuse.vfs.listing import Listing
+from smbfuse.vfs.signal import Signal
 
 if TYPE_CHECKING:
     from smbfuse.vfs.content import Content
@@ -73,8 +74,8 @@ class Inode:
         self.other_links: tuple[tuple[Inode, bytes], ...] = ()
         self.folder = Folder() if stat.S_ISDIR(attr.mode) else None
         self.content: Content | None = None
-        # Set while it is being renamed or removed.
-        self.busy: trio.Event | None = None
+        # It is being renamed or removed.
+        self.busy = False
         # The version of a file in the kernel's page cache; for a symlink, with its target.
         self.cached: tuple[Stamp, bytes] | None = None
 
@@ -118,6 +119,7 @@ class InodeTable:
         self.root = Inode(ROOT, root_attr, trio.current_time())
         self.clock = 0
         self.busy_count = 0
+        self.renamed = Signal()
         self._server_inodes = server_inodes
         self._by_number = {ROOT: self.root}
         # Those whose number is not their id. The rest are found by number.

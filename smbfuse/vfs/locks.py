@@ -12,9 +12,10 @@ from typing import NamedTuple
 import trio
 
 from smbfuse.vfs.backend import FLOCK_BYTE, Buffer, FsError, LockLost, Range
-from smbfuse.vfs.context import Context, Signal
+from smbfuse.vfs.context import Context
 from smbfuse.vfs.handle import Handle
 from smbfuse.vfs.lock_table import LockTable, overlaps, union
+from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 

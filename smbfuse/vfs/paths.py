@@ -5,8 +5,6 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from typing import TypeVar
 
-import trio
-
 from smbfuse.vfs.backend import FsError, Path
 from smbfuse.vfs.inodes import Inode, InodeTable
 
@@ -17,11 +15,8 @@ GONE = (errno.ENOENT, errno.ENOTDIR)
 
 async def await_renames(table: InodeTable, *nodes: Inode) -> None:
     """Wait until none of `nodes`, and no folder above them, is being renamed or removed."""
-    while table.busy_count:
-        busy = next((up.busy for node in nodes for up in node.lineage() if up.busy), None)
-        if busy is None:
-            return
-        await busy.wait()
+    while table.busy_count and any(up.busy for node in nodes for up in node.lineage()):
+        await table.renamed.wait()
 
 
 async def at_path(table: InodeTable, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
@@ -61,15 +56,14 @@ async def at_paths(
 async def renaming(table: InodeTable, *nodes: Inode) -> AsyncIterator[None]:
     """Hold back new requests for `nodes`, and for all beneath them."""
     await await_renames(table, *nodes)
-    done = trio.Event()
     for node in nodes:
-        node.busy = done
+        node.busy = True
     table.busy_count += 1
     try:
         yield
     finally:
         table.busy_count -= 1
         for node in nodes:
-            node.busy = None
+            node.busy = False
             table.release(node)
-        done.set()
+        table.renamed.notify()

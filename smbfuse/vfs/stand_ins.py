@@ -9,10 +9,11 @@ import logging
 import stat
 
 from smbfuse.vfs.backend import FsError, Path
-from smbfuse.vfs.context import Context, Signal
+from smbfuse.vfs.context import Context
 from smbfuse.vfs.inodes import Inode
 from smbfuse.vfs.names import is_possible, is_stand_in, new_stand_in
 from smbfuse.vfs.paths import at_path
+from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 

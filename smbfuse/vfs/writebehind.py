@@ -5,8 +5,9 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Buffer
-from smbfuse.vfs.context import Context, Signal
+from smbfuse.vfs.context import Context
 from smbfuse.vfs.handle import Handle
+from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.window import Window
 
 # A write waits this long for another to merge with.

@@ -129,3 +129,25 @@ async def test_inodes_go_when_the_kernel_forgets_them_and_keep_their_numbers(
     await trio.sleep(20)
     assert program.system.statistics().inodes == 1
     assert (await program.find("a/b/f")).number == number
+
+
+async def test_requests_wait_for_a_rename_above_them(autojump_clock, start, tmp_path, nursery):
+    (tmp_path / "a").mkdir()
+    (tmp_path / "a/f").write_bytes(b"data")
+    program = await start()
+    node = await program.find("a/f")
+    release = hold_replies(program.backend, "rename")
+    nursery.start_soon(program.rename, "a", "b")
+    await trio.sleep(0.1)
+    results = {}
+
+    async def record(key, request, *arguments):
+        results[key] = await request(*arguments)
+
+    nursery.start_soon(record, "open", program.system.open, node, os.O_RDONLY)
+    nursery.start_soon(record, "old name", program.find, "a")
+    await trio.sleep(0.1)
+    assert not results
+    release.set()
+    await trio.sleep(0.1)
+    assert (await results["open"].read(0, 9), results["old name"]) == (b"data", None)
