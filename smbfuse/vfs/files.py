@@ -210,7 +210,7 @@ class Files:
             uncached=uncached or not self._settings.file_timeout or node.attr.remote,
             write_through=uncached or self._settings.write_through,
         )
-        opened.bypasses_page_cache = uncached or self._prefers_direct(handle)
+        opened.bypasses_page_cache = uncached or self._prefers_direct(content, handle)
         version = stamp(node.attr), b""
         is_current = trio.current_time() < content.pages_expire_at
         opened.keeps_page_cache = trusted and is_current and node.cached == version
@@ -222,7 +222,8 @@ class Files:
             content.pages_expire_at = (
                 expires_at if is_emptied else min(expires_at, content.pages_expire_at)
             )
-        node.cached = version
+        if not opened.bypasses_page_cache:
+            node.cached = version
         if head is not None:
             opened.read_ahead.seed(head, handle.opened_at)
         if (
@@ -239,9 +240,14 @@ class Files:
             raise FsError(errno.ESTALE)
         return (await self.open_handle(content, self.access_for(os.O_WRONLY, content)))[0]
 
-    def _prefers_direct(self, handle: Handle) -> bool:
+    def _prefers_direct(self, content: Content, handle: Handle) -> bool:
         if not self._context.kernel.maps_direct_files:
             return False
+        # A direct write that races with a cached read can leave zeros in the page.
+        if handle.access.write and not all(user.bypasses_page_cache for user in content.users):
+            return False
+        if any(user.bypasses_page_cache and user.handle.access.write for user in content.users):
+            return True
         if not handle.access.read:
             return True
         # The page cache reads whole pages, and so runs into other clients' locks nearby.

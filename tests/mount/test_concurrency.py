@@ -1,0 +1,50 @@
+"""Several programs at once on the same few names."""
+
+import errno
+import os
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from tests.support.checks import contents
+from tests.support.processes import wait_until
+
+NAMES = ["a", "b", "d", "e", "d/a", "d/b", "e/a", "d/e", "d/e/a"]
+# What such a race gives on a local disk too.
+RACES = {errno.ENOENT, errno.EEXIST, errno.ENOTDIR, errno.EISDIR, errno.ENOTEMPTY, errno.EINVAL}
+
+
+def write(path, _):
+    with open(path, "ab") as file:
+        file.write(b"x" * 100)
+
+
+def read(path, _):
+    assert set(path.read_bytes()) <= set(b"x")
+
+
+ACTIONS = [
+    write, write, read, read, os.rename, os.rename,
+    *(lambda path, _, call=call: call(path) for call in (os.mkdir, os.rmdir, os.unlink, os.stat, os.listdir)),
+]  # fmt: skip
+
+
+def meddle(top, seed):
+    chance, surprises = random.Random(seed), []
+    for _ in range(500):
+        try:
+            chance.choice(ACTIONS)(top / chance.choice(NAMES), top / chance.choice(NAMES))
+        except OSError as error:
+            if error.errno not in RACES:
+                surprises.append(str(error))
+    return surprises
+
+
+@pytest.mark.on("local", "samba", "diod")
+def test_races_give_only_local_errors_and_leave_the_caches_true(place, top):
+    with ThreadPoolExecutor(4) as pool:
+        surprises = [text for found in pool.map(meddle, [top] * 4, range(4)) for text in found]
+    assert surprises == []
+    wait_until(lambda: not list(place.disk.rglob(".smbfuse-*")), "the stand-ins to go")
+    assert contents(top) == contents(place.disk)
