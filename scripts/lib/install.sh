@@ -64,6 +64,8 @@ need_python() {
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G "$project/smbfuse/fuse/_tap*.so" >/dev/null; then
         echo "Installing smbfuse and its Python packages into $project/.venv" >&2
         [ -x "$python" ] || /usr/bin/python3 -m venv "$project/.venv"
+        # Optimizing these two takes minutes, and only a login uses them.
+        [[ $1 != *kerberos* ]] || CFLAGS="-O0 -g0" "$python" -m pip install -q gssapi krb5
         "$python" -m pip install -q -e "$project${1:+[$1]}"
         # It asks for packages that its server does not use.
         [ -z "$1" ] || "$python" -m pip install -q --no-deps p9fs==0.0.4

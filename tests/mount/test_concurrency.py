@@ -24,9 +24,10 @@ def read(path, _):
     assert set(path.read_bytes()) <= set(b"x")
 
 
+BY_ONE_PATH = os.mkdir, os.rmdir, os.unlink, os.stat, os.listdir
 ACTIONS = [
     write, write, read, read, os.rename, os.rename,
-    *(lambda path, _, call=call: call(path) for call in (os.mkdir, os.rmdir, os.unlink, os.stat, os.listdir)),
+    *(lambda path, _, call=call: call(path) for call in BY_ONE_PATH),
 ]  # fmt: skip
 
 

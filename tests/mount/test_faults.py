@@ -6,13 +6,16 @@ import os
 import signal
 import subprocess
 import time
+from contextlib import ExitStack, closing
 
 import pytest
+from smbprotocol.exceptions import SharingViolation
 
 from tests.differential.locks import set_lock
 from tests.support.checks import fails_with, opened, python
 from tests.support.processes import wait_until
 from tests.support.sites import Site
+from tests.support.smb_peer import Peer
 
 
 @pytest.fixture(params=["samba", "diod"])
@@ -55,6 +58,27 @@ def test_a_file_replaced_meanwhile_is_stale(own):
         os.pwrite(file, b"x", 0)
         os.fsync(file)
     assert (own.disk / "f").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize("kind", ["samba"])
+def test_a_reopen_outlasts_another_clients_brief_deny_mode(own, relay):
+    with opened(own.mount("nolease", relay=relay).path / "f") as file:
+        relay.stall()
+        relay.reset()
+        with closing(Peer.of(own.server)) as peer, ExitStack() as denial:
+            wait_until(lambda: denies(peer, denial), "the lost handle to go")
+            os.pwrite(file, b"new", 0)
+            relay.resume()
+            time.sleep(1.5)
+        os.fsync(file)
+    assert (own.disk / "f").read_bytes() == b"new"
+
+
+def denies(peer, stack):
+    try:
+        return stack.enter_context(peer.open("f", sharing=0))
+    except SharingViolation:
+        return None
 
 
 def test_soft_fails_and_recovers(own, relay):

@@ -59,7 +59,7 @@ class Publisher(Worker):
             if error.errno != errno.EIO or (self.disk / draft.name).read_bytes():
                 raise
             self.unknown_creates += 1
-            return draft.unlink()
+            return (self.disk / draft.name).unlink()
         with file:
             file.write(data)
         draft.rename(self.root / name)

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _DURABLE_MILLISECONDS = 120_000
+_BUSY_SECONDS, _BUSY_PAUSE = 20.0, 0.2
 # In NT time. A kernel stamps files from a clock that lags by a tick.
 _TICK = 100_000
 _WRITING = create.WRITE_DATA | create.APPEND_DATA | create.WRITE_ATTRIBUTES
@@ -226,7 +227,7 @@ class Handle(File):
         lost_at = lost.server_time(lost.last_heard) if lost else tree.session.server_time()
         self.wire_key = b""
         try:
-            info = await self.open_again(tree)
+            info = await self._open_when_free(tree)
         except StatusError as error:
             if errno_of(error.status) in (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP):
                 raise FsError(errno.ESTALE, "it is gone from the server") from None
@@ -241,6 +242,17 @@ class Handle(File):
         self._parked = False
         if not await self.locks.retake(tree, self._id):
             raise FsError(errno.EIO, "another client took its locks while its folder was renamed")
+
+    async def _open_when_free(self, tree: Tree) -> FileInfo:
+        """The lost session's own handle, or a scanner that found the file closed, passes soon."""
+        deadline = trio.current_time() + _BUSY_SECONDS
+        while True:
+            try:
+                return await self.open_again(tree)
+            except StatusError as error:
+                if error.status != Status.SHARING_VIOLATION or trio.current_time() > deadline:
+                    raise
+            await trio.sleep(_BUSY_PAUSE)
 
     async def open_again(self, tree: Tree) -> FileInfo:
         """A descriptor stays writable even if its file has been made read-only."""
