@@ -282,6 +282,9 @@ class Handle(File):
         made_up = now.created == min(now.accessed, now.written, now.changed)
         if made_up and 0 < self.written_end <= now.size:
             return True
+        # Our own read moves the oldest time, and leaves the next oldest in its place.
+        if made_up and (now.written, now.size) == (before.written, before.size):
+            return True
         return bool(before.file_id or made_up) and now.created < lost_at - _TICK
 
     async def settle(self) -> None:

@@ -179,7 +179,8 @@ class Smb1File(File):
         if now.created == self._info.created or (self._tree is tree and now.file_id):
             return True
         made_up = now.created == min(now.accessed, now.written, now.changed)
-        return made_up and self.has_written and now.size >= self.unsynced_end
+        is_unchanged = (now.written, now.size) == (self._info.written, self._info.size)
+        return made_up and (is_unchanged or (self.has_written and now.size >= self.unsynced_end))
 
     async def park(self) -> None:
         """Close on the server, with `Share.paths_settled` held. The next use opens it again."""

@@ -102,9 +102,25 @@ async def test_a_rename_waits_for_a_reopening(backend, meddler, disk):
     assert (disk / "g").read_bytes() == b"x"
 
 
+async def test_a_file_written_just_before_the_loss_is_the_same_once_read(backend, meddler, disk):
+    (disk / "f").write_bytes(b"x")
+    soon = time.time() + 5
+    os.utime(disk / "f", (soon - 60, soon))
+    file = (await backend.open((b"f",), READ)).file
+
+    def as_if_read():
+        time.sleep(0.05)
+        os.utime(disk / "f", (soon, soon))
+
+    meddler.lose("on_reply", Command.READ, as_if_read)
+    assert await file.read(0, 1) == b"x"
+
+
 @pytest.mark.parametrize("replaced", [False, True])
 async def test_another_file_is_stale(backend, meddler, disk, replaced):
     (disk / "f").write_bytes(b"old")
+    # Two files made within one tick of the kernel's clock can look alike in every way.
+    await trio.sleep(0.02)
     file = (await backend.open((b"f",), WRITE)).file
 
     def meanwhile():
