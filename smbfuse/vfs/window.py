@@ -6,7 +6,7 @@ _LEAST = 1 << 20
 _MOST = 32 << 20
 # Every other request queues behind bulk data. A few round trips' worth keeps the link full.
 _QUEUED_ROUND_TRIPS = 3
-_LEAST_QUEUEING = 0.01
+_LEAST_QUEUEING = 0.002
 _MOST_QUEUEING = 0.25
 
 
