@@ -200,7 +200,6 @@ class Connection:
         route, requests = exchange.route, exchange.requests
         signer = None if route.encrypt else self.signer
         flags = route.flags | FLAG_SIGNED if signer else route.flags
-        related = FLAG_RELATED if requests[0].command == Command.CREATE else 0
         extra = max(0, min(_CREDIT_TARGET - self._credits - self._credits_out, 256))
         message_id = self._next_id
         last = len(requests) - 1
@@ -223,7 +222,7 @@ class Connection:
             if payload:
                 pieces.append(payload)
             message_id += charge
-            flags |= related
+            flags |= FLAG_RELATED
             extra = 0
         return pieces
 

@@ -19,7 +19,8 @@ class Route(NamedTuple):
 
 
 class Exchange:
-    """A compound that starts with CREATE is related; the parts of any other stand alone."""
+    """A compound is on one file, and related: only then must a server keep its order. Once a
+    part fails, a server may fail the rest without trying them (MS-SMB2 3.3.5.2.7.2)."""
 
     __slots__ = (
         "abandoned", "async_ids", "charges", "failure", "handshake", "impatient", "missing",

@@ -106,9 +106,8 @@ def _upgrade(held: list[Range], lock: Range, exclusive: Sequence[Range]) -> _Att
     if whole in held:
         yield from _send(held, [half for half in halves if half in held], [])
         return True
-    if not halves:
-        yield from _send(held, [], [lock])
-    if subtract([lock], held):
+    # A single byte has no halves, and some servers skip all that follows a refusal.
+    if not (yield from _send(held, [], subtract([lock], held))):
         raise LockLost
     return False
 

@@ -112,5 +112,7 @@ async def _delete(share: Share, tree: Tree, path: Path, kind: int) -> None:
         )
         rights = create.DELETE | create.WRITE_ATTRIBUTES
         replies = await share.visit(tree, path, rights, clear, _DELETE, restore, options=options)
+        if replies[2].status and replies[3].status:
+            await share.visit(tree, path, create.WRITE_ATTRIBUTES, restore)
         replies[2].check()
     replies[-1].check()

@@ -10,10 +10,11 @@ import pytest
 from smbfuse.backends.link import LinkSettings
 from smbfuse.backends.settings import Login
 from smbfuse.backends.smb import listing
-from smbfuse.smb.header import Command, to_wire
+from smbfuse.smb.header import FLAG_RELATED, Command, to_wire
 from smbfuse.smb.status import Status
+from smbfuse.vfs.backend import Changes, FsError, Range
 from tests.backends.smb.meddler import Raw, holds, parts, rewrite
-from tests.backends.smb.support import READ, WRITE, connected, fails_with, get, names, until
+from tests.backends.smb.support import OWNER, READ, WRITE, connected, fails_with, get, names, until
 
 ERROR_BODY = b"\x09" + bytes(8)
 
@@ -159,6 +160,29 @@ async def test_a_close_that_failed_with_its_compound_is_sent_again(backend, medd
     await backend.stat((b"f",))
     await until(lambda: closes)
     assert [command for _, command in parts(closes[0])] == [Command.CLOSE]
+
+
+async def test_a_compound_on_an_open_file_is_related_so_that_its_order_holds(backend, meddler):
+    file, frames = (await backend.open((b"f",), WRITE)).file, []
+    meddler.on_request = lambda frame: frames.append(frame) or frame
+    assert (await file.change(Changes(size=2))).size == 2
+    assert await file.find_conflict(Range(0, 1, True)) is None
+    flags = [[frame[at + 16] & FLAG_RELATED for at, _ in parts(frame)] for frame in frames]
+    assert flags == [[0, FLAG_RELATED]] * 2
+
+
+async def test_a_refused_removal_leaves_a_file_read_only(backend, meddler):
+    def skip_what_follows_the_refusal(frame):
+        changes = [at for at, command in parts(frame) if command == Command.SET_INFO]
+        for at in changes[1:] if len(changes) == 3 else ():
+            frame[at + 67] = 99
+        return frame
+
+    await (await backend.create((b"g",), WRITE, 0o444, OWNER)).file.close()
+    meddler.on_request = skip_what_follows_the_refusal
+    with pytest.raises(FsError):
+        await backend.unlink((b"g",))
+    assert not (await backend.stat((b"g",))).mode & 0o222
 
 
 async def test_a_windows_symlink(backend, meddler):

@@ -41,21 +41,24 @@ def serve(step, ours, theirs):
     return True
 
 
-def follow(steps, ours, theirs, between=lambda: None):
+def follow(steps, ours, theirs, between, stops_at_refusal):
     outcomes = None
     for _ in range(200):
         try:
             batch = steps.send(outcomes)
         except StopIteration:
             return
-        outcomes = [serve(step, ours, theirs) for step in batch]
+        outcomes = []
+        for step in batch:
+            is_skipped = stops_at_refusal and not all(outcomes)
+            outcomes.append(not is_skipped and serve(step, ours, theirs))
         between()
     raise AssertionError("the plan does not end")
 
 
 @settings(max_examples=400)
-@given(st.lists(st.tuples(pictures, pictures), max_size=6))
-def test_the_server_ends_up_with_exactly_what_is_wanted(rounds):
+@given(st.lists(st.tuples(pictures, pictures), max_size=6), st.booleans())
+def test_the_server_ends_up_with_exactly_what_is_wanted(rounds, stops_at_refusal):
     held, ours, before = [], [], "." * 8
     for wanted, rival in rounds:
         rival = "".join(
@@ -70,7 +73,8 @@ def test_the_server_ends_up_with_exactly_what_is_wanted(rounds):
                 assert "." in (old, new) or now != "." or (old, new) == ("s", "X")
 
         try:
-            follow(plan(held, ranges(wanted), ranges(before)), ours, ranges(rival), nothing_let_go)
+            steps = plan(held, ranges(wanted), ranges(before))
+            follow(steps, ours, ranges(rival), nothing_let_go, stops_at_refusal)
         except FsError as error:
             assert (type(error), error.code, clash) == (FsError, errno.EAGAIN, True)
         else:
