@@ -34,9 +34,11 @@ class ServerError(Error):
 
 
 _PLAN9_TEXTS = {
-    errno.ENOENT: "does not exist|not found|no such file|file has been removed",
+    errno.ENOENT: "does not exist|not found|no such file|file has been removed"
+    "|directory entry not allocated",
     errno.EEXIST: "already exists|file exists|already in use|name exists|exists",
-    errno.EACCES: "permission denied|access denied|prohibited|bad user|authentication failed",
+    errno.EACCES: "permission denied|access denied|prohibited|bad user|authentication failed"
+    "|forbids creation",
     errno.EPERM: "not owner|not in group|only owner can change group|not permitted",
     errno.ENOTEMPTY: "not empty",
     errno.ENOTDIR: "not a directory|non directory",

@@ -50,18 +50,22 @@ async def open_session(
     try:
         async with trio.open_nursery() as nursery:
             try:
-                for offer in (version,) if version else _VERSIONS:
+                offers = [version] if version else list(_VERSIONS)
+                while offers:
                     if wire is None or wire.failure is not None:
                         wire = Multiplexer(
                             await dial(address), min(msize or DEFAULT_MSIZE, MAX_MSIZE)
                         )
                         nursery.start_soon(wire.run)
-                    if agreed := await _offer(wire, address, offer, is_pinned=bool(version)):
+                    is_first = not wire.requests
+                    if agreed := await _offer(wire, address, offers[0], is_pinned=bool(version)):
                         break
+                    if is_first or wire.failure is None:
+                        del offers[0]
                 else:
                     problem = f"does not speak {version or '9P'}"
                     if wire is not None and wire.failure is not None:
-                        problem = f"hung up before agreeing on {version or '9P'} ({wire.failure})"
+                        problem = f"did not agree on {version or '9P'} ({wire.failure})"
                     raise ConnectionLost(f"{address} {problem}; check the port and version=")
                 dialect = (Linux if agreed == LINUX else Plan9)(Fids(wire), agreed)
                 root = await _attach(dialect, aname, uname, uid, log_in)
@@ -93,7 +97,11 @@ async def _offer(wire: Multiplexer, address: Address, offer: str, is_pinned: boo
             )
     except trio.TooSlowError:
         raise ConnectionLost(f"{address} does not answer (timed out); check the port") from None
-    except (ServerError, ConnectionLost):
+    except ServerError as error:
+        # Plan 9's disk file servers take one Tversion on a connection.
+        wire.abort(f"it said {str(error)[:200]!r}")
+        return None
+    except ConnectionLost:
         return None
     msize, answer = reply.number(U32), reply.string().decode(errors="replace")
     # A server that cuts the suffix off .L may yet know .u.

@@ -1,5 +1,6 @@
 """Orders of replies, quirks and faults that no real server here shows."""
 
+import itertools
 import struct
 
 import pytest
@@ -121,17 +122,19 @@ async def test_offsets_that_loop(peer, nursery):
         await dialects.Linux(peer.fids, "9P2000.L").list(peer.root, ())
 
 
-@pytest.mark.parametrize("refusal", ["unknown", "hang up"])
+@pytest.mark.parametrize("refusal", ["unknown", "hang up", "error", "one try"])
 async def test_lower_versions_are_tried_in_turn(refusal):
     def serve(connection):
-        while True:
+        for count in itertools.count():
             kind, tag, body = receive_9p(connection)
             is_known = kind != T.VERSION or body[6:] == b"9P2000"
             if not is_known and refusal == "hang up":
                 return
             reply = body if is_known else body[:4] + string(b"unknown")
-            if kind == T.AUTH:
-                connection.sendall(message(107, tag, string(b"no login needed")))
+            if refusal == "one try":
+                is_known, reply = not count, body[:4] + string(b"9P2000")
+            if kind == T.AUTH or (kind == T.VERSION and not is_known and refusal != "unknown"):
+                connection.sendall(message(107, tag, string(b"not here")))
             else:
                 connection.sendall(message(kind + 1, tag, reply if kind == T.VERSION else FOLDER))
 

@@ -36,6 +36,8 @@ def test_bad_addresses(text):
         ("create/wstat -- file exists", errno.EEXIST),
         ("remove -- directory not empty", errno.ENOTEMPTY),
         ("walk in non-directory", errno.ENOTDIR),
+        ("phase error -- directory entry not allocated", errno.ENOENT),
+        ("mounted directory forbids creation", errno.EACCES),
         ("phase error -- cannot happen", errno.EIO),
     ],
 )
