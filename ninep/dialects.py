@@ -149,6 +149,7 @@ class Linux(Dialect):
 
     async def _read_entries(self, opened: Fid, folder: Fid) -> "Stats":
         entries: Stats = []
+        later: Names = []
         seen: set[bytes] = set()
         offsets, count, size = {0}, 0, 0
         page = opened.start_readdir(0)
@@ -162,10 +163,14 @@ class Linux(Dialect):
             offsets.add(offset)
             page = opened.start_readdir(offset)
             ids = {name.rstrip(b"\0"): file_id for name, file_id, _ in found}
-            names = [each for each in ids.items() if is_entry(each[0]) and each[0] not in seen]
+            later += [each for each in ids.items() if is_entry(each[0]) and each[0] not in seen]
             seen.update(ids)
-            for at in range(0, len(names), _BATCH):
-                entries += await self._stat_each(folder, names[at : at + _BATCH])
+            if count == len(found):
+                # The rest wait for the last page, so that an endless listing is refused soon.
+                entries = await self._stat_each(folder, later[:_BATCH])
+                del later[:_BATCH]
+        for at in range(0, len(later), _BATCH):
+            entries += await self._stat_each(folder, later[at : at + _BATCH])
         return entries
 
     async def _stat_each(self, folder: Fid, names: "Names") -> "Stats":

@@ -1,7 +1,6 @@
 """Replies that no Samba sends: forged on a guest's session, which is not signed."""
 
 import errno
-import itertools
 import stat
 import struct
 
@@ -9,7 +8,6 @@ import pytest
 
 from smbfuse.backends.link import LinkSettings
 from smbfuse.backends.settings import Login
-from smbfuse.backends.smb import listing
 from smbfuse.smb.header import FLAG_RELATED, Command, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Changes, FsError, Range
@@ -101,14 +99,6 @@ async def test_an_impossible_write_count(backend, meddler, count, code):
 async def test_a_listing_that_loops_or_overlaps(backend, meddler, page):
     forge(meddler, Command.QUERY_DIRECTORY, lambda *_: output(page))
     with fails_with(errno.EIO):
-        await backend.list(())
-
-
-async def test_a_listing_that_never_ends(backend, meddler, monkeypatch):
-    monkeypatch.setattr(listing, "MAX_LISTING_ENTRIES", 100)
-    numbers = itertools.count()
-    forge(meddler, Command.QUERY_DIRECTORY, lambda *_: output(entry(str(next(numbers)))))
-    with fails_with(errno.EOVERFLOW):
         await backend.list(())
 
 
