@@ -148,7 +148,7 @@ class Files:
         if not node.has_name:
             return self._share(content, access), None
         asked = self._table.clock
-        before = stamp(node.attr)
+        before = stamp(node.attr), node.attr.nlink or 1
         try:
             opened = await at_path(self._table, node, lambda path: self._ask(content, path, access))
         except FsError as error:
@@ -164,7 +164,7 @@ class Files:
             self._attributes.replace(node, opened.attr)
         else:
             self._attributes.update(node, opened.attr, asked, trio.current_time())
-        if stamp(node.attr) != before:
+        if (stamp(node.attr), node.attr.nlink or 1) != before:
             self._context.kernel.drop_attributes(node.number)
         return handle, opened.head if node.changed <= asked and not content.dirty else None
 

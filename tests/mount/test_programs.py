@@ -39,6 +39,11 @@ def test_tar_both_ways(top, tmp_path):
     assert sh("diff -r --no-dereference tree back/tree", tmp_path) == ""
 
 
+def test_tar_finds_hard_links_between_folders(place):
+    sh("mkdir a b; for n in $(seq 9); do echo $n > a/$n; ln a/$n b; done", place.disk)
+    assert sh("tar c . | tar tv", place.path).count(" link to ") == 9
+
+
 @pytest.mark.parametrize("journal", ["delete", "wal"])
 def test_sqlite(place, journal):
     writer, reader = (sqlite3.connect(place.path / "db", isolation_level=None) for _ in "12")
