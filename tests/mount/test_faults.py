@@ -60,7 +60,7 @@ def test_a_file_replaced_meanwhile_is_stale(own):
     assert (own.disk / "f").read_bytes() == b"new"
 
 
-@pytest.mark.parametrize("kind", ["samba"])
+@pytest.mark.parametrize("kind", ["samba", "smb1"])
 def test_a_reopen_outlasts_another_clients_brief_deny_mode(own, relay):
     with opened(own.mount("nolease", relay=relay).path / "f") as file:
         relay.stall()

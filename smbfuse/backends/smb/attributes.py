@@ -5,7 +5,7 @@ import stat
 from smbfuse.smb import fscc, fsctl
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.times import unix_time
-from smbfuse.vfs.backend import Attr
+from smbfuse.vfs.backend import Attr, Space
 
 COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
 _NO_ID = (0, 2**64 - 1)
@@ -30,6 +30,12 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         None, None, 0, min(allocated, _LARGEST), 0,
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS,
     )  # fmt: skip
+
+
+def to_space(volume: fscc.VolumeSize) -> Space:
+    unit, total, available, free = volume
+    block = unit if 512 <= unit <= 1 << 20 else 4096
+    return Space(block, *(count * unit // block for count in (total, free, available)))
 
 
 def with_read_only(attributes: int, read_only: bool) -> int:

@@ -2,13 +2,12 @@
 
 import contextlib
 import errno
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 
 from smbfuse.backends.smb import listing, mfsymlink, mutations, xattrs
-from smbfuse.backends.smb.attributes import attributes_for, to_attr
-from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.attributes import attributes_for, to_attr, to_space
+from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.file import SmbFile, change_requests
-from smbfuse.backends.smb.names import BadName
 from smbfuse.backends.smb.rename import rename
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.smb.tasks import gather
@@ -42,20 +41,6 @@ CAPABILITIES = Capabilities(
     xattrs=True,
 )
 _QUERY_SPACE = messages.query_info(CHAINED, fscc.FS_FULL_SIZE, 32, messages.INFO_FILESYSTEM)
-_UNIX_NAME_MAX = 255
-
-
-@contextlib.contextmanager
-def _new_name(path: Path) -> Iterator[None]:
-    """Refusals that mean something else for a name that is being made."""
-    try:
-        yield
-    except Refused as error:
-        if error.status == Status.DELETE_PENDING:
-            raise FsError(errno.EBUSY, "another client still has the deleted file open") from None
-        if error.status == Status.OBJECT_NAME_INVALID and len(path[-1]) > _UNIX_NAME_MAX:
-            raise FsError(errno.ENAMETOOLONG) from None
-        raise
 
 
 class ShareBackend(Backend):
@@ -86,15 +71,8 @@ class ShareBackend(Backend):
                 name, info = await listing.entry_in_folder(self.share, tree, path)
             return Entry(name, await self._attr(tree, path, info))
 
-        try:
+        with name_errors(path, new=False):
             return await self.share.call(request)
-        except BadName:
-            raise FsError(errno.ENOENT) from None
-        except Refused as error:
-            if error.status == Status.OBJECT_NAME_INVALID:
-                too_long = path and len(path[-1]) > _UNIX_NAME_MAX
-                raise FsError(errno.ENAMETOOLONG if too_long else errno.ENOENT) from None
-            raise
 
     async def stat(self, path: Path) -> Attr:
         path = self._root + path
@@ -130,11 +108,11 @@ class ShareBackend(Backend):
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         # The right to write attributes is needed to stamp the file.
         file = SmbFile(self.share, self._root + path, access._replace(write=True), self._id_space)
-        with _new_name(path):
+        with name_errors(path, new=True):
             return await file.create(read_only=not mode & 0o222)
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        with _new_name(path):
+        with name_errors(path, new=True):
             info = await mutations.make_folder(self.share, self._root + path)
         return to_attr(info, self._id_space)
 
@@ -145,7 +123,7 @@ class ShareBackend(Backend):
         await mutations.remove(self.share, self._root + path, folder=True)
 
     async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
-        with _new_name(target):
+        with name_errors(target, new=True):
             await rename(self.share, self._root + source, self._root + target, replace)
 
     async def change(self, path: Path, changes: Changes) -> Attr:
@@ -181,12 +159,7 @@ class ShareBackend(Backend):
             _, reply, _ = await self.share.visit(
                 tree, self._root + path, create.READ_ATTRIBUTES, _QUERY_SPACE
             )
-            unit, total, available, free = fscc.parse_volume_size(
-                messages.parse_query(reply.check().data)
-            )
-            block = unit if 512 <= unit <= 1 << 20 else 4096
-            counts = (min(each * unit // block, 2**63 - 1) for each in (total, free, available))
-            return Space(block, *counts)
+            return to_space(fscc.parse_volume_size(messages.parse_query(reply.check().data)))
 
         return await self.share.call(request)
 
@@ -203,7 +176,7 @@ class ShareBackend(Backend):
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         if not self.share.settings.mfsymlinks:
             raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
-        with _new_name(path):
+        with name_errors(path, new=True):
             info = await mutations.make_file(
                 self.share, self._root + path, mfsymlink.encode(target)
             )
@@ -212,7 +185,7 @@ class ShareBackend(Backend):
     async def link(self, existing: Path, path: Path) -> Attr:
         path = self._root + path
         try:
-            with _new_name(path):
+            with name_errors(path, new=True):
                 info = await mutations.make_link(self.share, self._root + existing, path)
         except Refused as error:
             if error.code in (errno.EOPNOTSUPP, errno.EISDIR):

@@ -1,10 +1,14 @@
 """From NTSTATUS to errno, and the ways a mount fails."""
 
+import contextlib
 import errno
+from collections.abc import Iterator
 
+from smbfuse.backends.smb.names import BadName
 from smbfuse.smb.status import Status, status_name
-from smbfuse.vfs.backend import FsError, MountError
+from smbfuse.vfs.backend import FsError, MountError, Path
 
+_UNIX_NAME_MAX = 255
 _STATUSES = {
     errno.ENOENT: (
         Status.NO_SUCH_FILE, Status.OBJECT_NAME_NOT_FOUND, Status.OBJECT_PATH_NOT_FOUND,
@@ -63,6 +67,26 @@ class Refused(FsError):
     def __init__(self, status: int) -> None:
         super().__init__(errno_of(status), status_name(status))
         self.status = status
+
+
+@contextlib.contextmanager
+def name_errors(path: Path, *, new: bool) -> Iterator[None]:
+    """A name that cannot be is simply missing, unless it is being made."""
+    try:
+        yield
+    except BadName:
+        if new:
+            raise
+        raise FsError(errno.ENOENT) from None
+    except Refused as error:
+        is_invalid = error.status == Status.OBJECT_NAME_INVALID
+        if is_invalid and path and len(path[-1]) > _UNIX_NAME_MAX:
+            raise FsError(errno.ENAMETOOLONG) from None
+        if is_invalid and not new:
+            raise FsError(errno.ENOENT) from None
+        if new and error.status == Status.DELETE_PENDING:
+            raise FsError(errno.EBUSY, "another client still has the deleted file open") from None
+        raise
 
 
 class UnknownShare(MountError):

@@ -12,6 +12,7 @@ import trio
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
 from smbfuse.backends.smb.locks import Locks
+from smbfuse.backends.smb.reopening import has_made_up_birth, has_same_content, when_free
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SmbError, StatusError
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _DURABLE_MILLISECONDS = 120_000
-_BUSY_SECONDS, _BUSY_PAUSE = 20.0, 0.2
 # In NT time. A kernel stamps files from a clock that lags by a tick.
 _TICK = 100_000
 _WRITING = create.WRITE_DATA | create.APPEND_DATA | create.WRITE_ATTRIBUTES
@@ -227,7 +227,7 @@ class Handle(File):
         lost_at = lost.server_time(lost.last_heard) if lost else tree.session.server_time()
         self.wire_key = b""
         try:
-            info = await self._open_when_free(tree)
+            info = await when_free(lambda: self.open_again(tree))
         except StatusError as error:
             if errno_of(error.status) in (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.ELOOP):
                 raise FsError(errno.ESTALE, "it is gone from the server") from None
@@ -242,17 +242,6 @@ class Handle(File):
         self._parked = False
         if not await self.locks.retake(tree, self._id):
             raise FsError(errno.EIO, "another client took its locks while its folder was renamed")
-
-    async def _open_when_free(self, tree: Tree) -> FileInfo:
-        """The lost session's own handle, or a scanner that found the file closed, passes soon."""
-        deadline = trio.current_time() + _BUSY_SECONDS
-        while True:
-            try:
-                return await self.open_again(tree)
-            except StatusError as error:
-                if error.status != Status.SHARING_VIOLATION or trio.current_time() > deadline:
-                    raise
-            await trio.sleep(_BUSY_PAUSE)
 
     async def open_again(self, tree: Tree) -> FileInfo:
         """A descriptor stays writable even if its file has been made read-only."""
@@ -277,14 +266,10 @@ class Handle(File):
             return False
         if now.created == before.created:
             return True
-        # Samba makes a missing creation time up from the other times, so it can move. But ids
-        # are reused, and a file born after the loss is another.
-        made_up = now.created == min(now.accessed, now.written, now.changed)
-        if made_up and 0 < self.written_end <= now.size:
+        made_up = has_made_up_birth(now)
+        if made_up and (has_same_content(now, before) or 0 < self.written_end <= now.size):
             return True
-        # Our own read moves the oldest time, and leaves the next oldest in its place.
-        if made_up and (now.written, now.size) == (before.written, before.size):
-            return True
+        # Ids are reused, and a file born after the loss is another.
         return bool(before.file_id or made_up) and now.created < lost_at - _TICK
 
     async def settle(self) -> None:

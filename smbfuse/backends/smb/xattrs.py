@@ -17,29 +17,41 @@ _NONE = (Status.NO_EAS_ON_FILE, Status.NO_MORE_EAS, Status.NONEXISTENT_EA_ENTRY)
 _MAX_SIZE = 0xFFFF
 
 
+def remote_name(name: bytes) -> bytes:
+    if not _VALID.fullmatch(bare := name.removeprefix(_PREFIX)):
+        raise FsError(errno.EINVAL, "SMB forbids this name for an extended attribute")
+    return bare
+
+
+def local_names(stored: dict[bytes, bytes]) -> list[bytes]:
+    return [_PREFIX + name for name in stored if name and b"\0" not in name]
+
+
+def value_of(name: bytes, stored: dict[bytes, bytes]) -> bytes:
+    bare = name.removeprefix(_PREFIX)
+    # Windows stores the names in capitals.
+    if value := stored.get(bare) or stored.get(bare.upper()):
+        return value
+    raise FsError(errno.ENODATA)
+
+
 async def _all(share: Share, path: Path) -> dict[bytes, bytes]:
     async def request(tree: Tree) -> dict[bytes, bytes]:
         query = messages.query_info(CHAINED, fscc.FULL_EA, tree.transact_size(2 * 65536))
         _, reply, _ = await share.visit(tree, path, create.READ_EA, query)
         if reply.status in _NONE:
             return {}
-        found = fscc.parse_eas(messages.parse_query(reply.check().data))
-        return {name: value for name, value in found.items() if name and b"\0" not in name}
+        return fscc.parse_eas(messages.parse_query(reply.check().data))
 
     return await share.call(request)
 
 
 async def names(share: Share, path: Path) -> list[bytes]:
-    return [_PREFIX + name for name in await _all(share, path)]
+    return local_names(await _all(share, path))
 
 
 async def get(share: Share, path: Path, name: bytes) -> bytes:
-    found, bare = await _all(share, path), name.removeprefix(_PREFIX)
-    # Windows stores the names in capitals.
-    value = found.get(bare, found.get(bare.upper()))
-    if value is None:
-        raise FsError(errno.ENODATA)
-    return value
+    return value_of(name, await _all(share, path))
 
 
 async def put(share: Share, path: Path, name: bytes, value: bytes) -> None:
@@ -56,10 +68,7 @@ async def remove(share: Share, path: Path, name: bytes) -> None:
 
 
 async def _store(share: Share, path: Path, name: bytes, value: bytes) -> None:
-    bare = name.removeprefix(_PREFIX)
-    if not _VALID.fullmatch(bare):
-        raise FsError(errno.EINVAL, "SMB forbids this name for an extended attribute")
-    change = messages.set_info(CHAINED, fscc.FULL_EA, fscc.ea(bare, value))
+    change = messages.set_info(CHAINED, fscc.FULL_EA, fscc.ea(remote_name(name), value))
 
     async def request(tree: Tree) -> None:
         if change.size > tree.session.terms.max_transact:

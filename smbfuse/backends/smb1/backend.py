@@ -3,13 +3,13 @@
 import contextlib
 import errno
 import stat
-from collections.abc import AsyncIterator, Iterator, Sequence
+from collections.abc import AsyncIterator, Sequence
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb import mfsymlink
-from smbfuse.backends.smb.attributes import COSTLY, to_attr
+from smbfuse.backends.smb import mfsymlink, xattrs
+from smbfuse.backends.smb.attributes import COSTLY, to_attr, to_space
 from smbfuse.backends.smb.backend import CAPABILITIES
-from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.listing import MAX_LISTING_NAME_BYTES
 from smbfuse.backends.smb.names import BadName
 from smbfuse.backends.smb.tasks import gather, plain_nursery
@@ -39,30 +39,6 @@ from smbfuse.vfs.backend import (
     Path,
     Space,
 )
-
-_UNIX_NAME_MAX = 255
-_XATTR_PREFIX = b"user."
-_MAX_XATTR_NAME = 254
-
-
-@contextlib.contextmanager
-def _name_errors(path: Path, *, new: bool) -> Iterator[None]:
-    """A name that cannot be is simply missing, unless it is being made."""
-    try:
-        yield
-    except BadName:
-        if new:
-            raise
-        raise FsError(errno.ENOENT) from None
-    except Refused as error:
-        invalid = error.status == Status.OBJECT_NAME_INVALID
-        if invalid and path and len(path[-1]) > _UNIX_NAME_MAX:
-            raise FsError(errno.ENAMETOOLONG) from None
-        if invalid and not new:
-            raise FsError(errno.ENOENT) from None
-        if new and error.status == Status.DELETE_PENDING:
-            raise FsError(errno.EBUSY, "another client still has the deleted file open") from None
-        raise
 
 
 class Smb1Backend(Backend):
@@ -96,13 +72,13 @@ class Smb1Backend(Backend):
 
     async def stat(self, path: Path) -> Attr:
         share = self._share
-        with _name_errors(path, new=False):
+        with name_errors(path, new=False):
             found = await share.call(lambda tree: tree.describe(share.wire(path)))
         return await self._attr(path, found)
 
     async def lookup(self, path: Path) -> Entry:
         share = self._share
-        with _name_errors(path, new=False):
+        with name_errors(path, new=False):
             name, found = await share.call(lambda tree: tree.look_up(share.wire(path)))
         return Entry(
             share.names.to_local(name) if name else path[-1], await self._attr(path, found)
@@ -136,11 +112,11 @@ class Smb1Backend(Backend):
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         attributes = fscc.ARCHIVE | (0 if mode & 0o222 else fscc.READONLY)
-        with _name_errors(path, new=True):
+        with name_errors(path, new=True):
             return await Smb1File(self._share, path, access).open(access, new_attributes=attributes)
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        with _name_errors(path, new=True):
+        with name_errors(path, new=True):
             return to_attr(await mutations.make_folder(self._share, path))
 
     async def unlink(self, path: Path) -> None:
@@ -150,7 +126,7 @@ class Smb1Backend(Backend):
         await mutations.remove(self._share, path, folder=True)
 
     async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
-        with _name_errors(target, new=True):
+        with name_errors(target, new=True):
             await mutations.rename(self._share, source, target, replace)
 
     async def change(self, path: Path, changes: Changes) -> Attr:
@@ -174,9 +150,7 @@ class Smb1Backend(Backend):
         return await self._attr(path, await share.call(request))
 
     async def space(self, path: Path) -> Space:
-        unit, total, available, free = await self._share.call(Tree.volume_size)
-        block = unit if 512 <= unit <= 1 << 20 else 4096
-        return Space(block, *(count * unit // block for count in (total, free, available)))
+        return to_space(await self._share.call(Tree.volume_size))
 
     async def readlink(self, path: Path) -> bytes:
         if (target := await self._link_target(path)) is None:
@@ -200,7 +174,7 @@ class Smb1Backend(Backend):
 
     async def link(self, existing: Path, path: Path) -> Attr:
         try:
-            with _name_errors(path, new=True):
+            with name_errors(path, new=True):
                 found = await mutations.make_link(self._share, existing, path)
         except Refused as error:
             if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
@@ -216,15 +190,12 @@ class Smb1Backend(Backend):
                 if error.status != Status.NO_EAS_ON_FILE:
                     raise
                 return {}
-            found = info.parse_eas(memoryview(answer.data))
-            return {name: value for name, value in found.items() if name and b"\0" not in name}
+            return info.parse_eas(memoryview(answer.data))
 
         return await self._share.call(request)
 
     async def _store_xattr(self, path: Path, name: bytes, value: bytes) -> None:
-        bare = name.removeprefix(_XATTR_PREFIX)
-        if not bare.isascii() or not 0 < len(bare) <= _MAX_XATTR_NAME:
-            raise FsError(errno.EINVAL, "SMB forbids this name for an extended attribute")
+        bare = xattrs.remote_name(name)
 
         async def request(tree: Tree) -> None:
             try:
@@ -238,14 +209,10 @@ class Smb1Backend(Backend):
         await self._share.call(request)
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        return [_XATTR_PREFIX + name for name in await self._xattrs(path)]
+        return xattrs.local_names(await self._xattrs(path))
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        found, bare = await self._xattrs(path), name.removeprefix(_XATTR_PREFIX)
-        # Windows stores the names in capitals.
-        if value := found.get(bare) or found.get(bare.upper()):
-            return value
-        raise FsError(errno.ENODATA)
+        return xattrs.value_of(name, await self._xattrs(path))
 
     async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
         if not value:

@@ -10,6 +10,7 @@ import trio
 
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
+from smbfuse.backends.smb.reopening import has_made_up_birth, has_same_content, when_free
 from smbfuse.backends.smb.tasks import plain_nursery, to_the_end
 from smbfuse.backends.smb1.locks import Locks
 from smbfuse.backends.smb1.mutations import Runs
@@ -138,7 +139,7 @@ class Smb1File(File):
             raise FsError(self._fault.code, self._fault.detail)
         if self._tree is tree and self._fid is not None:
             return
-        fid = await self._open_again(tree)
+        fid = await when_free(lambda: self._open_again(tree))
         try:
             now = await tree.describe(fid)
             if not self._is_same(now, tree):
@@ -173,14 +174,13 @@ class Smb1File(File):
             await share.set_attributes(tree, path, with_read_only(found.attributes, True))
 
     def _is_same(self, now: FileInfo, tree: Tree) -> bool:
-        """Ids get reused. And Samba makes a missing creation time up, so that it can move."""
+        """An id alone does not tell, since ids get reused."""
         if now.file_id != self._info.file_id:
             return False
         if now.created == self._info.created or (self._tree is tree and now.file_id):
             return True
-        made_up = now.created == min(now.accessed, now.written, now.changed)
-        is_unchanged = (now.written, now.size) == (self._info.written, self._info.size)
-        return made_up and (is_unchanged or (self.has_written and now.size >= self.unsynced_end))
+        holds_our_writes = self.has_written and now.size >= self.unsynced_end
+        return has_made_up_birth(now) and (has_same_content(now, self._info) or holds_our_writes)
 
     async def park(self) -> None:
         """Close on the server, with `Share.paths_settled` held. The next use opens it again."""
