@@ -45,4 +45,9 @@ def main():
     return None
 
 
-sys.exit(main())
+try:
+    sys.exit(main())
+except (RuntimeError, TimeoutError) as error:
+    sys.exit(f"demo: {error}")
+except KeyboardInterrupt:
+    sys.exit(130)

@@ -20,7 +20,7 @@ from tests.support.plan9_auth import (
     exactly,
     until_nul,
 )
-from tests.support.processes import free_port, listening, need, spawn, stop, wait_until
+from tests.support.processes import free_port, need, start_server, stop
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
@@ -40,8 +40,7 @@ class _Server:
         self.process = None
 
     def start(self):
-        self.process = spawn(self.command(), **QUIET)
-        wait_until(lambda: listening(self.port), "the 9P server to listen")
+        self.process = start_server(self.command(), self.home / "output", self.port)
 
     def kill(self):
         if self.process:

@@ -47,6 +47,21 @@ def spawn(command, **options):
     return subprocess.Popen([str(word) for word in command], start_new_session=True, **options)
 
 
+def start_server(command, log, port, host="127.0.0.1"):
+    """Returns once it listens. If it ends first, the error holds what it said."""
+    with log.open("wb") as output:
+        process = spawn(command, stdout=output, stderr=output)
+    try:
+        wait_until(lambda: process.poll() is not None or listening(port, host), f"{log} to listen")
+        if process.poll() is not None:
+            said = log.read_text(errors="replace").strip()[-500:]
+            raise RuntimeError(f"a server ended as it started: {said}")
+    except BaseException:
+        stop(process)
+        raise
+    return process
+
+
 def stop(process):
     with contextlib.suppress(ProcessLookupError):
         os.killpg(process.pid, signal.SIGKILL)

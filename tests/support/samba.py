@@ -5,7 +5,7 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from tests.support.processes import free_port, listening, need, spawn, stop, wait_until
+from tests.support.processes import free_port, need, start_server, stop
 
 # An account that every machine has, so that the tests add none.
 USER = "root"
@@ -79,8 +79,7 @@ class Samba:
     def start(self):
         (self.home / "pid" / "smbd.pid").unlink(missing_ok=True)
         command = [*self.prefix, need("smbd"), "-F", "--no-process-group", "-s", self.config]
-        self.process = spawn(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        wait_until(lambda: listening(self.port, self.host), "smbd to listen")
+        self.process = start_server(command, self.home / "output", self.port, self.host)
 
     def kill(self):
         if self.process:
