@@ -39,6 +39,7 @@ _MAX_NAME_BYTES = 0xFFFE
 
 _REQUEST = struct.Struct("<HxBI16xIIIIIHHII")
 _REPLY = struct.Struct("<2xB5xqqqqQQI4x16sII")
+_ATTRIBUTES = slice(HEADER_SIZE + 56, HEADER_SIZE + 60)
 _HANDLE = slice(HEADER_SIZE + 64, HEADER_SIZE + 80)
 _CONTEXT = struct.Struct("<IHH2xHI")
 _CONTEXT_WITH_NAME = struct.Struct("<IHH2xHI4s4x")
@@ -113,6 +114,10 @@ def create(
 def requested_name(request: Request) -> bytes:
     length = _REQUEST.unpack_from(request.body)[9]
     return request.body[_REQUEST.size : _REQUEST.size + length]
+
+
+def created_attributes(data: memoryview) -> int:
+    return int.from_bytes(data[_ATTRIBUTES], "little")
 
 
 def created_handle(data: memoryview) -> bytes:

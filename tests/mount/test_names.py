@@ -106,6 +106,19 @@ def test_case(place, top):
 
 
 @on_smb
+@pytest.mark.parametrize("first", ["true", "ls"], ids=["looked up", "listed"])
+def test_a_symlink_on_the_servers_disk_is_what_it_leads_to(place, first):
+    sh("mkdir d; echo x > d/f; ln -s d folder; ln -s $PWD/d/f file; ln -s no dangling", place.disk)
+    top = place.through("actimeo=0") if first == "true" else place.path
+    sh(first, top)
+    assert sh("stat -c %F folder file; cat file", top) == "directory\nregular file\nx\n"
+    assert not os.path.lexists(top / "dangling")
+    os.utime(top / "file", (10**9, 10**9))
+    sh("chmod a-w file; chmod u+w file", top)
+    assert (place.disk / "d/f").stat().st_mtime == 10**9
+
+
+@on_smb
 def test_symlinks_are_minshall_french_files(place):
     (place.path / "link").symlink_to("target")
     data = (place.disk / "link").read_bytes()

@@ -14,7 +14,7 @@ from smbfuse.backends.smb.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED
+from smbfuse.smb.header import CHAINED, Request
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import (
@@ -78,7 +78,7 @@ class ShareBackend(Backend):
         path = self._root + path
 
         async def search(tree: Tree) -> listing.Listed:
-            return b"", await self.share.info(tree, path)
+            return b"", await listing.describe(self.share, tree, path)
 
         return (await self._find(path, search)).attr
 
@@ -129,11 +129,11 @@ class ShareBackend(Backend):
     async def change(self, path: Path, changes: Changes) -> Attr:
         share, path = self.share, self._root + path
         requests = change_requests(CHAINED, changes)
-        rights, options = create.READ_ATTRIBUTES, create.OPEN_REPARSE_POINT
+        rights = create.READ_ATTRIBUTES
         if changes.atime is not None or changes.mtime is not None:
             rights |= create.WRITE_ATTRIBUTES
         if changes.size is not None:
-            rights, options = rights | create.WRITE_DATA, create.NON_DIRECTORY_FILE
+            rights |= create.WRITE_DATA
             share.note_truncation(path, changes.size)
         if changes.mtime is not None:
             # Closing a handle that has written would move the time again.
@@ -141,15 +141,22 @@ class ShareBackend(Backend):
                 with contextlib.suppress(FsError):
                     await handle.change(Changes(mtime=changes.mtime))
 
-        async def request(tree: Tree) -> Attr:
-            opened, *changed, queried, _ = await share.visit(
-                tree, path, rights, *requests, QUERY_ALL, options=options
-            )
+        async def apply(tree: Tree, rights: int, *requests: Request) -> FileInfo:
+            if rights & create.WRITE_DATA:
+                options = create.NON_DIRECTORY_FILE
+                visit = share.visit(tree, path, rights, *requests, QUERY_ALL, options=options)
+            else:
+                visit = listing.visit_as_listed(share, tree, path, rights, *requests, QUERY_ALL)
+            opened, *changed, queried, _ = await visit
             for reply in changed:
                 reply.check()
-            info = opened_info(opened, queried)
+            return opened_info(opened, queried)
+
+        async def request(tree: Tree) -> Attr:
+            info = await apply(tree, rights, *requests)
             if attributes := attributes_for(changes.mode, info):
-                info = await share.set_attributes(tree, path, attributes)
+                change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
+                info = await apply(tree, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES, change)
             return await self._attr(tree, path, info)
 
         return await share.call(request)
@@ -157,7 +164,7 @@ class ShareBackend(Backend):
     async def space(self, path: Path) -> Space:
         async def request(tree: Tree) -> Space:
             _, reply, _ = await self.share.visit(
-                tree, self._root + path, create.READ_ATTRIBUTES, _QUERY_SPACE
+                tree, self._root + path, create.READ_ATTRIBUTES, _QUERY_SPACE, options=0
             )
             return to_space(fscc.parse_volume_size(messages.parse_query(reply.check().data)))
 

@@ -12,7 +12,7 @@ import trio
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
 from smbfuse.backends.smb.locks import Locks
-from smbfuse.backends.smb.reopening import has_made_up_birth, has_same_content, when_free
+from smbfuse.backends.smb.reopening import has_made_up_birth, looks_alike, when_free
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SmbError, StatusError
@@ -264,10 +264,10 @@ class Handle(File):
         before = self.info
         if now.file_id != before.file_id:
             return False
-        if now.created == before.created:
+        if looks_alike(now, before):
             return True
         made_up = has_made_up_birth(now)
-        if made_up and (has_same_content(now, before) or 0 < self.written_end <= now.size):
+        if made_up and 0 < self.written_end <= now.size:
             return True
         # Ids are reused, and a file born after the loss is another.
         return bool(before.file_id or made_up) and now.created < lost_at - _TICK

@@ -11,7 +11,7 @@ from smbfuse.backends.smb.tasks import plain_nursery
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, to_wire
+from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import MAX_LISTING_ENTRIES, MAX_NAME_LENGTH, FsError, Path
@@ -28,6 +28,8 @@ _EVERYTHING = to_wire("*")
 _LISTING = create.READ_DATA | create.READ_ATTRIBUTES
 _ENDS = (Status.NO_MORE_FILES, Status.NO_SUCH_FILE)
 _LINK_TAGS = (fsctl.TAG_SYMLINK, fsctl.TAG_LX_SYMLINK, fsctl.TAG_NFS)
+# Deduplicated and offline files are reparse points too.
+_NO_LINK = fscc.SPARSE | COSTLY
 _QUERY_NAME = messages.query_info(CHAINED, fscc.NORMALIZED_NAME, 4096)
 _READ_LINK = messages.read(CHAINED, 0, mfsymlink.FILE_SIZE + 1)
 _GET_REPARSE = messages.ioctl(CHAINED, fsctl.GET_REPARSE_POINT, b"", fsctl.MAX_REPARSE_SIZE)
@@ -103,13 +105,41 @@ async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
     return next((entry for entry in page if entry[0] == path[-1]), page[0])
 
 
+async def visit_as_listed(
+    share: Share, tree: Tree, path: Path, access: int, *requests: Request
+) -> list[Reply]:
+    """`Share.visit`, for requests that can be repeated, on the file that a listing shows.
+
+    Samba 4.22 lists what a symlink or a DFS link on its disk leads to, yet opens the link itself
+    when it is asked not to follow one.
+    """
+    replies = await share.visit(tree, path, access, *requests)
+    attributes = create.created_attributes(replies[0].data)
+    if not path or attributes & (fscc.REPARSE_POINT | _NO_LINK) != fscc.REPARSE_POINT:
+        return replies
+    try:
+        _, listed = await entry_in_folder(share, tree, path)
+    except StatusError as error:
+        if errno_of(error.status) == errno.ENOENT:
+            raise
+        return replies
+    if listed.attributes & fscc.REPARSE_POINT and listed.reparse_tag != fsctl.TAG_DFS:
+        return replies
+    return await share.visit(tree, path, access, *requests, options=0)
+
+
+async def describe(share: Share, tree: Tree, path: Path) -> FileInfo:
+    opened, queried, _ = await visit_as_listed(share, tree, path, create.READ_ATTRIBUTES, QUERY_ALL)
+    return opened_info(opened, queried)
+
+
 async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
     """One round trip on any server: either it names the file that it opened, or its folder is
     searched at the same time."""
     if not (share.tells_names and tree.session.terms.dialect >= 0x0311):
         return await _look_up_in_folder(share, tree, path)
-    opened, queried, named, _ = await share.visit(
-        tree, path, create.READ_ATTRIBUTES, QUERY_ALL, _QUERY_NAME
+    opened, queried, named, _ = await visit_as_listed(
+        share, tree, path, create.READ_ATTRIBUTES, QUERY_ALL, _QUERY_NAME
     )
     if not named.status:
         remote = fscc.parse_name(messages.parse_query(named.data)).rpartition("\\")[2]
@@ -131,7 +161,7 @@ async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
 
     async with plain_nursery() as nursery:
         nursery.start_soon(search)
-        info = await share.info(tree, path)
+        info = await describe(share, tree, path)
     return names[0] if names and 0 < len(names[0]) <= MAX_NAME_LENGTH else path[-1], info
 
 

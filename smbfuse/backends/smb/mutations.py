@@ -81,21 +81,24 @@ async def remove(share: Share, path: Path, *, folder: bool) -> None:
                 return
         try:
             kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
-            await _delete(share, tree, path, kind)
+            await _delete(share, tree, path, kind | create.OPEN_REPARSE_POINT)
         except StatusError as error:
+            if error.status == Status.NOT_A_DIRECTORY and folder:
+                # To Samba, a link that it lists as a folder is one only if it may follow it.
+                await _delete(share, tree, path, create.DIRECTORY_FILE)
+                return
             if error.status != Status.FILE_IS_A_DIRECTORY:
                 raise
             # To Windows, a link to a folder is a folder.
             if await link_target(share, tree, path, await share.info(tree, path)) is None:
                 raise
-            await _delete(share, tree, path, create.DIRECTORY_FILE)
+            await _delete(share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT)
 
     await share.call(request)
 
 
-async def _delete(share: Share, tree: Tree, path: Path, kind: int) -> None:
+async def _delete(share: Share, tree: Tree, path: Path, options: int) -> None:
     """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
-    options = kind | create.OPEN_REPARSE_POINT
     try:
         replies = await share.visit(tree, path, create.DELETE, _DELETE, options=options)
         replies[1].check()

@@ -31,5 +31,5 @@ def has_made_up_birth(info: FileInfo) -> bool:
     return info.created == min(info.accessed, info.written, info.changed)
 
 
-def has_same_content(now: FileInfo, before: FileInfo) -> bool:
-    return (now.written, now.size) == (before.written, before.size)
+def looks_alike(now: FileInfo, before: FileInfo) -> bool:
+    return now.created == before.created or (now.written, now.size) == (before.written, before.size)

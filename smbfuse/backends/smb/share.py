@@ -164,13 +164,9 @@ class Share:
                 return None
             raise
 
-    async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> FileInfo:
+    async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
         change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
-        opened, changed, queried, _ = await self.visit(
-            tree, path, _ATTRIBUTES_ONLY, change, QUERY_ALL
-        )
-        changed.check()
-        return opened_info(opened, queried)
+        (await self.visit(tree, path, _ATTRIBUTES_ONLY, change))[1].check()
 
     def enlist(self, handle: "Handle") -> None:
         self.handles.setdefault(handle.path, set()).add(handle)

@@ -3,6 +3,7 @@
 import errno
 import re
 
+from smbfuse.backends.smb.listing import visit_as_listed
 from smbfuse.backends.smb.share import Share
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.header import CHAINED
@@ -38,7 +39,7 @@ def value_of(name: bytes, stored: dict[bytes, bytes]) -> bytes:
 async def _all(share: Share, path: Path) -> dict[bytes, bytes]:
     async def request(tree: Tree) -> dict[bytes, bytes]:
         query = messages.query_info(CHAINED, fscc.FULL_EA, tree.transact_size(2 * 65536))
-        _, reply, _ = await share.visit(tree, path, create.READ_EA, query)
+        _, reply, _ = await visit_as_listed(share, tree, path, create.READ_EA, query)
         if reply.status in _NONE:
             return {}
         return fscc.parse_eas(messages.parse_query(reply.check().data))
@@ -73,6 +74,6 @@ async def _store(share: Share, path: Path, name: bytes, value: bytes) -> None:
     async def request(tree: Tree) -> None:
         if change.size > tree.session.terms.max_transact:
             raise FsError(errno.E2BIG)
-        (await share.visit(tree, path, create.WRITE_EA, change))[1].check()
+        (await visit_as_listed(share, tree, path, create.WRITE_EA, change))[1].check()
 
     await share.call(request)

@@ -10,7 +10,7 @@ import trio
 
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
-from smbfuse.backends.smb.reopening import has_made_up_birth, has_same_content, when_free
+from smbfuse.backends.smb.reopening import has_made_up_birth, looks_alike, when_free
 from smbfuse.backends.smb.tasks import plain_nursery, to_the_end
 from smbfuse.backends.smb1.locks import Locks
 from smbfuse.backends.smb1.mutations import Runs
@@ -177,10 +177,9 @@ class Smb1File(File):
         """An id alone does not tell, since ids get reused."""
         if now.file_id != self._info.file_id:
             return False
-        if now.created == self._info.created or (self._tree is tree and now.file_id):
+        if looks_alike(now, self._info) or (self._tree is tree and now.file_id):
             return True
-        holds_our_writes = self.has_written and now.size >= self.unsynced_end
-        return has_made_up_birth(now) and (has_same_content(now, self._info) or holds_our_writes)
+        return has_made_up_birth(now) and self.has_written and now.size >= self.unsynced_end
 
     async def park(self) -> None:
         """Close on the server, with `Share.paths_settled` held. The next use opens it again."""
