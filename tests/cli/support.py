@@ -17,7 +17,7 @@ def run(*words, **options):
 
 def succeed(*words, **options):
     done = run(*words, **options)
-    assert (done.returncode, done.stderr) == (0, "")
+    assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout
 
 

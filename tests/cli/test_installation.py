@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.support import overlaid, succeed
+from tests.cli.support import overlaid, run, succeed
 from tests.support.mounts import command
 
 PROJECT = Path(__file__).parents[2]
@@ -21,9 +21,15 @@ def helpers():
         yield
 
 
+def install_helpers():
+    done = run(command("smbfuse"), "install-helpers")
+    is_roots = Path(command("smbfuse")).stat().st_uid == 0
+    assert (done.returncode, "another user can change" in done.stderr) == (0, not is_roots)
+
+
 @pytest.mark.parametrize("kind", ["smbfuse", "fuse.smbfuse", "9pmount", "fuse.9pmount"])
 def test_fstab_and_mount_a_twice(samba, diod, point, tmp_path, helpers, kind):
-    succeed(command("smbfuse"), "install-helpers")
+    install_helpers()
     if "smb" in kind:
         line = f"//127.0.0.1/share {point} {kind} port={samba.port},uid=0,iocharset=utf8"
         line += f",credentials={samba.credentials}"
@@ -44,7 +50,7 @@ def test_undo_removes_all_that_was_installed(helpers):
     succeed(command("smbfuse"), "install-helpers", "--undo")
     before = sorted(listing().splitlines())
     for _ in range(2):
-        succeed(command("smbfuse"), "install-helpers")
+        install_helpers()
     assert Path("/usr/local/share/man/man1/9pmount.1").exists()
     succeed(command("smbfuse"), "install-helpers", "--undo")
     assert sorted(listing().splitlines()) == before

@@ -22,13 +22,17 @@ def as_user(uid):
 
 @pytest.fixture
 def open_machine():
-    """/dev/fuse as a desktop has it, and the checkout within any user's reach."""
+    """/dev/fuse and /etc/mtab as a desktop has them, and the checkout within any user's reach."""
     with contextlib.ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         stack.enter_context(covered(folder, "-t", "tmpfs", "none"))
         os.mknod(folder / "fuse", stat.S_IFCHR, os.makedev(10, 229))
         (folder / "fuse").chmod(0o666)
         stack.enter_context(covered("/dev/fuse", "--bind", folder / "fuse"))
+        if not os.path.exists("/etc/mtab"):
+            # A system that has never booted lacks it.
+            stack.enter_context(overlaid("/etc"))
+            os.symlink("/proc/self/mounts", "/etc/mtab")
         above = {*Path(__file__).parents, *Path(sys.prefix).parents}
         for closed in sorted(each for each in above if not each.stat().st_mode & 0o001):
             stack.enter_context(overlaid(closed))

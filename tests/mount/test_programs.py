@@ -74,8 +74,9 @@ def test_sqlite_writers_on_two_mounts_lose_no_row(place):
 
 
 def test_fio_verifies_random_unaligned_io(top):
+    # fio 3.39 verifies in steps of the two sizes' common divisor.
     report = sh(
-        "fio --name=job --size=6m --rw=randrw --bsrange=517-70001 --bs_unaligned --randseed=1 "
+        "fio --name=job --size=6m --rw=randrw --bsrange=517-70312 --bs_unaligned --randseed=1 "
         "--verify=crc32c --verify_fatal=1 --verify_state_save=0 --fallocate=none --numjobs=2",
         top,
     )
