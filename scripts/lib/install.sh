@@ -86,6 +86,7 @@ need_test_tools() {
 # As root, in a PID namespace, so that no server or daemon outlives the command.
 run_contained() {
     as_root env PYTHONPATH="$project" PYTHONDONTWRITEBYTECODE=1 \
+        HYPOTHESIS_STORAGE_DIRECTORY=/run/smbfuse-hypothesis \
         unshare --pid --fork --mount-proc --kill-child bash -c '"$@"; exit' - "$@"
 }
 

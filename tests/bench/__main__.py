@@ -21,6 +21,7 @@ from tests.support.samba import Samba
 _REPEATED_BELOW = 3.0
 # The round trip of the headline figures, and of the workloads that run at one only.
 _HEADLINE_MS = 10
+_OUTPUT = Path(__file__).parents[2] / "build/bench"
 
 
 def parse_arguments():
@@ -37,7 +38,7 @@ def parse_arguments():
         metavar="SECONDS",
         help="for a peer's run (default: 70 for the main workloads at 10 ms, else 15)",
     )
-    add("--output", type=Path, default=Path("build/bench"), help="for tables, chart and JSON")
+    add("--output", type=Path, default=_OUTPUT, help="for tables, chart and JSON")
     options = parser.parse_args()
     options.delays = options.delays or ([0, 10] if options.quick else [0, 2, 10, 50])
     options.repeats = options.repeats or (1 if options.quick else 5)

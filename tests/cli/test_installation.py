@@ -70,8 +70,10 @@ def test_the_installed_package_mounts(samba, point, tmp_path, source):
         ["--no-index", "--no-deps", "--no-build-isolation"],
     )
     if source == "wheel":
+        before = sorted(copy.iterdir())
         subprocess.run([*pip, "wheel", *offline, "-w", tmp_path, copy], check=True)
         (requirement,) = tmp_path.glob("*.whl")
+        assert sorted(copy.iterdir()) == before, "the build leaves nothing in the checkout"
     else:
         commit = "git init -q; git add .; git -c user.name=t -c user.email=t@t commit -qm t"
         subprocess.run(commit, shell=True, cwd=copy, check=True)
