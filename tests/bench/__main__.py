@@ -14,7 +14,8 @@ from tests.bench.links import measure_links
 from tests.bench.measure import measure
 from tests.bench.report import best_peer, tables
 from tests.support.isolation import isolate
-from tests.support.processes import listening, need, spawn, stop, wait_until
+from tests.support.ninep_servers import diod_command
+from tests.support.processes import start_server, stop
 from tests.support.samba import Samba
 
 # A run longer than this is set by the delay, not by chance, and is made once.
@@ -93,9 +94,8 @@ def servers(names):
         fill(disk, names)
         cleanup.enter_context(Samba(share_settings={"path": disk}, port=445, parent=base))
         address = f"127.0.0.1:{clients.NINEP_PORT}"
-        diod = [need("diod"), "-f", "-n", "-N", "-c", "/dev/null", "-l", address, "-e", disk]
-        cleanup.callback(stop, spawn(diod, **clients.QUIET))
-        wait_until(lambda: listening(clients.NINEP_PORT), "diod")
+        diod = diod_command(base, "-l", address, "-e", disk)
+        cleanup.callback(stop, start_server(diod, base / "diod.log", clients.NINEP_PORT))
         yield disk
 
 

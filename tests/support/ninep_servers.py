@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import resource
 import shutil
 import signal
 import socket
@@ -56,6 +57,17 @@ class _Server:
         shutil.rmtree(self.home, ignore_errors=True)
 
 
+def diod_command(scratch, *arguments):
+    """diod ends if it cannot raise its limit on core dumps, as after sudo in a container."""
+    command = [need("diod"), "-f", "-n", "-N", "-c", "/dev/null", *arguments]
+    if resource.getrlimit(resource.RLIMIT_CORE)[1] == resource.RLIM_INFINITY:
+        return command
+    library = scratch / "keep-limits.so"
+    source = b"int setrlimit(void) { return 0; } int setrlimit64(void) { return 0; }"
+    subprocess.run(["gcc", "-shared", "-xc", "-o", library, "-"], input=source, check=True)
+    return ["env", f"LD_PRELOAD={library}", *command]
+
+
 class Diod(_Server):
     """9P2000.L, on TCP and on the Unix socket `socket`."""
 
@@ -66,7 +78,7 @@ class Diod(_Server):
 
     def command(self):
         listen = "-l", f"127.0.0.1:{self.port}", "-l", self.socket
-        return [need("diod"), "-f", "-n", "-N", "-c", "/dev/null", *listen, "-e", self.root]
+        return diod_command(self.home, *listen, "-e", self.root)
 
 
 class P9fs(_Server):
