@@ -85,7 +85,8 @@ class Client:
 
     async def remove(self, path: str | bytes) -> None:
         """A file, or an empty folder."""
-        await (await self._session.walk(_names(path))).remove()
+        with await self._session.walk(names := _names(path)) as fid:
+            await self._dialect.remove(self._session.root, names, fid)
 
 
 @asynccontextmanager

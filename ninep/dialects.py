@@ -19,6 +19,7 @@ _OREAD, _OWRITE, _ORDWR, _OTRUNC = 0, 1, 2, 0x10
 # 9P2000.L has flags of its own, which are x86's.
 _LINUX_FLAGS = {os.O_CREAT: 0o100, os.O_EXCL: 0o200, os.O_TRUNC: 0o1000, os.O_APPEND: 0o2000}
 _NOFOLLOW = 0o400000
+_REMOVE_FOLDER = 0x200
 _GETATTR_BASIC = U64.pack(0x7FF)
 # Entries whose attributes are fetched at once.
 _BATCH = 256
@@ -54,6 +55,10 @@ class Dialect(ABC):
     @abstractmethod
     async def mkdir(self, folder: Fid, name: bytes, mode: int, gid: int) -> None:
         """`folder` is of no further use."""
+
+    async def remove(self, root: Fid, path: tuple[bytes, ...], fid: Fid) -> None:
+        """`fid` was walked to `path`, and is of no further use."""
+        await fid.remove()
 
     @abstractmethod
     async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]: ...
@@ -124,6 +129,35 @@ def _linux_flags(flags: int) -> bytes:
 
 
 class Linux(Dialect):
+    """Removes and renames by name where it can, as Linux does: some servers know no other way."""
+
+    _goes_by_name = True
+
+    async def _ask_by_name(self, kind: T, root: Fid, path: tuple[bytes, ...], rest: bytes) -> bool:
+        """False if the server does not know such requests."""
+        if self._goes_by_name and path:
+            with await self.fids.walk(root, path[:-1]) as folder:
+                try:
+                    await folder.ask(kind, string(path[-1]) + rest)
+                    return True
+                except ServerError as error:
+                    if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
+                        raise
+            self._goes_by_name = False
+        return False
+
+    async def remove(self, root: Fid, path: tuple[bytes, ...], fid: Fid) -> None:
+        flags = U32.pack(_REMOVE_FOLDER if fid.qid.type & QTDIR else 0)
+        if not await self._ask_by_name(T.UNLINKAT, root, path, flags):
+            await fid.remove()
+
+    async def rename(
+        self, root: Fid, path: tuple[bytes, ...], fid: Fid, folder: Fid, name: bytes
+    ) -> None:
+        target = folder.packed + string(name)
+        if not await self._ask_by_name(T.RENAMEAT, root, path, target):
+            await fid.ask(T.RENAME, target)
+
     async def stat(self, fid: Fid) -> Stat:
         return records.parse_getattr(await fid.ask(T.GETATTR, _GETATTR_BASIC))
 
@@ -174,6 +208,10 @@ class Linux(Dialect):
         return entries
 
     async def _stat_each(self, folder: Fid, names: "Names") -> "Stats":
+        async with self.fids.numbers.batch(len(names)):
+            return await self._stat_at_once(folder, names)
+
+    async def _stat_at_once(self, folder: Fid, names: "Names") -> "Stats":
         """A server may take requests in any order, so each getattr waits for its walk."""
         fids, wire = self.fids, self.fids.wire
         walks = [fids.start_walk(folder, [name]) for name, _ in names]

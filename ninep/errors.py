@@ -73,6 +73,8 @@ _PHRASES = _phrases()
 def errno_for(text: str) -> int:
     """Texts embed file names, which may read like errors: quoted parts and paths do not count,
     and of the phrases that are left the last wins, then the longest."""
+    if wrapped := _IN_JSON.fullmatch(text[:1024]):
+        text = wrapped[1]
     words = f" {_words(re.sub(_NAMES, ' ', text[:1024]))} "
     found = [
         (at + len(phrase), len(phrase), code)
@@ -83,3 +85,5 @@ def errno_for(text: str) -> int:
 
 
 _NAMES = re.compile(r"""(?<!\w)'.*'(?!\w)|".*"|(?<!\S)\.?/\S*""")
+# pyroute2 sends a Python exception.
+_IN_JSON = re.compile(r"""\{"class": .*"str": "'?(.*?)'?"\}""")

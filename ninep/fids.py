@@ -2,12 +2,12 @@
 
 import contextlib
 import errno
-import itertools
 import struct
 from collections.abc import Callable, Sequence
 
 from ninep import records
 from ninep.errors import ProtocolError, ServerError
+from ninep.fid_numbers import FidNumbers
 from ninep.messages import IO_HEADER, T
 from ninep.multiplexer import Call, Multiplexer
 from ninep.records import NONE32, QTDIR, U16, U32, Buffer, Qid, Reader, string
@@ -50,9 +50,10 @@ class Fid:
         await self._fids.wire.finish(self._end(T.REMOVE))
 
     def _end(self, kind: T) -> Call:
-        self.is_clunked = True
-        self._fids.live.discard(self.number)
-        return self._fids.wire.start(kind, self.packed)
+        call = self._fids.end(kind, self.number)
+        # The number will be another file's, which nothing left over here may reach.
+        self.is_clunked, self.number, self.packed = True, NONE32, U32.pack(NONE32)
+        return call
 
     async def ask(self, kind: T, rest: bytes = b"") -> Buffer:
         """Any request that begins with a fid."""
@@ -128,49 +129,56 @@ def _written(reply: Buffer, sent: int) -> int:
 class Fids:
     def __init__(self, wire: Multiplexer) -> None:
         self.wire = wire
-        self.live: set[int] = set()
-        self._numbers = itertools.count(1)
+        self.numbers = FidNumbers()
 
-    def _number(self) -> int:
-        # Numbers come round again only after four billion, long after their clunk.
-        while (number := next(self._numbers) % NONE32) in self.live:
-            pass
-        return number
+    def end(self, kind: T, number: int) -> Call:
+        """Tclunk or Tremove, after which the fid is gone even if they fail."""
+        call = self.wire.start(kind, U32.pack(number))
+        call.on_over = lambda: self.numbers.give_back(number)
+        return call
 
-    def adopt(self, number: int, qid: Qid) -> Fid:
-        self.live.add(number)
-        return Fid(self, number, qid)
+    def _drop(self, number: int, was_made: bool) -> None:
+        if was_made:
+            self.end(T.CLUNK, number)
+        else:
+            self.numbers.give_back(number)
+
+    async def _finish_making(self, call: Call, number: int) -> Buffer:
+        try:
+            reply = await self.wire.finish(call)
+        except ServerError:
+            call.on_late = None
+            self.numbers.give_back(number)
+            raise
+        call.on_late = None
+        return reply
 
     async def make(self, kind: T, before: bytes, after: bytes) -> tuple[Fid, Buffer]:
         """Tauth, Tattach and Txattrwalk: the new fid goes between `before` and `after`."""
-        number = self._number()
+        number = self.numbers.take()
         call = self.wire.start(kind, before + U32.pack(number) + after)
-        call.on_late = lambda reply: None if reply is None else self._clunk(number)
-        reply = await self.wire.finish(call)
-        return self.adopt(number, Qid(0, 0, 0)), reply
-
-    def _clunk(self, number: int) -> None:
-        self.wire.start(T.CLUNK, U32.pack(number))
+        call.on_late = lambda reply: self._drop(number, reply is not None)
+        return Fid(self, number, Qid(0, 0, 0)), await self._finish_making(call, number)
 
     def start_walk(self, source: Fid, names: Sequence[bytes]) -> tuple[Call, int]:
         """At most 16 names. `finish_walk` or `Multiplexer.abandon` must follow."""
-        number = self._number()
+        number = self.numbers.take()
         body = _WALK.pack(source.number, number, len(names)) + b"".join(map(string, names))
         call = self.wire.start(T.WALK, body)
         # A partial walk makes no fid.
         whole = U16.pack(len(names))
-        call.on_late = lambda reply: self._clunk(number) if reply and reply[:2] == whole else None
+        call.on_late = lambda reply: self._drop(number, reply is not None and reply[:2] == whole)
         return call, number
 
     async def finish_walk(self, source: Fid, count: int, call: Call, number: int) -> Fid:
-        reply = await self.wire.finish(call)
-        call.on_late = None
-        qids = records.parse_walk(reply)
+        qids = records.parse_walk(await self._finish_making(call, number))
         if len(qids) < count:
+            self.numbers.give_back(number)
             raise ServerError(errno.ENOTDIR if qids and not qids[-1].type & QTDIR else errno.ENOENT)
-        fid = self.adopt(number, qids[count - 1] if count else source.qid)
+        fid = Fid(self, number, qids[count - 1] if count else source.qid)
         # A folder that has since become a symlink would lead the server out of the tree.
-        if not all(qid.type & QTDIR for qid in qids[: max(0, count - 1)]):
+        # nfs-ganesha gives the last qid for every step.
+        if not all(qid.type & QTDIR or qid == fid.qid for qid in qids[:count]):
             fid.discard()
             raise ServerError(errno.ENOTDIR)
         return fid

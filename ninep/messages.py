@@ -30,6 +30,8 @@ class T(IntEnum):
     GETLOCK = 54
     LINK = 70
     MKDIR = 72
+    RENAMEAT = 74
+    UNLINKAT = 76
     VERSION = 100
     AUTH = 102
     ATTACH = 104
@@ -57,7 +59,7 @@ def describe(kind: T, tag: int, body: Buffer) -> str:
         return line + " offset={} count={}".format(*struct.unpack_from("<QI", body, 4))
     if kind is T.WALK:
         return f"{line} newfid={int.from_bytes(body[4:8], 'little')} {_names(body[10:])!r}"
-    if kind in (T.CREATE, T.LCREATE, T.MKDIR, T.SYMLINK, T.MKNOD):
+    if kind in (T.CREATE, T.LCREATE, T.MKDIR, T.SYMLINK, T.MKNOD, T.RENAMEAT, T.UNLINKAT):
         return f"{line} {_names(body[4 : 6 + int.from_bytes(body[4:6], 'little')])!r}"
     return line
 

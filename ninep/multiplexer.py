@@ -26,7 +26,7 @@ _MAX_CALLS = 32_000
 
 
 class Call:
-    __slots__ = ("error", "is_flushed", "kind", "on_late", "reply", "tag", "waiter")
+    __slots__ = ("error", "is_flushed", "kind", "on_late", "on_over", "reply", "tag", "waiter")
 
     def __init__(self, kind: T) -> None:
         self.kind = kind
@@ -37,6 +37,8 @@ class Call:
         self.is_flushed = False
         # Hears the outcome of a call that nobody waits for: its reply, or None if it had no effect.
         self.on_late: Callable[[Buffer | None], None] | None = None
+        # Hears that the server has answered, whatever it said and whoever waits.
+        self.on_over: Callable[[], None] | None = None
 
 
 class Multiplexer:
@@ -148,7 +150,7 @@ class Multiplexer:
             call.is_flushed = False
         else:
             flush = self.start(T.FLUSH, U16.pack(call.tag))
-            flush.on_late = lambda _: self._flushed(call)
+            flush.on_over = lambda: self._flushed(call)
 
     def _flushed(self, call: Call) -> None:
         self._free(call)
@@ -234,8 +236,8 @@ class Multiplexer:
         if not call.is_flushed:
             self._free(call)
             _wake(call)
-            if call.kind is T.FLUSH:
-                _report_late(call)
+            if call.on_over is not None:
+                call.on_over()
 
 
 def _wake(call: Call) -> None:

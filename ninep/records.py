@@ -93,6 +93,9 @@ def string(text: bytes) -> bytes:
 
 def parse_error(data: Buffer) -> ServerError:
     reader = Reader(data)
+    if len(data) == U32.size and data[2:] == b"\0\0":
+        # nfs-ganesha sends the body of an Rlerror as an Rerror.
+        return ServerError(reader.number(U32))
     text = reader.string().rstrip(b"\0").decode(errors="replace")
     return ServerError(reader.number(U32) if reader else 0, text or "no reason given")
 

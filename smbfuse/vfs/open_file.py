@@ -34,6 +34,7 @@ class OpenFile:
         self._uncached = uncached
         self._write_through = write_through
         self._wrote = False
+        self._sized_at = handle.opened_at
         self._error_is_news = False
         self.content = content
         self.node = content.node
@@ -107,6 +108,9 @@ class OpenFile:
         content = self.content
         offset = self.node.attr.size
         if self.handle.access.append:
+            # In case the server goes by the offset after all, as nfs-ganesha does.
+            if trio.current_time() > self._sized_at + self._context.settings.file_timeout:
+                offset = await self._current_size()
             await self._write_at(offset, data, at_once=True)
             self._context.table.expire(self.node)
         else:
@@ -129,6 +133,7 @@ class OpenFile:
     async def _current_size(self) -> int:
         asked = self._context.table.clock
         attr = await self.handle.file.stat()
+        self._sized_at = trio.current_time()
         self._attributes.update(self.node, attr, asked, trio.current_time())
         return attr.size
 

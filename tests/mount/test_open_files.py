@@ -12,9 +12,9 @@ pytestmark = pytest.mark.needs("read-write")
 
 
 def left_on_disk(place, names):
-    wait_until(
-        lambda: sh("find . -mindepth 1 -printf '%P\n' | sort", place.disk).split() == names, names
-    )
+    # A stand-in may go while it is being looked at.
+    command = "find . -mindepth 1 -printf '%P\n' 2>/dev/null | sort"
+    wait_until(lambda: sh(command, place.disk).split() == names, names)
 
 
 def test_unlink(place, top):

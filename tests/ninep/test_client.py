@@ -20,6 +20,13 @@ def server(request):
         yield server
 
 
+async def only_the_root_is_left(client):
+    with trio.fail_after(20):
+        while client._session.wire.is_busy:
+            await trio.sleep(0.01)
+    assert client._session.fids.numbers.taken == {client._session.root.number}
+
+
 async def test_the_best_version_is_agreed_and_works_and_no_fid_is_left(server):
     data = os.urandom(300_000)
     async with ninep.connect(server.address, aname=server.aname, msize=65536) as client:
@@ -41,7 +48,7 @@ async def test_the_best_version_is_agreed_and_works_and_no_fid_is_left(server):
         assert (server.root / "d/f").read_bytes() == data
         await client.remove("d/f")
         await client.remove("d")
-        assert len(client._session.fids.live) == 1
+        await only_the_root_is_left(client)
 
 
 async def test_a_path_of_more_than_16_names(server):
@@ -61,4 +68,4 @@ async def test_a_unix_socket_and_cancelled_listings():
                 with trio.move_on_after(step / 1000):
                     await client.list()
             assert len(await client.list()) == 300
-            assert len(client._session.fids.live) == 1
+            await only_the_root_is_left(client)

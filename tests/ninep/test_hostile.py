@@ -1,5 +1,6 @@
 """Orders of replies, quirks and faults that no real server here shows."""
 
+import errno
 import itertools
 import struct
 
@@ -111,7 +112,8 @@ async def test_a_listing_that_never_ends(peer, nursery, monkeypatch):
     nursery.start_soon(peer.serve_folder, lambda offset: stat_entry(b"again") * 100)
     with pytest.raises(dialects.ListingTooLong):
         await dialects.Plan9(peer.fids, "9P2000").list(peer.root, ())
-    assert not peer.fids.live
+    await wait_all_tasks_blocked(0.05)
+    assert not peer.fids.numbers.taken
 
 
 async def test_offsets_that_loop(peer, nursery):
@@ -120,6 +122,32 @@ async def test_offsets_that_loop(peer, nursery):
     )
     with pytest.raises(ninep.ProtocolError, match="circles"):
         await dialects.Linux(peer.fids, "9P2000.L").list(peer.root, ())
+
+
+async def test_removing_and_renaming_go_by_name_until_the_server_refuses_that(peer, nursery):
+    seen, refusals = [], {}
+
+    async def serve():
+        while True:
+            kind, tag, body = await peer.receive()
+            if kind not in (T.WALK, T.CLUNK):
+                seen.append((kind, body[4:]))
+            reply = message(kind + 1, tag, U16.pack(0) if kind == T.WALK else b"")
+            await peer.stream.send_all(
+                message(7, tag, refusals[kind]) if kind in refusals else reply
+            )
+
+    nursery.start_soon(serve)
+    linux, root = dialects.Linux(peer.fids, "9P2000.L"), peer.root
+    await linux.rename(root, (b"a",), root, root, b"b")
+    for _ in range(3):
+        await linux.remove(root, (b"b",), await peer.fids.walk(root, []))
+        refusals[T.UNLINKAT] = U32.pack(errno.EOPNOTSUPP)
+    assert seen == [
+        (T.RENAMEAT, string(b"a") + root.packed + string(b"b")),
+        *[(T.UNLINKAT, string(b"b") + U32.pack(0x200))] * 2,
+        *[(T.REMOVE, b"")] * 2,
+    ]
 
 
 @pytest.mark.parametrize("refusal", ["unknown", "hang up", "error", "one try"])

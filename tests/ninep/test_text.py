@@ -38,6 +38,7 @@ def test_bad_addresses(text):
         ("walk in non-directory", errno.ENOTDIR),
         ("phase error -- directory entry not allocated", errno.ENOENT),
         ("mounted directory forbids creation", errno.EACCES),
+        ('{"class": "KeyError", "argv": [], "str": "\'file not found\'"}', errno.ENOENT),
         ("phase error -- cannot happen", errno.EIO),
     ],
 )

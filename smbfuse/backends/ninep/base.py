@@ -167,7 +167,7 @@ class NinepBackend(Backend):
                 if is_folder != bool(fid.qid.type & QTDIR):
                     raise FsError(errno.ENOTDIR if is_folder else errno.EISDIR)
                 file_id = fid.qid.path
-                await fid.remove()
+                await session.dialect.remove(session.root, path, fid)
 
         await self.server.call(request)
 

@@ -4,8 +4,10 @@ import errno
 import os
 import struct
 from collections.abc import Sequence
+from typing import cast
 
 import ninep
+from ninep.dialects import Linux
 from ninep.fids import Fid
 from ninep.messages import T
 from ninep.records import NANOSECONDS, U32, U64, Reader, string
@@ -45,6 +47,9 @@ class LinuxBackend(NinepBackend):
             raise FsError(errno.ESTALE)
         await session.dialect.open(fid, flags_for(access))
         found = await session.dialect.stat(fid)
+        if access.truncate and found.size:
+            # Linux truncates with a request of its own, so a server can get away with this.
+            found = await self.set_attributes(session, (), fid, found, Changes(size=0))
         # As in /proc, which a server may export, a file of length 0 may have content.
         return found, not found.size and not access.write
 
@@ -82,7 +87,9 @@ class LinuxBackend(NinepBackend):
                 # 9P has no such flag, so another client can still slip in between.
                 if not replace and await id_at(session, target) is not None:
                     raise FsError(errno.EEXIST)
-                await fid.ask(T.RENAME, folder.packed + string(target[-1]))
+                await cast(Linux, session.dialect).rename(
+                    session.root, source, fid, folder, target[-1]
+                )
 
         await self.move(source, target, send)
 

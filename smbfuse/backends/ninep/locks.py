@@ -5,21 +5,23 @@ same to all. One lock, as strong as the strongest that is wanted, is right on ev
 """
 
 import errno
+import functools
 import os
+import secrets
 import socket
 import struct
 from collections.abc import Sequence
 
 from ninep.fids import Fid
 from ninep.messages import T
-from ninep.records import Reader, string
+from ninep.records import U32, Reader, string
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, LockLost, Range
 
 SHARED, EXCLUSIVE, UNLOCKED = 0, 1, 2
 _SUCCESS, _BLOCKED, _GRACE = 0, 1, 3
-# type, flags, start, length (0 is to the end), proc_id. Tgetlock has no flags.
-_LOCK = struct.Struct("<BIQQI")
-_GETLOCK = struct.Struct("<BQQI")
+# type, flags, start, length (0 is to the end). Tgetlock has no flags.
+_LOCK = struct.Struct("<BIQQ")
+_GETLOCK = struct.Struct("<BQQ")
 _STATUS = struct.Struct("<B")
 
 
@@ -29,12 +31,14 @@ class Held:
         # After a request whose reply never came.
         self._is_in_doubt = False
 
-    def _client(self) -> bytes:
-        return string(os.fsencode(f"{socket.gethostname()}:{id(self):x}"))
+    @functools.cached_property
+    def _owner(self) -> bytes:
+        """proc_id, which tells this file's lock from all others, and a name that resolves."""
+        return U32.pack(secrets.randbits(31)) + string(os.fsencode(socket.gethostname()))
 
     async def _try(self, fid: Fid, mode: int) -> bool:
         self._is_in_doubt = True
-        reply = await fid.ask(T.LOCK, _LOCK.pack(mode, 0, 0, 0, os.getpid()) + self._client())
+        reply = await fid.ask(T.LOCK, _LOCK.pack(mode, 0, 0, 0) + self._owner)
         status = Reader(reply).number(_STATUS)
         if status not in (_SUCCESS, _BLOCKED, _GRACE):
             raise FsError(errno.ENOLCK)
@@ -59,6 +63,12 @@ class Held:
         if self.mode != UNLOCKED:
             # diod would test by converting the lock, and might lose it. Others can at most share.
             return None
-        reply = await fid.ask(T.GETLOCK, _GETLOCK.pack(mode, 0, 0, os.getpid()) + self._client())
+        reply = await fid.ask(T.GETLOCK, _GETLOCK.pack(mode, 0, 0) + self._owner)
         held = Reader(reply).number(_STATUS)
-        return None if held == UNLOCKED else Range(0, FLOCK_BYTE, held == EXCLUSIVE)
+        if held == UNLOCKED:
+            return None
+        # nfs-ganesha only echoes the question.
+        if await self._try(fid, mode):
+            await self._try(fid, UNLOCKED)
+            return None
+        return Range(0, FLOCK_BYTE, held == EXCLUSIVE)
