@@ -18,6 +18,10 @@ SYSTEM = "/usr/local", "/usr/sbin"
 @pytest.fixture
 def helpers():
     with overlaid(*SYSTEM):
+        # The machine may have an installation of its own.
+        succeed(command("smbfuse"), "install-helpers", "--undo")
+        for name in ("smbfuse", "9pmount"):
+            Path("/usr/local/bin", name).unlink(missing_ok=True)
         yield
 
 
@@ -47,7 +51,6 @@ def test_undo_removes_all_that_was_installed(helpers):
     def listing():
         return succeed("find", "/usr/sbin", "/usr/local/bin", "/usr/local/share", "-maxdepth", "3")
 
-    succeed(command("smbfuse"), "install-helpers", "--undo")
     before = sorted(listing().splitlines())
     for _ in range(2):
         install_helpers()
