@@ -72,6 +72,7 @@ class Mutations:
         self._listings.edit(parent, name, attr)
         if parent.as_folder().listing and not self._listings.fresh(parent):
             self._observer.paid_round_trip(parent)
+        self._observer.made_in(parent)
         return node
 
     async def _make(

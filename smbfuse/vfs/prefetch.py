@@ -15,7 +15,7 @@ from smbfuse.vfs.context import Context
 from smbfuse.vfs.files import Files
 from smbfuse.vfs.guesses import UNLISTABLE, Guesses, is_small_file
 from smbfuse.vfs.identity import Identity
-from smbfuse.vfs.inodes import Inode
+from smbfuse.vfs.inodes import NEVER, Inode
 from smbfuse.vfs.listing import Listing
 from smbfuse.vfs.listings import Listings
 from smbfuse.vfs.walk import Demand, Walk
@@ -68,6 +68,7 @@ class Prefetcher:
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._recent_files: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._due: set[Walk] = set()
+        self._made_at = NEVER
 
     def entered(self, folder: Inode, by_listing: bool) -> None:
         """A program is going through this folder: by listing it, or name by name."""
@@ -146,6 +147,23 @@ class Prefetcher:
             if walk is not None:
                 self.entered(folder, by_listing=False)
 
+    def made_in(self, folder: Inode) -> None:
+        """A program that is filling a tree will come back up, and look for names there."""
+        now = trio.current_time()
+        is_filling, self._made_at = now - self._made_at < _PAUSE / 2, now
+        if not (self._lists and is_filling):
+            return
+        for up in folder.lineage():
+            state = up.as_folder()
+            is_idle = state.flight is None and not (up.attr.remote or up.attr.has_unlisted)
+            if is_idle and state.listing and self._is_worth_renewing(up, state.listing):
+                self._guesses.list(None, up)
+
+    def _is_worth_renewing(self, folder: Inode, listing: Listing) -> bool:
+        margin = _RENEWAL * self._context.settings.dir_timeout
+        is_small = len(listing.entries) <= _ENTRIES_PER_ROUND_TRIP
+        return is_small and self._listings.fresh(folder, margin) is None
+
     def _walk_over(self, folder: Inode, now: float) -> Walk | None:
         self._walks = [walk for walk in self._walks if now - walk.active_at < _PAUSE]
         for walk in self._walks:
@@ -221,10 +239,7 @@ class Prefetcher:
         listing = folder.listing
         if folder.flight is not None or plan.folders <= 0 or node.attr.remote:
             return listing
-        if listing is not None and (
-            self._listings.fresh(node, _RENEWAL * self._context.settings.dir_timeout)
-            or len(listing.entries) > _ENTRIES_PER_ROUND_TRIP
-        ):
+        if listing is not None and not self._is_worth_renewing(node, listing):
             return listing
         if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_ask(walk):
             walk.folders.wasted += is_ahead and listing is not None and listing.guessed

@@ -38,6 +38,8 @@ class Observer(Protocol):
 
     def paid_round_trip(self, folder: Inode) -> None: ...
 
+    def made_in(self, folder: Inode) -> None: ...
+
 
 class OpenFolder:
     """A snapshot of a folder's names, so that readdir cookies survive changes to it."""

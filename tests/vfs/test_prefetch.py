@@ -5,6 +5,7 @@ import os
 import pytest
 import trio
 
+from smbfuse.vfs.backend import Owner
 from tests.support.scripted_backend import ScriptedBackend
 
 
@@ -144,3 +145,17 @@ async def test_empty_and_offline_files_are_not_read_ahead(autojump_clock, start,
     await program.read("b")
     await trio.sleep(0.5)
     assert sorted(opened) == [b"a", b"b", b"plain"]
+
+
+async def test_a_program_that_fills_a_tree_finds_the_folders_above_still_listed(
+    autojump_clock, start
+):
+    program = await start()
+    for path in ("top", "top/inner"):
+        made = await program.system.mutations.mkdir(*await program.split(path), 0o755, Owner(0, 0))
+        made.lookups += 1
+    for number in range(30):
+        await trio.sleep(0.1)
+        program.system.files.release(await program.create(f"top/inner/{number}"))
+    top = await program.find("top")
+    assert await round_trips(program, program.system.tree.find(top, b"next")) == 0
