@@ -18,7 +18,6 @@ _RESERVE = 192
 class FidNumbers:
     def __init__(self) -> None:
         self.taken: set[int] = set()
-        # The longest unused comes first, so that a request that was given up is long over.
         self._small = deque(range(1, _SMALL))
         self._large = itertools.count()
         self._batches = 0

@@ -23,14 +23,28 @@ _RECEIVE_SIZE = 1 << 20
 _MAX_PIECES = 512
 # The other half of the tags is for flushing these.
 _MAX_CALLS = 32_000
+_ENDS = frozenset({T.CLUNK, T.REMOVE})
+_USING_NO_FID = _ENDS | {T.VERSION, T.FLUSH}
 
 
 class Call:
-    __slots__ = ("error", "is_flushed", "kind", "on_late", "on_over", "reply", "tag", "waiter")
+    __slots__ = (
+        "error",
+        "fid",
+        "is_flushed",
+        "kind",
+        "on_late",
+        "on_over",
+        "reply",
+        "tag",
+        "waiter",
+    )
 
     def __init__(self, kind: T) -> None:
         self.kind = kind
         self.tag = NOTAG
+        # The fid that it uses and does not end, as sent.
+        self.fid = b""
         self.reply: Buffer | None = None
         self.error: Error | None = None
         self.waiter: trio.lowlevel.Task | None = None
@@ -52,6 +66,9 @@ class Multiplexer:
         self._has_output = trio.lowlevel.ParkingLot()
         self._calls: dict[int, Call] = {}
         self._free_tags: deque[int] = deque()
+        # A fid's end waits for the requests on it: diod frees the file from under them.
+        self._uses: dict[bytes, int] = {}
+        self._held_ends: dict[bytes, bytes] = {}
         self._scope = trio.CancelScope(shield=True)
         self.msize = msize
         self.requests = 0
@@ -112,12 +129,22 @@ class Multiplexer:
             self.requests += 1
             if trace.isEnabledFor(logging.DEBUG):
                 trace.debug("%s", describe(kind, call.tag, body))
-            if not self._outbox:
-                self._has_output.unpark()
-            self._outbox.append(HEADER.pack(size, kind, call.tag) + body)
+            message = HEADER.pack(size, kind, call.tag) + body
+            if kind not in _USING_NO_FID:
+                fid = call.fid = body[:4]
+                self._uses[fid] = self._uses.get(fid, 0) + 1
+            elif kind in _ENDS and body in self._uses:
+                self._held_ends[body] = message
+                return call
+            self._queue(message)
             if payload:
                 self._outbox.append(payload)
         return call
+
+    def _queue(self, message: bytes) -> None:
+        if not self._outbox:
+            self._has_output.unpark()
+        self._outbox.append(message)
 
     async def finish(self, call: Call) -> Buffer:
         """The reply's body. If this is cancelled, the request is flushed, without waiting."""
@@ -145,7 +172,7 @@ class Multiplexer:
         call.is_flushed = True
         if self._calls.get(call.tag) is not call or call.kind is T.VERSION:
             _report_late(call)
-        elif call.kind in (T.CLUNK, T.REMOVE):
+        elif call.kind in _ENDS:
             # A flush would leave it open whether the fid is gone.
             call.is_flushed = False
         else:
@@ -160,6 +187,11 @@ class Multiplexer:
         del self._calls[call.tag]
         if call.tag != NOTAG:
             self._free_tags.append(call.tag)
+        if fid := call.fid:
+            if others := self._uses.pop(fid) - 1:
+                self._uses[fid] = others
+            elif fid in self._held_ends:
+                self._queue(self._held_ends.pop(fid))
 
     async def _transmit(self) -> None:
         outbox = self._outbox

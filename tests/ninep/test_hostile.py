@@ -82,6 +82,17 @@ async def test_a_flushed_walk_whose_reply_comes_first_is_clunked_and_its_tag_kep
     assert (kind, body) == (T.CLUNK, walk[4:8])
 
 
+async def test_a_clunk_waits_until_no_request_on_its_fid_is_left(peer):
+    fid = Fid(peer.fids, peer.fids.numbers.take(), Qid(0, 0, 2))
+    with fid, trio.move_on_after(0.01):
+        await fid.read_once(0, 1)
+    peer.wire.start(T.STAT, bytes(4))
+    sent = [await peer.receive() for _ in range(3)]
+    assert [kind for kind, _, _ in sent] == [T.READ, T.FLUSH, T.STAT]
+    await peer.stream.send_all(message(T.FLUSH + 1, sent[1][1]))
+    assert (await peer.receive())[0] == T.CLUNK
+
+
 @pytest.mark.parametrize(
     "reply",
     [
