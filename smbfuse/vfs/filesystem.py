@@ -62,7 +62,7 @@ class FileSystem:
             self._stand_ins, self._prefetcher,
         )  # fmt: skip
         self.metadata = Metadata(context, self.attributes)
-        self.locking = Locking(context, self.files)
+        self.locking = Locking(context, self.attributes, self.files)
         context.spawn(self._sweep)
 
     def statistics(self) -> Statistics:

@@ -1,9 +1,11 @@
 """fcntl and flock as programs ask for them: what a lock means for handles and caches."""
 
+import contextlib
 import errno
 import os
 from collections.abc import Hashable
 
+from smbfuse.vfs.attributes import Attributes
 from smbfuse.vfs.backend import FsError, Range
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.files import Files
@@ -13,7 +15,8 @@ from smbfuse.vfs.open_file import OpenFile
 
 
 class Locking:
-    def __init__(self, context: Context, files: Files) -> None:
+    def __init__(self, context: Context, attributes: Attributes, files: Files) -> None:
+        self._attributes = attributes
         self._context = context
         self._files = files
 
@@ -38,6 +41,9 @@ class Locking:
             content.drop_read_ahead()
             content.node.cached = None
             self._context.table.expire(content.node)
+            # Now, not in the kernel's getattr: it discards a reply that an invalidation overtakes.
+            with contextlib.suppress(FsError), opened.handle:
+                self._attributes.replace(content.node, await opened.handle.file.stat())
             await self._context.kernel.drop_data(content.node.number)
 
     async def _handle_for_locks(self, opened: OpenFile) -> Handle:

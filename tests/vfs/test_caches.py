@@ -5,6 +5,8 @@ import os
 import pytest
 import trio
 
+from smbfuse.vfs.backend import Range
+
 
 def hold_replies(backend, operation):
     """The server does `operation` at once, but its reply waits for the returned event."""
@@ -151,3 +153,12 @@ async def test_requests_wait_for_a_rename_above_them(autojump_clock, start, tmp_
     release.set()
     await trio.sleep(0.1)
     assert (await results["open"].read(0, 9), results["old name"]) == (b"data", None)
+
+
+async def test_a_lock_brings_the_new_size_before_the_kernel_asks(autojump_clock, start, tmp_path):
+    (tmp_path / "f").write_text("9")
+    program = await start()
+    opened = await program.open("f", os.O_RDWR)
+    (tmp_path / "f").write_text("10")
+    await program.system.locking.lock(opened, "owner", 1, Range(0, 1, True), wait=False)
+    assert opened.node.attr.size == 2 and program.system.attributes.is_fresh(opened.node)
