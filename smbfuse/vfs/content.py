@@ -7,6 +7,8 @@ import time
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import trio
+
 from smbfuse.vfs.backend import Access, Attr, Buffer, File, FsError
 from smbfuse.vfs.context import Context
 from smbfuse.vfs.handle import Handle
@@ -69,6 +71,8 @@ class Content:
         self.opening = 0
         self.wanted = 0
         self.closing = 0
+        # One for each append under way; set when it is over.
+        self.appends: set[trio.Event] = set()
         self.progress = Signal()
 
     @property

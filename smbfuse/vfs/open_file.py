@@ -50,6 +50,9 @@ class OpenFile:
         self.closed = False
 
     async def read(self, offset: int, size: int) -> Buffer:
+        # A page that is filled during an append would show zeros in its place.
+        for append in tuple(self.content.appends):
+            await append.wait()
         if self.content.dirty:
             await self.content.drain()
         if self._uncached:
@@ -82,7 +85,12 @@ class OpenFile:
             self._context.table.expire(self.node)
             count = await self.handle.file.write(offset, data)
         elif append:
-            await self._append(offset, data)
+            self.content.appends.add(done := trio.Event())
+            try:
+                await self._append(offset, data)
+            finally:
+                self.content.appends.remove(done)
+                done.set()
         else:
             await self._write_at(offset, data, self._write_through)
         self._context.statistics.bytes_written += count

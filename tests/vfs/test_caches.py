@@ -162,3 +162,12 @@ async def test_a_lock_brings_the_new_size_before_the_kernel_asks(autojump_clock,
     (tmp_path / "f").write_text("10")
     await program.system.locking.lock(opened, "owner", 1, Range(0, 1, True), wait=False)
     assert opened.node.attr.size == 2 and program.system.attributes.is_fresh(opened.node)
+
+
+async def test_a_read_during_an_append_includes_it(autojump_clock, start, tmp_path, nursery):
+    (tmp_path / "f").write_text("old")
+    program = await start()
+    reader, writer = await program.open("f"), await program.open("f", os.O_WRONLY | os.O_APPEND)
+    nursery.start_soon(writer.write, 3, b"new", True)
+    await trio.sleep(program.backend.round_trip / 10)
+    assert bytes(await reader.read(0, 4096)) == b"oldnew"
