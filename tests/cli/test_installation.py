@@ -28,7 +28,8 @@ def helpers():
 def install_helpers():
     done = run(command("smbfuse"), "install-helpers")
     is_roots = Path(command("smbfuse")).stat().st_uid == 0
-    assert (done.returncode, "another user can change" in done.stderr) == (0, not is_roots)
+    warning = "smbfuse: warning: fstab lines will run, as root, code that another user can change\n"
+    assert (done.returncode, done.stderr) == (0, "" if is_roots else warning)
 
 
 @pytest.mark.parametrize("kind", ["smbfuse", "fuse.smbfuse", "9pmount", "fuse.9pmount"])
