@@ -4,6 +4,7 @@ import errno
 import os
 import struct
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from ninep import records
 from ninep.errors import ProtocolError, ServerError
@@ -205,6 +206,15 @@ class Linux(Dialect):
                 del later[:_BATCH]
         for at in range(0, len(later), _BATCH):
             entries += await self._stat_each(folder, later[at : at + _BATCH])
+        return entries
+
+    async def find(self, root: Fid, path: tuple[bytes, ...], names: Sequence[bytes]) -> "Stats":
+        """Those of `names` that the folder holds."""
+        entries: Stats = []
+        with await self.fids.walk(root, path) as folder:
+            for at in range(0, len(names), _BATCH):
+                batch = [(name, 0) for name in names[at : at + _BATCH]]
+                entries += await self._stat_each(folder, batch)
         return entries
 
     async def _stat_each(self, folder: Fid, names: "Names") -> "Stats":

@@ -22,6 +22,8 @@ _LONGEST_PAUSE = 5.0
 _OUTAGE_GRACE = 2.0
 # A live server gets this many times `timeout` for one request: a lease break can take 35 s.
 _SLOW_REPLY_FACTOR = 4
+# A gap of this many ticks between two looks at the clock means that this process was stopped.
+_STOPPED_TICKS = 3
 
 
 @dataclass(frozen=True)
@@ -87,6 +89,9 @@ class Link(Generic[S]):
         self._busy_since = 0.0
         self._outage_expired = False
         self._rejected = False
+        self._tick = min(settings.timeout / 8, 1.0)
+        self._looked_at = trio.current_time()
+        self._woke_at = -math.inf
         self.session: S | None = None
         self.reconnects = 0
         self.last_error: str | None = None
@@ -94,9 +99,29 @@ class Link(Generic[S]):
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Start it with `nursery.start`, which raises if the first connection fails."""
         async with self._connect() as session:
+            self._looked_at = trio.current_time()
             self._publish(session)
             task_status.started()
             await self._watch(session)
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._keep_looking)
+            await self._keep_reconnecting()
+            nursery.cancel_scope.cancel()
+
+    def _awake_since(self) -> float:
+        """Time for which we were stopped, as in a laptop's sleep, says nothing of the server."""
+        now = trio.current_time()
+        if now - self._looked_at > _STOPPED_TICKS * self._tick:
+            self._woke_at = now
+        self._looked_at = now
+        return self._woke_at
+
+    async def _keep_looking(self) -> None:
+        while True:
+            self._awake_since()
+            await trio.sleep(self._tick)
+
+    async def _keep_reconnecting(self) -> None:
         pause = _FIRST_PAUSE
         while not self._rejected:
             began, before = trio.current_time(), self.reconnects
@@ -106,6 +131,10 @@ class Link(Generic[S]):
                 pause = _FIRST_PAUSE if trio.current_time() - began > pause else min(pause, 1.0)
             await self._back_off(pause)
             pause = min(pause * 2, _LONGEST_PAUSE)
+
+    async def await_session(self) -> None:
+        if self.session is None:
+            await self.call(lambda _: trio.lowlevel.checkpoint())
 
     async def call(self, request: Callable[[S], Awaitable[T]], *, patient: bool = False) -> T:
         """Run `request`, and again on the next session whenever its own breaks.
@@ -131,7 +160,7 @@ class Link(Generic[S]):
                 try:
                     return await request(session)
                 except self._broken as error:
-                    if trio.current_time() - self._sent_at.pop(ticket, math.inf) >= self._slow:
+                    if self._is_overdue(self._sent_at.pop(ticket, math.inf)):
                         raise FsError(errno.EIO, f"{self._name} never answered a request") from None
                     if self.session is session:
                         session.abort(str(error))
@@ -143,6 +172,9 @@ class Link(Generic[S]):
             self._calls -= 1
             self._sent_at.pop(ticket, None)
 
+    def _is_overdue(self, sent_at: float) -> bool:
+        return trio.current_time() - max(sent_at, self._awake_since()) >= self._slow
+
     def _deadline_from(self, start: float) -> float:
         if self._settings.hard:
             return math.inf
@@ -150,14 +182,18 @@ class Link(Generic[S]):
         return start + (min(timeout, _OUTAGE_GRACE) if self._outage_expired else timeout)
 
     async def _next_session(self, deadline: float) -> S:
-        with trio.move_on_at(deadline):
-            await trio.lowlevel.checkpoint()
-            while self.session is None:
-                if self._rejected:
-                    raise FsError(errno.EACCES, self.last_error or "")
-                self._wanted.set()
+        await trio.lowlevel.checkpoint()
+        while True:
+            deadline = max(deadline, self._awake_since() + self._settings.timeout)
+            if trio.current_time() >= deadline:
+                break
+            if self.session is not None:
+                return self.session
+            if self._rejected:
+                raise FsError(errno.EACCES, self.last_error or "")
+            self._wanted.set()
+            with trio.move_on_at(deadline):
                 await self._changed.wait()
-            return self.session
         self._outage_expired = self.session is None
         raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
 
@@ -201,6 +237,7 @@ class Link(Generic[S]):
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_alive, session)
+                nursery.start_soon(self._keep_looking)
                 self.last_error = await session.wait_broken()
                 nursery.cancel_scope.cancel()
             log.warning("lost the connection to %s: %s", self._name, self.last_error)
@@ -215,7 +252,7 @@ class Link(Generic[S]):
         while True:
             await trio.sleep(min(suspicious / 2, 1.0))
             now = trio.current_time()
-            if now - next(iter(self._sent_at.values()), now) >= self._slow:
+            if self._is_overdue(next(iter(self._sent_at.values()), now)):
                 # Were it left pending, it could still take effect after later requests.
                 session.abort("a request was never answered")
                 return
@@ -227,7 +264,7 @@ class Link(Generic[S]):
                     await session.ping()
                 except self._broken:
                     return
-            if session.last_heard < now:
+            if max(session.last_heard, self._awake_since()) < now:
                 session.abort("the server stopped answering")
                 return
 

@@ -52,6 +52,8 @@ class SmbSettings:
     read_size: int | None = None
     write_size: int | None = None
     leases: bool = True
+    # False (`nobrl`) sends no lock, not even the one by which appends take turns.
+    locks: bool = True
     dfs: bool = True
     # NT time.
     snapshot: int | None = None
@@ -70,6 +72,8 @@ class NinepSettings:
     # None negotiates.
     version: Literal["9P2000", "9P2000.u", "9P2000.L"] | None = None
     msize: int | None = None
+    # How old the length may be that goes with an append, for a server that ignores O_APPEND.
+    length_lifetime: float = 1.0
     # None logs in if the server asks, preferring dp9ik.
     auth: Literal["dp9ik", "p9sk1", "none"] | None = None
     auth_domain: str | None = None

@@ -1,44 +1,12 @@
-"""What the kernel says is mounted, and whether a mount can be made."""
+"""Whether a mount can be made at a path."""
 
 import errno
 import os
-import re
 import shlex
 import threading
-from typing import NamedTuple
 
+from smbfuse.fuse.mountinfo import mounted_at
 from smbfuse.vfs.backend import MountError
-
-_TYPES = ("fuse.smbfuse", "fuse.9pmount")
-
-
-class Mounted(NamedTuple):
-    mountpoint: str
-    source: str
-    program: str
-    device: str
-    owner: int
-
-
-def _unescaped(field: bytes) -> str:
-    return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), field))
-
-
-def our_mounts() -> list[Mounted]:
-    """In the order in which they were made. Touches none of them."""
-    found = []
-    with open("/proc/self/mountinfo", "rb") as table:
-        for line in table:
-            fields = [_unescaped(field) for field in line.rstrip(b"\n").split(b" ")]
-            kind, source, options = fields[fields.index("-", 6) + 1 :][:3]
-            if kind in _TYPES and (owner := re.search(r"\buser_id=(\d+)", options)):
-                program = kind.removeprefix("fuse.")
-                found.append(Mounted(fields[4], source, program, fields[2], int(owner[1])))
-    return found
-
-
-def mounted_at(path: str) -> Mounted | None:
-    return next((each for each in reversed(our_mounts()) if each.mountpoint == path), None)
 
 
 def resolve(path: str) -> str:

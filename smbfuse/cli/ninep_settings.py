@@ -10,7 +10,7 @@ from smbfuse.cli import credentials, passwords
 from smbfuse.cli.credentials import Fields
 from smbfuse.cli.errors import UsageError, printable
 from smbfuse.cli.options import Options
-from smbfuse.cli.settings import link_settings, user_name
+from smbfuse.cli.settings import link_settings, user_name, vfs_settings
 
 _KEY_SIZES = {"p9sk1": 7, "dp9ik": 16}
 
@@ -51,6 +51,7 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         auth_server=auth_server,
         keys=tuple(keys),
         ask_password=lambda user, domain: passwords.ask(printable(f"{user}@{domain}")),
+        length_lifetime=vfs_settings(options).file_timeout,
         link=link_settings(options),
     )
 

@@ -70,4 +70,5 @@ def vfs_settings(options: Options) -> VfsSettings:
         local_locks=options.get("nobrl", usual.local_locks),
         xattrs=not options.get("noxattr"),
         write_through=options.get("sync", usual.write_through),
+        read_only=bool(options.get("ro")) or "snapshot" in options,
     )

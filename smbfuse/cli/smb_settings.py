@@ -63,6 +63,7 @@ def smb_settings(
         read_size=options.get("rsize"),
         write_size=options.get("wsize"),
         leases="nolease" not in options,
+        locks=not options.get("nobrl"),
         dfs="nodfs" not in options,
         snapshot=options.get("snapshot"),
         name_mapping=options.get("mapping", "posix"),

@@ -11,7 +11,7 @@ from typing import Any
 from smbfuse.cli import mount_table, status_socket
 from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import FAILED, OK, UsageError, printable
-from smbfuse.cli.mount_table import Mounted
+from smbfuse.fuse.mountinfo import Mounted, mounted_at, our_mounts
 
 Report = dict[str, Any]
 
@@ -43,8 +43,8 @@ def run(words: list[str]) -> int:
 
 def _chosen(path: str | None) -> list[Mounted]:
     if path is None:
-        return [each for each in mount_table.our_mounts() if os.geteuid() in (0, each.owner)]
-    mounted = mount_table.mounted_at(mount_table.resolve(path))
+        return [each for each in our_mounts() if os.geteuid() in (0, each.owner)]
+    mounted = mounted_at(mount_table.resolve(path))
     if mounted is None:
         raise UsageError(f"{path} is no smbfuse or 9pmount mount; `smbfuse status` lists them")
     if os.geteuid() not in (0, mounted.owner):

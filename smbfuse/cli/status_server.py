@@ -11,7 +11,7 @@ from collections import deque
 import trio
 
 from smbfuse.cli import status_socket
-from smbfuse.cli.mount_table import mounted_at
+from smbfuse.fuse.mountinfo import mounted_at
 from smbfuse.vfs.filesystem import FileSystem
 
 log = logging.getLogger(__name__)

@@ -8,6 +8,8 @@ from collections.abc import Sequence
 
 import trio
 
+from smbfuse.discovery.wire import address_text
+
 SMB_PORT = 445
 NETBIOS_PORT = 139
 
@@ -86,12 +88,6 @@ async def _ask_system(host: str) -> list[str]:
     except (OSError, ValueError):
         return []
     return list(dict.fromkeys(address_text(result[4]) for result in results))
-
-
-def address_text(peer: Sequence[object]) -> str:
-    """A socket address without its port. A link-local one keeps its interface."""
-    address = str(peer[0])
-    return f"{address}%{peer[3]}" if len(peer) == 4 and peer[3] and "%" not in address else address
 
 
 async def connect(host: str, addresses: Sequence[str], ports: Sequence[int]) -> trio.SocketStream:

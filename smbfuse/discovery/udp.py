@@ -11,8 +11,7 @@ from typing import NamedTuple, NoReturn
 import ifaddr
 import trio
 
-from smbfuse.discovery.dial import address_text
-from smbfuse.discovery.wire import Malformed
+from smbfuse.discovery.wire import Malformed, address_text
 
 # Given a datagram and its sender's address. What raises `Malformed` is dropped.
 Handler = Callable[[bytes, str], None]

@@ -1,6 +1,7 @@
 """Bounds-checked reading of what anyone on the network may have sent."""
 
 import struct
+from collections.abc import Sequence
 from typing import Any
 
 
@@ -28,3 +29,9 @@ class Reader:
         text = self.data[self.position :].partition(b"\0")[0]
         self.position += len(text) + 1
         return text
+
+
+def address_text(peer: Sequence[object]) -> str:
+    """A socket address without its port. A link-local one keeps its interface."""
+    address = str(peer[0])
+    return f"{address}%{peer[3]}" if len(peer) == 4 and peer[3] and "%" not in address else address

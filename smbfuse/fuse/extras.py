@@ -3,16 +3,18 @@
 import fcntl
 import struct
 from collections.abc import Awaitable, Callable, Mapping
+from functools import partial
 
 import pyfuse3
 import trio
 
 from smbfuse.fuse.guard import Guard, Ticket
 from smbfuse.fuse.interrupts import Patience
-from smbfuse.fuse.tap import HEADER, Tap
+from smbfuse.fuse.request import Request
+from smbfuse.fuse.tap import Tap
 from smbfuse.vfs.backend import FLOCK_BYTE, Range
+from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.filesystem import FileSystem
-from smbfuse.vfs.open_file import OpenFile
 
 _GETLK, _SETLK, _SETLKW, _COPY_FILE_RANGE = 31, 32, 33, 47
 
@@ -24,48 +26,48 @@ _IS_FLOCK = 1
 _COPY_REQUEST = struct.Struct("=QQ8xQQQ")
 _COPY_REPLY = struct.Struct("=I4x")
 
+_Handler = Callable[[Request], Awaitable[bytes]]
+
 
 class Extras:
     def __init__(
         self,
         system: FileSystem,
         files: Mapping[int, OpenFile],
+        before_write: Callable[[int], Awaitable[None]],
         guard: Guard,
         tap: Tap,
         nursery: trio.Nursery,
     ) -> None:
         self._system = system
         self._files = files
+        self._before_write = before_write
         self._guard = guard
         self._tap = tap
         self._nursery = nursery
 
-    def handlers(self) -> dict[int, Callable[[], bool]]:
+    def handlers(self) -> dict[int, Callable[[Request], bool]]:
         return {
-            _GETLK: lambda: self._start(Patience.QUERY, self._test_lock),
-            _SETLK: lambda: self._start(Patience.CHANGE, self._set_lock),
-            _SETLKW: lambda: self._start(Patience.WAIT, self._set_lock),
-            _COPY_FILE_RANGE: lambda: self._start(Patience.QUERY, self._copy),
+            _GETLK: partial(self._start, Patience.QUERY, self._test_lock),
+            _SETLK: partial(self._start, Patience.CHANGE, self._set_lock),
+            _SETLKW: partial(self._start, Patience.WAIT, self._set_lock),
+            _COPY_FILE_RANGE: partial(self._start, Patience.QUERY, self._copy),
         }
 
-    def _start(self, patience: Patience, handler: Callable[[bytes], Awaitable[bytes]]) -> bool:
-        ticket = self._guard.admit(patience, trio.CancelScope())
-        self._nursery.start_soon(self._answer, ticket, handler, bytes(self._tap.request))
+    def _start(self, patience: Patience, handler: _Handler, request: Request) -> bool:
+        ticket = self._guard.admit((request, trio.CancelScope(), patience))
+        self._nursery.start_soon(self._answer, ticket, handler)
         return True
 
-    async def _answer(
-        self,
-        ticket: Ticket,
-        handler: Callable[[bytes], Awaitable[bytes]],
-        request: bytes,
-    ) -> None:
+    async def _answer(self, ticket: Ticket, handler: _Handler) -> None:
+        request = ticket[0]
         try:
-            self._tap.reply(ticket[0], await self._guard.run(ticket, handler(request)))
+            self._tap.reply(request.unique, await self._guard.run(ticket, handler(request)))
         except pyfuse3.FUSEError as error:
-            self._tap.reply(ticket[0], error=error.errno)
+            self._tap.reply(request.unique, error=error.errno)
 
-    def _parse_lock(self, request: bytes) -> tuple[OpenFile, object, int, int, Range]:
-        fh, owner, start, last, kind, pid, flags = _LOCK_REQUEST.unpack_from(request, HEADER.size)
+    def _parse_lock(self, request: Request) -> tuple[OpenFile, object, int, int, Range]:
+        fh, owner, start, last, kind, pid, flags = request.arguments(_LOCK_REQUEST)
         exclusive = kind == fcntl.F_WRLCK
         if flags & _IS_FLOCK:
             whole = Range(FLOCK_BYTE, FLOCK_BYTE + 1, exclusive)
@@ -73,9 +75,9 @@ class Extras:
         wanted = Range(min(start, FLOCK_BYTE - 1), min(last + 1, FLOCK_BYTE), exclusive)
         return self._files[fh], owner, kind, pid, wanted
 
-    async def _test_lock(self, request: bytes) -> bytes:
+    async def _test_lock(self, request: Request) -> bytes:
         opened, owner, _, _, wanted = self._parse_lock(request)
-        conflict = await self._system.locking.test(opened, owner, wanted)
+        conflict = await self._system.locks.test(opened, owner, wanted)
         if conflict is None:
             return _LOCK_REPLY.pack(0, 0, fcntl.F_UNLCK, 0)
         (start, end, exclusive), pid = conflict
@@ -83,19 +85,17 @@ class Extras:
         kind = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
         return _LOCK_REPLY.pack(min(start, last), last, kind, pid)
 
-    async def _set_lock(self, request: bytes) -> bytes:
+    async def _set_lock(self, request: Request) -> bytes:
         opened, owner, kind, pid, wanted = self._parse_lock(request)
         if kind == fcntl.F_UNLCK:
-            await self._system.locking.unlock(opened, owner, wanted.start, wanted.end)
+            await self._system.locks.unlock(opened, owner, wanted.start, wanted.end)
         else:
-            wait = HEADER.unpack_from(request)[1] == _SETLKW
-            await self._system.locking.lock(opened, owner, pid, wanted, wait)
+            wait = request.opcode == _SETLKW
+            await self._system.locks.lock(opened, owner, pid, wanted, wait)
         return b""
 
-    async def _copy(self, request: bytes) -> bytes:
-        source, source_offset, fh, offset, size = _COPY_REQUEST.unpack_from(request, HEADER.size)
-        opened = self._files[fh]
-        if opened.by_stranger:
-            await self._system.metadata.clear_set_id(opened.node)
-        count = await opened.copy_from(self._files[source], source_offset, offset, size)
+    async def _copy(self, request: Request) -> bytes:
+        source, source_offset, fh, offset, size = request.arguments(_COPY_REQUEST)
+        await self._before_write(fh)
+        count = await self._files[fh].copy_from(self._files[source], source_offset, offset, size)
         return _COPY_REPLY.pack(count)

@@ -1,24 +1,29 @@
-"""The one place where requests are cancelled, and where failures become errnos and log lines."""
+"""The one place where requests are cancelled, and where failures become errnos and log lines.
+
+A request that has committed is never cancelled for its caller's sake. If the caller cannot wait, it
+gets its answer early, and the request goes on.
+"""
 
 import errno
 import logging
 import struct
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable
 from typing import TypeVar
 
 import pyfuse3
 import trio
 
-from smbfuse.fuse.interrupts import Patience, watch
-from smbfuse.fuse.tap import HEADER, Tap
+from smbfuse.fuse.interrupts import POLL_SECONDS, Interruption, Patience, Verdict
+from smbfuse.fuse.request import Request
+from smbfuse.fuse.tap import Tap
 from smbfuse.fuse.workers import ReusedScope
 from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.caller import CALLER
+from smbfuse.vfs.filesystem import FileSystem
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
-Scope = trio.CancelScope | ReusedScope
-Ticket = tuple[int, Scope]
 
 INTERRUPT = 36
 _INTERRUPT = struct.Struct("=Q")
@@ -28,39 +33,35 @@ _REPLACED = {errno.ENOSYS: errno.EOPNOTSUPP, errno.EINTR: errno.EIO}
 _WORTH_A_WARNING = {errno.EIO, errno.EOVERFLOW, errno.EPROTO}
 
 
+Ticket = tuple[Request, trio.CancelScope | ReusedScope, Patience]
+
+
 class Guard:
-    def __init__(
-        self, tap: Tap | None, nursery: trio.Nursery, note_error: Callable[[str], None]
-    ) -> None:
+    def __init__(self, tap: Tap | None, nursery: trio.Nursery, system: FileSystem) -> None:
         self._tap = tap
         self._nursery = nursery
-        self._note_error = note_error
-        self._running: dict[int, tuple[Scope, int, Patience]] = {}
-        self._count = 0
+        self._system = system
+        self._running: dict[int, Ticket] = {}
         self._is_closed = False
 
     def is_busy(self) -> bool:
         return bool(self._running)
 
-    def _current(self) -> tuple[int, int]:
-        """The id and the thread of the request that has just been read."""
-        if self._tap is None:
-            self._count += 1
-            return self._count, 0
-        header = HEADER.unpack_from(self._tap.request)
-        return header[2], header[6]
+    def has_changes(self) -> bool:
+        return any(request.is_committed for request, _, _ in self._running.values())
 
-    def admit(self, patience: Patience, scope: Scope) -> Ticket:
-        """Register the request that has just been read. `run` must follow."""
-        unique, pid = self._current()
-        self._running[unique] = scope, pid, patience
+    def admit(self, ticket: Ticket) -> Ticket:
+        """`run` must follow."""
+        request, scope, _ = ticket
+        self._running[request.unique] = ticket
         if self._is_closed:
             scope.cancel()
-        return unique, scope
+        return ticket
 
     async def run(self, ticket: Ticket, work: Awaitable[T]) -> T:
-        """Raises nothing but `FUSEError`: anything else would end the mount."""
-        unique, scope = ticket
+        """Raises nothing but `FUSEError`."""
+        request, scope, _ = ticket
+        CALLER.set(request)
         try:
             with scope:
                 return await work
@@ -70,12 +71,15 @@ class Guard:
         except FsError as error:
             code = self._errno_for(error)
         except Exception as error:
-            log.exception("internal error in a request")
-            self._note_error(f"internal error: {type(error).__name__}")
+            self.report_bug(error)
             code = errno.EIO
         finally:
-            del self._running[unique]
+            del self._running[request.unique]
         raise pyfuse3.FUSEError(code)
+
+    def report_bug(self, error: Exception) -> None:
+        log.error("internal error in a request", exc_info=error)
+        self._system.note_error(f"internal error: {type(error).__name__}")
 
     def _errno_for(self, error: FsError) -> int:
         code = _REPLACED.get(error.code, error.code) if error.code in errno.errorcode else errno.EIO
@@ -84,24 +88,36 @@ class Guard:
             text = error.detail if error.detail.isprintable() else ascii(error.detail)
             if code in _WORTH_A_WARNING:
                 log.warning("%s", text)
-                self._note_error(text)
+                self._system.note_error(text)
             else:
                 log.debug("%s", text)
         return code
 
-    def interrupt(self) -> bool:
-        if self._tap is not None:
-            (unique,) = _INTERRUPT.unpack_from(self._tap.request, HEADER.size)
-            if unique in self._running:
-                self._nursery.start_soon(self._follow, unique, *self._running[unique])
+    def interrupt(self, notice: Request) -> bool:
+        (unique,) = notice.arguments(_INTERRUPT)
+        if unique in self._running:
+            self._nursery.start_soon(self._follow, unique)
         return True
 
-    async def _follow(self, unique: int, scope: Scope, pid: int, patience: Patience) -> None:
-        if await watch(pid, patience, lambda: unique in self._running):
-            scope.cancel()
+    async def _follow(self, unique: int) -> None:
+        interruption = Interruption()
+        while self._tap is not None and (ticket := self._running.get(unique)) is not None:
+            request, scope, patience = ticket
+            is_connected = self._system.backend.status().connected
+            verdict = interruption.judge(request, patience, is_connected)
+            if verdict is Verdict.CANCEL:
+                scope.cancel()
+            elif verdict is Verdict.ANSWER_EARLY:
+                request.is_answered = True
+                self._tap.reply(unique, error=errno.EIO)
+                return
+            await trio.sleep(POLL_SECONDS)
+
+    def take_no_more(self) -> None:
+        """From now on, fail every new request that would have to wait, or change anything."""
+        self._is_closed = True
 
     def close(self) -> None:
-        """From now on, fail every request that would have to wait."""
-        self._is_closed = True
-        for scope, _, _ in self._running.values():
+        self.take_no_more()
+        for _, scope, _ in self._running.values():
             scope.cancel()

@@ -5,10 +5,10 @@ change the layout of a message.
 """
 
 import mmap
-import os
 import struct
 
-from smbfuse.fuse.tap import HEADER, Tap
+from smbfuse.fuse.request import Request
+from smbfuse.fuse.tap import Tap
 
 INIT = 26
 
@@ -42,10 +42,9 @@ _WANTED = (
 )  # fmt: skip
 
 
-def answer_init(tap: Tap, locks: bool) -> bool:
+def answer_init(tap: Tap, request: Request, locks: bool) -> bool:
     """Returns whether files that bypass the page cache can be mapped shared (Linux 6.6)."""
-    unique = HEADER.unpack_from(tap.request)[2]
-    _, _, read_ahead, offered, more = _REQUEST.unpack_from(tap.request, HEADER.size)
+    _, _, read_ahead, offered, more = request.arguments(_REQUEST)
     if offered & _INIT_EXT:
         offered |= more << 32
     flags = offered & (_WANTED | (_POSIX_LOCKS | _FLOCK_LOCKS if locks else 0))
@@ -53,7 +52,5 @@ def answer_init(tap: Tap, locks: bool) -> bool:
         *_VERSION, read_ahead, flags & 0xFFFFFFFF, _MAX_BACKGROUND, _MAX_BACKGROUND * 3 // 4,
         _MAX_WRITE, 1, _MAX_WRITE // mmap.PAGESIZE, 0, flags >> 32,
     )  # fmt: skip
-    tap.reply(unique, reply)
-    # A request that was ready can be withdrawn, and a blocking read would then stop everything.
-    os.set_blocking(tap.device, False)
+    tap.reply(request.unique, reply)
     return bool(flags & _DIRECT_IO_ALLOW_MMAP)

@@ -6,13 +6,13 @@ disk, so only a signal that means "stop" ends an ordinary request.
 
 import enum
 import signal
-from collections.abc import Callable
 
 import trio
 
-_POLL_SECONDS = 0.05
-# A change gets this long to finish after a Ctrl-C that the program catches, so that it is not
-# reported as failed when it happened.
+from smbfuse.vfs.caller import Caller
+
+POLL_SECONDS = 0.05
+# How long a change waits, for the server or for a reconnect, after a signal that is caught.
 _GRACE_SECONDS = 1.0
 
 
@@ -23,6 +23,8 @@ def _bits(*signals: signal.Signals) -> int:
 # The kernel turns a fatal signal into a pending SIGKILL, unless it dumps core.
 _FATAL = _bits(signal.SIGKILL)
 _STOP = _FATAL | _bits(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
+# SIGHUP mostly means "read your configuration again".
+_IMPATIENT = _STOP & ~_bits(signal.SIGHUP)
 
 
 class Patience(enum.Enum):
@@ -36,6 +38,13 @@ class Patience(enum.Enum):
     CHANGE = enum.auto()
 
 
+class Verdict(enum.Enum):
+    WAIT = enum.auto()
+    CANCEL = enum.auto()
+    # The request goes on, and its caller hears EIO: the outcome is unknown.
+    ANSWER_EARLY = enum.auto()
+
+
 def pending_signals(pid: int) -> int | None:
     """A thread's pending signals that it does not block. None if /proc does not show it."""
     try:
@@ -47,20 +56,24 @@ def pending_signals(pid: int) -> int | None:
         return None
 
 
-async def watch(pid: int, patience: Patience, is_running: Callable[[], bool]) -> bool:
-    """Follow an interrupted request. True once it should be given up, False if it ends first."""
-    ending = _STOP | (_bits(signal.SIGALRM) if patience is Patience.STREAM else 0)
-    began = trio.current_time()
-    while is_running():
-        pending = pending_signals(pid)
-        is_overdue = trio.current_time() - began > _GRACE_SECONDS
-        if patience is Patience.WAIT or (pending or 0) & _FATAL:
-            return True
+class Interruption:
+    """One interrupted request, to be judged every `POLL_SECONDS`."""
+
+    def __init__(self) -> None:
+        self._began = self._connected_at = trio.current_time()
+
+    def judge(self, caller: Caller, patience: Patience, is_connected: bool) -> Verdict:
+        now, pending = trio.current_time(), pending_signals(caller.pid)
+        if is_connected:
+            self._connected_at = now
+        is_overdue = now - self._began > _GRACE_SECONDS
         if pending is None:
             # A caller in another PID namespace: at least do not hang.
-            if is_overdue:
-                return True
-        elif pending & ending and (is_overdue or patience is not Patience.CHANGE):
-            return True
-        await trio.sleep(_POLL_SECONDS)
-    return False
+            pending = _IMPATIENT & ~_FATAL if is_overdue else 0
+        if caller.is_committed:
+            is_hopeless = pending & _IMPATIENT and now - self._connected_at > _GRACE_SECONDS
+            return Verdict.ANSWER_EARLY if pending & _FATAL or is_hopeless else Verdict.WAIT
+        ending = _STOP | (_bits(signal.SIGALRM) if patience is Patience.STREAM else 0)
+        is_stopped = pending & ending and (is_overdue or patience is not Patience.CHANGE)
+        is_over = patience is Patience.WAIT or pending & _FATAL or is_stopped
+        return Verdict.CANCEL if is_over else Verdict.WAIT

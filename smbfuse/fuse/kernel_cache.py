@@ -1,44 +1,96 @@
 """Tells the kernel to drop what it has cached."""
 
 import contextlib
+import errno
+import itertools
+import logging
+import os
+import socket
+import subprocess
+import sys
 
 import pyfuse3
 import trio
 
+from smbfuse.fuse import page_dropper
+from smbfuse.vfs.backend import FsError
+
+log = logging.getLogger(__name__)
+
 
 class Invalidator:
-    def __init__(self) -> None:
+    """Pages are dropped by a process of its own, which starts with the first need."""
+
+    def __init__(self, nursery: trio.Nursery) -> None:
         self.maps_direct_files = False
-        self.is_mounted = False
-        self._threads = 0
+        self._nursery = nursery
+        self._device: int | None = None
+        self._helper: subprocess.Popen[bytes] | None = None
+        self._line: trio.socket.SocketType | None = None
+        self._tickets = itertools.count()
+        self._waiting: dict[int, trio.Event] = {}
+
+    def begin(self, device: int, maps_direct_files: bool) -> None:
+        self._device, self.maps_direct_files = device, maps_direct_files
 
     def drop_attributes(self, number: int) -> None:
-        if self.is_mounted:
+        if self._device is not None:
             # The kernel may have forgotten the inode already.
             with contextlib.suppress(OSError):
                 pyfuse3.invalidate_inode(number, attr_only=True)
 
     async def drop_data(self, number: int) -> None:
-        if not self.is_mounted:
-            return
-        # It waits for requests that only the trio thread can answer.
-        token = trio.lowlevel.current_trio_token()
-        done = trio.Event()
+        # A second try, in case the helper was killed.
+        for _ in range(2):
+            if self._device is None:
+                return
+            ticket = next(self._tickets)
+            done = self._waiting[ticket] = trio.Event()
+            try:
+                line = self._line or self._start(self._device)
+                await line.send(page_dropper.ORDER.pack(ticket, number))
+                await done.wait()
+                if self._line is line:
+                    return
+            except OSError as error:
+                log.warning("cannot reach the process that drops cached pages: %s", error)
+                await trio.sleep(0.01)
+            finally:
+                del self._waiting[ticket]
+        raise FsError(errno.EIO, "the kernel's cached pages could not be dropped")
 
-        def finish() -> None:
-            self._threads -= 1
+    def _start(self, device: int) -> trio.socket.SocketType:
+        ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+        with ours, theirs, page_dropper.clone(device) as own_device:
+            shared = theirs.fileno(), own_device.fileno()
+            self._helper = subprocess.Popen(
+                [sys.executable, "-I", "-S", page_dropper.__file__, *map(str, shared)],
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.DEVNULL,
+                pass_fds=shared,
+                cwd=os.sep,
+                env={key: os.environ[key] for key in ("LD_LIBRARY_PATH",) if key in os.environ},
+                start_new_session=True,
+            )
+            self._line = trio.socket.from_stdlib_socket(ours.dup())
+        self._nursery.start_soon(self._listen, self._line)
+        return self._line
+
+    async def _listen(self, line: trio.socket.SocketType) -> None:
+        with line, contextlib.suppress(OSError, trio.ClosedResourceError):
+            while reply := await line.recv(page_dropper.ORDER.size):
+                if (done := self._waiting.get(page_dropper.ORDER.unpack(reply)[0])) is not None:
+                    done.set()
+        self._line = None
+        for done in self._waiting.values():
             done.set()
 
-        def deliver(_: object) -> None:
-            with contextlib.suppress(trio.RunFinishedError):
-                token.run_sync_soon(finish)
-
-        self._threads += 1
-        trio.lowlevel.start_thread_soon(lambda: pyfuse3.invalidate_inode(number), deliver)
-        await done.wait()
-
-    async def stop(self) -> None:
-        """Wait for the threads, which use the session and so must end before it does."""
-        self.is_mounted = False
-        while self._threads:
-            await trio.sleep(0.005)
+    def stop(self) -> None:
+        """The helper then fails the kernel's requests, so it must follow the last of ours."""
+        self._device = None
+        if self._line is not None:
+            self._line.close()
+        if self._helper is not None:
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self._helper.wait(1)

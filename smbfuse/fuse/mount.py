@@ -1,5 +1,7 @@
 """The life of a mount: connect, mount, serve, flush, log off."""
 
+import contextlib
+import errno
 import logging
 import os
 import signal
@@ -15,11 +17,13 @@ from smbfuse.fuse.extras import Extras
 from smbfuse.fuse.guard import INTERRUPT, Guard
 from smbfuse.fuse.handshake import INIT, answer_init
 from smbfuse.fuse.kernel_cache import Invalidator
+from smbfuse.fuse.mountinfo import is_uppermost, mounted_at
 from smbfuse.fuse.operations import Operations
+from smbfuse.fuse.request import Request
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tap import Tap
 from smbfuse.fuse.tuning import tune_process
-from smbfuse.fuse.workers import MAX_WORKERS, Workers
+from smbfuse.fuse.workers import Workers
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.settings import VfsSettings
@@ -27,6 +31,8 @@ from smbfuse.vfs.settings import VfsSettings
 log = logging.getLogger(__name__)
 
 _MAPPED_PAGES_SECONDS = 5.0
+# At the end, how long the changes under way may take on a server that is there.
+_CHANGES_SECONDS = 10.0
 
 
 class _Relay:
@@ -58,85 +64,105 @@ async def serve(
             raise MountError(f"cannot read the root of {kernel.source}: {error}") from None
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
-                invalidator = Invalidator()
+                invalidator = Invalidator(nursery)
                 system = notices.system = FileSystem(backend, root, vfs, invalidator, nursery)
-                await _Session(system, invalidator, nursery).run(kernel, signals, on_ready)
+                await _Session(system, invalidator, nursery, kernel).run(signals, on_ready)
                 await system.close()
                 nursery.cancel_scope.cancel()
 
 
 class _Session:
-    def __init__(self, system: FileSystem, invalidator: Invalidator, nursery: trio.Nursery) -> None:
+    def __init__(
+        self,
+        system: FileSystem,
+        invalidator: Invalidator,
+        nursery: trio.Nursery,
+        kernel: KernelSettings,
+    ) -> None:
         self._system = system
         self._invalidator = invalidator
-        self._tap = tap_module.LOADED if isinstance(tap_module.LOADED, Tap) else None
-        self._guard = Guard(self._tap, nursery, system.note_error)
-        self._workers = Workers(self._guard.is_busy) if self._tap else None
-        scope = self._workers.scope if self._workers else trio.CancelScope
-        self._operations = Operations(system, self._guard, self._tap, scope)
-        if self._tap is None:
-            log.warning(
-                "locks are local to this machine, and requests cannot be interrupted: "
-                "the C helper did not load (%s)",
-                tap_module.LOADED,
-            )
-            return
-        extras = Extras(system, self._operations.files, self._guard, self._tap, nursery)
-        self._tap.intercept(
-            {INIT: self._init, INTERRUPT: self._guard.interrupt, **extras.handlers()}
-        )
+        self._kernel = kernel
+        self._maps_direct_files = False
+        tap = self._tap = tap_module.LOADED if isinstance(tap_module.LOADED, Tap) else None
+        guard = self._guard = Guard(tap, nursery, system)
+        self._workers = Workers(tap, guard)
+        operations = self._operations = Operations(system, guard, self._workers, kernel.only_uid)
+        if tap is not None:
+            extras = Extras(system, operations.files, operations.before_write, guard, tap, nursery)
+            tap.intercept({INIT: self._init, INTERRUPT: guard.interrupt, **extras.handlers()})
 
-    def _init(self) -> bool:
+    def _init(self, request: Request) -> bool:
         if self._tap is not None:
-            locks = self._system.locking.reaches_server
-            self._invalidator.maps_direct_files = answer_init(self._tap, locks)
+            locks = self._system.locks.reaches_server
+            self._maps_direct_files = answer_init(self._tap, request, locks)
         return False
 
     async def run(
-        self,
-        kernel: KernelSettings,
-        signals: AsyncIterator[int],
-        on_ready: Callable[[FileSystem], None],
+        self, signals: AsyncIterator[int], on_ready: Callable[[FileSystem], None]
     ) -> None:
-        _mount(self._operations, kernel)
-        self._invalidator.is_mounted = True
+        logging.getLogger("pyfuse3").addFilter(_is_no_late_reply)
+        _mount(self._operations, self._kernel)
+        mounted = mounted_at(self._kernel.mountpoint)
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._announce, on_ready)
                 nursery.start_soon(self._end_on_signal, signals, nursery.cancel_scope)
-                await (self._workers.run() if self._workers else pyfuse3.main(1, MAX_WORKERS))
+                nursery.start_soon(self._end_on_unmount)
+                await self._workers.run()
                 nursery.cancel_scope.cancel()
         finally:
             self._guard.close()
-            with trio.move_on_after(_MAPPED_PAGES_SECONDS) as scope:
-                scope.shield = True
-                await self._invalidator.stop()
-            pyfuse3.close(unmount=True)
+            # libfuse unmounts by path, which after a lazy unmount may be another mount's.
+            pyfuse3.close(unmount=mounted is None or is_uppermost(mounted))
+            self._invalidator.stop()
+            self._operations.release_all()
 
     async def _announce(self, on_ready: Callable[[FileSystem], None]) -> None:
         await self._operations.initialized.wait()
+        if self._workers.device < 0:
+            raise MountError(f"pyfuse3 {pyfuse3.__version__} does not work as 3.5.0 does; use that")
+        if self._tap is None or not self._tap.is_in_the_path:
+            log.warning(
+                "locks are local to this machine, and requests cannot be interrupted: "
+                "the C helper did not load (%s)",
+                "pyfuse3 does not call it" if self._tap else tap_module.LOADED,
+            )
+        self._invalidator.begin(self._workers.device, self._maps_direct_files)
         tune_process()
         on_ready(self._system)
 
     async def _end_on_signal(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
         await anext(signals)
-        # Dropping the pages of a mapped file makes the kernel write them first.
-        with trio.move_on_after(_MAPPED_PAGES_SECONDS):
-            for node in self._system.open_for_writing():
-                await self._invalidator.drop_data(node.number)
+        with trio.move_on_after(_MAPPED_PAGES_SECONDS), contextlib.suppress(FsError):
+            await self._system.save_mapped_pages()
+        await self._end_requests()
+        serving.cancel()
+
+    async def _end_on_unmount(self) -> None:
+        """A request whose caller is dead may still be running."""
+        await self._workers.unmounted.wait()
+        await self._end_requests()
+
+    async def _end_requests(self) -> None:
+        self._guard.take_no_more()
+        with trio.move_on_after(_CHANGES_SECONDS):
+            while self._guard.has_changes() and self._system.backend.status().connected:
+                await trio.sleep(0.005)
         self._guard.close()
-        await self._invalidator.stop()
         # Lets the requests that were cancelled be answered.
         with trio.move_on_after(1):
             while self._guard.is_busy():
                 await trio.sleep(0.005)
-        serving.cancel()
+
+
+def _is_no_late_reply(record: logging.LogRecord) -> bool:
+    """pyfuse3 complains of answering a request that the guard has answered early."""
+    return record.args != (os.strerror(errno.ENOENT),)
 
 
 def _mount(operations: Operations, kernel: KernelSettings) -> None:
     options = {"nosuid", "nodev", f"subtype={kernel.subtype}", _source_option(kernel.source)}
     options |= kernel.flags
-    operations.only_uid = kernel.only_uid
     if kernel.allow_other:
         options.add("allow_other")
     if kernel.enforce_modes:

@@ -13,17 +13,23 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from smbfuse.fuse import replies
-from smbfuse.fuse.guard import Guard, Scope
+from smbfuse.fuse.guard import Guard
 from smbfuse.fuse.interrupts import Patience
-from smbfuse.fuse.tap import Tap
+from smbfuse.fuse.request import Request
+from smbfuse.fuse.workers import Workers
 from smbfuse.vfs.backend import Changes, FsError, Owner
+from smbfuse.vfs.caller import CALLER
+from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.filesystem import FileSystem
-from smbfuse.vfs.inodes import Inode
-from smbfuse.vfs.metadata import SET_ID
-from smbfuse.vfs.open_file import OpenFile
-from smbfuse.vfs.tree import OpenFolder
+from smbfuse.vfs.names.metadata import SET_ID
+from smbfuse.vfs.names.readdir import OpenFolder
+from smbfuse.vfs.nodes.inode import Inode
 
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
+
+
+# The request that a handler is serving.
+_request = cast(Callable[[], Request], CALLER.get)
 
 
 def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
@@ -32,9 +38,11 @@ def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
     def decorate(handler: Handler) -> Handler:
         @functools.wraps(handler)
         def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
+            request, scope = self.workers.current()
             if self.only_uid is not None:
                 self.check_caller(arguments[-1])
-            ticket = self.guard.admit(patience or self.patience_for(arguments[0]), self.scope())
+            ticket = request, scope, patience or self.patience_for(arguments[0])
+            self.guard.admit(ticket)
             return self.guard.run(ticket, handler(self, *arguments))
 
         return cast(Handler, start)
@@ -51,24 +59,29 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
     def __init__(
-        self, system: FileSystem, guard: Guard, tap: Tap | None, scope: Callable[[], Scope]
+        self, system: FileSystem, guard: Guard, workers: Workers, only_uid: int | None
     ) -> None:
         super().__init__()
         self._system = system
+        self._table = system.table
         self._node = system.table.get
-        self._tap = tap
         self._numbers = itertools.count(1)
         self._folders: dict[int, OpenFolder] = {}
-        self._appending: set[int] = set()
+        # Files that a user other than the mount's owner or root has opened.
+        self._by_strangers: set[int] = set()
         self._trusted_users = {0, os.getuid()}
         self.guard = guard
-        self.scope = scope
-        self.only_uid: int | None = None
+        self.workers = workers
+        self.only_uid = only_uid
         self.files: dict[int, OpenFile] = {}
         self.initialized = trio.Event()
 
     def init(self) -> None:
         self.initialized.set()
+
+    def release_all(self) -> None:
+        while self.files:
+            self._system.opener.release(self.files.popitem()[1])
 
     def check_caller(self, last_argument: object) -> None:
         """Requests on an open file name no caller; its open was checked."""
@@ -85,10 +98,16 @@ class Operations(pyfuse3.Operations):
     def _attributes(self, node: Inode, lifetime: float = 0.0) -> EntryAttributes:
         return replies.entry(self._system.attributes, node, trio.current_time(), lifetime)
 
+    def _entry(self, node: Inode, lifetime: float) -> EntryAttributes:
+        if _request().is_answered:
+            self._table.release(node)
+            raise FsError(errno.EIO)
+        self._table.count_lookup(node)
+        return self._attributes(node, lifetime)
+
     def _made(self, node: Inode, name: bytes) -> EntryAttributes:
         now = trio.current_time()
-        node.lookups += 1
-        return self._attributes(node, self._system.tree.lifetime(name, now, now))
+        return self._entry(node, self._system.lookups.lifetime(node, name, now, now))
 
     def _permitted(self, mode: int, ctx: RequestContext) -> int:
         """All users act under one login, so none but its owner may make a set-id file."""
@@ -96,21 +115,18 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node, lifetime, _ = await self._system.tree.find(self._node(parent_inode), name)
-        if node is None:
-            return replies.missing(lifetime)
-        node.lookups += 1
-        return self._attributes(node, lifetime)
+        node, lifetime, _ = await self._system.lookups.find(self._node(parent_inode), name)
+        return replies.missing(lifetime) if node is None else self._entry(node, lifetime)
 
     @query
     async def forget(self, inode_list: Sequence[tuple[int, int]]) -> None:
         for number, count in inode_list:
-            self._system.table.forget(number, count)
+            self._table.forget(number, count)
 
     @query
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         node = self._node(inode)
-        await self._system.attributes.refresh_for_kernel(node)
+        await self._system.vouching.refresh_for_kernel(node, _request().precedes_io())
         return self._attributes(node)
 
     @change
@@ -130,7 +146,7 @@ class Operations(pyfuse3.Operations):
             gid=attr.st_gid if fields.update_gid else None,
             atime=attr.st_atime_ns if fields.update_atime else None,
             mtime=attr.st_mtime_ns if fields.update_mtime else None,
-            times_are_now=self._tap is not None and self._tap.times_are_now(),
+            times_are_now=_request().times_are_now(),
         )
         if fields.update_size and ctx.uid not in self._trusted_users:
             await self._system.metadata.clear_set_id(node)
@@ -143,7 +159,7 @@ class Operations(pyfuse3.Operations):
         node = self._node(inode)
         if node.folder is not None or not mode & (os.W_OK | os.X_OK):
             return True
-        await self._system.attributes.refresh(node)
+        await self._system.vouching.refresh(node)
         shown = self._system.attributes.shown(node)[0]
         is_overridden = ctx.uid == 0 and self._system.backend.capabilities.modes
         may_write = bool(shown & 0o222) or is_overridden
@@ -151,13 +167,13 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def readlink(self, inode: int, ctx: RequestContext) -> bytes:
-        return await self._system.tree.read_link(self._node(inode))
+        return await self._system.lookups.read_link(self._node(inode))
 
     @change
     async def mknod(
         self, parent_inode: int, name: bytes, mode: int, rdev: int, ctx: RequestContext
     ) -> EntryAttributes:
-        node = await self._system.mutations.mknod(
+        node = await self._system.creation.mknod(
             self._node(parent_inode), name, self._permitted(mode, ctx), rdev, _owner(ctx)
         )
         return self._made(node, name)
@@ -167,7 +183,7 @@ class Operations(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, mode: int, ctx: RequestContext
     ) -> EntryAttributes:
         parent = self._node(parent_inode)
-        node = await self._system.mutations.mkdir(parent, name, stat.S_IMODE(mode), _owner(ctx))
+        node = await self._system.creation.mkdir(parent, name, stat.S_IMODE(mode), _owner(ctx))
         return self._made(node, name)
 
     @change
@@ -175,24 +191,25 @@ class Operations(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, target: bytes, ctx: RequestContext
     ) -> EntryAttributes:
         parent = self._node(parent_inode)
-        node = await self._system.mutations.symlink(parent, name, target, _owner(ctx))
+        node = await self._system.creation.symlink(parent, name, target, _owner(ctx))
         return self._made(node, name)
 
     @change
     async def link(
         self, inode: int, new_parent_inode: int, new_name: bytes, ctx: RequestContext
     ) -> EntryAttributes:
-        node = self._node(inode)
-        await self._system.mutations.link(node, self._node(new_parent_inode), new_name)
+        node = await self._system.creation.link(
+            self._node(inode), self._node(new_parent_inode), new_name
+        )
         return self._made(node, new_name)
 
     @change
     async def unlink(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._system.mutations.remove(self._node(parent_inode), name, is_folder=False)
+        await self._system.removal.remove(self._node(parent_inode), name, is_folder=False)
 
     @change
     async def rmdir(self, parent_inode: int, name: bytes, ctx: RequestContext) -> None:
-        await self._system.mutations.remove(self._node(parent_inode), name, is_folder=True)
+        await self._system.removal.remove(self._node(parent_inode), name, is_folder=True)
 
     @change
     async def rename(
@@ -207,14 +224,16 @@ class Operations(pyfuse3.Operations):
         if flags & ~pyfuse3.RENAME_NOREPLACE:
             raise FsError(errno.EINVAL)
         old, new = self._node(parent_inode_old), self._node(parent_inode_new)
-        await self._system.mutations.rename(old, name_old, new, name_new, replace=not flags)
+        await self._system.renaming.rename(old, name_old, new, name_new, replace=not flags)
 
     def _opened(self, opened: OpenFile, flags: int, ctx: RequestContext) -> FileInfo:
+        if _request().is_answered:
+            self._system.opener.release(opened)
+            raise FsError(errno.EIO)
         fh = next(self._numbers)
         self.files[fh] = opened
-        opened.by_stranger = ctx.uid not in self._trusted_users
-        if self._tap is None and flags & (os.O_ACCMODE | os.O_APPEND) == os.O_WRONLY | os.O_APPEND:
-            self._appending.add(fh)
+        if ctx.uid not in self._trusted_users:
+            self._by_strangers.add(fh)
         return FileInfo(
             fh=fh, direct_io=opened.bypasses_page_cache, keep_cache=opened.keeps_page_cache
         )
@@ -231,30 +250,33 @@ class Operations(pyfuse3.Operations):
         self, parent_inode: int, name: bytes, mode: int, flags: int, ctx: RequestContext
     ) -> tuple[FileInfo, EntryAttributes]:
         parent, mode = self._node(parent_inode), stat.S_IMODE(self._permitted(mode, ctx))
-        opened = await self._system.mutations.create(parent, name, mode, flags, _owner(ctx))
+        opened = await self._system.creation.create(parent, name, mode, flags, _owner(ctx))
         return self._opened(opened, flags, ctx), self._made(opened.node, name)
 
     @transfer
     async def read(self, fh: int, off: int, size: int) -> bytes:
         # pyfuse3 takes any buffer. More than was asked for would make the kernel drop the reply.
-        return cast(bytes, (await self.files[fh].read(off, size))[:size])
+        data = await self.files[fh].read(off, size, _request().fills_pages())
+        return data[:size]  # type: ignore[return-value]
+
+    async def before_write(self, fh: int) -> None:
+        if fh in self._by_strangers:
+            await self._system.metadata.clear_set_id(self.files[fh].node)
 
     @transfer
     async def write(self, fh: int, off: int, buf: bytes) -> int:
-        append = fh in self._appending if self._tap is None else self._tap.write_appends()
         opened = self.files[fh]
-        if opened.by_stranger:
-            await self._system.metadata.clear_set_id(opened.node)
-        return await opened.write(off, buf, append)
+        await self.before_write(fh)
+        return await opened.write(off, buf, _request().write_flags(opened.flags))
 
     @change
     async def flush(self, fh: int) -> None:
-        owner = None if self._tap is None else self._tap.flush_owner()
+        owner = _request().flush_owner()
         opened = self.files[fh]
         try:
             await opened.flush()
         finally:
-            await self._system.locking.unlock(opened, owner)
+            await self._system.locks.unlock(opened, owner)
 
     @query
     async def fsync(self, fh: int, datasync: bool) -> None:
@@ -262,8 +284,8 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def release(self, fh: int) -> None:
-        self._appending.discard(fh)
-        self._system.files.release(self.files.pop(fh))
+        self._by_strangers.discard(fh)
+        self._system.opener.release(self.files.pop(fh))
 
     @query
     async def opendir(self, inode: int, ctx: RequestContext) -> pyfuse3.FileHandleT:
@@ -276,7 +298,7 @@ class Operations(pyfuse3.Operations):
         def emit(name: bytes, node: Inode, lifetime: float, cookie: int) -> bool:
             return pyfuse3.readdir_reply(token, name, self._attributes(node, lifetime), cookie)
 
-        await self._system.tree.read_folder(self._folders[fh], start_id, emit)
+        await self._system.folders.read(self._folders[fh], start_id, emit)
 
     @query
     async def releasedir(self, fh: int) -> None:
@@ -288,7 +310,7 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
-        node = self._node(pyfuse3.ROOT_INODE if self._tap is None else self._tap.node_number())
+        node = self._node(_request().node)
         return replies.statistics(await self._system.metadata.space(node))
 
     @query

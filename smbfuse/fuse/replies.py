@@ -4,9 +4,9 @@ import stat
 
 import pyfuse3
 
-from smbfuse.vfs.attributes import Attributes
 from smbfuse.vfs.backend import Space
-from smbfuse.vfs.inodes import Inode
+from smbfuse.vfs.nodes.attributes import Attributes
+from smbfuse.vfs.nodes.inode import Inode
 
 # Programs size their buffers by it, and each call costs a request.
 _FILE_BLOCK = 1 << 20
@@ -25,7 +25,7 @@ def entry(
     reply = pyfuse3.EntryAttributes()
     reply.st_ino = node.number
     reply.entry_timeout = lifetime
-    reply.attr_timeout = attributes.kernel_lifetime(node, now)
+    reply.attr_timeout = attributes.tell_kernel(node, now)
     reply.st_mode = mode & 0xFFFF if stat.S_IFMT(mode & 0xFFFF) in _KINDS else _as_file(mode)
     reply.st_nlink = links if links < _MAX_32 else 1
     reply.st_uid = uid if 0 <= uid < _MAX_32 else _NOBODY

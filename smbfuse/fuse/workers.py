@@ -7,21 +7,27 @@ which is also how it runs on asyncio.
 """
 
 import contextlib
+import errno
+import itertools
+import os
 import select
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
 from types import SimpleNamespace, TracebackType
-from typing import Any
+from typing import Any, Protocol
 
 import pyfuse3
 import trio
+
+from smbfuse.fuse.request import Request
+from smbfuse.fuse.tap import Tap
 
 # How long to wait for a next request, and to go on like that, before other tasks get their turn.
 _LINGER_SECONDS = 0.0003
 _TURN_SECONDS = 0.002
 _IDLE_WORKERS = 8
 # Each waiting request holds a worker, and one stuck request must hold up no other.
-MAX_WORKERS = 100_000
+_MAX_WORKERS = 100_000
 
 
 class ReusedScope:
@@ -53,18 +59,46 @@ class ReusedScope:
         self._scope.__exit__(None, None, None)
 
 
-class Workers:
-    """Needs a non-blocking device: two workers may be told of the same request."""
+class Supervisor(Protocol):
+    def is_busy(self) -> bool: ...
 
-    def __init__(self, is_anything_waiting: Callable[[], bool]) -> None:
-        self._scopes: dict[trio.lowlevel.Task, ReusedScope] = {}
+    def report_bug(self, error: Exception) -> None: ...
+
+
+class Worker:
+    __slots__ = ("request", "scope")
+
+    def __init__(self) -> None:
+        self.scope = ReusedScope()
+        self.request: Request | None = None
+
+
+class Workers:
+    def __init__(self, tap: Tap | None, supervisor: Supervisor) -> None:
+        self._tap = tap
+        self._supervisor = supervisor
+        self._workers: dict[trio.lowlevel.Task, Worker] = {}
         self._spares = trio.lowlevel.ParkingLot()
+        self._take: Callable[[], Request] = self._take_first
         self._is_watched = False
         self._turn_began = 0.0
-        self._is_anything_waiting = is_anything_waiting
+        self.device = -1
+        self.unmounted = trio.Event()
 
-    def scope(self) -> ReusedScope:
-        return self._scopes[trio.lowlevel.current_task()]
+    def current(self) -> tuple[Request, ReusedScope]:
+        """For a handler, before its first await. One request can run two handlers in turn."""
+        worker = self._workers[trio.lowlevel.current_task()]
+        if worker.request is None:
+            worker.request = self._take()
+        return worker.request, worker.scope
+
+    def _take_first(self) -> Request:
+        if self._tap is not None and self._tap.is_in_the_path:
+            self._take = self._tap.take
+        else:
+            numbers = itertools.count(1)
+            self._take = lambda: Request(b"", next(numbers))
+        return self._take()
 
     async def run(self) -> None:
         lowlevel = SimpleNamespace(**vars(trio.lowlevel))
@@ -75,7 +109,7 @@ class Workers:
             lowlevel=lowlevel,
             open_nursery=self._open_nursery,
         )
-        await pyfuse3.main(_IDLE_WORKERS, MAX_WORKERS)
+        await pyfuse3.main(_IDLE_WORKERS, _MAX_WORKERS)
 
     @contextlib.asynccontextmanager
     async def _open_nursery(self) -> AsyncIterator[SimpleNamespace]:
@@ -86,15 +120,44 @@ class Workers:
 
     async def _work(self, loop: Callable[..., Awaitable[None]], *arguments: Any) -> None:
         task = trio.lowlevel.current_task()
-        self._scopes[task] = ReusedScope()
+        worker = self._workers[task] = Worker()
         try:
-            await loop(*arguments)
+            while True:
+                try:
+                    await loop(*arguments)
+                    break
+                except BlockingIOError:
+                    # libfuse's own read, when another worker was first.
+                    continue
+                except Exception as error:
+                    if worker.request is None and isinstance(error, OSError):
+                        raise
+                    self._survive(error)
         finally:
-            self._scopes.pop(task).close()
+            self._workers.pop(task).scope.close()
+        self._notice_unmount()
+
+    def _survive(self, error: Exception) -> None:
+        """pyfuse3 has failed over a request, outside any handler."""
+        self._supervisor.report_bug(error)
+        request, _ = self.current()
+        if self._tap is not None and request.raw:
+            self._tap.reply(request.unique, error=errno.EIO)
+
+    def _notice_unmount(self) -> None:
+        poller = select.poll()
+        poller.register(self.device, select.POLLERR)
+        if self.device >= 0 and poller.poll(0):
+            self.unmounted.set()
 
     async def _await_request(self, device: int) -> None:
+        self._workers[trio.lowlevel.current_task()].request = None
+        if self.device < 0:
+            self.device = device
+            # Two workers may be told of one request, and a request that was ready can be withdrawn.
+            os.set_blocking(device, False)
         if time.monotonic() - self._turn_began < _TURN_SECONDS:
-            linger = 0 if self._is_anything_waiting() else _LINGER_SECONDS
+            linger = 0 if self._supervisor.is_busy() else _LINGER_SECONDS
             if select.select((device,), (), (), linger)[0]:
                 return
         while self._is_watched:

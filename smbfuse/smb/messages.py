@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import HEADER_SIZE, Buffer, Command, Request, section, to_wire
+from smbfuse.smb.header import CHAINED, HEADER_SIZE, Buffer, Command, Request, section, to_wire
 
 SESSION_IS_GUEST = 1
 SESSION_IS_NULL = 2
@@ -87,6 +87,11 @@ def tree_connect(host: str, share: str) -> Request:
 @parser
 def parse_tree_connect(data: memoryview) -> ShareInfo:
     return ShareInfo(*_TREE_CONNECT_REPLY.unpack_from(data, HEADER_SIZE))
+
+
+def aimed_at(handle: bytes, request: Request) -> Request:
+    """A request that was made to follow a CREATE, for a file that is open already."""
+    return request._replace(body=request.body.replace(CHAINED, handle, 1))
 
 
 def close(handle: bytes, want_attributes: bool = False) -> Request:

@@ -6,12 +6,15 @@ Rules for every back end:
   maps characters that its protocol forbids, but never normalizes Unicode, and caches nothing.
 - Every failure is an `FsError`. A lost connection is the back end's to mend: it reconnects,
   reopens its files and repeats the request, but never applies one twice.
-- Calls run concurrently, and any may be cancelled without leaking a handle or a fid.
+- Calls run concurrently, and may be cancelled without leaking a handle or a fid. A change is
+  cancelled only as the mount ends.
+- A change by name reaches only the file that is `Expected`, or fails with ESTALE, unsent.
 - A `File` follows its file through renames made on this back end, its folders' included.
 """
 
 import errno
 import os
+import stat
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -70,6 +73,55 @@ class Attr(NamedTuple):
     remote: bool = False
     # `lookup` finds names in this folder that `list` leaves out, such as hidden shares.
     has_unlisted: bool = False
+    # When it was made, in the server's own units; 0 is unknown.
+    # It tells a file from a later one that was given its id.
+    born: int = 0
+    # The server may have worked `born` out from the other times, with which it would move.
+    born_may_move: bool = False
+
+    @property
+    def has_fixed_birth(self) -> bool:
+        return bool(self.born) and not self.born_may_move
+
+
+def same_id(one: Attr, other: Attr) -> bool:
+    """Enough to know a file that is open, since the server cannot give its id to another."""
+    return (one.mode == other.mode or stat.S_IFMT(one.mode) == stat.S_IFMT(other.mode)) and (
+        one.file_id == other.file_id or not one.file_id or not other.file_id
+    )
+
+
+def same_file(before: Attr, now: Attr) -> bool:
+    """False only if the two cannot be one file."""
+    return same_id(before, now) and (
+        before.born == now.born or not now.born or not before.has_fixed_birth
+    )
+
+
+class Expected(NamedTuple):
+    """The file that a change by name is meant for."""
+
+    attr: Attr
+    # Look at it before the change is sent, even if that takes a round trip. A repeat always does.
+    must_check: bool = True
+
+
+class Replaced(NamedTuple):
+    """The file that a rename's target is known to name."""
+
+    attr: Attr
+    # A second name of it, in the same folder, under which its open `File`s go on. After any
+    # failure but EIO they are still under the target's name.
+    survivor: bytes | None = None
+
+
+class Spellings(NamedTuple):
+    """All the ways to spell one name."""
+
+    # Each of them has these parts, in this order, with something else between each two.
+    parts: Sequence[bytes]
+    # Each of them, unless there are too many.
+    every: Sequence[bytes] | None
 
 
 class Entry(NamedTuple):
@@ -117,7 +169,7 @@ class Access(NamedTuple):
     read: bool = True
     write: bool = False
     truncate: bool = False
-    # Only with `Capabilities.atomic_append`: writes go to the end, whatever their offset.
+    # `File.append` will probably be its only way of writing.
     append: bool = False
     # Ask for a lease under this number, which all opens of one file share. 0 asks for none.
     lease_key: int = 0
@@ -125,6 +177,8 @@ class Access(NamedTuple):
     head: int = 0
     # A guess by the prefetcher: needs no durable handle, and must not wait for another client.
     speculative: bool = False
+    # Any other file that has the name is opened too, but not truncated.
+    expected: Attr | None = None
 
 
 class Range(NamedTuple):
@@ -166,7 +220,6 @@ class Capabilities:
     times_freeze: bool = False
     # A walk or a read may have side effects, so `prefetch=auto` is off.
     side_effects: bool = False
-    atomic_append: bool = False
     locks: bool = False
     # Locks make the server refuse I/O, which fails with `EACCES`.
     mandatory_locks: bool = False
@@ -211,8 +264,9 @@ def _unsupported() -> FsError:
 class File(ABC):
     """An open file.
 
-    If it cannot be reopened after a reconnect, or is another file by then, its calls fail with
-    ESTALE. If its locks did not survive, they fail with EIO. `close` always works.
+    It stays the same file, whatever others do to its name. Unless it can be reopened after a
+    reconnect, and be shown to be that file, its calls fail with ESTALE. If locks on the file did
+    not survive, they fail with EIO. `close` always works.
     """
 
     # The best size for one `read` or `write`. Larger ones work too.
@@ -223,6 +277,10 @@ class File(ABC):
     # ever, and may come back short.
     stream: bool = False
 
+    async def await_connection(self) -> None:
+        """Wait, as any request would, until one can be sent."""
+        return
+
     @abstractmethod
     async def read(self, offset: int, size: int) -> Buffer:
         """Short only at the end of the file, unless this is a stream."""
@@ -232,12 +290,17 @@ class File(ABC):
         """Returns once the server has all of `data` (a stream: as much as it returns)."""
 
     @abstractmethod
+    async def append(self, data: Buffer) -> int | None:
+        """Write at the server's end of the file, and return the new end if that is known.
+        It is never applied twice: EIO if that cannot be ruled out. One call runs at a time."""
+
+    @abstractmethod
     async def stat(self) -> Attr: ...
 
     @abstractmethod
     async def change(self, changes: Changes) -> Attr:
-        """Called only on a file open for writing. A time set here outlasts `close`, unless a
-        later write moves it."""
+        """A time set here outlasts `close`, unless a later write moves it. Called only on a file
+        that is open for writing."""
 
     @abstractmethod
     async def sync(self) -> None:
@@ -279,6 +342,10 @@ class Opened(NamedTuple):
     head: Buffer | None = None
 
 
+class Claim(Protocol):
+    async def close(self) -> object: ...
+
+
 class Backend(ABC):
     """A tree on a server. No call follows a symlink in the last name of a path."""
 
@@ -287,12 +354,21 @@ class Backend(ABC):
     @abstractmethod
     def status(self) -> LinkStatus: ...
 
+    async def await_connection(self, path: Path) -> None:
+        """Wait, as any request would, until a request for `path` can be sent."""
+        return
+
     @abstractmethod
     async def stat(self, path: Path) -> Attr: ...
 
     async def lookup(self, path: Path) -> Entry:
         """Like `stat`, with the last name as stored. Override it where the server folds case."""
         return Entry(path[-1], await self.stat(path))
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        """Some of the folder's entries, with all that are spelled so among them. None if only a
+        listing can tell."""
+        return None
 
     @abstractmethod
     async def list(self, path: Path) -> Sequence[Entry]:
@@ -309,19 +385,29 @@ class Backend(ABC):
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr: ...
 
     @abstractmethod
-    async def unlink(self, path: Path) -> None: ...
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None: ...
 
     @abstractmethod
-    async def rmdir(self, path: Path) -> None: ...
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None: ...
 
     @abstractmethod
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
         """Without `replace`, an existing target is EEXIST (but `a` to `A` works). With it, a
         file replaces a file and a folder an empty folder, and a failure loses neither.
         `source` may be open, or a folder with open files beneath it."""
 
     @abstractmethod
-    async def change(self, path: Path, changes: Changes) -> Attr: ...
+    async def change(
+        self, path: Path, changes: Changes, expected: Expected | None = None
+    ) -> Attr: ...
 
     @abstractmethod
     async def space(self, path: Path) -> Space: ...
@@ -330,13 +416,21 @@ class Backend(ABC):
         """Flush a folder, where the protocol can."""
         return
 
+    async def claim(self, folder: Path) -> Claim | None:
+        """Show other mounts that the stand-ins in `folder` are in use, until the claim is closed
+        or this mount dies. None where there is no way, or no need."""
+        return None
+
+    async def is_claimed(self, folder: Path) -> bool:
+        return False
+
     async def readlink(self, path: Path) -> bytes:
         raise FsError(errno.EINVAL)
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         raise _unsupported()
 
-    async def link(self, existing: Path, path: Path) -> Attr:
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         raise FsError(errno.EPERM)
 
     async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
@@ -350,8 +444,10 @@ class Backend(ABC):
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
         raise _unsupported()
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
         raise _unsupported()
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
         raise _unsupported()

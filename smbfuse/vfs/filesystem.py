@@ -2,27 +2,37 @@
 
 import dataclasses
 import logging
+import math
 import os
 
 import trio
 
-from smbfuse.vfs.attributes import Attributes
 from smbfuse.vfs.backend import Attr, Backend
-from smbfuse.vfs.context import Context, KernelCache
-from smbfuse.vfs.files import Files
-from smbfuse.vfs.identity import Identity
-from smbfuse.vfs.inodes import Inode, InodeTable
-from smbfuse.vfs.listings import Listings
-from smbfuse.vfs.locking import Locking
-from smbfuse.vfs.metadata import Metadata
-from smbfuse.vfs.mutations import Mutations
-from smbfuse.vfs.names import Spelling
-from smbfuse.vfs.open_file import OpenFile
-from smbfuse.vfs.prefetch import Prefetcher
+from smbfuse.vfs.background import Background
+from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.opener import Opener
+from smbfuse.vfs.data.reaching import Reaching
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.locks.calls import LockCalls
+from smbfuse.vfs.names.case_clashes import CaseClashes
+from smbfuse.vfs.names.creation import Creation
+from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.folder_cache import FolderCache
+from smbfuse.vfs.names.lookups import Lookups
+from smbfuse.vfs.names.metadata import Metadata
+from smbfuse.vfs.names.readdir import FolderReader
+from smbfuse.vfs.names.removal import Removal
+from smbfuse.vfs.names.renaming import Renaming
+from smbfuse.vfs.names.spelling import Spelling
+from smbfuse.vfs.names.stand_ins import StandIns
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.kernel import KernelCache, KernelView
+from smbfuse.vfs.nodes.table import InodeTable
+from smbfuse.vfs.prefetch.planner import Prefetcher
 from smbfuse.vfs.settings import VfsSettings
-from smbfuse.vfs.stand_ins import StandIns
 from smbfuse.vfs.statistics import Statistics
-from smbfuse.vfs.tree import Tree
 
 log = logging.getLogger(__name__)
 
@@ -45,25 +55,31 @@ class FileSystem:
     ) -> None:
         self.backend = backend
         self.table = InodeTable(root, settings.server_inodes)
-        context = self._context = Context(backend, settings, kernel, self.table, nursery)
-        spelling = Spelling(settings)
-        self.attributes = Attributes(context)
-        identity = Identity(context, self.attributes)
-        self._listings = Listings(context, spelling)
-        self.files = Files(context, self.attributes)
-        self._stand_ins = StandIns(context)
-        self.files.on_unused = self._stand_ins.remove_if_unused
-        self._prefetcher = Prefetcher(context, identity, self._listings, self.files)
-        self.tree = Tree(
-            context, spelling, self.attributes, identity, self._listings, self._prefetcher
-        )
-        self.mutations = Mutations(
-            context, spelling, self.attributes, self._listings, self.tree, self.files,
-            self._stand_ins, self._prefetcher,
-        )  # fmt: skip
-        self.metadata = Metadata(context, self.attributes)
-        self.locking = Locking(context, self.attributes, self.files)
-        context.spawn(self._sweep)
+        background = Background(nursery)
+        pages_go_stale = backend.capabilities.times_freeze and settings.cache == "strict"
+        view = KernelView(kernel, background, settings.file_timeout if pages_go_stale else math.inf)
+        context = self._context = Context(backend, settings, self.table, view, background)
+        nodes = Nodes.within(context)
+        self.attributes, self.vouching = nodes.attributes, nodes.vouching
+
+        registry = self._registry = Registry(context, nodes.attributes)
+        reaching = Reaching(nodes, registry)
+        self.opener = Opener(nodes, registry, reaching)
+        self.locks = LockCalls(nodes, self.opener, reaching)
+
+        spelling, clashes = Spelling(settings), CaseClashes(context, nodes.places)
+        cache = self._cache = FolderCache(context, nodes.vouching, spelling)
+        observer = self._prefetcher = Prefetcher(context, nodes.identity, cache, self.opener)
+        self.lookups = Lookups(nodes, reaching, spelling, cache, clashes, observer)
+        self.folders = FolderReader(nodes, spelling, cache, self.lookups, observer)
+        editing = Editing(nodes, spelling, cache, self.lookups, clashes)
+        self._stand_ins = StandIns(nodes)
+        registry.report_unused(self._stand_ins.remove_if_unused)
+        self.creation = Creation(nodes, registry, self.opener, editing, observer)
+        self.removal = Removal(nodes, registry, editing, self._stand_ins)
+        self.renaming = Renaming(nodes, registry, editing, self._stand_ins)
+        self.metadata = Metadata(nodes, registry)
+        background.spawn(self._sweep)
 
     def statistics(self) -> Statistics:
         return dataclasses.replace(self._context.statistics, inodes=len(self.table))
@@ -74,15 +90,15 @@ class FileSystem:
     async def open(self, node: Inode, flags: int) -> OpenFile:
         if flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY:
             self._prefetcher.opening(node)
-        return await self.files.open(node, flags)
+        return await self.opener.open(node, flags)
 
     async def lease_broken(self, lease_key: int) -> None:
-        content = self.files.by_lease_key.get(lease_key)
+        content = self._registry.with_lease_key(lease_key)
         if content is None:
             return
         content.outdate()
         self.table.expire(content.node)
-        self._context.kernel.drop_attributes(content.node.number)
+        self._context.kernel.outdate_attributes(content.node)
         with trio.move_on_after(_BREAK_SECONDS):
             # After a reconnect the writes may be waiting for the very reopen that caused this.
             if content.was_leased:
@@ -90,31 +106,29 @@ class FileSystem:
             await content.await_closes()
 
     def reconnected(self) -> None:
-        for content in list(self.files.by_lease_key.values()):
-            content.was_leased = False
-            content.outdate()
-            self.table.expire(content.node)
+        for content in self._registry.all():
+            content.reconnected()
 
     async def _sweep(self) -> None:
         while True:
             for _ in range(8):
                 await trio.sleep(_SWEEP_SECONDS)
-                self.files.sweep()
-            self._listings.sweep()
+                self._registry.sweep()
+            self._cache.sweep()
 
-    def open_for_writing(self) -> list[Inode]:
-        return [each.node for each in self.files.by_lease_key.values() if each.has_writers]
+    async def save_mapped_pages(self) -> None:
+        """Dropping the pages of a mapped file makes the kernel write them first."""
+        for content in self._registry.all():
+            if content.has_writers:
+                await self._context.kernel.drop(content.node)
 
     async def close(self) -> None:
-        """Send what is unsent and close everything, for as long as the server goes along."""
+        """Send what is unsent and close everything, for as long as the server goes along.
+        The files that programs still had open must have been released."""
         statistics = self._context.statistics
-        for content in list(self.files.by_lease_key.values()):
-            for user in list(content.users):
-                self.files.release(user)
-            content.close_idle()
         progress, progress_at = None, trio.current_time()
-        while self.files.by_lease_key or self._stand_ins.is_removing:
-            for content in list(self.files.by_lease_key.values()):
+        while self._registry.all() or self._stand_ins.is_removing:
+            for content in self._registry.all():
                 content.close_idle()
             now = trio.current_time()
             if progress != (state := (statistics.unsent_bytes, statistics.open_handles)):
@@ -124,6 +138,6 @@ class FileSystem:
             if now - progress_at > patience:
                 break
             await trio.sleep(0.005)
-        for content in self.files.by_lease_key.values():
+        for content in self._registry.all():
             if content.dirty:
                 log.error("unmounted with unsent data for %s", content.node.describe())

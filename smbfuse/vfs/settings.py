@@ -28,3 +28,4 @@ class VfsSettings:
     xattrs: bool = True
     # `sync`: no write-behind.
     write_through: bool = False
+    read_only: bool = False

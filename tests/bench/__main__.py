@@ -79,6 +79,10 @@ def fill(disk, names):
     data.make_repository(disk / "repository")
     if {"find-x10", "tar-x10"} & set(names):
         data.make_tree(disk / "tenfold", data.TENFOLD)
+    if {"save-plain", "save-accented"} & set(names):
+        (disk / "crowd").mkdir()
+        for number in range(20_000):
+            (disk / f"crowd/file{number}.txt").touch()
     if "find-100k" in names:
         data.make_tree(disk / "huge", data.HUNDRED_THOUSAND, largest=2)
 
@@ -101,7 +105,7 @@ def servers(names):
 
 def show(progress, result):
     where = f"{result['links']} links" if "links" in result else f"{result['delay_ms']} ms"
-    what = f"{where:>7} {result['workload']:<9} {result['client']:<9}"
+    what = f"{where:>7} {result['workload']:<13} {result['client']:<9}"
     print(f"{progress:>7} {what} {result['seconds']:7.3f} s {result['outcome']}", file=sys.stderr)
 
 

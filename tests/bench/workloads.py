@@ -74,6 +74,20 @@ SCALE = {
     "tar-x10": archive_of("tenfold"),
     "find-100k": as_on_disk("find huge -type f -printf '%s %p\\n'"),
 }
+
+
+def saves_of(stem):
+    def is_right(_, places):
+        saved = list((places.disk / "crowd").glob(f"{stem}-*"))
+        texts = [path.read_text() for path in saved]
+        for path in saved:
+            path.unlink()
+        return texts == ["x\n"] * 20
+
+    return Workload(f"for n in $(seq 20); do echo x > crowd/{stem}-$n.txt; done", is_right)
+
+
+SCALE |= {"save-plain": saves_of("resume"), "save-accented": saves_of("résumé")}
 ALL = MAIN | TOOLS | SCALE
 
 # smbclient is no file system, and serves as the floor for the big file.

@@ -64,6 +64,11 @@ class ScriptedFile(File):
         return os.pwrite(self.descriptor, data, offset)
 
     @request
+    def append(self, data):
+        end = os.fstat(self.descriptor).st_size
+        return end + os.pwrite(self.descriptor, data, end)
+
+    @request
     def stat(self):
         return self.backend.attr(os.fstat(self.descriptor))
 
@@ -142,21 +147,21 @@ class ScriptedBackend(Backend):
         return self._stat(path)
 
     @request
-    def unlink(self, path):
+    def unlink(self, path, expected=None):
         os.unlink(self._at(path))
 
     @request
-    def rmdir(self, path):
+    def rmdir(self, path, expected=None):
         os.rmdir(self._at(path))
 
     @request
-    def rename(self, source, target, *, replace):
+    def rename(self, source, target, *, replace, expected=None, replaced=None):
         if not replace and os.path.lexists(self._at(target)):
             raise FsError(errno.EEXIST)
         os.rename(self._at(source), self._at(target))
 
     @request
-    def change(self, path, changes):
+    def change(self, path, changes, expected=None):
         _apply(self._at(path), changes)
         return self._stat(path)
 

@@ -4,8 +4,8 @@ import pytest
 
 from smbfuse.vfs.backend import Owner
 from smbfuse.vfs.filesystem import FileSystem
+from smbfuse.vfs.names.readdir import OpenFolder
 from smbfuse.vfs.settings import VfsSettings
-from smbfuse.vfs.tree import OpenFolder
 from tests.support.scripted_backend import ScriptedBackend
 
 
@@ -28,10 +28,10 @@ class Program:
     async def find(self, path):
         node = self.system.table.root
         for name in filter(None, os.fsencode(path).split(b"/")):
-            node = (await self.system.tree.find(node, name)).node
+            node = (await self.system.lookups.find(node, name)).node
             if node is None:
                 return None
-            node.lookups += 1
+            self.system.table.count_lookup(node)
         return node
 
     async def split(self, path):
@@ -40,7 +40,7 @@ class Program:
 
     async def stat(self, path):
         node = await self.find(path)
-        await self.system.attributes.refresh(node)
+        await self.system.vouching.refresh(node)
         return node.attr
 
     async def list(self, path=""):
@@ -53,7 +53,7 @@ class Program:
 
         while True:
             before = cookie
-            await self.system.tree.read_folder(opened, cookie, emit)
+            await self.system.folders.read(opened, cookie, emit)
             if cookie == before:
                 return {name: node for name, node in found.items() if name not in (".", "..")}
 
@@ -62,27 +62,27 @@ class Program:
 
     async def create(self, path):
         flags = os.O_RDWR | os.O_EXCL
-        opened = await self.system.mutations.create(
+        opened = await self.system.creation.create(
             *await self.split(path), 0o644, flags, Owner(0, 0)
         )
-        opened.node.lookups += 1
+        self.system.table.count_lookup(opened.node)
         return opened
 
     async def read(self, path):
         opened, data = await self.open(path), b""
         while block := await opened.read(len(data), 128 << 10):
             data += block
-        self.system.files.release(opened)
+        self.system.opener.release(opened)
         return data
 
     async def remove(self, path):
         is_folder = (await self.find(path)).folder is not None
-        await self.system.mutations.remove(*await self.split(path), is_folder=is_folder)
+        await self.system.removal.remove(*await self.split(path), is_folder=is_folder)
 
     async def rename(self, old, new):
         await self.find(old)
         await self.find(new)
-        await self.system.mutations.rename(*await self.split(old), *await self.split(new), True)
+        await self.system.renaming.rename(*await self.split(old), *await self.split(new), True)
 
     def forget_all(self):
         for node in list(self.system.table._by_number.values()):

@@ -25,7 +25,7 @@ async def test_small_writes_are_merged(autojump_clock, start, tmp_path):
     program = await start()
     opened = await program.create("f")
     for index in range(512):
-        await opened.write(index * 4096, b"x" * 4096, False)
+        await opened.write(index * 4096, b"x" * 4096)
     await opened.flush()
     assert program.backend.calls["write"] == 2
     assert (tmp_path / "f").stat().st_size == 2 * MIB
@@ -33,7 +33,7 @@ async def test_small_writes_are_merged(autojump_clock, start, tmp_path):
 
 async def test_a_write_goes_out_without_a_flush(autojump_clock, start, tmp_path):
     opened = await (await start()).create("f")
-    await opened.write(0, b"soon", False)
+    await opened.write(0, b"soon")
     await trio.sleep(0.1)
     assert (tmp_path / "f").read_bytes() == b"soon"
 
@@ -48,11 +48,11 @@ async def test_overlapping_writes_land_in_order_on_a_server_that_reorders(
 
     program.backend.before = before
     opened = await program.create("f")
-    await opened.write(0, bytes(model), False)
+    await opened.write(0, bytes(model))
     for index in range(250):
         offset, data = chance.randrange(1900), bytes([index]) * chance.randrange(1, 100)
         model[offset : offset + len(data)] = data
-        await opened.write(offset, data, False)
+        await opened.write(offset, data)
         if index % 50 == 0:
             assert await opened.read(0, 4096) == model
     await opened.flush()
@@ -70,9 +70,9 @@ async def test_unsent_data_is_bounded_and_holds_up_no_other_file(autojump_clock,
     program.backend.before = before
     with trio.move_on_after(60):
         for index in range(200):
-            await stuck.write(index * MIB, bytes(MIB), False)
+            await stuck.write(index * MIB, bytes(MIB))
     assert 0 < program.system.statistics().unsent_bytes <= 33 * MIB
-    await other.write(0, b"through", False)
+    await other.write(0, b"through")
     await other.flush()
     assert (tmp_path / "other").read_bytes() == b"through"
 
@@ -81,11 +81,11 @@ async def test_a_lost_write_fails_every_later_fsync_and_close(autojump_clock, st
     program = await start()
     opened = await program.create("f")
     fail(program.backend, "write", errno.ENOSPC, lambda offset, _: offset == 0)
-    await opened.write(0, b"lost", False)
+    await opened.write(0, b"lost")
     await trio.sleep(1)
     with pytest.raises(FsError, match="No space"):
-        await opened.write(4, b"next", False)
-    await opened.write(4, b"next", False)
+        await opened.write(4, b"next")
+    await opened.write(4, b"next")
     for finish in (opened.sync, opened.sync, opened.flush):
         with pytest.raises(FsError, match="No space"):
             await finish()
@@ -98,7 +98,7 @@ async def test_a_lease_break_waits_for_writes_unless_the_lease_was_void(
     monkeypatch.setattr(ScriptedFile, "leased", True)
     program = await start()
     opened = await program.create("f")
-    await opened.write(0, b"unsent", False)
+    await opened.write(0, b"unsent")
     if has_reconnected:
         program.system.reconnected()
     await program.system.lease_broken(opened.content.lease_key)
@@ -156,9 +156,9 @@ async def test_what_was_read_ahead_yields_to_changes_here_and_elsewhere(
     (tmp_path / "f").write_bytes(b"old")
     program = await start()
     reader, writer = await program.open("f"), await program.open("f", os.O_WRONLY)
-    await writer.write(0, b"our", False)
+    await writer.write(0, b"our")
     assert await reader.read(0, 10) == b"our"
-    program.system.files.release(writer)
+    program.system.opener.release(writer)
     second = await program.open("f")
     (tmp_path / "f").write_bytes(b"theirs")
     await trio.sleep(1.1)
@@ -168,10 +168,10 @@ async def test_what_was_read_ahead_yields_to_changes_here_and_elsewhere(
 async def test_an_append_goes_after_what_others_added(autojump_clock, start, tmp_path):
     program = await start()
     opened = await program.create("f")
-    await opened.write(0, b"a", True)
+    await opened.write(0, b"a", os.O_APPEND)
     with (tmp_path / "f").open("ab") as other:
         other.write(b"b")
-    await opened.write(1, b"c", True)
+    await opened.write(1, b"c", os.O_APPEND)
     assert (tmp_path / "f").read_bytes() == b"abc"
 
 
@@ -185,7 +185,7 @@ async def test_stand_ins_nest_and_vanish(autojump_clock, start, tmp_path):
     await trio.sleep(2)
     assert await program.list() == {} and len(os.listdir(tmp_path)) == 1
     assert await opened.read(0, 10) == b"data"
-    program.system.files.release(opened)
+    program.system.opener.release(opened)
     await trio.sleep(1)
     assert os.listdir(tmp_path) == []
 
@@ -198,7 +198,7 @@ async def test_a_failed_rename_gives_the_open_target_its_name_back(autojump_cloc
     fail(program.backend, "rename", errno.EACCES, lambda source, _: source == (b"source",))
     with pytest.raises(FsError, match="Permission"):
         await program.rename("source", "target")
-    program.system.files.release(opened)
+    program.system.opener.release(opened)
     await trio.sleep(1)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == {
         "source": b"new",

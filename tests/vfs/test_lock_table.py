@@ -2,7 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smbfuse.vfs.backend import Range
-from smbfuse.vfs.lock_table import LockTable
+from smbfuse.vfs.locks.ranges import LockTable
 
 steps = st.tuples(
     st.sampled_from("abc"),

@@ -1,4 +1,4 @@
-from smbfuse.vfs.names import Spelling
+from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.settings import VfsSettings
 
 

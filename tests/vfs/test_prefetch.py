@@ -152,10 +152,10 @@ async def test_a_program_that_fills_a_tree_finds_the_folders_above_still_listed(
 ):
     program = await start()
     for path in ("top", "top/inner"):
-        made = await program.system.mutations.mkdir(*await program.split(path), 0o755, Owner(0, 0))
+        made = await program.system.creation.mkdir(*await program.split(path), 0o755, Owner(0, 0))
         made.lookups += 1
     for number in range(30):
         await trio.sleep(0.1)
-        program.system.files.release(await program.create(f"top/inner/{number}"))
+        program.system.opener.release(await program.create(f"top/inner/{number}"))
     top = await program.find("top")
-    assert await round_trips(program, program.system.tree.find(top, b"next")) == 0
+    assert await round_trips(program, program.system.lookups.find(top, b"next")) == 0

@@ -17,6 +17,7 @@ from smbfuse.vfs.backend import (
     Backend,
     Buffer,
     Changes,
+    Expected,
     File,
     FsError,
     MountError,
@@ -94,6 +95,12 @@ class Graft:
         """Two shares may well use the same ids."""
         return attr._replace(file_id=attr.file_id << 64 | self._id) if attr.file_id else attr
 
+    def plain(self, attr: Attr) -> Attr:
+        return attr._replace(file_id=attr.file_id >> 64)
+
+    def expect(self, expected: Expected | None) -> Expected | None:
+        return expected and expected._replace(attr=self.plain(expected.attr))
+
     def wrap(self, opened: Opened) -> Opened:
         return Opened(_GraftedFile(self, opened.file), self.unique(opened.attr), opened.head)
 
@@ -129,6 +136,12 @@ class _GraftedFile(File):
 
     async def write(self, offset: int, data: Buffer) -> int:
         return await self._file.write(offset, data)
+
+    async def append(self, data: Buffer) -> int | None:
+        return await self._file.append(data)
+
+    async def await_connection(self) -> None:
+        await self._file.await_connection()
 
     async def stat(self) -> Attr:
         return self._graft.unique(await self._file.stat())

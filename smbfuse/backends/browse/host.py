@@ -12,7 +12,7 @@ from smbfuse.backends.browse.shares import ListWithheld, list_shares
 from smbfuse.backends.browse.single import open_share
 from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb.rpc.types import Share
 from smbfuse.vfs.backend import Attr, Backend, MountError, Notices
 

@@ -12,7 +12,7 @@ from smbfuse.backends.browse.grafts import Graft
 from smbfuse.backends.browse.host import open_host
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking, text
 from smbfuse.backends.settings import Login, SmbSettings
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, resolve
 from smbfuse.discovery.directory import MAX_SIGHTINGS, Server
 from smbfuse.discovery.neighborhood import Neighborhood, open_neighborhood

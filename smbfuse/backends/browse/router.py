@@ -18,12 +18,15 @@ from smbfuse.vfs.backend import (
     Backend,
     Changes,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     Opened,
     Owner,
     Path,
+    Replaced,
     Space,
+    Spellings,
 )
 
 # What shells, git and file managers look for in every folder, besides names with a leading dot.
@@ -149,6 +152,18 @@ class Router(Backend):
         graft, backend, rest = await self._route(path)
         return [Entry(name, graft.unique(attr)) for name, attr in await backend.list(rest)]
 
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        if not folder:
+            return None
+        graft, backend, rest = await self._route(folder)
+        found = await backend.search(rest, spellings)
+        return found and [Entry(name, graft.unique(attr)) for name, attr in found]
+
+    async def await_connection(self, path: Path) -> None:
+        if path:
+            _, backend, rest = await self._route(path)
+            await backend.await_connection(rest)
+
     async def readlink(self, path: Path) -> bytes:
         if len(path) == 1:
             return await self._spelling(path[0])
@@ -157,6 +172,7 @@ class Router(Backend):
 
     async def open(self, path: Path, access: Access) -> Opened:
         graft, backend, rest = await self._route(path)
+        access = access._replace(expected=access.expected and graft.plain(access.expected))
         return graft.wrap(await backend.open(rest, access))
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
@@ -171,25 +187,40 @@ class Router(Backend):
         graft, backend, rest = await self._route(path, changing=True)
         return graft.unique(await backend.symlink(rest, target, owner))
 
-    async def unlink(self, path: Path) -> None:
-        _, backend, rest = await self._route(path, changing=True)
-        await backend.unlink(rest)
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        graft, backend, rest = await self._route(path, changing=True)
+        await backend.unlink(rest, graft.expect(expected))
 
-    async def rmdir(self, path: Path) -> None:
-        _, backend, rest = await self._route(path, changing=True)
-        await backend.rmdir(rest)
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        graft, backend, rest = await self._route(path, changing=True)
+        await backend.rmdir(rest, graft.expect(expected))
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
-        _, backend, _ = await self._route_both(source, target)
-        await backend.rename(source[1:], target[1:], replace=replace)
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
+        graft, backend, _ = await self._route_both(source, target)
+        replaced = replaced and replaced._replace(attr=graft.plain(replaced.attr))
+        await backend.rename(
+            source[1:],
+            target[1:],
+            replace=replace,
+            expected=graft.expect(expected),
+            replaced=replaced,
+        )
 
-    async def link(self, existing: Path, path: Path) -> Attr:
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         graft, backend, _ = await self._route_both(existing, path)
-        return graft.unique(await backend.link(existing[1:], path[1:]))
+        return graft.unique(await backend.link(existing[1:], path[1:], graft.expect(expected)))
 
-    async def change(self, path: Path, changes: Changes) -> Attr:
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         graft, backend, rest = await self._route(path)
-        attr = await backend.change(rest, changes)
+        attr = await backend.change(rest, changes, graft.expect(expected) if rest else None)
         return graft.unique(attr) if rest else await self.stat(path)
 
     async def space(self, path: Path) -> Space:
@@ -217,10 +248,12 @@ class Router(Backend):
         _, backend, rest = await self._route(path)
         return await backend.list_xattrs(rest)
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
-        _, backend, rest = await self._route(path, changing=True)
-        await backend.set_xattr(rest, name, value)
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
+        graft, backend, rest = await self._route(path, changing=True)
+        await backend.set_xattr(rest, name, value, graft.expect(expected))
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
-        _, backend, rest = await self._route(path, changing=True)
-        await backend.remove_xattr(rest, name)
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
+        graft, backend, rest = await self._route(path, changing=True)
+        await backend.remove_xattr(rest, name, graft.expect(expected))

@@ -1,72 +1,68 @@
 """What the back ends for all three dialects share.
 
-A request that changes a name notes, before it is sent, which file it is about. If the connection
-breaks, its second run looks at the names to learn whether the first took effect.
+A walk tells which file a name leads to, so every change by name is checked against its `Aim`.
 """
 
 import contextlib
 import errno
+import stat
+import time
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
 
 import ninep
 from ninep.fids import Fid
 from ninep.records import QTDIR
+from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.ninep.file import NinepFile, flags_for
-from smbfuse.backends.ninep.server import Attached, Server, to_attr
+from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.vfs.backend import (
     Access,
     Attr,
     Backend,
     Changes,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     MaybeMade,
     Opened,
     Owner,
     Path,
+    same_id,
 )
 
-
-async def find(session: Attached, path: Path) -> Fid | None:
-    try:
-        return await session.walk(path)
-    except ninep.ServerError as error:
-        if error.errno not in (errno.ENOENT, errno.ENOTDIR):
-            raise
-        return None
+# An open that another client's rename overtakes is tried this often.
+_MAX_OPENS = 32
 
 
-async def id_at(session: Attached, path: Path) -> int | None:
-    fid = await find(session, path)
-    if fid is None:
-        return None
-    fid.discard()
-    return fid.qid.path
-
-
-async def walk_to_folder(session: Attached, path: Path) -> Fid:
-    fid = await session.walk(path)
-    if not fid.qid.type & QTDIR:
-        fid.discard()
-        raise FsError(errno.ENOTDIR)
-    return fid
+def just_made(fid: Fid, mode: int) -> ninep.Stat:
+    """For a new or emptied file that the server cannot describe."""
+    now = time.time_ns()
+    return ninep.Stat(fid.qid, stat.S_IFREG | mode, 0, now, now, now, b"")
 
 
 class NinepBackend(Backend):
+    # Whether the server itself puts a write at the end.
+    appends: bool
+
     def __init__(self, server: Server) -> None:
         self.server = server
         self.files: set[NinepFile] = set()
+        self.lockers: set[NinepFile] = set()
 
     def status(self) -> LinkStatus:
         return self.server.status()
 
+    async def await_connection(self, path: Path) -> None:
+        await self.server.link.await_session()
+
     @abstractmethod
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, bool]:
-        """Open it. Returns its attributes, and whether it is a stream."""
+    ) -> tuple[ninep.Stat, bool] | None:
+        """Open it. Returns its attributes, and whether it is a stream; or None if its name
+        changed hands meanwhile, so that the server cannot describe it."""
 
     @abstractmethod
     async def set_attributes(
@@ -77,7 +73,7 @@ class NinepBackend(Backend):
     async def flush(self, session: Attached, fid: Fid) -> None: ...
 
     async def stat(self, path: Path) -> Attr:
-        return to_attr(await self.server.call(lambda session: self._stat(session, path)))
+        return self.server.attr(await self.server.call(lambda session: self._stat(session, path)))
 
     async def _stat(self, session: Attached, path: Path) -> ninep.Stat:
         if not path:
@@ -87,43 +83,89 @@ class NinepBackend(Backend):
 
     async def list(self, path: Path) -> Sequence[Entry]:
         listed = await self.server.call(lambda session: session.dialect.list(session.root, path))
-        return [Entry(found.name, to_attr(found)) for found in listed]
+        return [Entry(found.name, self.server.attr(found)) for found in listed]
 
     async def open(self, path: Path, access: Access) -> Opened:
+        aim = Aim(access.expected and Expected(access.expected), is_harmless_twice=True)
+
         async def request(session: Attached) -> Opened:
-            with contextlib.ExitStack() as cleanup:
-                fid = cleanup.enter_context(await session.walk(path))
-                if fid.qid.type & QTDIR:
-                    raise FsError(errno.ESTALE)
-                found, is_stream = await self.open_fid(session, fid, access)
-                head = None
-                if access.head and not is_stream:
-                    with contextlib.suppress(ninep.ServerError):
-                        head = await fid.read(0, access.head, found.size)
-                cleanup.pop_all()
-            if access.truncate:
-                self._note_truncation(path, 0)
-            file = NinepFile(self, path, access, session, fid, found)
-            file.stream = is_stream
-            return Opened(file, to_attr(found), head)
+            aim.begin()
+            for _ in range(_MAX_OPENS):
+                with contextlib.ExitStack() as cleanup:
+                    fid = cleanup.enter_context(await session.walk(path))
+                    if opened := await self._open_walked(session, path, fid, access, aim):
+                        cleanup.pop_all()
+                        return opened
+            raise FsError(errno.ESTALE)
 
         # Opening a synthetic file may block for as long as it likes.
         return await self.server.call(request, patient=self.capabilities.side_effects)
+
+    async def _open_walked(
+        self, session: Attached, path: Path, fid: Fid, access: Access, aim: Aim
+    ) -> Opened | None:
+        if fid.qid.type & QTDIR:
+            raise FsError(errno.EISDIR)
+        if access.truncate:
+            try:
+                aim.check_id(self.server.id_of(fid.qid))
+                aim.sending()
+            except FsError as error:
+                if error.code != errno.ESTALE:
+                    raise
+                access = access._replace(truncate=False)
+        if (result := await self.open_fid(session, fid, access)) is None:
+            return None
+        found, is_stream = result
+        head = None
+        if access.head and not is_stream:
+            with contextlib.suppress(ninep.ServerError):
+                head = await fid.read(0, access.head, found.size)
+        if access.truncate:
+            self._note_truncation(path, 0)
+        file = self._file(path, access, session, fid, found, is_stream)
+        if head:
+            file.evidence.read(0, head)
+        return Opened(file, file.evidence.seen, head)
+
+    def _file(
+        self,
+        path: Path,
+        access: Access,
+        session: Attached,
+        fid: Fid,
+        found: ninep.Stat,
+        is_stream: bool,
+    ) -> NinepFile:
+        self.files.add(file := NinepFile(self, path, access, session, fid, found, is_stream))
+        return file
+
+    def forget(self, file: NinepFile) -> None:
+        self.files.discard(file)
+        self.lockers.discard(file)
+
+    def note_locks(self, file: NinepFile, holds_any: bool) -> None:
+        (self.lockers.add if holds_any else self.lockers.discard)(file)
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         was_sent = False
 
         async def request(session: Attached) -> Opened:
             nonlocal was_sent
-            if was_sent and await id_at(session, path) is not None:
+            if was_sent and await session.has(path):
                 raise MaybeMade
             with contextlib.ExitStack() as cleanup:
-                fid = cleanup.enter_context(await walk_to_folder(session, path[:-1]))
+                fid = cleanup.enter_context(await session.walk_to_folder(path[:-1]))
                 was_sent = True
-                await session.dialect.create(fid, path[-1], flags_for(access), mode, owner.gid)
-                found = await session.dialect.stat(fid)
+                flags = flags_for(access, self.appends)
+                await session.dialect.create(fid, path[-1], flags, mode, owner.gid)
+                found = await session.stat_if_there(fid)
+                if found is None or (self.appends and found.qid.path != fid.qid.path):
+                    # Another client has moved or replaced it already.
+                    found = just_made(fid, mode)
                 cleanup.pop_all()
-            return Opened(NinepFile(self, path, access, session, fid, found), to_attr(found))
+            file = self._file(path, access, session, fid, found, False)
+            return Opened(file, file.evidence.seen)
 
         return await self.server.call(request)
 
@@ -133,9 +175,9 @@ class NinepBackend(Backend):
 
         async def request(session: Attached) -> None:
             nonlocal was_sent
-            if was_sent and await id_at(session, path) is not None:
+            if was_sent and await session.has(path):
                 raise MaybeMade
-            with await walk_to_folder(session, path[:-1]) as folder:
+            with await session.walk_to_folder(path[:-1]) as folder:
                 was_sent = True
                 await send(session, folder)
 
@@ -147,54 +189,75 @@ class NinepBackend(Backend):
             path, lambda session, folder: session.dialect.mkdir(folder, path[-1], mode, owner.gid)
         )
 
-    async def unlink(self, path: Path) -> None:
-        await self.remove(path, is_folder=False)
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        await self.remove(path, False, expected)
 
-    async def rmdir(self, path: Path) -> None:
-        await self.remove(path, is_folder=True)
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        await self.remove(path, True, expected)
 
-    async def remove(self, path: Path, is_folder: bool) -> None:
-        file_id = None
+    async def walk_to(self, session: Attached, path: Path, aim: Aim, *, look: bool = False) -> Fid:
+        """Begin a run of a change. With `look`, the file's id alone may not be enough."""
+        aim.begin()
+        fid = await (session.find(path) if aim.is_repeat else session.walk(path))
+        if fid is None:
+            raise NoLongerThere
+        try:
+            aim.check_id(self.server.id_of(fid.qid))
+            if look and aim.must_look:
+                aim.check(self.server.attr(await session.dialect.stat(fid)))
+        except BaseException:
+            fid.discard()
+            raise
+        return fid
+
+    async def remove(self, path: Path, is_folder: bool, expected: Expected | None = None) -> None:
+        aim = Aim(expected)
 
         async def request(session: Attached) -> None:
-            nonlocal file_id
-            fid = await (session.walk(path) if file_id is None else find(session, path))
-            if fid is None:
-                return
-            with fid:
-                if file_id not in (None, fid.qid.path):
-                    return
+            with await self.walk_to(session, path, aim, look=True) as fid:
                 if is_folder != bool(fid.qid.type & QTDIR):
                     raise FsError(errno.ENOTDIR if is_folder else errno.EISDIR)
-                file_id = fid.qid.path
+                aim.sending()
                 await session.dialect.remove(session.root, path, fid)
 
-        await self.server.call(request)
+        with contextlib.suppress(NoLongerThere):
+            await self.server.call(request)
+
+    async def attr_at(self, session: Attached, path: Path) -> Attr | None:
+        found = await session.describe(path)
+        return found and self.server.attr(found)
 
     async def move(
-        self, source: Path, target: Path, send: Callable[[Attached, Fid], Awaitable[None]]
+        self, source: Path, target: Path, aim: Aim, send: Callable[[Attached, Fid], Awaitable[None]]
     ) -> None:
-        """Rename through `send`, which is given the source's fid."""
-        file_id = None
+        """Rename through `send`, which is given the source's fid, and calls `aim.sending`."""
 
         async def request(session: Attached) -> None:
-            nonlocal file_id
-            if file_id is not None and await id_at(session, source) != file_id:
-                if await id_at(session, target) is None:
-                    raise FsError(errno.EIO, "the connection broke, and a rename's file is gone")
-                return
-            with await session.walk(source) as fid:
-                file_id = fid.qid.path
-                await send(session, fid)
+            try:
+                with await self.walk_to(session, source, aim, look=True) as fid:
+                    await send(session, fid)
+            except NoLongerThere:
+                if not aim.has_arrived(await self.attr_at(session, target)):
+                    raise
 
         await self.server.call(request)
+
+    def note_move(self, source: Path, target: Path) -> None:
         for file in self.files:
             if file.path[: len(source)] == source:
                 file.moved(target + file.path[len(source) :])
 
-    async def change(self, path: Path, changes: Changes) -> Attr:
+    def note_ctime_change(self, path: Path) -> None:
+        for file in self.files:
+            if file.path == path:
+                file.evidence.renamed()
+
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
+        aim = Aim(expected, is_harmless_twice=True)
+
         async def request(session: Attached) -> Attr:
-            with await session.walk(path) as fid:
+            with await self.walk_to(session, path, aim) as fid:
+                aim.sending()
                 return await self.apply(session, path, fid, None, changes)
 
         return await self.server.call(request)
@@ -204,9 +267,14 @@ class NinepBackend(Backend):
     ) -> Attr:
         if changes.size is not None:
             self._note_truncation(path, changes.size)
-        return to_attr(await self.set_attributes(session, path, fid, found, changes))
+        files = [(file, file.evidence.asking()) for file in self.files if file.path == path]
+        attr = self.server.attr(await self.set_attributes(session, path, fid, found, changes))
+        for file, asked in files:
+            if same_id(file.evidence.seen, attr):
+                file.evidence.saw(attr, asked)
+        return attr
 
     def _note_truncation(self, path: Path, size: int) -> None:
         for file in self.files:
             if file.path == path:
-                file.unsynced_end = min(file.unsynced_end, size)
+                file.truncated(size)

@@ -1,76 +1,122 @@
-"""An open file, which outlives its connection."""
+"""An open file, which outlives its connection and its name."""
 
 import contextlib
 import errno
 import os
 import random
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
+from typing import Protocol, TypeVar
 
 import trio
 
 import ninep
 from ninep.fids import Fid
+from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.ninep import locks
-from smbfuse.backends.ninep.server import Attached, to_attr
-from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError, Path, Range
-
-if TYPE_CHECKING:
-    from smbfuse.backends.ninep.base import NinepBackend
+from smbfuse.backends.ninep.length import measure
+from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.tasks import plain_nursery
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Buffer,
+    Capabilities,
+    Changes,
+    File,
+    FsError,
+    Path,
+    Range,
+    same_id,
+)
 
 T = TypeVar("T")
 
-_GONE = (errno.ENOENT, errno.ENOTDIR)
 _LOCK_POLL_SECONDS = (0.005, 0.25)
 
 
-def flags_for(access: Access) -> int:
+def flags_for(access: Access, server_appends: bool) -> int:
     mode = os.O_RDONLY if not access.write else os.O_RDWR if access.read else os.O_WRONLY
-    return mode | (os.O_APPEND if access.append else 0) | (os.O_TRUNC if access.truncate else 0)
+    append = os.O_APPEND if access.append and server_appends else 0
+    return mode | append | (os.O_TRUNC if access.truncate else 0)
+
+
+class Host(Protocol):
+    """The back end, as its files need it."""
+
+    server: Server
+    capabilities: Capabilities
+    appends: bool
+
+    @property
+    def lockers(self) -> Collection["NinepFile"]: ...
+
+    def note_locks(self, file: "NinepFile", holds_any: bool) -> None: ...
+
+    def forget(self, file: "NinepFile") -> None: ...
+
+    async def apply(
+        self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
+    ) -> Attr: ...
+
+    async def flush(self, session: Attached, fid: Fid) -> None: ...
 
 
 class NinepFile(File):
     def __init__(
         self,
-        backend: "NinepBackend",
+        host: Host,
         path: Path,
         access: Access,
         session: Attached,
         fid: Fid,
         found: ninep.Stat,
+        is_stream: bool,
     ) -> None:
-        self._backend = backend
-        self._server = backend.server
-        self._access = access._replace(truncate=False)
+        self._host = host
+        self._server = host.server
+        self._access = access._replace(truncate=False, append=access.append and host.appends)
         self._session = session
         self._fid = fid
-        self._file_id = found.qid.path
+        # O_APPEND belongs to a fid, so writing the other way takes a second one.
+        self._twin: Fid | None = None
         self._was_moved = False
         self._known_size = found.size
+        self._sized_at = trio.current_time()
+        # How far the file must reach to hold what was written here and not yet flushed.
+        self._unsynced_end = 0
         self._reopening = trio.Lock()
         self._fault: tuple[int, str] | None = None
         self._late: list[Buffer] = []
         self._lock = locks.Held()
         self._lock_pause = _LOCK_POLL_SECONDS[0]
         self.path = path
-        # How far the file must reach to hold what was written here and not yet flushed.
-        self.unsynced_end = 0
-        backend.files.add(self)
+        self.stream = is_stream
+        self.evidence = Evidence(self._server.attr(found), access.write)
+
+    async def await_connection(self) -> None:
+        await self._server.link.await_session()
 
     async def _use(self, request: Callable[[Fid], Awaitable[T]], *, patient: bool = False) -> T:
         async def run(session: Attached) -> T:
             if session is not self._session or self._fault:
                 await self._reopen(session)
+            for locker in self._host.lockers:
+                if locker._session is not session and self._is(locker.evidence.seen):
+                    raise FsError(errno.EIO, f"a lock on {b'/'.join(self.path)!r} was lost")
             return await request(self._fid)
 
         return await self._server.call(run, patient=patient)
+
+    def _is(self, attr: Attr) -> bool:
+        return same_id(self.evidence.seen, attr)
 
     async def _transfer(self, request: Callable[[Fid], Awaitable[T]]) -> T:
         """A read or a write at an offset, which can be repeated."""
         try:
             return await self._use(request)
         except FsError as error:
-            is_plan9 = self._backend.capabilities.side_effects
+            is_plan9 = self._host.capabilities.side_effects
             is_refusal = self._fault is None and self._session.wire.failure is None
             if not (is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)):
                 raise
@@ -87,7 +133,11 @@ class NinepFile(File):
 
         return await self._use(reopened)
 
-    async def _use_once(self, request: Callable[[Fid], Awaitable[T]], *, patient: bool) -> T:
+    async def _use_once(
+        self,
+        request: Callable[[Fid], Awaitable[T]],
+        prepare: Callable[[Fid], Awaitable[Fid]] | None = None,
+    ) -> T:
         was_sent = False
 
         async def run(fid: Fid) -> T:
@@ -96,10 +146,18 @@ class NinepFile(File):
                 raise FsError(
                     errno.EIO, "the connection broke during a request that cannot be repeated"
                 )
-            was_sent = self._session.wire.failure is None
+            session = self._session
+            if prepare is not None:
+                fid = await prepare(fid)
+            was_sent = session.wire.failure is None
             return await request(fid)
 
-        return await self._use(run, patient=patient)
+        try:
+            return await self._use(run, patient=self.stream)
+        except FsError as error:
+            if error.code == errno.ESTALE and was_sent:
+                raise FsError(errno.EIO, error.detail) from None
+            raise
 
     async def _reopen(self, session: Attached) -> None:
         async with self._reopening:
@@ -114,111 +172,203 @@ class NinepFile(File):
                 raise FsError(self._fault[0], f"{b'/'.join(self.path)!r}: {self._fault[1]}")
 
     async def _open_again(self, session: Attached) -> None:
+        path, asked = self.path, self.evidence.asking()
         with contextlib.ExitStack() as cleanup:
-            try:
-                fid = cleanup.enter_context(await session.walk(self.path))
-            except ninep.ServerError as error:
-                if error.errno not in _GONE:
-                    raise
+            fid = await session.find(path)
+            found = await session.stat_if_there(cleanup.enter_context(fid)) if fid else None
+            if fid is None or found is None:
                 self._fault = errno.ESTALE, "it is gone from the server"
                 return
-            found = await session.dialect.stat(fid)
-            if found.qid.path != self._file_id:
-                self._fault = errno.ESTALE, "it was replaced on the server"
-            elif found.size < self.unsynced_end:
+            now = self._server.attr(found)
+            is_same = self._is(now)
+            if is_same:
+                # First, so that its id cannot pass to yet another file while we look.
+                await session.dialect.open(fid, flags_for(self._access, True))
+                is_same = self.stream or self._server.id_of(fid.qid) == now.file_id
+            if is_same and not (self.stream or session is self._session):
+                is_same = await self.evidence.shows_same(path, now, self._probes(session, path))
+            if not is_same:
+                self._fault = errno.ESTALE, "it was, or may have been, replaced on the server"
+            elif found.size < self._unsynced_end:
                 self._fault = errno.EIO, "the server has lost data that was written to it"
-            else:
-                await session.dialect.open(fid, flags_for(self._access))
-                if self._fault is None:
-                    self._session, self._fid = session, fid
+            elif self._fault is None:
+                self._session, self._fid, self._twin = session, fid, None
+                self.evidence.saw(now, asked)
+                cleanup.pop_all()
+
+    def _probes(self, session: Attached, path: Path) -> Probes:
+        async def folder() -> Attr | None:
+            found = await session.describe(path[:-1])
+            return found and self._server.attr(found)
+
+        async def read(offset: int, size: int) -> Buffer | None:
+            with contextlib.suppress(ninep.ServerError), await session.walk(path) as fid:
+                await session.dialect.open(fid, os.O_RDONLY)
+                return await fid.read(offset, size)
+            return None
+
+        return Probes(folder, read)
+
+    async def _fid_for(self, fid: Fid, *, append: bool) -> Fid:
+        if append == self._access.append:
+            return fid
+        session = self._session
+        async with self._reopening:
+            if self._twin is None or session is not self._session:
+                if (twin := await session.find(self.path)) is None:
+                    raise FsError(errno.ESTALE)
+                with contextlib.ExitStack() as cleanup:
+                    cleanup.enter_context(twin)
+                    if twin.qid.path == fid.qid.path:
+                        await session.dialect.open(twin, os.O_WRONLY | os.O_APPEND * append)
+                    if twin.qid.path != fid.qid.path or self._fault:
+                        raise FsError(errno.ESTALE)
                     cleanup.pop_all()
+                self._twin = twin
+            return self._twin
 
     async def read(self, offset: int, size: int) -> Buffer:
         if not self.stream:
-            return await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
+            data = await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
+            self.evidence.read(offset, data)
+            return data
         if self._late:
             # What an interrupted read took from the file after all.
             data = self._late.pop(0)
             self._late[:0] = [data[size:]] if len(data) > size else []
             return data[:size]
-        use = self._use_once if self._backend.capabilities.side_effects else self._use
-        keep = self._late.append if self._backend.capabilities.side_effects else None
-        return await use(lambda fid: fid.read_once(offset, size, keep), patient=True)
+        if self._host.capabilities.side_effects:
+            return await self._use_once(lambda fid: fid.read_once(offset, size, self._late.append))
+        return await self._use(lambda fid: fid.read_once(offset, size), patient=True)
 
     async def write(self, offset: int, data: Buffer) -> int:
-        if self.stream or self._access.append:
-            return await self._write_in_order(offset, memoryview(data))
-        await self._transfer(lambda fid: fid.write(offset, data))
-        self.unsynced_end = max(self.unsynced_end, offset + len(data))
-        self._known_size = max(self._known_size, self.unsynced_end)
+        if self.stream:
+            return await self._use_once(lambda fid: self._write_in_order(fid, offset, data))
+
+        async def request(fid: Fid) -> None:
+            await (await self._fid_for(fid, append=False)).write(offset, data)
+
+        with self.evidence.writing(offset, data):
+            await self._transfer(request)
+        self._note_end(offset + len(data))
         return len(data)
 
-    async def _write_in_order(self, offset: int, data: memoryview) -> int:
-        async def request(fid: Fid) -> int:
-            done = 0
-            while True:
-                asked = min(len(data) - done, fid.io_size)
-                count = await fid.write_once(offset + done, data[done:])
-                done += count
-                if done == len(data) or (self.stream and count < asked):
-                    return done
-                if not count:
-                    raise FsError(errno.ENOSPC)
+    async def append(self, data: Buffer) -> int | None:
+        appends = self._host.appends
+        offset = 0
 
-        return await self._use_once(request, patient=self.stream)
+        async def prepare(fid: Fid) -> Fid:
+            nonlocal offset
+            if not appends or trio.current_time() > self._sized_at + self._server.length_lifetime:
+                await self._describe(fid)
+            offset = self._known_size
+            return await self._fid_for(fid, append=appends)
 
-    async def _at_own_file(self, request: Callable[[Fid, ninep.Stat], Awaitable[T]]) -> T:
-        """Many servers go by the path that a fid was walked to, which may be another file's now."""
+        async def request(fid: Fid) -> None:
+            with self.evidence.writing(None, data):
+                await self._write_in_order(fid, offset, data)
 
-        async def run(fid: Fid) -> T:
-            dialect = self._session.dialect
-            try:
-                found = None if self._was_moved else await dialect.stat(fid)
-            except ninep.ServerError as error:
-                if error.errno not in _GONE:
-                    raise
-                found = None
-            if found is not None and found.qid.path == self._file_id:
-                return await request(fid, found)
-            with await self._session.walk(self.path) as named:
-                found = await dialect.stat(named)
-                if found.qid.path != self._file_id:
-                    raise FsError(errno.ESTALE)
-                return await request(named, found)
+        await self._use_once(request, prepare)
+        self._note_end(offset + len(data))
+        return None if appends else offset + len(data)
 
-        return await self._use(run)
+    def _note_end(self, end: int) -> None:
+        self._unsynced_end = max(self._unsynced_end, end)
+        self._known_size = max(self._known_size, end)
+
+    async def _write_in_order(self, fid: Fid, offset: int, data: Buffer) -> int:
+        view, done = memoryview(data), 0
+        while True:
+            asked = min(len(view) - done, fid.io_size)
+            count = await fid.write_once(offset + done, view[done:])
+            done += count
+            if done == len(view) or (self.stream and count < asked):
+                return done
+            if not count:
+                raise FsError(errno.ENOSPC)
+
+    @contextlib.asynccontextmanager
+    async def _by_name(self, fid: Fid) -> AsyncIterator[tuple[Fid, ninep.Stat] | None]:
+        """A fid by which the server finds this very file, with its attributes; None if it has
+        none. Many servers go by the path that a fid was walked to, which may be another's now."""
+        session, attr = self._session, self._server.attr
+        found = None if self._was_moved else await session.stat_if_there(fid)
+        if found is not None and (self.stream or self._is(attr(found))):
+            yield fid, found
+        elif (named := await session.find(self.path)) is None:
+            yield None
+        else:
+            with named:
+                found = await session.stat_if_there(named)
+                yield (named, found) if found and self._is(attr(found)) else None
 
     def moved(self, path: Path) -> None:
         self.path, self._was_moved = path, True
+        self.evidence.renamed()
 
-    def renumber(self, file_id: int | None) -> None:
-        self._file_id = self._file_id if file_id is None else file_id
+    def truncated(self, size: int) -> None:
+        self._unsynced_end = min(self._unsynced_end, size)
 
     async def stat(self) -> Attr:
-        async def request(_: Fid, found: ninep.Stat) -> Attr:
-            self._known_size = found.size
-            return to_attr(found)
+        return await self._use(self._describe)
 
-        return await self._at_own_file(request)
+    async def _describe(self, fid: Fid) -> Attr:
+        asked, unsynced_end = self.evidence.asking(), self._unsynced_end
+        async with self._by_name(fid) as own:
+            attr = own and self._server.attr(own[1])
+        if attr is None:
+            attr = await self._describe_nameless(fid)
+        self.evidence.saw(attr, asked)
+        if self._unsynced_end == unsynced_end:
+            # Nothing has been written meanwhile, so if it is shorter, another client has cut it.
+            self.truncated(attr.size)
+        self._known_size, self._sized_at = max(attr.size, self._unsynced_end), trio.current_time()
+        return attr
+
+    async def _describe_nameless(self, fid: Fid) -> Attr:
+        """All that can still be learned is its length, so its content may always have changed."""
+        attr, size = self.evidence.seen, self._known_size
+        if self._access.read and not self.stream:
+            size = await measure(fid, size)
+        if size != attr.size:
+            attr = attr._replace(size=size, mtime=time.time_ns(), allocated=None)
+        return attr._replace(version=attr.version + 1)
 
     async def change(self, changes: Changes) -> Attr:
-        return await self._at_own_file(
-            lambda fid, found: self._backend.apply(self._session, self.path, fid, found, changes)
-        )
+        async def request(fid: Fid) -> Attr:
+            async with self._by_name(fid) as own:
+                if own is None:
+                    raise FsError(errno.ESTALE, "the server changes a file only by its name")
+                return await self._host.apply(self._session, self.path, *own, changes)
+
+        return await self._use(request)
 
     async def sync(self) -> None:
-        covered = self.unsynced_end
-        if self._was_moved and self._backend.capabilities.side_effects:
+        async def request(fid: Fid) -> None:
+            if not (self._was_moved and self._host.capabilities.side_effects):
+                return await self._host.flush(self._session, fid)
             # In 9P2000 this is a wstat, which such servers aim at the old path.
-            await self._at_own_file(lambda fid, _: self._backend.flush(self._session, fid))
-        else:
-            await self._use(lambda fid: self._backend.flush(self._session, fid), patient=True)
-        if covered == self.unsynced_end:
-            self.unsynced_end = 0
+            async with self._by_name(fid) as own:
+                return await self._host.flush(self._session, own[0] if own else fid)
+
+        async def look() -> None:
+            # So that after a reconnect any further change shows that it was not ours.
+            with contextlib.suppress(FsError):
+                await self.stat()
+
+        covered = self._unsynced_end
+        async with plain_nursery() as nursery:
+            if covered:
+                nursery.start_soon(look)
+            await self._use(request, patient=True)
+        if covered >= self._unsynced_end:
+            self._unsynced_end = 0
 
     async def close(self) -> Attr | None:
-        self._backend.files.discard(self)
+        self._host.forget(self)
         self._fault = errno.EBADF, "it is closed"
+        if self._twin is not None:
+            self._twin.discard()
         # A clunk can take effect, as for a file in /srv or a lock, so the next open must follow it.
         if (self._access.write or self.stream) and self._session is self._server.link.session:
             with trio.move_on_after(1), contextlib.suppress(ninep.ConnectionLost):
@@ -230,7 +380,11 @@ class NinepFile(File):
         return None
 
     async def set_locks(self, wanted: Sequence[Range]) -> None:
-        await self._use(lambda fid: self._lock.set(fid, wanted))
+        try:
+            await self._use(lambda fid: self._lock.set(fid, wanted))
+        finally:
+            # Once its locks are given up, their loss no longer concerns the file's other opens.
+            self._host.note_locks(self, bool(wanted) and self._lock.mode != locks.UNLOCKED)
         if wanted:
             self._lock_pause = _LOCK_POLL_SECONDS[0]
 

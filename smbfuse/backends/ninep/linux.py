@@ -6,15 +6,34 @@ import struct
 from collections.abc import Sequence
 from typing import cast
 
+import trio
+
 import ninep
 from ninep.dialects import Linux
 from ninep.fids import Fid
 from ninep.messages import T
 from ninep.records import NANOSECONDS, U32, U64, Reader, string
-from smbfuse.backends.ninep.base import NinepBackend, id_at, walk_to_folder
+from smbfuse.backends.aim import Aim, surviving
+from smbfuse.backends.ninep.base import NinepBackend, just_made
+from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.file import flags_for
-from smbfuse.backends.ninep.server import Attached
-from smbfuse.vfs.backend import Access, Attr, Capabilities, Changes, FsError, Owner, Path, Space
+from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Capabilities,
+    Changes,
+    Claim,
+    Entry,
+    Expected,
+    FsError,
+    MaybeMade,
+    Owner,
+    Path,
+    Replaced,
+    Space,
+    Spellings,
+)
 
 # valid, mode, uid, gid, size, atime, mtime
 _SETATTR = struct.Struct("<IIIIQqQqQ")
@@ -32,21 +51,47 @@ _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME, _ATIME_SET, _MTIME_SET = (
 _STATFS = struct.Struct("<IIQQQQQQI")
 _MKNOD = struct.Struct("<IIII")
 _QTSYMLINK = 2
+_NAME_MAX = 255
 _MAX_XATTR = 1 << 16
 _XATTR_REPLACE = 2
 
 
 class LinuxBackend(NinepBackend):
     # Many servers find an open fid's attributes by its path, so an open file must keep a name.
-    capabilities = Capabilities(modes=True, atomic_append=True, locks=True, xattrs=True)
+    capabilities = Capabilities(modes=True, locks=True, xattrs=True)
+    appends = True
+
+    def __init__(self, server: Server, nursery: trio.Nursery) -> None:
+        super().__init__(server)
+        self._claims = Claims(server, nursery)
+
+    async def claim(self, folder: Path) -> Claim | None:
+        return await self._claims.take(folder)
+
+    async def is_claimed(self, folder: Path) -> bool:
+        return await self._claims.exist_on(folder)
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        if spellings.every is None:
+            return None
+        names = [name for name in spellings.every if len(name) <= _NAME_MAX]
+        found = await self.server.call(
+            lambda session: cast(Linux, session.dialect).find(session.root, folder, names)
+        )
+        return [Entry(each.name, self.server.attr(each)) for each in found]
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, bool]:
+    ) -> tuple[ninep.Stat, bool] | None:
         if fid.qid.type & _QTSYMLINK:
             raise FsError(errno.ESTALE)
-        await session.dialect.open(fid, flags_for(access))
-        found = await session.dialect.stat(fid)
+        await session.dialect.open(fid, flags_for(access, True))
+        found = await session.stat_if_there(fid)
+        if found is None or found.qid.path != fid.qid.path:
+            if access.truncate:
+                # It must not be truncated again, so it is described as well as can be.
+                return just_made(fid, 0o644), False
+            return None
         if access.truncate and found.size:
             # Linux truncates with a request of its own, so a server can get away with this.
             found = await self.set_attributes(session, (), fid, found, Changes(size=0))
@@ -75,23 +120,39 @@ class LinuxBackend(NinepBackend):
 
     async def sync_folder(self, path: Path) -> None:
         async def request(session: Attached) -> None:
-            with await walk_to_folder(session, path) as fid:
+            with await session.walk_to_folder(path) as fid:
                 await session.dialect.open(fid, os.O_RDONLY)
                 await self.flush(session, fid)
 
         await self.server.call(request, patient=True)
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
+        aim = Aim(expected)
+
         async def send(session: Attached, fid: Fid) -> None:
-            with await walk_to_folder(session, target[:-1]) as folder:
+            with await session.walk_to_folder(target[:-1]) as folder:
                 # 9P has no such flag, so another client can still slip in between.
-                if not replace and await id_at(session, target) is not None:
+                if not replace and await session.has(target):
                     raise FsError(errno.EEXIST)
+                if aim.is_rerun:
+                    aim.check_target(await self.attr_at(session, target), replaced)
+                aim.sending()
                 await cast(Linux, session.dialect).rename(
                     session.root, source, fid, folder, target[-1]
                 )
 
-        await self.move(source, target, send)
+        with surviving(replaced, target, self.note_move):
+            await self.move(source, target, aim, send)
+        self.note_move(source, target)
+        self._claims.note_move(source, target)
 
     async def space(self, path: Path) -> Space:
         async def request(session: Attached) -> Space:
@@ -116,12 +177,21 @@ class LinuxBackend(NinepBackend):
         rest = string(path[-1]) + _MKNOD.pack(mode, os.major(rdev), os.minor(rdev), owner.gid)
         return await self.make(path, lambda _, folder: folder.ask(T.MKNOD, rest))
 
-    async def link(self, existing: Path, path: Path) -> Attr:
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
+        aim = Aim(expected, is_harmless_twice=True)
+
         async def send(session: Attached, folder: Fid) -> None:
-            with await session.walk(existing) as fid:
+            with await self.walk_to(session, existing, aim) as fid:
+                aim.sending()
                 await folder.ask(T.LINK, fid.packed + string(path[-1]))
 
-        return await self.make(path, send)
+        self.note_ctime_change(existing)
+        try:
+            return await self.make(path, send)
+        except MaybeMade:
+            if not aim.has_arrived(attr := await self.stat(path)):
+                raise
+            return attr
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         async def request(session: Attached) -> bytes:
@@ -137,18 +207,26 @@ class LinuxBackend(NinepBackend):
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
         return (await self.get_xattr(path, b"")).split(b"\0")
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
         if not value:
             raise FsError(errno.EINVAL, "in 9P an empty attribute means its removal")
-        await self._put_xattr(path, name, value, 0)
+        await self._put_xattr(path, name, value, 0, expected)
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
         await self.get_xattr(path, name)
-        await self._put_xattr(path, name, b"", _XATTR_REPLACE)
+        await self._put_xattr(path, name, b"", _XATTR_REPLACE, expected)
 
-    async def _put_xattr(self, path: Path, name: bytes, value: bytes, flags: int) -> None:
+    async def _put_xattr(
+        self, path: Path, name: bytes, value: bytes, flags: int, expected: Expected | None
+    ) -> None:
+        aim = Aim(expected, is_harmless_twice=True)
+        self.note_ctime_change(path)
+
         async def request(session: Attached) -> None:
-            with await session.walk(path) as fid:
+            with await self.walk_to(session, path, aim) as fid:
+                aim.sending()
                 await fid.ask(T.XATTRCREATE, string(name) + U64.pack(len(value)) + U32.pack(flags))
                 for at in range(0, len(value), fid.io_size):
                     await fid.write(at, value[at : at + fid.io_size])

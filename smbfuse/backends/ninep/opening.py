@@ -19,9 +19,8 @@ async def open_backend(settings: NinepSettings, notices: Notices) -> AsyncIterat
     async with trio.open_nursery() as nursery:
         server = Server(settings, notices)
         await nursery.start(server.link.run)
-        backend = (LinuxBackend if server.session.dialect.version == LINUX else Plan9Backend)(
-            server
-        )
+        is_linux = server.session.dialect.version == LINUX
+        backend = LinuxBackend(server, nursery) if is_linux else Plan9Backend(server)
         where = f"the aname {settings.aname!r} of {settings.address}"
         try:
             root = await backend.stat(())

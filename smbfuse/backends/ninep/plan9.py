@@ -2,13 +2,10 @@
 
 import contextlib
 import errno
-import functools
 import logging
 import os
 import stat
 from typing import cast
-
-import trio
 
 import ninep
 from ninep import records
@@ -16,15 +13,27 @@ from ninep.dialects import UNIX, Plan9
 from ninep.fids import Fid
 from ninep.messages import T
 from ninep.records import NANOSECONDS, NONE32, encode_wstat
-from smbfuse.backends.ninep.base import NinepBackend, id_at
+from smbfuse.backends.aim import Aim
+from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.file import flags_for
 from smbfuse.backends.ninep.server import Attached
-from smbfuse.vfs.backend import Access, Attr, Capabilities, Changes, FsError, Owner, Path, Space
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Capabilities,
+    Changes,
+    Expected,
+    FsError,
+    Owner,
+    Path,
+    Replaced,
+    Space,
+)
+from smbfuse.vfs.reserved_names import displaced_name
 
 log = logging.getLogger(__name__)
 
 _PERMISSIONS = 0o777 | sum(records.DM_SPECIAL_BITS.values())
-_RESTORE_SECONDS = 5.0
 
 
 def _dialect(session: Attached) -> Plan9:
@@ -33,6 +42,9 @@ def _dialect(session: Attached) -> Plan9:
 
 class Plan9Backend(NinepBackend):
     capabilities = Capabilities(modes=True, side_effects=True)
+    appends = False
+    # Until a rename has shown whether an id outlasts it.
+    _are_ids_untried = True
 
     @property
     def _is_unix(self) -> bool:
@@ -43,7 +55,7 @@ class Plan9Backend(NinepBackend):
     ) -> tuple[ninep.Stat, bool]:
         # Before the open, which may truncate it, or move the fid to another file (`clone`).
         found = await session.dialect.stat(fid)
-        await session.dialect.open(fid, flags_for(access))
+        await session.dialect.open(fid, flags_for(access, False))
         is_stream = not found.size or bool(found.qid.type & (records.QTAPPEND | records.QTEXCL))
         if access.truncate and found.size:
             found = await session.dialect.stat(fid)
@@ -82,46 +94,58 @@ class Plan9Backend(NinepBackend):
         # stat(5): a wstat that changes nothing asks for stable storage.
         await fid.ask(T.WSTAT, encode_wstat(self._is_unix))
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
         if source[:-1] != target[:-1]:
             raise FsError(errno.EXDEV)
         try:
-            await self._rename(source, target)
+            await self._rename(source, target, expected)
         except FsError as error:
             if error.code != errno.EEXIST or not replace:
                 raise
-            await self._replace(source, target)
+            await self._replace(source, target, expected)
 
-    async def _rename(self, source: Path, target: Path) -> None:
+    async def _rename(self, source: Path, target: Path, expected: Expected | None = None) -> None:
+        aim = Aim(expected)
+        before = await self.stat(source) if self._are_ids_untried else None
+
         async def send(session: Attached, fid: Fid) -> None:
             # A server should refuse this itself, but those on Unix tend to overwrite.
-            if await id_at(session, target) is not None:
+            if await session.has(target):
                 raise FsError(errno.EEXIST)
+            aim.sending()
             await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=target[-1]))
 
-        await self.move(source, target, send)
-        # drawterm makes its ids from paths.
-        for file in [each for each in self.files if each.path[: len(target)] == target]:
+        await self.move(source, target, aim, send)
+        self.note_move(source, target)
+        if before is not None:
             with contextlib.suppress(FsError):
-                file.renumber(await self.server.call(functools.partial(id_at, path=file.path)))
+                after = await self.stat(target)
+                if (after.size, after.mtime) == (before.size, before.mtime):
+                    self._are_ids_untried = False
+                    if after.file_id != before.file_id:
+                        self.server.do_without_ids()
 
-    async def _replace(self, source: Path, target: Path) -> None:
-        """The target steps aside, under a name that shows, until the source has its place."""
+    async def _replace(self, source: Path, target: Path, expected: Expected | None) -> None:
+        """The target is displaced until the source has its place."""
         is_folder = stat.S_ISDIR((await self.stat(target)).mode)
         if is_folder and await self.list(target):
             raise FsError(errno.ENOTEMPTY)
-        aside = (*target[:-1], b".smbfuse-old-" + os.urandom(4).hex().encode())
+        aside = (*target[:-1], displaced_name(target[-1]))
         await self._rename(target, aside)
         try:
-            await self._rename(source, target)
-        except BaseException:
-            with trio.move_on_after(_RESTORE_SECONDS) as scope:
-                scope.shield = True
-                try:
-                    await self._rename(aside, target)
-                except FsError:
-                    scope.cancel()
-            if scope.cancel_called:
+            await self._rename(source, target, expected)
+        except FsError:
+            try:
+                await self._rename(aside, target)
+            except FsError:
                 log.error("a failed rename left %r as %r", b"/".join(target), aside[-1])
             raise
         try:

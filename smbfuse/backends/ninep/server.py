@@ -11,20 +11,16 @@ import trio
 import ninep
 from ninep.auth.login import Login
 from ninep.dialects import ListingTooLong
+from ninep.fids import Fid
+from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
 from smbfuse.backends.link import Link, LoginRejected
 from smbfuse.backends.settings import NinepSettings
-from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices
+from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices, Path
 
 T = TypeVar("T")
 
-
-def to_attr(found: ninep.Stat) -> Attr:
-    return Attr(
-        found.mode, found.size, found.atime, found.mtime, found.ctime, found.qid.path, found.nlink,
-        found.uid, found.gid, found.rdev, None if found.blocks is None else found.blocks * 512,
-        found.qid.version,
-    )  # fmt: skip
+GONE = (errno.ENOENT, errno.ENOTDIR)
 
 
 class Attached(Session):
@@ -43,6 +39,41 @@ class Attached(Session):
             await self.dialect.stat(self.root)
         self.round_trip = trio.current_time() - began
 
+    async def find(self, path: Path) -> Fid | None:
+        try:
+            return await self.walk(path)
+        except ninep.ServerError as error:
+            if error.errno not in GONE:
+                raise
+            return None
+
+    async def describe(self, path: Path) -> ninep.Stat | None:
+        if (fid := await self.find(path)) is None:
+            return None
+        with fid:
+            return await self.stat_if_there(fid)
+
+    async def stat_if_there(self, fid: Fid) -> ninep.Stat | None:
+        """Many servers go by the path that a fid was walked to."""
+        try:
+            return await self.dialect.stat(fid)
+        except ninep.ServerError as error:
+            if error.errno not in GONE:
+                raise
+            return None
+
+    async def has(self, path: Path) -> bool:
+        if (fid := await self.find(path)) is not None:
+            fid.discard()
+        return fid is not None
+
+    async def walk_to_folder(self, path: Path) -> Fid:
+        fid = await self.walk(path)
+        if not fid.qid.type & QTDIR:
+            fid.discard()
+            raise FsError(errno.ENOTDIR)
+        return fid
+
     async def wait_broken(self) -> str:
         await self.wire.ended.wait()
         return self.wire.failure or ""
@@ -59,6 +90,11 @@ class Server:
         self._settings = settings
         self._version: str | None = settings.version
         self._earlier_requests = 0
+        self._notices = notices
+        self.length_lifetime = settings.length_lifetime
+        self.on_reconnect: Callable[[], None] = lambda: None
+        # False once the server has shown that its ids follow paths, as drawterm's do.
+        self.has_ids = True
         self._login = Login(
             settings.uname, settings.keys, settings.address, settings.auth_server,
             settings.auth, settings.auth_domain, settings.ask_password,
@@ -66,7 +102,24 @@ class Server:
         self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
         self.link: Link[Attached] = Link(
             str(settings.address), settings.link, self._connect, (ninep.ConnectionLost,),
-            notices.reconnected,
+            self._reconnected,
+        )  # fmt: skip
+
+    def _reconnected(self) -> None:
+        self._notices.reconnected()
+        self.on_reconnect()
+
+    def do_without_ids(self) -> None:
+        self.has_ids = False
+
+    def id_of(self, qid: Qid) -> int:
+        return qid.path if self.has_ids else 0
+
+    def attr(self, found: ninep.Stat) -> Attr:
+        return Attr(
+            found.mode, found.size, found.atime, found.mtime, found.ctime,
+            found.qid.path if self.has_ids else 0, found.nlink, found.uid, found.gid, found.rdev,
+            None if found.blocks is None else found.blocks * 512, found.qid.version,
         )  # fmt: skip
 
     @contextlib.asynccontextmanager

@@ -14,7 +14,7 @@ _LARGEST = 2**63 - 1
 
 def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None) -> Attr:
     """`id_space` tells apart the ids of different shares in one mount."""
-    _, accessed, written, changed, size, allocated, attributes, file_id, links, tag = info
+    born, accessed, written, changed, size, allocated, attributes, file_id, links, tag = info
     if link_target is not None:
         mode, size = stat.S_IFLNK | 0o777, len(link_target)
     elif attributes & fscc.DIRECTORY:
@@ -28,8 +28,15 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         mode, min(size, _LARGEST), unix_time(accessed), mtime, unix_time(changed) or mtime,
         0 if file_id in _NO_ID else file_id | id_space << 64, links,
         None, None, 0, min(allocated, _LARGEST), 0,
-        bool(attributes & COSTLY) or tag == fsctl.TAG_DFS,
+        bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,
+        # Samba takes the oldest other time for a creation time that it has not stored.
+        born, born in (accessed, written, changed),
     )  # fmt: skip
+
+
+def in_share(attr: Attr) -> Attr:
+    """With its id as the server knows it."""
+    return attr._replace(file_id=attr.file_id & (2**64 - 1))
 
 
 def to_space(volume: fscc.VolumeSize) -> Space:

@@ -1,20 +1,22 @@
 """The back end for one folder of one share."""
 
-import contextlib
 import errno
 from collections.abc import Awaitable, Callable, Sequence
 
+from smbfuse.backends.aim import Aim
 from smbfuse.backends.smb import listing, mfsymlink, mutations, xattrs
-from smbfuse.backends.smb.attributes import attributes_for, to_attr, to_space
+from smbfuse.backends.smb.attributes import attributes_for, in_share, to_attr, to_space
 from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.file import SmbFile, change_requests
-from smbfuse.backends.smb.rename import rename
+from smbfuse.backends.smb.names import BadName
+from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
+from smbfuse.backends.smb.rename import Move, rename
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
-from smbfuse.backends.smb.tasks import gather
+from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.header import CHAINED, Request, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import (
@@ -24,12 +26,15 @@ from smbfuse.vfs.backend import (
     Capabilities,
     Changes,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     Opened,
     Owner,
     Path,
+    Replaced,
     Space,
+    Spellings,
 )
 
 CAPABILITIES = Capabilities(
@@ -43,6 +48,10 @@ CAPABILITIES = Capabilities(
 _QUERY_SPACE = messages.query_info(CHAINED, fscc.FS_FULL_SIZE, 32, messages.INFO_FILESYSTEM)
 
 
+def _in_share(expected: Expected | None) -> Expected | None:
+    return expected and expected._replace(attr=in_share(expected.attr))
+
+
 class ShareBackend(Backend):
     capabilities = CAPABILITIES
 
@@ -53,6 +62,9 @@ class ShareBackend(Backend):
 
     def status(self) -> LinkStatus:
         return self.share.status()
+
+    async def await_connection(self, path: Path) -> None:
+        await self.share.link.await_session()
 
     async def _attr(self, tree: Tree, path: Path, info: FileInfo) -> Attr:
         target = None
@@ -87,8 +99,18 @@ class ShareBackend(Backend):
         return await self._find(path, lambda tree: listing.look_up(self.share, tree, path))
 
     async def list(self, path: Path) -> Sequence[Entry]:
+        return await self._list(path, "*")
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        try:
+            return await self._list(folder, self.share.names.pattern(spellings.parts))
+        except BadName:
+            return ()
+
+    async def _list(self, path: Path, pattern: str) -> Sequence[Entry]:
         share, path, id_space = self.share, self._root + path, self._id_space
-        listed = await share.call(lambda tree: listing.list_folder(share, tree, path))
+        wire = to_wire(pattern)
+        listed = await share.call(lambda tree: listing.list_folder(share, tree, path, wire))
         entries = [Entry(name, to_attr(info, id_space)) for name, info in listed]
 
         async def examine(index: int) -> None:
@@ -116,43 +138,54 @@ class ShareBackend(Backend):
             info = await mutations.make_folder(self.share, self._root + path)
         return to_attr(info, self._id_space)
 
-    async def unlink(self, path: Path) -> None:
-        await mutations.remove(self.share, self._root + path, folder=False)
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        await mutations.remove(self.share, self._root + path, _in_share(expected), folder=False)
 
-    async def rmdir(self, path: Path) -> None:
-        await mutations.remove(self.share, self._root + path, folder=True)
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        await mutations.remove(self.share, self._root + path, _in_share(expected), folder=True)
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
+        root, replaced = self._root, replaced and replaced._replace(attr=in_share(replaced.attr))
         with name_errors(target, new=True):
-            await rename(self.share, self._root + source, self._root + target, replace)
+            await rename(
+                self.share,
+                Move(root + source, root + target, replace, _in_share(expected), replaced),
+            )
 
-    async def change(self, path: Path, changes: Changes) -> Attr:
-        share, path = self.share, self._root + path
-        requests = change_requests(CHAINED, changes)
-        rights = create.READ_ATTRIBUTES
-        if changes.atime is not None or changes.mtime is not None:
-            rights |= create.WRITE_ATTRIBUTES
+    async def _resize(self, path: Path, changes: Changes, expected: Expected | None) -> Attr:
+        """Through a handle, on which it can take its turn among appends."""
+        keys = [each.lease_number for each in self.share.files.at(self._root + path)]
+        access = Access(read=False, write=True, lease_key=max(keys, default=0))
+        return await change_through(await self.open(path, access), changes, expected)
+
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
-            rights |= create.WRITE_DATA
-            share.note_truncation(path, changes.size)
+            return await self._resize(path, changes, expected)
+        share, path = self.share, self._root + path
+        aim = Aim(_in_share(expected), is_harmless_twice=True)
+        requests = change_requests(CHAINED, changes)
+        rights = create.READ_ATTRIBUTES | (create.WRITE_ATTRIBUTES if requests else 0)
         if changes.mtime is not None:
-            # Closing a handle that has written would move the time again.
-            for handle in [each for each in share.handles.get(path, ()) if each.written_end]:
-                with contextlib.suppress(FsError):
-                    await handle.change(Changes(mtime=changes.mtime))
+            await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
         async def apply(tree: Tree, rights: int, *requests: Request) -> FileInfo:
-            if rights & create.WRITE_DATA:
-                options = create.NON_DIRECTORY_FILE
-                visit = share.visit(tree, path, rights, *requests, QUERY_ALL, options=options)
-            else:
-                visit = listing.visit_as_listed(share, tree, path, rights, *requests, QUERY_ALL)
-            opened, *changed, queried, _ = await visit
+            opened, *changed, queried, _ = await listing.visit_as_listed(
+                share, tree, path, rights, *requests, QUERY_ALL, aim=aim if requests else None
+            )
             for reply in changed:
                 reply.check()
             return opened_info(opened, queried)
 
         async def request(tree: Tree) -> Attr:
+            aim.begin()
             info = await apply(tree, rights, *requests)
             if attributes := attributes_for(changes.mode, info):
                 change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
@@ -189,11 +222,13 @@ class ShareBackend(Backend):
             )
         return to_attr(info, self._id_space, target)
 
-    async def link(self, existing: Path, path: Path) -> Attr:
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         path = self._root + path
         try:
             with name_errors(path, new=True):
-                info = await mutations.make_link(self.share, self._root + existing, path)
+                info = await mutations.make_link(
+                    self.share, self._root + existing, path, _in_share(expected)
+                )
         except Refused as error:
             if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
                 raise FsError(errno.EPERM, error.detail) from None
@@ -206,8 +241,10 @@ class ShareBackend(Backend):
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
         return await xattrs.names(self.share, self._root + path)
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
-        await xattrs.put(self.share, self._root + path, name, value)
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
+        await xattrs.put(self.share, self._root + path, name, value, _in_share(expected))
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
-        await xattrs.remove(self.share, self._root + path, name)
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
+        await xattrs.remove(self.share, self._root + path, name, _in_share(expected))

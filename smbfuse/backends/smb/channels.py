@@ -7,7 +7,7 @@ from collections import Counter
 import trio
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, connect
 from smbfuse.smb import fsctl, messages
 from smbfuse.smb.connection import Connection

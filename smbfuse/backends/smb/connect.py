@@ -11,7 +11,7 @@ from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.smb.channels import keep_channels
 from smbfuse.backends.smb.errors import UnknownShare
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.discovery.dial import connect as dial_addresses
 from smbfuse.smb import messages

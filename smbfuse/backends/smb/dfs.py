@@ -2,6 +2,7 @@
 
 import dataclasses
 import errno
+import stat
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
 
@@ -9,25 +10,34 @@ import trio
 
 from smbfuse.backends.smb.backend import CAPABILITIES, ShareBackend
 from smbfuse.backends.smb.namespace import MAX_HOPS, Namespace, Spot
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
     Attr,
     Backend,
     Changes,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     Opened,
     Owner,
     Path,
+    Replaced,
     Space,
+    Spellings,
 )
 
 T = TypeVar("T")
 Call = Callable[[ShareBackend, Path], Awaitable[T]]
 
 _WATCH_SECONDS = 0.25
+
+
+def _unless_link(expected: Expected | None) -> Expected | None:
+    """A change goes through a link, to a folder that has another id."""
+    is_link = expected and expected.attr.remote and stat.S_ISDIR(expected.attr.mode)
+    return None if is_link else expected
 
 
 class DfsBackend(Backend):
@@ -127,6 +137,14 @@ class DfsBackend(Backend):
     async def list(self, path: Path) -> Sequence[Entry]:
         return await self._route(path, ShareBackend.list, repeatable=True)
 
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        return await self._route(folder, lambda to, at: to.search(at, spellings), repeatable=True)
+
+    async def await_connection(self, path: Path) -> None:
+        await self._route(
+            path, ShareBackend.await_connection, on_link=errno.EREMOTE, repeatable=True
+        )
+
     async def open(self, path: Path, access: Access) -> Opened:
         return await self._route(
             path,
@@ -145,20 +163,32 @@ class DfsBackend(Backend):
             path, lambda to, where: to.mkdir(where, mode, owner), on_link=errno.EEXIST
         )
 
-    async def unlink(self, path: Path) -> None:
-        await self._route(path, ShareBackend.unlink, on_link=errno.EISDIR)
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        await self._route(path, lambda to, where: to.unlink(where, expected), on_link=errno.EISDIR)
 
-    async def rmdir(self, path: Path) -> None:
-        await self._route(path, ShareBackend.rmdir, on_link=errno.EBUSY)
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        await self._route(path, lambda to, where: to.rmdir(where, expected), on_link=errno.EBUSY)
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
         await self._route_pair(
-            source, target, lambda to, old, new: to.rename(old, new, replace=replace)
+            source,
+            target,
+            lambda to, old, new: to.rename(
+                old, new, replace=replace, expected=expected, replaced=replaced
+            ),
         )
 
-    async def change(self, path: Path, changes: Changes) -> Attr:
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         async def call(backend: ShareBackend, where: Path) -> tuple[ShareBackend, Attr]:
-            return backend, await backend.change(where, changes)
+            return backend, await backend.change(where, changes, _unless_link(expected))
 
         changed, attr = await self._route(path, call)
         is_link = changed is not (await self._locate(path, into_link=False)).place.backend
@@ -175,8 +205,10 @@ class DfsBackend(Backend):
             path, lambda to, where: to.symlink(where, target, owner), on_link=errno.EEXIST
         )
 
-    async def link(self, existing: Path, path: Path) -> Attr:
-        return await self._route_pair(existing, path, ShareBackend.link)
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
+        return await self._route_pair(
+            existing, path, lambda to, old, new: to.link(old, new, expected)
+        )
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         return await self._route(path, lambda to, where: to.get_xattr(where, name), repeatable=True)
@@ -184,8 +216,14 @@ class DfsBackend(Backend):
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
         return await self._route(path, ShareBackend.list_xattrs, repeatable=True)
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
-        await self._route(path, lambda to, where: to.set_xattr(where, name, value))
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
+        await self._route(
+            path, lambda to, where: to.set_xattr(where, name, value, _unless_link(expected))
+        )
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
-        await self._route(path, lambda to, where: to.remove_xattr(where, name))
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
+        await self._route(
+            path, lambda to, where: to.remove_xattr(where, name, _unless_link(expected))
+        )

@@ -1,21 +1,39 @@
 """Opening, reading, writing and copying files."""
 
+import contextlib
 import errno
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 
-from smbfuse.backends.smb.attributes import attributes_for, to_attr
+import trio
+
+from smbfuse.backends.smb.appending import Append, turn
+from smbfuse.backends.smb.attributes import attributes_for
 from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
 from smbfuse.backends.smb.once import Once
 from smbfuse.backends.smb.share import INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
-from smbfuse.backends.smb.tasks import gather
+from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
+from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError, Opened, Path, Range
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Buffer,
+    Changes,
+    File,
+    FsError,
+    Opened,
+    Path,
+    Range,
+    same_file,
+    same_id,
+)
 
 _USUAL_IO_SIZE = 1 << 20
 # Chunks in a request, bytes in a chunk, bytes in a request: what Windows and Samba allow.
@@ -53,34 +71,54 @@ class SmbFile(Handle):
         # Once a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
         self._time_owed = False
+        self._taking_turns: trio.Lock | None = None
 
     async def open(self, access: Access) -> Opened:
         async def request(tree: Tree) -> Buffer | None:
-            # FILE_OVERWRITE would refuse a hidden file, and drop attributes and streams.
-            requests = change_requests(CHAINED, Changes(size=0)) if access.truncate else []
-            requests.append(QUERY_ALL)
+            requests = [QUERY_ALL]
             wanted = access.head if access.read and not access.truncate else 0
             if asked := wanted and tree.read_size(min(wanted, self._read_size)):
                 requests.append(messages.read(CHAINED, 0, asked))
             replies = await self.open_with(tree, *requests)
-            if access.truncate:
-                replies[1].check()
-                self.share.note_truncation(self.path, 0)
-            self.info = opened_info(replies[0], replies[-2 if asked else -1])
+            self.info = opened_info(replies[0], replies[1])
             if not asked or replies[-1].status not in (0, Status.END_OF_FILE):
                 return None
             return _data_from(replies[-1], asked)
 
         head = await self.start(request)
-        if head is not None and len(head) < min(access.head, self.info.size):
-            try:
-                head = b"".join((head, await self.read(len(head), access.head - len(head))))
-            except FsError:
-                head = None
-            except BaseException:
-                self.share.nursery.start_soon(self.close)
-                raise
-        return Opened(self, to_attr(self.info, self.id_space), head)
+        attr = self.evidence.seen
+        try:
+            is_meant = access.expected is None or same_file(access.expected, attr)
+            if self.writable:
+                attr = await self._store_birth()
+            if access.truncate and is_meant:
+                # FILE_OVERWRITE would empty whatever has the name, refuse a hidden file, and drop
+                # attributes and streams.
+                attr = await self.change(Changes(size=0))
+            elif head is not None and len(head) < min(access.head, self.info.size):
+                try:
+                    head = b"".join((head, await self.read(len(head), access.head - len(head))))
+                except FsError:
+                    head = None
+        except BaseException:
+            self.share.nursery.start_soon(self.close)
+            raise
+        self.evidence.read(0, head or b"")
+        return Opened(self, attr, head)
+
+    async def _store_birth(self) -> Attr:
+        births = self.share.births
+
+        async def request(tree: Tree, handle: bytes) -> None:
+            change = messages.set_info(handle, fscc.BASIC, fscc.basic(created=born))
+            stored, queried = await tree.call((change, messages.aimed_at(handle, QUERY_ALL)))
+            if not stored.status:
+                self.saw(info_from(queried), self.evidence.asking())
+                births.note_outcome(born, self.info)
+
+        if born := births.to_store(self.path[-1], self.info) or 0:
+            await self.use(request)
+        return self.evidence.seen
 
     async def create(self, read_only: bool) -> Opened:
         once = Once()
@@ -98,11 +136,13 @@ class SmbFile(Handle):
             self.info = opened_info(opened, queried)
 
         await self.start(request)
-        return Opened(self, to_attr(self.info, self.id_space), b"")
+        return Opened(self, self.evidence.seen, b"")
 
     async def read(self, offset: int, size: int) -> Buffer:
         if size <= self._read_size:
-            return await self.use(lambda tree, handle: self._read(tree, handle, offset, size))
+            data = await self.use(lambda tree, handle: self._read(tree, handle, offset, size))
+            self.evidence.read(offset, data)
+            return data
         step, end = self._read_size, offset + size
         parts = await gather(
             lambda at: self.read(at, min(step, end - at)), range(offset, end, step)
@@ -132,19 +172,63 @@ class SmbFile(Handle):
                 await gather(lambda at: self.write(offset + at, view[at : at + step]), starts)
             )
 
-        async def request(tree: Tree, handle: bytes) -> None:
-            done = 0
-            while done < len(view):
-                part = view[done : done + tree.write_size(len(view) - done)]
-                reply = await tree.ask(messages.write(handle, offset + done, part))
-                if not (count := messages.parse_write(reply, len(part))):
-                    raise FsError(errno.ENOSPC, "the server took none of a write")
-                done += count
-
-        await self.use(request)
+        with self.evidence.writing(offset, view):
+            await self.use(lambda tree, handle: self._write(tree, handle, offset, view))
         if view:
             self._wrote(offset + len(view))
         return len(view)
+
+    async def _write(self, tree: Tree, handle: bytes, offset: int, view: memoryview) -> None:
+        done = 0
+        while done < len(view):
+            part = view[done : done + tree.write_size(min(len(view) - done, self._write_size))]
+            reply = await tree.ask(messages.write(handle, offset + done, part))
+            if not (count := messages.parse_write(reply, len(part))):
+                raise FsError(errno.ENOSPC, "the server took none of a write")
+            done += count
+
+    async def _write_rest(self, tree: Tree, handle: bytes, offset: int, view: memoryview) -> None:
+        """Side by side only if no other client could see the gaps between the parts."""
+        step = self._write_size if self.leased else len(view)
+        await gather(
+            lambda at: self._write(tree, handle, offset + at, view[at : at + step]),
+            range(0, len(view), step),
+        )
+
+    def _end(self, tree: Tree, handle: bytes) -> FileEnd:
+        return FileEnd(tree, handle, self.locks, self._write_rest, self.peek)
+
+    @contextlib.asynccontextmanager
+    async def _alone(self, end: FileEnd, info: FileInfo | None) -> AsyncIterator[FileInfo | None]:
+        """Keep other mounts' appends and truncations out. `info` holds if a lease does that."""
+        if self.leased or not self.share.settings.locks:
+            with self.keeping_lease():
+                yield info
+        else:
+            async with self._turn_taker(), turn(end) as info:
+                yield info
+
+    def _turn_taker(self) -> trio.Lock:
+        self._taking_turns = self._taking_turns or trio.Lock()
+        return self._taking_turns
+
+    async def append(self, data: Buffer) -> int | None:
+        append, was_leased = Append(data), False
+
+        async def request(tree: Tree, handle: bytes) -> None:
+            nonlocal was_leased
+            end = self._end(tree, handle)
+            stayed_ours = was_leased and self._undisturbed_on is tree
+            # Before the lease is relied on, since its break may be on its way.
+            known = await end.describe() if self.leased else None
+            async with self._alone(end, known) as info:
+                was_leased = self.leased
+                await append.run(end, info or await end.describe(), stayed_ours)
+
+        with self.evidence.writing(None, data):
+            new_end = await append.carry_out(self.use, request)
+        self._wrote(new_end)
+        return new_end
 
     def _wrote(self, end: int) -> None:
         self.written_end = max(self.written_end, end)
@@ -155,12 +239,12 @@ class SmbFile(Handle):
         if self._time_owed:
             return await self.change(Changes())
 
-        async def request(tree: Tree, handle: bytes) -> None:
+        async def request(tree: Tree, handle: bytes) -> Attr:
+            asked = self.evidence.asking()
             (reply,) = await tree.call((messages.query_info(handle, fscc.ALL, INFO_LIMIT),))
-            self.info = info_from(reply)
+            return self.saw(info_from(reply), asked)
 
-        await self.use(request)
-        return to_attr(self.info, self.id_space)
+        return await self.use(request)
 
     async def change(self, changes: Changes) -> Attr:
         async def request(tree: Tree, handle: bytes) -> None:
@@ -169,23 +253,26 @@ class SmbFile(Handle):
                 now = fscc.basic(written=tree.session.server_time())
                 requests.append(messages.set_info(handle, fscc.BASIC, now))
             query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
-            *changed, queried = await tree.call((*requests, query))
+            asked = self.evidence.asking()
+            alone = self._alone(self._end(tree, handle), None)
+            async with alone if resizes else contextlib.nullcontext():
+                *changed, queried = await tree.call((*requests, query))
             for reply in changed:
                 reply.check()
-            self.info = info_from(queried)
+            self.saw(info_from(queried), asked)
             if attributes := attributes_for(changes.mode, self.info):
                 change = messages.set_info(handle, fscc.BASIC, fscc.basic(attributes=attributes))
                 done, queried = await tree.call((change, query))
                 done.check()
-                self.info = info_from(queried)
+                self.saw(info_from(queried), asked)
 
         resizes = changes.size is not None
         if changes.size is not None:
-            self.share.note_truncation(self.path, changes.size)
+            self.share.files.note_truncation(self.path, changes.size)
         await self.use(request)
         self._time_owed = False
         self._time_frozen |= changes.mtime is not None
-        return to_attr(self.info, self.id_space)
+        return self.evidence.seen
 
     async def sync(self) -> None:
         if not self.writable:
@@ -207,7 +294,8 @@ class SmbFile(Handle):
                 return
             raise
         try:
-            await writer.sync()
+            if same_id(self.evidence.seen, writer.evidence.seen):
+                await writer.sync()
         finally:
             await writer.close()
 

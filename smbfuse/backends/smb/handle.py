@@ -4,32 +4,34 @@ import contextlib
 import errno
 import logging
 import os
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator
 from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
+from smbfuse.backends.smb.handle_states import MOVES, State
 from smbfuse.backends.smb.locks import Locks
-from smbfuse.backends.smb.reopening import has_made_up_birth, looks_alike, when_free
+from smbfuse.backends.smb.reopening import when_free
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SmbError, StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import Reply, Request
+from smbfuse.smb.header import CHAINED, Reply, Request
 from smbfuse.smb.negotiate import CAP_LEASING
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Access, Attr, File, FsError, Path
+from smbfuse.vfs.backend import Access, Attr, Buffer, File, FsError, Path, same_id
 
 log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
 _DURABLE_MILLISECONDS = 120_000
-# In NT time. A kernel stamps files from a clock that lags by a tick.
-_TICK = 100_000
+# After a refused reclaim, an open that takes this long is taken to be stuck.
+_STUCK_SECONDS = 1.5
 _WRITING = create.WRITE_DATA | create.APPEND_DATA | create.WRITE_ATTRIBUTES
 
 
@@ -38,6 +40,7 @@ class Handle(File):
 
     # As it was last seen.
     info: FileInfo
+    evidence: Evidence
 
     def __init__(self, share: Share, path: Path, access: Access, id_space: int) -> None:
         self.share = share
@@ -45,7 +48,7 @@ class Handle(File):
         self.id_space = id_space
         self.writable = access.write or access.truncate
         self.wire_key = b""
-        self.locks = Locks(self)
+        self.locks = Locks(self, share.nursery)
         # How far the file must reach to hold all that this handle wrote, and has not flushed.
         self.written_end = 0
         self.unsynced_end = 0
@@ -56,25 +59,62 @@ class Handle(File):
         self.lease_number = access.lease_key if settings.leases and not settings.snapshot else 0
         self._speculative = access.speculative
         self._breaks = 0
-        # Where `_id` is valid. None before the first open, and while parked.
+        self._state = State.NEW
+        # Where `_id` is valid; while parked, where it was.
         self._tree: Tree | None = None
         self._id = b""
-        self._guid = b""
-        self._durable = False
-        self._draining = False
-        self._parked = False
-        self._closed = False
-        self._fault: tuple[int, str] | None = None
-        self._reopening: trio.Event | None = None
+        # What reclaims it, if it is durable.
+        self._guid: bytes | None = None
+        self._fault = errno.EBADF, ""
+        self._reopened: trio.Event | None = None
         self._users = 0
         self._idle: trio.Event | None = None
+        self._leased_work: set[trio.Event] = set()
+        # On this connection it was reclaimed with its whole lease, so nobody opened it meanwhile.
+        self._undisturbed_on: Tree | None = None
+
+    def _enter(self, state: State) -> None:
+        """A close can overtake anything."""
+        if self._state is not State.CLOSED:
+            assert state in MOVES[self._state], (self._state, state)
+            self._state = state
+
+    @property
+    def has_written(self) -> bool:
+        return bool(self.written_end)
+
+    def truncated(self, size: int) -> None:
+        self.written_end = min(self.written_end, size)
+        self.unsynced_end = min(self.unsynced_end, size)
+
+    def saw(self, info: FileInfo, asked: int) -> Attr:
+        self.info = info
+        self.evidence.saw(attr := to_attr(info, self.id_space), asked)
+        return attr
+
+    @contextlib.contextmanager
+    def keeping_lease(self) -> Iterator[None]:
+        """A break is not acknowledged before the block ends."""
+        self._leased_work.add(done := trio.Event())
+        try:
+            yield
+        finally:
+            self._leased_work.remove(done)
+            done.set()
+
+    async def await_leased_work(self) -> None:
+        for done in list(self._leased_work):
+            await done.wait()
+
+    async def await_connection(self) -> None:
+        await self.share.link.await_session()
 
     def void_lease(self) -> None:
         self.leased = False
         self._breaks += 1
 
     async def start(self, first_open: Callable[[Tree], Awaitable[T]]) -> T:
-        """Run `first_open`, which calls `open_with`."""
+        """Run `first_open`, which calls `open_with` and sets `info`."""
 
         async def request(tree: Tree) -> T:
             await self.share.moves.wait(self.path)
@@ -84,16 +124,19 @@ class Handle(File):
             finally:
                 self._leave()
 
-        self.share.enlist(self)
+        self.share.files.add(self)
         if self.lease_number:
             self.share.leases.add(self.lease_number, self)
         try:
-            return await self.share.call(request)
+            result = await self.share.call(request)
         except BaseException:
-            self._closed = True
+            self._enter(State.CLOSED)
             self._drop()
             self._forget()
             raise
+        self._enter(State.OPEN)
+        self.evidence = Evidence(to_attr(self.info, self.id_space), self.writable)
+        return result
 
     async def open_with(
         self, tree: Tree, *requests: Request, disposition: int = create.OPEN, attributes: int = 0
@@ -102,11 +145,12 @@ class Handle(File):
         terms, leases = tree.session.terms, self.share.leases
         can_lease = terms.dialect > 0x0202 and terms.capabilities & CAP_LEASING
         key = leases.key(self.lease_number) if self.lease_number and can_lease else b""
+        guid = None
         while True:
             contexts = [create.lease(terms.dialect, key)] if key else []
             if key and not self._speculative:
-                self._guid = os.urandom(16)
-                contexts.append(create.durable(terms.dialect, self._guid, _DURABLE_MILLISECONDS))
+                guid = os.urandom(16)
+                contexts.append(create.durable(terms.dialect, guid, _DURABLE_MILLISECONDS))
             opening = self.share.opening(
                 tree, self.path, self._rights, create.NON_DIRECTORY_FILE,
                 disposition, attributes, contexts,
@@ -118,7 +162,7 @@ class Handle(File):
                 break
             key = b""
         created = create.parse_create(replies[0].check().data)
-        self._tree, self._id, self._durable = tree, created.handle, created.durable
+        self._tree, self._id, self._guid = tree, created.handle, guid if created.durable else None
         self.wire_key = key
         # A break can overtake the reply that grants the lease.
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
@@ -132,9 +176,7 @@ class Handle(File):
         return await self.share.call(lambda tree: self.use_on(tree, request), patient=patient)
 
     async def use_on(self, tree: Tree, request: Callable[[Tree, bytes], Awaitable[T]]) -> T:
-        while (
-            self._tree is not tree or self._reopening is not None or self._fault or self._draining
-        ):
+        while self._state is not State.OPEN or self._tree is not tree:
             await self._mend(tree)
         self._users += 1
         try:
@@ -152,59 +194,68 @@ class Handle(File):
         """Get the handle back now; or, if it was closed meanwhile, have the server drop it."""
 
         async def request(tree: Tree) -> None:
-            if not self._closed:
+            if self._state is not State.CLOSED:
                 await self.use_on(tree, lambda *_: trio.lowlevel.checkpoint())
-            elif self._durable and self._tree is not tree and await self._reclaim(tree):
+            elif self._tree is not tree and await self._reclaim(tree):
                 self._drop()
 
-        if self._id:
+        if self._state is not State.NEW:
             with contextlib.suppress(FsError):
                 await self.share.call(request)
 
     async def _mend(self, tree: Tree) -> None:
-        if self._fault:
+        if self._state in (State.FAILED, State.CLOSED):
             raise FsError(*self._fault)
-        if self._closed:
-            raise FsError(errno.EBADF)
         if not tree.session.channels:
             raise ConnectionLost("the connection was replaced")
-        if self._reopening is not None:
-            await self._reopening.wait()
+        if self._reopened is not None:
+            await self._reopened.wait()
             return
         if await self.share.moves.wait(self.path):
             return
-        self._reopening = done = trio.Event()
+        before = self._state
+        self._enter(State.REOPENING)
+        self._reopened = done = trio.Event()
         # A task of its own: were it cancelled halfway, the handle would go unchecked, or be lost.
         failures: list[SmbError] = []
-        self.share.nursery.start_soon(self._reopen, tree, done, failures)
+        self.share.nursery.start_soon(self._reopen, tree, before, done, failures)
         await done.wait()
         if failures:
             raise failures.pop()
 
-    async def _reopen(self, tree: Tree, done: trio.Event, failures: list[SmbError]) -> None:
+    async def _reopen(
+        self, tree: Tree, before: State, done: trio.Event, failures: list[SmbError]
+    ) -> None:
         self._users += 1
+        outcome = State.OPEN
         try:
-            reclaimed = self._durable and await self._reclaim(tree)
-            if reclaimed and self.locks.in_doubt:
-                self._durable = reclaimed = False
+            if not await self._reclaim(tree):
+                await self._reopen_by_path(tree, before is State.PARKED)
+            elif self.locks.in_doubt:
+                self._guid = None
                 await tree.call((messages.close(self._id),))
-            if not reclaimed:
-                await self._reopen_by_path(tree)
+                await self._reopen_by_path(tree, False)
+            else:
+                await self.locks.end_turn(tree, self._id)
         except FsError as error:
-            self._fault = (error.code, error.detail)
+            outcome, self._fault = State.FAILED, (error.code, error.detail)
             log.warning("%r: %s", os.fsdecode(b"/".join(self.path)), error)
         except SmbError as error:
             failures.append(error)
             if self._tree is tree:
                 self._drop()
+            outcome = before if before is State.PARKED or self._tree else State.LOST
         finally:
-            if self._fault or self._closed:
+            self._enter(outcome)
+            if self._state in (State.FAILED, State.CLOSED):
                 self._drop()
             self._leave()
-            self._reopening = None
+            self._reopened = None
             done.set()
 
     async def _reclaim(self, tree: Tree) -> bool:
+        if self._guid is None:
+            return False
         dialect = tree.session.terms.dialect
         contexts = [
             create.lease(dialect, self.wire_key),
@@ -215,17 +266,30 @@ class Handle(File):
             (self.share.opening(tree, self.path, self._rights, options, contexts=contexts),)
         )
         if reply.status:
-            self._durable = False
+            self._guid, self.wire_key = None, b""
+            await self._shake_off_remains(tree)
             return False
-        self._tree, self._id = tree, create.parse_create(reply.data).handle
+        created = create.parse_create(reply.data)
+        self._tree, self._id = tree, created.handle
+        self._undisturbed_on = tree if created.lease_state == create.LEASE_ALL else None
         return True
 
-    async def _reopen_by_path(self, tree: Tree) -> None:
-        if self.locks.held and not self._parked:
+    async def _shake_off_remains(self, tree: Tree) -> None:
+        """Samba refuses a reclaim if even the atime has moved. It then keeps the old handle's
+        lease, and every open of the file waits for a break, until this connection ends."""
+        with trio.move_on_after(_STUCK_SECONDS + 4 * tree.session.round_trip):
+            with contextlib.suppress(StatusError):
+                await self.share.visit(tree, self.path, create.READ_DATA)
+            return
+        reason = "a handle that the server would not give back blocks its file"
+        tree.abort(reason)
+        raise ConnectionLost(reason)
+
+    async def _reopen_by_path(self, tree: Tree, was_parked: bool) -> None:
+        if self.locks.held and not was_parked:
             raise FsError(errno.EIO, "its locks were lost with the connection")
-        lost = self._tree.session if self._tree else None
-        lost_at = lost.server_time(lost.last_heard) if lost else tree.session.server_time()
-        self.wire_key = b""
+        was_brief = was_parked and self._tree is tree
+        self.wire_key, asked = b"", self.evidence.asking()
         try:
             info = await when_free(lambda: self.open_again(tree))
         except StatusError as error:
@@ -234,14 +298,34 @@ class Handle(File):
             raise
         # Others may have changed the file meanwhile, whatever the new lease says.
         self.void_lease()
-        if not self._is_same(info, lost_at):
-            raise FsError(errno.ESTALE, "it was replaced on the server")
-        if lost and info.size < self.unsynced_end:
+        now = to_attr(info, self.id_space)
+        probes = Probes(lambda: self._describe_folder(tree), lambda *span: self.peek(tree, *span))
+        if not (
+            same_id(self.evidence.seen, now)
+            and (was_brief or await self.evidence.shows_same(self.path, now, probes))
+        ):
+            raise FsError(errno.ESTALE, "it was, or may have been, replaced on the server")
+        if not was_brief and info.size < self.unsynced_end:
             raise FsError(errno.EIO, "the server has lost data that was written to it")
-        self.info = info
-        self._parked = False
+        self.saw(info, asked)
         if not await self.locks.retake(tree, self._id):
             raise FsError(errno.EIO, "another client took its locks while its folder was renamed")
+
+    async def _describe_folder(self, tree: Tree) -> Attr | None:
+        with contextlib.suppress(StatusError):
+            return to_attr(await self.share.info(tree, self.path[:-1]))
+        return None
+
+    async def peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
+        """Read by name, since this handle may have no right to."""
+        reading = messages.read(CHAINED, offset, size)
+        with contextlib.suppress(StatusError):
+            opened, queried, read, _ = await self.share.visit(
+                tree, self.path, create.READ_DATA | create.READ_ATTRIBUTES, QUERY_ALL, reading
+            )
+            if opened_info(opened, queried).file_id == self.info.file_id:
+                return messages.parse_read(read.check().data, size)
+        return None
 
     async def open_again(self, tree: Tree) -> FileInfo:
         """A descriptor stays writable even if its file has been made read-only."""
@@ -260,52 +344,47 @@ class Handle(File):
             await self.share.set_attributes(tree, self.path, with_read_only(info.attributes, True))
         return info
 
-    def _is_same(self, now: FileInfo, lost_at: int) -> bool:
-        before = self.info
-        if now.file_id != before.file_id:
-            return False
-        if looks_alike(now, before):
-            return True
-        made_up = has_made_up_birth(now)
-        if made_up and 0 < self.written_end <= now.size:
-            return True
-        # Ids are reused, and a file born after the loss is another.
-        return bool(before.file_id or made_up) and now.created < lost_at - _TICK
-
     async def settle(self) -> None:
         """Wait for a reopening, which relies on the path staying as it is."""
-        if self._reopening is not None:
-            await self._reopening.wait()
+        while self._reopened is not None:
+            await self._reopened.wait()
 
-    async def park(self) -> None:
+    async def park(self, *, if_unlocked: bool = False) -> None:
         """Close on the server, during a rename's turn. The next use opens the file again."""
+        await self.settle()
+        if State.DRAINING not in MOVES[self._state]:
+            return
         self.locks.interrupt()
-        self._draining = True
+        self._enter(State.DRAINING)
+        tree, is_parked = self._tree, False
         try:
             while self._users:
                 if self._idle is None:
                     self._idle = trio.Event()
                 await self._idle.wait()
+            if if_unlocked and self.locks.held:
+                raise FsError(errno.EBUSY)
+            is_parked = tree is self.share.link.session and self._state is State.DRAINING
         finally:
-            self._draining = False
-        tree = self._tree
-        if tree is None or tree is not self.share.link.session or self._closed:
+            self._enter(State.PARKED if is_parked else State.OPEN)
+        if tree is None or not is_parked:
             return
-        self._tree, self._durable, self._parked = None, False, True
+        handle, self._id, self._guid = self._id, b"", None
         if self.wire_key:
             self.share.leases.surrender(self.wire_key)
             self.wire_key = b""
-        await tree.call((messages.close(self._id),))
+        await tree.call((messages.close(handle),))
 
     async def close(self) -> Attr | None:
-        if self._closed:
+        if self._state is State.CLOSED:
             return None
-        self._closed, self.leased = True, False
+        tree = self._tree if self._state in (State.OPEN, State.DRAINING) else None
+        self._enter(State.CLOSED)
+        self._fault, self.leased = (errno.EBADF, ""), False
         self.locks.interrupt()
-        tree = self._tree
         self._users += 1
         try:
-            if self._reopening is not None or tree is None:
+            if tree is None:
                 return None
             if tree is self.share.link.session:
                 return await self.share.call(lambda _: self._close_on(tree))
@@ -323,27 +402,27 @@ class Handle(File):
         except ConnectionLost:
             self._orphan()
             return None
-        self._durable = False
+        self._guid = None
         with contextlib.suppress(ProtocolError):
             if info := messages.parse_close(data):
                 return to_attr(info._replace(file_id=self.info.file_id), self.id_space)
         return None
 
     def _orphan(self) -> None:
-        if not self._durable:
+        if self._guid is None:
             return
         if self.share.tree is self._tree:
-            self.share.orphans.append(self)
+            self.share.adopt_orphan(self)
         else:
             self.share.nursery.start_soon(self.restore)
 
     def _drop(self) -> None:
         """Close on the server without waiting."""
-        if self._tree:
+        if self._tree and self._id:
             self._tree.post(messages.close(self._id))
-        self._tree, self._durable, self.leased, self.wire_key = None, False, False, b""
+        self._tree, self._guid, self.leased, self.wire_key = None, None, False, b""
 
     def _forget(self) -> None:
-        self.share.delist(self)
+        self.share.files.discard(self)
         if self.lease_number:
             self.share.leases.remove(self.lease_number, self)

@@ -20,6 +20,9 @@ class Holder(Protocol):
 
     def void_lease(self) -> None: ...
 
+    async def await_leased_work(self) -> None:
+        """Wait for the requests that count on having the file to themselves."""
+
 
 class Leases:
     """A key on the wire is 8 random bytes, then the file system's number."""
@@ -81,6 +84,8 @@ class Leases:
             await self._notices.lease_broken(number)
         except Exception:
             log.exception("failed to give up a lease")
+        for holder in list(self._holders.get(number, ())):
+            await holder.await_leased_work()
         if cause := self._breaking.pop(key):
             tree, notice = cause
             if notice.needs_ack and number in self._holders:

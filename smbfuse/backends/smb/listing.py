@@ -3,11 +3,12 @@
 import contextlib
 import errno
 
+from smbfuse.backends.aim import Aim
 from smbfuse.backends.smb import mfsymlink
 from smbfuse.backends.smb.attributes import COSTLY
 from smbfuse.backends.smb.errors import errno_of
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
@@ -58,19 +59,21 @@ async def _first_page(
         share.directory_class = fscc.FULL_DIRECTORY
 
 
-async def list_folder(share: Share, tree: Tree, path: Path) -> list[Listed]:
+async def list_folder(
+    share: Share, tree: Tree, path: Path, pattern: bytes = _EVERYTHING
+) -> list[Listed]:
     entries, complete = await _first_page(
-        share, tree, path, _EVERYTHING, tree.transact_size(_FIRST_PAGE), _PROBE
+        share, tree, path, pattern, tree.transact_size(_FIRST_PAGE), _PROBE
     )
-    return entries if complete else await _list_large(share, tree, path)
+    return entries if complete else await _list_large(share, tree, path, pattern)
 
 
-async def _list_large(share: Share, tree: Tree, path: Path) -> list[Listed]:
+async def _list_large(share: Share, tree: Tree, path: Path, pattern: bytes) -> list[Listed]:
     info_class, limit = share.directory_class, tree.transact_size(_LATER_PAGE)
     opened, reply = await tree.call(
         (
             share.opening(tree, path, _LISTING, create.DIRECTORY_FILE),
-            messages.query_directory(CHAINED, info_class, _EVERYTHING, limit),
+            messages.query_directory(CHAINED, info_class, pattern, limit),
         )
     )
     handle = create.created_handle(opened.check().data)
@@ -86,7 +89,7 @@ async def _list_large(share: Share, tree: Tree, path: Path) -> list[Listed]:
             name_bytes += sum(len(name) for name, _ in page)
             if len(entries) > MAX_LISTING_ENTRIES or name_bytes > MAX_LISTING_NAME_BYTES:
                 raise FsError(errno.EOVERFLOW, "the folder has more entries than can be listed")
-            query = messages.query_directory(handle, info_class, _EVERYTHING, limit)
+            query = messages.query_directory(handle, info_class, pattern, limit)
             (reply,) = await tree.call((query,))
     finally:
         tree.post(messages.close(handle))
@@ -106,14 +109,14 @@ async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
 
 
 async def visit_as_listed(
-    share: Share, tree: Tree, path: Path, access: int, *requests: Request
+    share: Share, tree: Tree, path: Path, access: int, *requests: Request, aim: Aim | None = None
 ) -> list[Reply]:
     """`Share.visit`, for requests that can be repeated, on the file that a listing shows.
 
     Samba 4.22 lists what a symlink or a DFS link on its disk leads to, yet opens the link itself
     when it is asked not to follow one.
     """
-    replies = await share.visit(tree, path, access, *requests)
+    replies = await share.visit(tree, path, access, *requests, aim=aim)
     attributes = create.created_attributes(replies[0].data)
     if not path or attributes & (fscc.REPARSE_POINT | _NO_LINK) != fscc.REPARSE_POINT:
         return replies
@@ -125,7 +128,7 @@ async def visit_as_listed(
         return replies
     if listed.attributes & fscc.REPARSE_POINT and listed.reparse_tag != fsctl.TAG_DFS:
         return replies
-    return await share.visit(tree, path, access, *requests, options=0)
+    return await share.visit(tree, path, access, *requests, options=0, aim=aim)
 
 
 async def describe(share: Share, tree: Tree, path: Path) -> FileInfo:

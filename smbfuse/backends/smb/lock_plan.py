@@ -9,7 +9,10 @@ import errno
 from collections.abc import Generator, Iterable, Sequence
 from typing import NamedTuple
 
+from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import FsError, LockLost, Range
+
+CONFLICTS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
 
 
 class Step(NamedTuple):

@@ -1,31 +1,35 @@
 """The byte-range locks of one handle."""
 
 import contextlib
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Awaitable, Callable, Sequence
+from typing import Protocol, TypeVar
 
 import trio
 
+from smbfuse.backends.smb.appending import TURN
 from smbfuse.backends.smb.errors import Refused
-from smbfuse.backends.smb.lock_plan import Step, overlaps, plan, subtract
-from smbfuse.backends.smb.tasks import to_the_end
+from smbfuse.backends.smb.lock_plan import CONFLICTS, Step, overlaps, plan, subtract
+from smbfuse.backends.tasks import to_the_end
 from smbfuse.smb import messages
 from smbfuse.smb.connection import Connection
 from smbfuse.smb.exchange import Exchange
 from smbfuse.smb.header import Request
-from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError, Range
 
-if TYPE_CHECKING:
-    from smbfuse.backends.smb.handle import Handle
+T = TypeVar("T")
 
 _POLL_SECONDS = 0.05
 _MAX_COMPOUND = 16
-_CONFLICTS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
 
 
-def _request(handle: bytes, step: Step, wait: bool = False) -> Request:
+class Owner(Protocol):
+    async def use(
+        self, request: Callable[[Tree, bytes], Awaitable[T]], *, patient: bool = False
+    ) -> T: ...
+
+
+def lock_request(handle: bytes, step: Step, wait: bool = False) -> Request:
     start, end, exclusive = step.range
     flags = messages.LOCK_EXCLUSIVE if exclusive else messages.LOCK_SHARED
     if step.release:
@@ -38,11 +42,13 @@ def _request(handle: bytes, step: Step, wait: bool = False) -> Request:
 class Locks:
     """Every change runs to its end even if its caller is cancelled, so `held` stays true."""
 
-    def __init__(self, owner: "Handle") -> None:
+    def __init__(self, owner: Owner, nursery: trio.Nursery) -> None:
+        self._nursery = nursery
         self._owner = owner
         self.held: list[Range] = []
         self._wanted: Sequence[Range] = ()
         self._unanswered = 0
+        self._may_hold_append_turn = False
         self._turn: trio.StrictFIFOLock | None = None
         self._waits: dict[Exchange, Connection] = {}
 
@@ -57,7 +63,7 @@ class Locks:
         return self._turn
 
     async def set(self, wanted: Sequence[Range]) -> None:
-        await to_the_end(self._owner.share.nursery, lambda: self._settle(wanted))
+        await to_the_end(self._nursery, lambda: self._settle(wanted))
 
     async def _settle(self, wanted: Sequence[Range] | None) -> None:
         async with self._take_turn():
@@ -75,7 +81,7 @@ class Locks:
             batch = next(steps)
             while True:
                 statuses = await self._send(tree, handle, batch)
-                failures += [status for status in statuses if status and status not in _CONFLICTS]
+                failures += [status for status in statuses if status and status not in CONFLICTS]
                 batch = steps.send([not status for status in statuses])
         except StopIteration:
             pass
@@ -90,14 +96,23 @@ class Locks:
         statuses: list[int] = []
         self._unanswered += 1
         for start in range(0, len(steps), _MAX_COMPOUND):
-            requests = [_request(handle, step) for step in steps[start : start + _MAX_COMPOUND]]
+            requests = [lock_request(handle, step) for step in steps[start : start + _MAX_COMPOUND]]
             statuses += [reply.status for reply in await tree.call(requests)]
         self._unanswered -= 1
         return statuses
 
+    def note_turn(self, may_be_held: bool) -> None:
+        """The turn of an append or a truncation is no program's lock, and is not in `held`."""
+        self._may_hold_append_turn = may_be_held
+
+    async def end_turn(self, tree: Tree, handle: bytes) -> None:
+        if self._may_hold_append_turn:
+            await tree.call((lock_request(handle, Step(TURN, release=True)),))
+            self._may_hold_append_turn = False
+
     async def retake(self, tree: Tree, handle: bytes) -> bool:
         """Lock on a new handle what the old one held."""
-        self._unanswered = 0
+        self._unanswered, self._may_hold_append_turn = 0, False
         steps = [Step(each) for each in sorted(self.held, key=lambda each: not each.exclusive)]
         return not any(await self._send(tree, handle, steps))
 
@@ -108,7 +123,7 @@ class Locks:
         async def probe(tree: Tree, handle: bytes) -> None:
             for part in subtract([wanted], self.held):
                 status, _ = await self._send(tree, handle, [Step(part), Step(part, release=True)])
-                if status in _CONFLICTS:
+                if status in CONFLICTS:
                     conflicts.append(wanted)
                     return
                 if status:
@@ -118,7 +133,7 @@ class Locks:
             async with self._take_turn():
                 await self._owner.use(probe)
 
-        await to_the_end(self._owner.share.nursery, work)
+        await to_the_end(self._nursery, work)
         return conflicts[0] if conflicts else None
 
     async def wait(self, wanted: Range) -> None:
@@ -133,7 +148,7 @@ class Locks:
             if given_up:
                 return False
             channel = tree.session.pick()
-            exchange = Exchange((_request(handle, Step(wanted), wait=True),), tree.route)
+            exchange = Exchange((lock_request(handle, Step(wanted), wait=True),), tree.route)
             mine.append(exchange)
             self._waits[exchange] = channel
             self._unanswered += 1
@@ -154,7 +169,7 @@ class Locks:
                     await self._settle(None)
 
         try:
-            await to_the_end(self._owner.share.nursery, work)
+            await to_the_end(self._nursery, work)
         finally:
             given_up = True
             if mine and mine[-1] in self._waits:

@@ -1,8 +1,9 @@
 """Making, linking and removing names, each at most once."""
 
-import errno
+import contextlib
 
-from smbfuse.backends.smb.attributes import with_read_only
+from smbfuse.backends.aim import Aim, NoLongerThere
+from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.listing import link_target
 from smbfuse.backends.smb.once import Once
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
@@ -12,7 +13,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.backend import Expected, MaybeMade, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
@@ -55,52 +56,55 @@ async def make_file(share: Share, path: Path, content: bytes) -> FileInfo:
     return await share.call(request)
 
 
-async def make_link(share: Share, existing: Path, path: Path) -> FileInfo:
-    once = Once()
+async def make_link(
+    share: Share, existing: Path, path: Path, expected: Expected | None
+) -> FileInfo:
+    aim = Aim(expected)
 
     async def request(tree: Tree) -> FileInfo:
-        if once.begin(tree) and (info := await share.find(tree, path)):
-            if not info.file_id or info.file_id != (await share.info(tree, existing)).file_id:
-                raise FsError(errno.EEXIST)
+        aim.begin()
+        if aim.is_repeat and (info := await share.find(tree, path)):
+            if not (info.file_id and aim.has_arrived(to_attr(info))):
+                raise MaybeMade
             return info
         link = messages.set_info(CHAINED, fscc.LINK, fscc.new_name(share.wire_path(path), False))
-        _, linked, _ = await share.visit(tree, existing, _ATTRIBUTES, link)
+        _, linked, _ = await share.visit(tree, existing, _ATTRIBUTES, link, aim=aim)
         linked.check()
         return await share.info(tree, path)
 
     return await share.call(request)
 
 
-async def remove(share: Share, path: Path, *, folder: bool) -> None:
-    once = Once()
+async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
+    aim = Aim(expected)
 
     async def request(tree: Tree) -> None:
-        if once.begin(tree):
-            info = await share.find(tree, path)
-            if info is None or once.is_newer(info):
-                return
+        aim.begin()
         try:
             kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
-            await _delete(share, tree, path, kind | create.OPEN_REPARSE_POINT)
+            await _delete(share, tree, path, kind | create.OPEN_REPARSE_POINT, aim)
         except StatusError as error:
             if error.status == Status.NOT_A_DIRECTORY and folder:
                 # To Samba, a link that it lists as a folder is one only if it may follow it.
-                await _delete(share, tree, path, create.DIRECTORY_FILE)
+                await _delete(share, tree, path, create.DIRECTORY_FILE, aim)
                 return
             if error.status != Status.FILE_IS_A_DIRECTORY:
                 raise
             # To Windows, a link to a folder is a folder.
             if await link_target(share, tree, path, await share.info(tree, path)) is None:
                 raise
-            await _delete(share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT)
+            await _delete(share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT, aim)
 
-    await share.call(request)
+    with contextlib.suppress(NoLongerThere):
+        await share.call(request)
 
 
-async def _delete(share: Share, tree: Tree, path: Path, options: int) -> None:
+async def _delete(
+    share: Share, tree: Tree, path: Path, options: int, aim: Aim | None = None
+) -> None:
     """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
     try:
-        replies = await share.visit(tree, path, create.DELETE, _DELETE, options=options)
+        replies = await share.visit(tree, path, create.DELETE, _DELETE, options=options, aim=aim)
         replies[1].check()
     except StatusError as error:
         if error.status not in (Status.CANNOT_DELETE, Status.ACCESS_DENIED):
@@ -114,7 +118,9 @@ async def _delete(share: Share, tree: Tree, path: Path, options: int) -> None:
             for each in (with_read_only(attributes, False), with_read_only(attributes, True))
         )
         rights = create.DELETE | create.WRITE_ATTRIBUTES
-        replies = await share.visit(tree, path, rights, clear, _DELETE, restore, options=options)
+        replies = await share.visit(
+            tree, path, rights, clear, _DELETE, restore, options=options, aim=aim
+        )
         if replies[2].status and replies[3].status:
             await share.visit(tree, path, create.WRITE_ATTRIBUTES, restore)
         replies[2].check()

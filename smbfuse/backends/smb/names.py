@@ -7,6 +7,7 @@ or a backslash. Unpaired surrogates are local WTF-8.
 import errno
 import functools
 import re
+from collections.abc import Sequence
 from typing import Literal
 
 from smbfuse.vfs.backend import FsError
@@ -19,6 +20,7 @@ _POSIX = {code: 0xF000 + code for code in range(1, 0x20)} | {
 _CHARS = {ord(character): 0xF000 + ord(character) for character in "*:<>?|"}
 _POSIX_ENDINGS = {" ": "\uf028", ".": "\uf029"}
 _FORBIDDEN = re.compile(r'[\x00-\x1f"*:<>?\\|/]')
+_GAP = "\uffff"
 _SPLIT_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
 
 
@@ -59,6 +61,11 @@ class NameMap:
             text = text[:-1] + self._local_endings.get(text[-1], text[-1])
             text = text.translate(self._inward)
         return text.encode("utf-8", "surrogatepass")
+
+    def pattern(self, parts: Sequence[bytes]) -> str:
+        """For a search: `parts`, with anything between them."""
+        # Mapped as one name, since what ends a part need not end the name.
+        return self.to_remote(_GAP.encode().join(parts)).replace(_GAP, "*")
 
     def remote_path(self, path: tuple[bytes, ...]) -> str:
         return "\\".join(map(self._remote, path))

@@ -1,4 +1,4 @@
-"""Tells whether a request that must not be applied twice was applied before its reply was lost."""
+"""Tells whether we made a name before the reply was lost."""
 
 import errno
 
@@ -18,13 +18,11 @@ class Once:
     def __init__(self) -> None:
         self._runs = 0
         self._sent = 0
-        self._slack = 0
 
     def begin(self, tree: Tree) -> bool:
         """Call it at the start of each run. True if there was an earlier one."""
         if not self._runs:
             self._sent = tree.session.server_time()
-            self._slack = int(tree.session.clock_error * 1e7)
         self._runs += 1
         return self._runs > 1
 
@@ -40,7 +38,3 @@ class Once:
         if untouched and info.created > self._sent - _GRAIN:
             raise MaybeMade
         raise FsError(errno.EEXIST)
-
-    def is_newer(self, info: FileInfo) -> bool:
-        """The file was made after the first run, so it is not the one that was meant."""
-        return info.created > self._sent + self._slack

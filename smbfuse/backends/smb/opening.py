@@ -9,7 +9,7 @@ from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.dfs import DfsBackend
 from smbfuse.backends.smb.names import local_path
 from smbfuse.backends.smb.namespace import Namespace
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
 

@@ -2,21 +2,23 @@
 
 import contextlib
 import errno
-import os
+from typing import NamedTuple
 
-from smbfuse.backends.smb.attributes import with_read_only
+from smbfuse.backends.aim import Aim, surviving
+from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import is_empty
 from smbfuse.backends.smb.mutations import remove
-from smbfuse.backends.smb.once import Once
 from smbfuse.backends.smb.share import Share
-from smbfuse.backends.smb.tasks import gather, to_the_end
+from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
+from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.backend import Expected, FsError, Path, Replaced
+from smbfuse.vfs.reserved_names import displaced_name
 
 # Servers do not say what is in the way, and each says it differently.
 _OBSTRUCTED = (
@@ -25,108 +27,137 @@ _OBSTRUCTED = (
 )  # fmt: skip
 
 
-async def rename(share: Share, source: Path, target: Path, replace: bool) -> None:
-    """Goes on if its caller is cancelled: open files must learn their new paths."""
-
-    async def work() -> None:
-        async with share.moves.turn(source, target):
-            if handles := share.beneath(source):
-                await share.call(lambda _: gather(lambda handle: handle.settle(), handles))
-            await _rename(share, source, target, replace)
-            for handle in share.beneath(source):
-                share.delist(handle)
-                handle.path = target + handle.path[len(source) :]
-                share.enlist(handle)
-
-    await to_the_end(share.nursery, work)
+class Move(NamedTuple):
+    source: Path
+    target: Path
+    replace: bool = False
+    expected: Expected | None = None
+    replaced: Replaced | None = None
 
 
-async def _rename(share: Share, source: Path, target: Path, replace: bool) -> None:
+async def rename(share: Share, move: Move) -> None:
+    source, target, replaced = move.source, move.target, move.replaced
+    async with share.moves.turn(source, target):
+        survivors = share.files.at(target) if replaced and replaced.survivor else []
+        if handles := share.files.beneath(source) + survivors:
+            await share.call(lambda _: gather(lambda handle: handle.settle(), handles))
+        try:
+            if survivors:
+                # Servers replace no file that is open, by whichever name.
+                await share.call(
+                    lambda _: gather(lambda each: each.park(if_unlocked=True), survivors)
+                )
+            with surviving(replaced, target, share.files.move):
+                await _rename(share, move)
+            share.files.move(source, target)
+        finally:
+            if survivors:
+                share.nursery.start_soon(gather, lambda handle: handle.restore(), survivors)
+
+
+async def _rename(share: Share, move: Move) -> None:
     try:
-        await _move_with_open_files(share, source, target, replace)
+        await _move_with_open_files(share, move)
         return
     except Refused as error:
-        if not replace or error.status not in _OBSTRUCTED:
+        if not move.replace or error.status not in _OBSTRUCTED:
             raise
-        old = await share.call(lambda tree: share.find(tree, target))
+        old = await share.call(lambda tree: share.find(tree, move.target))
         if old is None or not old.attributes & (fscc.DIRECTORY | fscc.READONLY):
             raise
     if old.attributes & fscc.DIRECTORY:
-        await _replace_folder(share, source, target)
+        await _replace_folder(share, move)
     else:
-        await _replace_read_only(share, source, target, old)
+        await _replace_read_only(share, move, old)
 
 
-async def _move_with_open_files(share: Share, source: Path, target: Path, replace: bool) -> None:
+async def _move_with_open_files(share: Share, move: Move) -> None:
     try:
-        await _move(share, source, target, replace)
+        await _move(share, move)
         return
     except Refused as error:
-        inside = [handle for handle in share.beneath(source) if handle.path != source]
+        inside = [each for each in share.files.beneath(move.source) if each.path != move.source]
         if not inside or error.status not in (Status.ACCESS_DENIED, Status.SHARING_VIOLATION):
             raise
     try:
         await share.call(lambda _: gather(lambda handle: handle.park(), inside))
-        await _move(share, source, target, replace)
+        await _move(share, move)
     finally:
         # These wait for the end of the move. Locks should be away no longer than they must.
         share.nursery.start_soon(gather, lambda handle: handle.restore(), inside)
 
 
-async def _move(share: Share, source: Path, target: Path, replace: bool) -> None:
-    once = Once()
-    content = fscc.new_name(share.wire_path(target), replace)
-    respelled = [name.lower() for name in source] == [name.lower() for name in target]
+async def _move(share: Share, move: Move) -> None:
+    aim = Aim(move.expected)
+    content = fscc.new_name(share.wire_path(move.target), move.replace)
+    renaming = messages.set_info(CHAINED, fscc.RENAME, content)
 
     async def request(tree: Tree) -> None:
-        if once.begin(tree) and not respelled:
-            info = await share.find(tree, source)
-            if (info is None or once.is_newer(info)) and await share.find(tree, target):
-                return
-        request = messages.set_info(CHAINED, fscc.RENAME, content)
-        _, renamed, _ = await share.visit(tree, source, create.DELETE, request)
+        aim.begin()
+        if aim.is_rerun:
+            there = await share.find(tree, move.target)
+            if aim.is_repeat and aim.has_arrived(there and to_attr(there)):
+                is_respelled = _folded(move.source) == _folded(move.target)
+                if not is_respelled:
+                    return
+            elif move.replace:
+                aim.check_target(there and to_attr(there), move.replaced)
+        if move.replace:
+            # Samba replaces a file that another client has cached, and breaks no lease for it.
+            with contextlib.suppress(StatusError):
+                await share.visit(tree, move.target, create.DELETE)
+        _, renamed, _ = await share.visit(tree, move.source, create.DELETE, renaming, aim=aim)
         renamed.check()
 
     await share.call(request)
 
 
-async def _replace_read_only(share: Share, source: Path, target: Path, old: FileInfo) -> None:
+def _folded(path: Path) -> list[bytes]:
+    return [name.lower() for name in path]
+
+
+async def _replace_read_only(share: Share, move: Move, old: FileInfo) -> None:
     async def mark(read_only: bool) -> None:
         attributes = with_read_only(old.attributes, read_only)
-        await share.call(lambda tree: share.set_attributes(tree, target, attributes))
+        await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))
 
     if old.links > 1:
         # The attribute belongs to the file, and its other names must keep it.
-        await _replace_in_steps(share, source, target, folder=False)
+        await _replace_in_steps(share, move, folder=False)
         return
     await mark(False)
     try:
-        await _move(share, source, target, True)
-    except FsError:
+        await _move(share, move)
+    except Refused:
         with contextlib.suppress(FsError):
             await mark(True)
         raise
 
 
-async def _replace_folder(share: Share, source: Path, target: Path) -> None:
-    if not (await share.call(lambda tree: share.info(tree, source))).attributes & fscc.DIRECTORY:
+async def _replace_folder(share: Share, move: Move) -> None:
+    source = await share.call(lambda tree: share.info(tree, move.source))
+    if not source.attributes & fscc.DIRECTORY:
         raise FsError(errno.EISDIR)
-    if not await share.call(lambda tree: is_empty(share, tree, target)):
+    if not await share.call(lambda tree: is_empty(share, tree, move.target)):
         raise FsError(errno.ENOTEMPTY)
-    await _replace_in_steps(share, source, target, folder=True)
+    await _replace_in_steps(share, move, folder=True)
 
 
-async def _replace_in_steps(share: Share, source: Path, target: Path, *, folder: bool) -> None:
-    """The old target steps aside, and comes back if anything fails."""
-    aside = (*target[:-1], b".smbfuse-old-" + os.urandom(6).hex().encode())
-    await _move(share, target, aside, False)
+async def _replace_in_steps(share: Share, move: Move, *, folder: bool) -> None:
+    """The old target is displaced, and comes back if anything fails."""
+    source, target = move.source, move.target
+    aside = (*target[:-1], displaced_name(target[-1]))
+    await _move(share, Move(target, aside))
     moved = False
     try:
-        await _move_with_open_files(share, source, target, False)
+        await _move_with_open_files(share, move._replace(replace=False))
         moved = True
-        await remove(share, aside, folder=folder)
-    except FsError:
+        await remove(share, aside, None, folder=folder)
+    except FsError as error:
+        if moved and error.code == errno.EIO:
+            # Either the old one is gone, or it stays in view. The rename itself is done.
+            return
         if moved:
-            await _move(share, target, source, False)
-        await _move(share, aside, target, False)
+            await _move(share, Move(target, source))
+        await _move(share, Move(aside, target))
         raise

@@ -12,6 +12,8 @@ from smbfuse.smb.status import Status
 T = TypeVar("T")
 
 _BUSY_SECONDS, _BUSY_PAUSE = 20.0, 0.2
+# NTFS counts the reuses of a record in the upper 16 bits of its id.
+_REUSED_IDS = 1 << 48
 
 
 async def when_free(open_again: Callable[[], Awaitable[T]]) -> T:
@@ -26,10 +28,25 @@ async def when_free(open_again: Callable[[], Awaitable[T]]) -> T:
         await trio.sleep(_BUSY_PAUSE)
 
 
-def has_made_up_birth(info: FileInfo) -> bool:
-    """Samba takes the oldest other time for a missing creation time, so even a read can move it."""
-    return info.created == min(info.accessed, info.written, info.changed)
+class Births:
+    """Has the server store the creation time of a file that is opened for writing.
 
+    One that Samba makes up from the other times would fit a copy too, and so could not show after
+    a reconnect that a file with the same id is the same file.
+    """
 
-def looks_alike(now: FileInfo, before: FileInfo) -> bool:
-    return now.created == before.created or (now.written, now.size) == (before.written, before.size)
+    def __init__(self) -> None:
+        self._can_be_stored = True
+
+    def to_store(self, name: bytes, info: FileInfo) -> int | None:
+        """One that no other time equals, or None if there is no need or no way."""
+        is_made_up = (
+            info.created == min(info.accessed, info.written) and info.changed == info.written
+        )
+        # With it Samba would store that a dot name is hidden.
+        is_wanted = is_made_up and info.file_id < _REUSED_IDS and not name.startswith(b".")
+        return info.created - 1 if is_wanted and self._can_be_stored and info.created > 1 else None
+
+    def note_outcome(self, wanted: int, info: FileInfo) -> None:
+        """After the server has accepted it."""
+        self._can_be_stored = info.created == wanted

@@ -3,18 +3,22 @@
 import contextlib
 import errno
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.link import Link
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.attributes import to_attr
 from smbfuse.backends.smb.connect import History, connect
-from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.leases import Leases
 from smbfuse.backends.smb.moves import Moves
 from smbfuse.backends.smb.names import NameMap
-from smbfuse.backends.smb.tasks import gather, plain_nursery
+from smbfuse.backends.smb.open_files import OpenFiles, OpenHandle
+from smbfuse.backends.smb.reopening import Births
+from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SecurityError, StatusError
 from smbfuse.smb.fscc import FileInfo
@@ -24,9 +28,6 @@ from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
 
-if TYPE_CHECKING:
-    from smbfuse.backends.smb.handle import Handle
-
 T = TypeVar("T")
 
 CLOSE = messages.close(CHAINED)
@@ -35,6 +36,7 @@ INFO_LIMIT = 4096
 QUERY_ALL = messages.query_info(CHAINED, fscc.ALL, INFO_LIMIT)
 _ATTRIBUTES_ONLY = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
 _MAX_PATH_BYTES = 65534
+_ELSEWHERE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
 def info_from(reply: Reply) -> FileInfo:
@@ -62,11 +64,12 @@ class Share:
         self.link: Link[Tree] = Link(
             settings.host, settings.link, self._connect, (ConnectionLost,), self._reconnected
         )
-        self.handles: dict[Path, set[Handle]] = {}
+        self.files: OpenFiles[OpenHandle] = OpenFiles()
         # Closed while the server was away; it may still keep them for us.
-        self.orphans: list[Handle] = []
+        self._orphans: list[OpenHandle] = []
         self.moves = Moves()
         self.tells_names = True
+        self.births = Births()
         self.directory_class = fscc.ID_FULL_DIRECTORY
         self._notices = notices
         self._history = History.begin(settings)
@@ -88,8 +91,13 @@ class Share:
         self.leases.start_over()
         self._notices.reconnected()
         # The server keeps durable handles only for a while, so they cannot wait for their use.
-        orphans, self.orphans = self.orphans, []
-        self.nursery.start_soon(gather, lambda each: each.restore(), orphans + self.beneath(()))
+        orphans, self._orphans = self._orphans, []
+        self.nursery.start_soon(
+            gather, lambda each: each.restore(), orphans + self.files.beneath(())
+        )
+
+    def adopt_orphan(self, handle: OpenHandle) -> None:
+        self._orphans.append(handle)
 
     async def call(self, request: Callable[[Tree], Awaitable[T]], *, patient: bool = False) -> T:
         """Run `request`, again after each reconnect, and turn its failure into an errno."""
@@ -134,18 +142,50 @@ class Share:
         access: int,
         *requests: Request,
         options: int = create.OPEN_REPARSE_POINT,
+        aim: Aim | None = None,
     ) -> list[Reply]:
-        """Open, do `requests` and close, in one round trip. Only the open is checked."""
+        """Open, do `requests` and close. Only the open is checked. It takes one round trip, unless
+        `aim` has to see the open file first."""
+        if aim is None or not aim.must_look:
+            if aim is not None:
+                aim.sending()
+            return await self._open(tree, path, access, options, *requests, CLOSE)
+        try:
+            opened, queried = await self._open(
+                tree, path, access | create.READ_ATTRIBUTES, options, QUERY_ALL
+            )
+        except StatusError as error:
+            if aim.is_repeat and errno_of(error.status) in _ELSEWHERE:
+                raise NoLongerThere from None
+            raise
+        handle, is_closed = create.created_handle(opened.data), False
+        try:
+            info = opened_info(opened, queried)
+            # Samba lists a link on its disk with the id of what it leads to.
+            if not info.attributes & fscc.REPARSE_POINT or aim.is_repeat:
+                aim.check(to_attr(info))
+            aim.sending()
+            replies = await tree.call(
+                [messages.aimed_at(handle, each) for each in (*requests, CLOSE)]
+            )
+            is_closed = not replies[-1].status
+        finally:
+            if not is_closed:
+                tree.post(messages.close(handle))
+        return [opened, *replies]
+
+    async def _open(
+        self, tree: Tree, path: Path, access: int, options: int, *requests: Request
+    ) -> list[Reply]:
         contexts = []
-        if access & ~_ATTRIBUTES_ONLY and path in self.handles:
+        if access & ~_ATTRIBUTES_ONLY:
             # Under the key of our own lease, the open does not break it.
-            keys = [each.wire_key for each in self.handles[path] if each.wire_key]
+            keys = [each.wire_key for each in self.files.at(path) if each.wire_key]
             contexts = [create.lease(tree.session.terms.dialect, key) for key in keys[:1]]
+        is_repeatable = not access & create.MODIFYING and requests[-1] is CLOSE
         while True:
             opening = self.opening(tree, path, access, options, contexts=contexts)
-            replies = await tree.call(
-                (opening, *requests, CLOSE), repeatable=not access & create.MODIFYING
-            )
+            replies = await tree.call((opening, *requests), repeatable=is_repeatable)
             # The name may belong to another file by now.
             if not contexts or replies[0].status != Status.INVALID_PARAMETER:
                 replies[0].check()
@@ -167,24 +207,6 @@ class Share:
     async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
         change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
         (await self.visit(tree, path, _ATTRIBUTES_ONLY, change))[1].check()
-
-    def enlist(self, handle: "Handle") -> None:
-        self.handles.setdefault(handle.path, set()).add(handle)
-
-    def delist(self, handle: "Handle") -> None:
-        self.handles[handle.path].remove(handle)
-        if not self.handles[handle.path]:
-            del self.handles[handle.path]
-
-    def note_truncation(self, path: Path, size: int) -> None:
-        for handle in self.handles.get(path, ()):
-            handle.written_end = min(handle.written_end, size)
-            handle.unsynced_end = min(handle.unsynced_end, size)
-
-    def beneath(self, top: Path) -> list["Handle"]:
-        """The handles of `top` itself too."""
-        depth = len(top)
-        return [each for path, all_ in self.handles.items() if path[:depth] == top for each in all_]
 
     def status(self) -> LinkStatus:
         session, link, login = self.tree.session, self.link, self.settings.login

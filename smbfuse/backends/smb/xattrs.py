@@ -3,13 +3,14 @@
 import errno
 import re
 
+from smbfuse.backends.aim import Aim
 from smbfuse.backends.smb.listing import visit_as_listed
 from smbfuse.backends.smb.share import Share
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.backend import Expected, FsError, Path
 
 _PREFIX = b"user."
 # MS-FSCC 2.4.15.
@@ -55,25 +56,31 @@ async def get(share: Share, path: Path, name: bytes) -> bytes:
     return value_of(name, await _all(share, path))
 
 
-async def put(share: Share, path: Path, name: bytes, value: bytes) -> None:
+async def put(
+    share: Share, path: Path, name: bytes, value: bytes, expected: Expected | None
+) -> None:
     if not value:
         raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
     if len(value) > _MAX_SIZE:
         raise FsError(errno.E2BIG)
-    await _store(share, path, name, value)
+    await _store(share, path, name, value, expected)
 
 
-async def remove(share: Share, path: Path, name: bytes) -> None:
+async def remove(share: Share, path: Path, name: bytes, expected: Expected | None) -> None:
     await get(share, path, name)
-    await _store(share, path, name, b"")
+    await _store(share, path, name, b"", expected)
 
 
-async def _store(share: Share, path: Path, name: bytes, value: bytes) -> None:
+async def _store(
+    share: Share, path: Path, name: bytes, value: bytes, expected: Expected | None
+) -> None:
+    aim = Aim(expected, is_harmless_twice=True)
     change = messages.set_info(CHAINED, fscc.FULL_EA, fscc.ea(remote_name(name), value))
 
     async def request(tree: Tree) -> None:
+        aim.begin()
         if change.size > tree.session.terms.max_transact:
             raise FsError(errno.E2BIG)
-        (await visit_as_listed(share, tree, path, create.WRITE_EA, change))[1].check()
+        (await visit_as_listed(share, tree, path, create.WRITE_EA, change, aim=aim))[1].check()
 
     await share.call(request)

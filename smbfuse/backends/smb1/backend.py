@@ -5,6 +5,7 @@ import errno
 import stat
 from collections.abc import AsyncIterator, Sequence
 
+from smbfuse.backends.aim import Aim
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb import mfsymlink, xattrs
 from smbfuse.backends.smb.attributes import COSTLY, to_attr, to_space
@@ -12,10 +13,12 @@ from smbfuse.backends.smb.backend import CAPABILITIES
 from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.listing import MAX_LISTING_NAME_BYTES
 from smbfuse.backends.smb.names import BadName
-from smbfuse.backends.smb.tasks import gather, plain_nursery
+from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
+from smbfuse.backends.smb.rename import Move
 from smbfuse.backends.smb1 import mutations
 from smbfuse.backends.smb1.file import Smb1File, apply_changes
 from smbfuse.backends.smb1.share import Share
+from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
@@ -30,6 +33,7 @@ from smbfuse.vfs.backend import (
     Backend,
     Changes,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     MountError,
@@ -37,7 +41,9 @@ from smbfuse.vfs.backend import (
     Opened,
     Owner,
     Path,
+    Replaced,
     Space,
+    Spellings,
 )
 
 
@@ -49,6 +55,9 @@ class Smb1Backend(Backend):
 
     def status(self) -> LinkStatus:
         return self._share.status()
+
+    async def await_connection(self, path: Path) -> None:
+        await self._share.link.await_session()
 
     def _may_be_link(self, found: FileInfo) -> bool:
         is_plain = not found.attributes & (fscc.DIRECTORY | COSTLY)
@@ -85,6 +94,15 @@ class Smb1Backend(Backend):
         )
 
     async def list(self, path: Path) -> Sequence[Entry]:
+        return await self._list(path, "*")
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        try:
+            return await self._list(folder, self._share.names.pattern(spellings.parts))
+        except BadName:
+            return ()
+
+    async def _list(self, path: Path, pattern: str) -> Sequence[Entry]:
         share = self._share
 
         async def request(tree: Tree) -> dict[bytes, FileInfo]:
@@ -98,7 +116,7 @@ class Smb1Backend(Backend):
                     raise FsError(errno.EOVERFLOW, "the folder has more entries than can be listed")
                 listed[share.names.to_local(name)] = found
 
-            await tree.search(share.wire(path), take)
+            await tree.search(share.wire(path), take, pattern)
             return listed
 
         listed = await share.call(request)
@@ -119,32 +137,36 @@ class Smb1Backend(Backend):
         with name_errors(path, new=True):
             return to_attr(await mutations.make_folder(self._share, path))
 
-    async def unlink(self, path: Path) -> None:
-        await mutations.remove(self._share, path, folder=False)
+    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        await mutations.remove(self._share, path, expected, folder=False)
 
-    async def rmdir(self, path: Path) -> None:
-        await mutations.remove(self._share, path, folder=True)
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        await mutations.remove(self._share, path, expected, folder=True)
 
-    async def rename(self, source: Path, target: Path, *, replace: bool) -> None:
+    async def rename(
+        self,
+        source: Path,
+        target: Path,
+        *,
+        replace: bool,
+        expected: Expected | None = None,
+        replaced: Replaced | None = None,
+    ) -> None:
         with name_errors(target, new=True):
-            await mutations.rename(self._share, source, target, replace)
+            await mutations.rename(self._share, Move(source, target, replace, expected, replaced))
 
-    async def change(self, path: Path, changes: Changes) -> Attr:
-        share, rights = self._share, create.READ_ATTRIBUTES
-        if (changes.mode, changes.atime, changes.mtime) != (None, None, None):
-            rights |= create.WRITE_ATTRIBUTES
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
-            rights |= create.WRITE_DATA
-        for file in share.open_at(path):
-            if changes.size is not None:
-                file.unsynced_end = min(file.unsynced_end, changes.size)
-            if changes.mtime is not None and file.has_written:
-                # Closing a handle that has written would move the time again.
-                with contextlib.suppress(FsError):
-                    await file.change(Changes(mtime=changes.mtime))
+            opened = await self.open(path, Access(read=False, write=True))
+            return await change_through(opened, changes, expected)
+        share, rights = self._share, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+        aim = Aim(expected, is_harmless_twice=True)
+        if changes.mtime is not None:
+            await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
         async def request(tree: Tree) -> FileInfo:
-            async with tree.opened(share.wire(path), rights) as (fid, _):
+            aim.begin()
+            async with mutations.opened_for(share, tree, path, aim, rights) as (fid, _):
                 return await apply_changes(tree, fid, changes)
 
         return await self._attr(path, await share.call(request))
@@ -172,10 +194,10 @@ class Smb1Backend(Backend):
             undo.pop_all()
         return await self.stat(path)
 
-    async def link(self, existing: Path, path: Path) -> Attr:
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         try:
             with name_errors(path, new=True):
-                found = await mutations.make_link(self._share, existing, path)
+                found = await mutations.make_link(self._share, existing, path, expected)
         except Refused as error:
             if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
                 raise FsError(errno.EPERM, error.detail) from None
@@ -194,10 +216,14 @@ class Smb1Backend(Backend):
 
         return await self._share.call(request)
 
-    async def _store_xattr(self, path: Path, name: bytes, value: bytes) -> None:
-        bare = xattrs.remote_name(name)
+    async def _store_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None
+    ) -> None:
+        bare, aim = xattrs.remote_name(name), Aim(expected, is_harmless_twice=True)
 
         async def request(tree: Tree) -> None:
+            aim.begin()
+            await mutations.look(self._share, tree, path, aim)
             try:
                 if len(value) > tree.terms.max_buffer:
                     raise Oversized
@@ -214,14 +240,16 @@ class Smb1Backend(Backend):
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         return xattrs.value_of(name, await self._xattrs(path))
 
-    async def set_xattr(self, path: Path, name: bytes, value: bytes) -> None:
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
         if not value:
             raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
-        await self._store_xattr(path, name, value)
+        await self._store_xattr(path, name, value, expected)
 
-    async def remove_xattr(self, path: Path, name: bytes) -> None:
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
         await self.get_xattr(path, name)
-        await self._store_xattr(path, name, b"")
+        await self._store_xattr(path, name, b"", expected)
 
 
 @contextlib.asynccontextmanager

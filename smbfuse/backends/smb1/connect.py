@@ -9,7 +9,7 @@ from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
-from smbfuse.backends.smb.tasks import plain_nursery
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.smb.errors import GuestRefused, NoCommonDialect, ProtocolError, SmbError, StatusError
 from smbfuse.smb.smb1.connection import Connection

@@ -3,18 +3,21 @@
 import contextlib
 import errno
 import logging
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.evidence import Evidence, Probes
+from smbfuse.backends.smb.appending import Append, turn
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
-from smbfuse.backends.smb.reopening import has_made_up_birth, looks_alike, when_free
-from smbfuse.backends.smb.tasks import plain_nursery, to_the_end
+from smbfuse.backends.smb.reopening import when_free
+from smbfuse.backends.smb1.file_end import FileEnd
 from smbfuse.backends.smb1.locks import Locks
 from smbfuse.backends.smb1.mutations import Runs
 from smbfuse.backends.smb1.share import Share
+from smbfuse.backends.tasks import plain_nursery, to_the_end
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ConnectionLost, StatusError
 from smbfuse.smb.fscc import FileInfo
@@ -22,7 +25,19 @@ from smbfuse.smb.smb1 import info, messages
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time, unix_time
-from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError, Opened, Path, Range
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Buffer,
+    Changes,
+    File,
+    FsError,
+    Opened,
+    Path,
+    Range,
+    same_file,
+    same_id,
+)
 
 log = logging.getLogger(__name__)
 
@@ -50,6 +65,7 @@ async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
 
 class Smb1File(File):
     _info: FileInfo
+    _evidence: Evidence
 
     def __init__(self, share: Share, path: Path, access: Access) -> None:
         self.path = path
@@ -68,6 +84,7 @@ class Smb1File(File):
         self._fault: FsError | None = None
         self._locks = Locks()
         self._locking = trio.StrictFIFOLock()
+        self._taking_turns = trio.Lock()
         # Once a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
         self._time_owed = False
@@ -90,8 +107,9 @@ class Smb1File(File):
                 async with plain_nursery() as nursery:
                     if access.head and access.read and not access.truncate and self._info.size:
                         nursery.start_soon(read_head, tree, self._fid)
-                    changes = Changes(size=0 if access.truncate and self._info.size else None)
-                    self._info = await apply_changes(tree, self._fid, changes)
+                    self._info = await tree.describe(self._fid)
+                if self._rights & create.WRITE_DATA:
+                    await self._store_birth(tree, self._fid)
             finally:
                 self._leave()
 
@@ -105,12 +123,26 @@ class Smb1File(File):
         share.files.add(self)
         try:
             await share.call(first_open)
+            self._evidence = Evidence(to_attr(self._info), bool(self._rights & create.WRITE_DATA))
+            is_meant = access.expected is None or same_file(access.expected, self._evidence.seen)
+            if access.truncate and is_meant and self._info.size:
+                await self.change(Changes(size=0))
         except BaseException:
             self._let_go()
             raise
-        if access.truncate:
-            self._note_truncation(0)
-        return Opened(self, to_attr(self._info), head if self._info.size else b"")
+        self._evidence.read(0, head or b"")
+        return Opened(self, self._evidence.seen, head if self._info.size else b"")
+
+    async def _store_birth(self, tree: Tree, fid: int) -> None:
+        births = self._share.births
+        if born := births.to_store(self.path[-1], self._info):
+            with contextlib.suppress(StatusError):
+                await tree.transact(info.change(fid, info.SET_BASIC, fscc.basic(created=born)))
+                self._info = await tree.describe(fid)
+                births.note_outcome(born, self._info)
+
+    async def await_connection(self) -> None:
+        await self._share.link.await_session()
 
     def _leave(self) -> None:
         self._users -= 1
@@ -141,15 +173,18 @@ class Smb1File(File):
             return
         fid = await when_free(lambda: self._open_again(tree))
         try:
-            now = await tree.describe(fid)
-            if not self._is_same(now, tree):
-                self._fault = FsError(errno.ESTALE, "it was replaced on the server")
+            asked, now = self._evidence.asking(), await tree.describe(fid)
+            if not await self._is_same(now, tree):
+                self._fault = FsError(
+                    errno.ESTALE, "it was, or may have been, replaced on the server"
+                )
             elif self._tree is not tree and now.size < self.unsynced_end:
                 self._fault = FsError(errno.EIO, "the server has lost data that was written to it")
             elif not await self._locks.retake(tree, fid):
                 self._fault = FsError(errno.EIO, "another client took its locks during a rename")
             elif not self._fault:
                 self._tree, self._fid, self._info = tree, fid, now
+                self._evidence.saw(to_attr(now), asked)
         finally:
             if self._tree is not tree or self._fid != fid:
                 tree.start(messages.close(fid))
@@ -165,7 +200,9 @@ class Smb1File(File):
                 self._fault = FsError(errno.ESTALE, "it is gone from the server")
                 raise FsError(errno.ESTALE, self._fault.detail) from None
             found = await share.find(tree, path) if error.status == Status.ACCESS_DENIED else None
-            if not (found and found.attributes & fscc.READONLY and self._is_same(found, tree)):
+            if not (
+                found and found.attributes & fscc.READONLY and await self._is_same(found, tree)
+            ):
                 raise
         await share.set_attributes(tree, path, with_read_only(found.attributes, False))
         try:
@@ -173,13 +210,26 @@ class Smb1File(File):
         finally:
             await share.set_attributes(tree, path, with_read_only(found.attributes, True))
 
-    def _is_same(self, now: FileInfo, tree: Tree) -> bool:
-        """An id alone does not tell, since ids get reused."""
-        if now.file_id != self._info.file_id:
-            return False
-        if looks_alike(now, self._info) or (self._tree is tree and now.file_id):
-            return True
-        return has_made_up_birth(now) and self.has_written and now.size >= self.unsynced_end
+    async def _is_same(self, found: FileInfo, tree: Tree) -> bool:
+        async def folder() -> Attr | None:
+            with contextlib.suppress(StatusError):
+                return to_attr(await tree.describe(self._share.wire(self.path[:-1])))
+            return None
+
+        now = to_attr(found)
+        if self._tree is tree and now.file_id:
+            return same_id(self._evidence.seen, now)
+        probes = Probes(folder, lambda *span: self._peek(tree, *span))
+        return await self._evidence.shows_same(self.path, now, probes)
+
+    async def _peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
+        """Read by name, since this handle may have no right to."""
+        rights = create.READ_DATA | create.READ_ATTRIBUTES
+        with contextlib.suppress(StatusError):
+            async with tree.opened(self._share.wire(self.path), rights) as (fid, _):
+                if (await tree.describe(fid)).file_id == self._info.file_id:
+                    return await tree.read(fid, offset, size)
+        return None
 
     async def park(self) -> None:
         """Close on the server, with `Share.paths_settled` held. The next use opens it again."""
@@ -197,45 +247,80 @@ class Smb1File(File):
     def holds_locks(self) -> bool:
         return bool(self._locks.held)
 
-    async def restore_locks(self) -> None:
-        if self.holds_locks:
-            with contextlib.suppress(FsError):
-                await self.stat()
+    async def restore(self) -> None:
+        with contextlib.suppress(FsError):
+            await self.stat()
 
-    def _note_truncation(self, size: int) -> None:
-        for file in self._share.open_at(self.path):
-            file.unsynced_end = min(file.unsynced_end, size)
+    def truncated(self, size: int) -> None:
+        self.unsynced_end = min(self.unsynced_end, size)
 
     async def read(self, offset: int, size: int) -> Buffer:
         known_end = max(self._info.size, self.unsynced_end)
-        return await self._use(lambda tree, fid: tree.read(fid, offset, size, known_end))
+        data = await self._use(lambda tree, fid: tree.read(fid, offset, size, known_end))
+        self._evidence.read(offset, data)
+        return data
 
     async def write(self, offset: int, data: Buffer) -> int:
-        self.has_written = True
-        await self._use(lambda tree, fid: tree.write(fid, offset, data))
+        with self._evidence.writing(offset, data):
+            await self._use(lambda tree, fid: tree.write(fid, offset, data))
         if data:
-            self.unsynced_end = max(self.unsynced_end, offset + len(data))
-            self._time_owed = self._time_frozen
+            self._wrote(offset + len(data))
         return len(data)
+
+    def _wrote(self, end: int) -> None:
+        self.has_written = True
+        self.unsynced_end = max(self.unsynced_end, end)
+        self._time_owed = self._time_frozen
+
+    @contextlib.asynccontextmanager
+    async def _alone(self, end: FileEnd) -> AsyncIterator[FileInfo]:
+        """Keep other mounts' appends and truncations out."""
+        if self._share.settings.locks:
+            async with self._taking_turns, turn(end) as found:
+                yield found
+        else:
+            yield await end.describe()
+
+    async def append(self, data: Buffer) -> int | None:
+        append = Append(data)
+
+        async def request(tree: Tree, fid: int) -> None:
+            end = FileEnd(tree, fid, self._peek)
+            async with self._alone(end) as found:
+                await append.run(end, found)
+
+        with self._evidence.writing(None, data):
+            new_end = await append.carry_out(self._use, request)
+        self._wrote(new_end)
+        return new_end
 
     async def stat(self) -> Attr:
         return await self.change(Changes())
 
     async def change(self, changes: Changes) -> Attr:
         if changes.size is not None:
-            self._note_truncation(changes.size)
+            self._share.files.note_truncation(self.path, changes.size)
             self._time_owed = self._time_frozen
         if changes.mtime is None and self._time_owed:
             changes = changes._replace(mtime=unix_time(self._share.server_time()))
-        self._info = await self._use(lambda tree, fid: apply_changes(tree, fid, changes))
+
+        async def request(tree: Tree, fid: int) -> FileInfo:
+            if changes.size is None:
+                return await apply_changes(tree, fid, changes)
+            async with self._alone(FileEnd(tree, fid, self._peek)):
+                return await apply_changes(tree, fid, changes)
+
+        asked = self._evidence.asking()
+        self._info = await self._use(request)
+        self._evidence.saw(to_attr(self._info), asked)
         if changes.mtime is not None:
             self._time_frozen, self._time_owed = True, False
-        return to_attr(self._info)
+        return self._evidence.seen
 
     async def sync(self) -> None:
         if not self._rights & create.WRITE_DATA:
             # A flush needs the right to write, yet fsync covers what other descriptors wrote.
-            for other in self._share.open_at(self.path):
+            for other in self._share.files.at(self.path):
                 if other.unsynced_end:
                     await other.sync()
             return

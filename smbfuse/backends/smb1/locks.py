@@ -2,15 +2,12 @@
 
 from collections.abc import Sequence
 
-from smbfuse.backends.smb.lock_plan import Step, plan, subtract
+from smbfuse.backends.smb.lock_plan import CONFLICTS, Step, plan, subtract
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.smb1 import messages
 from smbfuse.smb.smb1.header import Request
 from smbfuse.smb.smb1.tree import Tree
-from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import FsError, Range
-
-_CONFLICTS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
 
 
 def _request(fid: int, step: Step) -> Request:
@@ -20,7 +17,7 @@ def _request(fid: int, step: Step) -> Request:
     return messages.lock(fid, start, end - start, exclusive)
 
 
-async def _take(tree: Tree, fid: int, step: Step) -> int:
+async def take(tree: Tree, fid: int, step: Step) -> int:
     """One at a time: a server may put a refused lock off, and grant it after later steps."""
     return (await tree.connection.finish(tree.start(_request(fid, step))))[0].status
 
@@ -38,27 +35,27 @@ class Locks:
         try:
             batch = next(steps)
             while True:
-                outcomes = [await _take(tree, fid, step) for step in batch]
+                outcomes = [await take(tree, fid, step) for step in batch]
                 statuses += outcomes
                 batch = steps.send([not status for status in outcomes])
         except StopIteration:
             self._wanted = wanted
         except FsError:
             for status in statuses:
-                if status and status not in _CONFLICTS:
+                if status and status not in CONFLICTS:
                     raise StatusError(status) from None
             raise
 
     async def retake(self, tree: Tree, fid: int) -> bool:
         """Lock on a new handle what the old one held."""
         ordered = sorted(self.held, key=lambda each: not each.exclusive)
-        return not any([await _take(tree, fid, Step(each)) for each in ordered])
+        return not any([await take(tree, fid, Step(each)) for each in ordered])
 
     async def conflicts(self, tree: Tree, fid: int, wanted: Range) -> bool:
         """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
         for part in subtract([wanted], self.held):
-            if (status := await _take(tree, fid, Step(part))) in _CONFLICTS:
+            if (status := await take(tree, fid, Step(part))) in CONFLICTS:
                 return True
-            if status := status or await _take(tree, fid, Step(part, release=True)):
+            if status := status or await take(tree, fid, Step(part, release=True)):
                 raise StatusError(status)
         return False

@@ -2,19 +2,25 @@
 
 import contextlib
 import errno
-import os
+import logging
+from collections.abc import AsyncIterator
 
-from smbfuse.backends.smb.attributes import with_read_only
-from smbfuse.backends.smb.errors import Refused
-from smbfuse.backends.smb.tasks import gather, to_the_end
+from smbfuse.backends.aim import Aim, NoLongerThere, surviving
+from smbfuse.backends.smb.attributes import to_attr, with_read_only
+from smbfuse.backends.smb.errors import Refused, errno_of
+from smbfuse.backends.smb.rename import Move
 from smbfuse.backends.smb1.share import Share
+from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info, messages
 from smbfuse.smb.smb1.tree import UNSUPPORTED, Tree
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import FsError, MaybeMade, Path
+from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Path, Replaced
+from smbfuse.vfs.reserved_names import displaced_name
+
+log = logging.getLogger(__name__)
 
 # In NT time: the coarsest that servers store a creation time, or tell their clock.
 _GRAIN = 20_000_000
@@ -35,10 +41,6 @@ class Runs:
             return False
         return True
 
-    def is_gone(self, found: FileInfo | None) -> bool:
-        """Whether the file that was meant no longer has the name."""
-        return found is None or found.created > (self._first or 0) + _GRAIN // 100
-
     async def check_unmade(self, tree: Tree, path: Path) -> None:
         """SMB1 cannot mark a file as ours while making it."""
         found = await self._share.find(tree, path) if self.is_repeat() else None
@@ -58,25 +60,58 @@ async def make_folder(share: Share, path: Path) -> FileInfo:
     return await share.call(request)
 
 
-async def make_link(share: Share, existing: Path, path: Path) -> FileInfo:
-    runs = Runs(share)
+async def look(share: Share, tree: Tree, path: Path, aim: Aim) -> None:
+    """Before a change that SMB1 makes by path alone, so a round trip later."""
+    if aim.must_look:
+        found = await (share.find(tree, path) if aim.is_repeat else tree.describe(share.wire(path)))
+        if found is None:
+            raise NoLongerThere
+        aim.check(to_attr(found))
+    aim.sending()
+
+
+@contextlib.asynccontextmanager
+async def opened_for(
+    share: Share, tree: Tree, path: Path, aim: Aim, rights: int, options: int = 0
+) -> AsyncIterator[messages.Created]:
+    async with contextlib.AsyncExitStack() as stack:
+        try:
+            created = await stack.enter_async_context(
+                tree.opened(share.wire(path), rights, options)
+            )
+        except StatusError as error:
+            is_elsewhere = errno_of(error.status) in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
+            raise NoLongerThere if aim.is_repeat and is_elsewhere else error from None
+        if aim.must_look:
+            aim.check(to_attr(await tree.describe(created.fid)))
+        aim.sending()
+        yield created
+
+
+async def make_link(
+    share: Share, existing: Path, path: Path, expected: Expected | None
+) -> FileInfo:
+    aim = Aim(expected)
 
     async def request(tree: Tree) -> FileInfo:
-        found = await share.find(tree, path) if runs.is_repeat() else None
-        original = found and await tree.describe(share.wire(existing))
-        if not (found and original and found.file_id and found.file_id == original.file_id):
-            await tree.ask(messages.hard_link(share.wire(existing), share.wire(path)))
+        aim.begin()
+        if aim.is_repeat and (found := await share.find(tree, path)):
+            if not (found.file_id and aim.has_arrived(to_attr(found))):
+                raise MaybeMade
+            return found
+        await look(share, tree, existing, aim)
+        await tree.ask(messages.hard_link(share.wire(existing), share.wire(path)))
         return await tree.describe(share.wire(path))
 
     return await share.call(request)
 
 
-async def remove(share: Share, path: Path, *, folder: bool) -> None:
-    runs = Runs(share)
+async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
+    aim = Aim(expected)
     kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
 
     async def delete(tree: Tree, rights: int) -> None:
-        async with tree.opened(share.wire(path), rights, kind) as (fid, found):
+        async with opened_for(share, tree, path, aim, rights, kind) as (fid, found):
             if not found.attributes & fscc.READONLY:
                 await tree.transact(info.change(fid, info.SET_DISPOSITION, b"\1"))
                 return
@@ -94,8 +129,7 @@ async def remove(share: Share, path: Path, *, folder: bool) -> None:
                 tree.start(restore)
 
     async def request(tree: Tree) -> None:
-        if runs.is_repeat() and runs.is_gone(await share.find(tree, path)):
-            return
+        aim.begin()
         try:
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES)
         except StatusError as error:
@@ -103,40 +137,57 @@ async def remove(share: Share, path: Path, *, folder: bool) -> None:
                 raise
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES)
 
-    await share.call(request)
+    with contextlib.suppress(NoLongerThere):
+        await share.call(request)
 
 
-async def rename(share: Share, source: Path, target: Path, replace: bool) -> None:
-    """Goes on if its caller is cancelled: open files must learn their new paths."""
+async def rename(share: Share, move: Move) -> None:
+    async with share.paths_settled:
+        replaced = move.replaced
+        survivors = share.files.at(move.target) if replaced and replaced.survivor else []
+        try:
+            if any(file.holds_locks for file in survivors):
+                raise FsError(errno.EBUSY)
+            # Servers replace no file that is open, by whichever name.
+            await share.call(lambda _: gather(lambda file: file.park(), survivors))
+            with surviving(replaced, move.target, lambda _, new: share.files.put(survivors, new)):
+                try:
+                    await _move(share, move._replace(replace=False))
+                except Refused as error:
+                    if not move.replace or error.code != errno.EEXIST:
+                        raise
+                    await _replace(share, move)
+        finally:
+            share.nursery.start_soon(gather, lambda file: file.restore(), survivors)
 
-    async def work() -> None:
-        async with share.paths_settled:
-            try:
-                await _move(share, source, target)
-            except Refused as error:
-                if not replace or error.code != errno.EEXIST:
-                    raise
-                await _replace(share, source, target)
 
-    await to_the_end(share.nursery, work)
-
-
-async def _move(share: Share, source: Path, target: Path, *, overwrite: bool = False) -> None:
-    """`overwrite` works only within a folder."""
+async def _move(share: Share, move: Move) -> None:
+    """`move.replace` works only within a folder."""
+    source, target = move.source, move.target
     old, new = share.wire(source), share.wire(target)
     request = messages.rename(old, new)
-    if overwrite:
+    if move.replace:
         request = info.change(old, info.SET_NAME, info.new_name(new.rpartition("\\")[2]))
 
     async def attempt() -> None:
-        runs = Runs(share)
+        aim = Aim(move.expected)
 
         async def run(tree: Tree) -> None:
-            may_be_done = runs.is_repeat() and old.lower() != new.lower()
-            if may_be_done and runs.is_gone(await share.find(tree, source)):
-                await tree.describe(new)
-            else:
-                await tree.ask(request)
+            aim.begin()
+            if aim.is_rerun and old.lower() != new.lower():
+                found = await share.find(tree, target)
+                there = found and to_attr(found)
+                if aim.is_repeat and aim.has_arrived(there):
+                    return
+                if move.replace:
+                    aim.check_target(there, move.replaced)
+            if move.replace:
+                # Samba replaces a file that another client has cached, and breaks no lease for it.
+                with contextlib.suppress(StatusError):
+                    async with tree.opened(new, create.DELETE):
+                        pass
+            await look(share, tree, source, aim)
+            await tree.ask(request)
 
         await share.call(run)
 
@@ -144,7 +195,7 @@ async def _move(share: Share, source: Path, target: Path, *, overwrite: bool = F
         await attempt()
     except Refused as error:
         # Someone else may be in the way of a file's rename, which is no reason to let go of locks.
-        ours = [f for f in share.open_beneath(source) if f.path != source or not f.holds_locks]
+        ours = [f for f in share.files.beneath(source) if f.path != source or not f.holds_locks]
         if error.status not in _OBSTRUCTED or not ours:
             raise
         # Servers move no folder with an open file in it, and some no open file.
@@ -152,15 +203,15 @@ async def _move(share: Share, source: Path, target: Path, *, overwrite: bool = F
             await share.call(lambda _: gather(lambda file: file.park(), ours))
             await attempt()
         finally:
-            share.nursery.start_soon(gather, lambda file: file.restore_locks(), ours)
-    for file in share.open_beneath(source):
-        file.path = target + file.path[len(source) :]
+            share.nursery.start_soon(gather, lambda file: file.restore(), ours)
+    share.files.move(source, target)
 
 
-async def _replace(share: Share, source: Path, target: Path) -> None:
+async def _replace(share: Share, move: Move) -> None:
     async def describe(path: Path) -> FileInfo:
         return await share.call(lambda tree: tree.describe(share.wire(path)))
 
+    source, target = move.source, move.target
     new, old = await gather(describe, (source, target))
     is_folder = bool(old.attributes & fscc.DIRECTORY)
     if is_folder != bool(new.attributes & fscc.DIRECTORY):
@@ -170,19 +221,24 @@ async def _replace(share: Share, source: Path, target: Path) -> None:
     elif source[:-1] == target[:-1] and share.tree.passes_through:
         try:
             if not old.attributes & fscc.READONLY:
-                await _move(share, source, target, overwrite=True)
+                await _move(share, move._replace(replaced=move.replaced or Replaced(to_attr(old))))
                 return
         except Refused as error:
             if error.status not in UNSUPPORTED and error.code != errno.EEXIST:
                 raise
-    # No request replaces this target. It steps aside, and comes back if anything fails.
-    aside = (*target[:-1], b".smbfuse-old-" + os.urandom(6).hex().encode())
+    # No request replaces this target. It is displaced, and comes back if anything fails.
+    aside = (*target[:-1], displaced_name(target[-1]))
     async with contextlib.AsyncExitStack() as undo:
-        await _move(share, target, aside)
-        undo.push_async_callback(_move, share, aside, target)
-        await _move(share, source, target)
-        undo.push_async_callback(_move, share, target, source)
-        await remove(share, aside, folder=is_folder)
+        await _move(share, Move(target, aside))
+        undo.push_async_callback(_move, share, Move(aside, target))
+        await _move(share, move._replace(replace=False))
+        try:
+            await remove(share, aside, None, folder=is_folder)
+        except Refused:
+            await _move(share, Move(target, source))
+            raise
+        except FsError as error:
+            log.warning("a rename may have left the old %r as %r: %s", target[-1], aside[-1], error)
         undo.pop_all()
 
 

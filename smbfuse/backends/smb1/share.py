@@ -4,7 +4,7 @@ import contextlib
 import errno
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import Protocol, TypeVar
 
 import trio
 
@@ -12,6 +12,8 @@ from smbfuse.backends.link import Link
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.names import NameMap, local_path
+from smbfuse.backends.smb.open_files import Listed, OpenFiles
+from smbfuse.backends.smb.reopening import Births
 from smbfuse.backends.smb1.connect import connect
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
@@ -22,12 +24,22 @@ from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.times import nt_time
 from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
 
-if TYPE_CHECKING:
-    from smbfuse.backends.smb1.file import Smb1File
-
 T = TypeVar("T")
 
 _NEEDED = handshake.CAP_UNICODE | handshake.CAP_NT_SMBS
+
+
+class OpenFile(Listed, Protocol):
+    unsynced_end: int
+
+    @property
+    def holds_locks(self) -> bool: ...
+
+    async def park(self) -> None: ...
+
+    async def restore(self) -> None: ...
+
+    async def sync(self) -> None: ...
 
 
 class Share:
@@ -41,7 +53,8 @@ class Share:
         self.link: Link[Tree] = Link(
             settings.host, settings.link, self._connect, (ConnectionLost,), notices.reconnected
         )
-        self.files: set[Smb1File] = set()
+        self.files: OpenFiles[OpenFile] = OpenFiles()
+        self.births = Births()
         # Held by a rename, and to reopen a file, whose path must not change meanwhile.
         self.paths_settled = trio.Lock()
         self._root = local_path(settings.prefix)
@@ -94,13 +107,6 @@ class Share:
     async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
         async with tree.opened(self.wire(path), create.WRITE_ATTRIBUTES) as (fid, _):
             await tree.transact(info.change(fid, info.SET_BASIC, fscc.basic(attributes=attributes)))
-
-    def open_at(self, path: Path) -> list["Smb1File"]:
-        return [file for file in self.files if file.path == path]
-
-    def open_beneath(self, top: Path) -> list["Smb1File"]:
-        """At `top` itself too."""
-        return [file for file in self.files if file.path[: len(top)] == top]
 
     def status(self) -> LinkStatus:
         connection, login = self.tree.connection, self.settings.login

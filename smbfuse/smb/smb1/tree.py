@@ -137,15 +137,17 @@ class Tree:
                 return name, found
         return None, found
 
-    async def search(self, folder: str, take: Callable[[str, fscc.FileInfo], None]) -> None:
+    async def search(
+        self, folder: str, take: Callable[[str, fscc.FileInfo], None], pattern: str = "*"
+    ) -> None:
         """`take` bounds the listing, by raising."""
         kind = self._listing_class
-        call = self.start(info.find_first(folder.rstrip("\\") + "\\*", kind))
+        call = self.start(info.find_first(folder.rstrip("\\") + "\\" + pattern, kind))
         call.undo = lambda _: _end_search(call)
         (reply,) = await self.connection.finish(call)
         if reply.status in UNSUPPORTED and kind != fscc.FULL_DIRECTORY:
             self._listing_class = fscc.FULL_DIRECTORY
-            return await self.search(folder, take)
+            return await self.search(folder, take, pattern)
         if reply.status in _NO_MATCH:
             return None
         answer = result(call)

@@ -155,7 +155,7 @@ async def test_a_close_that_failed_with_its_compound_is_sent_again(backend, medd
 async def test_a_compound_on_an_open_file_is_related_so_that_its_order_holds(backend, meddler):
     file, frames = (await backend.open((b"f",), WRITE)).file, []
     meddler.on_request = lambda frame: frames.append(frame) or frame
-    assert (await file.change(Changes(size=2))).size == 2
+    assert (await file.change(Changes(mtime=2 * 10**9))).mtime == 2 * 10**9
     assert await file.find_conflict(Range(0, 1, True)) is None
     flags = [[frame[at + 16] & FLAG_RELATED for at, _ in parts(frame)] for frame in frames]
     assert flags == [[0, FLAG_RELATED]] * 2

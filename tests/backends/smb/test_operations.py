@@ -10,7 +10,7 @@ import trio
 
 from smbfuse.smb.connection import Connection
 from smbfuse.smb.header import Command
-from smbfuse.vfs.backend import Access, Changes, Range
+from smbfuse.vfs.backend import Access, Changes, Expected, Range
 from tests.backends.smb.support import (
     OWNER,
     READ,
@@ -29,21 +29,26 @@ LONG_AGO = 1_000_000_000_123_456_700
 
 async def test_common_calls_take_one_round_trip(backend, disk):
     (disk / "f").write_bytes(b"content")
+    known = {}
+
+    def sure(name):
+        return Expected(known[name], must_check=False)
+
     calls = [
         lambda: backend.list(()),
         lambda: backend.lookup((b"F",)),
         lambda: backend.stat((b"f",)),
-        lambda: backend.change((b"f",), Changes(size=3, mtime=LONG_AGO, mode=0o644)),
+        lambda: backend.change((b"f",), Changes(mtime=LONG_AGO, mode=0o644), sure(2)),
         lambda: backend.mkdir((b"d",), 0o755, OWNER),
-        lambda: backend.rename((b"f",), (b"d", b"g"), replace=True),
-        lambda: backend.unlink((b"d", b"g")),
-        lambda: backend.rmdir((b"d",)),
+        lambda: backend.rename((b"f",), (b"d", b"g"), replace=False, expected=sure(3)),
+        lambda: backend.unlink((b"d", b"g"), sure(3)),
+        lambda: backend.rmdir((b"d",), sure(4)),
         lambda: backend.create((b"n",), LEASED, 0o644, OWNER),
         lambda: backend.open((b"n",), Access(head=4096, lease_key=7)),
     ]
     for number, call in enumerate(calls):
         before = backend.status().requests
-        await call()
+        known[number] = await call()
         assert backend.status().requests == before + 1, number
 
 
@@ -56,7 +61,7 @@ async def test_all_calls_agree_on_a_file(connect, disk, dialect):
         name, looked_up = await backend.lookup((b"README",))
         listed = dict(await backend.list(()))[b"ReadMe"]
         assert (name, bytes(head)) == (b"ReadMe", b"hello")
-        opened = opened._replace(atime=listed.atime)
+        opened = opened._replace(atime=listed.atime, born=listed.born)
         assert looked_up == opened == await backend.stat((b"ReadMe",))
         assert listed == opened._replace(nlink=0)
         assert (opened.nlink, opened.size, opened.mode) == (2, 5, stat.S_IFREG | 0o777)

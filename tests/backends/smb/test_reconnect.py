@@ -180,7 +180,7 @@ async def test_a_successor_is_left_alone(backend, meddler, disk, renames):
     await put(backend, (b"f",), b"first")
 
     def meanwhile():
-        time.sleep(backend.share.tree.session.clock_error + 0.05)
+        time.sleep(0.05)
         (disk / "f").write_bytes(b"second")
 
     meddler.lose("on_reply", Command.SET_INFO, meanwhile)

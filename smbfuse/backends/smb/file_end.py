@@ -1,0 +1,70 @@
+"""What an append or a truncation does with an SMB2 handle, on one connection."""
+
+from collections.abc import Awaitable, Callable
+
+from smbfuse.backends.smb.appending import TURN
+from smbfuse.backends.smb.lock_plan import Step
+from smbfuse.backends.smb.locks import Locks, lock_request
+from smbfuse.backends.smb.share import INFO_LIMIT, info_from
+from smbfuse.smb import fscc, messages
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import Buffer
+
+# The rest of an append follows on its own, so that it need not be copied into a compound.
+_FIRST_PART = 32 << 10
+
+
+class FileEnd:
+    def __init__(
+        self,
+        tree: Tree,
+        handle: bytes,
+        locks: Locks,
+        write_rest: Callable[[Tree, bytes, int, memoryview], Awaitable[None]],
+        peek: Callable[[Tree, int, int], Awaitable[Buffer | None]],
+    ) -> None:
+        self._tree = tree
+        self._handle = handle
+        self._locks = locks
+        self._write_rest = write_rest
+        self._peek = peek
+        self._query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
+
+    async def describe(self) -> FileInfo:
+        return info_from((await self._tree.call((self._query,)))[0])
+
+    async def take_turn(self) -> FileInfo:
+        self._locks.note_turn(may_be_held=True)
+        locked, queried = await self._tree.call(
+            (lock_request(self._handle, Step(TURN)), self._query)
+        )
+        if locked.status:
+            self._locks.note_turn(may_be_held=False)
+            locked.check()
+        try:
+            return info_from(queried)
+        except Exception:
+            await self.end_turn()
+            raise
+
+    async def end_turn(self) -> None:
+        await self._locks.end_turn(self._tree, self._handle)
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        view = memoryview(data)
+        first = view[:_FIRST_PART]
+        queried, written = await self._tree.call(
+            (self._query, messages.write(self._handle, offset, bytes(first)))
+        )
+        count = messages.parse_write(written.check().data, len(first))
+        if count < len(view):
+            await self._write_rest(self._tree, self._handle, offset + count, view[count:])
+        return info_from(queried).size
+
+    async def resize(self, size: int) -> None:
+        content = size.to_bytes(8, "little")
+        await self._tree.ask(messages.set_info(self._handle, fscc.END_OF_FILE, content))
+
+    async def peek(self, offset: int, size: int) -> Buffer | None:
+        return await self._peek(self._tree, offset, size)

@@ -1,0 +1,92 @@
+"""The files that a share has open, by path, for SMB1 and SMB2 alike."""
+
+import contextlib
+import errno
+from collections.abc import Iterable
+from typing import Generic, Protocol, TypeVar
+
+from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, same_file
+
+
+class Listed(Protocol):
+    path: Path
+
+    @property
+    def has_written(self) -> bool: ...
+
+    def truncated(self, size: int) -> None: ...
+
+    async def change(self, changes: Changes) -> Attr: ...
+
+
+class OpenHandle(Listed, Protocol):
+    """Of SMB2."""
+
+    wire_key: bytes
+    lease_number: int
+
+    async def restore(self) -> None: ...
+
+    async def settle(self) -> None: ...
+
+    async def park(self, *, if_unlocked: bool = False) -> None: ...
+
+
+F = TypeVar("F", bound=Listed)
+
+
+class OpenFiles(Generic[F]):
+    def __init__(self) -> None:
+        self._by_path: dict[Path, set[F]] = {}
+
+    def add(self, file: F) -> None:
+        self._by_path.setdefault(file.path, set()).add(file)
+
+    def discard(self, file: F) -> None:
+        if (files := self._by_path.get(file.path)) is not None:
+            files.discard(file)
+            if not files:
+                del self._by_path[file.path]
+
+    def at(self, path: Path) -> list[F]:
+        return list(self._by_path.get(path, ()))
+
+    def beneath(self, top: Path) -> list[F]:
+        """At `top` itself too."""
+        depth = len(top)
+        return [
+            each for path, all_ in self._by_path.items() if path[:depth] == top for each in all_
+        ]
+
+    def move(self, source: Path, target: Path) -> None:
+        for file in self.beneath(source):
+            self.put([file], target + file.path[len(source) :])
+
+    def put(self, files: Iterable[F], path: Path) -> None:
+        for file in files:
+            if file in self._by_path.get(file.path, ()):
+                self.discard(file)
+                file.path = path
+                self.add(file)
+
+    def note_truncation(self, path: Path, size: int) -> None:
+        for file in self.at(path):
+            file.truncated(size)
+
+
+async def set_mtime_on_writers(files: Iterable[Listed], mtime: int) -> None:
+    """Closing a handle that has written would move the time again."""
+    for file in [each for each in files if each.has_written]:
+        with contextlib.suppress(FsError):
+            await file.change(Changes(mtime=mtime))
+
+
+async def change_through(opened: Opened, changes: Changes, expected: Expected | None) -> Attr:
+    """Change a file that was opened for this, if it is the right one, and close it."""
+    try:
+        if expected is not None and not same_file(expected.attr, opened.attr):
+            raise FsError(errno.ESTALE)
+        attr = await opened.file.change(changes)
+    finally:
+        final = await opened.file.close()
+    return attr if final is None else final._replace(nlink=attr.nlink)

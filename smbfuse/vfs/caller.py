@@ -1,0 +1,33 @@
+"""The program behind a request, and the moment from which its change belongs to the mount.
+
+Until `commit`, a signal may cancel a request, and nothing has happened. From then on the request
+runs to its end, with or without its caller.
+"""
+
+from contextvars import ContextVar
+
+import trio
+
+
+class Caller:
+    __slots__ = ("is_committed", "pid")
+
+    def __init__(self, pid: int) -> None:
+        self.pid = pid
+        self.is_committed = False
+
+
+# None in the mount's own background work.
+CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
+
+
+def caller_pid() -> int:
+    caller = CALLER.get()
+    return 0 if caller is None else caller.pid
+
+
+async def commit() -> None:
+    """Call it before anything takes effect. It never waits, but raises a due cancellation."""
+    await trio.lowlevel.checkpoint_if_cancelled()
+    if (caller := CALLER.get()) is not None:
+        caller.is_committed = True

@@ -1,0 +1,1 @@
+"""Open files: their handles, read-ahead, write-behind and appends."""

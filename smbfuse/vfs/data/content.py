@@ -1,0 +1,357 @@
+"""What all the opens of one file share: its handles on the server, unsent writes and locks."""
+
+import contextlib
+import errno
+import logging
+from collections.abc import Awaitable, Callable, Iterator
+from typing import NamedTuple, Protocol, TypeVar
+
+import trio
+
+from smbfuse.vfs.backend import Access, Attr, Buffer, File, FsError
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.readahead import ReadAhead
+from smbfuse.vfs.data.writebehind import WriteBehind, WriteBudget
+from smbfuse.vfs.nodes.attributes import Attributes
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+class User(Protocol):
+    """A program's open of the file."""
+
+    handle: Handle
+    read_ahead: ReadAhead
+    write_error: FsError | None
+    bypasses_page_cache: bool
+
+    def fail(self, error: FsError) -> None: ...
+
+
+class Gate(Protocol):
+    """The file's locks, as far as I/O has to mind them."""
+
+    @property
+    def is_held(self) -> bool: ...
+
+    def route(self, handle: Handle, writing: bool) -> Handle:
+        """The handle on which to do I/O that was meant for `handle`."""
+
+    async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T: ...
+
+    def release_descriptor(self, descriptor: object) -> None: ...
+
+
+class Idle(NamedTuple):
+    """A handle that no program has open: prefetched, kept after its close, or handed over."""
+
+    handle: Handle
+    expires_at: float
+    head: Buffer | None = None
+    # Set on a prefetched one.
+    on_wasted: Callable[[], None] | None = None
+    # The thread for which it waits.
+    heir: int | None = None
+
+
+class Content:
+    """Exists while a file is open, opening or closing. `on_quiet` hears when that may be over."""
+
+    node: Inode
+
+    def __init__(
+        self,
+        context: Context,
+        attributes: Attributes,
+        budget: WriteBudget,
+        lease_key: int,
+        on_quiet: Callable[["Content"], None],
+    ) -> None:
+        self._context = context
+        self._attributes = attributes
+        self._budget = budget
+        self._on_quiet = on_quiet
+        self._writes: WriteBehind | None = None
+        self._appending: trio.StrictFIFOLock | None = None
+        # Requests to open that have been sent, opens that may yet send one, and closes.
+        self._opening = self._wanted = self._closing = 0
+        self._progress = Signal()
+        self._changes: set[object] = set()
+        self.lease_key = lease_key
+        self.may_lease = True
+        # Had a lease on this connection, so another client may not have seen its writes begin.
+        self.was_leased = False
+        # Its handles date from an earlier connection, and may not have survived.
+        self.is_unverified = False
+        self.users: set[User] = set()
+        self.handles: list[Handle] = []
+        self.idle: Idle | None = None
+        self.gate: Gate | None = None
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self.users)
+
+    @property
+    def dirty(self) -> bool:
+        return self._writes is not None and self._writes.dirty
+
+    @property
+    def has_writers(self) -> bool:
+        return any(handle.access.write for handle in self.handles)
+
+    @property
+    def leased(self) -> bool:
+        return any(handle.file.leased for handle in self.handles)
+
+    @property
+    def is_locked(self) -> bool:
+        return self.gate is not None and self.gate.is_held
+
+    @property
+    def is_opening(self) -> bool:
+        return bool(self._opening)
+
+    @property
+    def is_unused(self) -> bool:
+        return not (self.handles or self._opening or self._wanted or self._closing)
+
+    def __enter__(self) -> "Content":
+        """It stays at least until the block ends."""
+        self._wanted += 1
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._wanted -= 1
+        self._on_quiet(self)
+
+    def belong_to(self, node: Inode) -> None:
+        self.node = node
+        self._context.table.set_open_state(node, self)
+
+    def pass_through(self, gate: Gate) -> None:
+        self.gate = gate
+
+    def do_without_lease(self) -> None:
+        self.may_lease = False
+
+    def reconnected(self) -> None:
+        self.was_leased, self.is_unverified = False, True
+        self._context.table.expire(self.node)
+        self.outdate()
+
+    async def while_opening(self, request: Awaitable[T]) -> T:
+        self._opening += 1
+        try:
+            return await request
+        finally:
+            self._opening -= 1
+            self._progress.notify()
+
+    async def await_opens(self) -> None:
+        while self._opening:
+            await self._progress.wait()
+
+    def add_user(self, user: User) -> None:
+        self.users.add(user)
+
+    def remove_user(self, user: User) -> None:
+        """Unsent writes hold their handle, so they go out before it closes."""
+        self.users.discard(user)
+        if self.gate is not None:
+            self.gate.release_descriptor(user)
+        if self._writes is not None:
+            self._writes.send()
+        self._progress.notify()
+
+    def any_handle(self) -> Handle | None:
+        """One that a program has open, a writer's if possible: it knows the newest times."""
+        handles = [user.handle for user in self.users]
+        return max(handles, key=lambda handle: handle.access.write, default=None)
+
+    def route(self, handle: Handle, writing: bool) -> Handle:
+        return handle if self.gate is None else self.gate.route(handle, writing)
+
+    async def stat(self) -> Attr | None:
+        if (handle := self.any_handle()) is None:
+            return None
+        try:
+            with handle:
+                attr = await handle.file.stat()
+        except FsError as error:
+            if error.code == errno.ESTALE:
+                self.disown()
+                raise
+            # A handle that lost its locks must not hide the file from everyone.
+            if error.code == errno.EIO and not self._context.backend.status().connected:
+                raise
+            return None
+        self.is_unverified = False
+        return attr
+
+    def disown(self) -> None:
+        """The open file is lost. Whatever has its names now, even with its id, is another inode."""
+        while self.node.parent is not None:
+            self._context.table.lose_name(self.node)
+
+    def add_handle(self, file: File, access: Access) -> Handle:
+        handle = Handle(file, access, self._begin_close)
+        self.handles.append(handle)
+        self.was_leased |= file.leased
+        self._context.statistics.open_handles += 1
+        return handle
+
+    def _begin_close(self, handle: Handle) -> None:
+        self.handles.remove(handle)
+        self._closing += 1
+        self._context.background.spawn(self._close, handle)
+
+    async def _close(self, handle: Handle) -> None:
+        attr, table = None, self._context.table
+        changed = self.node.changed
+        try:
+            attr = await handle.file.close()
+        except FsError as error:
+            level = logging.WARNING if handle.access.write else logging.DEBUG
+            log.log(level, "closing %s failed: %s", self.node.describe(), error)
+        finally:
+            self._context.statistics.open_handles -= 1
+            self._closing -= 1
+            if handle.access.write:
+                is_last_word = self.node.changed == changed and not self._closing
+                # Closing can move the mtime once more.
+                table.expire(self.node)
+                if attr is not None and is_last_word and not self.has_writers:
+                    self._attributes.replace(self.node, attr)
+            self._on_quiet(self)
+            self._progress.notify()
+
+    def keep(self, idle: Idle) -> None:
+        self.close_idle()
+        self.idle = idle
+
+    def take_idle(self) -> None:
+        self.idle = None
+
+    def close_idle(self) -> None:
+        idle, self.idle = self.idle, None
+        if idle is not None:
+            idle.handle.release()
+            if idle.on_wasted is not None:
+                idle.on_wasted()
+
+    async def await_closes(self) -> None:
+        while self._closing:
+            await self._progress.wait()
+
+    async def settle(self) -> None:
+        """Wait until the server has the file open only if a program has."""
+        while True:
+            self.close_idle()
+            if not (self._opening or self._closing or (self.handles and not self.users)):
+                return
+            await self._progress.wait()
+
+    def drop_read_ahead(self) -> None:
+        """What has been read ahead is, or is about to be, out of date."""
+        self.close_idle()
+        for user in self.users:
+            user.read_ahead.clear()
+
+    def outdate(self) -> None:
+        self.drop_read_ahead()
+        self._context.kernel.outdate_pages(self.node)
+
+    def note_written(self, end: int) -> None:
+        self.drop_read_ahead()
+        self._attributes.note_written(self.node, end)
+
+    @property
+    def writes(self) -> WriteBehind:
+        if self._writes is None:
+            self._writes = WriteBehind(self._context, self._budget, self._deliver)
+        return self._writes
+
+    async def drain(self) -> None:
+        if self._writes is not None:
+            await self._writes.drain()
+
+    @contextlib.contextmanager
+    def changing(self, handle: Handle) -> Iterator[None]:
+        """Around a change that is sent at once. It may outlive its caller and its descriptor."""
+        self._changes.add(token := object())
+        try:
+            with handle:
+                yield
+        finally:
+            self._changes.remove(token)
+            self._progress.notify()
+
+    async def await_changes(self) -> None:
+        """Wait until the server has those begun so far, as it must before a lock is released."""
+        awaited = set(self._changes)
+        await self.drain()
+        while not awaited.isdisjoint(self._changes):
+            await self._progress.wait()
+
+    async def await_appends(self) -> None:
+        if self._appending is not None and self._appending.locked():
+            async with self._appending:
+                pass
+
+    async def write_now(self, handle: Handle, offset: int, data: Buffer) -> None:
+        handle = self.route(handle, writing=True)
+        try:
+            with handle:
+                if self.gate is None:
+                    await handle.file.write(offset, data)
+                else:
+                    end = offset + len(data)
+                    await self.gate.write(offset, end, lambda: handle.file.write(offset, data))
+        finally:
+            self._context.table.touch(self.node)
+
+    async def append_now(self, handle: Handle, data: Buffer) -> int | None:
+        """The new end of the file, if the server tells."""
+        self._appending = self._appending or trio.StrictFIFOLock()
+        with self.changing(handle):
+            async with self._appending:
+                routed = self.route(handle, writing=True)
+                try:
+                    with routed:
+                        if self.gate is None:
+                            return await routed.file.append(data)
+                        return await self.gate.write(
+                            self.node.attr.size, None, lambda: routed.file.append(data)
+                        )
+                finally:
+                    self._context.table.expire(self.node)
+                    self.drop_read_ahead()
+
+    async def _deliver(self, handle: Handle, offset: int | None, data: Buffer) -> None:
+        try:
+            if offset is None:
+                await self.append_now(handle, data)
+            else:
+                await self.write_now(handle, offset, data)
+        except FsError as error:
+            self._fail(error)
+        except Exception:
+            self._fail(FsError(errno.EIO, "internal error"))
+            raise
+
+    def _fail(self, error: FsError) -> None:
+        writers = [user for user in self.users if user.handle.access.write]
+        if not writers or not all(user.write_error for user in writers):
+            text = f"data written to {self.node.describe()} did not reach the server: {error}"
+            log.error("%s", text)
+            self._context.statistics.last_error = text
+        for user in writers:
+            user.fail(error)
+        self._context.table.expire(self.node)
+        self.outdate()

@@ -1,0 +1,198 @@
+"""One open file description: reading, writing and flushing."""
+
+import errno
+import os
+
+from smbfuse.vfs.backend import Buffer, FsError
+from smbfuse.vfs.caller import commit
+from smbfuse.vfs.data.content import Content
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.readahead import ReadAhead, ReadBudget
+from smbfuse.vfs.nodes.core import Nodes
+
+# One copy on the server, so that the program shows progress and can be interrupted.
+_MAX_COPY = 256 << 20
+
+
+class OpenFile:
+    def __init__(
+        self,
+        nodes: Nodes,
+        budget: ReadBudget,
+        content: Content,
+        handle: Handle,
+        flags: int,
+        *,
+        uncached: bool,
+        bypasses_page_cache: bool,
+        keeps_page_cache: bool,
+    ) -> None:
+        context, _, self._attributes, _, self._vouching = nodes
+        self._context = context
+        self.flags = flags
+        settings = context.settings
+        self._reads_exactly = uncached or not settings.file_timeout or content.node.attr.remote
+        self._writes_through = uncached or settings.write_through
+        self._wrote = False
+        self._error_is_news = False
+        self._is_closed = False
+        self.content = content
+        self.node = content.node
+        self.handle = handle
+        self.read_ahead = ReadAhead(context, budget, self._fetch, handle.file.io_size)
+        # Once a write is lost, no fsync or close of this description may report success.
+        self.write_error: FsError | None = None
+        self.bypasses_page_cache = bypasses_page_cache
+        self.keeps_page_cache = keeps_page_cache
+
+    def close(self) -> None:
+        self._is_closed = True
+        self.read_ahead.clear()
+        self.content.remove_user(self)
+
+    async def read(self, offset: int, size: int, fills_pages: bool = False) -> Buffer:
+        content, node = self.content, self.node
+        if fills_pages:
+            self._context.kernel.filled(node)
+            # A page that is filled during an append would show zeros in its place.
+            await content.await_appends()
+        if content.dirty:
+            await content.drain()
+        if not (self._reads_exactly or self._attributes.is_fresh(node)):
+            await self._vouching.refresh(node)
+        file_size = node.attr.size
+        end = min(offset + size, file_size)
+        # The kernel pads a page with zeros up to the size that it knows, so only the server may
+        # say that the file ends before that.
+        if self._reads_exactly or (fills_pages and end < min(offset + size, node.told.size)):
+            data = await self._fetch(offset, size)
+        else:
+            # Cached data must fail too, once a lock is lost.
+            content.route(self.handle, writing=False)
+            data = await self.read_ahead.read(offset, end, file_size) if offset < end else b""
+        self._context.statistics.bytes_read += len(data)
+        return data
+
+    async def _fetch(self, offset: int, size: int) -> Buffer:
+        if self._is_closed:
+            raise FsError(errno.EBADF)
+        handle = self.content.route(self.handle, writing=False)
+        with handle:
+            return await handle.file.read(offset, size)
+
+    async def write(self, offset: int, data: bytes, flags: int = 0) -> int:
+        """`flags` are those of this very call, which may differ from the open's."""
+        if self._error_is_news and self.write_error is not None:
+            self._error_is_news = False
+            raise FsError(self.write_error.code)
+        self._wrote = True
+        if self.handle.file.stream:
+            self._context.table.expire(self.node)
+            count = await self.handle.file.write(offset, data)
+            self._context.statistics.bytes_written += count
+            return count
+        if not self.bypasses_page_cache:
+            self._context.kernel.filled(self.node)
+        # After a write through its pages, the kernel itself follows with an fsync.
+        must_sync = bool(flags & os.O_DSYNC) and self.bypasses_page_cache
+        at_once = self._writes_through or must_sync
+        with self.handle:
+            if flags & os.O_APPEND:
+                await self._append(offset, data, at_once)
+            else:
+                await self._write_at(offset, data, at_once)
+            self._context.statistics.bytes_written += len(data)
+            if must_sync:
+                await self.sync()
+        return len(data)
+
+    async def _begin_change(self) -> None:
+        await self.content.drain()
+        await self.handle.file.await_connection()
+        await commit()
+
+    async def _write_at(self, offset: int, data: bytes, at_once: bool) -> None:
+        content = self.content
+        if at_once:
+            await self._begin_change()
+            try:
+                with content.changing(self.handle):
+                    await content.write_now(self.handle, offset, data)
+            except BaseException:
+                self._context.table.expire(self.node)
+                content.drop_read_ahead()
+                raise
+        else:
+            await content.writes.make_room(offset, len(data))
+            content.writes.add(self.handle, offset, data)
+        content.note_written(offset + len(data))
+
+    async def _append(self, kernel_offset: int, data: bytes, at_once: bool) -> None:
+        """The kernel's idea of the end may be old, and writing there would destroy data."""
+        content, kernel = self.content, self._context.kernel
+        end: int | None
+        if content.leased and not at_once:
+            await content.writes.make_room(None, len(data))
+            await commit()
+            content.writes.add(self.handle, None, data)
+            end = self.node.attr.size + len(data)
+        else:
+            await self._begin_change()
+            end = await content.append_now(self.handle, data)
+        content.note_written(end or self.node.attr.size + len(data))
+        if not self.bypasses_page_cache:
+            if end != kernel_offset + len(data):
+                content.outdate()
+        elif kernel.has_pages(self.node):
+            # The reply makes the file longer, which would bare the padding of its last page.
+            await kernel.drop(self.node)
+
+    def fail(self, error: FsError) -> None:
+        self.write_error = self.write_error or error
+        self._error_is_news = True
+
+    async def flush(self) -> None:
+        """Returns only if the server has all that was written."""
+        if not self.handle.access.write:
+            return
+        if self.content.dirty:
+            # Programs take EINTR from close for success.
+            await commit()
+            await self.content.drain()
+        if self._wrote:
+            self._wrote = False
+            self._context.table.expire(self.node)
+        if self.write_error is not None:
+            self._error_is_news = False
+            raise FsError(self.write_error.code)
+
+    async def sync(self) -> None:
+        with self.handle:
+            await self.content.await_changes()
+            await self.flush()
+            handle = self.handle if self.handle.access.write else self.content.any_handle()
+            handle = self.content.route(handle or self.handle, writing=True)
+            with handle:
+                await handle.file.sync()
+
+    async def copy_from(
+        self, source: "OpenFile", source_offset: int, offset: int, size: int
+    ) -> int:
+        if source.handle.file.stream or self.handle.file.stream:
+            raise FsError(errno.EOPNOTSUPP)
+        await source.content.drain()
+        await self._begin_change()
+        reader = source.content.route(source.handle, writing=False)
+        writer = self.content.route(self.handle, writing=True)
+        try:
+            with reader, self.content.changing(writer):
+                size = min(size, _MAX_COPY)
+                count = await writer.file.copy_from(reader.file, source_offset, offset, size)
+                if self.flags & os.O_DSYNC:
+                    await writer.file.sync()
+            if count:
+                self.content.note_written(offset + count)
+        finally:
+            self.content.drop_read_ahead()
+            self._context.table.expire(self.node)
+        return count

@@ -1,0 +1,219 @@
+"""Opens and closes for programs: with which caches, and whether a handle stays afterwards."""
+
+import errno
+import os
+import time
+from collections.abc import Callable
+
+import trio
+
+from smbfuse.vfs.backend import Access, Buffer, Changes, FsError
+from smbfuse.vfs.caller import caller_pid, commit
+from smbfuse.vfs.data.content import Content, Idle
+from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.reaching import Reaching
+from smbfuse.vfs.data.readahead import ReadBudget
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.identity import stands_for
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.reserved_names import is_stand_in
+
+# Read along with an open, which makes a small file one round trip.
+_HEAD = 128 << 10
+# Handles kept after their close. The prefetcher bounds its own.
+_MAX_KEPT = 64
+# An open waits this long for the same file's prefetch, then asks for itself.
+_PATIENCE_FOR_PREFETCH = 1.0
+# A file that was written this recently, in nanoseconds, may well be growing.
+_RECENTLY = 5 * 10**9
+
+
+class Opener:
+    def __init__(self, nodes: Nodes, registry: Registry, reaching: Reaching) -> None:
+        self._context, self._places, self._attributes, _, _ = nodes
+        self._nodes = nodes
+        self._settings = self._context.settings
+        self._capabilities = self._context.backend.capabilities
+        self._registry = registry
+        self._reaching = reaching
+        self._read_budget = ReadBudget()
+        self._kept: dict[Content, Idle] = {}
+
+    def access_for(self, flags: int, content: Content) -> Access:
+        mode = flags & os.O_ACCMODE
+        leases = content.may_lease and self._settings.cache != "none"
+        return Access(
+            read=mode != os.O_WRONLY,
+            write=mode != os.O_RDONLY or bool(flags & os.O_TRUNC),
+            truncate=bool(flags & os.O_TRUNC),
+            append=bool(flags & os.O_APPEND) and mode != os.O_RDONLY,
+            lease_key=content.lease_key if leases else 0,
+        )
+
+    def _is_uncached(self, flags: int) -> bool:
+        return self._settings.cache == "none" or bool(flags & os.O_DIRECT)
+
+    async def open(self, node: Inode, flags: int) -> OpenFile:
+        with self._registry.holding(node) as content:
+            if self._places.renames:
+                await self._places.await_renames(node)
+            access = self.access_for(flags, content)
+            if content.idle is not None and (inherited := await self._inherit(content, flags)):
+                return inherited
+            if content.is_unverified:
+                await content.stat()
+            if not access.write and not self._is_uncached(flags):
+                if reused := await self._reuse(content, flags):
+                    return reused
+                if self._settings.file_timeout and self._may_guess(node):
+                    access = access._replace(head=min(node.attr.size, _HEAD))
+            self._context.statistics.cache_misses += 1
+            if access.truncate:
+                await content.drain()
+            was_leased = content.leased
+            handle, head = await self._reaching.open(content, access, hand_over=True)
+            trusted = self._settings.cache == "loose" or (was_leased and handle.file.leased)
+            return self.register(content, handle, flags, head, trusted)
+
+    def _may_guess(self, node: Inode) -> bool:
+        return not (self._capabilities.side_effects or node.attr.remote)
+
+    async def _inherit(self, content: Content, flags: int) -> OpenFile | None:
+        """The handle that this open's first try left for it."""
+        idle, access = content.idle, self.access_for(flags, content)
+        if idle is None or idle.heir != caller_pid() or idle.handle.access[:4] != access[:4]:
+            return None
+        content.take_idle()
+        if access.truncate and not idle.handle.file.stream:
+            try:
+                await content.drain()
+                await commit()
+                attr = await idle.handle.file.change(Changes(size=0))
+            except BaseException:
+                idle.handle.release()
+                raise
+            content.drop_read_ahead()
+            self._attributes.replace(content.node, attr)
+        return self.register(content, idle.handle, flags, idle.head, False)
+
+    async def _reuse(self, content: Content, flags: int) -> OpenFile | None:
+        """An open through a handle that was prefetched or kept."""
+        node = content.node
+        if content.is_opening and not content.users:
+            with trio.move_on_after(_PATIENCE_FOR_PREFETCH):
+                await content.await_opens()
+        idle = content.idle
+        if idle is None or idle.heir is not None:
+            return None
+        is_current = trio.current_time() < idle.expires_at and self._attributes.is_fresh(node)
+        is_usable = is_current and node.has_name and self._may_idle(idle.handle)
+        if is_usable and idle.on_wasted is None:
+            is_usable = await self._has_its_name(node) and self._may_idle(idle.handle)
+        if content.idle is not idle:
+            return None
+        if not is_usable:
+            content.close_idle()
+            return None
+        content.take_idle()
+        self._context.statistics.cache_hits += 1
+        self._context.statistics.prefetch_hits += idle.on_wasted is not None
+        # A prefetched handle's lease says nothing of pages from before it was opened.
+        trusted = idle.on_wasted is None or self._settings.cache == "loose"
+        return self.register(content, idle.handle, flags, idle.head, trusted)
+
+    async def _has_its_name(self, node: Inode) -> bool:
+        """A lease covers the content, but Samba lets a rename take the name without a break."""
+        try:
+            return stands_for(node, await self._places.at(node, self._context.backend.stat))
+        except FsError as error:
+            if error.code == errno.EIO:
+                raise
+            return False
+
+    def _may_idle(self, handle: Handle) -> bool:
+        return handle.file.leased or not self._capabilities.opens_block_others
+
+    def register(
+        self, content: Content, handle: Handle, flags: int, head: Buffer | None, trusted: bool
+    ) -> OpenFile:
+        """Give a handle to a program. `trusted`: equal attributes mean equal content."""
+        uncached = self._is_uncached(flags) or handle.file.stream
+        is_direct = uncached or self._prefers_direct(content, handle)
+        keeps = self._context.kernel.opened(
+            content.node, handle.opened_at, is_direct=is_direct, is_trusted=trusted
+        )
+        opened = OpenFile(
+            self._nodes, self._read_budget, content, handle, flags,
+            uncached=uncached, bypasses_page_cache=is_direct, keeps_page_cache=keeps,
+        )  # fmt: skip
+        if head is not None:
+            opened.read_ahead.seed(head, handle.opened_at)
+        content.add_user(opened)
+        return opened
+
+    def _prefers_direct(self, content: Content, handle: Handle) -> bool:
+        access = handle.access
+        # Through its pages, the kernel cuts an append in two where a page ends.
+        if access.append and (self._context.kernel.maps_direct_files or not access.read):
+            return True
+        if not self._context.kernel.maps_direct_files:
+            return False
+        # A direct write that races with a cached read can leave zeros in the page.
+        if access.write and not all(user.bypasses_page_cache for user in content.users):
+            return False
+        if any(user.bypasses_page_cache and user.handle.access.write for user in content.users):
+            return True
+        if not access.read:
+            return True
+        # The page cache reads whole pages, and so runs into other clients' locks nearby.
+        if self._capabilities.mandatory_locks and (access.write or not handle.file.leased):
+            return True
+        # The kernel makes a file longer before it drops the last page, whose padding another
+        # program can read meanwhile. So what may be growing is not cached.
+        is_live = abs(time.time_ns() - content.node.attr.mtime) < _RECENTLY
+        return is_live and not access.write and self._settings.cache == "strict"
+
+    def release(self, opened: OpenFile) -> None:
+        content, handle = opened.content, opened.handle
+        opened.close()
+        if not self._is_worth_keeping(content, handle):
+            handle.release()
+            return
+        # Reuse must not keep it open for ever, which would freeze the file's times.
+        latest = handle.opened_at + self._settings.file_timeout
+        idle = Idle(handle, min(trio.current_time() + self._settings.close_timeout, latest))
+        content.keep(idle)
+        self._kept.pop(content, None)
+        self._kept[content] = idle
+        if len(self._kept) > _MAX_KEPT:
+            oldest = next(iter(self._kept))
+            if self._kept.pop(oldest) is oldest.idle:
+                oldest.close_idle()
+
+    def _is_worth_keeping(self, content: Content, handle: Handle) -> bool:
+        node = content.node
+        return (
+            handle.file.leased
+            and handle.access.lease_key == content.lease_key
+            and not handle.access.write
+            and content.idle is None
+            and content.gate is None
+            and self._settings.close_timeout > 0
+            and node.has_name
+            and not any(is_stand_in(name) for _, name in node.links())
+        )
+
+    async def prefetch(self, node: Inode, on_wasted: Callable[[], None]) -> bool:
+        """Open and read a small file, for a program that has not asked yet."""
+        with self._registry.holding(node) as content:
+            access = self.access_for(os.O_RDONLY, content)
+            access = access._replace(head=node.attr.size, speculative=True)
+            handle, head = await self._reaching.open(content, access)
+            if head is None or content.idle or handle.file.stream or not self._may_idle(handle):
+                handle.release()
+                return False
+            expires_at = trio.current_time() + min(self._settings.file_timeout, 5.0)
+            content.keep(Idle(handle, expires_at, head, on_wasted))
+            return True

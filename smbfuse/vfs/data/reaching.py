@@ -1,0 +1,149 @@
+"""Gets a handle on an inode's own file, by a name that another client may have given away.
+
+If the name leads to another file, the open fails with ESTALE, and the kernel looks the name up and
+opens it again, but only once. So that a file which is saved over and over can still be opened, the
+handle on the other file is handed over to that second try.
+"""
+
+import errno
+
+import trio
+
+from smbfuse.vfs.backend import Access, Buffer, FsError, Opened, Path
+from smbfuse.vfs.caller import caller_pid, commit
+from smbfuse.vfs.data.content import Content, Idle
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.identity import stands_for
+from smbfuse.vfs.nodes.inode import Inode, stamp
+from smbfuse.vfs.nodes.places import GONE
+
+_HANDOVER_SECONDS = 0.25
+
+
+class Reaching:
+    def __init__(self, nodes: Nodes, registry: Registry) -> None:
+        self._context, self._places, self._attributes, self._identity, _ = nodes
+        self._table = self._context.table
+        self._registry = registry
+        self._handed: dict[int, tuple[Inode, bytes, Content]] = {}
+        self._last_refusal = 0, 0
+
+    async def open(
+        self, content: Content, access: Access, *, hand_over: bool = False
+    ) -> tuple[Handle, Buffer | None]:
+        node = content.node
+        if not node.has_name:
+            return self._share(content, access), None
+        if access.truncate:
+            await self._context.backend.await_connection(node.path())
+            await commit()
+        asked = self._table.tick()
+        parent, name = node.parent, node.name
+
+        async def request(path: Path) -> tuple[Opened, Path]:
+            nonlocal asked, parent, name
+            asked, parent, name = self._table.tick(), node.parent, node.name
+            return await content.while_opening(self._ask(content, path, access)), path
+
+        try:
+            opened, path = await self._places.at(node, request)
+        except FsError as error:
+            if error.code not in (errno.EISDIR, *GONE) or node.is_removed:
+                raise
+            self._lose(node, parent, name)
+            raise FsError(errno.ESTALE) from None
+        fetched_at = trio.current_time()
+        if not stands_for(node, opened.attr):
+            is_handed_over = False
+            try:
+                if not await self._identity.recognizes(node, path, opened.attr):
+                    # Unless a change of our own overtook the open, it knows best who has the name.
+                    is_news = all(up.moved <= asked and not up.busy for up in node.lineage())
+                    if is_news and self._lose(node, parent, name) and parent and hand_over:
+                        is_handed_over = await self._hand_over(parent, name, opened, access, asked)
+            finally:
+                if not is_handed_over:
+                    self._context.background.spawn(opened.file.close)
+            if not stands_for(node, opened.attr):
+                raise FsError(errno.ESTALE)
+            # Its id means nothing, as is now known, so this time it is truncated if that is wanted.
+            return await self.open(content, access)
+        handle = content.add_handle(opened.file, access)
+        if access.truncate:
+            content.drop_read_ahead()
+            self._attributes.replace(node, opened.attr)
+        else:
+            self._attributes.update(node, opened.attr, asked, fetched_at)
+        told = node.told
+        if stamp(node.attr) != stamp(told) or (node.attr.nlink or 1) != (told.nlink or 1):
+            self._context.kernel.outdate_attributes(node)
+        is_current = node.changed <= asked and not content.dirty
+        return handle, opened.head if is_current and node.heard <= asked else None
+
+    def _lose(self, node: Inode, parent: Inode | None, name: bytes) -> bool:
+        if (node.parent, node.name) != (parent, name) or parent is None:
+            return False
+        self._table.lose_name(node)
+        return True
+
+    async def _ask(self, content: Content, path: Path, access: Access) -> Opened:
+        backend, node = self._context.backend, content.node
+        if node.other_links:
+            # Servers tie a lease to one name.
+            content.do_without_lease()
+        if access.truncate:
+            expected = node.attr._replace(born=0) if node.is_open else node.attr
+            access = access._replace(expected=expected)
+        if content.may_lease:
+            try:
+                return await backend.open(path, access)
+            except FsError as error:
+                if error.code != errno.EINVAL or not access.lease_key:
+                    raise
+                content.do_without_lease()
+        return await backend.open(path, access._replace(lease_key=0))
+
+    async def _hand_over(
+        self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int
+    ) -> bool:
+        """True if the handle has a new owner."""
+        if self._identity.is_doubtful(parent, name, opened.attr):
+            await self._identity.look_into(parent, name, opened.attr)
+        if not parent.has_name or parent.as_folder().changed > asked:
+            return False
+        now, pid = trio.current_time(), caller_pid()
+        node = self._identity.bind(parent, name, opened.attr, asked, now)
+        if node.folder is not None or not stands_for(node, opened.attr):
+            self._table.release(node)
+            return False
+        with self._registry.holding(node) as content:
+            handle = content.add_handle(opened.file, access)
+            head = opened.head if node.changed <= asked and not content.dirty else None
+            content.keep(Idle(handle, now + _HANDOVER_SECONDS, head, heir=pid))
+        self._handed = {key: each for key, each in self._handed.items() if each[2].idle}
+        self._handed[pid] = parent, name, content
+        return True
+
+    def handed_over(self, parent: Inode, name: bytes) -> Inode | None:
+        """The inode that waits under this name for the caller's second try."""
+        if not self._handed or (handed := self._handed.get(pid := caller_pid())) is None:
+            return None
+        idle = handed[2].idle
+        if idle is None or idle.heir != pid:
+            del self._handed[pid]
+            return None
+        return handed[2].node if handed[:2] == (parent, name) else None
+
+    def _share(self, content: Content, access: Access) -> Handle:
+        """A file without a name can be opened only through /proc, and served only by a handle."""
+        # Unless we removed it, the kernel may have come by a name that it should look up again.
+        attempt = caller_pid(), content.lease_key
+        is_meant = content.node.is_removed or attempt == self._last_refusal
+        for user in content.users if is_meant and not access.truncate else ():
+            has = user.handle.access
+            if has.read >= access.read and has.write >= access.write:
+                return user.handle.acquire()
+        self._last_refusal = attempt
+        raise FsError(errno.ESTALE)

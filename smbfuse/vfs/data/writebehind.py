@@ -1,0 +1,147 @@
+"""Bounded write-behind: merges adjoining writes, and keeps overlapping ones in order.
+
+An append has no offset, here or in `deliver`, and may overlap anything.
+"""
+
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from smbfuse.vfs.backend import Buffer
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.window import Window
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.signal import Signal
+
+# A write waits this long for another to merge with.
+_MERGE_SECONDS = 0.05
+# So that tiny scattered writes, which are few bytes, are bounded too.
+_MAX_RUNS = 128
+# Appends go one after another, so they go in larger runs.
+_REQUESTS_PER_APPEND = 4
+
+
+class WriteBudget:
+    """What all the files of a mount share."""
+
+    def __init__(self, context: Context) -> None:
+        self.window = Window()
+        self._context = context
+        self._merging: set[WriteBehind] = set()
+        self._timer_runs = False
+
+    def send_soon(self, writer: "WriteBehind") -> None:
+        self._merging.add(writer)
+        if not self._timer_runs:
+            self._timer_runs = True
+            self._context.background.spawn(self._send_later)
+
+    async def _send_later(self) -> None:
+        await trio.sleep(_MERGE_SECONDS)
+        self._timer_runs = False
+        writers, self._merging = self._merging, set()
+        for writer in writers:
+            writer.send()
+
+
+class _Run:
+    __slots__ = ("handle", "parts", "size", "start")
+
+    def __init__(self, handle: Handle, start: int | None) -> None:
+        self.handle = handle
+        self.start = start
+        self.size = 0
+        self.parts: list[bytes] = []
+
+    def is_continued_at(self, offset: int | None) -> bool:
+        return offset == (None if self.start is None else self.start + self.size)
+
+    def overlaps(self, offset: int, size: int) -> bool:
+        start = self.start
+        return start is None or (start < offset + size and offset < start + self.size)
+
+
+class WriteBehind:
+    """One file's unsent writes. `deliver` sends one, and records its failure."""
+
+    def __init__(
+        self,
+        context: Context,
+        budget: WriteBudget,
+        deliver: Callable[[Handle, int | None, Buffer], Awaitable[None]],
+    ) -> None:
+        self._context = context
+        self._budget = budget
+        self._deliver = deliver
+        self._open_run: _Run | None = None
+        self._sent: set[_Run] = set()
+        self._landed = Signal()
+
+    @property
+    def dirty(self) -> bool:
+        return self._open_run is not None or bool(self._sent)
+
+    async def make_room(self, offset: int | None, size: int) -> None:
+        """Wait until such a write may be added, which must follow without an await."""
+        statistics = self._context.statistics
+        while True:
+            run = self._open_run
+            if run is not None and not run.is_continued_at(offset):
+                self.send()
+            if len(self._sent) >= _MAX_RUNS or (
+                offset is not None and any(sent.overlaps(offset, size) for sent in self._sent)
+            ):
+                await self._landed.wait()
+            # A file with nothing unsent goes ahead, so that one stuck file holds up no other.
+            elif statistics.unsent_bytes >= self._budget.window.limit and self.dirty:
+                self.send()
+                await self._landed.wait()
+            else:
+                return
+
+    def add(self, handle: Handle, offset: int | None, data: bytes) -> None:
+        run = self._open_run
+        limit = handle.file.io_size * (_REQUESTS_PER_APPEND if offset is None else 1)
+        if run is not None and (run.handle is not handle or run.size + len(data) > limit):
+            # Two runs that adjoin may be sent side by side.
+            self.send()
+            run = None
+        if run is None:
+            run = self._open_run = _Run(handle.acquire(), offset)
+        run.parts.append(data)
+        run.size += len(data)
+        self._context.statistics.unsent_bytes += len(data)
+        if run.size >= limit:
+            self.send()
+        else:
+            self._budget.send_soon(self)
+
+    def send(self) -> None:
+        run, self._open_run = self._open_run, None
+        if run is not None:
+            earlier = set(self._sent) if run.start is None else None
+            self._sent.add(run)
+            self._context.background.spawn(self._carry, run, earlier)
+
+    async def drain(self) -> None:
+        """Wait for the writes made so far, but not for later ones."""
+        self.send()
+        await self._await_landing(set(self._sent))
+
+    async def _await_landing(self, runs: set[_Run]) -> None:
+        while not runs.isdisjoint(self._sent):
+            await self._landed.wait()
+
+    async def _carry(self, run: _Run, earlier: set[_Run] | None) -> None:
+        try:
+            if earlier:
+                await self._await_landing(earlier)
+            began = trio.current_time()
+            data, run.parts = b"".join(run.parts), []
+            await self._deliver(run.handle, run.start, data)
+            self._budget.window.completed(run.size, trio.current_time() - began)
+        finally:
+            self._sent.remove(run)
+            self._context.statistics.unsent_bytes -= run.size
+            run.handle.release()
+            self._landed.notify()

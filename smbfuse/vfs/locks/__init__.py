@@ -1,0 +1,1 @@
+"""fcntl and flock: the table of local locks, and its mirror on the server."""

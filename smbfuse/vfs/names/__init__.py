@@ -1,0 +1,1 @@
+"""Names: their spellings, looking them up, listing them and changing them."""

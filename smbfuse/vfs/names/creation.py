@@ -1,0 +1,122 @@
+"""Making names."""
+
+import errno
+import os
+import stat
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from smbfuse.vfs.backend import Attr, FsError, MaybeMade, Owner, Path, same_id
+from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.opener import Opener
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.listing import Listing
+from smbfuse.vfs.names.lookups import Observer
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+
+
+class Creation:
+    def __init__(
+        self, nodes: Nodes, registry: Registry, opener: Opener, editing: Editing, observer: Observer
+    ) -> None:
+        self._context, self._places, self._attributes, _, self._vouching = nodes
+        self._table = self._context.table
+        self._backend = self._context.backend
+        self._registry = registry
+        self._opener = opener
+        self._editing = editing
+        self._cache = editing.cache
+        self._observer = observer
+
+    def _added(self, parent: Inode, name: bytes, attr: Attr) -> Inode:
+        node = self._table.add(parent, name, attr, 0, trio.current_time())
+        self._attributes.replace(node, attr)
+        self._table.note_named(node)
+        self._cache.edit(parent, name, attr)
+        if self._cache.known(parent) and not self._cache.fresh(parent):
+            self._observer.paid_round_trip(parent)
+        self._observer.made_in(parent)
+        return node
+
+    async def _make(
+        self, parent: Inode, name: bytes, make: Callable[[Path], Awaitable[Attr]]
+    ) -> Inode:
+        name = self._editing.new_name(parent, name)
+        async with self._editing.changing(name, parent):
+            attr = await self._places.at(parent, lambda path: make((*path, name)))
+            await self._editing.case_clashes.mend(parent, name)
+            return self._added(parent, name, attr)
+
+    async def mkdir(self, parent: Inode, name: bytes, mode: int, owner: Owner) -> Inode:
+        node = await self._make(parent, name, lambda path: self._backend.mkdir(path, mode, owner))
+        self._cache.keep(node, Listing((), self._table.tick(), trio.current_time()))
+        return node
+
+    async def symlink(self, parent: Inode, name: bytes, target: bytes, owner: Owner) -> Inode:
+        return await self._make(
+            parent, name, lambda path: self._backend.symlink(path, target, owner)
+        )
+
+    async def mknod(self, parent: Inode, name: bytes, mode: int, rdev: int, owner: Owner) -> Inode:
+        if not stat.S_ISREG(mode):
+            return await self._make(
+                parent, name, lambda path: self._backend.mknod(path, mode, rdev, owner)
+            )
+        opened = await self.create(parent, name, stat.S_IMODE(mode), os.O_WRONLY | os.O_EXCL, owner)
+        self._opener.release(opened)
+        return opened.node
+
+    async def create(
+        self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
+    ) -> OpenFile:
+        stored = self._editing.new_name(parent, name)
+        content = self._registry.new()
+        access = self._opener.access_for(flags & ~os.O_TRUNC, content)
+        try:
+            async with self._editing.changing(stored, parent):
+                file, attr, _ = await self._places.at(
+                    parent, lambda path: self._backend.create((*path, stored), access, mode, owner)
+                )
+                await self._editing.case_clashes.mend(parent, stored)
+                self._registry.attach(self._added(parent, stored, attr), content)
+        except FsError as error:
+            exists = error.code == errno.EEXIST or isinstance(error, MaybeMade)
+            if not exists or flags & os.O_EXCL:
+                raise
+            # Another client was first, unless the server took this name for another.
+            node = (await self._editing.lookups.find(parent, name)).node
+            if node is None:
+                raise
+            self._table.release(node)
+            # The kernel then starts over, and opens it with all its checks.
+            raise FsError(errno.ESTALE) from None
+        return self._opener.register(content, content.add_handle(file, access), flags, None, False)
+
+    async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:
+        name = self._editing.new_name(parent, name)
+        await self._registry.drain(node)
+        await self._registry.settle(node)
+
+        async def request(existing: Path, folder: Path) -> Attr:
+            expected = self._vouching.expect(node)._replace(must_check=True)
+            return await self._backend.link(existing, (*folder, name), expected)
+
+        try:
+            async with self._editing.changing(name, parent):
+                attr = await self._places.at_both(node, parent, request)
+                await self._editing.case_clashes.mend(parent, name)
+        except FsError as error:
+            await self._editing.reconsider(node, error)
+            raise
+        if not same_id(node.attr, attr):
+            # The server went by the name, which had just changed hands.
+            self._cache.distrust(parent)
+            return self._added(parent, name, attr)
+        self._table.attach(node, parent, name)
+        self._table.note_named(node)
+        self._attributes.replace(node, attr)
+        self._cache.edit(parent, name, node.attr)
+        return node

@@ -1,0 +1,53 @@
+"""Gives a file its name back, if a mount died in the middle of a rename onto it."""
+
+import errno
+import logging
+from collections.abc import Sequence
+
+import trio
+
+from smbfuse.vfs.backend import Entry, FsError, Path
+from smbfuse.vfs.names.spelling import is_possible
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, original_name
+
+log = logging.getLogger(__name__)
+
+# A rename that is still alive gets this long to finish.
+_GRACE_SECONDS = 0.5
+_MAX_REFUSALS = 1000
+
+
+class Displaced:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self._refused: set[bytes] = set()
+
+    async def restore(self, node: Inode, folder: Path, entries: Sequence[Entry]) -> bool:
+        """True if `entries` are out of date now. One whose name is taken stays in view."""
+        suspects = [name for name, _ in entries if name.startswith(DISPLACED_PREFIX)]
+        if not suspects or self._context.settings.read_only:
+            return False
+        if any(child.busy for child in node.as_folder().children.values()):
+            return False
+        taken = {name for name, _ in entries}
+        orphans = {
+            name: original
+            for name in set(suspects) - self._refused
+            if (original := original_name(name)) and is_possible(original) and original not in taken
+        }
+        if not orphans or len(self._refused) > _MAX_REFUSALS:
+            return False
+        await trio.sleep(_GRACE_SECONDS)
+        for name, original in orphans.items():
+            try:
+                await self._context.backend.rename(
+                    (*folder, name), (*folder, original), replace=False
+                )
+                log.warning("put %r back, which an unfinished rename had displaced", original)
+            except FsError as error:
+                if error.code not in (errno.ENOENT, errno.EEXIST, errno.EIO):
+                    self._refused.add(name)
+                    log.warning("cannot give %r its name back: %s", name, error)
+        return True

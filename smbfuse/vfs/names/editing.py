@@ -1,0 +1,74 @@
+"""What all changes to names have in common.
+
+The kernel has looked up each name just before. It holds the folder's lock meanwhile, but only for
+as long as the caller lives.
+"""
+
+import errno
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.names.case_clashes import CaseClashes
+from smbfuse.vfs.names.folder_cache import FolderCache
+from smbfuse.vfs.names.lookups import Lookups
+from smbfuse.vfs.names.spelling import Spelling
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.reserved_names import is_stand_in
+
+
+class Editing:
+    def __init__(
+        self,
+        nodes: Nodes,
+        spelling: Spelling,
+        cache: FolderCache,
+        lookups: Lookups,
+        case_clashes: CaseClashes,
+    ) -> None:
+        self._table = nodes.context.table
+        self._vouching = nodes.vouching
+        self.spelling = spelling
+        self.cache = cache
+        self.lookups = lookups
+        self.case_clashes = case_clashes
+
+    @asynccontextmanager
+    async def changing(self, name: bytes, *folders: Inode) -> AsyncIterator[None]:
+        """After a failure the folders may not be as cached, whether as its cause or its effect."""
+        for folder in folders:
+            self._table.hold(folder)
+        try:
+            await self._vouching.begin_change(*folders)
+            yield
+        except BaseException as error:
+            if isinstance(error, FsError) and error.code == errno.EEXIST:
+                self.case_clashes.note(name)
+            for folder in folders:
+                self.cache.distrust(folder)
+            raise
+        finally:
+            for folder in folders:
+                self._table.let_go(folder)
+
+    def new_name(self, parent: Inode, name: bytes) -> bytes:
+        if is_stand_in(name):
+            raise FsError(errno.EPERM)
+        if is_stand_in(parent.name):
+            raise FsError(errno.ENOENT)
+        return self.spelling.normalized(name)
+
+    async def existing(self, parent: Inode, name: bytes) -> tuple[Inode | None, bytes]:
+        """The inode that the kernel has just been told of, and its stored name."""
+        node = parent.as_folder().children.get(name)
+        if node is None or node.busy or self.spelling.is_ambiguous(name):
+            node, _, name = await self.lookups.find(parent, name)
+        if node is not None:
+            self._table.prefer(node, parent, name)
+        return node, name
+
+    async def reconsider(self, node: Inode, error: FsError) -> None:
+        """After a failure, and outside `Places.renaming`: the name may lead to another file."""
+        if error.code in (errno.ESTALE, errno.ENOENT) and node.has_name:
+            await self._vouching.check_name(node)

@@ -1,0 +1,137 @@
+"""The cache of listings: one fetch at a time for a folder, and a bound on what is kept."""
+
+from collections.abc import Sequence
+
+import trio
+
+from smbfuse.vfs.backend import Attr, Entry, FsError, Path
+from smbfuse.vfs.names.displaced import Displaced
+from smbfuse.vfs.names.listing import Listing
+from smbfuse.vfs.names.spelling import Spelling
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.inode import NEVER, Inode
+from smbfuse.vfs.nodes.vouching import Vouching
+
+_MAX_FOLDERS = 4096
+_MAX_ENTRIES = 100_000
+# An expired listing answers nothing, but for this long it tells the prefetcher what lies ahead.
+_KEPT_SECONDS = 10.0
+
+
+class Flight:
+    """A listing on its way, and the local changes that it may have missed."""
+
+    __slots__ = ("asked", "done", "edits")
+
+    def __init__(self, asked: int) -> None:
+        self.asked = asked
+        self.done = trio.Event()
+        self.edits: dict[bytes, Attr | None] = {}
+
+
+class FolderCache:
+    def __init__(self, context: Context, vouching: Vouching, spelling: Spelling) -> None:
+        self._context = context
+        self._table = context.table
+        self._vouching = vouching
+        self._spelling = spelling
+        self._displaced = Displaced(context)
+        self._timeout = context.settings.dir_timeout
+        self._flights: dict[Inode, Flight] = {}
+        # Oldest first, with the number of entries that each came with.
+        self._kept: dict[Inode, tuple[Listing, int]] = {}
+        self._kept_entries = 0
+
+    def known(self, node: Inode) -> Listing | None:
+        """However old."""
+        kept = self._kept.get(node)
+        return None if kept is None else kept[0]
+
+    def flight(self, node: Inode) -> Flight | None:
+        return self._flights.get(node)
+
+    def vouched_at(self, node: Inode, listing: Listing) -> float:
+        """One that is no longer kept gets no more edits, and so counts for nothing."""
+        is_sound = listing is self.known(node) and listing.asked >= node.as_folder().doubted
+        return listing.fetched_at if is_sound else NEVER
+
+    def fresh(self, node: Inode, margin: float = 0.0) -> Listing | None:
+        listing = self.known(node)
+        if listing is None or listing.asked < node.as_folder().doubted:
+            return None
+        return (
+            listing if trio.current_time() + margin < listing.fetched_at + self._timeout else None
+        )
+
+    async def get(self, node: Inode) -> Listing:
+        statistics = self._context.statistics
+        while (listing := self.fresh(node)) is None:
+            flight = self._flights.get(node)
+            if flight is None:
+                statistics.cache_misses += 1
+                return await self.fetch(node, self.announce(node))
+            await flight.done.wait()
+        statistics.cache_hits += 1
+        return listing
+
+    def announce(self, node: Inode) -> Flight:
+        """Claim the folder's one fetch. `fetch` must follow."""
+        flight = self._flights[node] = Flight(self._table.tick())
+        self._table.hold(node)
+        return flight
+
+    async def fetch(self, node: Inode, flight: Flight, guessed: bool = False) -> Listing:
+        async def request(path: Path) -> tuple[Sequence[Entry], float]:
+            entries = await self._context.backend.list(path)
+            if await self._displaced.restore(node, path, entries):
+                entries = await self._context.backend.list(path)
+            return entries, trio.current_time()
+
+        try:
+            entries, fetched_at = await self._vouching.ask(node, request)
+            listing = Listing(entries, flight.asked, fetched_at, guessed)
+            for name, attr in flight.edits.items():
+                listing.edit(name, attr, self._spelling)
+            self.keep(node, listing)
+            return listing
+        except FsError:
+            self.drop(node)
+            raise
+        finally:
+            del self._flights[node]
+            flight.done.set()
+            self._table.let_go(node)
+
+    def keep(self, node: Inode, listing: Listing) -> None:
+        self._table.hold(node)
+        self.drop(node)
+        self._kept[node] = listing, len(listing.entries)
+        self._kept_entries += len(listing.entries)
+        while len(self._kept) > 1 and (
+            len(self._kept) > _MAX_FOLDERS or self._kept_entries > _MAX_ENTRIES
+        ):
+            self.drop(next(iter(self._kept)))
+
+    def edit(self, node: Inode, name: bytes, attr: Attr | None) -> None:
+        """Record that this mount added a name to the folder or, with None, removed it."""
+        self._table.note_names_changed(node)
+        if (listing := self.known(node)) is not None:
+            listing.edit(name, attr, self._spelling)
+        if (flight := self._flights.get(node)) is not None:
+            flight.edits[name] = attr
+
+    def distrust(self, node: Inode) -> None:
+        """The folder turned out not to be as listed, or may not be."""
+        self._table.note_names_changed(node)
+        self._table.doubt(node)
+
+    def drop(self, node: Inode) -> None:
+        if (kept := self._kept.pop(node, None)) is not None:
+            self._kept_entries -= kept[1]
+            self._table.let_go(node)
+
+    def sweep(self) -> None:
+        oldest = trio.current_time() - self._timeout - _KEPT_SECONDS
+        for node, (listing, _) in list(self._kept.items()):
+            if listing.fetched_at < oldest:
+                self.drop(node)

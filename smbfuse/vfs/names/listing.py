@@ -1,0 +1,62 @@
+"""One folder's cached listing."""
+
+from collections.abc import Iterable
+
+from smbfuse.vfs.backend import Attr, Entry
+from smbfuse.vfs.names.spelling import Spelling, is_possible
+from smbfuse.vfs.reserved_names import is_stand_in
+
+
+class Listing:
+    """All of a folder's names at `fetched_at`, with this mount's own changes since."""
+
+    __slots__ = ("_by_key", "_names", "asked", "entries", "fetched_at", "guessed")
+
+    def __init__(
+        self, entries: Iterable[Entry], asked: int, fetched_at: float, guessed: bool = False
+    ) -> None:
+        self.entries: dict[bytes, Attr] = {}
+        for stored, attr in entries:
+            # macOS 10.8 pads composed names to their decomposed length.
+            name = stored.rstrip(b"\0")
+            if is_possible(name) and not is_stand_in(name):
+                self.entries.setdefault(name, attr)
+        self.asked = asked
+        self.fetched_at = fetched_at
+        # Prefetched, and not yet used.
+        self.guessed = guessed
+        self._names: list[bytes] | None = None
+        self._by_key: dict[bytes, bytes] | None = None
+
+    def use(self) -> bool:
+        """True if it was a guess until now."""
+        was_guessed, self.guessed = self.guessed, False
+        return was_guessed
+
+    def names(self) -> list[bytes]:
+        """Sorted, so that programs that sort and programs that don't walk a tree alike.
+        The list is never changed afterwards, so its indexes can serve as readdir cookies."""
+        if self._names is None:
+            self._names = sorted(self.entries)
+        return self._names
+
+    def find(self, name: bytes, spelling: Spelling) -> bytes | None:
+        """The stored name that `name` reaches. An exact match wins."""
+        if name in self.entries:
+            return name
+        if not spelling.is_ambiguous(name):
+            return None
+        if self._by_key is None:
+            self._by_key = {spelling.key(stored): stored for stored in reversed(self.names())}
+        return self._by_key.get(spelling.key(name))
+
+    def edit(self, name: bytes, attr: Attr | None, spelling: Spelling) -> None:
+        """Add a name or, with None, remove it."""
+        self._names = None
+        if attr is None:
+            self.entries.pop(name, None)
+            self._by_key = None
+        else:
+            self.entries[name] = attr
+            if self._by_key is not None:
+                self._by_key.setdefault(spelling.key(name), name)

@@ -1,0 +1,55 @@
+"""The stand-ins that killed mounts leave in a folder that looks empty."""
+
+import errno
+import stat
+from collections.abc import Awaitable, Callable
+
+from smbfuse.vfs.backend import Backend, Entry, FsError, Path
+from smbfuse.vfs.names.spelling import is_possible
+from smbfuse.vfs.reserved_names import is_stand_in
+
+# Stand-in folders nest only as deep as the folders that were removed.
+_MAX_DEPTH = 64
+
+
+async def only_stand_ins(backend: Backend, folder: Path) -> list[Entry]:
+    """All that the folder holds; ENOTEMPTY if there is anything else."""
+    try:
+        entries = [entry for entry in await backend.list(folder) if is_possible(entry.name)]
+    except FsError as error:
+        if error.code != errno.EACCES:
+            raise
+        raise FsError(errno.ENOTEMPTY) from None
+    if not all(is_stand_in(entry.name) for entry in entries):
+        raise FsError(errno.ENOTEMPTY)
+    return entries
+
+
+async def despite_litter(
+    backend: Backend, folder: Path, request: Callable[[], Awaitable[None]]
+) -> None:
+    """Run a request that needs `folder` empty."""
+    try:
+        await request()
+    except FsError as error:
+        if error.code != errno.ENOTEMPTY:
+            raise
+        await _clear(backend, folder, _MAX_DEPTH)
+        await request()
+
+
+async def _clear(backend: Backend, folder: Path, depth: int) -> None:
+    entries = await only_stand_ins(backend, folder)
+    # After the listing, since a claim comes before its stand-in.
+    if not depth or await backend.is_claimed(folder):
+        raise FsError(errno.ENOTEMPTY, "another mount has a removed file open in the folder")
+    for name, attr in entries:
+        try:
+            if stat.S_ISDIR(attr.mode):
+                await _clear(backend, (*folder, name), depth - 1)
+                await backend.rmdir((*folder, name))
+            else:
+                await backend.unlink((*folder, name))
+        except FsError as error:
+            if error.code != errno.ENOENT:
+                raise

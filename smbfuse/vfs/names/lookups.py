@@ -1,0 +1,192 @@
+"""From a name in a folder to its inode."""
+
+import errno
+from typing import NamedTuple, Protocol
+
+import trio
+
+from smbfuse.vfs.backend import Entry, FsError
+from smbfuse.vfs.data.reaching import Reaching
+from smbfuse.vfs.names.case_clashes import CaseClashes
+from smbfuse.vfs.names.equivalents import spellings
+from smbfuse.vfs.names.folder_cache import FolderCache
+from smbfuse.vfs.names.listing import Listing
+from smbfuse.vfs.names.spelling import Spelling, is_possible
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.reserved_names import is_stand_in
+
+# A lookup waits this long for a listing that is on its way, then asks for itself.
+_PATIENCE_FOR_LISTING = 0.5
+_MAX_LINK_TARGET = 4095
+
+
+class Found(NamedTuple):
+    """The answer to a lookup, and for how long the kernel may keep it."""
+
+    node: Inode | None
+    lifetime: float
+    # The name as the server stores it.
+    stored: bytes = b""
+
+
+class _Answer(NamedTuple):
+    entry: Entry | None
+    asked: int
+    fetched_at: float
+
+
+class Observer(Protocol):
+    """Learns how programs move through the tree."""
+
+    def entered(self, folder: Inode, by_listing: bool) -> None: ...
+
+    def used(self, folder: Inode, listing: Listing) -> None: ...
+
+    def paid_round_trip(self, folder: Inode) -> None: ...
+
+    def made_in(self, folder: Inode) -> None: ...
+
+
+class Lookups:
+    def __init__(
+        self,
+        nodes: Nodes,
+        reaching: Reaching,
+        spelling: Spelling,
+        cache: FolderCache,
+        case_clashes: CaseClashes,
+        observer: Observer,
+    ) -> None:
+        self._context, self._places, self._attributes, self._identity, self._vouching = nodes
+        self._table = self._context.table
+        self._timeout = self._context.settings.dir_timeout
+        self._reaching = reaching
+        self._spelling = spelling
+        self._cache = cache
+        self._case_clashes = case_clashes
+        self._observer = observer
+
+    def lifetime(self, node: Inode | None, name: bytes, named_at: float, now: float) -> float:
+        # Two spellings are two entries to the kernel, and a change to one would leave the other.
+        # And only its lookup tells which of a file's names a program is using.
+        if self._spelling.is_ambiguous(name) or (node is not None and node.other_links):
+            return 0.0
+        return max(0.0, named_at + self._timeout - now)
+
+    async def find(self, parent: Inode, name: bytes) -> Found:
+        """Look a name up. The caller must hold or release the inode before its next await."""
+        folder = parent.as_folder()
+        if is_stand_in(name) or parent.is_removed:
+            return Found(None, 0.0)
+        if (node := self._reaching.handed_over(parent, name)) is not None:
+            return Found(node, 0.0, name)
+        while True:
+            if not parent.has_name:
+                raise FsError(errno.ENOENT if parent.is_removed else errno.ESTALE)
+            node = folder.children.get(name)
+            if node is not None and node.busy:
+                await self._places.await_renames(node)
+                continue
+            now = trio.current_time()
+            listing = self._cache.fresh(parent)
+            if (
+                node is not None
+                and not node.other_links
+                and now < node.named_at + self._timeout
+                and (listing is None or listing.fetched_at <= node.named_at)
+            ):
+                self._context.statistics.cache_hits += 1
+                return Found(node, self.lifetime(node, name, node.named_at, now), name)
+            if listing is None and self._timeout and (flight := self._cache.flight(parent)):
+                with trio.move_on_after(_PATIENCE_FOR_LISTING):
+                    await flight.done.wait()
+                listing = self._cache.fresh(parent)
+            changed = folder.changed
+            if listing is not None and (not parent.attr.has_unlisted or name in listing.entries):
+                self._context.statistics.cache_hits += 1
+                self._observer.used(parent, listing)
+                answer = self._pick(listing, name)
+            else:
+                answer = await self._ask(parent, name)
+            entry = answer.entry
+            if entry and self._identity.is_doubtful(parent, *entry):
+                await self._identity.look_into(parent, *entry)
+            node = folder.children.get(entry.name if entry else name)
+            if node is not None and node.busy:
+                await self._places.await_renames(node)
+            elif folder.changed == changed or not self._was_overtaken(node, answer):
+                return self._conclude(parent, name, answer)
+
+    @staticmethod
+    def _was_overtaken(node: Inode | None, answer: _Answer) -> bool:
+        """Whether a local change to the folder may have been to this very name."""
+        if node is None or answer.entry is None:
+            return node is not None or answer.entry is not None
+        return node.moved > answer.asked
+
+    def _conclude(self, parent: Inode, name: bytes, answer: _Answer) -> Found:
+        entry, asked, fetched_at = answer
+        now = trio.current_time()
+        if entry is None:
+            self._table.detach(parent, name)
+            return Found(None, self.lifetime(None, name, fetched_at, now))
+        node = self._identity.bind(parent, entry.name, entry.attr, asked, fetched_at)
+        if node.other_links:
+            self._table.prefer(node, parent, entry.name)
+        return Found(node, self.lifetime(node, name, fetched_at, now), entry.name)
+
+    def _pick(self, listing: Listing, name: bytes) -> _Answer:
+        stored = listing.find(name, self._spelling)
+        entry = None if stored is None else Entry(stored, listing.entries[stored])
+        return _Answer(entry, listing.asked, listing.fetched_at)
+
+    async def _ask(self, parent: Inode, name: bytes) -> _Answer:
+        self._context.statistics.cache_misses += 1
+        asked = self._table.tick()
+        backend = self._context.backend
+        try:
+            entry = await self._vouching.ask(parent, lambda path: backend.lookup((*path, name)))
+        except FsError as error:
+            if error.code != errno.ENOENT:
+                raise
+        else:
+            stored = entry.name.rstrip(b"\0")
+            if stored != name:
+                self._case_clashes.note(name)
+            if is_possible(stored) and self._spelling.key(stored) == self._spelling.key(name):
+                self._observer.paid_round_trip(parent)
+                return _Answer(Entry(stored, entry.attr), asked, trio.current_time())
+        if self._spelling.has_other_forms(name):
+            try:
+                return self._pick(await self._search(parent, name, asked), name)
+            except FsError as error:
+                # A drop box takes new files but cannot be listed.
+                if error.code not in (errno.EACCES, errno.EPERM, errno.ENOENT):
+                    raise
+        return _Answer(None, asked, trio.current_time())
+
+    async def _search(self, parent: Inode, name: bytes, asked: int) -> Listing:
+        """As little of the folder as shows all the other spellings of `name`."""
+        wanted, backend = spellings(name), self._context.backend
+        entries = None
+        if not self._spelling.ignores_case or backend.capabilities.folds_case:
+            is_only = wanted.every is not None and len(wanted.every) == 1
+            entries = (
+                ()
+                if is_only
+                else await self._places.at(parent, lambda at: backend.search(at, wanted))
+            )
+        if entries is None:
+            return await self._cache.get(parent)
+        return Listing(entries, asked, trio.current_time())
+
+    async def read_link(self, node: Inode) -> bytes:
+        if (target := self._attributes.link_target(node)) is not None:
+            return target
+        attr = node.attr
+        target = await self._vouching.ask(node, self._context.backend.readlink)
+        if not 0 < len(target) <= _MAX_LINK_TARGET or b"\0" in target:
+            raise FsError(errno.EIO, f"the symlink {node.describe()} has an impossible target")
+        self._attributes.keep_link_target(node, attr, target)
+        return target

@@ -1,0 +1,136 @@
+"""Setting attributes, extended attributes, and free space."""
+
+import errno
+import stat
+from collections.abc import Sequence
+
+from smbfuse.vfs.backend import Attr, Changes, FsError, Space, same_id
+from smbfuse.vfs.caller import commit
+from smbfuse.vfs.data.content import Content
+from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+
+SET_ID = stat.S_ISUID | stat.S_ISGID
+_USER = b"user."
+
+
+class Metadata:
+    def __init__(self, nodes: Nodes, registry: Registry) -> None:
+        self._context, self._places, self._attributes, _, self._vouching = nodes
+        self._table = self._context.table
+        self._backend = self._context.backend
+        self._registry = registry
+
+    async def change(self, node: Inode, changes: Changes, opened: OpenFile | None = None) -> None:
+        if not self._backend.capabilities.modes:
+            changes = self._storable(node, changes)
+        elif node.attr.uid is None:
+            # The server has no numbers for owners, and `cp -p` asks for the one that it was shown.
+            _, _, uid, gid = self._attributes.shown(node)
+            changes = changes._replace(
+                uid=None if changes.uid == uid else changes.uid,
+                gid=None if changes.gid == gid else changes.gid,
+            )
+        if changes == Changes():
+            await self._vouching.refresh(node)
+            return
+        with self._registry.holding(node) as content:
+            await content.drain()
+            try:
+                attr = await self._apply(content, changes, opened)
+            except BaseException:
+                self._table.expire(node)
+                raise
+            finally:
+                if changes.size is not None:
+                    content.drop_read_ahead()
+            if same_id(node.attr, attr):
+                self._attributes.replace(node, attr)
+                return
+        # The name changed hands within `actimeo`. The kernel looks it up, and tells that inode.
+        if not await self._vouching.check_name(node):
+            raise FsError(errno.ESTALE)
+        self._attributes.replace(node, attr)
+
+    @staticmethod
+    def _storable(node: Inode, changes: Changes) -> Changes:
+        """As mount.cifs does: all that a share keeps of modes and owners is "read-only"."""
+        mode = changes.mode
+        if mode is not None and (
+            not stat.S_ISREG(node.attr.mode) or bool(mode & 0o222) == bool(node.attr.mode & 0o222)
+        ):
+            mode = None
+        return changes._replace(mode=mode, uid=None, gid=None)
+
+    async def _apply(self, content: Content, changes: Changes, opened: OpenFile | None) -> Attr:
+        await content.settle()
+        writers = [handle for handle in content.handles if handle.access.write]
+        if not writers:
+            return await self._vouching.change(
+                content.node, lambda path, expected: self._backend.change(path, changes, expected)
+            )
+        first = opened.handle if opened is not None and opened.handle in writers else writers[0]
+        first = content.route(first, writing=True)
+        with content.changing(first):
+            await first.file.await_connection()
+            await commit()
+            try:
+                attr = await first.file.change(changes)
+            except FsError as error:
+                if error.code == errno.ESTALE:
+                    content.disown()
+                raise
+        if changes.mtime is not None:
+            # On each writer, or closing another would move it again.
+            times = Changes(mtime=changes.mtime, times_are_now=changes.times_are_now)
+            for handle in writers:
+                if handle is not first and handle in content.handles:
+                    with handle:
+                        attr = await handle.file.change(times)
+        return attr
+
+    async def clear_set_id(self, node: Inode) -> None:
+        """Before another user changes a file, whose bits the server would keep for our login."""
+        if node.attr.mode & SET_ID and stat.S_ISREG(node.attr.mode):
+            await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
+
+    async def space(self, node: Inode) -> Space:
+        folder = next(up for up in (*node.lineage(), self._table.root) if up.folder and up.has_name)
+        return await self._places.at(folder, self._backend.space)
+
+    async def sync_folder(self, node: Inode) -> None:
+        await self._vouching.ask(node, self._backend.sync_folder)
+
+    @property
+    def has_xattrs(self) -> bool:
+        return self._backend.capabilities.xattrs and self._context.settings.xattrs
+
+    async def get_xattr(self, node: Inode, name: bytes) -> bytes:
+        self._check_xattr(name)
+        return await self._vouching.ask(node, lambda path: self._backend.get_xattr(path, name))
+
+    async def list_xattrs(self, node: Inode) -> Sequence[bytes]:
+        if not self.has_xattrs or not node.has_name or stat.S_ISLNK(node.attr.mode):
+            return ()
+        names = await self._vouching.ask(node, self._backend.list_xattrs)
+        return [name for name in names if name.startswith(_USER) and b"\0" not in name]
+
+    async def set_xattr(self, node: Inode, name: bytes, value: bytes) -> None:
+        self._check_xattr(name)
+        await self._vouching.change(
+            node, lambda path, expected: self._backend.set_xattr(path, name, value, expected)
+        )
+        self._table.expire(node)
+
+    async def remove_xattr(self, node: Inode, name: bytes) -> None:
+        self._check_xattr(name)
+        await self._vouching.change(
+            node, lambda path, expected: self._backend.remove_xattr(path, name, expected)
+        )
+        self._table.expire(node)
+
+    def _check_xattr(self, name: bytes) -> None:
+        if not self.has_xattrs or not name.startswith(_USER):
+            raise FsError(errno.EOPNOTSUPP)

@@ -1,0 +1,97 @@
+"""Hands a folder's names to the kernel, batch by batch."""
+
+import errno
+from collections.abc import Callable, Sequence
+
+import trio
+
+from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.names.folder_cache import FolderCache
+from smbfuse.vfs.names.listing import Listing
+from smbfuse.vfs.names.lookups import Lookups, Observer
+from smbfuse.vfs.names.spelling import Spelling
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import NEVER, Inode
+from smbfuse.vfs.reserved_names import is_stand_in
+
+
+class OpenFolder:
+    """A snapshot of a folder's names, so that readdir cookies survive changes to it."""
+
+    def __init__(self, node: Inode) -> None:
+        self.node = node
+        self.listing: Listing | None = None
+        self.stored: Sequence[bytes] = ()
+        self.shown: Sequence[bytes] = ()
+
+    def start_over(self, listing: Listing, spelling: Spelling) -> None:
+        self.listing = listing
+        self.stored = listing.names()
+        self.shown = spelling.shown(self.stored)
+
+
+class FolderReader:
+    def __init__(
+        self,
+        nodes: Nodes,
+        spelling: Spelling,
+        cache: FolderCache,
+        lookups: Lookups,
+        observer: Observer,
+    ) -> None:
+        self._table = nodes.context.table
+        self._identity = nodes.identity
+        self._spelling = spelling
+        self._cache = cache
+        self._lookups = lookups
+        self._observer = observer
+
+    async def read(
+        self, opened: OpenFolder, start: int, emit: Callable[[bytes, Inode, float, int], bool]
+    ) -> None:
+        """Offer `emit` each name from cookie `start` on, with its inode, its lifetime and the
+        next cookie, until it declines. What it accepts counts as a lookup."""
+        parent = opened.node
+        if start == 0 or opened.listing is None:
+            opened.start_over(await self._list(parent), self._spelling)
+        for index, name in enumerate((b".", b"..")[start:], start):
+            node = parent.parent if index and parent.parent else parent
+            if not emit(name, node, 0.0, index + 1):
+                return
+        listing, vouched_at, now = self._current(opened)
+        accepted = False
+        for index in range(max(start, 2) - 2, len(opened.stored)):
+            name = opened.stored[index]
+            if (attr := listing.entries.get(name)) is None:
+                continue
+            if self._identity.is_doubtful(parent, name, attr):
+                if accepted:
+                    # A wait can be interrupted, which would void the names already accepted.
+                    return
+                await self._identity.look_into(parent, name, attr)
+                listing, vouched_at, now = self._current(opened)
+                if (attr := listing.entries.get(name)) is None:
+                    continue
+            node = self._identity.bind(parent, name, attr, listing.asked, vouched_at)
+            shown = opened.shown[index]
+            lifetime = self._lookups.lifetime(node, shown, vouched_at, now)
+            if not emit(shown, node, lifetime, index + 3):
+                self._table.release(node)
+                return
+            self._table.count_lookup(node)
+            accepted = True
+
+    def _current(self, opened: OpenFolder) -> tuple[Listing, float, float]:
+        listing = self._cache.known(opened.node) or opened.listing
+        assert listing is not None
+        return listing, self._cache.vouched_at(opened.node, listing), trio.current_time()
+
+    async def _list(self, node: Inode) -> Listing:
+        if node.is_removed or is_stand_in(node.name):
+            return Listing((), 0, NEVER)
+        if not node.has_name:
+            raise FsError(errno.ESTALE)
+        self._observer.entered(node, by_listing=True)
+        listing = await self._cache.get(node)
+        self._observer.used(node, listing)
+        return listing

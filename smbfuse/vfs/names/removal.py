@@ -1,0 +1,68 @@
+"""Removing names."""
+
+import errno
+
+from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.litter import despite_litter, only_stand_ins
+from smbfuse.vfs.names.stand_ins import StandIns
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+
+
+class Removal:
+    def __init__(
+        self, nodes: Nodes, registry: Registry, editing: Editing, stand_ins: StandIns
+    ) -> None:
+        self._table = nodes.context.table
+        self._backend = nodes.context.backend
+        self._places = nodes.places
+        self._vouching = nodes.vouching
+        self._registry = registry
+        self._editing = editing
+        self._stand_ins = stand_ins
+
+    async def remove(self, parent: Inode, name: bytes, *, is_folder: bool) -> None:
+        node, name = await self._editing.existing(parent, name)
+        if node is None:
+            raise FsError(errno.ENOENT)
+        self._table.hold(node)
+        try:
+            if is_folder != (node.folder is not None):
+                # Another client has replaced it since the kernel looked.
+                raise FsError(errno.ESTALE)
+            await self._stand_ins.await_removals(node)
+            async with self._places.renaming(node):
+                await self._registry.settle(node)
+                async with self._editing.changing(name, parent):
+                    await self._remove(node, parent, name)
+                    self._table.expire(node)
+                    self._editing.cache.edit(parent, name, None)
+        except FsError as error:
+            await self._editing.reconsider(node, error)
+            raise
+        finally:
+            self._table.let_go(node)
+
+    async def _remove(self, node: Inode, parent: Inode, name: bytes) -> None:
+        backend, expected = self._backend, self._vouching.expect(node)
+        if self._stand_ins.is_needed(node):
+            if node.folder is not None:
+                await self._places.at(parent, lambda at: only_stand_ins(backend, (*at, name)))
+            await self._stand_ins.hide(node, parent, name, expected)
+            return
+
+        async def request(folder: Path) -> None:
+            path = (*folder, name)
+            listing = node.folder and self._editing.cache.fresh(node)
+            if node.folder is None:
+                await backend.unlink(path, expected)
+            elif listing and listing.entries:
+                await backend.rmdir(path, expected)
+            else:
+                await despite_litter(backend, path, lambda: backend.rmdir(path, expected))
+
+        await self._places.at(parent, request)
+        self._table.unlinked(node, parent, name)
+        self._editing.cache.drop(node)

@@ -1,0 +1,208 @@
+"""Renaming, and keeping alive an open file that is replaced.
+
+The open file gets a stand-in as a second name, and the server then replaces it in one step. Where
+that cannot be done it is displaced: it steps aside under a visible name that tells the old one, and
+becomes a stand-in only after the rename. So no crash leaves it hidden and without a successor.
+"""
+
+import errno
+import logging
+from typing import NamedTuple
+
+from smbfuse.vfs.backend import Expected, FsError, Path, Replaced
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.litter import despite_litter, only_stand_ins
+from smbfuse.vfs.names.stand_ins import StandIns
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.places import GONE
+from smbfuse.vfs.reserved_names import displaced_name
+
+log = logging.getLogger(__name__)
+
+# Each further one is lost to another client that has just made, moved or replaced the target.
+_MAX_ATTEMPTS = 8
+
+
+class Link(NamedTuple):
+    folder: Inode
+    name: bytes
+
+
+class _TargetMoved(FsError):
+    def __init__(self) -> None:
+        super().__init__(errno.EBUSY, "other clients keep replacing the target of a rename")
+
+
+class Renaming:
+    def __init__(
+        self, nodes: Nodes, registry: Registry, editing: Editing, stand_ins: StandIns
+    ) -> None:
+        self._table = nodes.context.table
+        self._backend = nodes.context.backend
+        self._places = nodes.places
+        self._vouching = nodes.vouching
+        self._registry = registry
+        self._editing = editing
+        self._stand_ins = stand_ins
+
+    async def rename(
+        self, parent: Inode, name: bytes, new_parent: Inode, new_name: bytes, replace: bool
+    ) -> None:
+        created = self._editing.new_name(new_parent, new_name)
+        source, name = await self._editing.existing(parent, name)
+        if source is None:
+            raise FsError(errno.ENOENT)
+        target, stored = new_parent.as_folder().children.get(new_name), new_name
+        self._table.hold(source)
+        try:
+            if self._editing.spelling.is_ambiguous(new_name):
+                target, stored = await self._editing.existing(new_parent, new_name)
+            for attempt in range(1, _MAX_ATTEMPTS + 1):
+                new = Link(new_parent, created if target is None else stored)
+                try:
+                    return await self._rename(source, Link(parent, name), target, new, replace)
+                except FsError as error:
+                    has_moved = isinstance(error, _TargetMoved)
+                    if not (has_moved or (error.code == errno.EEXIST and replace)):
+                        raise
+                    if target is not None:
+                        await self._vouching.check_name(target)
+                    target, _, stored = await self._editing.lookups.find(new_parent, new_name)
+                    # Without one in the way, the server keeps taking the target for another name.
+                    if attempt == _MAX_ATTEMPTS or (attempt > 1 and not (target or has_moved)):
+                        raise
+        except FsError as error:
+            await self._editing.reconsider(source, error)
+            raise
+        finally:
+            self._table.let_go(source)
+
+    async def _rename(
+        self, source: Inode, old: Link, target: Inode | None, new: Link, replace: bool
+    ) -> None:
+        if target is source:
+            return
+        nodes = (source,) if target is None else (source, target)
+        if source in new.folder.lineage() or (target and target in old.folder.lineage()):
+            # The kernel has ruled this out, so another client has moved one of the folders.
+            raise FsError(errno.ESTALE)
+        if target is not None:
+            await self._stand_ins.await_removals(target)
+        async with self._places.renaming(*nodes):
+            for node in nodes:
+                await self._registry.settle(node)
+            async with self._editing.changing(new.name, *{old.folder, new.folder}):
+                if target is not None and replace and self._stand_ins.is_needed(target):
+                    await self._replace_open(source, old, target, new)
+                else:
+                    await self._send(source, old, new, replace, target)
+                    if target is not None:
+                        self._table.unlinked(target, *new)
+                        self._editing.cache.drop(target)
+                for node in nodes:
+                    self._table.expire(node)
+                self._editing.cache.edit(*old, None)
+                self._editing.cache.edit(*new, source.attr)
+            await self._editing.case_clashes.mend(*new)
+
+    async def _send(
+        self,
+        source: Inode,
+        old: Link,
+        new: Link,
+        replace: bool,
+        target: Inode | None = None,
+        survivor: bytes | None = None,
+    ) -> None:
+        backend, expected = self._backend, self._vouching.expect(source)
+        replaced = None if target is None else Replaced(target.attr, survivor)
+        # Only a name that we have seen spelled so may be replaced.
+        replace &= target is not None or not backend.capabilities.folds_case
+
+        async def request(old_folder: Path, new_folder: Path) -> None:
+            from_path, to_path = (*old_folder, old.name), (*new_folder, new.name)
+
+            async def send() -> None:
+                await backend.rename(
+                    from_path, to_path, replace=replace, expected=expected, replaced=replaced
+                )
+
+            if target is not None and target.folder is not None and replace:
+                await despite_litter(backend, to_path, send)
+            else:
+                await send()
+
+        await self._places.at_both(old.folder, new.folder, request)
+        self._table.move(source, old, *new)
+
+    async def _replace_open(self, source: Inode, old: Link, target: Inode, new: Link) -> None:
+        content = self._registry.of(target)
+        # Where an open file is in a rename's way, it would have to let go of its locks.
+        must_stay_open = self._backend.capabilities.opens_block_others and (
+            content is not None and content.is_locked
+        )
+        if target.folder is not None:
+            await self._places.at(
+                new.folder, lambda at: only_stand_ins(self._backend, (*at, new.name))
+            )
+        elif not must_stay_open and await self._replace_linked(source, old, target, new):
+            return
+        await self._replace_displaced(source, old, target, new)
+
+    async def _replace_linked(self, source: Inode, old: Link, target: Inode, new: Link) -> bool:
+        """False if the server will not have it this way, and nothing has changed."""
+        try:
+            hidden = await self._stand_ins.add_link(target, *new, self._vouching.expect(target))
+        except FsError as error:
+            if error.code in (errno.ESTALE, *GONE):
+                raise _TargetMoved from None
+            if error.code == errno.EIO:
+                raise
+            return False
+        self._table.attach(target, new.folder, hidden)
+        try:
+            await self._send(source, old, new, True, target, hidden)
+        except FsError as error:
+            if error.code == errno.EIO:
+                self._table.expire(target)
+                self._stand_ins.doom(target, hidden)
+                raise
+            self._stand_ins.withdraw(target, new.folder, hidden)
+            if error.code not in (errno.EACCES, errno.EBUSY):
+                raise
+            await self._stand_ins.await_removals(new.folder)
+            return False
+        self._stand_ins.doom(target, hidden)
+        return True
+
+    async def _replace_displaced(self, source: Inode, old: Link, target: Inode, new: Link) -> None:
+        aside = Link(new.folder, displaced_name(new.name))
+        try:
+            await self._send(target, new, aside, False)
+        except FsError as error:
+            if error.code in (errno.ESTALE, *GONE):
+                raise _TargetMoved from None
+            raise
+        try:
+            await self._send(source, old, new, False)
+        except FsError as error:
+            try:
+                await self._send(target, aside, new, False)
+            except FsError as refusal:
+                # If another client has taken the name meanwhile, it has replaced this file.
+                if error.code == refusal.code == errno.EEXIST:
+                    await self._discard(target, aside)
+                elif refusal.code != errno.ENOENT:
+                    log.error("a failed rename left %r as %s", new.name, target.describe())
+            raise
+        await self._discard(target, aside)
+
+    async def _discard(self, target: Inode, aside: Link) -> None:
+        self._editing.cache.edit(*aside, None)
+        try:
+            await self._stand_ins.hide(target, *aside, Expected(target.attr, must_check=False))
+        except FsError as error:
+            self._editing.cache.distrust(aside.folder)
+            log.warning("a rename left the old file as %s: %s", target.describe(), error)

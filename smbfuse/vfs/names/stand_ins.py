@@ -1,0 +1,169 @@
+"""Keeps removed files alive, under hidden names, on servers that cannot do it themselves.
+
+A stand-in stays in its folder, since plain 9P2000 cannot move it. A folder that holds nothing else
+is removed by becoming a stand-in too. Only a file whose removal has succeeded ever has a stand-in
+for its only name, so whoever finds an unclaimed one may delete it.
+"""
+
+import errno
+import logging
+from collections import Counter
+
+import trio
+
+from smbfuse.vfs.backend import Claim, Expected, FsError, Path
+from smbfuse.vfs.names.litter import despite_litter
+from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.reserved_names import is_stand_in, new_stand_in
+from smbfuse.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 0.5
+# On a server that answers. One that is away is waited for.
+_MAX_FAILURES = 5
+
+
+class StandIns:
+    def __init__(self, nodes: Nodes) -> None:
+        self._context = nodes.context
+        self._table = nodes.context.table
+        self._backend = nodes.context.backend
+        self._places = nodes.places
+        self._doomed: set[tuple[Inode, bytes]] = set()
+        self._removing: list[Inode] = []
+        self._removed = Signal()
+        self._in_folder: Counter[Inode] = Counter()
+        self._claims: dict[Inode, Claim] = {}
+
+    @property
+    def is_removing(self) -> bool:
+        return bool(self._removing)
+
+    def is_needed(self, node: Inode) -> bool:
+        if node.folder is not None:
+            return any(is_stand_in(name) for name in node.folder.children)
+        return node.is_open and not self._backend.capabilities.unlinks_open_files
+
+    async def hide(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> None:
+        """Turn `name` into a stand-in, which goes once it is no longer needed."""
+        hidden = await self._reserve(parent)
+
+        async def request(path: Path) -> None:
+            old, new = (*path, name), (*path, hidden)
+            await self._backend.rename(old, new, replace=False, expected=expected)
+
+        try:
+            await self._places.at(parent, request)
+        except FsError:
+            await self._unreserve(parent)
+            raise
+        self._table.move(node, (parent, name), parent, hidden)
+        self.doom(node, hidden)
+
+    async def add_link(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> bytes:
+        """A stand-in beside `name`. `doom` or `withdraw` must follow."""
+        hidden = await self._reserve(parent)
+        try:
+            await self._places.at(
+                parent, lambda path: self._backend.link((*path, name), (*path, hidden), expected)
+            )
+        except FsError as error:
+            if error.code == errno.EIO:
+                self.withdraw(node, parent, hidden)
+            else:
+                await self._unreserve(parent)
+            raise
+        return hidden
+
+    def withdraw(self, node: Inode, parent: Inode, hidden: bytes) -> None:
+        """Remove a stand-in now."""
+        self._removing.append(parent)
+        self._table.hold(node)
+        self._table.hold(parent)
+        self._context.background.spawn(self._remove, node, parent, hidden)
+
+    def doom(self, node: Inode, hidden: bytes) -> None:
+        """Have the stand-in removed once it is no longer needed, which may be now."""
+        self._doomed.add((node, hidden))
+        self.remove_if_unused(node)
+
+    def remove_if_unused(self, node: Inode) -> None:
+        if not self._doomed or node.open_state or (node.folder and self.is_needed(node)):
+            return
+        for parent, name in node.links():
+            if (node, name) in self._doomed:
+                self._doomed.remove((node, name))
+                self.withdraw(node, parent, name)
+
+    async def _reserve(self, parent: Inode) -> bytes:
+        self._in_folder[parent] += 1
+        try:
+            if parent not in self._claims:
+                claim = await self._places.at(parent, self._backend.claim)
+                if claim is not None and self._claims.setdefault(parent, claim) is not claim:
+                    await claim.close()
+        except FsError:
+            await self._unreserve(parent)
+            raise
+        return new_stand_in()
+
+    async def _unreserve(self, parent: Inode) -> None:
+        self._in_folder[parent] -= 1
+        if not self._in_folder[parent]:
+            del self._in_folder[parent]
+            if (claim := self._claims.pop(parent, None)) is not None:
+                await claim.close()
+
+    async def _remove(self, node: Inode, parent: Inode, name: bytes) -> None:
+        try:
+            await self._remove_patiently(node, parent, name)
+        except FsError as error:
+            if error.code != errno.ENOENT:
+                log.warning("could not remove the stand-in %s: %s", node.describe(), error)
+        try:
+            await self._unreserve(parent)
+        finally:
+            if parent.as_folder().children.get(name) is node:
+                self._table.unlinked(node, parent, name)
+            self._table.expire(node)
+            self._table.expire(parent)
+            self.remove_if_unused(parent)
+            self._table.let_go(node)
+            self._table.let_go(parent)
+            self._removing.remove(parent)
+            self._removed.notify()
+
+    async def _remove_patiently(self, node: Inode, parent: Inode, name: bytes) -> None:
+        backend = self._backend
+
+        async def request(folder: Path) -> None:
+            path = (*folder, name)
+            if node.folder is None:
+                await backend.unlink(path)
+            else:
+                await despite_litter(backend, path, lambda: backend.rmdir(path))
+
+        failures = 0
+        while True:
+            try:
+                return await self._places.at(parent, request)
+            except FsError as error:
+                failures += backend.status().connected
+                if error.code != errno.EIO or failures >= _MAX_FAILURES:
+                    raise
+            # Whoever waits for this removal should meet the outage itself.
+            self._removing.remove(parent)
+            self._removed.notify()
+            try:
+                await trio.sleep(_RETRY_SECONDS)
+                while not backend.status().connected:
+                    await trio.sleep(_RETRY_SECONDS)
+            finally:
+                self._removing.append(parent)
+
+    async def await_removals(self, folder: Inode) -> None:
+        """Wait for those under way in or beneath `folder`."""
+        while any(folder in parent.lineage() for parent in self._removing):
+            await self._removed.wait()

@@ -1,0 +1,1 @@
+"""Inodes, which file each stands for, and how fresh its attributes are."""

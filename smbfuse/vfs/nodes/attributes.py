@@ -1,0 +1,98 @@
+"""The cache of attributes, and how they are shown."""
+
+import stat
+import time
+
+import trio
+
+from smbfuse.vfs.backend import Attr
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.inode import Inode, stamp
+from smbfuse.vfs.reserved_names import is_stand_in
+
+
+class Attributes:
+    def __init__(self, context: Context) -> None:
+        self._table = context.table
+        self._kernel = context.kernel
+        self._settings = context.settings
+        self._has_modes = context.backend.capabilities.modes
+
+    def lifetime(self, node: Inode, now: float) -> float:
+        """For how much longer the attributes may be believed."""
+        timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
+        return max(0.0, node.fetched_at + timeout - now)
+
+    def tell_kernel(self, node: Inode, now: float) -> float:
+        """The attributes go into a reply. Returns for how long the kernel may keep them."""
+        return self._kernel.tell(node, self.lifetime(node, now), now)
+
+    def is_fresh(self, node: Inode) -> bool:
+        timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
+        return trio.current_time() < node.fetched_at + timeout
+
+    def update(self, node: Inode, attr: Attr, asked: int, fetched_at: float) -> None:
+        """Take the server's word, unless something newer is known."""
+        if asked < node.heard or asked < node.resized or fetched_at <= node.fetched_at:
+            return
+        state = node.open_state
+        if node.changed > asked or (state is not None and state.dirty):
+            # It may lack our writes, but what lies beyond them is another client's.
+            if state is not None and attr.size > node.attr.size:
+                node.attr = node.attr._replace(size=attr.size)
+                state.outdate()
+            return
+        has_changed = stamp(attr) != stamp(node.attr)
+        self._store(node, attr, asked, fetched_at)
+        if has_changed and state is not None:
+            state.outdate()
+
+    def replace(self, node: Inode, attr: Attr) -> None:
+        """Take the attributes that came with the reply to a change of ours."""
+        self._table.touch(node)
+        node.resized = node.changed
+        if node.open_state is not None and node.open_state.dirty:
+            attr = attr._replace(size=max(attr.size, node.attr.size))
+        self._store(node, attr, node.changed, trio.current_time())
+
+    def note_written(self, node: Inode, end: int) -> None:
+        """Show a write's effect at once, without asking the server."""
+        now = time.time_ns()
+        size = max(node.attr.size, end)
+        node.attr = node.attr._replace(size=size, mtime=now, ctime=now, allocated=None)
+        self._table.touch(node)
+
+    def _store(self, node: Inode, attr: Attr, asked: int, fetched_at: float) -> None:
+        old = node.attr
+        if stat.S_IFMT(attr.mode) != stat.S_IFMT(old.mode):
+            self._table.expire(node)
+            return
+        if (old.nlink and not attr.nlink) or attr.file_id != old.file_id:
+            attr = attr._replace(nlink=attr.nlink or old.nlink, file_id=old.file_id)
+        node.attr, node.heard, node.fetched_at = attr, asked, fetched_at
+
+    def link_target(self, node: Inode) -> bytes | None:
+        known = node.link_target
+        return known[1] if known and known[0] == stamp(node.attr) and self.is_fresh(node) else None
+
+    def keep_link_target(self, node: Inode, attr: Attr, target: bytes) -> None:
+        node.link_target = stamp(attr), target
+
+    def shown(self, node: Inode) -> tuple[int, int, int, int]:
+        """The mode, link count, user and group that programs see."""
+        attr, settings = node.attr, self._settings
+        mode = attr.mode
+        if not self._has_modes:
+            if node.folder:
+                mode = stat.S_IFDIR | settings.dir_mode
+            elif not stat.S_ISLNK(mode):
+                mode = stat.S_IFMT(mode) | settings.file_mode & (mode | 0o7555)
+        links = attr.nlink or 1
+        if not node.has_name:
+            links = 0 if node.folder else attr.nlink
+        elif node.open_state is not None or node.folder:
+            hidden = sum(is_stand_in(name) for _, name in node.links())
+            links = 0 if hidden and node.folder else max(0, links - hidden)
+        uid = settings.uid if attr.uid is None or settings.force_uid else attr.uid
+        gid = settings.gid if attr.gid is None or settings.force_gid else attr.gid
+        return mode, links, uid, gid

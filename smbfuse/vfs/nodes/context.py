@@ -1,0 +1,20 @@
+"""What the parts of the file system share."""
+
+from dataclasses import dataclass, field
+
+from smbfuse.vfs.backend import Backend
+from smbfuse.vfs.background import Background
+from smbfuse.vfs.nodes.kernel import KernelView
+from smbfuse.vfs.nodes.table import InodeTable
+from smbfuse.vfs.settings import VfsSettings
+from smbfuse.vfs.statistics import Statistics
+
+
+@dataclass
+class Context:
+    backend: Backend
+    settings: VfsSettings
+    table: InodeTable
+    kernel: KernelView
+    background: Background
+    statistics: Statistics = field(default_factory=Statistics)

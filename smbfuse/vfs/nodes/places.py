@@ -1,0 +1,73 @@
+"""Servers are asked by path, and paths change: keeps requests and our own renames apart."""
+
+import errno
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from typing import TypeVar
+
+from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.table import InodeTable
+from smbfuse.vfs.signal import Signal
+
+T = TypeVar("T")
+
+GONE = (errno.ENOENT, errno.ENOTDIR)
+
+
+class Places:
+    def __init__(self, table: InodeTable) -> None:
+        self._table = table
+        self._renamed = Signal()
+        self.renames = 0
+
+    async def await_renames(self, *nodes: Inode) -> None:
+        """Wait until none of `nodes`, and no folder above them, is being renamed or removed."""
+        while self.renames and any(up.busy for node in nodes for up in node.lineage()):
+            await self._renamed.wait()
+
+    async def at(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
+        """Run `request` on the inode's path, and again if a rename overtook it."""
+        while True:
+            if self.renames:
+                await self.await_renames(node)
+            path = node.path()
+            try:
+                return await request(path)
+            except FsError as error:
+                if error.code not in GONE:
+                    raise
+                await self.await_renames(node)
+                if node.path() == path:
+                    raise
+
+    async def at_both(
+        self, one: Inode, other: Inode, request: Callable[[Path, Path], Awaitable[T]]
+    ) -> T:
+        while True:
+            await self.await_renames(one, other)
+            paths = one.path(), other.path()
+            try:
+                return await request(*paths)
+            except FsError as error:
+                if error.code not in GONE:
+                    raise
+                await self.await_renames(one, other)
+                if (one.path(), other.path()) == paths:
+                    raise
+
+    @asynccontextmanager
+    async def renaming(self, *nodes: Inode) -> AsyncIterator[None]:
+        """Hold back new requests for `nodes`, and for all beneath them."""
+        await self.await_renames(*nodes)
+        for node in nodes:
+            node.busy = True
+        self.renames += 1
+        try:
+            yield
+        finally:
+            self.renames -= 1
+            for node in nodes:
+                node.busy = False
+                self._table.release(node)
+            self._renamed.notify()

@@ -1,0 +1,197 @@
+"""The one owner of inode numbers, lookup counts, and which name leads to which inode.
+
+An inode lives while the kernel, a child, a cache or an open file holds it. Every question to the
+server and every local change advances a clock, so that a late reply cannot bring old state back.
+"""
+
+import errno
+import hashlib
+
+import trio
+
+from smbfuse.vfs.backend import Attr, FsError
+from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, OpenState
+
+_NUMBER_LIMIT = 2**64 - 1
+
+
+class InodeTable:
+    def __init__(self, root_attr: Attr, server_inodes: bool) -> None:
+        self.root = Inode(ROOT, root_attr, 0, trio.current_time())
+        self._clock = 0
+        self._server_inodes = server_inodes
+        self._by_number = {ROOT: self.root}
+        # Those whose number is not their id. The rest are found by number.
+        self._by_id: dict[int, Inode] = {}
+
+    def __len__(self) -> int:
+        return len(self._by_number)
+
+    def tick(self) -> int:
+        """The moment at which a question is asked, to be passed along with its answer."""
+        self._clock += 1
+        return self._clock
+
+    def get(self, number: int) -> Inode:
+        try:
+            return self._by_number[number]
+        except KeyError:
+            raise FsError(errno.ESTALE) from None
+
+    def with_id(self, file_id: int) -> Inode | None:
+        node = self._by_id.get(file_id) or self._by_number.get(file_id)
+        return node if node is not None and node.attr.file_id == file_id else None
+
+    def add(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
+        """A new inode, which takes the name from any other."""
+        node = Inode(self._free_number(parent, name, attr.file_id), attr, asked, fetched_at)
+        self._by_number[node.number] = node
+        if attr.file_id and attr.file_id != node.number:
+            self._by_id[attr.file_id] = node
+        elif self._by_id:
+            self._by_id.pop(attr.file_id, None)
+        self.attach(node, parent, name)
+        return node
+
+    def _free_number(self, parent: Inode, name: bytes, file_id: int) -> int:
+        """The same after a forget or a remount: the server's id or, failing that, a hash."""
+        if file_id and self._server_inodes:
+            number = file_id if ROOT < file_id < _NUMBER_LIMIT else _hashed(b"%d" % file_id)
+            if number not in self._by_number:
+                return number
+        number = _hashed(b"%d/%s" % (parent.number, name))
+        while number in self._by_number:
+            number += 1
+        return number
+
+    def discard_id(self, node: Inode) -> None:
+        """The server's id for this file means nothing."""
+        self._unindex(node)
+        node.attr = node.attr._replace(file_id=0)
+
+    def _unindex(self, node: Inode) -> None:
+        if self._by_id.get(node.attr.file_id) is node:
+            del self._by_id[node.attr.file_id]
+
+    def attach(self, node: Inode, parent: Inode, name: bytes) -> None:
+        children = parent.as_folder().children
+        previous = children.get(name)
+        if previous is node:
+            return
+        children[name] = node
+        if previous is not None:
+            self._drop_link(previous, parent, name)
+            self.release(previous)
+        if node.parent is None:
+            node.parent, node.name, node.is_removed = parent, name, False
+        else:
+            node.other_links += ((parent, name),)
+
+    def detach(self, parent: Inode, name: bytes) -> None:
+        node = parent.as_folder().children.pop(name, None)
+        if node is not None:
+            self._drop_link(node, parent, name)
+            self.release(node)
+            self.release(parent)
+
+    def move(self, node: Inode, old: tuple[Inode, bytes], parent: Inode, name: bytes) -> None:
+        # A rename shows that the name led somewhere, but not that it led here.
+        named_at = NEVER if node.other_links else node.named_at
+        self.attach(node, parent, name)
+        if old != (parent, name) and old[0].as_folder().children.get(old[1]) is node:
+            self.detach(*old)
+        node.named_at = named_at
+        node.moved = self.tick()
+
+    def unlinked(self, node: Inode, parent: Inode, name: bytes) -> None:
+        """We have removed or replaced this name."""
+        node.attr = node.attr._replace(nlink=max(0, node.attr.nlink - 1))
+        self.expire(node)
+        node.moved = node.changed
+        if parent.as_folder().children.get(name) is node:
+            self.detach(parent, name)
+        node.is_removed = node.parent is None
+
+    def lose_name(self, node: Inode) -> None:
+        """Another client has taken away the name by which the inode is reached."""
+        if (parent := node.parent) is not None:
+            self.doubt(parent)
+            self.detach(parent, node.name)
+
+    def prefer(self, node: Inode, parent: Inode, name: bytes) -> None:
+        """Reach a file that has several names by this one, which a program is using."""
+        if (parent, name) in node.other_links:
+            node.other_links = tuple(link for link in node.links() if link != (parent, name))
+            node.parent, node.name, node.named_at = parent, name, NEVER
+
+    def _drop_link(self, node: Inode, parent: Inode, name: bytes) -> None:
+        links = [link for link in node.links() if link != (parent, name)]
+        node.parent, node.name = links[0] if links else (None, name)
+        node.other_links = tuple(links[1:])
+        node.named_at = NEVER
+
+    def touch(self, node: Inode) -> None:
+        """Note a local change, which outdates every reply now on its way."""
+        node.changed = self.tick()
+
+    def expire(self, node: Inode) -> None:
+        """Note a change whose effect on the attributes only the server knows."""
+        node.changed = self.tick()
+        node.fetched_at = NEVER
+
+    def note_names_changed(self, folder: Inode) -> None:
+        self.expire(folder)
+        folder.as_folder().changed = folder.changed
+
+    def note_named(self, node: Inode) -> None:
+        """We have just given it a name."""
+        node.moved = self.tick()
+
+    def doubt(self, folder: Inode) -> None:
+        """No listing of it that has been asked for so far may be believed."""
+        folder.as_folder().doubted = self.tick()
+
+    def set_open_state(self, node: Inode, state: OpenState | None) -> None:
+        node.open_state = state
+
+    def count_lookup(self, node: Inode) -> None:
+        node.lookups += 1
+
+    def forget(self, number: int, count: int) -> None:
+        if (node := self._by_number.get(number)) is not None:
+            node.lookups = max(0, node.lookups - count)
+            self.release(node)
+
+    def hold(self, node: Inode) -> None:
+        node.holds += 1
+
+    def let_go(self, node: Inode) -> None:
+        node.holds -= 1
+        self.release(node)
+
+    def release(self, first: Inode) -> None:
+        """Drop an inode that nothing holds any more, and likewise the folders above it."""
+        candidates = [first]
+        while candidates:
+            node = candidates.pop()
+            if self._is_held(node) or self._by_number.get(node.number) is not node:
+                continue
+            del self._by_number[node.number]
+            self._unindex(node)
+            for parent, name in node.links():
+                folder = parent.as_folder()
+                del folder.children[name]
+                # With the inode goes the knowledge that earlier listings are behind.
+                folder.doubted = max(folder.doubted, node.changed)
+                candidates.append(parent)
+            node.parent, node.other_links = None, ()
+
+    @staticmethod
+    def _is_held(node: Inode) -> bool:
+        if node.lookups or node.holds or node.busy or node.number == ROOT:
+            return True
+        return node.open_state is not None or bool(node.folder and node.folder.children)
+
+
+def _hashed(text: bytes) -> int:
+    return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest()) >> 2 | 1 << 62

@@ -1,0 +1,152 @@
+"""Has the server vouch for an inode: for its attributes, and that its path still leads to it.
+
+Every request by path passes through here. The kernel checks the names in a path that a program
+spells out, but not those above a working folder or a descriptor, nor which of a file's names was
+meant.
+"""
+
+import errno
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+import trio
+
+from smbfuse.vfs.backend import Expected, FsError, Path
+from smbfuse.vfs.caller import commit
+from smbfuse.vfs.nodes.attributes import Attributes
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.identity import Identity
+from smbfuse.vfs.nodes.inode import ROOT, Inode
+from smbfuse.vfs.nodes.places import GONE, Places
+
+T = TypeVar("T")
+
+
+class Vouching:
+    def __init__(
+        self, context: Context, places: Places, attributes: Attributes, identity: Identity
+    ) -> None:
+        self._context = context
+        self._table = context.table
+        self._backend = context.backend
+        self._places = places
+        self._attributes = attributes
+        self._identity = identity
+
+    def _is_confirmed(self, node: Inode) -> bool:
+        age = trio.current_time() - node.named_at
+        return node.number == ROOT or age < self._context.settings.dir_timeout
+
+    async def check_name(self, node: Inode) -> bool:
+        """Ask whether the inode's path leads to it. If not, it loses that name."""
+        while node.has_name:
+            await self._places.await_renames(node)
+            asked, path = self._table.tick(), node.path()
+            try:
+                attr = await self._backend.stat(path)
+                is_same = not path or await self._identity.recognizes(node, path, attr)
+            except FsError as error:
+                if error.code not in GONE or not path:
+                    raise
+                is_same = False
+            now = trio.current_time()
+            if is_same:
+                if node.moved <= asked and node.name == (path[-1] if path else b""):
+                    node.named_at = now
+                self._attributes.update(node, attr, asked, now)
+                return True
+            await self._places.await_renames(node)
+            if not any(up.moved > asked for up in node.lineage()) and node.path() == path:
+                self._table.lose_name(node)
+                break
+        return False
+
+    async def confirm(self, folder: Inode) -> None:
+        """ESTALE unless the server has said within `actimeo` that its path leads to it."""
+        if not (self._is_confirmed(folder) or await self.check_name(folder)):
+            raise FsError(errno.ENOENT if folder.is_removed else errno.ESTALE)
+
+    async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
+        """Run a request that changes nothing, with any confirmation alongside it."""
+        if self._is_confirmed(node):
+            return await self._places.at(node, request)
+        refusals: list[FsError] = []
+        done = trio.Event()
+
+        async def confirm() -> None:
+            try:
+                await self.confirm(node)
+            except FsError as error:
+                refusals.append(error)
+            finally:
+                self._table.let_go(node)
+                done.set()
+
+        self._table.hold(node)
+        self._context.background.spawn(confirm)
+        try:
+            result = await self._places.at(node, request)
+        except FsError as error:
+            if error.code in GONE:
+                await done.wait()
+            raise (refusals[0] if refusals else error) from None
+        await done.wait()
+        if refusals:
+            raise refusals[0]
+        return result
+
+    async def begin_change(self, *folders: Inode) -> None:
+        """The last step before a change to names in `folders` is sent."""
+        for folder in folders:
+            await self._backend.await_connection(folder.path())
+            await self.confirm(folder)
+        await commit()
+
+    def expect(self, node: Inode) -> Expected:
+        """What a change by name tells the back end of its target."""
+        # A repeat must be able to tell the file from a later one with its id.
+        is_known = node.attr.has_fixed_birth or node.changed <= node.heard
+        is_plain = not node.other_links and (node.attr.nlink < 2 or node.folder is not None)
+        is_sure = is_known and is_plain and not node.is_open and self._is_confirmed(node)
+        return Expected(node.attr, must_check=not is_sure)
+
+    async def change(self, node: Inode, request: Callable[[Path, Expected], Awaitable[T]]) -> T:
+        """Change the inode's own file through one of its names."""
+        await self._backend.await_connection(node.path())
+        await commit()
+        while True:
+            try:
+                return await self._places.at(node, lambda path: request(path, self.expect(node)))
+            except FsError as error:
+                if error.code not in (errno.ESTALE, *GONE) or not node.has_name:
+                    raise
+                if await self.check_name(node) and error.code in GONE:
+                    raise
+                # The kernel tries a call by path again, but not one on a descriptor.
+                if not (node.is_open and node.has_name) or self._is_confirmed(node):
+                    raise FsError(errno.ESTALE) from None
+
+    async def refresh(self, node: Inode) -> None:
+        """Make sure that `node.attr` is current."""
+        statistics, state = self._context.statistics, node.open_state
+        if state is not None and not self._attributes.is_fresh(node):
+            await state.await_closes()
+        if self._attributes.is_fresh(node):
+            statistics.cache_hits += 1
+            return
+        statistics.cache_misses += 1
+        asked = self._table.tick()
+        if state is not None and (attr := await state.stat()) is not None:
+            self._attributes.update(node, attr, asked, trio.current_time())
+        elif not (await self.check_name(node) or node.is_removed or node.is_open):
+            raise FsError(errno.ESTALE)
+
+    async def refresh_for_kernel(self, node: Inode, before_io: bool) -> None:
+        kernel = self._context.kernel
+        kernel.begin_answer(node)
+        try:
+            await self.refresh(node)
+            if before_io:
+                await kernel.before_io(node)
+        finally:
+            kernel.end_answer(node)

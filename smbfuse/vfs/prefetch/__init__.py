@@ -1,0 +1,1 @@
+"""Fetches what a program is about to ask for."""

@@ -1,0 +1,286 @@
+"""Works out what a program is about to ask for: the folders ahead of it, and the next small files.
+
+It goes by patterns alone. Two related folders entered in quick succession begin a walk; two files
+of a folder opened in quick succession make it one that reads files.
+"""
+
+import stat
+from collections import deque
+from collections.abc import Iterable
+
+import trio
+
+from smbfuse.vfs.backend import Attr
+from smbfuse.vfs.data.opener import Opener
+from smbfuse.vfs.names.folder_cache import FolderCache
+from smbfuse.vfs.names.listing import Listing
+from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.identity import Identity
+from smbfuse.vfs.nodes.inode import NEVER, Inode
+from smbfuse.vfs.prefetch.guesses import UNLISTABLE, Guesses, is_small_file
+from smbfuse.vfs.prefetch.walk import Demand, Walk
+
+# Steps further apart than this are not one program's.
+_PAUSE = 1.5
+_MAX_WALKS = 4
+# Entries that one plan looks at, which also bounds the listings fetched ahead.
+_MAX_SCANNED = 3000
+_MAX_DEPTH = 64
+# Guessing stops once this many more guesses were wasted than `_WASTE_PER_USE` allows.
+_FREE_WASTE = 24
+_WASTE_PER_USE = 4
+# Single lookups in a folder that make it worth listing, plus one for every so many entries.
+_HOT = 3
+_MAX_WARM_FOLDERS = 1024
+_ENTRIES_PER_ROUND_TRIP = 200
+# A listing is fetched anew when less than this share of its life is left.
+_RENEWAL = 0.2
+
+
+class _Plan:
+    """What one pass over the tree may still take."""
+
+    def __init__(self, walk: Walk, now: float) -> None:
+        self.walk = walk
+        self.folders = walk.folders.window(now) if _pays(walk.folders) else 0
+        self.files = walk.files.window(now) if walk.is_reading and _pays(walk.files) else 0
+        self.entries = _MAX_SCANNED
+
+
+def _pays(demand: Demand) -> bool:
+    return demand.wasted <= _FREE_WASTE + _WASTE_PER_USE * demand.used
+
+
+class Prefetcher:
+    def __init__(
+        self, context: Context, identity: Identity, cache: FolderCache, opener: Opener
+    ) -> None:
+        self._context = context
+        self._identity = identity
+        self._cache = cache
+        self._guesses = Guesses(context, cache, opener, self._plan_soon)
+        settings = context.settings
+        wanted = settings.prefetch == "on" or (
+            settings.prefetch == "auto" and not context.backend.capabilities.side_effects
+        )
+        self._lists = wanted and settings.dir_timeout > 0
+        self._reads = self._lists and settings.file_timeout > 0 and settings.cache != "none"
+        self._walks: list[Walk] = []
+        self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
+        self._recent_files: deque[tuple[Inode, float]] = deque(maxlen=4)
+        self._due: set[Walk] = set()
+        self._made_at = NEVER
+        # By inode number: recent round trips that a listing would have saved, and when.
+        self._heat: dict[int, tuple[int, float]] = {}
+
+    def entered(self, folder: Inode, by_listing: bool) -> None:
+        """A program is going through this folder: by listing it, or name by name."""
+        if not self._lists:
+            return
+        now = trio.current_time()
+        walk = self._walk_over(folder, now) or self._walk_from_recent(folder, now)
+        self._recent_folders.append((folder, now))
+        if walk is None or walk.last_entered is folder:
+            return
+        if not by_listing and folder in walk.folder.lineage():
+            # It is only coming back up.
+            return
+        if by_listing and folder is walk.root and walk.folders.used > _HOT:
+            # A second pass, as when a program lists the tree whose files it has just examined.
+            walk.folders.start_over()
+            walk.demand_plan()
+        walk.enter(folder, now)
+        walk.folders.use(now)
+        is_ready = self._cache.fresh(folder) is not None
+        self._advance(walk, walk.folders.window(now) if is_ready else 0)
+
+    def used(self, folder: Inode, listing: Listing) -> None:
+        """A listing has answered a program."""
+        if self._heat:
+            self._heat.pop(folder.number, None)
+        if listing.use():
+            self._context.statistics.prefetch_hits += 1
+            self.entered(folder, by_listing=False)
+
+    def _walk_from_recent(self, folder: Inode, now: float) -> Walk | None:
+        for other, when in self._recent_folders:
+            if now - when < _PAUSE and other is not folder and (root := _near(other, folder)):
+                walk = self._begin(root, now)
+                walk.enter(other, now)
+                walk.demand_plan()
+                return walk
+        return None
+
+    def opening(self, node: Inode) -> None:
+        """A program is opening this file to read it."""
+        parent = node.parent
+        if not self._reads or parent is None:
+            return
+        now = trio.current_time()
+        was_guessed = self._guesses.claim(node)
+        walk = self._walk_over(parent, now)
+        if walk is None or not walk.reads_files:
+            follows = [
+                other
+                for other, when in self._recent_files
+                if now - when < _PAUSE
+                and other is not node
+                and (other.parent is parent or (walk and walk.root in other.lineage()))
+            ]
+            self._recent_files.append((node, now))
+            if not follows:
+                return
+            walk = walk or self._begin(parent, now)
+            walk.begin_reading(follows[-1], now)
+        is_repeat = (parent.number, node.name) in walk.files.passed
+        walk.open(node, now)
+        if was_guessed:
+            walk.files.use(now)
+            self._advance(walk, walk.files.window(now))
+        elif not is_repeat:
+            self._advance(walk, 0)
+
+    def paid_round_trip(self, folder: Inode) -> None:
+        """A program needed the server for one name. Enough of those, and a listing is cheaper."""
+        if not self._lists or folder.attr.remote:
+            return
+        now = trio.current_time()
+        heat, heated_at = self._heat.pop(folder.number, (0, NEVER))
+        heat = heat + 1 if now - heated_at < _PAUSE / 2 else 1
+        listing = self._cache.known(folder)
+        size = len(listing.entries) if listing else 0
+        # The folders above a walk are only passed through, by the kernel checking its paths.
+        is_passed = any(walk.root.parent is folder for walk in self._walks)
+        walk = None if is_passed else self._walk_over(folder, now)
+        threshold = (1 if walk else _HOT) + size // _ENTRIES_PER_ROUND_TRIP
+        if heat < threshold:
+            if len(self._heat) >= _MAX_WARM_FOLDERS:
+                self._heat.clear()
+            self._heat[folder.number] = heat, now
+        elif self._cache.flight(folder) is None:
+            self._guesses.list(walk, folder)
+            if walk is not None:
+                self.entered(folder, by_listing=False)
+
+    def made_in(self, folder: Inode) -> None:
+        """A program that is filling a tree will come back up, and look for names there."""
+        now = trio.current_time()
+        is_filling, self._made_at = now - self._made_at < _PAUSE / 2, now
+        if not (self._lists and is_filling):
+            return
+        for up in folder.lineage():
+            listing = self._cache.known(up)
+            is_idle = self._cache.flight(up) is None and not (
+                up.attr.remote or up.attr.has_unlisted
+            )
+            if is_idle and listing and self._is_worth_renewing(up, listing):
+                self._guesses.list(None, up)
+
+    def _is_worth_renewing(self, folder: Inode, listing: Listing) -> bool:
+        margin = _RENEWAL * self._context.settings.dir_timeout
+        is_small = len(listing.entries) <= _ENTRIES_PER_ROUND_TRIP
+        return is_small and self._cache.fresh(folder, margin) is None
+
+    def _walk_over(self, folder: Inode, now: float) -> Walk | None:
+        self._walks = [walk for walk in self._walks if now - walk.active_at < _PAUSE]
+        for walk in self._walks:
+            if walk.root in folder.lineage():
+                return walk
+        for walk in self._walks:
+            # It has finished its folder, and gone on next door.
+            if walk.root.parent is not None and walk.root.parent in folder.lineage():
+                walk.widen(walk.root.parent)
+                return walk
+        return None
+
+    def _begin(self, root: Inode, now: float) -> Walk:
+        walk = Walk(root, now)
+        self._walks = [walk, *self._walks[: _MAX_WALKS - 1]]
+        return walk
+
+    def _advance(self, walk: Walk, ready: int) -> None:
+        """Plan again once a good part of the `ready` guesses is used: plans cost, batches save."""
+        if walk.steps_since_plan * 4 >= ready:
+            self._plan_soon(walk)
+
+    def _plan_soon(self, walk: Walk) -> None:
+        # In a task of its own, so that the program's own request is answered or sent first.
+        if not self._due:
+            self._context.background.spawn(self._plan_all)
+        self._due.add(walk)
+
+    async def _plan_all(self) -> None:
+        walks, self._due = self._due, set()
+        now = trio.current_time()
+        for walk in walks:
+            if now - walk.active_at < _PAUSE:
+                walk.note_planned()
+                plan = _Plan(walk, now)
+                for folder, name in list(walk.levels()):
+                    if (listing := self._listing_of(plan, folder, is_ahead=False)) is not None:
+                        self._scan(plan, folder, listing, walk.ahead(folder, listing, name), 0)
+
+    def _scan(
+        self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int
+    ) -> None:
+        walk = plan.walk
+        for name in names:
+            plan.entries -= 1
+            if plan.entries < 0 or (plan.folders <= 0 and plan.files <= 0):
+                return
+            attr = listing.entries[name]
+            wants_files = plan.files > 0 and (folder.number, name) not in walk.files.passed
+            if not stat.S_ISDIR(attr.mode):
+                if wants_files and is_small_file(attr):
+                    self._consider_file(plan, folder, listing, name, attr)
+                continue
+            is_unvisited = (folder.number, name) not in walk.folders.passed
+            if attr.remote or depth >= _MAX_DEPTH or not (is_unvisited or wants_files):
+                continue
+            child = folder.as_folder().children.get(name) or self._bind(folder, listing, name, attr)
+            if child is None or not child.folder:
+                continue
+            if (inside := self._listing_of(plan, child, is_ahead=True)) is not None:
+                self._scan(plan, child, inside, walk.ahead(child, inside, None), depth + 1)
+            plan.folders -= 1
+            self._context.table.release(child)
+
+    def _bind(self, folder: Inode, listing: Listing, name: bytes, attr: Attr) -> Inode | None:
+        if not folder.has_name or self._identity.is_doubtful(folder, name, attr):
+            return None
+        return self._identity.bind(
+            folder, name, attr, listing.asked, self._cache.vouched_at(folder, listing)
+        )
+
+    def _listing_of(self, plan: _Plan, node: Inode, is_ahead: bool) -> Listing | None:
+        """What is known of a folder, even if expired. It is fetched anew if that pays."""
+        listing, walk = self._cache.known(node), plan.walk
+        if self._cache.flight(node) is not None or plan.folders <= 0 or node.attr.remote:
+            return listing
+        if listing is not None and not self._is_worth_renewing(node, listing):
+            return listing
+        if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_ask(walk):
+            if is_ahead and listing is not None and listing.guessed:
+                walk.folders.waste()
+            self._guesses.list(walk, node)
+        return listing
+
+    def _consider_file(
+        self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, attr: Attr
+    ) -> None:
+        plan.files -= 1
+        node = folder.as_folder().children.get(name)
+        if node is not None and (node.open_state is not None or self._guesses.holds(node)):
+            return
+        if not (self._guesses.has_room_for(attr.size) and self._guesses.may_ask(plan.walk)):
+            plan.files = 0
+        elif (node := self._bind(folder, listing, name, attr)) is not None:
+            if is_small_file(node.attr):
+                self._guesses.read(plan.walk, folder, node)
+            self._context.table.release(node)
+
+
+def _near(one: Inode, other: Inode) -> Inode | None:
+    """The folder that two have in common, if `one` holds `other` or is a close relative."""
+    above_other = list(other.lineage())
+    return next((up for up in list(one.lineage())[:3] if up in above_other), None)
