@@ -12,6 +12,8 @@ from pathlib import Path
 from hypothesis import HealthCheck, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
+from tests.differential.clients.run import SERVERS, run_clients
+from tests.differential.clients.scenes import SCENES
 from tests.differential.files import Files
 from tests.differential.locks import Locks
 from tests.differential.names import Names
@@ -20,7 +22,7 @@ from tests.support.isolation import isolate
 from tests.support.sites import GAPS, SMB, Site
 from tests.support.smb_peer import Peer
 
-TESTERS = ["files", "names", "locks", "sharing"]
+TESTERS = ["files", "names", "locks", "sharing", "clients"]
 BATCH = settings(
     max_examples=20, database=None, deadline=None, suppress_health_check=list(HealthCheck)
 )
@@ -37,19 +39,21 @@ def parse():
     add("--peer", nargs=4, metavar=("HOST", "PORT", "SHARE", "USER"),
         help="the share at --mount, for sharing; the password is $PASSWD or asked for")  # fmt: skip
     add("--tester", action="append", choices=TESTERS, help="default: all that apply")
+    add("--scene", action="append", choices=SCENES, help="the parts of clients; default: all")
     add("--seconds", type=float, default=60, help="for each tester (60)")
     add("--seed", type=int, default=random.randrange(10**9))
     arguments = parser.parse_args()
     for folder in (arguments.mount, arguments.second):
         if folder and not folder.is_dir():
             parser.error(f"{folder} is not a folder")
+    if "clients" in (arguments.tester or ()) and arguments.server not in SERVERS:
+        parser.error(f"clients needs --server with one of {', '.join(SERVERS)}")
     return arguments
 
 
 def prepare(arguments, stack):
     root, second, whole_file, peer = arguments.mount, arguments.second, arguments.whole_file, None
     if kind := arguments.server:
-        isolate()
         site = stack.enter_context(Site(kind))
         root, whole_file = site.folder(), "ranges" in GAPS[kind]
         second = None if "locks" in GAPS[kind] else site.folder()
@@ -66,11 +70,10 @@ def prepare(arguments, stack):
     return testers
 
 
-def main():
-    arguments = parse()
+def compare(arguments, names):
     with contextlib.ExitStack() as stack:
         testers = prepare(arguments, stack)
-        for name in arguments.tester or testers:
+        for name in names or testers:
             if name not in testers:
                 raise SystemExit(f"{name} needs --second or --peer, or another --server")
             end, batches = time.monotonic() + arguments.seconds, 0
@@ -80,6 +83,28 @@ def main():
                 run_state_machine_as_test(machine, settings=BATCH)
                 batches += 1
             print(f"{name}: no difference in {batches} batches of {BATCH.max_examples} sequences")
+
+
+def check_clients(arguments):
+    say = functools.partial(print, flush=True)
+    say(f"clients: --seed {arguments.seed}")
+    problems = run_clients(
+        arguments.server, arguments.seconds, arguments.seed, arguments.scene, say
+    )
+    say(*problems, f"clients: {len(problems)} problems", sep="\n")
+    if problems:
+        raise SystemExit(1)
+
+
+def main():
+    arguments = parse()
+    if arguments.server:
+        isolate()
+    chosen = arguments.tester or []
+    if (others := [name for name in chosen if name != "clients"]) or not chosen:
+        compare(arguments, others)
+    if "clients" in chosen or (not chosen and arguments.server in SERVERS):
+        check_clients(arguments)
 
 
 if __name__ == "__main__":

@@ -52,6 +52,10 @@ class Relay:
         """Swallow all data on today's connections for ever, and on new ones made until `resume`."""
         self._ask("black_hole")
 
+    def lose_replies(self):
+        """Pass on requests but swallow replies, on today's connections, until they end."""
+        self._ask("lose_replies")
+
     def resume(self):
         self._ask("resume")
 
@@ -72,6 +76,7 @@ class _End:
         self.queued = 0
         self.has_ended = False
         self.is_dead = False
+        self.is_muted = False
 
 
 class _Server:
@@ -111,6 +116,9 @@ class _Server:
         if command == "reset":
             while self.ends:
                 self.close(next(iter(self.ends)), reset=True)
+        elif command == "lose_replies":
+            for end in self.ends:
+                end.is_muted = not end.is_client
         elif command != "round_trips":
             self.mode = command
         if command == "black_hole":
@@ -141,6 +149,8 @@ class _Server:
         except OSError:
             data = b""
         end.has_ended = not data
+        if end.is_muted and data:
+            return
         if not end.is_dead:
             depth = self.depth[True] + 1 if end.is_client else self.depth[False]
             end.peer.queue.append([time.monotonic() + self.half_delay, memoryview(data), depth])

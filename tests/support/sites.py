@@ -63,6 +63,12 @@ class Site(contextlib.ExitStack):
         """
         self._starter.submit(self.server.start).result()
 
+    def revive(self):
+        """diod sometimes crashes when a connection is reset. Returns its status, if it had."""
+        if (status := self.server.process.poll()) is not None:
+            self.start_server()
+        return status
+
     def relay(self):
         return self.enter_context(Relay(self.server.port))
 

@@ -1,0 +1,93 @@
+"""A process that plays rounds until it is told to stop, or one goes wrong.
+
+It is apart from whoever breaks the links, so that it forks with no thread and no file on a mount.
+"""
+
+import pickle
+import shutil
+import signal
+import sys
+import tempfile
+from pathlib import Path
+
+from tests.differential.clients.actor import DISK
+from tests.differential.clients.report import Report
+from tests.differential.clients.round import Round
+from tests.differential.clients.scenes import SCENES
+from tests.support.processes import spawn, stop
+from tests.support.sites import SMB
+
+# Played after the end while some kind of call has yet to succeed, as a rare one may by chance.
+SPARE_ROUNDS = 5
+
+
+class Crowd:
+    """A context manager. The journals of a round that went wrong are left behind."""
+
+    def __init__(self, site, mounts, seed, scenes=None):
+        """A side that has no mount works on the disk."""
+        self._mounts = dict(zip("AB", mounts, strict=False))
+        roots = dict.fromkeys([DISK, "A", "B"], site.disk)
+        roots |= {side: mount.path for side, mount in self._mounts.items()}
+        self._plan = roots, site.kind in SMB, seed, scenes or list(SCENES)
+
+    def __enter__(self):
+        self._home = Path(tempfile.mkdtemp(prefix="clients-"))
+        (self._home / "journals").mkdir()
+        (self._home / "plan").write_bytes(pickle.dumps(self._plan))
+        project = Path(__file__).parents[3]
+        self._process = spawn([sys.executable, "-m", __name__, self._home], cwd=project)
+        return self
+
+    def __exit__(self, *_):
+        stop(self._process)
+        if not any((self._home / "journals").iterdir()):
+            shutil.rmtree(self._home)
+
+    def finish(self):
+        """Let the round under way be the last."""
+        (self._home / "finish").touch()
+
+    def is_over(self):
+        return any(each.process.poll() is not None for each in self._mounts.values()) or (
+            self._process.poll() is not None
+        )
+
+    def verdict(self, say):
+        """Once it is over: says what was done, and returns what went wrong."""
+        problems = []
+        for side, mount in self._mounts.items():
+            if mount.process.poll() is not None:
+                problems.append(f"the daemon of {side} ended: {mount.log[-1500:]}")
+            elif "Traceback" in mount.log or "internal error" in mount.log:
+                problems.append(f"the daemon of {side} logged an internal error")
+        if self._process.poll() != 0:
+            return problems or ["the tester itself failed"]
+        report = pickle.loads((self._home / "report").read_bytes())
+        say(f"{report.rounds} rounds; calls through the mounts:", *report.table(), sep="\n")
+        if report.problems:
+            say(f"the calls of the last round are in {self._home / 'journals'}")
+        return problems + (report.problems or report.never_succeeded())
+
+
+def main(home):
+    roots, smb, seed, names = pickle.loads((home / "plan").read_bytes())
+    scenes = [SCENES[name] for name in names]
+    report, spare = Report([kind for scene in scenes for kind in scene.kinds]), SPARE_ROUNDS
+    # Set here, so that an actor catches it from its first moment.
+    signal.signal(signal.SIGHUP, lambda *_: None)
+    while True:
+        round = Round(roots, smb, seed, report.rounds, home / "journals")
+        report.add(*round.play(scenes))
+        if report.problems:
+            break
+        round.clear()
+        if (home / "finish").exists():
+            if not spare or not report.never_succeeded():
+                break
+            spare -= 1
+    (home / "report").write_bytes(pickle.dumps(report))
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1]))

@@ -1,0 +1,121 @@
+"""One round: a new folder, processes that are signalled and killed, and the verdict."""
+
+import contextlib
+import os
+import random
+import signal
+import time
+import traceback
+
+from tests.differential.clients.actor import DISK, Actor
+from tests.differential.clients.history import History
+from tests.support.processes import wait_until
+
+SECONDS = 8
+# Beyond the minute for which Samba keeps the locks of a client that it has lost.
+HANG_SECONDS = 90
+SETTLE_SECONDS = 30
+CAST = [(DISK, 0), *((side, number) for side in "AB" for number in range(3))]
+TICK = 0.02
+KILLS_PER_SECOND = 1
+
+
+class Round:
+    def __init__(self, roots, smb, seed, number, journals):
+        self.roots = {side: root / f"round{number}" for side, root in roots.items()}
+        self.disk, self.smb, self.journals = self.roots[DISK], smb, journals
+        self.seed, self.number, self.seconds = seed, number, SECONDS
+        self._random = random.Random(f"{seed} {number}")
+        self._pids, self._dying, self._lives, self._lag = {}, [], 0, 0
+
+    def now(self):
+        return time.monotonic() - self._start
+
+    def play(self, scene_types):
+        """Returns the history, and what is wrong with it."""
+        self.disk.mkdir()
+        self._scenes = [scene(self) for scene in scene_types]
+        for scene in self._scenes:
+            scene.disk.mkdir()
+            scene.prepare()
+        self._start = time.monotonic()
+        for role in CAST:
+            self._fork(role)
+        self._harass()
+        problems = self._await_actors()
+        self._settle(2)
+        history = History.load(self.journals, 2 * self._lag)
+        problems += [call.problem for call in history.of("complaint")]
+        for scene in self._scenes:
+            own = [call for call in history.calls if getattr(call, "scene", None) == scene.name]
+            problems += scene.check(History(own, history.window))
+        return history, problems or self._settle(SETTLE_SECONDS)
+
+    def clear(self):
+        """Folders stay: a mount cannot tell one from a later one that has its inode number."""
+        for top in (self.disk, self.journals):
+            for folder, _, names in os.walk(top):
+                for name in names:
+                    with contextlib.suppress(FileNotFoundError):
+                        os.unlink(f"{folder}/{name}")
+
+    def _fork(self, role):
+        self._lives += 1
+        if pid := os.fork():
+            self._pids[role] = pid
+            return
+        try:
+            Actor(self, *role, self._lives).play(self._scenes)
+            os._exit(0)
+        except BaseException:
+            traceback.print_exc()
+        finally:
+            os._exit(1)
+
+    def _harass(self):
+        # Number 0 of each side is never killed, so that long stories reach their end.
+        mortals = [role for role in CAST if role[1]]
+        while (before := self.now()) < self.seconds:
+            time.sleep(TICK)
+            self._lag = max(self._lag, self.now() - before - TICK)
+            os.kill(self._pids[self._random.choice(CAST[1:])], signal.SIGHUP)
+            if self._random.random() < KILLS_PER_SECOND * TICK:
+                role = self._random.choice(mortals)
+                os.kill(self._pids[role], self._random.choice([signal.SIGKILL, signal.SIGTERM]))
+                self._dying.append((role, self._pids[role]))
+                self._fork(role)
+
+    def _await_actors(self):
+        left, problems = [*self._pids.items(), *self._dying], []
+
+        def all_ended():
+            for role, pid in list(left):
+                ended, status = os.waitpid(pid, os.WNOHANG)
+                if ended:
+                    left.remove((role, pid))
+                    if status and (role, pid) not in self._dying:
+                        problems.append(f"a process died: {role}, wait status {status}")
+            return not left
+
+        try:
+            wait_until(all_ended, "the actors", HANG_SECONDS)
+        except TimeoutError:
+            calls = History.load(self.journals, 0).calls
+            for (side, number), pid in left:
+                os.kill(pid, signal.SIGKILL)
+                own = [call for call in calls if call.id.startswith(f"{side}{number}.")]
+                problems.append(f"hang: {side}{number}, in or after {own[-1] if own else None}")
+        return problems
+
+    def _settle(self, seconds):
+        with contextlib.suppress(TimeoutError):
+            wait_until(lambda: not self._unsettled(), "the mounts", seconds)
+        return self._unsettled()
+
+    def _unsettled(self):
+        """What a mount may still be putting right after its callers have gone."""
+        stand_ins = self.disk.rglob(".smbfuse-" + "[0-9a-f]" * 16)
+        kept = [scene.disk / name for scene in self._scenes for name in scene.kept]
+        return [f"a stand-in stays: {path.relative_to(self.disk)}" for path in stand_ins] + [
+            f"a name is gone: {path.relative_to(self.disk)}" for path in kept if not path.exists()
+        ]

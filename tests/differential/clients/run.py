@@ -1,0 +1,52 @@
+"""One run of the tester: a server, two mounts, and faults on their links."""
+
+import collections
+import random
+import time
+
+from tests.differential.clients.crowd import Crowd
+from tests.support.sites import Site
+
+SERVERS = ("samba", "smb1", "diod")
+FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
+SECONDS_BETWEEN_FAULTS = 1
+
+
+def inflict(fault, relay, chance):
+    if fault == "stall":
+        relay.stall()
+    elif fault == "lost replies":
+        relay.lose_replies()
+    time.sleep(chance.uniform(0.05, 0.3))
+    relay.resume() if fault == "stall" else relay.reset()
+
+
+def run_clients(kind, seconds, seed, scenes=None, say=print):
+    """Returns what went wrong."""
+    chance, counts, start = random.Random(seed), collections.Counter(), time.monotonic()
+    problems = []
+    try:
+        with Site(kind) as site:
+            relays = [site.relay(), site.relay()]
+            mounts = [site.mount("hard", "timeo=3", relay=relay) for relay in relays]
+            with Crowd(site, mounts, seed, scenes) as crowd:
+                end = time.monotonic() + seconds
+                strike = 0
+                while not crowd.is_over():
+                    if time.monotonic() > end:
+                        crowd.finish()
+                    if site.revive() is not None:
+                        counts["server ended by itself"] += 1
+                    if time.monotonic() > strike:
+                        [fault] = chance.choices(list(FAULTS), list(FAULTS.values()))
+                        inflict(fault, chance.choice(relays), chance)
+                        counts[fault] += 1
+                        strike = time.monotonic() + chance.expovariate(1 / SECONDS_BETWEEN_FAULTS)
+                    time.sleep(0.05)
+                say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
+                site.revive()
+                problems += crowd.verdict(say)
+    except AssertionError as error:
+        # Leaving a mount checks its daemon too, which must not hide what the history showed.
+        problems.append(f"a daemon did not start or end cleanly: {str(error)[-500:]}")
+    return problems

@@ -1,0 +1,128 @@
+"""Appends to logs that are followed, emptied and rotated. Each is there exactly once."""
+
+import collections
+import os
+from functools import partial
+
+from tests.differential.clients.actor import BY_DESCRIPTOR, DISK
+from tests.differential.clients.contents import RECORD, describe, record, writes_in
+from tests.differential.clients.scenes.scene import Scene, check_records
+from tests.differential.clients.syscalls import close, peek, read_from, write_once
+
+# The usual pause of an appender.
+PACE = {"busy": 0.1, "quiet": 2.5, "emptied": 0.12, "rotated": 0.3}
+FOLLOWED = ("busy", "quiet")
+APPENDS = ("append", "append, close", "append, O_SYNC")
+
+
+class Logs(Scene):
+    name = "logs"
+    kinds = (*APPENDS, "follow", "empty", "rotate")
+    kept = (*FOLLOWED, "emptied")
+
+    def prepare(self):
+        for name in PACE:
+            (self.disk / name).touch()
+
+    def stories(self, actor):
+        # Samba has no atomic append, and a process on its disk heeds no lease or lock.
+        if actor.side != DISK or not self.stage.smb:
+            yield from (partial(self.appender, actor, name) for name in PACE)
+            if actor.number == 0:
+                yield partial(self.emptier, actor)
+        if actor.number == 0:
+            yield partial(self.rotator, actor)
+            yield partial(self.follower, actor, "quiet", 1.5)
+        if actor.number == 1:
+            yield partial(self.follower, actor, "busy", 0.05)
+
+    def appender(self, actor, name):
+        kind, opening = actor.random.choice(APPENDS), actor.new_id()
+        flags = os.O_WRONLY | os.O_APPEND | (os.O_CREAT if name == "rotated" else 0)
+        flags |= os.O_SYNC if kind == "append, O_SYNC" else 0
+        with actor.open(self.path(actor, name), flags) as file:
+            for _ in range(actor.random.choice([1, 5, 20])):
+                yield actor.pause(PACE[name])
+                write = actor.new_id()
+                fields = {"file": name, "write": write, "opening": opening}
+                with actor.call(kind, BY_DESCRIPTOR, **fields) as call:
+                    write_once(file, record(name, write))
+                    call.written = True
+                    if kind == "append":
+                        os.fsync(file)
+                    elif kind == "append, close":
+                        close(os.dup(file))
+                if name in FOLLOWED and record(name, write) not in (peek(self.disk / name) or b""):
+                    actor.complain(f"not on the server after {kind}: {write} of {name}")
+
+    def follower(self, actor, name, pause):
+        offset = 0
+        with actor.open(self.path(actor, name), os.O_RDONLY) as file:
+            while True:
+                with actor.call("follow", BY_DESCRIPTOR, file=name, at=offset // RECORD) as call:
+                    data = read_from(file, offset)
+                    call.seen = writes_in(name, data)
+                if None in call.seen:
+                    return actor.complain(f"not whole records: {actor.name} read {describe(data)}")
+                offset += len(data)
+                yield pause
+
+    def emptier(self, actor):
+        yield actor.pause(2)
+        # Now, before the evidence goes. Twice, since a read that meets a truncation may be torn.
+        looks = [peek(self.disk / "emptied") or b"" for _ in range(2)]
+        if all(None in writes_in("emptied", data) for data in looks):
+            actor.complain(f"not whole records: emptied has {describe(looks[1])}")
+        with actor.call("empty"):
+            close(os.open(self.path(actor, "emptied"), os.O_WRONLY | os.O_TRUNC))
+
+    def rotator(self, actor):
+        yield actor.pause(2.5)
+        with actor.call("rotate"):
+            os.rename(self.path(actor, "rotated"), self.path(actor, f"rotated-{actor.new_id()}"))
+
+    def check(self, history):
+        for name in FOLLOWED:
+            yield from self.check_followed(history, name)
+        yield from self.check_emptied(history)
+        yield from self.check_rotated(history)
+
+    def check_followed(self, history, name):
+        data, appends = peek(self.disk / name) or b"", history.of(*APPENDS, file=name)
+        yield from check_records(name, data, appends, lambda _: True)
+        final = writes_in(name, data)
+        places = {write: index for index, write in enumerate(final)}
+        for call in history.of("follow", file=name, result="ok"):
+            reached = call.at + len(call.seen)
+            if None not in call.seen and call.seen != final[call.at : reached]:
+                yield f"wrong content: {call} read records of {name} that are not at {call.at}"
+            due = (each for each in appends if each.ok and each.end < call.start - history.window)
+            if missed := [each for each in due if places.get(each.write, -1) >= reached]:
+                yield f"old length: {call} of {name} does not reach {missed[0]}"
+
+    def check_emptied(self, history):
+        data, empties = peek(self.disk / "emptied") or b"", history.of("empty")
+        appends = history.of(*APPENDS, file="emptied")
+        # One that gave EINTR may have done so from its close.
+        last = max((call.settled for call in empties), default=0)
+        yield from check_records("emptied", data, appends, lambda call: call.start > last)
+        cut = max((call.start for call in empties if call.ok), default=0)
+        for call in appends:
+            if call.ok and call.end < cut and record("emptied", call.write) in data:
+                yield f"old content: {call} outlived a truncation"
+
+    def check_rotated(self, history):
+        files = None
+        # A rotation whose caller was killed may still be on its way.
+        while files is None or set(files) != set(self.disk.glob("rotated*")):
+            files = {path: peek(path) or b"" for path in self.disk.glob("rotated*")}
+        appends = history.of(*APPENDS, file="rotated")
+        yield from check_records("rotated", b"".join(files.values()), appends, lambda _: True)
+        homes = {w: path.name for path, data in files.items() for w in writes_in("rotated", data)}
+        reached = collections.defaultdict(set)
+        for call in appends:
+            if call.write in homes:
+                reached[call.opening].add(homes[call.write])
+        for opening, names in reached.items():
+            if len(names) > 1:
+                yield f"wrong file: the descriptor {opening} appended to {sorted(names)}"

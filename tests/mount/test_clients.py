@@ -1,0 +1,21 @@
+"""A seeded round or so of the tester `clients`; scripts/difftest runs more."""
+
+import pytest
+
+from tests.differential.clients.crowd import Crowd
+from tests.differential.clients.run import SERVERS, run_clients
+from tests.support.processes import wait_until
+from tests.support.sites import Site
+
+
+@pytest.mark.parametrize("kind", SERVERS)
+def test_a_history_of_several_clients_breaks_no_rule(kind):
+    problems = run_clients(kind, seconds=5, seed=1)
+    assert not problems, "\n".join(problems)
+
+
+def test_a_local_folder_proves_the_checks():
+    with Site("local") as site, Crowd(site, [], seed=1) as crowd:
+        crowd.finish()
+        wait_until(crowd.is_over, "the last round", 120)
+        assert crowd.verdict(print) == []
