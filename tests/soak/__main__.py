@@ -4,12 +4,14 @@ import argparse
 import functools
 import random
 
+from tests.differential.clients.scenes import SCENES
 from tests.soak.run import soak
 from tests.support.isolation import isolate
 
 parser = argparse.ArgumentParser("scripts/soak", description=__doc__)
 parser.add_argument("--server", action="append", choices=["samba", "smb1", "diod"])
 parser.add_argument("--faults", type=int, default=500, help="for each server (500)")
+parser.add_argument("--scene", action="append", choices=SCENES, help="of the clients (all)")
 parser.add_argument("--seed", type=int, default=random.randrange(10**9))
 arguments = parser.parse_args()
 if arguments.faults < 1:
@@ -19,7 +21,7 @@ say = functools.partial(print, flush=True)
 say(f"--seed {arguments.seed}")
 failed = False
 for kind in arguments.server or ["samba", "diod"]:
-    problems = soak(kind, arguments.faults, arguments.seed, say)
+    problems = soak(kind, arguments.faults, arguments.seed, say, arguments.scene)
     say(*problems[:50], f"{kind}: {len(problems)} problems", sep="\n")
     failed |= bool(problems)
 raise SystemExit(failed)

@@ -1,5 +1,7 @@
 """Programs that use the mount, and remember what it promised them."""
 
+import collections
+import contextlib
 import errno
 import hashlib
 import os
@@ -19,7 +21,8 @@ class Worker(threading.Thread):
         super().__init__(name=name, daemon=True)
         self.root, self.random = root, random.Random(f"{seed} {name}")
         self.disk, self.stopping = disk, False
-        self.steps = self.acknowledged_bytes = self.unknown_creates = 0
+        self.steps = self.acknowledged_bytes = 0
+        self.doubts = collections.Counter()
         self.promised = {}  # File name: the checksum that the server's disk must show.
         self.problems = []
 
@@ -27,7 +30,7 @@ class Worker(threading.Thread):
         while not self.stopping:
             try:
                 self.step()
-            except Exception as error:  # The mount is `hard`: no call has a reason to fail.
+            except Exception as error:  # The mount is `hard`: only `doubt` excuses a failure.
                 self.problems.append(f"{self.name}, step {self.steps}: {error!r}")
             self.steps += 1
             time.sleep(0.02)
@@ -40,6 +43,16 @@ class Worker(threading.Thread):
         path = self.disk / name
         if not path.exists() or digest(path.read_bytes()) != checksum:
             self.problems.append(f"LOST WRITE: {name}, step {self.steps}")
+
+    def check_all(self):
+        for name, checksum in self.promised.items():
+            self.check(name, checksum)
+
+    def doubt(self, calls, error):
+        """EIO is the documented answer when a reply was lost and the outcome cannot be told."""
+        if error.errno != errno.EIO:
+            raise error
+        self.doubts[calls] += 1
 
     def promise(self, name, content, written):
         self.promised[name] = digest(content)
@@ -55,41 +68,62 @@ class Publisher(Worker):
         try:
             file = draft.open("xb")
         except OSError as error:
-            # The documented answer when the reply was lost and the maker cannot be told.
-            if error.errno != errno.EIO or (self.disk / draft.name).read_bytes():
-                raise
-            self.unknown_creates += 1
-            return (self.disk / draft.name).unlink()
+            self.doubt("exclusive creates", error)
+            assert not self.take(draft.name), "a create that failed left data"
+            return
         with file:
             file.write(data)
-        draft.rename(self.root / name)
+        try:
+            draft.rename(self.root / name)
+        except OSError as error:
+            self.doubt("renames", error)
+            # In this order, since the rename may still be on its way.
+            assert data in [self.take(draft.name), self.take(name)], "a rename lost its file"
+            return
         self.promise(name, data, len(data))
         if len(self.promised) > 20:
-            oldest = next(iter(self.promised))
-            self.check(oldest, self.promised.pop(oldest))
-            (self.root / oldest).unlink()
-        return None
+            self.retire(next(iter(self.promised)))
+
+    def retire(self, name):
+        self.check(name, self.promised.pop(name))
+        try:
+            (self.root / name).unlink()
+        except OSError as error:
+            self.doubt("unlinks", error)
+            self.take(name)
+        assert not (self.disk / name).exists(), "an unlink left its file"
+
+    def take(self, name):
+        """Remove a file from the server's disk, and return what it held."""
+        data = None
+        with contextlib.suppress(FileNotFoundError):
+            data = (self.disk / name).read_bytes()
+            (self.disk / name).unlink()
+        return data
 
 
 class Keeper(Worker):
-    """Holds one file open through every fault, and syncs each write."""
+    """Holds a file open through every fault, and syncs each write."""
 
     flags = 0
 
     def run(self):
-        self.content = bytearray()
-        self.file = os.open(self.root / self.name, os.O_RDWR | os.O_CREAT | self.flags)
+        self.begin(self.name)
         try:
             super().run()
         finally:
             os.close(self.file)
 
+    def begin(self, name):
+        self.file_name, self.content = name, bytearray()
+        self.file = os.open(self.root / name, os.O_RDWR | os.O_CREAT | self.flags)
+
     def write(self, offset, data):
         assert os.pwrite(self.file, data, offset) == len(data)
         os.fsync(self.file)
         self.content[offset : offset + len(data)] = data
-        self.promise(self.name, self.content, len(data))
-        self.check(self.name, self.promised[self.name])
+        self.promise(self.file_name, self.content, len(data))
+        self.check(self.file_name, self.promised[self.file_name])
 
 
 class Patcher(Keeper):
@@ -98,10 +132,33 @@ class Patcher(Keeper):
 
 
 class Appender(Keeper):
+    """Goes on in a new file after an append that is in doubt, which may yet land in the old."""
+
     flags = os.O_APPEND
 
+    def __init__(self, *arguments):
+        super().__init__(*arguments)
+        self.abandoned = {}  # File name: what was acknowledged, and what may follow it.
+
     def step(self):
-        self.write(len(self.content), self.random.randbytes(self.random.randint(1, 200)))
+        data = self.random.randbytes(self.random.randint(1, 200))
+        try:
+            self.write(len(self.content), data)
+        except OSError as error:
+            self.doubt("appends", error)
+            self.promised.pop(self.file_name, None)
+            self.abandoned[self.file_name] = bytes(self.content), data
+            with contextlib.suppress(OSError):
+                os.close(self.file)
+            self.begin(f"{self.name}-{self.steps}")
+
+    def check_all(self):
+        super().check_all()
+        for name, (sure, doubtful) in self.abandoned.items():
+            found = (self.disk / name).read_bytes()
+            # The kernel may split a write at the end of a page, so a part may be there.
+            if not (found.startswith(sure) and (sure + doubtful).startswith(found)):
+                self.problems.append(f"LOST OR DOUBLED APPEND: {name}")
 
 
 class Reader(Worker):
