@@ -9,7 +9,9 @@ from typing import NamedTuple
 import pytest
 
 from tests.support.processes import wait_until
+from tests.support.programs import Program
 from tests.support.sites import GAPS, Site
+from tests.support.tripwire import Tripwire
 
 _numbers = itertools.count()
 
@@ -29,7 +31,22 @@ class Place(NamedTuple):
 
     def through(self, *options, copy=0):
         """The folder through a mount that checks share; another `copy` is another mount."""
-        path = _mounted(self.site, options, copy) / self.disk.name
+        return self._beneath(_mounted(self.site, options, copy))
+
+    def remembered(self):
+        """The folder, made anew through a mount that believes its caches for the whole check."""
+        path = _mounted(self.site, ("actimeo=60",), 0) / self.disk.name
+        self.disk.rmdir()
+        path.mkdir()
+        return path
+
+    def wired(self, *options):
+        """A tripwire, and the folder through a mount behind it. Checks share both."""
+        wire, root = _wired(self.site, options)
+        return wire, self._beneath(root)
+
+    def _beneath(self, root):
+        path = root / self.disk.name
         # An earlier check may have left a listing that lacks the folder.
         wait_until(path.exists, "the new folder", 70)
         return path
@@ -38,6 +55,17 @@ class Place(NamedTuple):
 @functools.cache
 def _mounted(site, options, copy):
     return site.folder(*options)
+
+
+@functools.cache
+def _wired(site, options):
+    wire = site.enter_context(Tripwire(site))
+    root = site.mount(*options, relay=wire).path
+    # A first call may try a request that the server lacks, which would shift a trap's numbers.
+    (root / "first").touch()
+    (root / "first").rename(root / "second")
+    (root / "second").unlink()
+    return wire, root
 
 
 def pytest_generate_tests(metafunc):
@@ -66,3 +94,10 @@ def place(site_of, request):
 @pytest.fixture
 def top(place):
     return place.path
+
+
+@pytest.fixture
+def programs():
+    """Starts a `Program` in the folder that it is given."""
+    with contextlib.ExitStack() as cleanup:
+        yield lambda folder: cleanup.enter_context(Program()).enter(folder)
