@@ -1,0 +1,130 @@
+"""A change whose request or reply is lost harms nothing that another client did meanwhile."""
+
+import contextlib
+import os
+import time
+
+import pytest
+
+from tests.support.checks import contents, opened
+from tests.support.processes import wait_until
+from tests.support.programs import OK
+from tests.support.spare_mounts import spare_mount
+from tests.support.tripwire import STEPS, at_each_step
+
+pytestmark = pytest.mark.on("samba", "smb1", "diod")
+
+UNSURE = ("EIO", "ESTALE")
+
+
+@pytest.mark.parametrize(
+    "call", ["os.unlink('a')", "os.rename('a', 'b')", "os.rename('a', 'taken')", "os.rmdir('a')"]
+)
+def test_a_repeat_spares_an_older_file_that_took_the_name(place, programs, call):
+    for name in ("older", "taken", "a"):
+        for number in STEPS:
+            path = place.disk / str(number) / name
+            path.parent.mkdir(exist_ok=True)
+            path.mkdir() if "rmdir" in call else path.write_text(name)
+        time.sleep(0.02)
+    wire, top = place.wired()
+    user = programs(top)
+    intrusions = []
+
+    def attempt(number):
+        disk = place.disk / str(number)
+        older = (disk / "older").stat().st_ino
+
+        def intrude():
+            # A file that is marked for deletion goes once the server sees the connection end.
+            with contextlib.suppress(TimeoutError):
+                wait_until(lambda: not (disk / "a").exists(), "the name to be free", 0.3)
+                (disk / "older").rename(disk / "a")
+                intrusions.append(number)
+
+        user.enter(top / disk.name)
+        with wire.trap("lose reply", number, meanwhile=intrude) as trap:
+            outcome = user.attempt(call)
+        if number in intrusions:
+            assert (disk / "a").exists(), f"the repeat took the older file: {contents(disk)}"
+            assert (disk / "a").stat().st_ino == older
+        assert outcome in (OK, *UNSURE)
+        if "rename" in call and outcome == OK:
+            assert (disk / ("b" if "'b'" in call else "taken")).read_text() == "a"
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
+    assert intrusions
+
+
+@pytest.mark.parametrize("fate", ["lose request", "lose reply"])
+@pytest.mark.parametrize(
+    ("access", "theirs"),
+    [("O_WRONLY", b"their line\n"), ("O_RDWR", b"their line\n"), ("O_WRONLY", b"ours\n")],
+    ids=["write-only", "read-write", "same bytes"],
+)
+def test_a_repeated_append_spares_a_rivals_line(place, programs, fate, access, theirs):
+    for number in STEPS:
+        (place.disk / f"log{number}").write_bytes(b"first\n")
+    wire, top = place.wired()
+    other = place.through(copy=1)
+    logger = programs(top)
+
+    def attempt(number):
+        name = f"log{number}"
+
+        def rival():
+            with opened(other / name, os.O_WRONLY | os.O_APPEND) as file:
+                os.write(file, theirs)
+                os.fsync(file)
+
+        logger.run(f"log = os.open({name!r}, os.{access} | os.O_APPEND)")
+        with wire.trap(fate, number, meanwhile=rival) as trap:
+            outcome = logger.attempt(r"os.write(log, b'ours\n'); os.fsync(log)")
+        logger.attempt("os.close(log)")
+        if not trap.sprung.is_set():
+            return False
+        lines = sorted((place.disk / name).read_bytes().splitlines(keepends=True))
+        without = [b"first\n", theirs]
+        assert outcome in (OK, *UNSURE)
+        assert lines == sorted([*without, b"ours\n"]) or (outcome != OK and lines == without)
+        return True
+
+    at_each_step(attempt)
+
+
+@pytest.mark.parametrize("access", ["O_WRONLY", "O_RDWR"])
+@pytest.mark.parametrize("lock", ["flock", "lockf"])
+def test_appends_end_with_the_lock_that_guarded_them(place, programs, lock, access):
+    (place.disk / "log").write_bytes(b"first\n")
+    wire, top = place.wired()
+    logger, rival = programs(top), programs(place.through(copy=1))
+    take = f"log = os.open('log', os.{access} | os.O_APPEND); fcntl.{lock}(log, fcntl.LOCK_EX)"
+    logger.run(take)
+    with wire.outage():
+        rival.run(take)
+        # Else SMB's mandatory locks would refuse the write whatever the mount does.
+        rival.run(f"fcntl.{lock}(log, fcntl.LOCK_UN); os.close(log)")
+    outcome = logger.attempt(r"os.write(log, b'unguarded\n'); os.fsync(log)")
+    assert (place.disk / "log").read_bytes() == b"first\n"
+    assert outcome in UNSURE
+
+
+@pytest.mark.on("samba")
+@pytest.mark.parametrize("access", ["O_RDWR", "O_RDONLY"])
+def test_a_read_on_the_servers_disk_during_an_outage_stalls_nothing(place, programs, access):
+    path = place.disk / "f"
+    path.write_bytes(b"old" * 10**6)
+    # So old that a read moves it even under relatime.
+    os.utime(path, (10**9, 10**9))
+    with spare_mount(place.site) as (wire, mount):
+        user = programs(mount.path / place.disk.name)
+        user.run(f"file = os.open('f', os.{access})")
+        with wire.outage():
+            time.sleep(0.3)
+            path.read_bytes()
+            os.utime(path, ns=(time.time_ns(), path.stat().st_mtime_ns))
+        if access == "O_RDWR":
+            user.run("os.pwrite(file, b'new', 0); os.fsync(file)", seconds=10)
+            assert path.read_bytes().startswith(b"newold")
+        user.run("assert os.pread(file, 3, 2_700_000) == b'old'", seconds=10)
