@@ -5,7 +5,7 @@ import errno
 import stat
 from collections.abc import Callable, Iterator
 
-from smbfuse.vfs.backend import Attr, Expected, FsError, Path, Replaced, same_file
+from smbfuse.vfs.backend import Attr, Expected, FsError, Owner, Path, Replaced, same_file
 
 
 class NoLongerThere(FsError):
@@ -29,6 +29,16 @@ def surviving(
     finally:
         if survivor:
             move_files(target, (*target[:-1], survivor))
+
+
+def check_folder(owner: Owner, found: Attr | None) -> None:
+    """Before a name is made again, since the first run may have made it in a folder that moved."""
+    known = owner.folder
+    # A DFS link is not the folder that it leads to.
+    if known is not None and not known.remote and not (found and same_file(known, found)):
+        raise FsError(
+            errno.EIO, "the connection broke while a name was being made in a folder that has moved"
+        )
 
 
 class Aim:
@@ -74,6 +84,7 @@ class Aim:
             is_proven = self._is_alike(found) and (
                 self._attr.has_fixed_birth or found.ctime == self._attr.ctime
             )
+            is_proven &= not 0 < self._attr.nlink < found.nlink
             if self.is_repeat and not (self._is_harmless_twice or is_proven):
                 # The first run may have freed the id, and a new file have got it.
                 raise FsError(errno.EIO, "the connection broke during a change to a changing file")

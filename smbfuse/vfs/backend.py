@@ -157,10 +157,11 @@ class Space(NamedTuple):
 
 
 class Owner(NamedTuple):
-    """The local user who makes a file."""
+    """The local user who makes a file, and the folder in which it is meant to be."""
 
     uid: int
     gid: int
+    folder: Attr | None = None
 
 
 class Access(NamedTuple):

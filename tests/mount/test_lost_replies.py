@@ -6,7 +6,7 @@ import time
 
 import pytest
 
-from tests.support.checks import contents, opened
+from tests.support.checks import contents, opened, sh
 from tests.support.processes import wait_until
 from tests.support.programs import OK
 from tests.support.spare_mounts import spare_mount
@@ -128,3 +128,15 @@ def test_a_read_on_the_servers_disk_during_an_outage_stalls_nothing(place, progr
             user.run("os.pwrite(file, b'new', 0); os.fsync(file)", seconds=10)
             assert path.read_bytes().startswith(b"newold")
         user.run("assert os.pread(file, 3, 2_700_000) == b'old'", seconds=10)
+
+
+@pytest.mark.parametrize("call", ["os.open('new', os.O_CREAT | os.O_EXCL)", "os.mkdir('new')"])
+def test_a_name_is_not_made_again_in_a_folder_that_was_swapped_in(place, programs, call):
+    for name in ("out", "next"):
+        (place.disk / name).mkdir()
+    wire, top = place.wired()
+    program = programs(top / "out")
+    with wire.trap("lose reply", meanwhile=lambda: sh("mv out old; mv next out", place.disk)):
+        program.start(call)
+        program.outcome()
+    assert [os.listdir(place.disk / name) for name in ("old", "out")] == [["new"], []]

@@ -22,6 +22,7 @@ from smbfuse.vfs.backend import (
     FsError,
     MountError,
     Opened,
+    Owner,
     Range,
 )
 
@@ -100,6 +101,9 @@ class Graft:
 
     def expect(self, expected: Expected | None) -> Expected | None:
         return expected and expected._replace(attr=self.plain(expected.attr))
+
+    def owner(self, owner: Owner) -> Owner:
+        return owner._replace(folder=owner.folder and self.plain(owner.folder))
 
     def wrap(self, opened: Opened) -> Opened:
         return Opened(_GraftedFile(self, opened.file), self.unique(opened.attr), opened.head)

@@ -177,15 +177,15 @@ class Router(Backend):
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         graft, backend, rest = await self._route(path, changing=True)
-        return graft.wrap(await backend.create(rest, access, mode, owner))
+        return graft.wrap(await backend.create(rest, access, mode, graft.owner(owner)))
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         graft, backend, rest = await self._route(path, changing=True)
-        return graft.unique(await backend.mkdir(rest, mode, owner))
+        return graft.unique(await backend.mkdir(rest, mode, graft.owner(owner)))
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         graft, backend, rest = await self._route(path, changing=True)
-        return graft.unique(await backend.symlink(rest, target, owner))
+        return graft.unique(await backend.symlink(rest, target, graft.owner(owner)))
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         graft, backend, rest = await self._route(path, changing=True)

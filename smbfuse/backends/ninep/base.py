@@ -13,7 +13,7 @@ from collections.abc import Awaitable, Callable, Sequence
 import ninep
 from ninep.fids import Fid
 from ninep.records import QTDIR
-from smbfuse.backends.aim import Aim, NoLongerThere
+from smbfuse.backends.aim import Aim, NoLongerThere, check_folder
 from smbfuse.backends.ninep.file import NinepFile, flags_for
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.vfs.backend import (
@@ -147,13 +147,18 @@ class NinepBackend(Backend):
     def note_locks(self, file: NinepFile, holds_any: bool) -> None:
         (self.lockers.add if holds_any else self.lockers.discard)(file)
 
+    async def _check_unmade(self, session: Attached, path: Path, owner: Owner) -> None:
+        check_folder(owner, await self.attr_at(session, path[:-1]))
+        if await session.has(path):
+            raise MaybeMade
+
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         was_sent = False
 
         async def request(session: Attached) -> Opened:
             nonlocal was_sent
-            if was_sent and await session.has(path):
-                raise MaybeMade
+            if was_sent:
+                await self._check_unmade(session, path, owner)
             with contextlib.ExitStack() as cleanup:
                 fid = cleanup.enter_context(await session.walk_to_folder(path[:-1]))
                 was_sent = True
@@ -169,14 +174,16 @@ class NinepBackend(Backend):
 
         return await self.server.call(request)
 
-    async def make(self, path: Path, send: Callable[[Attached, Fid], Awaitable[object]]) -> Attr:
+    async def make(
+        self, path: Path, owner: Owner, send: Callable[[Attached, Fid], Awaitable[object]]
+    ) -> Attr:
         """Add a name to a folder, whose fid `send` is given."""
         was_sent = False
 
         async def request(session: Attached) -> None:
             nonlocal was_sent
-            if was_sent and await session.has(path):
-                raise MaybeMade
+            if was_sent:
+                await self._check_unmade(session, path, owner)
             with await session.walk_to_folder(path[:-1]) as folder:
                 was_sent = True
                 await send(session, folder)
@@ -186,7 +193,9 @@ class NinepBackend(Backend):
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         return await self.make(
-            path, lambda session, folder: session.dialect.mkdir(folder, path[-1], mode, owner.gid)
+            path,
+            owner,
+            lambda session, folder: session.dialect.mkdir(folder, path[-1], mode, owner.gid),
         )
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:

@@ -171,11 +171,11 @@ class LinuxBackend(NinepBackend):
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         rest = string(path[-1]) + string(target) + U32.pack(owner.gid)
-        return await self.make(path, lambda _, folder: folder.ask(T.SYMLINK, rest))
+        return await self.make(path, owner, lambda _, folder: folder.ask(T.SYMLINK, rest))
 
     async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
         rest = string(path[-1]) + _MKNOD.pack(mode, os.major(rdev), os.minor(rdev), owner.gid)
-        return await self.make(path, lambda _, folder: folder.ask(T.MKNOD, rest))
+        return await self.make(path, owner, lambda _, folder: folder.ask(T.MKNOD, rest))
 
     async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         aim = Aim(expected, is_harmless_twice=True)
@@ -187,7 +187,7 @@ class LinuxBackend(NinepBackend):
 
         self.note_ctime_change(existing)
         try:
-            return await self.make(path, send)
+            return await self.make(path, Owner(0, 0), send)
         except MaybeMade:
             if not aim.has_arrived(attr := await self.stat(path)):
                 raise

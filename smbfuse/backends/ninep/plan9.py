@@ -162,7 +162,7 @@ class Plan9Backend(NinepBackend):
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         if not self._is_unix:
             raise FsError(errno.EOPNOTSUPP)
-        return await self._make_special(path, records.DMSYMLINK | 0o777, target)
+        return await self._make_special(path, owner, records.DMSYMLINK | 0o777, target)
 
     async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
         if not self._is_unix:
@@ -175,12 +175,13 @@ class Plan9Backend(NinepBackend):
             os.minor(rdev),
         )
         return await self._make_special(
-            path, kind | mode & 0o777, device * (kind == records.DMDEVICE)
+            path, owner, kind | mode & 0o777, device * (kind == records.DMDEVICE)
         )
 
-    async def _make_special(self, path: Path, bits: int, extension: bytes) -> Attr:
+    async def _make_special(self, path: Path, owner: Owner, bits: int, extension: bytes) -> Attr:
         made = await self.make(
             path,
+            owner,
             lambda session, at: _dialect(session).make(at, path[-1], bits, extension=extension),
         )
         if stat.S_ISREG(made.mode):

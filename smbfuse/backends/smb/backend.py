@@ -131,11 +131,11 @@ class ShareBackend(Backend):
         # The right to write attributes is needed to stamp the file.
         file = SmbFile(self.share, self._root + path, access._replace(write=True), self._id_space)
         with name_errors(path, new=True):
-            return await file.create(read_only=not mode & 0o222)
+            return await file.create(read_only=not mode & 0o222, owner=owner)
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         with name_errors(path, new=True):
-            info = await mutations.make_folder(self.share, self._root + path)
+            info = await mutations.make_folder(self.share, self._root + path, owner)
         return to_attr(info, self._id_space)
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
@@ -218,7 +218,7 @@ class ShareBackend(Backend):
             raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
         with name_errors(path, new=True):
             info = await mutations.make_file(
-                self.share, self._root + path, mfsymlink.encode(target)
+                self.share, self._root + path, mfsymlink.encode(target), owner
             )
         return to_attr(info, self._id_space, target)
 

@@ -29,6 +29,7 @@ from smbfuse.vfs.backend import (
     File,
     FsError,
     Opened,
+    Owner,
     Path,
     Range,
     same_file,
@@ -120,13 +121,12 @@ class SmbFile(Handle):
             await self.use(request)
         return self.evidence.seen
 
-    async def create(self, read_only: bool) -> Opened:
-        once = Once()
+    async def create(self, read_only: bool, owner: Owner) -> Opened:
+        once = Once(self.share, self.path, owner)
         attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
 
         async def request(tree: Tree) -> None:
-            if once.begin(tree) and (info := await self.share.find(tree, self.path)):
-                once.check_made(info)
+            if info := await once.begin(tree):
                 self.info = info
                 self.info = await self.open_again(tree)
                 return

@@ -13,18 +13,17 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Expected, MaybeMade, Path
+from smbfuse.vfs.backend import Expected, MaybeMade, Owner, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
 
 
-async def make_folder(share: Share, path: Path) -> FileInfo:
-    once = Once()
+async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
+    once = Once(share, path, owner)
 
     async def request(tree: Tree) -> FileInfo:
-        if once.begin(tree) and (info := await share.find(tree, path)):
-            once.check_made(info)
+        if info := await once.begin(tree):
             return info
         opening = share.opening(tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE)
         opened, _, queried, _ = await tree.call((opening, once.stamp(), QUERY_ALL, CLOSE))
@@ -33,17 +32,14 @@ async def make_folder(share: Share, path: Path) -> FileInfo:
     return await share.call(request)
 
 
-async def make_file(share: Share, path: Path, content: bytes) -> FileInfo:
+async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> FileInfo:
     """A small file, whole or not at all."""
-    once = Once()
+    once = Once(share, path, owner)
     write = messages.write(CHAINED, 0, content)
     rights = _ATTRIBUTES | create.WRITE_DATA
 
     async def request(tree: Tree) -> FileInfo:
-        disposition = create.CREATE
-        if once.begin(tree) and (info := await share.find(tree, path)):
-            once.check_made(info)
-            disposition = create.OPEN
+        disposition = create.OPEN if await once.begin(tree) else create.CREATE
         opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
         # The write may go asynchronous, which only the last request of a compound may.
         opened, _, written = await tree.call((opening, once.stamp(), write))

@@ -2,11 +2,14 @@
 
 import errno
 
+from smbfuse.backends.aim import check_folder
+from smbfuse.backends.smb.attributes import in_share, to_attr
+from smbfuse.backends.smb.share import Share
 from smbfuse.smb import fscc, messages
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Request
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, MaybeMade
+from smbfuse.vfs.backend import FsError, MaybeMade, Owner, Path
 
 # In NT time: the coarsest that servers store a creation time.
 _GRAIN = 20_000_000
@@ -15,26 +18,33 @@ _GRAIN = 20_000_000
 class Once:
     """One such request, through all its runs."""
 
-    def __init__(self) -> None:
+    def __init__(self, share: Share, path: Path, owner: Owner) -> None:
+        self._share = share
+        self._path = path
+        self._owner = owner._replace(folder=owner.folder and in_share(owner.folder))
         self._runs = 0
         self._sent = 0
 
-    def begin(self, tree: Tree) -> bool:
-        """Call it at the start of each run. True if there was an earlier one."""
-        if not self._runs:
-            self._sent = tree.session.server_time()
+    async def begin(self, tree: Tree) -> FileInfo | None:
+        """Call it at the start of each run. Returns the file if an earlier run made it."""
         self._runs += 1
-        return self._runs > 1
+        if self._runs == 1:
+            self._sent = tree.session.server_time()
+            return None
+        info = await self._share.find(tree, self._path)
+        if info is not None and info.created == self._sent:
+            return info
+        folder = await self._share.find(tree, self._path[:-1])
+        # Samba opens a link on its disk, but lists the folder that it leads to.
+        if folder is None or not folder.attributes & fscc.REPARSE_POINT:
+            check_folder(self._owner, folder and to_attr(folder))
+        if info is None:
+            return None
+        # By its ctime too: NTFS gives a name that is made again its old creation time.
+        is_new = max(info.created, info.changed) > self._sent - _GRAIN
+        is_untouched = info.attributes & fscc.DIRECTORY or not info.size
+        raise MaybeMade if is_new and is_untouched else FsError(errno.EEXIST)
 
     def stamp(self) -> Request:
         """Follows a CREATE, and marks the new file as ours by the 100 ns of its creation time."""
         return messages.set_info(CHAINED, fscc.BASIC, fscc.basic(created=self._sent))
-
-    def check_made(self, info: FileInfo) -> None:
-        """Raises unless an earlier run made the file that was found in the way."""
-        if info.created == self._sent:
-            return
-        untouched = info.attributes & fscc.DIRECTORY or not info.size
-        if untouched and info.created > self._sent - _GRAIN:
-            raise MaybeMade
-        raise FsError(errno.EEXIST)

@@ -131,11 +131,13 @@ class Smb1Backend(Backend):
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         attributes = fscc.ARCHIVE | (0 if mode & 0o222 else fscc.READONLY)
         with name_errors(path, new=True):
-            return await Smb1File(self._share, path, access).open(access, new_attributes=attributes)
+            return await Smb1File(self._share, path, access).open(
+                access, new_attributes=attributes, owner=owner
+            )
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         with name_errors(path, new=True):
-            return to_attr(await mutations.make_folder(self._share, path))
+            return to_attr(await mutations.make_folder(self._share, path, owner))
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self._share, path, expected, folder=False)

@@ -33,6 +33,7 @@ from smbfuse.vfs.backend import (
     File,
     FsError,
     Opened,
+    Owner,
     Path,
     Range,
     same_file,
@@ -89,9 +90,11 @@ class Smb1File(File):
         self._time_frozen = False
         self._time_owed = False
 
-    async def open(self, access: Access, *, new_attributes: int | None = None) -> Opened:
+    async def open(
+        self, access: Access, *, new_attributes: int | None = None, owner: Owner | None = None
+    ) -> Opened:
         """With `new_attributes`, the file is made."""
-        share, runs = self._share, Runs(self._share)
+        share, runs = self._share, Runs(self._share, owner)
         head: Buffer | None = None
 
         async def first_open(tree: Tree) -> None:

@@ -5,7 +5,7 @@ import errno
 import logging
 from collections.abc import AsyncIterator
 
-from smbfuse.backends.aim import Aim, NoLongerThere, surviving
+from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
@@ -17,7 +17,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info, messages
 from smbfuse.smb.smb1.tree import UNSUPPORTED, Tree
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Path, Replaced
+from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Owner, Path, Replaced
 from smbfuse.vfs.reserved_names import displaced_name
 
 log = logging.getLogger(__name__)
@@ -28,28 +28,28 @@ _OBSTRUCTED = (Status.ACCESS_DENIED, Status.SHARING_VIOLATION)
 
 
 class Runs:
-    """The runs of one request. All but the first must look at what the last one did."""
+    """The runs of a request that makes a name. SMB1 cannot mark a file as ours while making it."""
 
-    def __init__(self, share: Share) -> None:
+    def __init__(self, share: Share, owner: Owner | None) -> None:
         self._share = share
+        self._owner = owner
         self._first: int | None = None
 
-    def is_repeat(self) -> bool:
-        """Call it once, at the start of each run."""
+    async def check_unmade(self, tree: Tree, path: Path) -> None:
+        """Call it at the start of each run."""
         if self._first is None:
             self._first = self._share.server_time()
-            return False
-        return True
-
-    async def check_unmade(self, tree: Tree, path: Path) -> None:
-        """SMB1 cannot mark a file as ours while making it."""
-        found = await self._share.find(tree, path) if self.is_repeat() else None
-        if found and found.created > (self._first or 0) - _GRAIN:
+            return
+        if self._owner is not None:
+            folder = await self._share.find(tree, path[:-1])
+            check_folder(self._owner, folder and to_attr(folder))
+        found = await self._share.find(tree, path)
+        if found and max(found.created, found.changed) > self._first - _GRAIN:
             raise MaybeMade
 
 
-async def make_folder(share: Share, path: Path) -> FileInfo:
-    runs = Runs(share)
+async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
+    runs = Runs(share, owner)
 
     async def request(tree: Tree) -> FileInfo:
         await runs.check_unmade(tree, path)

@@ -51,16 +51,19 @@ class Creation:
             return self._added(parent, name, attr)
 
     async def mkdir(self, parent: Inode, name: bytes, mode: int, owner: Owner) -> Inode:
+        owner = owner._replace(folder=parent.attr)
         node = await self._make(parent, name, lambda path: self._backend.mkdir(path, mode, owner))
         self._cache.keep(node, Listing((), self._table.tick(), trio.current_time()))
         return node
 
     async def symlink(self, parent: Inode, name: bytes, target: bytes, owner: Owner) -> Inode:
+        owner = owner._replace(folder=parent.attr)
         return await self._make(
             parent, name, lambda path: self._backend.symlink(path, target, owner)
         )
 
     async def mknod(self, parent: Inode, name: bytes, mode: int, rdev: int, owner: Owner) -> Inode:
+        owner = owner._replace(folder=parent.attr)
         if not stat.S_ISREG(mode):
             return await self._make(
                 parent, name, lambda path: self._backend.mknod(path, mode, rdev, owner)
@@ -73,6 +76,7 @@ class Creation:
         self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
     ) -> OpenFile:
         stored = self._editing.new_name(parent, name)
+        owner = owner._replace(folder=parent.attr)
         content = self._registry.new()
         access = self._opener.access_for(flags & ~os.O_TRUNC, content)
         try:

@@ -167,14 +167,14 @@ class Renaming:
         except FsError as error:
             if error.code == errno.EIO:
                 self._table.expire(target)
-                self._stand_ins.doom(target, hidden)
+                self._stand_ins.doom(target, new.folder, hidden)
                 raise
             self._stand_ins.withdraw(target, new.folder, hidden)
             if error.code not in (errno.EACCES, errno.EBUSY):
                 raise
             await self._stand_ins.await_removals(new.folder)
             return False
-        self._stand_ins.doom(target, hidden)
+        self._stand_ins.doom(target, new.folder, hidden)
         return True
 
     async def _replace_displaced(self, source: Inode, old: Link, target: Inode, new: Link) -> None:

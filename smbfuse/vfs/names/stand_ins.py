@@ -11,7 +11,7 @@ from collections import Counter
 
 import trio
 
-from smbfuse.vfs.backend import Claim, Expected, FsError, Path
+from smbfuse.vfs.backend import Claim, Expected, FsError, Path, same_id
 from smbfuse.vfs.names.litter import despite_litter
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -31,7 +31,8 @@ class StandIns:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
         self._places = nodes.places
-        self._doomed: set[tuple[Inode, bytes]] = set()
+        # Kept apart from the inode's names, which it can lose.
+        self._doomed: dict[Inode, list[tuple[Inode, bytes]]] = {}
         self._removing: list[Inode] = []
         self._removed = Signal()
         self._in_folder: Counter[Inode] = Counter()
@@ -60,13 +61,13 @@ class StandIns:
             await self._unreserve(parent)
             raise
         self._table.move(node, (parent, name), parent, hidden)
-        self.doom(node, hidden)
+        self.doom(node, parent, hidden)
 
     async def add_link(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> bytes:
         """A stand-in beside `name`. `doom` or `withdraw` must follow."""
         hidden = await self._reserve(parent)
         try:
-            await self._places.at(
+            linked = await self._places.at(
                 parent, lambda path: self._backend.link((*path, name), (*path, hidden), expected)
             )
         except FsError as error:
@@ -75,6 +76,10 @@ class StandIns:
             else:
                 await self._unreserve(parent)
             raise
+        if not same_id(node.attr, linked):
+            # The server went by the name, which had just changed hands.
+            self.withdraw(node, parent, hidden)
+            raise FsError(errno.ESTALE)
         return hidden
 
     def withdraw(self, node: Inode, parent: Inode, hidden: bytes) -> None:
@@ -84,18 +89,18 @@ class StandIns:
         self._table.hold(parent)
         self._context.background.spawn(self._remove, node, parent, hidden)
 
-    def doom(self, node: Inode, hidden: bytes) -> None:
+    def doom(self, node: Inode, parent: Inode, hidden: bytes) -> None:
         """Have the stand-in removed once it is no longer needed, which may be now."""
-        self._doomed.add((node, hidden))
+        self._doomed.setdefault(node, []).append((parent, hidden))
+        self._table.hold(parent)
         self.remove_if_unused(node)
 
     def remove_if_unused(self, node: Inode) -> None:
-        if not self._doomed or node.open_state or (node.folder and self.is_needed(node)):
+        if node not in self._doomed or node.open_state or (node.folder and self.is_needed(node)):
             return
-        for parent, name in node.links():
-            if (node, name) in self._doomed:
-                self._doomed.remove((node, name))
-                self.withdraw(node, parent, name)
+        for parent, name in self._doomed.pop(node):
+            self.withdraw(node, parent, name)
+            self._table.let_go(parent)
 
     async def _reserve(self, parent: Inode) -> bytes:
         self._in_folder[parent] += 1
