@@ -4,31 +4,46 @@ Its id is not enough: once the server has closed it, a new file may get the id. 
 shows that it is the same, it counts as another.
 """
 
-from collections.abc import Awaitable, Callable
+import contextlib
+from collections.abc import Awaitable, Callable, Iterator
 from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr, Buffer, Path, same_file, same_id
 from smbfuse.vfs.reserved_names import is_stand_in
 
 _SAMPLE_BYTES = 64
-_MAX_SAMPLES = 8
-# How far from the end of the file an append is looked for.
-_TAIL_BYTES = 64 << 10
 
 
 class Probes(NamedTuple):
     """Ways to look at the file that has the name now. Each gives None if it is refused."""
 
-    folder: Callable[[], Awaitable[Attr | None]]
     read: Callable[[int, int], Awaitable[Buffer | None]]
+    # Only where a ctime cannot be set.
+    folder: Callable[[], Awaitable[Attr | None]] | None = None
+
+
+class _Sample:
+    """The start of a read or a write. An append has no offset."""
+
+    __slots__ = ("data", "is_pending", "offset", "size")
+
+    def __init__(self, offset: int | None, data: Buffer, is_pending: bool) -> None:
+        self.offset, self.size, self.is_pending = offset, len(data), is_pending
+        self.data = bytes(data[:_SAMPLE_BYTES])
+
+    def extend(self, size: int) -> int:
+        """The file's size after this write."""
+        return size + self.size if self.offset is None else max(size, self.offset + self.size)
 
 
 class Evidence:
     def __init__(self, seen: Attr, is_writer: bool) -> None:
         self.seen = seen
         self._is_writer = is_writer
-        # A writer's last writes since `seen`, or a reader's last read. An append has no offset.
-        self._samples: list[tuple[int | None, bytes]] = []
+        # A reader's last read; or a writer's last write since `seen`, and those under way.
+        self._samples: list[_Sample] = []
+        # What `seen` and our finished writes add up to.
+        self._size = seen.size
         self._writes_begun = self._writes_ended = 0
         self._was_renamed = False
 
@@ -36,27 +51,29 @@ class Evidence:
         """Call it before asking for attributes, and pass the result to `saw`."""
         return self._writes_ended
 
+    def is_current(self, asked: int) -> bool:
+        """Whether an answer includes all of our writes."""
+        return asked == self._writes_begun
+
     def saw(self, attr: Attr, asked: int) -> None:
         self.seen, self._was_renamed = attr, False
-        if self._is_writer and asked == self._writes_begun:
-            self._samples = []
+        if self._is_writer and self.is_current(asked):
+            self._samples, self._size = [], attr.size
 
-    def writing(self, offset: int | None, data: Buffer) -> "Evidence":
-        """For a `with` statement around the write."""
+    @contextlib.contextmanager
+    def writing(self, offset: int | None, data: Buffer) -> Iterator[None]:
         self._writes_begun += 1
-        del self._samples[: 1 - _MAX_SAMPLES]
-        self._samples.append((offset, bytes(data[:_SAMPLE_BYTES])))
-        return self
-
-    def __enter__(self) -> None:
-        pass
-
-    def __exit__(self, *_: object) -> None:
-        self._writes_ended += 1
+        self._samples.append(sample := _Sample(offset, data, is_pending=True))
+        try:
+            yield
+            self._samples = [each for each in self._samples if each.is_pending]
+            self._size, sample.is_pending = sample.extend(self._size), False
+        finally:
+            self._writes_ended += 1
 
     def read(self, offset: int, data: Buffer) -> None:
         if data and not self._is_writer:
-            self._samples = [(offset, bytes(data[:_SAMPLE_BYTES]))]
+            self._samples = [_Sample(offset, data, is_pending=False)]
 
     def renamed(self) -> None:
         """We have changed one of its names, which moves its ctime."""
@@ -75,25 +92,29 @@ class Evidence:
             now.ctime == seen.ctime or self._was_renamed
         ):
             # Where the server's ctime is only the mtime, a copy can look like this too.
-            return self._is_writer or not self._samples or await self._holds_samples(now, probes)
+            return self._is_writer or not self._samples or await self._holds_samples(probes)
         was_last_written = now.mtime == now.ctime and now.mtime > seen.mtime
         if was_last_written and now.atime == seen.atime:
             # A new file's atime is its birth.
             return True
-        folder = await probes.folder()
+        folder = await probes.folder() if probes.folder else None
         if folder is not None and folder.ctime <= seen.ctime:
             # No name in its folder has changed since we saw it.
             return True
-        is_ours = was_last_written if self._is_writer else now.size >= seen.size
-        return is_ours and await self._holds_samples(now, probes)
+        if not self._is_writer:
+            return now.size >= seen.size and await self._holds_samples(probes)
+        largest = self._size
+        for sample in self._samples:
+            largest = sample.extend(largest) if sample.is_pending else largest
+        is_explained = was_last_written and self._size <= now.size <= largest
+        return is_explained and await self._holds_samples(probes)
 
-    async def _holds_samples(self, now: Attr, probes: Probes) -> bool:
-        """Any will do, since a write may have been lost, or be overwritten by the next."""
-        for offset, sample in self._samples[::-1]:
+    async def _holds_samples(self, probes: Probes) -> bool:
+        """Any will do, since a write under way may have been lost, or have covered the last."""
+        for sample in self._samples[::-1]:
+            offset = sample.offset
             if offset is None:
-                data = await probes.read(max(0, now.size - _TAIL_BYTES), _TAIL_BYTES)
-            else:
-                data = await probes.read(offset, len(sample))
-            if data is not None and sample in bytes(data):
+                offset = self._size if sample.is_pending else self._size - sample.size
+            if sample.data and await probes.read(offset, len(sample.data)) == sample.data:
                 return True
         return False

@@ -41,7 +41,7 @@ class Patience(enum.Enum):
 class Verdict(enum.Enum):
     WAIT = enum.auto()
     CANCEL = enum.auto()
-    # The request goes on, and its caller hears EIO: the outcome is unknown.
+    # The request goes on, and its caller, if alive, hears EIO: the outcome is unknown.
     ANSWER_EARLY = enum.auto()
 
 

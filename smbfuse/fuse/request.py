@@ -24,13 +24,11 @@ _ATIME, _MTIME, _ATIME_NOW, _MTIME_NOW = 1 << 4, 1 << 5, 1 << 7, 1 << 8
 class Request(Caller):
     """Without the tap it has no `raw` bytes, and gives the safest answers that it can."""
 
-    __slots__ = ("is_answered", "node", "opcode", "raw", "unique")
+    __slots__ = ("node", "opcode", "raw", "unique")
 
     def __init__(self, raw: bytes, unique: int = 0) -> None:
         self.raw = raw
-        self.is_committed = False
-        # Its caller has been told to wait no longer.
-        self.is_answered = False
+        self.is_committed = self.is_answered = False
         if raw:
             _, self.opcode, self.unique, self.node, _, _, self.pid = HEADER.unpack_from(raw)
         else:

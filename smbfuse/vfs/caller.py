@@ -10,11 +10,13 @@ import trio
 
 
 class Caller:
-    __slots__ = ("is_committed", "pid")
+    __slots__ = ("is_answered", "is_committed", "pid")
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
         self.is_committed = False
+        # It has been told to wait no longer, so the kernel takes the change for failed.
+        self.is_answered = False
 
 
 # None in the mount's own background work.
@@ -24,6 +26,11 @@ CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
 def caller_pid() -> int:
     caller = CALLER.get()
     return 0 if caller is None else caller.pid
+
+
+def is_abandoned() -> bool:
+    caller = CALLER.get()
+    return caller is not None and caller.is_answered
 
 
 async def commit() -> None:

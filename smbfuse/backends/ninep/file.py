@@ -207,7 +207,7 @@ class NinepFile(File):
                 return await fid.read(offset, size)
             return None
 
-        return Probes(folder, read)
+        return Probes(read, folder)
 
     async def _fid_for(self, fid: Fid, *, append: bool) -> Fid:
         if append == self._access.append:

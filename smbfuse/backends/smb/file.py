@@ -227,6 +227,7 @@ class SmbFile(Handle):
 
         with self.evidence.writing(None, data):
             new_end = await append.carry_out(self.use, request)
+        self.truncated(new_end)
         self._wrote(new_end)
         return new_end
 

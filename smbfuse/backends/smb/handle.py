@@ -14,7 +14,7 @@ from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
 from smbfuse.backends.smb.handle_states import MOVES, State
 from smbfuse.backends.smb.locks import Locks
-from smbfuse.backends.smb.reopening import when_free
+from smbfuse.backends.smb.reopening import check_reachable, when_free
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SmbError, StatusError
@@ -83,12 +83,19 @@ class Handle(File):
     def has_written(self) -> bool:
         return bool(self.written_end)
 
+    @property
+    def file_id(self) -> int:
+        return self.info.file_id if self._state is not State.NEW else 0
+
     def truncated(self, size: int) -> None:
         self.written_end = min(self.written_end, size)
         self.unsynced_end = min(self.unsynced_end, size)
 
     def saw(self, info: FileInfo, asked: int) -> Attr:
         self.info = info
+        if self.evidence.is_current(asked):
+            # If it is shorter than we wrote it, another client has cut it.
+            self.unsynced_end = min(self.unsynced_end, info.size)
         self.evidence.saw(attr := to_attr(info, self.id_space), asked)
         return attr
 
@@ -299,7 +306,7 @@ class Handle(File):
         # Others may have changed the file meanwhile, whatever the new lease says.
         self.void_lease()
         now = to_attr(info, self.id_space)
-        probes = Probes(lambda: self._describe_folder(tree), lambda *span: self.peek(tree, *span))
+        probes = Probes(lambda *span: self.peek(tree, *span))
         if not (
             same_id(self.evidence.seen, now)
             and (was_brief or await self.evidence.shows_same(self.path, now, probes))
@@ -310,11 +317,6 @@ class Handle(File):
         self.saw(info, asked)
         if not await self.locks.retake(tree, self._id):
             raise FsError(errno.EIO, "another client took its locks while its folder was renamed")
-
-    async def _describe_folder(self, tree: Tree) -> Attr | None:
-        with contextlib.suppress(StatusError):
-            return to_attr(await self.share.info(tree, self.path[:-1]))
-        return None
 
     async def peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
         """Read by name, since this handle may have no right to."""
@@ -354,6 +356,10 @@ class Handle(File):
         await self.settle()
         if State.DRAINING not in MOVES[self._state]:
             return
+        if self._tree is not None and self._tree is self.share.link.session:
+            await check_reachable(self.file_id, self.share.find(self._tree, self.path))
+            if State.DRAINING not in MOVES[self._state]:
+                return
         self.locks.interrupt()
         self._enter(State.DRAINING)
         tree, is_parked = self._tree, False

@@ -5,11 +5,14 @@ import errno
 from collections.abc import Iterable
 from typing import Generic, Protocol, TypeVar
 
-from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, same_file
+from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, Replaced, same_file
 
 
 class Listed(Protocol):
     path: Path
+
+    @property
+    def file_id(self) -> int: ...
 
     @property
     def has_written(self) -> bool: ...
@@ -50,6 +53,13 @@ class OpenFiles(Generic[F]):
 
     def at(self, path: Path) -> list[F]:
         return list(self._by_path.get(path, ()))
+
+    def surviving(self, path: Path, replaced: Replaced | None) -> list[F]:
+        """Not those that only had this name once, before another client renamed them."""
+        if replaced is None or not replaced.survivor:
+            return []
+        wanted = replaced.attr.file_id
+        return [each for each in self.at(path) if not wanted or each.file_id in (0, wanted)]
 
     def beneath(self, top: Path) -> list[F]:
         """At `top` itself too."""

@@ -38,7 +38,7 @@ class Move(NamedTuple):
 async def rename(share: Share, move: Move) -> None:
     source, target, replaced = move.source, move.target, move.replaced
     async with share.moves.turn(source, target):
-        survivors = share.files.at(target) if replaced and replaced.survivor else []
+        survivors = share.files.surviving(target, replaced)
         if handles := share.files.beneath(source) + survivors:
             await share.call(lambda _: gather(lambda handle: handle.settle(), handles))
         try:
@@ -47,7 +47,7 @@ async def rename(share: Share, move: Move) -> None:
                 await share.call(
                     lambda _: gather(lambda each: each.park(if_unlocked=True), survivors)
                 )
-            with surviving(replaced, target, share.files.move):
+            with surviving(replaced, target, lambda _, new: share.files.put(survivors, new)):
                 await _rename(share, move)
             share.files.move(source, target)
         finally:

@@ -1,5 +1,6 @@
 """What SMB1 and SMB2 share in opening a file again by its path."""
 
+import errno
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -8,6 +9,7 @@ import trio
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.status import Status
+from smbfuse.vfs.backend import FsError
 
 T = TypeVar("T")
 
@@ -26,6 +28,13 @@ async def when_free(open_again: Callable[[], Awaitable[T]]) -> T:
             if error.status != Status.SHARING_VIOLATION or trio.current_time() > deadline:
                 raise
         await trio.sleep(_BUSY_PAUSE)
+
+
+async def check_reachable(file_id: int, by_its_path: Awaitable[FileInfo | None]) -> None:
+    """Before a file is closed for a moment."""
+    found = await by_its_path
+    if found is None or (found.file_id and file_id not in (0, found.file_id)):
+        raise FsError(errno.EBUSY, "another client has renamed a file that is open here")
 
 
 class Births:

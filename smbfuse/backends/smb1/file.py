@@ -214,15 +214,10 @@ class Smb1File(File):
             await share.set_attributes(tree, path, with_read_only(found.attributes, True))
 
     async def _is_same(self, found: FileInfo, tree: Tree) -> bool:
-        async def folder() -> Attr | None:
-            with contextlib.suppress(StatusError):
-                return to_attr(await tree.describe(self._share.wire(self.path[:-1])))
-            return None
-
         now = to_attr(found)
         if self._tree is tree and now.file_id:
             return same_id(self._evidence.seen, now)
-        probes = Probes(folder, lambda *span: self._peek(tree, *span))
+        probes = Probes(lambda *span: self._peek(tree, *span))
         return await self._evidence.shows_same(self.path, now, probes)
 
     async def _peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
@@ -253,6 +248,10 @@ class Smb1File(File):
     async def restore(self) -> None:
         with contextlib.suppress(FsError):
             await self.stat()
+
+    @property
+    def file_id(self) -> int:
+        return self._info.file_id if self._tree else 0
 
     def truncated(self, size: int) -> None:
         self.unsynced_end = min(self.unsynced_end, size)
@@ -294,6 +293,7 @@ class Smb1File(File):
 
         with self._evidence.writing(None, data):
             new_end = await append.carry_out(self._use, request)
+        self.truncated(new_end)
         self._wrote(new_end)
         return new_end
 
@@ -315,6 +315,9 @@ class Smb1File(File):
 
         asked = self._evidence.asking()
         self._info = await self._use(request)
+        if self._evidence.is_current(asked):
+            # If it is shorter than we wrote it, another client has cut it.
+            self.truncated(self._info.size)
         self._evidence.saw(to_attr(self._info), asked)
         if changes.mtime is not None:
             self._time_frozen, self._time_owed = True, False

@@ -9,7 +9,8 @@ from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
-from smbfuse.backends.smb1.share import Share
+from smbfuse.backends.smb.reopening import check_reachable
+from smbfuse.backends.smb1.share import OpenFile, Share
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import StatusError
@@ -144,7 +145,7 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
 async def rename(share: Share, move: Move) -> None:
     async with share.paths_settled:
         replaced = move.replaced
-        survivors = share.files.at(move.target) if replaced and replaced.survivor else []
+        survivors = share.files.surviving(move.target, replaced)
         try:
             if any(file.holds_locks for file in survivors):
                 raise FsError(errno.EBUSY)
@@ -200,11 +201,16 @@ async def _move(share: Share, move: Move) -> None:
             raise
         # Servers move no folder with an open file in it, and some no open file.
         try:
-            await share.call(lambda _: gather(lambda file: file.park(), ours))
+            await share.call(lambda tree: gather(lambda file: _park(share, tree, file), ours))
             await attempt()
         finally:
             share.nursery.start_soon(gather, lambda file: file.restore(), ours)
     share.files.move(source, target)
+
+
+async def _park(share: Share, tree: Tree, file: OpenFile) -> None:
+    await check_reachable(file.file_id, share.find(tree, file.path))
+    await file.park()
 
 
 async def _replace(share: Share, move: Move) -> None:

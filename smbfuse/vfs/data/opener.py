@@ -32,7 +32,7 @@ _RECENTLY = 5 * 10**9
 
 class Opener:
     def __init__(self, nodes: Nodes, registry: Registry, reaching: Reaching) -> None:
-        self._context, self._places, self._attributes, _, _ = nodes
+        self._context, self._places, self._attributes, _, self._vouching = nodes
         self._nodes = nodes
         self._settings = self._context.settings
         self._capabilities = self._context.backend.capabilities
@@ -62,6 +62,8 @@ class Opener:
             access = self.access_for(flags, content)
             if content.idle is not None and (inherited := await self._inherit(content, flags)):
                 return inherited
+            if access.write:
+                self._vouching.insist_on_lookup(node)
             if content.is_unverified:
                 await content.stat()
             if not access.write and not self._is_uncached(flags):

@@ -50,10 +50,10 @@ class Reaching:
         try:
             opened, path = await self._places.at(node, request)
         except FsError as error:
-            if error.code not in (errno.EISDIR, *GONE) or node.is_removed:
+            if error.code not in (errno.EISDIR, *GONE):
                 raise
             self._lose(node, parent, name)
-            raise FsError(errno.ESTALE) from None
+            raise self._refusal(content) from None
         fetched_at = trio.current_time()
         if not stands_for(node, opened.attr):
             is_handed_over = False
@@ -67,7 +67,7 @@ class Reaching:
                 if not is_handed_over:
                     self._context.background.spawn(opened.file.close)
             if not stands_for(node, opened.attr):
-                raise FsError(errno.ESTALE)
+                raise self._refusal(content)
             # Its id means nothing, as is now known, so this time it is truncated if that is wanted.
             return await self.open(content, access)
         handle = content.add_handle(opened.file, access)
@@ -145,5 +145,8 @@ class Reaching:
             has = user.handle.access
             if has.read >= access.read and has.write >= access.write:
                 return user.handle.acquire()
-        self._last_refusal = attempt
-        raise FsError(errno.ESTALE)
+        raise self._refusal(content)
+
+    def _refusal(self, content: Content) -> FsError:
+        self._last_refusal = caller_pid(), content.lease_key
+        return FsError(errno.ESTALE)

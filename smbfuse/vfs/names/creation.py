@@ -17,6 +17,9 @@ from smbfuse.vfs.names.lookups import Observer
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 
+# Each further one is lost to another client that has just made or removed the name.
+_MAX_ATTEMPTS = 8
+
 
 class Creation:
     def __init__(
@@ -58,9 +61,11 @@ class Creation:
 
     async def symlink(self, parent: Inode, name: bytes, target: bytes, owner: Owner) -> Inode:
         owner = owner._replace(folder=parent.attr)
-        return await self._make(
+        node = await self._make(
             parent, name, lambda path: self._backend.symlink(path, target, owner)
         )
+        self._attributes.keep_link_target(node, node.attr, target)
+        return node
 
     async def mknod(self, parent: Inode, name: bytes, mode: int, rdev: int, owner: Owner) -> Inode:
         owner = owner._replace(folder=parent.attr)
@@ -75,28 +80,47 @@ class Creation:
     async def create(
         self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
     ) -> OpenFile:
+        for attempt in range(1, _MAX_ATTEMPTS + 1):
+            try:
+                return await self._create(parent, name, mode, flags, owner)
+            except FsError as error:
+                exists = error.code == errno.EEXIST or isinstance(error, MaybeMade)
+                if not exists or flags & os.O_EXCL:
+                    raise
+                # Another client was first, unless the server keeps taking this name for another.
+                node = (await self._editing.lookups.find(parent, name)).node
+                if node is None and attempt == _MAX_ATTEMPTS:
+                    raise
+            if node is not None and (opened := await self._open_rivals(node, flags, owner)):
+                return opened
+        raise FsError(errno.ESTALE)
+
+    async def _open_rivals(self, node: Inode, flags: int, owner: Owner) -> OpenFile | None:
+        """None if it is gone again."""
+        if owner.uid not in (0, os.getuid()) or not stat.S_ISREG(node.attr.mode):
+            self._table.release(node)
+            # The kernel then starts over, and opens it with all its checks.
+            raise FsError(errno.ESTALE)
+        try:
+            return await self._opener.open(node, flags)
+        except FsError as error:
+            if error.code != errno.ESTALE:
+                raise
+            return None
+
+    async def _create(
+        self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
+    ) -> OpenFile:
         stored = self._editing.new_name(parent, name)
         owner = owner._replace(folder=parent.attr)
         content = self._registry.new()
         access = self._opener.access_for(flags & ~os.O_TRUNC, content)
-        try:
-            async with self._editing.changing(stored, parent):
-                file, attr, _ = await self._places.at(
-                    parent, lambda path: self._backend.create((*path, stored), access, mode, owner)
-                )
-                await self._editing.case_clashes.mend(parent, stored)
-                self._registry.attach(self._added(parent, stored, attr), content)
-        except FsError as error:
-            exists = error.code == errno.EEXIST or isinstance(error, MaybeMade)
-            if not exists or flags & os.O_EXCL:
-                raise
-            # Another client was first, unless the server took this name for another.
-            node = (await self._editing.lookups.find(parent, name)).node
-            if node is None:
-                raise
-            self._table.release(node)
-            # The kernel then starts over, and opens it with all its checks.
-            raise FsError(errno.ESTALE) from None
+        async with self._editing.changing(stored, parent):
+            file, attr, _ = await self._places.at(
+                parent, lambda path: self._backend.create((*path, stored), access, mode, owner)
+            )
+            await self._editing.case_clashes.mend(parent, stored)
+            self._registry.attach(self._added(parent, stored, attr), content)
         return self._opener.register(content, content.add_handle(file, access), flags, None, False)
 
     async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:

@@ -182,6 +182,7 @@ class Lookups:
         return Listing(entries, asked, trio.current_time())
 
     async def read_link(self, node: Inode) -> bytes:
+        await self._places.await_renames(node)
         if (target := self._attributes.link_target(node)) is not None:
             return target
         attr = node.attr

@@ -8,6 +8,7 @@ from smbfuse.vfs.backend import Attr, Changes, FsError, Space, same_id
 from smbfuse.vfs.caller import commit
 from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.handle import Handle
 from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -35,6 +36,10 @@ class Metadata:
             )
         if changes == Changes():
             await self._vouching.refresh(node)
+            return
+        await self._places.await_renames(node)
+        if node.is_dead:
+            # As on a local disk, the change came just before the rename that replaced the file.
             return
         with self._registry.holding(node) as content:
             await content.drain()
@@ -65,23 +70,30 @@ class Metadata:
         return changes._replace(mode=mode, uid=None, gid=None)
 
     async def _apply(self, content: Content, changes: Changes, opened: OpenFile | None) -> Attr:
+        node = content.node
+        if changes.size is not None and opened is None and node.is_open:
+            self._vouching.insist_on_lookup(node)
         await content.settle()
-        writers = [handle for handle in content.handles if handle.access.write]
-        if not writers:
-            return await self._vouching.change(
-                content.node, lambda path, expected: self._backend.change(path, changes, expected)
-            )
+        if writers := [handle for handle in content.handles if handle.access.write]:
+            try:
+                return await self._apply_to_writers(content, writers, changes, opened)
+            except FsError as error:
+                # A server that goes by a handle's old path may yet take the file's new one.
+                if error.code != errno.ESTALE or await content.stat() is None:
+                    raise
+        return await self._vouching.change(
+            node, lambda path, expected: self._backend.change(path, changes, expected)
+        )
+
+    async def _apply_to_writers(
+        self, content: Content, writers: list[Handle], changes: Changes, opened: OpenFile | None
+    ) -> Attr:
         first = opened.handle if opened is not None and opened.handle in writers else writers[0]
         first = content.route(first, writing=True)
         with content.changing(first):
             await first.file.await_connection()
             await commit()
-            try:
-                attr = await first.file.change(changes)
-            except FsError as error:
-                if error.code == errno.ESTALE:
-                    content.disown()
-                raise
+            attr = await first.file.change(changes)
         if changes.mtime is not None:
             # On each writer, or closing another would move it again.
             times = Changes(mtime=changes.mtime, times_are_now=changes.times_are_now)

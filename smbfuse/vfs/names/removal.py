@@ -38,6 +38,7 @@ class Removal:
                 async with self._editing.changing(name, parent):
                     await self._remove(node, parent, name)
                     self._table.expire(node)
+                    self._vouching.note_renamed(node)
                     self._editing.cache.edit(parent, name, None)
         except FsError as error:
             await self._editing.reconsider(node, error)

@@ -103,6 +103,7 @@ class Renaming:
                         self._editing.cache.drop(target)
                 for node in nodes:
                     self._table.expire(node)
+                self._vouching.note_renamed(*nodes)
                 self._editing.cache.edit(*old, None)
                 self._editing.cache.edit(*new, source.attr)
             await self._editing.case_clashes.mend(*new)

@@ -73,7 +73,10 @@ class Attributes:
 
     def link_target(self, node: Inode) -> bytes | None:
         known = node.link_target
-        return known[1] if known and known[0] == stamp(node.attr) and self.is_fresh(node) else None
+        if known is None:
+            return None
+        is_current = known[0] == stamp(node.attr) and self.is_fresh(node)
+        return known[1] if is_current or node.is_removed else None
 
     def keep_link_target(self, node: Inode, attr: Attr, target: bytes) -> None:
         node.link_target = stamp(attr), target

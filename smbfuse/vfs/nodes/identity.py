@@ -122,11 +122,15 @@ class Identity:
             self._table.attach(other, parent, name)
         elif not is_moved:
             return
-        elif other.parent is None:
-            self._table.attach(other, parent, name)
         else:
-            self._table.doubt(other.parent)
-            self._table.move(other, (other.parent, other.name), parent, name)
+            if other.folder is None:
+                # The kernel moves a folder's entry by itself, but a file may have several.
+                self._table.note_alias(other, self._context.settings.dir_timeout)
+            if other.parent is None:
+                self._table.attach(other, parent, name)
+            else:
+                self._table.doubt(other.parent)
+                self._table.move(other, (other.parent, other.name), parent, name)
         self._attributes.update(other, new, asked, trio.current_time())
 
     async def _under_old_name(self, node: Inode) -> Attr | None:

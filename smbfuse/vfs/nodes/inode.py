@@ -70,10 +70,9 @@ class Pages:
 
 class Inode:
     __slots__ = (
-        "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds", "is_removed",
-        "is_told",
-        "link_target", "lookups", "moved", "name", "named_at", "number", "open_state",
-        "other_links", "pages", "parent", "resized", "told",
+        "alias_until", "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds",
+        "is_removed", "is_told", "link_target", "lookups", "moved", "name", "named_at", "number",
+        "open_state", "other_links", "pages", "parent", "resized", "told",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, asked: int, fetched_at: float) -> None:
@@ -97,6 +96,8 @@ class Inode:
         self.open_state: OpenState | None = None
         self.pages: Pages | None = None
         self.link_target: tuple[Stamp, bytes] | None = None
+        # Until when the kernel may still reach it by a name that it has lost.
+        self.alias_until = NEVER
         # It is being renamed or removed.
         self.busy = False
         # We took its last known name away. Any other nameless inode may live on elsewhere.
@@ -109,6 +110,11 @@ class Inode:
     @property
     def is_open(self) -> bool:
         return self.open_state is not None and self.open_state.is_open
+
+    @property
+    def is_dead(self) -> bool:
+        """We removed its only name, and nobody can see it any more."""
+        return self.is_removed and not self.attr.nlink and not self.is_open
 
     def as_folder(self) -> Folder:
         if self.folder is None:
@@ -132,8 +138,12 @@ class Inode:
             names.append(node.name)
             node = node.parent
         if node.number != ROOT:
-            raise FsError(errno.ENOENT if node.is_removed else errno.ESTALE)
+            raise node.nameless()
         return tuple(reversed(names))
+
+    def nameless(self) -> FsError:
+        """ESTALE makes the kernel look the name up again, which may lead to a successor."""
+        return FsError(errno.ENOENT if self.is_removed and self.folder else errno.ESTALE)
 
     def describe(self) -> str:
         """The path for a log line, with anything unprintable escaped."""

@@ -19,6 +19,9 @@ class Places:
     def __init__(self, table: InodeTable) -> None:
         self._table = table
         self._renamed = Signal()
+        self._answered = Signal()
+        # Requests under way, by the file whose path they use.
+        self._asking: dict[Inode, int] = {}
         self.renames = 0
 
     async def await_renames(self, *nodes: Inode) -> None:
@@ -33,13 +36,22 @@ class Places:
                 await self.await_renames(node)
             path = node.path()
             try:
-                return await request(path)
+                return await (request(path) if node.folder else self._count(node, request(path)))
             except FsError as error:
                 if error.code not in GONE:
                     raise
                 await self.await_renames(node)
                 if node.path() == path:
                     raise
+
+    async def _count(self, node: Inode, request: Awaitable[T]) -> T:
+        self._asking[node] = self._asking.get(node, 0) + 1
+        try:
+            return await request
+        finally:
+            if others := self._asking.pop(node) - 1:
+                self._asking[node] = others
+            self._answered.notify()
 
     async def at_both(
         self, one: Inode, other: Inode, request: Callable[[Path, Path], Awaitable[T]]
@@ -64,6 +76,9 @@ class Places:
             node.busy = True
         self.renames += 1
         try:
+            # On SMB even a question has the file open for a moment, and so is in the way.
+            while any(node in self._asking for node in nodes):
+                await self._answered.wait()
             yield
         finally:
             self.renames -= 1

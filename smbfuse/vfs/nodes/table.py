@@ -147,6 +147,10 @@ class InodeTable:
         """We have just given it a name."""
         node.moved = self.tick()
 
+    def note_alias(self, node: Inode, lifetime: float) -> None:
+        """It has lost a name without the kernel's knowledge."""
+        node.alias_until = trio.current_time() + lifetime
+
     def doubt(self, folder: Inode) -> None:
         """No listing of it that has been asked for so far may be believed."""
         folder.as_folder().doubted = self.tick()

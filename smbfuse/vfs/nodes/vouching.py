@@ -12,7 +12,7 @@ from typing import TypeVar
 import trio
 
 from smbfuse.vfs.backend import Expected, FsError, Path
-from smbfuse.vfs.caller import commit
+from smbfuse.vfs.caller import caller_pid, commit, is_abandoned
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.identity import Identity
@@ -20,6 +20,8 @@ from smbfuse.vfs.nodes.inode import ROOT, Inode
 from smbfuse.vfs.nodes.places import GONE, Places
 
 T = TypeVar("T")
+
+_MAX_SENT_BACK = 1024
 
 
 class Vouching:
@@ -32,6 +34,7 @@ class Vouching:
         self._places = places
         self._attributes = attributes
         self._identity = identity
+        self._sent_back: set[tuple[int, int]] = set()
 
     def _is_confirmed(self, node: Inode) -> bool:
         age = trio.current_time() - node.named_at
@@ -64,7 +67,7 @@ class Vouching:
     async def confirm(self, folder: Inode) -> None:
         """ESTALE unless the server has said within `actimeo` that its path leads to it."""
         if not (self._is_confirmed(folder) or await self.check_name(folder)):
-            raise FsError(errno.ENOENT if folder.is_removed else errno.ESTALE)
+            raise folder.nameless()
 
     async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
         """Run a request that changes nothing, with any confirmation alongside it."""
@@ -95,6 +98,23 @@ class Vouching:
             raise refusals[0]
         return result
 
+    def insist_on_lookup(self, node: Inode) -> None:
+        """For a call by path: if the kernel may have come by a lost name, send it back once."""
+        if node.alias_until > trio.current_time():
+            attempt = caller_pid(), node.number
+            if attempt in self._sent_back:
+                self._sent_back.remove(attempt)
+                return
+            if len(self._sent_back) >= _MAX_SENT_BACK:
+                self._sent_back.clear()
+            self._sent_back.add(attempt)
+            raise FsError(errno.ESTALE)
+
+    def note_renamed(self, *nodes: Inode) -> None:
+        """If the caller did not wait, the kernel goes on with the old names."""
+        for node in nodes if is_abandoned() else ():
+            self._table.note_alias(node, self._context.settings.dir_timeout)
+
     async def begin_change(self, *folders: Inode) -> None:
         """The last step before a change to names in `folders` is sent."""
         for folder in folders:
@@ -112,6 +132,9 @@ class Vouching:
 
     async def change(self, node: Inode, request: Callable[[Path, Expected], Awaitable[T]]) -> T:
         """Change the inode's own file through one of its names."""
+        await self._places.await_renames(node)
+        if not node.is_open:
+            self.insist_on_lookup(node)
         await self._backend.await_connection(node.path())
         await commit()
         while True:
