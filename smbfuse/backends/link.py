@@ -24,6 +24,9 @@ _OUTAGE_GRACE = 2.0
 _SLOW_REPLY_FACTOR = 4
 # A gap of this many ticks between two looks at the clock means that this process was stopped.
 _STOPPED_TICKS = 3
+# For a break that a request's own reply caused, and for one that promptly followed the request.
+_BLAME_CERTAIN, _BLAME_ALONE, _BLAME_AMONG_OTHERS = 1 / 2, 1 / 4, 1 / 16
+_PROMPT_BREAK_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
@@ -148,6 +151,7 @@ class Link(Generic[S]):
         self._calls += 1
         deadline = math.inf
         ticket = object()
+        blame = 0.0
         try:
             while True:
                 session = self.session
@@ -165,12 +169,24 @@ class Link(Generic[S]):
                     if self.session is session:
                         session.abort(str(error))
                         self._publish(None)
+                    blame += self._blame_for(error, began, patient)
+                    if blame >= 1:
+                        text = f"a request keeps breaking the connection to {self._name}: {error}"
+                        raise FsError(errno.EIO, text) from None
                     if patient and session.last_heard - began > self._settings.timeout:
                         deadline = math.inf
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
         finally:
             self._calls -= 1
             self._sent_at.pop(ticket, None)
+
+    def _blame_for(self, error: Exception, began: float, patient: bool) -> float:
+        """A request fails once these add up to 1. On a bad link it may well be innocent."""
+        if getattr(error, "is_own_doing", False):
+            return _BLAME_CERTAIN
+        if patient or trio.current_time() - began > _PROMPT_BREAK_SECONDS:
+            return 0.0
+        return _BLAME_ALONE if self._calls == 1 else _BLAME_AMONG_OTHERS
 
     def _is_overdue(self, sent_at: float) -> bool:
         return trio.current_time() - max(sent_at, self._awake_since()) >= self._slow

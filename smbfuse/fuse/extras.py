@@ -12,7 +12,7 @@ from smbfuse.fuse.guard import Guard, Ticket
 from smbfuse.fuse.interrupts import Patience
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.tap import Tap
-from smbfuse.vfs.backend import FLOCK_BYTE, Range
+from smbfuse.vfs.backend import FLOCK_BYTE, SPARE_BYTE, Range
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.filesystem import FileSystem
 
@@ -72,7 +72,7 @@ class Extras:
         if flags & _IS_FLOCK:
             whole = Range(FLOCK_BYTE, FLOCK_BYTE + 1, exclusive)
             return self._files[fh], ("flock", owner), kind, pid, whole
-        wanted = Range(min(start, FLOCK_BYTE - 1), min(last + 1, FLOCK_BYTE), exclusive)
+        wanted = Range(min(start, SPARE_BYTE - 1), min(last + 1, SPARE_BYTE), exclusive)
         return self._files[fh], owner, kind, pid, wanted
 
     async def _test_lock(self, request: Request) -> bytes:
@@ -81,7 +81,7 @@ class Extras:
         if conflict is None:
             return _LOCK_REPLY.pack(0, 0, fcntl.F_UNLCK, 0)
         (start, end, exclusive), pid = conflict
-        last = FLOCK_BYTE if end >= FLOCK_BYTE else max(start, end - 1)
+        last = FLOCK_BYTE if end >= SPARE_BYTE else max(start, end - 1)
         kind = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
         return _LOCK_REPLY.pack(min(start, last), last, kind, pid)
 

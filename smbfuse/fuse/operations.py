@@ -157,6 +157,8 @@ class Operations(pyfuse3.Operations):
     async def access(self, inode: int, mode: int, ctx: RequestContext) -> bool:
         # Asked only where the kernel does not enforce modes, and the server has the last word.
         node = self._node(inode)
+        if mode & os.W_OK and not await self._system.metadata.may_write(node):
+            return False
         if node.folder is not None or not mode & (os.W_OK | os.X_OK):
             return True
         await self._system.vouching.refresh(node)

@@ -1,7 +1,8 @@
 """One TCP connection: credits, message ids, protection, and matching replies to requests.
 
 It carries one session. Requests wait in a queue for credits, in order. A reply counts only once
-its signature or its encryption has been checked; anything unexpected ends the connection.
+its signature or its encryption has been checked; anything unexpected ends the connection, but
+for the replies that `Exchange.can_do_without`.
 """
 
 import logging
@@ -13,7 +14,7 @@ import trio
 from smbfuse.smb import messages, trace
 from smbfuse.smb.crypto import CANCELLING, FROM_CLIENT, TRANSFORM_ID, Sealer, Signer
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
-from smbfuse.smb.exchange import Exchange, Route
+from smbfuse.smb.exchange import UNVERIFIED, BrokenByReply, Exchange, Route
 from smbfuse.smb.header import (
     CREDIT_SIZE,
     FLAG_ASYNC,
@@ -59,6 +60,7 @@ class Connection:
         self._credits = 1
         self._credits_out = 0
         self._pleas = 0
+        self._culprit: Exchange | None = None
         self._next_id = 0
         self._queue: deque[Exchange] = deque()
         self._sent: dict[int, tuple[Exchange, int]] = {}
@@ -103,7 +105,8 @@ class Connection:
         self._scope.cancel()
         self.ended.set()
         for exchange in (*self._queue, *(exchange for exchange, _ in self._sent.values())):
-            exchange.failure = ConnectionLost(reason)
+            lost = BrokenByReply if exchange is self._culprit else ConnectionLost
+            exchange.failure = lost(reason)
             exchange.wake()
         self._queue.clear()
         self._sent.clear()
@@ -272,14 +275,21 @@ class Connection:
             exchange, index = self._sent[reply.message_id]
         except KeyError:
             raise ProtocolError("a reply to no request") from None
-        if reply.command != exchange.requests[index].command:
-            raise ProtocolError("a reply of the wrong kind")
         interim = reply.status == _PENDING and reply.flags & FLAG_ASYNC
+        if reply.command != exchange.requests[index].command:
+            self._culprit = exchange
+            raise ProtocolError("a reply of the wrong kind")
         if not (sealed or interim):
-            if exchange.route.encrypt:
-                raise ProtocolError("an unencrypted reply to an encrypted request")
-            if self.signer and not exchange.handshake:
-                self.signer.verify(reply)
+            try:
+                if exchange.route.encrypt:
+                    raise ProtocolError("an unencrypted reply to an encrypted request")
+                if self.signer and not exchange.handshake:
+                    self.signer.verify(reply)
+            except ProtocolError:
+                if not exchange.can_do_without(index, reply):
+                    self._culprit = exchange
+                    raise
+                reply = reply._replace(status=UNVERIFIED)
         self._credits += reply.credits
         first_reply = exchange.charges[index]
         self._credits_out -= first_reply

@@ -45,6 +45,7 @@ _CONTEXT = struct.Struct("<IHH2xHI")
 _CONTEXT_WITH_NAME = struct.Struct("<IHH2xHI4s4x")
 _LEASE_V1 = struct.Struct("<16sII8x")
 _LEASE_V2 = struct.Struct("<16sII28x")
+_MAXIMAL_ACCESS = struct.Struct("<II")
 _DURABLE_V2 = struct.Struct("<I12x16s")
 _NAME_OFFSET = HEADER_SIZE + _REQUEST.size
 
@@ -60,6 +61,10 @@ class Created(NamedTuple):
     # 0 while the lease is being broken.
     lease_state: int
     durable: bool
+    maximal_access: int | None
+
+
+MAXIMAL_ACCESS = Context(b"MxAc", b"")
 
 
 def lease(dialect: int, key: bytes) -> Context:
@@ -102,7 +107,10 @@ def create(
         if tag == b"RqLs":
             oplock = _OPLOCK_LEASE
         following = 0 if number == len(contexts) else 24 + ((len(content) + 7) & ~7)
-        chain = padded(chain) + _CONTEXT_WITH_NAME.pack(following, 16, 4, 24, len(content), tag)
+        content_at = 24 if content else 0
+        chain = padded(chain) + _CONTEXT_WITH_NAME.pack(
+            following, 16, 4, content_at, len(content), tag
+        )
         chain += content
     fixed = _REQUEST.pack(
         57, oplock, _IMPERSONATION, access, attributes, _SHARE_ALL, disposition, options,
@@ -129,7 +137,7 @@ def parse_create(data: memoryview) -> Created:
     oplock, born, accessed, written, changed, allocated, size, attributes, handle, start, length = (
         _REPLY.unpack_from(data, HEADER_SIZE)
     )
-    lease_state, is_durable = 0, False
+    lease_state, is_durable, rights = 0, False, None
     rest = section(data, start, length)
     while rest:
         following, name_at, name_length, content_at, content_length = _CONTEXT.unpack_from(rest)
@@ -139,10 +147,13 @@ def parse_create(data: memoryview) -> Created:
             lease_state = 0 if flags & _BREAK_IN_PROGRESS else state
         elif tag in (b"DH2Q", b"DHnQ"):
             is_durable = True
+        elif tag == b"MxAc":
+            status, mask = _MAXIMAL_ACCESS.unpack_from(section(rest, content_at, content_length))
+            rights = None if status else mask
         if not following:
             break
         if following < _CONTEXT.size:
             raise ProtocolError("create contexts that overlap")
         rest = rest[following:]
     info = FileInfo(born, accessed, written, changed, size, allocated, attributes)
-    return Created(handle, info, lease_state, is_durable)
+    return Created(handle, info, lease_state, is_durable, rights)

@@ -6,7 +6,19 @@ from typing import NamedTuple
 import trio
 
 from smbfuse.smb.create import created_handle
-from smbfuse.smb.header import Command, Reply, Request
+from smbfuse.smb.errors import ConnectionLost
+from smbfuse.smb.header import HEADER_SIZE, Command, Reply, Request
+
+# Stands for the status of a reply that did not verify. No server sends it: it is a customer code.
+UNVERIFIED = 0xE0000001
+# An error's body, and the largest reply that nobody reads: that to a lease break's acknowledgement.
+_EMPTY_BODY, _ACKNOWLEDGEMENT = 16, 40
+
+
+class BrokenByReply(ConnectionLost):
+    """It was this very request's reply that ended the connection."""
+
+    is_own_doing = True
 
 
 class Route(NamedTuple):
@@ -52,6 +64,21 @@ class Exchange:
         if waiter := self.waiter:
             self.waiter = None
             trio.lowlevel.reschedule(waiter)
+
+    def can_do_without(self, index: int, reply: Reply) -> bool:
+        """Whether a reply that does not verify carries no data, and changes no outcome.
+
+        ksmbd sends several such. Nothing in one is believed: its request gets `UNVERIFIED`.
+        """
+        size = len(reply.data) - HEADER_SIZE
+        if reply.command in (Command.ECHO, Command.OPLOCK_BREAK):
+            return size <= _ACKNOWLEDGEMENT
+        if not reply.status or size > _EMPTY_BODY:
+            return False
+        first = self.replies.get(0) if index else None
+        has_no_file = first is not None and first.command == Command.CREATE and bool(first.status)
+        is_given_up = reply.command == Command.LOCK and self.wants_cancel
+        return reply.command == Command.READ or has_no_file or is_given_up
 
     def leftover_handle(self) -> bytes | None:
         """A handle that the finished exchange opened, and that nobody else will close."""

@@ -28,9 +28,11 @@ MAX_LISTING_ENTRIES = 500_000
 # In bytes: 255 UTF-16 units can take 765.
 MAX_NAME_LENGTH = 1024
 
-# fcntl locks end at or before this byte, and flock(2) is a lock on it alone. So the two kinds
-# do not meet, as on a local disk, and a flock blocks no I/O where locks are mandatory.
+# flock(2) is a lock on this byte alone, and fcntl locks end below it. So the two kinds do not
+# meet, as on a local disk, and a flock blocks no I/O where locks are mandatory.
 FLOCK_BYTE = 2**63 - 1
+# Where fcntl locks end. No program locks this byte, so a back end may.
+SPARE_BYTE = FLOCK_BYTE - 1
 
 
 class FsError(Exception):
@@ -416,6 +418,14 @@ class Backend(ABC):
     async def sync_folder(self, path: Path) -> None:
         """Flush a folder, where the protocol can."""
         return
+
+    async def discard(self, path: Path, last_path: Path) -> None:
+        """Unlink a stand-in. A server with a recycle bin is to keep it as `last_path`."""
+        await self.unlink(path)
+
+    async def may_write(self, path: Path) -> bool:
+        """False if the server says that it would refuse."""
+        return True
 
     async def claim(self, folder: Path) -> Claim | None:
         """Show other mounts that the stand-ins in `folder` are in use, until the claim is closed

@@ -3,20 +3,26 @@
 import re
 import secrets
 
-_STAND_IN = re.compile(rb"\.smbfuse-[0-9a-f]{16}")
-# The digit is the version of this form.
-_DISPLACED = re.compile(rb"\.smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
-DISPLACED_PREFIX = b".smbfuse-old-"
+# The digit is the version of a form. Those without a dot also work where dot names are vetoed.
+_STAND_IN = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
+_DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
+DISPLACED_PREFIX = b"smbfuse-old-"
 _LONGEST_NAME = 255
 
 
-def new_stand_in() -> bytes:
+def new_stand_in(with_dot: bool) -> bytes:
     """A hidden name under which a removed file lives on while it is open."""
-    return b".smbfuse-" + secrets.token_hex(8).encode()
+    return (b".smbfuse-" if with_dot else b"smbfuse-removed-2-") + secrets.token_hex(8).encode()
 
 
 def is_stand_in(name: bytes) -> bool:
     return _STAND_IN.fullmatch(name) is not None
+
+
+def last_name(name: bytes) -> bytes:
+    """The name under which a stand-in for `name` is deleted, and so reaches a recycle bin."""
+    prefix = b"smbfuse-deleted-2-" + secrets.token_hex(4).encode() + b"-"
+    return prefix + name[: _LONGEST_NAME - len(prefix)].decode(errors="ignore").encode()
 
 
 def displaced_name(name: bytes) -> bytes:

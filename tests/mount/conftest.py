@@ -10,7 +10,7 @@ import pytest
 
 from tests.support.processes import wait_until
 from tests.support.programs import Program
-from tests.support.sites import GAPS, Site
+from tests.support.sites import GAPS, Site, with_the_like
 from tests.support.tripwire import Tripwire
 
 _numbers = itertools.count()
@@ -73,7 +73,9 @@ def pytest_generate_tests(metafunc):
     if "place" in metafunc.fixturenames:
         on = metafunc.definition.get_closest_marker("on")
         needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
-        kinds = [kind for kind in (on.args if on else GAPS) if not needs & GAPS[kind]]
+        kinds = [
+            kind for kind in (with_the_like(on.args) if on else GAPS) if not needs & GAPS[kind]
+        ]
         metafunc.parametrize("place", kinds, indirect=True)
 
 

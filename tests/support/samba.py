@@ -1,7 +1,10 @@
 """A throwaway Samba on loopback."""
 
+import os
 import shutil
+import struct
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -10,6 +13,8 @@ from tests.support.processes import free_port, need, start_server, stop
 # An account that every machine has, so that the tests add none.
 USER = "root"
 PASSWORD = "s3cret-Pw"
+# What scripts/lib/servers.sh has built.
+SERVERS = Path(sys.prefix) / "servers"
 
 
 class Samba:
@@ -21,10 +26,10 @@ class Samba:
 
     def __init__(
         self, settings=None, share_settings=None, shares=None, *,
-        host="127.0.0.1", port=None, prefix=(), password=PASSWORD, parent=None,
+        host="127.0.0.1", port=None, prefix=(), password=PASSWORD, parent=None, user=USER,
     ):  # fmt: skip
         self.host, self.port, self.prefix = host, port or free_port(), list(prefix)
-        self.user, self.password = USER, password
+        self.user, self.password = user, password
         self.home = Path(tempfile.mkdtemp(prefix="samba-", dir=parent))
         self.home.chmod(0o755)
         self.root = self.home / "share"
@@ -43,7 +48,7 @@ class Samba:
         self.set_password(password)
         self.credentials = self.home / "credentials"
         self.credentials.touch(0o600)
-        self.credentials.write_text(f"username={USER}\npassword={password}\n")
+        self.credentials.write_text(f"username={user}\npassword={password}\n")
 
     def _globals(self):
         folders = {}
@@ -70,7 +75,7 @@ class Samba:
 
     def set_password(self, password):
         subprocess.run(
-            [need("smbpasswd"), "-c", self.config, "-s", "-a", USER],
+            [need("smbpasswd"), "-c", self.config, "-s", "-a", self.user],
             input=f"{password}\n{password}\n".encode(),
             check=True,
             capture_output=True,
@@ -93,3 +98,43 @@ class Samba:
     def __exit__(self, *_):
         self.kill()
         shutil.rmtree(self.home, ignore_errors=True)
+
+
+class NewSamba(Samba):
+    """Samba 4.22: this machine's own, or Debian 13's in a chroot that sees only its home."""
+
+    _ENTER = """
+        mount -t tmpfs tmpfs "$0/tmp"; mount -t tmpfs tmpfs "$0/run"; mount -t tmpfs tmpfs "$0/var"
+        mount -t tmpfs tmpfs "$0/etc"; cp /etc/passwd /etc/group "$0/etc"
+        mount --rbind /dev "$0/dev"; mount -t proc proc "$0/proc"
+        mkdir -p "$0$1" "$0/var/log/samba" "$0/run/samba"; mount --bind "$1" "$0$1"
+        shift; exec chroot "$0" "$@"
+    """
+
+    def __init__(self, *arguments, **keywords):
+        super().__init__(*arguments, **keywords)
+        if b" 4.22" not in subprocess.check_output([need("smbd"), "-V"]):
+            root = SERVERS / "samba-4.22"
+            need(str(root / "usr/sbin/smbd"))
+            # A copy of the mount table would keep the mounts of the moment alive.
+            detach = "grep ' fuse\\.' /proc/self/mounts | cut -d' ' -f2 | xargs -r umount -cl;"
+            self.prefix = ["unshare", "-m", "sh", "-ec", detach + self._ENTER, root, self.home]
+
+
+class Nas(Samba):
+    """Set up as NAS boxes do, with a login that is not root. `bin` is its recycle bin."""
+
+    # A default ACL of three entries that each allow everything: it overrides the umask.
+    _OPEN_TO_ALL = struct.pack("<I" + "HHi" * 3, 2, 0x01, 7, -1, 0x04, 7, -1, 0x20, 7, -1)
+
+    def __init__(self, share_settings=None, settings=None, **keywords):
+        usual = {
+            "vfs objects": "catia fruit streams_xattr acl_xattr recycle",
+            "acl_xattr:ignore system acls": "no",
+            "recycle:repository": "#recycle",
+            "recycle:keeptree": "yes",
+            "recycle:versions": "yes",
+        }
+        super().__init__(settings, usual | (share_settings or {}), user="daemon", **keywords)
+        self.bin = self.root / "#recycle"
+        os.setxattr(self.root, "system.posix_acl_default", self._OPEN_TO_ALL)

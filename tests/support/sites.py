@@ -7,29 +7,37 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.support import ninep_servers
+from tests.support.ksmbd import Ksmbd
 from tests.support.mounts import mount_9p, mount_smb
 from tests.support.relay import Relay
-from tests.support.samba import Samba
+from tests.support.samba import Nas, NewSamba, Samba
 
 # What a protocol, or the one server that speaks it here, cannot do. See docs/semantics.md.
 _PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond", "owners"}
 _P9FS = _PLAIN | {"read-write", "resize", "fsync", "times"}
+# A check that is `on("samba")` runs on these too.
+LIKE_SAMBA = ("samba-4.22", "nas", "ksmbd", "ksmbd-leases")
 GAPS = {
     "local": set(),
     "samba": {"modes", "special", "owners"},
     "smb1": {"modes", "special", "owners"},
+    **{kind: {"modes", "special", "owners"} for kind in LIKE_SAMBA},
     "diod": {"ranges"},
     "drawterm": _PLAIN,
     "p9fs": _P9FS,
     "p9fs.u": _P9FS,
 }
 CLONE_FILES = 0x400
-SMB = ("samba", "smb1")
+SMB = ("samba", "smb1", *LIKE_SAMBA)
 # Samba holds back each sharing violation for a second on SMB1, unless told otherwise.
 _SMB1_SETTINGS = {"server min protocol": "NT1", "smbd:sharedelay": 1000}
 
 
 def _server(kind, parent):
+    if kind.startswith("ksmbd"):
+        return Ksmbd(leases=kind == "ksmbd-leases")
+    if kind in ("samba-4.22", "nas"):
+        return (Nas if kind == "nas" else NewSamba)(parent=parent)
     if kind in SMB:
         return Samba(_SMB1_SETTINGS if kind == "smb1" else {}, parent=parent)
     if kind == "diod":
@@ -37,6 +45,10 @@ def _server(kind, parent):
     if kind == "drawterm":
         return ninep_servers.Drawterm()
     return ninep_servers.P9fs(dotu=kind == "p9fs.u")
+
+
+def with_the_like(kinds):
+    return [*kinds, *LIKE_SAMBA] if "samba" in kinds else list(kinds)
 
 
 class Site(contextlib.ExitStack):

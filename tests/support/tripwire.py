@@ -12,6 +12,7 @@ import time
 from typing import NamedTuple
 
 from tests.support.plan9_auth import Listener
+from tests.support.sites import SMB
 
 CHANGE, READ, OTHER = "change", "read", "other"
 ANY = (CHANGE, READ, OTHER)
@@ -88,7 +89,7 @@ class Tripwire(Listener):
     def __init__(self, site):
         super().__init__()
         self._target = ("127.0.0.1", site.server.port)
-        self._is_smb = site.kind in ("samba", "smb1")
+        self._is_smb = site.kind in SMB
         self._messages = _smb_messages if self._is_smb else _ninep_messages
         self._trap = None
         self._is_down = False

@@ -191,6 +191,17 @@ class Router(Backend):
         graft, backend, rest = await self._route(path, changing=True)
         await backend.unlink(rest, graft.expect(expected))
 
+    async def discard(self, path: Path, last_path: Path) -> None:
+        _, backend, rest = await self._route(path, changing=True)
+        await backend.discard(rest, last_path[1:])
+
+    async def may_write(self, path: Path) -> bool:
+        if len(path) < 2:
+            # The top takes no files, and a look at a share from outside must not connect it.
+            return bool(path)
+        _, backend, rest = await self._route(path)
+        return await backend.may_write(rest)
+
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         graft, backend, rest = await self._route(path, changing=True)
         await backend.rmdir(rest, graft.expect(expected))

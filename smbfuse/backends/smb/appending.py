@@ -16,12 +16,14 @@ import trio
 from smbfuse.backends.smb.lock_plan import CONFLICTS
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.vfs.backend import FLOCK_BYTE, Buffer, FsError, Range
+from smbfuse.vfs.backend import FLOCK_BYTE, SPARE_BYTE, Buffer, FsError, Range
 
 C = TypeVar("C")
 H = TypeVar("H")
 
 TURN = Range(FLOCK_BYTE + 1, FLOCK_BYTE + 2, exclusive=True)
+# For a server that locks nothing beyond the largest file offset, as ksmbd.
+LOW_TURN = Range(SPARE_BYTE, SPARE_BYTE + 1, exclusive=True)
 # Another client's lock on the whole file covers the byte too.
 _PATIENCE = 30.0
 _PAUSES = (0.0005, 0.02)

@@ -7,6 +7,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import Attr, Space
 
+HIDDEN = 0x02
 COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
 _NO_ID = (0, 2**64 - 1)
 _LARGEST = 2**63 - 1
@@ -49,6 +50,16 @@ def with_read_only(attributes: int, read_only: bool) -> int:
     """The attributes to set. A 0 would mean "no change"."""
     others = attributes & fscc.SETTABLE & ~fscc.READONLY
     return others | fscc.READONLY if read_only else others or fscc.NORMAL
+
+
+def unhidden(source: bytes, target: bytes, info: FileInfo) -> int:
+    """The attributes for a file that was hidden by its name and has been renamed, or 0.
+
+    Samba stores that with any change of attributes, so `mv .t f` would leave `f` hidden.
+    """
+    if not (info.attributes & HIDDEN and source.startswith(b".")) or target.startswith(b"."):
+        return 0
+    return info.attributes & fscc.SETTABLE & ~HIDDEN or fscc.NORMAL
 
 
 def attributes_for(mode: int | None, info: FileInfo) -> int:

@@ -11,7 +11,7 @@ from smbfuse.backends.smb.file import SmbFile, change_requests
 from smbfuse.backends.smb.names import BadName
 from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
 from smbfuse.backends.smb.rename import Move, rename
-from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -140,6 +140,23 @@ class ShareBackend(Backend):
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self.share, self._root + path, _in_share(expected), folder=False)
+
+    async def discard(self, path: Path, last_path: Path) -> None:
+        await mutations.discard(self.share, self._root + path, self._root + last_path)
+
+    async def may_write(self, path: Path) -> bool:
+        share = self.share
+
+        async def request(tree: Tree) -> int | None:
+            contexts = [create.MAXIMAL_ACCESS]
+            opening = share.opening(
+                tree, self._root + path, create.READ_ATTRIBUTES, 0, contexts=contexts
+            )
+            opened, _ = await tree.call((opening, CLOSE), repeatable=True)
+            return create.parse_create(opened.check().data).maximal_access
+
+        rights = await share.call(request)
+        return rights is None or bool(rights & create.WRITE_DATA)
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self.share, self._root + path, _in_share(expected), folder=True)

@@ -16,6 +16,7 @@ from smbfuse.backends.smb.share import INFO_LIMIT, QUERY_ALL, Share, info_from, 
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
+from smbfuse.smb.exchange import UNVERIFIED
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request
 from smbfuse.smb.status import Status
@@ -117,7 +118,7 @@ class SmbFile(Handle):
                 self.saw(info_from(queried), self.evidence.asking())
                 births.note_outcome(born, self.info)
 
-        if born := births.to_store(self.path[-1], self.info) or 0:
+        if born := births.to_store(self.info) or 0:
             await self.use(request)
         return self.evidence.seen
 
@@ -130,8 +131,12 @@ class SmbFile(Handle):
                 self.info = info
                 self.info = await self.open_again(tree)
                 return
-            opened, _, queried = await self.open_with(
-                tree, once.stamp(), QUERY_ALL, disposition=create.CREATE, attributes=attributes
+            opened, *_, queried = await self.open_with(
+                tree,
+                *once.stamp(attributes),
+                QUERY_ALL,
+                disposition=create.CREATE,
+                attributes=attributes,
             )
             self.info = opened_info(opened, queried)
 
@@ -155,7 +160,10 @@ class SmbFile(Handle):
         while size:
             asked = tree.read_size(size)
             (reply,) = await tree.call((messages.read(handle, offset, asked),))
-            data = _data_from(reply, asked)
+            if reply.status == UNVERIFIED:
+                data = await self._read_unverified(tree, handle, offset, asked)
+            else:
+                data = _data_from(reply, asked)
             parts.append(data)
             offset += len(data)
             size -= len(data)
@@ -163,6 +171,19 @@ class SmbFile(Handle):
             if not data or (len(data) < asked and offset >= max(self.info.size, self.written_end)):
                 break
         return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    async def _read_unverified(self, tree: Tree, handle: bytes, offset: int, size: int) -> Buffer:
+        """The read failed, for a reason that cannot be believed. Only the size can show the end."""
+        for _ in range(2):
+            if offset >= (await self._end(tree, handle).describe()).size:
+                return b""
+            # It may have grown in between.
+            (reply,) = await tree.call((messages.read(handle, offset, size),))
+            if reply.status != UNVERIFIED:
+                return _data_from(reply, size)
+        if await self.locks.is_taken(tree, handle, Range(offset, offset + size, exclusive=False)):
+            raise StatusError(Status.FILE_LOCK_CONFLICT)
+        raise FsError(errno.EIO, "the server refuses a read, in a reply that does not verify")
 
     async def write(self, offset: int, data: Buffer) -> int:
         view, step = memoryview(data), self._write_size
@@ -196,7 +217,7 @@ class SmbFile(Handle):
         )
 
     def _end(self, tree: Tree, handle: bytes) -> FileEnd:
-        return FileEnd(tree, handle, self.locks, self._write_rest, self.peek)
+        return FileEnd(self.share, tree, handle, self.locks, self._write_rest, self.peek)
 
     @contextlib.asynccontextmanager
     async def _alone(self, end: FileEnd, info: FileInfo | None) -> AsyncIterator[FileInfo | None]:

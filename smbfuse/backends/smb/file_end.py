@@ -5,9 +5,10 @@ from collections.abc import Awaitable, Callable
 from smbfuse.backends.smb.appending import TURN
 from smbfuse.backends.smb.lock_plan import Step
 from smbfuse.backends.smb.locks import Locks, lock_request
-from smbfuse.backends.smb.share import INFO_LIMIT, info_from
+from smbfuse.backends.smb.share import INFO_LIMIT, Share, info_from
 from smbfuse.smb import fscc, messages
 from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Buffer
 
@@ -18,12 +19,14 @@ _FIRST_PART = 32 << 10
 class FileEnd:
     def __init__(
         self,
+        share: Share,
         tree: Tree,
         handle: bytes,
         locks: Locks,
         write_rest: Callable[[Tree, bytes, int, memoryview], Awaitable[None]],
         peek: Callable[[Tree, int, int], Awaitable[Buffer | None]],
     ) -> None:
+        self._share = share
         self._tree = tree
         self._handle = handle
         self._locks = locks
@@ -35,12 +38,16 @@ class FileEnd:
         return info_from((await self._tree.call((self._query,)))[0])
 
     async def take_turn(self) -> FileInfo:
-        self._locks.note_turn(may_be_held=True)
+        turn = self._share.turn
+        self._locks.note_turn(turn)
         locked, queried = await self._tree.call(
-            (lock_request(self._handle, Step(TURN)), self._query)
+            (lock_request(self._handle, Step(turn)), self._query)
         )
         if locked.status:
-            self._locks.note_turn(may_be_held=False)
+            self._locks.note_turn(None)
+            if locked.status == Status.INVALID_LOCK_RANGE and turn == TURN:
+                self._share.lower_turn()
+                return await self.take_turn()
             locked.check()
         try:
             return info_from(queried)

@@ -3,6 +3,9 @@
 An SMB lock is released only whole, and never merges, splits or converts. A shared lock can be
 stacked on any lock of the same handle; an exclusive one on none. Where a range is held both
 ways, an unlock removes the exclusive lock first.
+
+ksmbd keeps POSIX locks underneath, where the last request for a byte is all that counts. So what is
+to stay held is always taken once more, after any release or weaker lock on its bytes.
 """
 
 import errno
@@ -66,53 +69,63 @@ def plan(held: list[Range], wanted: Sequence[Range], fallback: Sequence[Range]) 
     raise FsError(errno.EAGAIN)
 
 
+def _merged(ranges: Iterable[Range]) -> list[Range]:
+    """Ranges of one kind, with no overlaps."""
+    parts: list[Range] = []
+    for each in sorted(ranges):
+        parts += subtract([each], parts)
+    return parts
+
+
 def _converge(held: list[Range], wanted: Sequence[Range]) -> _Attempt:
     """All that can meet a conflict comes before anything is given up."""
     exclusive, shared = _of_kind(wanted, True), _of_kind(wanted, False)
     if not (yield from _send(held, [], subtract(wanted, held))):
         return False
-    while in_the_way := [each for each in _of_kind(held, False) if overlaps(each, exclusive)]:
-        if not (yield from _upgrade(held, in_the_way[0], exclusive)):
-            return False
-    stale = [each for each in held if subtract([each], exclusive if each.exclusive else shared)]
-    kept = [each for each in held if each not in stale]
-    if not (yield from _send(held, [], subtract(shared, kept))):
+    in_the_way = [each for each in _of_kind(held, False) if overlaps(each, exclusive)]
+    if in_the_way and not (yield from _upgrade(held, in_the_way, exclusive)):
         return False
+    stale = [each for each in held if subtract([each], exclusive if each.exclusive else shared)]
+    staying = _merged(
+        part for each in stale for part in _within(each._replace(exclusive=False), shared)
+    )
     # What remains of a split exclusive lock has to be let go and taken again at once.
-    for each in [each for each in stale if each.exclusive and overlaps(each, exclusive)]:
-        stale.remove(each)
-        if not (yield from _send(held, [each], _within(each, exclusive))):
-            raise LockLost
-    yield from _send(held, stale, [])
+    split = [part for each in _of_kind(stale, True) for part in _within(each, exclusive)]
+    if not (yield from _send(held, [], staying)):
+        return False
+    if not (yield from _send(held, stale, split + staying)):
+        raise LockLost
     return True
 
 
-def _upgrade(held: list[Range], lock: Range, exclusive: Sequence[Range]) -> _Attempt:
-    """One move towards replacing the shared `lock`."""
-    if outside := subtract([lock], exclusive):
-        pieces = outside + _within(lock, exclusive)
-        return (yield from _send(held, [], pieces)) and (yield from _send(held, [lock], []))
-    whole = lock._replace(exclusive=True)
-    others = list(held)
-    others.remove(lock)
-    if whole in held:
-        return (yield from _send(held, [whole], []))
-    if overlaps(lock, others):
-        # Stacked locks: keep only the bytes that this one alone holds.
-        alone = subtract([lock], others)
-        return (yield from _send(held, [], alone)) and (yield from _send(held, [lock], []))
+def _upgrade(held: list[Range], locks: list[Range], exclusive: Sequence[Range]) -> _Attempt:
+    """Replace the shared `locks` where they meet `exclusive`."""
+    covered = _merged(locks)
+    outside = subtract(covered, exclusive)
+    inside = subtract(covered, outside)
+    raised = [each._replace(exclusive=True) for each in inside]
     # The shared lock is taken back in the same round trip, in case the exclusive one is refused.
     # It comes in halves, because only then can it be released from under the exclusive one.
-    middle = (lock.start + lock.end) // 2
-    halves = [lock._replace(end=middle), lock._replace(start=middle)] if middle > lock.start else []
-    yield from _send(held, [lock], [whole, *halves])
-    if whole in held:
-        yield from _send(held, [half for half in halves if half in held], [])
+    halves = [half for each in inside for half in _halves(each)]
+    if not (yield from _send(held, [], outside)):
+        return False
+    yield from _send(held, locks, outside + raised + halves)
+    if doubled := [
+        half for half in halves if half in held and overlaps(half, _of_kind(held, True))
+    ]:
+        granted = [each for each in raised if each in held and overlaps(each, doubled)]
+        yield from _send(held, doubled + granted, granted)
+    if all(each in held for each in raised):
         return True
     # A single byte has no halves, and some servers skip all that follows a refusal.
-    if not (yield from _send(held, [], subtract([lock], held))):
+    if not (yield from _send(held, [], subtract(covered, held))):
         raise LockLost
     return False
+
+
+def _halves(lock: Range) -> list[Range]:
+    middle = (lock.start + lock.end) // 2
+    return [lock._replace(end=middle), lock._replace(start=middle)] if middle > lock.start else []
 
 
 def _send(held: list[Range], release: Sequence[Range], take: Sequence[Range]) -> _Attempt:

@@ -6,13 +6,12 @@ from typing import Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.smb.appending import TURN
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.lock_plan import CONFLICTS, Step, overlaps, plan, subtract
 from smbfuse.backends.tasks import to_the_end
 from smbfuse.smb import messages
 from smbfuse.smb.connection import Connection
-from smbfuse.smb.exchange import Exchange
+from smbfuse.smb.exchange import UNVERIFIED, Exchange
 from smbfuse.smb.header import Request
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError, Range
@@ -48,7 +47,7 @@ class Locks:
         self.held: list[Range] = []
         self._wanted: Sequence[Range] = ()
         self._unanswered = 0
-        self._may_hold_append_turn = False
+        self._append_turn: Range | None = None
         self._turn: trio.StrictFIFOLock | None = None
         self._waits: dict[Exchange, Connection] = {}
 
@@ -101,37 +100,38 @@ class Locks:
         self._unanswered -= 1
         return statuses
 
-    def note_turn(self, may_be_held: bool) -> None:
+    def note_turn(self, maybe_held: Range | None) -> None:
         """The turn of an append or a truncation is no program's lock, and is not in `held`."""
-        self._may_hold_append_turn = may_be_held
+        self._append_turn = maybe_held
 
     async def end_turn(self, tree: Tree, handle: bytes) -> None:
-        if self._may_hold_append_turn:
-            await tree.call((lock_request(handle, Step(TURN, release=True)),))
-            self._may_hold_append_turn = False
+        if self._append_turn is not None:
+            await tree.call((lock_request(handle, Step(self._append_turn, release=True)),))
+            self._append_turn = None
 
     async def retake(self, tree: Tree, handle: bytes) -> bool:
         """Lock on a new handle what the old one held."""
-        self._unanswered, self._may_hold_append_turn = 0, False
+        self._unanswered, self._append_turn = 0, None
         steps = [Step(each) for each in sorted(self.held, key=lambda each: not each.exclusive)]
         return not any(await self._send(tree, handle, steps))
 
-    async def find_conflict(self, wanted: Range) -> Range | None:
+    async def is_taken(self, tree: Tree, handle: bytes, wanted: Range) -> bool:
         """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
-        conflicts: list[Range] = []
-
-        async def probe(tree: Tree, handle: bytes) -> None:
+        async with self._take_turn():
             for part in subtract([wanted], self.held):
                 status, _ = await self._send(tree, handle, [Step(part), Step(part, release=True)])
                 if status in CONFLICTS:
-                    conflicts.append(wanted)
-                    return
+                    return True
                 if status:
                     raise Refused(status)
+        return False
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        conflicts: list[Range] = []
 
         async def work() -> None:
-            async with self._take_turn():
-                await self._owner.use(probe)
+            if await self._owner.use(lambda tree, handle: self.is_taken(tree, handle, wanted)):
+                conflicts.append(wanted)
 
         await to_the_end(self._nursery, work)
         return conflicts[0] if conflicts else None
@@ -156,6 +156,9 @@ class Locks:
                 (reply,) = await channel.finish(channel.start(exchange))
             finally:
                 del self._waits[exchange]
+            if reply.status == UNVERIFIED and not overlaps(wanted, self.held):
+                # For all we know, it was granted.
+                await self._send(tree, handle, [Step(wanted, release=True)])
             self._unanswered -= 1
             if not reply.status:
                 self.held.append(wanted)

@@ -26,7 +26,8 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
         if info := await once.begin(tree):
             return info
         opening = share.opening(tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE)
-        opened, _, queried, _ = await tree.call((opening, once.stamp(), QUERY_ALL, CLOSE))
+        stamp = once.stamp(fscc.DIRECTORY)
+        opened, *_, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
         return opened_info(opened.check(), queried)
 
     return await share.call(request)
@@ -42,7 +43,7 @@ async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> F
         disposition = create.OPEN if await once.begin(tree) else create.CREATE
         opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
         # The write may go asynchronous, which only the last request of a compound may.
-        opened, _, written = await tree.call((opening, once.stamp(), write))
+        opened, *_, written = await tree.call((opening, *once.stamp(fscc.ARCHIVE), write))
         await tree.call((messages.close(create.created_handle(opened.check().data)),))
         if written.status or messages.parse_write(written.data, len(content)) < len(content):
             await _delete(share, tree, path, create.NON_DIRECTORY_FILE)
@@ -93,6 +94,31 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
 
     with contextlib.suppress(NoLongerThere):
         await share.call(request)
+
+
+async def discard(share: Share, path: Path, last_path: Path) -> None:
+    """In one compound, so that other clients hardly see the new name."""
+    renaming = messages.set_info(
+        CHAINED, fscc.RENAME, fscc.new_name(share.wire_path(last_path), False)
+    )
+    was_sent = False
+
+    async def request(tree: Tree) -> Path | None:
+        """Where it still is."""
+        nonlocal was_sent
+        if was_sent and await share.find(tree, path) is None:
+            return last_path
+        was_sent = True
+        try:
+            _, renamed, deleted, closed = await share.visit(
+                tree, path, create.DELETE, renaming, _DELETE
+            )
+        except StatusError:
+            return path
+        return (path if renamed.status else last_path) if deleted.status or closed.status else None
+
+    if (left := await share.call(request)) is not None:
+        await remove(share, left, None, folder=False)
 
 
 async def _delete(

@@ -5,11 +5,11 @@ import errno
 from typing import NamedTuple
 
 from smbfuse.backends.aim import Aim, surviving
-from smbfuse.backends.smb.attributes import to_attr, with_read_only
+from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import is_empty
 from smbfuse.backends.smb.mutations import remove
-from smbfuse.backends.smb.share import Share
+from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -92,24 +92,35 @@ async def _move(share: Share, move: Move) -> None:
     content = fscc.new_name(share.wire_path(move.target), move.replace)
     renaming = messages.set_info(CHAINED, fscc.RENAME, content)
 
-    async def request(tree: Tree) -> None:
+    async def request(tree: Tree) -> FileInfo | None:
         aim.begin()
         if aim.is_rerun:
             there = await share.find(tree, move.target)
             if aim.is_repeat and aim.has_arrived(there and to_attr(there)):
                 is_respelled = _folded(move.source) == _folded(move.target)
                 if not is_respelled:
-                    return
+                    return there
             elif move.replace:
                 aim.check_target(there and to_attr(there), move.replaced)
         if move.replace:
             # Samba replaces a file that another client has cached, and breaks no lease for it.
             with contextlib.suppress(StatusError):
                 await share.visit(tree, move.target, create.DELETE)
-        _, renamed, _ = await share.visit(tree, move.source, create.DELETE, renaming, aim=aim)
+        if not move.source[-1].startswith(b"."):
+            (await share.visit(tree, move.source, create.DELETE, renaming, aim=aim))[1].check()
+            return None
+        rights = create.DELETE | create.READ_ATTRIBUTES
+        opened, renamed, queried, _ = await share.visit(
+            tree, move.source, rights, renaming, QUERY_ALL, aim=aim
+        )
         renamed.check()
+        return opened_info(opened, queried)
 
-    await share.call(request)
+    info = await share.call(request)
+    if info and (attributes := unhidden(move.source[-1], move.target[-1], info)):
+        # The rename is done, whatever becomes of this.
+        with contextlib.suppress(FsError):
+            await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))
 
 
 def _folded(path: Path) -> list[bytes]:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.smb.attributes import HIDDEN
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.status import Status
@@ -47,13 +48,13 @@ class Births:
     def __init__(self) -> None:
         self._can_be_stored = True
 
-    def to_store(self, name: bytes, info: FileInfo) -> int | None:
+    def to_store(self, info: FileInfo) -> int | None:
         """One that no other time equals, or None if there is no need or no way."""
         is_made_up = (
             info.created == min(info.accessed, info.written) and info.changed == info.written
         )
-        # With it Samba would store that a dot name is hidden.
-        is_wanted = is_made_up and info.file_id < _REUSED_IDS and not name.startswith(b".")
+        # With it Samba would store that the file is hidden, where only its name makes it so.
+        is_wanted = is_made_up and info.file_id < _REUSED_IDS and not info.attributes & HIDDEN
         return info.created - 1 if is_wanted and self._can_be_stored and info.created > 1 else None
 
     def note_outcome(self, wanted: int, info: FileInfo) -> None:

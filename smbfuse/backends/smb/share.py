@@ -10,6 +10,7 @@ import trio
 from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.link import Link
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.appending import LOW_TURN, TURN
 from smbfuse.backends.smb.attributes import to_attr
 from smbfuse.backends.smb.connect import History, connect
 from smbfuse.backends.smb.errors import Refused, errno_of
@@ -70,6 +71,7 @@ class Share:
         self.moves = Moves()
         self.tells_names = True
         self.births = Births()
+        self.turn = TURN
         self.directory_class = fscc.ID_FULL_DIRECTORY
         self._notices = notices
         self._history = History.begin(settings)
@@ -95,6 +97,9 @@ class Share:
         self.nursery.start_soon(
             gather, lambda each: each.restore(), orphans + self.files.beneath(())
         )
+
+    def lower_turn(self) -> None:
+        self.turn = LOW_TURN
 
     def adopt_orphan(self, handle: OpenHandle) -> None:
         self._orphans.append(handle)

@@ -142,6 +142,26 @@ class Smb1Backend(Backend):
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self._share, path, expected, folder=False)
 
+    async def discard(self, path: Path, last_path: Path) -> None:
+        try:
+            await self.rename(path, last_path, replace=False)
+        except Refused:
+            last_path = path
+        await self.unlink(last_path)
+
+    async def may_write(self, path: Path) -> bool:
+        """SMB1 tells only by an open."""
+
+        async def request(tree: Tree) -> None:
+            async with tree.opened(self._share.wire(path), create.WRITE_DATA):
+                pass
+
+        try:
+            await self._share.call(request)
+        except Refused as error:
+            return error.code not in (errno.EACCES, errno.EROFS)
+        return True
+
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self._share, path, expected, folder=True)
 

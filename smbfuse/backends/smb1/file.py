@@ -138,7 +138,7 @@ class Smb1File(File):
 
     async def _store_birth(self, tree: Tree, fid: int) -> None:
         births = self._share.births
-        if born := births.to_store(self.path[-1], self._info):
+        if born := births.to_store(self._info):
             with contextlib.suppress(StatusError):
                 await tree.transact(info.change(fid, info.SET_BASIC, fscc.basic(created=born)))
                 self._info = await tree.describe(fid)

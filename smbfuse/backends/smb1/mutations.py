@@ -6,7 +6,7 @@ import logging
 from collections.abc import AsyncIterator
 
 from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
-from smbfuse.backends.smb.attributes import to_attr, with_read_only
+from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
 from smbfuse.backends.smb.reopening import check_reachable
@@ -206,6 +206,15 @@ async def _move(share: Share, move: Move) -> None:
         finally:
             share.nursery.start_soon(gather, lambda file: file.restore(), ours)
     share.files.move(source, target)
+
+    async def unhide(tree: Tree) -> None:
+        if attributes := unhidden(source[-1], target[-1], await tree.describe(new)):
+            await share.set_attributes(tree, target, attributes)
+
+    if source[-1].startswith(b"."):
+        # The rename is done, whatever becomes of this.
+        with contextlib.suppress(FsError):
+            await share.call(unhide)
 
 
 async def _park(share: Share, tree: Tree, file: OpenFile) -> None:

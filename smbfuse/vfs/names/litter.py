@@ -1,12 +1,13 @@
 """The stand-ins that killed mounts leave in a folder that looks empty."""
 
 import errno
+import itertools
 import stat
 from collections.abc import Awaitable, Callable
 
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path
 from smbfuse.vfs.names.spelling import is_possible
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_stand_in, last_name
 
 # Stand-in folders nest only as deep as the folders that were removed.
 _MAX_DEPTH = 64
@@ -23,6 +24,12 @@ async def only_stand_ins(backend: Backend, folder: Path) -> list[Entry]:
     if not all(is_stand_in(entry.name) for entry in entries):
         raise FsError(errno.ENOTEMPTY)
     return entries
+
+
+async def discard(backend: Backend, stand_in: Path, former_name: bytes) -> None:
+    """So that a recycle bin shows it, it leaves its hidden name, and any hidden folder, first."""
+    visible = itertools.takewhile(lambda name: not is_stand_in(name), stand_in)
+    await backend.discard(stand_in, (*visible, last_name(former_name)))
 
 
 async def despite_litter(
@@ -49,7 +56,7 @@ async def _clear(backend: Backend, folder: Path, depth: int) -> None:
                 await _clear(backend, (*folder, name), depth - 1)
                 await backend.rmdir((*folder, name))
             else:
-                await backend.unlink((*folder, name))
+                await discard(backend, (*folder, name), b"unnamed")
         except FsError as error:
             if error.code != errno.ENOENT:
                 raise

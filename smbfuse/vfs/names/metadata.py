@@ -108,6 +108,9 @@ class Metadata:
         if node.attr.mode & SET_ID and stat.S_ISREG(node.attr.mode):
             await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
 
+    async def may_write(self, node: Inode) -> bool:
+        return not node.has_name or await self._vouching.ask(node, self._backend.may_write)
+
     async def space(self, node: Inode) -> Space:
         folder = next(up for up in (*node.lineage(), self._table.root) if up.folder and up.has_name)
         return await self._places.at(folder, self._backend.space)

@@ -42,6 +42,11 @@ class Removal:
                     self._editing.cache.edit(parent, name, None)
         except FsError as error:
             await self._editing.reconsider(node, error)
+            if error.code == errno.ENOENT and parent.as_folder().children.get(name) is node:
+                # `rm -f` would take that for success.
+                raise FsError(
+                    errno.EBUSY, f"the server will not remove {node.describe()}"
+                ) from None
             raise
         finally:
             self._table.let_go(node)

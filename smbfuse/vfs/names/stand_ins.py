@@ -8,17 +8,21 @@ for its only name, so whoever finds an unclaimed one may delete it.
 import errno
 import logging
 from collections import Counter
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
 
 import trio
 
-from smbfuse.vfs.backend import Claim, Expected, FsError, Path, same_id
-from smbfuse.vfs.names.litter import despite_litter
+from smbfuse.vfs.backend import Attr, Claim, Expected, FsError, Path, same_id
+from smbfuse.vfs.names.litter import despite_litter, discard
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import is_stand_in, new_stand_in
+from smbfuse.vfs.reserved_names import is_stand_in, new_stand_in, original_name
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
+
+T = TypeVar("T")
 
 _RETRY_SECONDS = 0.5
 # On a server that answers. One that is away is waited for.
@@ -33,6 +37,7 @@ class StandIns:
         self._places = nodes.places
         # Kept apart from the inode's names, which it can lose.
         self._doomed: dict[Inode, list[tuple[Inode, bytes]]] = {}
+        self._former_names: dict[bytes, bytes] = {}
         self._removing: list[Inode] = []
         self._removed = Signal()
         self._in_folder: Counter[Inode] = Counter()
@@ -49,33 +54,53 @@ class StandIns:
 
     async def hide(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> None:
         """Turn `name` into a stand-in, which goes once it is no longer needed."""
-        hidden = await self._reserve(parent)
 
-        async def request(path: Path) -> None:
-            old, new = (*path, name), (*path, hidden)
+        async def send(folder: Path, hidden: bytes) -> None:
+            old, new = (*folder, name), (*folder, hidden)
             await self._backend.rename(old, new, replace=False, expected=expected)
 
-        try:
-            await self._places.at(parent, request)
-        except FsError:
-            await self._unreserve(parent)
-            raise
+        _, hidden = await self._make(node, parent, original_name(name) or name, send)
         self._table.move(node, (parent, name), parent, hidden)
         self.doom(node, parent, hidden)
 
+    async def _make(
+        self, node: Inode, parent: Inode, name: bytes, send: Callable[[Path, bytes], Awaitable[T]]
+    ) -> tuple[T, bytes]:
+        await self._reserve(parent)
+
+        async def attempt(with_dot: bool) -> tuple[T, bytes]:
+            hidden = new_stand_in(with_dot)
+            try:
+                result = await self._places.at(parent, lambda folder: send(folder, hidden))
+            except FsError as error:
+                if error.code == errno.EIO:
+                    # It may be there, and is then no longer anybody's only name.
+                    self._in_folder[parent] += 1
+                    self._former_names[hidden] = name
+                    self.doom(node, parent, hidden)
+                raise
+            self._former_names[hidden] = name
+            return result, hidden
+
+        try:
+            try:
+                return await attempt(True)
+            except FsError as error:
+                # Samba takes a vetoed name for a missing one.
+                if error.code not in (errno.ENOENT, errno.EACCES, errno.EINVAL):
+                    raise
+            return await attempt(False)
+        except FsError:
+            await self._unreserve(parent)
+            raise
+
     async def add_link(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> bytes:
         """A stand-in beside `name`. `doom` or `withdraw` must follow."""
-        hidden = await self._reserve(parent)
-        try:
-            linked = await self._places.at(
-                parent, lambda path: self._backend.link((*path, name), (*path, hidden), expected)
-            )
-        except FsError as error:
-            if error.code == errno.EIO:
-                self.withdraw(node, parent, hidden)
-            else:
-                await self._unreserve(parent)
-            raise
+
+        async def send(folder: Path, hidden: bytes) -> Attr:
+            return await self._backend.link((*folder, name), (*folder, hidden), expected)
+
+        linked, hidden = await self._make(node, parent, name, send)
         if not same_id(node.attr, linked):
             # The server went by the name, which had just changed hands.
             self.withdraw(node, parent, hidden)
@@ -102,7 +127,7 @@ class StandIns:
             self.withdraw(node, parent, name)
             self._table.let_go(parent)
 
-    async def _reserve(self, parent: Inode) -> bytes:
+    async def _reserve(self, parent: Inode) -> None:
         self._in_folder[parent] += 1
         try:
             if parent not in self._claims:
@@ -112,7 +137,6 @@ class StandIns:
         except FsError:
             await self._unreserve(parent)
             raise
-        return new_stand_in()
 
     async def _unreserve(self, parent: Inode) -> None:
         self._in_folder[parent] -= 1
@@ -141,12 +165,12 @@ class StandIns:
             self._removed.notify()
 
     async def _remove_patiently(self, node: Inode, parent: Inode, name: bytes) -> None:
-        backend = self._backend
+        backend, former = self._backend, self._former_names.pop(name)
 
         async def request(folder: Path) -> None:
             path = (*folder, name)
             if node.folder is None:
-                await backend.unlink(path)
+                await discard(backend, path, former)
             else:
                 await despite_litter(backend, path, lambda: backend.rmdir(path))
 

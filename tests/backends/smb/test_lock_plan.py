@@ -29,19 +29,22 @@ def draw(locks):
     return "".join("!" if len(kind) == 2 else ".sX"[len(kind) + any(kind)] for kind in kinds)
 
 
-def serve(step, ours, theirs):
+def serve(step, ours, theirs, beneath):
+    """`beneath` is the picture that POSIX locks give, as on ksmbd."""
     lock = step.range
     if step.release:
         ours.remove(max(each for each in ours if each[:2] == lock[:2]))
+        beneath[lock.start : lock.end] = "." * (lock.end - lock.start)
         return True
     blockers = ours + theirs if lock.exclusive else [each for each in theirs if each.exclusive]
     if overlaps(lock, blockers):
         return False
     ours.append(lock)
+    beneath[lock.start : lock.end] = "sX"[lock.exclusive] * (lock.end - lock.start)
     return True
 
 
-def follow(steps, ours, theirs, between, stops_at_refusal):
+def follow(steps, ours, theirs, beneath, between, stops_at_refusal):
     outcomes = None
     for _ in range(200):
         try:
@@ -51,15 +54,16 @@ def follow(steps, ours, theirs, between, stops_at_refusal):
         outcomes = []
         for step in batch:
             is_skipped = stops_at_refusal and not all(outcomes)
-            outcomes.append(not is_skipped and serve(step, ours, theirs))
+            outcomes.append(not is_skipped and serve(step, ours, theirs, beneath))
         between()
     raise AssertionError("the plan does not end")
 
 
-@settings(max_examples=400)
-@given(st.lists(st.tuples(pictures, pictures), max_size=6), st.booleans())
+@settings(max_examples=800)
+@given(st.lists(st.tuples(pictures, pictures), max_size=12), st.booleans())
 def test_the_server_ends_up_with_exactly_what_is_wanted(rounds, stops_at_refusal):
     held, ours, before = [], [], "." * 8
+    beneath = list(before)
     for wanted, rival in rounds:
         rival = "".join(
             their if mine == "." or mine == their == "s" else "."
@@ -74,13 +78,14 @@ def test_the_server_ends_up_with_exactly_what_is_wanted(rounds, stops_at_refusal
 
         try:
             steps = plan(held, ranges(wanted), ranges(before))
-            follow(steps, ours, ranges(rival), nothing_let_go, stops_at_refusal)
+            follow(steps, ours, ranges(rival), beneath, nothing_let_go, stops_at_refusal)
         except FsError as error:
             assert (type(error), error.code, clash) == (FsError, errno.EAGAIN, True)
         else:
             assert not clash
             before = wanted
-        assert draw(ours) == before
+        assert draw(ours) == "".join(beneath) == before
+        assert len(ours) <= 32
         assert sorted(held) == sorted(ours)
 
 

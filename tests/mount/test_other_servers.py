@@ -1,0 +1,157 @@
+"""The habits of ksmbd, and of Samba as a NAS sets it up."""
+
+import errno
+import fcntl
+import json
+import os
+import signal
+import subprocess
+import time
+
+import pytest
+
+from tests.differential.locks import set_lock
+from tests.support.checks import fails_with, opened, python, sh
+from tests.support.mounts import command, mount_smb
+from tests.support.processes import wait_until
+from tests.support.samba import Nas
+
+on_ksmbd = pytest.mark.on("ksmbd", "ksmbd-leases")
+signed_or_sealed = pytest.mark.parametrize("options", [(), ("seal",)], ids=["signed", "sealed"])
+either_dialect = pytest.mark.parametrize("vers", ["vers=3", "vers=1.0"])
+
+
+def reconnects(top):
+    report = subprocess.check_output([command("smbfuse"), "status", "--json", top])
+    return json.loads(report)[0]["reconnects"]
+
+
+@on_ksmbd
+@signed_or_sealed
+def test_an_unreadable_file_is_refused_at_once(place, options):
+    (place.disk / "secret").write_text("x")
+    (place.disk / "secret").chmod(0o600)
+    (place.disk / "empty").touch()
+    source = place.site.server.source.replace("/share", "/plain")
+    with mount_smb(place.site.server, "cache=none", *options, source=source) as mount:
+        with fails_with(errno.EACCES):
+            (mount.path / place.disk.name / "secret").read_bytes()
+        assert (mount.path / place.disk.name / "empty").read_bytes() == b""
+        assert reconnects(mount.path) == 0
+
+
+@on_ksmbd
+@signed_or_sealed
+def test_keep_alives_breaks_and_cancelled_waits_cost_no_connection(place, options):
+    ours = place.through("echo_interval=1", *options)
+    theirs = place.through(*options, copy=1)
+    with opened(ours / "f") as file:
+        os.write(file, b"data")
+        assert set_lock(file, fcntl.F_WRLCK, 0, 2)
+        time.sleep(2.5)
+        code = (
+            "import fcntl, signal; signal.signal(2, signal.SIG_DFL); "
+            "f = os.open(sys.argv[1], os.O_RDWR); print(); fcntl.lockf(f, fcntl.LOCK_EX)"
+        )
+        with python(code, theirs / "f") as waiter:
+            waiter.stdout.readline()
+            time.sleep(0.5)
+            waiter.send_signal(signal.SIGINT)
+            assert waiter.wait(20) == -signal.SIGINT
+        with opened(theirs / "f") as rival:
+            assert not set_lock(rival, fcntl.F_WRLCK, 0, 1)
+            with fails_with(errno.EACCES):
+                os.pread(rival, 2, 0)
+    assert (reconnects(ours.parent), reconnects(theirs.parent)) == (0, 0)
+
+
+@pytest.mark.on("samba")
+@pytest.mark.parametrize("lock", ["flock", "lockf"])
+@pytest.mark.parametrize("history", ["EX", "SH EX", "EX SH", "SH EX SH EX"])
+def test_a_waiter_is_kept_out_by_a_converted_lock(place, lock, history):
+    code = f"""
+        import fcntl
+        file = os.open(sys.argv[1], os.O_RDWR)
+        print()
+        fcntl.{lock}(file, fcntl.LOCK_{"SH" if history.endswith("EX") else "EX"})
+    """
+    with opened(place.path / "f") as file:
+        for kind in history.split():
+            getattr(fcntl, lock)(file, getattr(fcntl, f"LOCK_{kind}"))
+        rivals = place.through(copy=1) / "f"
+        wait_until(rivals.exists, "the other mount to see the file")
+        with python(code, rivals) as waiter:
+            waiter.stdout.readline()
+            time.sleep(0.5)
+            assert waiter.poll() is None
+            getattr(fcntl, lock)(file, fcntl.LOCK_UN)
+            assert waiter.wait(30) == 0
+
+
+def nas(**share_settings):
+    settings = {key.replace("_", " "): value for key, value in share_settings.items()}
+    return Nas(settings, {"server min protocol": "NT1"})
+
+
+def attributes(server, name):
+    listing = ["smbclient", f"//{server.host}/share", "-p", str(server.port), "-s", server.config]
+    said = subprocess.check_output([*listing, "-A", server.credentials, "-c", f"allinfo {name}"])
+    return said.split(b"attributes: ")[1].split()[0].decode()
+
+
+@either_dialect
+def test_a_file_is_not_hidden_by_a_name_that_it_once_had(vers, tmp_path):
+    sh("echo x > source; chmod 444 source", tmp_path)
+    with nas(hide_files="/*.tmp/") as server, mount_smb(server, vers) as mount:
+        sh(
+            "echo x > .t; mv .t f; mkdir .d; mv .d d; echo x > t.tmp; mv t.tmp g; "
+            f"rsync -p {tmp_path}/source h",
+            mount.path,
+        )
+        assert [name for name in "fdgh" if "H" in attributes(server, name)] == []
+
+
+@either_dialect
+def test_an_open_file_is_removed_where_dot_names_are_vetoed(vers):
+    with nas(veto_files="/.*/") as server, mount_smb(server, vers) as mount:
+        sh("echo old > f; echo old > g; echo new > h", mount.path)
+        with (mount.path / "f").open() as removed, (mount.path / "g").open() as replaced:
+            assert sh("rm -f f; mv h g; ls -A | grep -v recycle; cat g", mount.path) == "g\nnew\n"
+            assert not (server.root / "f").exists()
+            assert removed.read() == replaced.read() == "old\n"
+        wait_until(lambda: set(os.listdir(server.root)) <= {"g", "#recycle"}, "the stand-ins to go")
+
+
+@either_dialect
+def test_an_open_file_reaches_the_bin_under_its_own_name(vers):
+    with nas() as server, mount_smb(server, vers) as mount:
+        sh("mkdir d; echo precious > d/report.txt", mount.path)
+        with (mount.path / "d/report.txt").open():
+            sh("rm -r d", mount.path)
+        [found] = wait_until(lambda: list(mount.path.glob("#recycle/**/*report.txt")), "the bin")
+        assert found.read_text() == "precious\n"
+
+
+@either_dialect
+def test_a_drop_folder_takes_uploads(vers, tmp_path):
+    (tmp_path / "résumé").write_text("two")
+    with nas() as server, mount_smb(server, vers) as mount:
+        (server.root / "drop").mkdir()
+        os.removexattr(server.root / "drop", "system.posix_acl_default")
+        (server.root / "drop").chmod(0o733)
+        wait_until((mount.path / "drop").exists, "the folder")
+        sh(f"echo one > drop/f; cp {tmp_path}/résumé drop; cd drop; sleep 1.1; : > g", mount.path)
+        with fails_with(errno.EACCES):
+            os.listdir(mount.path / "drop")
+        assert sh("cat f résumé g", server.root / "drop") == "one\ntwo"
+
+
+@either_dialect
+@pytest.mark.parametrize("read_only", [False, True])
+def test_access_asks_the_server(vers, read_only):
+    with nas(read_only="yes" if read_only else "no") as server:
+        sh("mkdir d; touch f theirs; chmod 644 theirs", server.root)
+        with mount_smb(server, vers) as mount:
+            answers = [os.access(mount.path / name, os.W_OK) for name in ("", "d", "f", "theirs")]
+            assert answers == [not read_only] * 3 + [False]
+            assert os.access(mount.path / "f", os.R_OK)

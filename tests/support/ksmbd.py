@@ -1,0 +1,136 @@
+"""Linux's own SMB server, in an emulated guest that serves a folder of this machine."""
+
+import atexit
+import contextlib
+import os
+import platform
+import shutil
+import socket
+import tempfile
+from pathlib import Path
+
+import pytest
+
+from tests.support.processes import free_port, need, spawn, stop, wait_until
+from tests.support.samba import PASSWORD, SERVERS
+
+GUEST = SERVERS / "ksmbd"
+_PATIENCE = 240
+# A boot takes long, so a guest serves one `Ksmbd` after another.
+_idle = []
+
+
+class _Guest:
+    def __init__(self):
+        if not (GUEST / "initrd").exists():
+            raise RuntimeError("the ksmbd guest is not built; scripts/test builds it")
+        self.home = Path(tempfile.mkdtemp(prefix="ksmbd-"))
+        self.exported, self.port = self.home / "exported", free_port()
+        self.exported.mkdir()
+        self._processes = []
+        atexit.register(self.close)
+        self._start(*self._virtiofsd())
+        wait_until((self.home / "files").exists, "virtiofsd")
+        self._shell_port, console = free_port(), self.home / "console"
+        self._start(*self._qemu())
+        self.process = self._processes[-1]
+        wait_until(
+            lambda: console.exists() and b"READY" in console.read_bytes(), "a boot", _PATIENCE
+        )
+        wait_until(self._has_shell, "its shell", _PATIENCE)
+        self.run("touch /etc/ksmbd/ksmbd.conf /etc/ksmbd/ksmbdpwd.db")
+        # Its arguments differ between versions.
+        self.run(f"ksmbd.adduser -a alice -p {PASSWORD} || ksmbd.adduser -p {PASSWORD} -a alice")
+
+    def _start(self, *command):
+        with (self.home / "output").open("ab") as output:
+            self._processes.append(spawn(command, stdout=output, stderr=output))
+
+    def _virtiofsd(self):
+        """With no cache, so that the guest sees at once what a check does on the disk."""
+        where = f"--socket-path={self.home}/files"
+        if os.path.exists(program := "/usr/libexec/virtiofsd"):
+            options = "--cache=never", "--xattr", "--sandbox=chroot", "--inode-file-handles=never"
+            return program, where, f"--shared-dir={self.exported}", *options
+        options = f"source={self.exported},cache=none,xattr,sandbox=chroot"
+        return need("/usr/lib/qemu/virtiofsd"), where, "-o", options
+
+    def _qemu(self):
+        return (
+            need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "max", "-m", "512", "-nodefaults",
+            "-display", "none", "-kernel", GUEST / "vmlinuz", "-initrd", GUEST / "initrd",
+            "-append", "console=ttyS0 quiet mitigations=off cryptomgr.notests init_on_alloc=0",
+            "-serial", f"file:{self.home}/console",
+            "-object", "memory-backend-memfd,id=memory,size=512M,share=on",
+            "-numa", "node,memdev=memory",
+            "-chardev", f"socket,id=files,path={self.home}/files",
+            "-device", "vhost-user-fs-pci,chardev=files,tag=host",
+            "-nic", f"user,model=virtio-net-pci,restrict=on,hostfwd=tcp:127.0.0.1:{self.port}-:445,"
+            f"hostfwd=tcp:127.0.0.1:{self._shell_port}-:23",
+        )  # fmt: skip
+
+    def _has_shell(self):
+        with contextlib.suppress(ConnectionError, AssertionError):
+            return self.run("echo yes")
+
+    def run(self, script):
+        with socket.create_connection(("127.0.0.1", self._shell_port), _PATIENCE) as line:
+            line.sendall(
+                f"({script}) </dev/null >/tmp/said 2>&1; cat /tmp/said; echo DONE\n".encode()
+            )
+            said = b""
+            while not said.endswith(b"DONE\n"):
+                more = line.recv(4096)
+                assert more, f"the guest hung up after {said!r}"
+                said += more
+        return said[:-5].decode(errors="replace")
+
+    def close(self):
+        for process in reversed(self._processes):
+            stop(process)
+        shutil.rmtree(self.home, ignore_errors=True)
+
+
+class Ksmbd:
+    """Serves `root` as `share`, where the login acts as root, and as `plain`, where it does not."""
+
+    host, user, password = "127.0.0.1", "alice", PASSWORD
+
+    def __init__(self, leases):
+        self._leases = leases
+        self.process = None
+
+    def __enter__(self):
+        if platform.machine() != "x86_64":
+            pytest.skip("the ksmbd guest is built only on x86-64")
+        guest = self._guest = _idle.pop() if _idle else _Guest()
+        self.port, self.process = guest.port, guest.process
+        self.source = f"//{self.host}:{self.port}/share"
+        self.root = Path(tempfile.mkdtemp(dir=guest.exported))
+        self.root.chmod(0o777)
+        self.credentials = guest.home / "credentials"
+        self.credentials.touch(0o600)
+        self.credentials.write_text(f"username={self.user}\npassword={self.password}\n")
+        share = f"path = /srv/{self.root.name}\nread only = no\n"
+        (guest.exported / "ksmbd.conf").write_text(
+            f"[global]\nsmb2 leases = {'yes' if self._leases else 'no'}\n"
+            f"[share]\n{share}force user = root\nforce group = root\n[plain]\n{share}"
+        )
+        self.start()
+        return self
+
+    def start(self):
+        said = self._guest.run(
+            "cp /srv/ksmbd.conf /etc/ksmbd/; rm -f /run/ksmbd.lock; ksmbd.mountd; "
+            "for _ in $(seq 100); do "
+            "grep -s ':01BD .* 0A ' /proc/net/tcp* && break; usleep 100000; done"
+        )
+        assert ":01BD" in said, f"ksmbd did not start: {said}"
+
+    def kill(self):
+        self._guest.run("killall -9 ksmbd.mountd; echo hard >/sys/class/ksmbd-control/kill_server")
+
+    def __exit__(self, *_):
+        self.kill()
+        shutil.rmtree(self.root, ignore_errors=True)
+        _idle.append(self._guest)
