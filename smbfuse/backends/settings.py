@@ -67,6 +67,8 @@ class NinepSettings:
     address: "ninep.Address"
     aname: str = ""
     uname: str = ""
+    # Nobody chose `uname`, so the user of a key in factotum may take its place.
+    is_uname_default: bool = False
     # The numeric user to attach as, in .u and .L.
     attach_uid: int | None = None
     # None negotiates.
@@ -75,7 +77,7 @@ class NinepSettings:
     # How old the length may be that goes with an append, for a server that ignores O_APPEND.
     length_lifetime: float = 1.0
     # None logs in if the server asks, preferring dp9ik.
-    auth: Literal["dp9ik", "p9sk1", "none"] | None = None
+    auth: Literal["dp9ik", "p9sk1", "munge", "none"] | None = None
     auth_domain: str | None = None
     auth_server: "ninep.Address | None" = None
     keys: tuple["ninep.Key", ...] = ()
