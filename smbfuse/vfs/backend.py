@@ -80,6 +80,9 @@ class Attr(NamedTuple):
     born: int = 0
     # The server may have worked `born` out from the other times, with which it would move.
     born_may_move: bool = False
+    # Each `lookup` of this folder's name may give another folder, so none is cached. The `Entry`
+    # has the name by which paths reach that very one, which need not be a possible name.
+    per_lookup: bool = False
 
     @property
     def has_fixed_birth(self) -> bool:
@@ -277,7 +280,7 @@ class File(ABC):
     # No other client has the file open, or can open it before `Notices.lease_broken` has run.
     leased: bool = False
     # A synthetic file: each `read` and `write` is one request, is never repeated, may block for
-    # ever, and may come back short.
+    # ever, and may come back short. It turns false if the file proves to be an ordinary one.
     stream: bool = False
 
     async def await_connection(self) -> None:
@@ -402,10 +405,13 @@ class Backend(ABC):
         replace: bool,
         expected: Expected | None = None,
         replaced: Replaced | None = None,
-    ) -> None:
+    ) -> Attr | None:
         """Without `replace`, an existing target is EEXIST (but `a` to `A` works). With it, a
         file replaces a file and a folder an empty folder, and a failure loses neither.
-        `source` may be open, or a folder with open files beneath it."""
+        `source` may be open, or a folder with open files beneath it.
+
+        Returns the attributes of a file that had to be copied, and so has a new id. Its open
+        `File`s go on in the copy."""
 
     @abstractmethod
     async def change(

@@ -87,10 +87,7 @@ class OpenFile:
             raise FsError(self.write_error.code)
         self._wrote = True
         if self.handle.file.stream:
-            self._context.table.expire(self.node)
-            count = await self.handle.file.write(offset, data)
-            self._context.statistics.bytes_written += count
-            return count
+            return await self._write_to_stream(offset, data, flags)
         if not self.bypasses_page_cache:
             self._context.kernel.filled(self.node)
         # After a write through its pages, the kernel itself follows with an fsync.
@@ -105,6 +102,23 @@ class OpenFile:
             if must_sync:
                 await self.sync()
         return len(data)
+
+    async def _write_to_stream(self, offset: int, data: bytes, flags: int) -> int:
+        """It may block for ever, so it stays open to signals. It may also be an empty file."""
+        content, count = self.content, len(data)
+        await content.drain()
+        try:
+            if flags & os.O_APPEND:
+                await content.append_now(self.handle, data)
+            else:
+                count = await self.handle.file.write(offset, data)
+        finally:
+            self._context.table.expire(self.node)
+            content.drop_read_ahead()
+        self._context.statistics.bytes_written += count
+        if flags & os.O_DSYNC:
+            await self.sync()
+        return count
 
     async def _begin_change(self) -> None:
         await self.content.drain()

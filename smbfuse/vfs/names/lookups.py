@@ -36,6 +36,10 @@ class _Answer(NamedTuple):
     fetched_at: float
 
 
+def _is_asked_anew(node: Inode) -> bool:
+    return bool(node.other_links) or node.attr.per_lookup
+
+
 class Observer(Protocol):
     """Learns how programs move through the tree."""
 
@@ -70,7 +74,7 @@ class Lookups:
     def lifetime(self, node: Inode | None, name: bytes, named_at: float, now: float) -> float:
         # Two spellings are two entries to the kernel, and a change to one would leave the other.
         # And only its lookup tells which of a file's names a program is using.
-        if self._spelling.is_ambiguous(name) or (node is not None and node.other_links):
+        if self._spelling.is_ambiguous(name) or (node is not None and _is_asked_anew(node)):
             return 0.0
         return max(0.0, named_at + self._timeout - now)
 
@@ -92,7 +96,7 @@ class Lookups:
             listing = self._cache.fresh(parent)
             if (
                 node is not None
-                and not node.other_links
+                and not _is_asked_anew(node)
                 and now < node.named_at + self._timeout
                 and (listing is None or listing.fetched_at <= node.named_at)
             ):
@@ -103,7 +107,7 @@ class Lookups:
                     await flight.done.wait()
                 listing = self._cache.fresh(parent)
             changed = folder.changed
-            if listing is not None and (not parent.attr.has_unlisted or name in listing.entries):
+            if listing is not None and self._can_answer(parent, listing, name):
                 self._context.statistics.cache_hits += 1
                 self._observer.used(parent, listing)
                 answer = self._pick(listing, name)
@@ -117,6 +121,11 @@ class Lookups:
                 await self._places.await_renames(node)
             elif folder.changed == changed or not self._was_overtaken(node, answer):
                 return self._conclude(parent, name, answer)
+
+    @staticmethod
+    def _can_answer(parent: Inode, listing: Listing, name: bytes) -> bool:
+        attr = listing.entries.get(name)
+        return not (parent.attr.has_unlisted if attr is None else attr.per_lookup)
 
     @staticmethod
     def _was_overtaken(node: Inode | None, answer: _Answer) -> bool:
@@ -151,6 +160,8 @@ class Lookups:
             if error.code != errno.ENOENT:
                 raise
         else:
+            if entry.attr.per_lookup:
+                return _Answer(entry, asked, trio.current_time())
             stored = entry.name.rstrip(b"\0")
             if stored != name:
                 self._case_clashes.note(name)

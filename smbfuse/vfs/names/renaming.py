@@ -126,9 +126,10 @@ class Renaming:
             from_path, to_path = (*old_folder, old.name), (*new_folder, new.name)
 
             async def send() -> None:
-                await backend.rename(
+                copy = await backend.rename(
                     from_path, to_path, replace=replace, expected=expected, replaced=replaced
                 )
+                self._table.note_copied(source, copy)
 
             if target is not None and target.folder is not None and replace:
                 await despite_litter(backend, to_path, send)

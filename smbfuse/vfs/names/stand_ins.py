@@ -57,7 +57,8 @@ class StandIns:
 
         async def send(folder: Path, hidden: bytes) -> None:
             old, new = (*folder, name), (*folder, hidden)
-            await self._backend.rename(old, new, replace=False, expected=expected)
+            copy = await self._backend.rename(old, new, replace=False, expected=expected)
+            self._table.note_copied(node, copy)
 
         _, hidden = await self._make(node, parent, original_name(name) or name, send)
         self._table.move(node, (parent, name), parent, hidden)

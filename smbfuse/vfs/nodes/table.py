@@ -69,6 +69,15 @@ class InodeTable:
         self._unindex(node)
         node.attr = node.attr._replace(file_id=0)
 
+    def note_copied(self, node: Inode, copy: Attr | None) -> None:
+        """With `copy`, a rename of ours has put that in the file's place. Its number stays."""
+        if copy is not None:
+            self._unindex(node)
+            node.attr = node.attr._replace(file_id=copy.file_id, born=copy.born)
+            if copy.file_id:
+                self._by_id[copy.file_id] = node
+            self.expire(node)
+
     def _unindex(self, node: Inode) -> None:
         if self._by_id.get(node.attr.file_id) is node:
             del self._by_id[node.attr.file_id]
