@@ -29,13 +29,15 @@ class ServerError(Error):
     """The server refused a request. A text that is not known gives EIO."""
 
     def __init__(self, code: int, text: str = "") -> None:
-        self.errno = code if code in errno.errorcode else errno_for(text)
+        # Some servers send EIO for everything, with the reason in the text.
+        is_telling = code in errno.errorcode and code != errno.EIO
+        self.errno = code if is_telling else errno_for(text)
         super().__init__(text or os.strerror(self.errno))
 
 
 _PLAN9_TEXTS = {
     errno.ENOENT: "does not exist|not found|no such file|file has been removed"
-    "|directory entry not allocated",
+    "|directory entry not allocated|no such path|use after remove",
     errno.EEXIST: "already exists|file exists|already in use|name exists|exists",
     errno.EACCES: "permission denied|access denied|prohibited|bad user|authentication failed"
     "|forbids creation",
@@ -46,10 +48,12 @@ _PLAN9_TEXTS = {
     errno.ENOSPC: "file system full|disk full|no space",
     errno.EDQUOT: "quota exceeded",
     errno.EROFS: "read only",
-    errno.EBUSY: "in use|exclusive use file already open|is locked|exclusive lock",
+    errno.EBUSY: "in use|exclusive use file already open|is locked|exclusive lock"
+    "|file locked|device or object already in use",
     errno.ENAMETOOLONG: "name too long",
     errno.EINVAL: "illegal name|bad character in file name|file name syntax|illegal mode|bad arg"
-    "|bad offset|illegal offset|unknown control message|bad process or channel control request",
+    "|bad offset|illegal offset|unknown control message|bad process or channel control request"
+    "|bad character in directory name|ill formed control message|invalid operation",
     errno.EBADF: "unknown fid|fid unknown|not open|bad use of fid",
     errno.EOPNOTSUPP: "not supported|not implemented|unsupported|no wstat",
     errno.EFBIG: "too big",

@@ -40,7 +40,10 @@ def test_bad_addresses(text):
         ("mounted directory forbids creation", errno.EACCES),
         ('{"class": "KeyError", "argv": [], "str": "\'file not found\'"}', errno.ENOENT),
         ("phase error -- cannot happen", errno.EIO),
+        ("No such path", errno.ENOENT),
+        ("file already in use", errno.EEXIST),
+        ("device or object already in use", errno.EBUSY),
     ],
 )
 def test_error_texts_stand_in_for_a_useless_errno(text, code):
-    assert ServerError(0xFFFFFFFF, text).errno == code
+    assert ServerError(0xFFFFFFFF, text).errno == ServerError(errno.EIO, text).errno == code
