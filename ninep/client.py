@@ -111,6 +111,6 @@ async def connect(
         uid=None if uname else os.getuid(),
         version=version,
         msize=msize,
-        log_in=Login(user, keys, address, auth_server).run,
+        log_in=Login(user, keys, address, auth_server, is_user_default=not uname).run,
     ) as session:
         yield Client(session)

@@ -5,22 +5,19 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from ninep.address import Address, dial
-from ninep.dialects import LINUX, PLAIN, UNIX, Dialect, Linux, Plan9
-from ninep.errors import ConnectionLost, ProtocolError, ServerError
+from ninep.address import Address
+from ninep.dialects import LINUX, PLAIN, Dialect, Linux, Plan9
+from ninep.errors import ConnectionLost, ServerError
 from ninep.fids import Fid, Fids
-from ninep.messages import IO_HEADER, T
+from ninep.messages import T
 from ninep.multiplexer import Multiplexer
 from ninep.records import NONE32, QID, U32, Qid, Reader, string
+from ninep.versions import agree
 
-DEFAULT_MSIZE = (1 << 20) + IO_HEADER
-MAX_MSIZE = (8 << 20) + IO_HEADER
-_MIN_MSIZE = 256
-_VERSION_SECONDS = 6.0
 _ATTACH_SECONDS = 20.0
-_VERSIONS = (LINUX, UNIX, PLAIN)
 
-LogIn = Callable[[Fid], Awaitable[None]]
+# It is given the auth fid and the version.
+LogIn = Callable[[Fid, str], Awaitable[None]]
 
 
 class Session:
@@ -50,23 +47,7 @@ async def open_session(
     try:
         async with trio.open_nursery() as nursery:
             try:
-                offers = [version] if version else list(_VERSIONS)
-                while offers:
-                    if wire is None or wire.failure is not None:
-                        wire = Multiplexer(
-                            await dial(address), min(msize or DEFAULT_MSIZE, MAX_MSIZE)
-                        )
-                        nursery.start_soon(wire.run)
-                    is_first = not wire.requests
-                    if agreed := await _offer(wire, address, offers[0], is_pinned=bool(version)):
-                        break
-                    if is_first or wire.failure is None:
-                        del offers[0]
-                else:
-                    problem = f"does not speak {version or '9P'}"
-                    if wire is not None and wire.failure is not None:
-                        problem = f"did not agree on {version or '9P'} ({wire.failure})"
-                    raise ConnectionLost(f"{address} {problem}; check the port and version=")
+                wire, agreed = await agree(nursery, address, version, msize)
                 dialect = (Linux if agreed == LINUX else Plan9)(Fids(wire), agreed)
                 root = await _attach(dialect, aname, uname, uid, log_in)
                 yield Session(dialect, root)
@@ -88,31 +69,6 @@ async def _hang_up(wire: Multiplexer) -> None:
     wire.abort("the connection was closed")
 
 
-async def _offer(wire: Multiplexer, address: Address, offer: str, is_pinned: bool) -> str | None:
-    """The version agreed on, or None to try the next lower."""
-    try:
-        with trio.fail_after(_VERSION_SECONDS):
-            reply = Reader(
-                await wire.call(T.VERSION, U32.pack(wire.msize) + string(offer.encode()))
-            )
-    except trio.TooSlowError:
-        raise ConnectionLost(f"{address} does not answer (timed out); check the port") from None
-    except ServerError as error:
-        # Plan 9's disk file servers take one Tversion on a connection.
-        wire.abort(f"it said {str(error)[:200]!r}")
-        return None
-    except ConnectionLost:
-        return None
-    msize, answer = reply.number(U32), reply.string().decode(errors="replace")
-    # A server that cuts the suffix off .L may yet know .u.
-    if answer != offer and (is_pinned or (offer, answer) not in ((LINUX, UNIX), (UNIX, PLAIN))):
-        return None
-    if msize < _MIN_MSIZE:
-        raise ProtocolError(f"a message size of only {msize} bytes")
-    wire.msize = min(wire.msize, msize)
-    return answer
-
-
 async def _attach(
     dialect: Dialect, aname: bytes, uname: bytes, uid: int | None, log_in: LogIn | None
 ) -> Fid:
@@ -129,7 +85,7 @@ async def _attach(
             except ServerError as error:
                 refusal = error
             else:
-                await log_in(auth)
+                await log_in(auth, dialect.version)
         with trio.fail_after(_ATTACH_SECONDS):
             root, reply = await fids.make(
                 T.ATTACH, b"", U32.pack(auth.number if auth else NONE32) + who

@@ -1,6 +1,8 @@
 """Lets a running factotum do the login, so that we never see the key."""
 
+import contextlib
 import os
+import re
 import stat
 
 import trio
@@ -8,7 +10,7 @@ import trio
 from ninep.address import Address
 from ninep.auth.carrier import Carrier
 from ninep.dialects import PLAIN
-from ninep.errors import AuthError, ConnectionLost, ServerError
+from ninep.errors import AuthError, ConnectionLost, Error, ServerError
 from ninep.fids import Fid
 from ninep.session import open_session
 
@@ -16,6 +18,8 @@ _REPLY_SIZE = 4096
 _MAX_STEPS = 64
 # It dials the auth server itself, and gives that 30 s.
 _CALL_SECONDS = 40.0
+_ATTR_SECONDS = 2.0
+_USER = re.compile(rb"(?:^| )user=(?:'((?:[^']|'')*)'|([^' ]+))")
 
 
 class NoKey(Exception):
@@ -35,8 +39,11 @@ def find() -> Address | None:
     return Address(path, None) if is_ours else None
 
 
-async def log_in(address: Address, user: str, offer: bytes, carrier: Carrier) -> None:
-    """`offer` is the server's, less what the user has ruled out."""
+async def log_in(
+    address: Address, user: str, offer: bytes, carrier: Carrier, *, any_key: bool
+) -> str | None:
+    """`offer` is the server's, less what the user has ruled out. With `any_key`, another user's
+    will do, and the result is whose it was, if factotum tells."""
     name = os.fsencode(user)
     conversation = _Conversation(offer, carrier)
     try:
@@ -45,7 +52,8 @@ async def log_in(address: Address, user: str, offer: bytes, carrier: Carrier) ->
         ) as session:
             with await session.walk((b"rpc",)) as rpc:
                 await session.dialect.open(rpc, os.O_RDWR)
-                await conversation.run(rpc, name)
+                await conversation.run(rpc, b"" if any_key else name)
+                return await conversation.key_user(rpc) if any_key else None
     except (ConnectionLost, ServerError) as error:
         if not conversation.has_spoken:
             raise NoKey from None
@@ -60,7 +68,7 @@ class _Conversation:
 
     async def run(self, rpc: Fid, user: bytes) -> None:
         quoted = b"'" + user.replace(b"'", b"''") + b"'"
-        await self._call(rpc, b"start proto=p9any role=client user=" + quoted)
+        await self._call(rpc, b"start proto=p9any role=client" + (user and b" user=" + quoted))
         held = b""
         verb = b"read"
         for _ in range(_MAX_STEPS):
@@ -82,6 +90,12 @@ class _Conversation:
             else:
                 break
         raise AuthError("factotum did not follow its protocol", is_final=False)
+
+    async def key_user(self, rpc: Fid) -> str | None:
+        with trio.move_on_after(_ATTR_SECONDS), contextlib.suppress(Error):
+            if found := _USER.search((await self._call(rpc, b"attr"))[1]):
+                return os.fsdecode(found[2] or found[1].replace(b"''", b"'"))
+        return None
 
     async def _more(self, size: int) -> bytes:
         if self._offer:

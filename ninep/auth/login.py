@@ -1,5 +1,6 @@
-"""p9any: choosing a protocol and a key from what the server offers."""
+"""Choosing a login: munge, or a protocol and a key from what the server offers in p9any."""
 
+import contextlib
 import os
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -7,9 +8,10 @@ from typing import NamedTuple
 import trio
 
 from ninep.address import Address
-from ninep.auth import factotum
+from ninep.auth import factotum, munge
 from ninep.auth.carrier import Carrier
 from ninep.auth.keys import Key
+from ninep.dialects import PLAIN
 from ninep.errors import AuthError, ServerError
 from ninep.fids import Fid
 
@@ -44,8 +46,11 @@ class Login:
         protocol: str | None = None,
         domain: str | None = None,
         ask_password: Callable[[str, str], str | None] | None = None,
+        *,
+        is_user_default: bool = False,
     ) -> None:
         self._user = user
+        self._is_user_default = is_user_default
         self._keys = list(keys)
         # Never a name from the server, which has yet to prove itself.
         beside = None if file_server.port is None else Address(file_server.host, _AUTH_PORT)
@@ -55,13 +60,35 @@ class Login:
         self._factotum = factotum.find()
         # Once it is set, no other will do.
         self.protocol = protocol
-        # Logins that succeeded.
+        # Logins in which the server has proved who it is.
         self.count = 0
+        # Whether the last login was by munge, and whose key it used if factotum chose that.
+        self.was_munge = False
+        self.key_user: str | None = None
 
-    async def run(self, fid: Fid) -> None:
+    async def _offer(self, carrier: Carrier, version: str) -> bytes | None:
+        """None if the server wants munge, which it shows only by having nothing to be read."""
+        if self.protocol == "munge":
+            return None
+        try:
+            return await carrier.receive_offer()
+        except ServerError:
+            if version == PLAIN or self.count:
+                raise
+            if self.protocol is not None:
+                text = f"the server offers no {self.protocol}, and may want munge; drop auth="
+                raise AuthError(text, is_final=False) from None
+            return None
+
+    async def run(self, fid: Fid, version: str) -> None:
         carrier = Carrier(fid)
         try:
-            is_second_version, offered = parse_offer(await carrier.receive_offer())
+            offer = await self._offer(carrier, version)
+            self.was_munge = offer is None
+            if offer is None:
+                await munge.log_in(carrier)
+                return
+            is_second_version, offered = parse_offer(offer)
             choices = self._acceptable(offered)
             if not self._with_key(choices) and await self._by_factotum(
                 carrier, is_second_version, choices
@@ -77,7 +104,10 @@ class Login:
 
             await Exchange(choice.protocol, key, self._auth_server).run(carrier)
         except ServerError as error:
-            text = f"the server broke off the login ({error}); if it needs none, try auth=none"
+            advice = "if it needs none, try auth=none"
+            if self.protocol == "munge":
+                advice = "it may want another than munge; drop auth="
+            text = f"the server broke off the login ({error}); {advice}"
             raise AuthError(text, is_final=False) from None
         except trio.TooSlowError:
             raise AuthError("the login got no answer (timed out)", is_final=False) from None
@@ -111,13 +141,15 @@ class Login:
         if self._factotum is None or not choices:
             return False
         words = ["v.2"] * is_second_version + [f"{each.protocol}@{each.domain}" for each in choices]
-        try:
-            await factotum.log_in(
-                self._factotum, self._user, os.fsencode(" ".join(words) + "\0"), carrier
-            )
-        except factotum.NoKey:
-            return False
-        return True
+        offer = os.fsencode(" ".join(words) + "\0")
+        # Given a user, factotum finds only that user's keys.
+        for any_key in (False, True) if self._is_user_default else (False,):
+            with contextlib.suppress(factotum.NoKey):
+                self.key_user = await factotum.log_in(
+                    self._factotum, self._user, offer, carrier, any_key=any_key
+                )
+                return True
+        return False
 
     def _with_prompt(self, choices: list[Choice], offered: list[Choice]) -> tuple[Choice, Key]:
         # Only at the first connection: later, a prompt would stop the whole mount.

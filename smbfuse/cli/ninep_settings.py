@@ -42,6 +42,7 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         address=address,
         aname=options.get("aname", ""),
         uname=user,
+        is_uname_default=not named and not isinstance(access, int),
         # A number would overrule the name on the server.
         attach_uid=uid if isinstance(access, int) or not named else None,
         version=options.get("version"),

@@ -141,7 +141,8 @@ _NINEP = (
     _choice("cache", "strict|readahead|mmap|loose|fscache|none",
             "strict, readahead and mmap, the default, drop a file's data at each open; loose and "
             "fscache keep it while size and times are unchanged; none caches no data."),
-    _choice("auth", "dp9ik|p9sk1|none", "Use only this login (dp9ik if offered, else p9sk1)."),
+    _choice("auth", "dp9ik|p9sk1|munge|none",
+            "Use only this login (the one that the server wants, and dp9ik before p9sk1)."),
     _value("authdom", "DOMAIN", str, "Log in to this one of the domains that the server offers."),
     _value("authsrv", "ADDRESS", str, "The auth server (the file server's host, port 567)."),
 )

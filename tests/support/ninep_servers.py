@@ -21,7 +21,7 @@ from tests.support.plan9_auth import (
     exactly,
     until_nul,
 )
-from tests.support.processes import free_port, need, start_server, stop
+from tests.support.processes import free_port, need, spawn, start_server, stop, wait_until
 
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
@@ -57,9 +57,9 @@ class _Server:
         shutil.rmtree(self.home, ignore_errors=True)
 
 
-def diod_command(scratch, *arguments):
+def diod_command(scratch, *arguments, login=False):
     """diod ends if it cannot raise its limit on core dumps, as after sudo in a container."""
-    command = [need("diod"), "-f", "-n", "-N", "-c", "/dev/null", *arguments]
+    command = [need("diod"), "-f", *([] if login else ["-n", "-N"]), "-c", "/dev/null", *arguments]
     if resource.getrlimit(resource.RLIMIT_CORE)[1] == resource.RLIM_INFINITY:
         return command
     library = scratch / "keep-limits.so"
@@ -79,6 +79,39 @@ class Diod(_Server):
     def command(self):
         listen = "-l", f"127.0.0.1:{self.port}", "-l", self.socket
         return diod_command(self.home, *listen, "-e", self.root)
+
+
+class Munged(contextlib.ExitStack):
+    """A munged with a key of its own. Under `environment`, the `munge` command asks this one."""
+
+    def __enter__(self):
+        self.home = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="munge-")))
+        self.home.chmod(0o755)
+        self.socket = self.home / "munge.socket.2"
+        (self.home / "key").touch(0o600)
+        (self.home / "key").write_bytes(os.urandom(128))
+        (self.home / "munge").write_text(f'#!/bin/sh\nexec {need("munge")} -S {self.socket} "$@"\n')
+        (self.home / "munge").chmod(0o755)
+        self.environment = os.environ | {"PATH": f"{self.home}:{os.environ['PATH']}"}
+        files = [f"--{each}-file={self.home / each}" for each in ("key", "pid", "seed", "log")]
+        self.process = spawn([need("munged"), "-F", "-f", "-S", self.socket, *files], **QUIET)
+        self.callback(stop, self.process)
+        wait_until(self.socket.exists, "munged")
+        return self
+
+
+class MungeDiod(Diod):
+    """diod as Debian ships it. It finds `munged` at the usual path, in a /run of its own."""
+
+    def __init__(self, munged):
+        super().__init__()
+        self._munged = munged
+
+    def command(self):
+        script = 'mount -t tmpfs none /run && ln -s "$0" /run/munge && exec "$@"'
+        words = "-l", f"127.0.0.1:{self.port}", "-e", self.root
+        diod = diod_command(self.home, *words, login=True)
+        return ["unshare", "--mount", "sh", "-c", script, self._munged.home, *diod]
 
 
 class P9fs(_Server):

@@ -89,6 +89,7 @@ class Server:
     def __init__(self, settings: NinepSettings, notices: Notices) -> None:
         self._settings = settings
         self._version: str | None = settings.version
+        self._uname = settings.uname
         self._earlier_requests = 0
         self._notices = notices
         self.length_lifetime = settings.length_lifetime
@@ -98,6 +99,7 @@ class Server:
         self._login = Login(
             settings.uname, settings.keys, settings.address, settings.auth_server,
             settings.auth, settings.auth_domain, settings.ask_password,
+            is_user_default=settings.is_uname_default,
         )  # fmt: skip
         self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
         self.link: Link[Attached] = Link(
@@ -137,8 +139,8 @@ class Server:
         opening = open_session(
             settings.address,
             aname=os.fsencode(settings.aname),
-            uname=os.fsencode(settings.uname),
-            uid=settings.attach_uid,
+            uname=os.fsencode(self._uname),
+            uid=settings.attach_uid if self._uname == settings.uname else None,
             version=self._version,
             msize=settings.msize,
             log_in=None if settings.auth == "none" else self._login.run,
@@ -154,15 +156,31 @@ class Server:
             text = f"cannot log in to {settings.address}: {error}"
             raise (LoginRejected if error.is_final else MountError)(text) from None
         except ninep.ServerError as error:
+            if self._uname == settings.uname and self._login.key_user not in (None, self._uname):
+                # The ticket was for the key's user, and the server insists on that name.
+                self._uname = self._login.key_user or ""
+                return await self._attach(stack)
             raise MountError(
-                f"{settings.address} refused to attach {settings.uname!r} to the aname "
-                f"{settings.aname!r}: {error}; check -a and uname="
+                f"{settings.address} refused to attach {self._uname!r} to the aname "
+                f"{settings.aname!r}: {error}; {self._advice()}"
             ) from None
         except ninep.ProtocolError as error:
             raise MountError(f"{settings.address} sent {error}; check the port") from None
         except ninep.ConnectionLost as error:
             raise MountError(str(error)) from None
         return session
+
+    def _advice(self) -> str:
+        """diod refuses a credential and an aname with the same errno."""
+        if self._settings.auth == "none":
+            return "check -a and uname=, and drop auth=none if it wants a login"
+        if not self._login.was_munge:
+            return "check -a and uname="
+        uid, asked = os.geteuid(), self._settings.attach_uid
+        advice = "check -a, and that both machines have the same munge key and time"
+        if asked != uid:
+            return f"munge vouches only for uid {uid}, so check uname= and access=; then {advice}"
+        return f"{advice}, and a user with uid {uid}"
 
     async def call(
         self, request: Callable[[Attached], Awaitable[T]], *, patient: bool = False
@@ -181,7 +199,7 @@ class Server:
             server=str(self._settings.address),
             connected=self.link.session is not None,
             dialect=self.session.dialect.version,
-            user=self._settings.uname,
+            user=self._uname,
             round_trip_seconds=self.session.round_trip,
             requests=self._earlier_requests + self.session.wire.requests,
             reconnects=self.link.reconnects,

@@ -1,6 +1,7 @@
 """A login through a scripted factotum, which speaks its rpc protocol and plays the host owner."""
 
 import os
+import socket
 import struct
 
 import pytest
@@ -8,11 +9,22 @@ import pytest
 import ninep
 from ninep.auth import des, tickets
 from ninep.records import U32, string
+from tests.backends.ninep.scripted import Refusal, Scripted
+from tests.support.mounts import Mount
 from tests.support.ninep_servers import Bridge
-from tests.support.plan9_auth import DOMAIN, HOST_OWNER, PASSWORDS, Listener, message, receive_9p
+from tests.support.plan9_auth import (
+    DOMAIN,
+    HOST_OWNER,
+    PASSWORDS,
+    Gate,
+    Listener,
+    ServerSide,
+    message,
+    receive_9p,
+)
 
 
-def conversation():
+def conversation(start):
     """Yields each reply, and is sent each request."""
 
     def take(size):
@@ -23,7 +35,7 @@ def conversation():
         assert (yield b"ok") == b"read"
         assert (yield b"ok " + data) == b"read"
 
-    assert (yield) == b"start proto=p9any role=client user='bootes'"
+    assert (yield) == start
     assert (yield b"ok") == b"read"
     assert (yield from take(1)) == f"p9sk1@{DOMAIN}\0".encode()
     yield from give(f"p9sk1 {DOMAIN}\0".encode())
@@ -34,7 +46,8 @@ def conversation():
     yield from give(ticket + form.seal(tickets.CLIENT_PROOF, shared, challenge + bytes(4)))
     assert form.proves(tickets.SERVER_PROOF, shared, (yield from take(13)), bytes(8))
     yield b"ok"
-    yield b"done"
+    assert (yield b"done") == b"attr"
+    yield b"ok proto=p9any role=client dom=%s user=bootes" % DOMAIN.encode()
 
 
 def factotum(answer):
@@ -62,7 +75,7 @@ def bridge(tmp_path, monkeypatch):
 
 
 async def test_factotum_logs_in(bridge):
-    steps = conversation()
+    steps = conversation(b"start proto=p9any role=client user='bootes'")
     next(steps)
     with Listener(factotum(steps.send), bridge.home / "factotum"):
         async with ninep.connect(bridge.address, uname=HOST_OWNER):
@@ -73,4 +86,45 @@ async def test_a_factotum_without_the_key_is_no_key(bridge):
     without = Listener(factotum(lambda _: b"needkey dom=example.test"), bridge.home / "factotum")
     with without, pytest.raises(ninep.AuthError, match="no key"):
         async with ninep.connect(bridge.address):
+            pass
+
+
+def with_only_the_key_of_bootes():
+    steps = None
+
+    def answer(request):
+        nonlocal steps
+        if request.startswith(b"start"):
+            is_found = b"user=" not in request or request.endswith(b"user='bootes'")
+            if not is_found:
+                return b"needkey " + request
+            next(steps := conversation(request))
+        return steps.send(request)
+
+    return factotum(answer)
+
+
+class ForBootes(Scripted):
+    def attach(self, fids, request):
+        if b"bootes" not in request.body:
+            raise Refusal("auth uname mismatch")
+        return super().attach(fids, request)
+
+
+@pytest.mark.parametrize("kind", [Scripted, ForBootes])
+def test_a_key_is_found_whose_user_is_not_the_local_one(kind, tmp_path, monkeypatch):
+    monkeypatch.setenv("NAMESPACE", str(tmp_path))
+    with (
+        kind(f=b"served") as server,
+        Gate(
+            lambda: socket.create_connection(("127.0.0.1", server.port)), ServerSide(["p9sk1"])
+        ) as gate,
+        Listener(with_only_the_key_of_bootes(), tmp_path / "factotum"),
+    ):
+        with Mount("9pmount", gate.address, "version=9P2000") as mount:
+            assert (mount.path / "f").read_text() == "served"
+        with (
+            pytest.raises(AssertionError, match="no key"),
+            Mount("9pmount", gate.address, "version=9P2000", "uname=glenda"),
+        ):
             pass
