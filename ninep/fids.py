@@ -65,13 +65,13 @@ class Fid:
         self.io_size = min(iounit or self.io_size, self.io_size)
 
     async def read_once(
-        self, offset: int, size: int, on_late: Callable[[Buffer], None] | None = None
+        self, offset: int, size: int, on_late: Callable[[Buffer | None], None] | None = None
     ) -> Buffer:
-        """One request. `on_late` gets data that arrives although the read was cancelled."""
+        """One request. If it is cancelled, `on_late` gets the data that it took, or None."""
         size = min(size, self.io_size)
         call = self._fids.wire.start(T.READ, _IO.pack(self.number, offset, size))
         if on_late is not None:
-            call.on_late = lambda reply: on_late(records.parse_data(reply, size)) if reply else None
+            call.on_late = lambda reply: on_late(records.parse_data(reply, size) if reply else None)
         return records.parse_data(await self._fids.wire.finish(call), size)
 
     def start_readdir(self, offset: int) -> Call:

@@ -61,6 +61,8 @@ class Stat(NamedTuple):
     # In 9P2000 and .u: the mode as sent, and a symlink's target.
     plan9_mode: int = 0
     extension: bytes = b""
+    # The letter of the Plan 9 kernel's driver that serves it, as a number.
+    plan9_type: int = 0
 
 
 class Reader:
@@ -121,7 +123,7 @@ def parse_open(data: Buffer) -> tuple[Qid, int]:
 
 def parse_stat(data: Buffer, is_unix: bool) -> Stat:
     reader = Reader(data)
-    _, _, _, kind, version, path, bits, atime, mtime, size = reader.unpack(_STAT)
+    _, driver, _, kind, version, path, bits, atime, mtime, size = reader.unpack(_STAT)
     name = reader.string()
     for _ in ("uid", "gid", "muid"):
         reader.string()
@@ -134,7 +136,7 @@ def parse_stat(data: Buffer, is_unix: bool) -> Stat:
         Qid(kind, version, path), mode, len(extension) if stat.S_ISLNK(mode) else size,
         atime * NANOSECONDS, mtime * NANOSECONDS, mtime * NANOSECONDS, name,
         None if uid == NONE32 else uid, None if gid == NONE32 else gid,
-        rdev=rdev, plan9_mode=bits, extension=extension,
+        rdev=rdev, plan9_mode=bits, extension=extension, plan9_type=driver,
     )  # fmt: skip
 
 

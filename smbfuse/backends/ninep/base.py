@@ -5,6 +5,7 @@ A walk tells which file a name leads to, so every change by name is checked agai
 
 import contextlib
 import errno
+import logging
 import stat
 import time
 from abc import abstractmethod
@@ -15,7 +16,9 @@ from ninep.fids import Fid
 from ninep.records import QTDIR
 from smbfuse.backends.aim import Aim, NoLongerThere, check_folder
 from smbfuse.backends.ninep.file import NinepFile, flags_for
+from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.turns import Turns
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -31,6 +34,8 @@ from smbfuse.vfs.backend import (
     Path,
     same_id,
 )
+
+log = logging.getLogger(__name__)
 
 # An open that another client's rename overtakes is tried this often.
 _MAX_OPENS = 32
@@ -50,6 +55,12 @@ class NinepBackend(Backend):
         self.server = server
         self.files: set[NinepFile] = set()
         self.lockers: set[NinepFile] = set()
+        self.turns = Turns()
+
+    def do_without_appends(self) -> None:
+        if self.appends:
+            log.warning("the server cannot append, so appends are not atomic among clients")
+        self.appends = False
 
     def status(self) -> LinkStatus:
         return self.server.status()
@@ -60,8 +71,8 @@ class NinepBackend(Backend):
     @abstractmethod
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, bool] | None:
-        """Open it. Returns its attributes, and whether it is a stream; or None if its name
+    ) -> tuple[ninep.Stat, Nature] | None:
+        """Open it. Returns its attributes and its nature; or None if its name
         changed hands meanwhile, so that the server cannot describe it."""
 
     @abstractmethod
@@ -70,7 +81,7 @@ class NinepBackend(Backend):
     ) -> ninep.Stat: ...
 
     @abstractmethod
-    async def flush(self, session: Attached, fid: Fid) -> None: ...
+    async def flush(self, session: Attached, path: Path, fid: Fid) -> None: ...
 
     async def stat(self, path: Path) -> Attr:
         return self.server.attr(await self.server.call(lambda session: self._stat(session, path)))
@@ -86,6 +97,7 @@ class NinepBackend(Backend):
         return [Entry(found.name, self.server.attr(found)) for found in listed]
 
     async def open(self, path: Path, access: Access) -> Opened:
+        self.server.forks.note_open(path)
         aim = Aim(access.expected and Expected(access.expected), is_harmless_twice=True)
 
         async def request(session: Attached) -> Opened:
@@ -116,14 +128,14 @@ class NinepBackend(Backend):
                 access = access._replace(truncate=False)
         if (result := await self.open_fid(session, fid, access)) is None:
             return None
-        found, is_stream = result
+        found, nature = result
         head = None
-        if access.head and not is_stream:
+        if access.head and nature is Nature.ORDINARY:
             with contextlib.suppress(ninep.ServerError):
                 head = await fid.read(0, access.head, found.size)
         if access.truncate:
             self._note_truncation(path, 0)
-        file = self._file(path, access, session, fid, found, is_stream)
+        file = self._file(path, access, session, fid, found, nature)
         if head:
             file.evidence.read(0, head)
         return Opened(file, file.evidence.seen, head)
@@ -135,9 +147,9 @@ class NinepBackend(Backend):
         session: Attached,
         fid: Fid,
         found: ninep.Stat,
-        is_stream: bool,
+        nature: Nature,
     ) -> NinepFile:
-        self.files.add(file := NinepFile(self, path, access, session, fid, found, is_stream))
+        self.files.add(file := NinepFile(self, path, access, session, fid, found, nature))
         return file
 
     def forget(self, file: NinepFile) -> None:
@@ -165,11 +177,12 @@ class NinepBackend(Backend):
                 flags = flags_for(access, self.appends)
                 await session.dialect.create(fid, path[-1], flags, mode, owner.gid)
                 found = await session.stat_if_there(fid)
-                if found is None or (self.appends and found.qid.path != fid.qid.path):
+                may_differ = self.capabilities.side_effects
+                if found is None or not (may_differ or found.qid.path == fid.qid.path):
                     # Another client has moved or replaced it already.
                     found = just_made(fid, mode)
                 cleanup.pop_all()
-            file = self._file(path, access, session, fid, found, False)
+            file = self._file(path, access, session, fid, found, Nature.ORDINARY)
             return Opened(file, file.evidence.seen)
 
         return await self.server.call(request)

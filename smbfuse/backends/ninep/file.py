@@ -6,7 +6,7 @@ import os
 import random
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import trio
 
@@ -15,7 +15,10 @@ from ninep.fids import Fid
 from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.ninep import locks
 from smbfuse.backends.ninep.length import measure
+from smbfuse.backends.ninep.nature import Growth, Nature
+from smbfuse.backends.ninep.pause import Pause
 from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.turns import Turns
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
@@ -33,6 +36,8 @@ from smbfuse.vfs.backend import (
 T = TypeVar("T")
 
 _LOCK_POLL_SECONDS = (0.005, 0.25)
+# What a server says of a request that it has no means to carry out.
+REFUSALS = (errno.EACCES, errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 def flags_for(access: Access, server_appends: bool) -> int:
@@ -41,12 +46,31 @@ def flags_for(access: Access, server_appends: bool) -> int:
     return mode | append | (os.O_TRUNC if access.truncate else 0)
 
 
+class _CannotAppend(Exception):
+    """The server fails every write to a fid that was opened with O_APPEND."""
+
+
+class _Appended(NamedTuple):
+    """An append at an offset of our choice, and the mtime before it."""
+
+    start: int
+    end: int
+    mtime: int
+
+    def is_missing_from(self, attr: Attr) -> bool:
+        """py9p's server shows a write only after the next. A file that was emptied has a new
+        mtime, or version."""
+        is_untouched = self.start > 0 or attr.mtime == self.mtime
+        return attr.size == self.start and not attr.version and is_untouched
+
+
 class Host(Protocol):
     """The back end, as its files need it."""
 
     server: Server
     capabilities: Capabilities
     appends: bool
+    turns: Turns
 
     @property
     def lockers(self) -> Collection["NinepFile"]: ...
@@ -55,11 +79,13 @@ class Host(Protocol):
 
     def forget(self, file: "NinepFile") -> None: ...
 
+    def do_without_appends(self) -> None: ...
+
     async def apply(
         self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
     ) -> Attr: ...
 
-    async def flush(self, session: Attached, fid: Fid) -> None: ...
+    async def flush(self, session: Attached, path: Path, fid: Fid) -> None: ...
 
 
 class NinepFile(File):
@@ -71,7 +97,7 @@ class NinepFile(File):
         session: Attached,
         fid: Fid,
         found: ninep.Stat,
-        is_stream: bool,
+        nature: Nature,
     ) -> None:
         self._host = host
         self._server = host.server
@@ -85,14 +111,28 @@ class NinepFile(File):
         self._sized_at = trio.current_time()
         # How far the file must reach to hold what was written here and not yet flushed.
         self._unsynced_end = 0
+        self._last_append: _Appended | None = None
         self._reopening = trio.Lock()
         self._fault: tuple[int, str] | None = None
         self._late: list[Buffer] = []
         self._lock = locks.Held()
         self._lock_pause = _LOCK_POLL_SECONDS[0]
         self.path = path
-        self.stream = is_stream
+        self.pause = Pause()
+        self.stream = nature is not Nature.ORDINARY
+        # Set while it may yet prove to be an ordinary file.
+        self._growth: Growth | None = None
+        if nature is Nature.UNDECIDED:
+            self._growth = Growth(found, has_queues=host.capabilities.side_effects)
         self.evidence = Evidence(self._server.attr(found), access.write)
+
+    @property
+    def is_lost(self) -> bool:
+        return self._fault is not None
+
+    @property
+    def access(self) -> Access:
+        return self._access
 
     async def await_connection(self) -> None:
         await self._server.link.await_session()
@@ -106,7 +146,9 @@ class NinepFile(File):
                     raise FsError(errno.EIO, f"a lock on {b'/'.join(self.path)!r} was lost")
             return await request(self._fid)
 
-        return await self._server.call(run, patient=patient)
+        await self.pause.wait()
+        with self.pause:
+            return await self._server.call(run, patient=patient)
 
     def _is(self, attr: Attr) -> bool:
         return same_id(self.evidence.seen, attr)
@@ -181,15 +223,16 @@ class NinepFile(File):
                 return
             now = self._server.attr(found)
             is_same = self._is(now)
+            is_synthetic = self.stream and not (self._growth and found.size)
             if is_same:
                 # First, so that its id cannot pass to yet another file while we look.
                 await session.dialect.open(fid, flags_for(self._access, True))
-                is_same = self.stream or self._server.id_of(fid.qid) == now.file_id
-            if is_same and not (self.stream or session is self._session):
+                is_same = is_synthetic or self._server.id_of(fid.qid) == now.file_id
+            if is_same and not (is_synthetic or session is self._session):
                 is_same = await self.evidence.shows_same(path, now, self._probes(session, path))
             if not is_same:
                 self._fault = errno.ESTALE, "it was, or may have been, replaced on the server"
-            elif found.size < self._unsynced_end:
+            elif found.size < self._unsynced_end and not is_synthetic:
                 self._fault = errno.EIO, "the server has lost data that was written to it"
             elif self._fault is None:
                 self._session, self._fid, self._twin = session, fid, None
@@ -228,22 +271,72 @@ class NinepFile(File):
             return self._twin
 
     async def read(self, offset: int, size: int) -> Buffer:
-        if not self.stream:
-            data = await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
-            self.evidence.read(offset, data)
+        if self._growth and (self._late or self._growth.take_look()):
+            await self._look()
+        if self.stream:
+            async with self._unless_ordinary():
+                return await self._read_stream(offset, size)
+        data = await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
+        self.evidence.read(offset, data)
+        return data
+
+    async def _read_stream(self, offset: int, size: int) -> Buffer:
+        growth = self._growth
+        data = await self._read_once(offset, size)
+        if growth is None:
             return data
-        if self._late:
-            # What an interrupted read took from the file after all.
-            data = self._late.pop(0)
-            self._late[:0] = [data[size:]] if len(data) > size else []
-            return data[:size]
-        if self._host.capabilities.side_effects:
-            return await self._use_once(lambda fid: fid.read_once(offset, size, self._late.append))
-        return await self._use(lambda fid: fid.read_once(offset, size), patient=True)
+        growth.note_transfer(offset, len(data))
+        end = offset + len(data)
+        if len(data) < size and len(data) == self._fid.io_size:
+            # To the kernel a short read is the end of the file. What its length covers is there.
+            try:
+                await self._look()
+                if (known := min(offset + size, self._known_size) - end) > 0:
+                    rest = await self._use(lambda fid: fid.read(end, known, end + known))
+                    data = bytes(data) + rest
+            except trio.Cancelled:
+                if self._growth and not self._known_size:
+                    self._late.insert(0, data)
+                raise
+        self.evidence.read(offset, data)
+        return data
+
+    async def _read_once(self, offset: int, size: int) -> Buffer:
+        if not self._host.capabilities.side_effects:
+            return await self._use(lambda fid: fid.read_once(offset, size), patient=True)
+        while not self._late:
+            data = await self._use_once(
+                lambda fid: self._host.turns.read(self._session.wire, fid, offset, size, self._late)
+            )
+            if data is not None:
+                return data
+        # What an interrupted read took from the file after all.
+        data = self._late.pop(0)
+        self._late[:0] = [data[size:]] if len(data) > size else []
+        return data[:size]
+
+    @contextlib.asynccontextmanager
+    async def _unless_ordinary(self) -> AsyncIterator[None]:
+        """A failure is void if the file proves ordinary, since the request can then be repeated."""
+        try:
+            yield
+        except FsError as error:
+            if self._growth and error.code == errno.EIO and self._server.link.session is not None:
+                await self._look()
+            if self.stream:
+                raise
+
+    async def _look(self) -> None:
+        """Learn its length, and so perhaps its nature. A synthetic file need not tell."""
+        with contextlib.suppress(FsError):
+            await self.stat()
 
     async def write(self, offset: int, data: Buffer) -> int:
+        if self._growth and self._growth.take_look():
+            await self._look()
         if self.stream:
-            return await self._use_once(lambda fid: self._write_in_order(fid, offset, data))
+            async with self._unless_ordinary():
+                return await self._write_stream(offset, data)
 
         async def request(fid: Fid) -> None:
             await (await self._fid_for(fid, append=False)).write(offset, data)
@@ -253,36 +346,78 @@ class NinepFile(File):
         self._note_end(offset + len(data))
         return len(data)
 
+    async def _write_stream(self, offset: int, data: Buffer) -> int:
+        with self.evidence.writing(offset, data):
+            count = await self._use_once(
+                lambda fid: self._write_in_order(fid, offset, data, may_stop=True),
+                lambda fid: self._fid_for(fid, append=False),
+            )
+        if self._growth:
+            self._growth.note_transfer(offset, count)
+            self._note_end(offset + count)
+        return count
+
     async def append(self, data: Buffer) -> int | None:
         appends = self._host.appends
         offset = 0
 
         async def prepare(fid: Fid) -> Fid:
             nonlocal offset
-            if not appends or trio.current_time() > self._sized_at + self._server.length_lifetime:
+            is_old = trio.current_time() > self._sized_at + self._server.length_lifetime
+            if (is_old or not appends) and (self._growth or not self.stream):
                 await self._describe(fid)
-            offset = self._known_size
+            offset, last = self._known_size, self._last_append
+            if last is not None and last.is_missing_from(self.evidence.seen):
+                offset = max(offset, last.end)
             return await self._fid_for(fid, append=appends)
 
         async def request(fid: Fid) -> None:
             with self.evidence.writing(None, data):
-                await self._write_in_order(fid, offset, data)
+                if appends:
+                    await self._append_on_server(fid, offset, data)
+                else:
+                    await self._write_in_order(fid, offset, data)
 
-        await self._use_once(request, prepare)
+        try:
+            await self._use_once(request, prepare)
+        except _CannotAppend:
+            self._host.do_without_appends()
+            return await self.append(data)
+        if self._growth:
+            self._growth.note_transfer(offset, len(data))
         self._note_end(offset + len(data))
-        return None if appends else offset + len(data)
+        if appends:
+            return None
+        if self._host.capabilities.side_effects:
+            self._last_append = _Appended(offset, offset + len(data), self.evidence.seen.mtime)
+        return offset + len(data)
+
+    async def _append_on_server(self, fid: Fid, offset: int, data: Buffer) -> None:
+        try:
+            count = await fid.write_once(offset, data)
+        except ninep.ServerError as error:
+            # No disk fails a write of nothing, so that shows whether O_APPEND is to blame.
+            if error.errno == errno.EIO and not await _takes_writes(fid):
+                plain = await self._fid_for(self._fid, append=False)
+                if await _takes_writes(plain):
+                    raise _CannotAppend from None
+            raise
+        if count < len(data):
+            await self._write_in_order(fid, offset + count, memoryview(data)[count:])
 
     def _note_end(self, end: int) -> None:
         self._unsynced_end = max(self._unsynced_end, end)
         self._known_size = max(self._known_size, end)
 
-    async def _write_in_order(self, fid: Fid, offset: int, data: Buffer) -> int:
+    async def _write_in_order(
+        self, fid: Fid, offset: int, data: Buffer, *, may_stop: bool = False
+    ) -> int:
         view, done = memoryview(data), 0
         while True:
             asked = min(len(view) - done, fid.io_size)
             count = await fid.write_once(offset + done, view[done:])
             done += count
-            if done == len(view) or (self.stream and count < asked):
+            if done == len(view) or (may_stop and count < asked):
                 return done
             if not count:
                 raise FsError(errno.ENOSPC)
@@ -293,7 +428,8 @@ class NinepFile(File):
         none. Many servers go by the path that a fid was walked to, which may be another's now."""
         session, attr = self._session, self._server.attr
         found = None if self._was_moved else await session.stat_if_there(fid)
-        if found is not None and (self.stream or self._is(attr(found))):
+        is_synthetic = self.stream and not self._growth
+        if found is not None and (is_synthetic or self._is(attr(found))):
             yield fid, found
         elif (named := await session.find(self.path)) is None:
             yield None
@@ -306,8 +442,19 @@ class NinepFile(File):
         self.path, self._was_moved = path, True
         self.evidence.renamed()
 
+    def continue_in(self, copy: "NinepFile") -> None:
+        """Take the place of `copy`, which is an open of this file's copy."""
+        self._host.forget(copy)
+        if self._fault is not None:
+            copy._fid.discard()
+            return
+        self._fid.discard()
+        self._session, self._fid, self._was_moved = copy._session, copy._fid, False
+        self.path, self.evidence, self._known_size = copy.path, copy.evidence, copy._known_size
+        self.stream, self._growth = self.stream and copy.stream, self._growth and copy._growth
+
     def truncated(self, size: int) -> None:
-        self._unsynced_end = min(self._unsynced_end, size)
+        self._unsynced_end, self._last_append = min(self._unsynced_end, size), None
 
     async def stat(self) -> Attr:
         return await self._use(self._describe)
@@ -316,12 +463,17 @@ class NinepFile(File):
         asked, unsynced_end = self.evidence.asking(), self._unsynced_end
         async with self._by_name(fid) as own:
             attr = own and self._server.attr(own[1])
+        # In 9P2000.L, a file that has lost its name and can still be read is on a disk.
+        if self._growth and (
+            self._growth.shows_ordinary(own[1]) if own else not self._host.capabilities.side_effects
+        ):
+            self.stream, self._growth = False, None
         if attr is None:
             attr = await self._describe_nameless(fid)
         self.evidence.saw(attr, asked)
         if self._unsynced_end == unsynced_end:
             # Nothing has been written meanwhile, so if it is shorter, another client has cut it.
-            self.truncated(attr.size)
+            self._unsynced_end = min(unsynced_end, attr.size)
         self._known_size, self._sized_at = max(attr.size, self._unsynced_end), trio.current_time()
         return attr
 
@@ -346,21 +498,22 @@ class NinepFile(File):
     async def sync(self) -> None:
         async def request(fid: Fid) -> None:
             if not (self._was_moved and self._host.capabilities.side_effects):
-                return await self._host.flush(self._session, fid)
+                return await self._host.flush(self._session, self.path, fid)
             # In 9P2000 this is a wstat, which such servers aim at the old path.
             async with self._by_name(fid) as own:
-                return await self._host.flush(self._session, own[0] if own else fid)
-
-        async def look() -> None:
-            # So that after a reconnect any further change shows that it was not ours.
-            with contextlib.suppress(FsError):
-                await self.stat()
+                return await self._host.flush(self._session, self.path, own[0] if own else fid)
 
         covered = self._unsynced_end
-        async with plain_nursery() as nursery:
-            if covered:
-                nursery.start_soon(look)
-            await self._use(request, patient=True)
+        try:
+            async with plain_nursery() as nursery:
+                if covered:
+                    # So that after a reconnect any further change shows that it was not ours.
+                    nursery.start_soon(self._look)
+                await self._use(request, patient=True)
+        except FsError as error:
+            # A synthetic file stores nothing, and its server may refuse every wstat.
+            if not (self.stream and error.code in REFUSALS) or (await self.stat()).size:
+                raise
         if covered >= self._unsynced_end:
             self._unsynced_end = 0
 
@@ -395,3 +548,11 @@ class NinepFile(File):
         # A server answers "blocked" rather than wait.
         await trio.sleep(self._lock_pause * random.uniform(0.5, 1))
         self._lock_pause = min(self._lock_pause * 2, _LOCK_POLL_SECONDS[1])
+
+
+async def _takes_writes(fid: Fid) -> bool:
+    try:
+        await fid.write_once(0, b"")
+    except ninep.ServerError:
+        return False
+    return True

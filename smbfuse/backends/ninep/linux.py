@@ -1,7 +1,9 @@
 """The back end for 9P2000.L."""
 
+import contextlib
 import errno
 import os
+import stat
 import struct
 from collections.abc import Sequence
 from typing import cast
@@ -17,10 +19,12 @@ from smbfuse.backends.aim import Aim, surviving
 from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.file import flags_for
+from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.vfs.backend import (
     Access,
     Attr,
+    Buffer,
     Capabilities,
     Changes,
     Claim,
@@ -54,6 +58,26 @@ _QTSYMLINK = 2
 _NAME_MAX = 255
 _MAX_XATTR = 1 << 16
 _XATTR_REPLACE = 2
+_UNKNOWN_REQUEST = (errno.ENOSYS, errno.EOPNOTSUPP)
+# A time this close to the present, in nanoseconds, needs no touch.
+_JUST_NOW = 2 * NANOSECONDS
+
+
+def _parse_space(reply: Buffer) -> Space:
+    _, *counts, _, name_max = Reader(reply).unpack(_STATFS)
+    return Space(*counts)._replace(name_max=name_max)
+
+
+def _still_needed(changes: Changes, found: ninep.Stat) -> Changes:
+    is_fresh = changes.mtime is not None and abs(changes.mtime - found.mtime) < _JUST_NOW
+    # A new length moves the mtime by itself.
+    if changes.times_are_now and (is_fresh or changes.size is not None):
+        changes = changes._replace(atime=None, mtime=None)
+    return changes._replace(
+        mode=None if changes.mode == stat.S_IMODE(found.mode) else changes.mode,
+        uid=None if changes.uid == found.uid else changes.uid,
+        gid=None if changes.gid == found.gid else changes.gid,
+    )
 
 
 class LinuxBackend(NinepBackend):
@@ -82,25 +106,45 @@ class LinuxBackend(NinepBackend):
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, bool] | None:
+    ) -> tuple[ninep.Stat, Nature] | None:
         if fid.qid.type & _QTSYMLINK:
             raise FsError(errno.ESTALE)
-        await session.dialect.open(fid, flags_for(access, True))
+        await session.dialect.open(fid, flags_for(access, self.appends))
+        # Asked alongside, so that it costs no round trip.
+        space = session.wire.start(T.STATFS, fid.packed) if access.write else None
         found = await session.stat_if_there(fid)
         if found is None or found.qid.path != fid.qid.path:
             if access.truncate:
                 # It must not be truncated again, so it is described as well as can be.
-                return just_made(fid, 0o644), False
+                return just_made(fid, 0o644), Nature.ORDINARY
             return None
         if access.truncate and found.size:
             # Linux truncates with a request of its own, so a server can get away with this.
             found = await self.set_attributes(session, (), fid, found, Changes(size=0))
         # As in /proc, which a server may export, a file of length 0 may have content.
-        return found, not found.size and not access.write
+        is_odd = not found.size and space is None
+        if not found.size and space is not None:
+            with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
+                is_odd = not _parse_space(await session.wire.finish(space)).blocks
+        return found, Nature.UNDECIDED if is_odd else Nature.ORDINARY
 
     async def set_attributes(
         self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
     ) -> ninep.Stat:
+        try:
+            await self._set(fid, changes)
+        except ninep.ServerError as error:
+            if error.errno not in _UNKNOWN_REQUEST:
+                raise
+            # A server that stores no modes or times is not asked for what is so already.
+            needed = _still_needed(changes, await session.dialect.stat(fid))
+            if needed == changes:
+                raise
+            if needed != Changes(times_are_now=changes.times_are_now):
+                await self._set(fid, needed)
+        return await session.dialect.stat(fid)
+
+    async def _set(self, fid: Fid, changes: Changes) -> None:
         # A server's chmod or truncate would follow the link.
         if fid.qid.type & _QTSYMLINK and (changes.mode, changes.size) != (None, None):
             raise FsError(errno.EOPNOTSUPP)
@@ -113,16 +157,15 @@ class LinuxBackend(NinepBackend):
         mode, uid, gid, size, atime, mtime = (value or 0 for value in bits.values())
         times = *divmod(atime, NANOSECONDS), *divmod(mtime, NANOSECONDS)
         await fid.ask(T.SETATTR, _SETATTR.pack(valid, mode, uid, gid, size, *times))
-        return await session.dialect.stat(fid)
 
-    async def flush(self, session: Attached, fid: Fid) -> None:
+    async def flush(self, session: Attached, path: Path, fid: Fid) -> None:
         await fid.ask(T.FSYNC, U32.pack(0))
 
     async def sync_folder(self, path: Path) -> None:
         async def request(session: Attached) -> None:
             with await session.walk_to_folder(path) as fid:
                 await session.dialect.open(fid, os.O_RDONLY)
-                await self.flush(session, fid)
+                await self.flush(session, path, fid)
 
         await self.server.call(request, patient=True)
 
@@ -157,8 +200,12 @@ class LinuxBackend(NinepBackend):
     async def space(self, path: Path) -> Space:
         async def request(session: Attached) -> Space:
             with await session.walk(path) as fid:
-                _, *counts, _, name_max = Reader(await fid.ask(T.STATFS)).unpack(_STATFS)
-            return Space(*counts)._replace(name_max=name_max)
+                try:
+                    return _parse_space(await fid.ask(T.STATFS))
+                except ninep.ServerError as error:
+                    if error.errno not in _UNKNOWN_REQUEST:
+                        raise
+                    return Space()
 
         return await self.server.call(request)
 

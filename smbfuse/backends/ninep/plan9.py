@@ -5,23 +5,28 @@ import errno
 import logging
 import os
 import stat
+from collections.abc import Sequence
 from typing import cast
 
 import ninep
 from ninep import records
 from ninep.dialects import UNIX, Plan9
 from ninep.fids import Fid
-from ninep.messages import T
-from ninep.records import NANOSECONDS, NONE32, encode_wstat
+from ninep.records import NANOSECONDS, NONE32
 from smbfuse.backends.aim import Aim
 from smbfuse.backends.ninep.base import NinepBackend
+from smbfuse.backends.ninep.copying import Copier
 from smbfuse.backends.ninep.file import flags_for
-from smbfuse.backends.ninep.server import Attached
+from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
+from smbfuse.backends.ninep.nature import Nature, plan9_nature
+from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.wstat import Wstat
 from smbfuse.vfs.backend import (
     Access,
     Attr,
     Capabilities,
     Changes,
+    Entry,
     Expected,
     FsError,
     Owner,
@@ -34,6 +39,8 @@ from smbfuse.vfs.reserved_names import displaced_name
 log = logging.getLogger(__name__)
 
 _PERMISSIONS = 0o777 | sum(records.DM_SPECIAL_BITS.values())
+# Refusals of a rename that blame neither the names nor the user. An unknown text is EIO.
+_NO_RENAMES = (errno.EIO, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
 
 
 def _dialect(session: Attached) -> Plan9:
@@ -46,20 +53,60 @@ class Plan9Backend(NinepBackend):
     # Until a rename has shown whether an id outlasts it.
     _are_ids_untried = True
 
+    def __init__(self, server: Server) -> None:
+        super().__init__(server)
+        self._forks = server.forks
+        self._wstat = Wstat()
+        self._copier = Copier(self, self._wstat)
+
     @property
     def _is_unix(self) -> bool:
         return self.server.session.dialect.version == UNIX
 
+    def _attr(self, path: Path, found: ninep.Stat) -> Attr:
+        attr = self.server.attr(found)
+        if stat.S_ISDIR(attr.mode) and self._forks.is_fork(path):
+            return attr._replace(file_id=0, per_lookup=self._forks.may_move(path))
+        return attr
+
+    async def stat(self, path: Path) -> Attr:
+        if not self._forks.may_move(path):
+            return self._attr(path, await self.server.call(lambda at: self._stat(at, path)))
+        return self._attr(path, await self.server.call(lambda at: self._forks.stat(at, path)))
+
+    async def lookup(self, path: Path) -> Entry:
+        name, found = await self.server.call(lambda session: self._forks.look_up(session, path))
+        return Entry(name, self._attr(path, found))
+
+    async def list(self, path: Path) -> Sequence[Entry]:
+        listed = await self.server.call(lambda session: self._forks.list(session, path))
+        self._forks.note_listing(path, listed)
+        return [Entry(found.name, self._attr((*path, found.name), found)) for found in listed]
+
+    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
+        try:
+            await super().rmdir(path, expected)
+        except FsError as error:
+            # hjfs says only "invalid operation".
+            is_vague = error.code in (errno.EINVAL, errno.EIO) and self.status().connected
+            with contextlib.suppress(FsError):
+                if is_vague and await self.list(path):
+                    error = FsError(errno.ENOTEMPTY)
+            raise error from None
+        self._forks.note_gone(path)
+
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, bool]:
+    ) -> tuple[ninep.Stat, Nature]:
         # Before the open, which may truncate it, or move the fid to another file (`clone`).
         found = await session.dialect.stat(fid)
         await session.dialect.open(fid, flags_for(access, False))
-        is_stream = not found.size or bool(found.qid.type & (records.QTAPPEND | records.QTEXCL))
+        nature = plan9_nature(found)
+        if nature is Nature.UNDECIDED and fid.qid.path != found.qid.path:
+            nature = Nature.SYNTHETIC
         if access.truncate and found.size:
             found = await session.dialect.stat(fid)
-        return found, is_stream
+        return found, nature
 
     async def set_attributes(
         self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
@@ -76,12 +123,12 @@ class Plan9Backend(NinepBackend):
         if changes.mtime is not None:
             fields["mtime"] = min(max(changes.mtime // NANOSECONDS, 0), NONE32 - 1)
         if given := {key: value for key, value in fields.items() if value is not None}:
-            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=b"", **given))
+            await self._wstat.send(session, path, fid, **given)
         return await session.dialect.stat(fid)
 
     async def _resize(self, session: Attached, path: Path, fid: Fid, size: int) -> None:
         if size:
-            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, size=size))
+            await self._wstat.send(session, path, fid, size=size)
             # Some servers say yes and do nothing.
             if (await session.dialect.stat(fid)).size != size:
                 raise FsError(errno.EOPNOTSUPP, "the server cannot set a file's length")
@@ -90,9 +137,9 @@ class Plan9Backend(NinepBackend):
                 await session.dialect.open(other, os.O_WRONLY | os.O_TRUNC)
                 await other.clunk()
 
-    async def flush(self, session: Attached, fid: Fid) -> None:
+    async def flush(self, session: Attached, path: Path, fid: Fid) -> None:
         # stat(5): a wstat that changes nothing asks for stable storage.
-        await fid.ask(T.WSTAT, encode_wstat(self._is_unix))
+        await self._wstat.send(session, path, fid)
 
     async def rename(
         self,
@@ -102,9 +149,18 @@ class Plan9Backend(NinepBackend):
         replace: bool,
         expected: Expected | None = None,
         replaced: Replaced | None = None,
+    ) -> Attr | None:
+        if source[:-1] == target[:-1]:
+            with contextlib.suppress(CannotRename):
+                await self._rename_in_folder(source, target, replace, expected)
+                return None
+        return await move_by_copy(
+            self, self._copier, self._rename, source, target, replace=replace, expected=expected
+        )
+
+    async def _rename_in_folder(
+        self, source: Path, target: Path, replace: bool, expected: Expected | None
     ) -> None:
-        if source[:-1] != target[:-1]:
-            raise FsError(errno.EXDEV)
         try:
             await self._rename(source, target, expected)
         except FsError as error:
@@ -121,10 +177,16 @@ class Plan9Backend(NinepBackend):
             if await session.has(target):
                 raise FsError(errno.EEXIST)
             aim.sending()
-            await fid.ask(T.WSTAT, encode_wstat(self._is_unix, name=target[-1]))
+            try:
+                await self._wstat.send(session, target, fid, name=target[-1])
+            except ninep.ServerError as error:
+                if error.errno in _NO_RENAMES and not await session.has(target):
+                    raise CannotRename(str(error)) from None
+                raise
 
         await self.move(source, target, aim, send)
         self.note_move(source, target)
+        self._forks.note_gone(source)
         if before is not None:
             with contextlib.suppress(FsError):
                 after = await self.stat(target)

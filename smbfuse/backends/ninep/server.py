@@ -15,6 +15,7 @@ from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
 from smbfuse.backends.link import Link, LoginRejected
+from smbfuse.backends.ninep.forks import Forks
 from smbfuse.backends.settings import NinepSettings
 from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices, Path
 
@@ -27,6 +28,13 @@ class Attached(Session):
     """A session as `Link` needs it."""
 
     round_trip: float | None = None
+
+    def __init__(self, opened: Session, forks: Forks) -> None:
+        super().__init__(opened.dialect, opened.root)
+        self._forks = forks
+
+    async def walk(self, path: Path) -> Fid:
+        return await self._forks.walk(self, path)
 
     @property
     def last_heard(self) -> float:
@@ -96,6 +104,7 @@ class Server:
         self.on_reconnect: Callable[[], None] = lambda: None
         # False once the server has shown that its ids follow paths, as drawterm's do.
         self.has_ids = True
+        self.forks = Forks()
         self._login = Login(
             settings.uname, settings.keys, settings.address, settings.auth_server,
             settings.auth, settings.auth_domain, settings.ask_password,
@@ -147,7 +156,7 @@ class Server:
         )
         try:
             opened = await stack.enter_async_context(opening)
-            session = Attached(opened.dialect, opened.root)
+            session = Attached(opened, self.forks)
             if (self._must_log_in or logins) and self._login.count == logins:
                 raise MountError(f"{settings.address} offers no login, so cannot prove who it is")
             with trio.move_on_after(settings.link.timeout):

@@ -41,9 +41,9 @@ def test_echo_is_an_open_and_unmerged_writes_and_a_listing_walks_nothing(served)
     assert (log.count("Twrite"), "Twstat" in log, "dev/zero" in log) == (2, False, False)
 
 
-def test_a_move_to_another_folder_is_exdev(served):
+def test_a_folder_does_not_move_to_another_folder(served):
     top = served[1].path / served[0].subfolder
-    sh("mkdir d; touch f", top)
+    sh("mkdir d f", top)
     with fails_with(errno.EXDEV):
         os.rename(top / "f", top / "d/f")
 
