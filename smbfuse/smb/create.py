@@ -22,6 +22,7 @@ MODIFYING = WRITE_DATA | APPEND_DATA | WRITE_EA | WRITE_ATTRIBUTES | DELETE
 # CreateDisposition
 OPEN = 1
 CREATE = 2
+OVERWRITE = 4
 
 # CreateOptions
 DIRECTORY_FILE = 0x01
@@ -122,6 +123,10 @@ def create(
 def requested_name(request: Request) -> bytes:
     length = _REQUEST.unpack_from(request.body)[9]
     return request.body[_REQUEST.size : _REQUEST.size + length]
+
+
+def requested_disposition(request: Request) -> int:
+    return int(_REQUEST.unpack_from(request.body)[6])
 
 
 def created_attributes(data: memoryview) -> int:

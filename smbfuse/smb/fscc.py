@@ -8,6 +8,8 @@ from smbfuse.smb.header import from_wire, section
 
 FULL_DIRECTORY = 2
 BASIC = 4
+STANDARD = 5
+INTERNAL = 6
 RENAME = 10
 LINK = 11
 DISPOSITION = 13
@@ -16,6 +18,7 @@ ALL = 18
 END_OF_FILE = 20
 ID_FULL_DIRECTORY = 38
 NORMALIZED_NAME = 48
+FS_SIZE = 3
 FS_FULL_SIZE = 7
 
 READONLY = 0x01

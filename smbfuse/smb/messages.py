@@ -5,13 +5,23 @@ from typing import NamedTuple
 
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, HEADER_SIZE, Buffer, Command, Request, section, to_wire
+from smbfuse.smb.header import (
+    CHAINED,
+    HEADER_SIZE,
+    Buffer,
+    Command,
+    Reply,
+    Request,
+    section,
+    to_wire,
+)
 
 SESSION_IS_GUEST = 1
 SESSION_IS_NULL = 2
 SESSION_ENCRYPT_DATA = 4
 
 SHARE_TYPE_DISK = 1
+SHARE_TYPE_PIPE = 2
 SHAREFLAG_ENCRYPT_DATA = 0x8000
 SHARE_CAP_DFS = 0x08
 
@@ -168,6 +178,22 @@ def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE
 def parse_query(data: memoryview) -> memoryview:
     """The output of QUERY_INFO or QUERY_DIRECTORY."""
     return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))
+
+
+def info_class(request: Request) -> tuple[int, int]:
+    """The InfoType and the FileInfoClass of a QUERY_INFO or a SET_INFO."""
+    return request.body[2], request.body[3]
+
+
+def asking_for(query: Request, number: int) -> Request:
+    """The same QUERY_INFO, with another FileInfoClass."""
+    return query._replace(body=query.body[:3] + bytes([number]) + query.body[4:])
+
+
+def with_output(reply: Reply, output: bytes) -> Reply:
+    """The same reply to a QUERY_INFO, with another output."""
+    fixed = _QUERY_REPLY.pack(HEADER_SIZE + _QUERY_REPLY.size, len(output))
+    return reply._replace(data=memoryview(b"".join((reply.data[:HEADER_SIZE], fixed, output))))
 
 
 def set_info(handle: bytes, info_class: int, content: bytes) -> Request:

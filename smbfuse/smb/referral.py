@@ -17,13 +17,21 @@ _ENTRY = struct.Struct("<HH2xH")
 _VERSION_2 = struct.Struct("<12xI4xH")
 _VERSION_3 = struct.Struct("<8xI4xH")
 
+# A server, a share, and any folders, as the server spells them.
+Target = tuple[str, ...]
+
 
 class Referral(NamedTuple):
     # How many names of the request, its server and share included, the targets stand for.
     consumed: int
-    # Each is a server, a share, and any folders; the best comes first.
-    targets: list[tuple[str, ...]]
+    # The best comes first. There may be none, if only those in the client's site are wanted.
+    targets: list[Target]
     lifetime: int
+
+    @property
+    def is_for_link(self) -> bool:
+        """Asked about a path with no link in it, a server refers to its root (MS-DFSC 3.2.5.5)."""
+        return self.consumed > 2
 
 
 def referral_input(path: str) -> bytes:
@@ -52,9 +60,9 @@ def parse_referral(data: memoryview, path: str) -> Referral:
         targets.append(target)
         lifetimes.append(lifetime)
         offset += size
-    if not targets or len(_names(covered)) < 2:
+    if len(_names(covered)) < 2:
         raise ProtocolError("a referral that leads nowhere")
-    return Referral(len(_names(covered)), targets, min(lifetimes))
+    return Referral(len(_names(covered)), targets, min(lifetimes, default=0))
 
 
 def _names(path: str) -> tuple[str, ...]:

@@ -14,17 +14,17 @@ from smbfuse.smb.crypto import Sealer, Signer
 from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbError
 from smbfuse.smb.exchange import Exchange, Route
 from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
-from smbfuse.smb.negotiate import Offer, Terms
+from smbfuse.smb.negotiate import CAP_MULTI_CHANNEL, CAP_PERSISTENT_HANDLES, Offer, Terms
+from smbfuse.smb.resending import LOGGED_OUT, Compound, Patience, is_for_now
 from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.times import nt_time
 
-_SESSION_GONE = frozenset(
-    {Status.NETWORK_SESSION_EXPIRED, Status.USER_SESSION_DELETED, Status.NETWORK_NAME_DELETED}
-)
+_SESSION_GONE = LOGGED_OUT | {Status.USER_SESSION_DELETED, Status.NETWORK_NAME_DELETED}
 _REPEATABLE = frozenset(
     {Command.READ, Command.WRITE, Command.FLUSH, Command.QUERY_INFO, Command.CLOSE, Command.ECHO}
 )
-_MAX_REPEATS = 40
+_MAX_CHANNELS_LOST = 40
+_MAX_RENEWALS = 3
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ class SessionOptions:
     seal: bool = False
     # A lost session, which the server should drop before this one starts.
     previous_id: int = 0
+    # For how many seconds a request is sent again while the server is not ready for it.
+    patience: float = 30.0
 
 
 class Session:
@@ -169,34 +171,66 @@ class Session:
         *,
         repeatable: bool = False,
         impatient: bool = False,
+        urgent: bool = False,
     ) -> list[Reply]:
         """Send a request or a compound. Refusals are in the replies, for the caller to check.
 
-        If its channel dies and another lives, plain I/O and `repeatable` requests go there.
+        If its channel dies and another lives, plain I/O and `repeatable` requests go there. What
+        the server refuses for now is sent again, as far as that is safe.
         """
-        for attempt in range(_MAX_REPEATS):
-            channel, renewals = self.pick(requests[0].size), self._renewals
-            exchange = Exchange(requests, route)
-            exchange.impatient = impatient
-            try:
-                replies = await channel.finish(channel.start(exchange))
-            except ConnectionLost:
-                harmless = repeatable or all(part.command in _REPEATABLE for part in requests)
-                if not harmless or not self.channels:
-                    raise
-                route = route._replace(flags=route.flags | FLAG_REPLAY)
-                continue
-            status = replies[0].status
-            if not status and not replies[-1].status:
-                return replies
-            if status == Status.NETWORK_SESSION_EXPIRED and attempt < 2:
-                await self._renew(channel, renewals)
-            elif status == Status.FILE_NOT_AVAILABLE and self.pick().channel_sequence:
-                await trio.sleep(0.05)
-            else:
-                self._check_alive(replies)
-                return replies
-        raise ConnectionLost("no channel would take a request")
+        compound, patience = Compound(requests), None
+        channels_lost = logouts = 0
+        try:
+            while True:
+                rest = compound.rest
+                channel, renewals = self.pick(rest[0].size), self._renewals
+                exchange = Exchange(rest, route)
+                exchange.impatient = impatient
+                try:
+                    replies = await channel.finish(channel.start(exchange, urgent))
+                except ConnectionLost:
+                    harmless = repeatable or all(part.command in _REPEATABLE for part in rest)
+                    channels_lost += 1
+                    if not harmless or not self.channels or channels_lost > _MAX_CHANNELS_LOST:
+                        raise
+                    route = route._replace(flags=route.flags | FLAG_REPLAY)
+                    continue
+                refused = next(
+                    (at for at, each in enumerate(replies) if each.status and is_for_now(each)), -1
+                )
+                if refused < 0:
+                    break
+                if replies[refused].status in LOGGED_OUT:
+                    logouts += 1
+                    if logouts > _MAX_RENEWALS:
+                        break
+                    can_go_on = compound.rewind(replies, refused)
+                    await self._renew(channel, renewals)
+                    if not can_go_on:
+                        return compound.settled + replies
+                    continue
+                patience = patience or self.patience(trio.current_time())
+                # After a pause a name may lead to another file, which only the caller can tell.
+                is_callers = impatient or compound.changes_by_name
+                if is_callers or patience.has_ended or not compound.rewind(replies, refused):
+                    break
+                await patience.pause()
+                if self._knows_replays:
+                    route = route._replace(flags=route.flags | FLAG_REPLAY)
+            self._check_alive(replies)
+        except BaseException:
+            if compound.handle:
+                self.pick().post(messages.close(compound.handle), route)
+            raise
+        return compound.settled + replies
+
+    def patience(self, since: float) -> Patience:
+        return Patience(since + self.options.patience)
+
+    @property
+    def _knows_replays(self) -> bool:
+        either = CAP_MULTI_CHANNEL | CAP_PERSISTENT_HANDLES
+        return self.terms.dialect >= 0x0300 and bool(self.terms.capabilities & either)
 
     def _check_alive(self, replies: Sequence[Reply]) -> None:
         for reply in replies:

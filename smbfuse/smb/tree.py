@@ -1,14 +1,22 @@
 """A session's connection to one share."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
 
-from smbfuse.smb import fsctl, messages
-from smbfuse.smb.errors import SecurityError
+import trio
+
+from smbfuse.smb import create, fsctl, messages
+from smbfuse.smb.errors import ProtocolError, SecurityError, StatusError
 from smbfuse.smb.exchange import Route
-from smbfuse.smb.header import CHAINED, FLAG_DFS, Reply, Request, to_wire
+from smbfuse.smb.header import CHAINED, FLAG_DFS, Command, Reply, Request, from_wire, to_wire
 from smbfuse.smb.negotiate import validation_input, validation_output
+from smbfuse.smb.referral import Referral, parse_referral, referral_input
+from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
+from smbfuse.smb.substitutes import Substitutes
+
+T = TypeVar("T")
 
 # How servers from before SMB 3 say that they cannot validate. The refusal itself is signed.
 _CANNOT_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
@@ -21,6 +29,9 @@ class Tree:
         self.share_type = share_type
         # `server\\share` in UTF-16, which starts every path in a DFS share; empty in any other.
         self.dfs_root = dfs_root
+        self.substitutes = Substitutes()
+        # Whether it is known to make holes and to shorten files when it says so.
+        self.keeps_sizes = session.terms.dialect > 0x0202
 
     @classmethod
     async def connect(cls, session: Session, share: str, *, dfs: bool = False) -> "Tree":
@@ -53,11 +64,68 @@ class Tree:
             raise SecurityError("the negotiation was tampered with")
 
     async def call(
-        self, requests: Sequence[Request], *, repeatable: bool = False, impatient: bool = False
+        self,
+        requests: Sequence[Request],
+        *,
+        repeatable: bool = False,
+        impatient: bool = False,
+        urgent: bool = False,
     ) -> list[Reply]:
-        return await self.session.call(
-            requests, self.route, repeatable=repeatable, impatient=impatient
-        )
+        """`Session.call`, with the answers that the protocol promises where a server has others."""
+        compound, substitutes = Compound(requests), self.substitutes
+        try:
+            while True:
+                sent = substitutes.expand(compound.rest)
+                received = await self.session.call(
+                    sent, self.route, repeatable=repeatable, impatient=impatient, urgent=urgent
+                )
+                replies = substitutes.merge(compound.rest, sent, received)
+                refused = substitutes.learn(compound.rest, sent, received)
+                if refused is None or not compound.rewind(replies, refused):
+                    break
+        except BaseException:
+            if compound.handle:
+                self.post(messages.close(compound.handle))
+            raise
+        replies = compound.settled + replies
+        if replies[0].status == Status.OBJECT_NAME_INVALID and await self._meets_link(requests[0]):
+            replies[0] = replies[0]._replace(status=Status.PATH_NOT_COVERED)
+        return replies
+
+    async def _meets_link(self, request: Request) -> bool:
+        """Windows calls a path through a DFS link invalid, if it is not all ASCII."""
+        if not self.dfs_root or request.command != Command.CREATE:
+            return False
+        path = from_wire(create.requested_name(request))
+        if path.isascii():
+            return False
+        try:
+            return (await self.referral(path.split("\\"))).is_for_link
+        except (StatusError, ProtocolError):
+            return False
+
+    async def persist(self, work: Callable[["Tree"], Awaitable[T]]) -> T:
+        """Run `work` again while it meets a refusal for now that `call` could not wait out."""
+        patience = self.session.patience(trio.current_time())
+        while True:
+            try:
+                return await work(self)
+            except StatusError as error:
+                if error.status not in UNAVAILABLE | LOGGED_OUT or patience.has_ended:
+                    raise
+            await patience.pause()
+
+    async def referral(self, names: Sequence[str]) -> Referral:
+        """Where a server, a share and any folders lead."""
+        path = "\\" + "\\".join(names)
+        is_ipc = self.share_type == messages.SHARE_TYPE_PIPE
+        ipc = self if is_ipc else await Tree.connect(self.session, "IPC$")
+        try:
+            output = await ipc.control(fsctl.DFS_GET_REFERRALS, referral_input(path))
+        finally:
+            if not is_ipc:
+                ipc.post(messages.TREE_DISCONNECT)
+        return parse_referral(output, path)
 
     async def ask(self, request: Request) -> memoryview:
         """One request, which must succeed."""

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import math
 from collections.abc import AsyncIterator
 from dataclasses import dataclass, field
 
@@ -29,6 +30,7 @@ from smbfuse.smb.errors import (
 from smbfuse.smb.negotiate import DIALECT_NAMES, Offer
 from smbfuse.smb.session import Session, SessionOptions
 from smbfuse.smb.status import Status
+from smbfuse.smb.substitutes import Substitutes
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import MountError
 
@@ -36,6 +38,7 @@ _NEGOTIATE_SECONDS = 6.0
 _LOGIN_SECONDS = 20.0
 _LOGOFF_SECONDS = 1.0
 
+_NO_SHARE = (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED, Status.OBJECT_PATH_NOT_FOUND)
 _WRONG = "wrong user name or password; check them, and the domain"
 REJECTIONS: dict[int, str] = {
     Status.LOGON_FAILURE: _WRONG,
@@ -66,6 +69,7 @@ class History:
     # The server's other addresses, and the port, as multichannel found them.
     addresses: list[str] = field(default_factory=list)
     port: int = 0
+    substitutes: Substitutes = field(default_factory=Substitutes)
 
     @classmethod
     def begin(cls, settings: SmbSettings) -> "History":
@@ -105,6 +109,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
         allow_guest=settings.login.guest,
         seal=settings.seal,
         previous_id=history.session_id,
+        patience=math.inf if settings.link.hard else settings.link.timeout,
     )
     connection = Connection(await _dial(settings, history))
     session = Session(connection, options)
@@ -113,6 +118,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
         try:
             await _negotiate(session, settings, is_known=bool(history.session_id))
             tree = await _enter(session, settings, history)
+            tree.substitutes = history.substitutes
             if settings.max_channels > 1 and settings.share != "IPC$":
                 history.port = connection.transport.peer[1]
                 nursery.start_soon(keep_channels, tree, settings, history.addresses, nursery)
@@ -181,7 +187,7 @@ async def _enter(session: Session, settings: SmbSettings, history: History) -> T
     except trio.TooSlowError:
         raise MountError(f"{host} did not finish the login (timed out); try again") from None
     except StatusError as error:
-        if error.status in (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED):
+        if error.status in _NO_SHARE:
             raise UnknownShare(f"{host} has no share named {share!r}") from error
         if error.status in (Status.ACCESS_DENIED, Status.NETWORK_ACCESS_DENIED):
             who = "a guest" if session.is_guest else settings.login.user or "this user"

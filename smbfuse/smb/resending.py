@@ -1,0 +1,91 @@
+"""Sending again what a server has refused for now, without doing any part of it twice."""
+
+from collections.abc import Sequence
+
+import trio
+
+from smbfuse.smb import create, fscc, messages
+from smbfuse.smb.header import Command, Reply, Request
+from smbfuse.smb.status import Status
+
+# A cluster fails over, or a channel's last requests have yet to end (MS-SMB2 3.2.5.7, .12, .14).
+UNAVAILABLE = frozenset({Status.FILE_NOT_AVAILABLE, Status.SERVER_UNAVAILABLE})
+# The session needs a new login, or is in the middle of one (MS-SMB2 3.3.5.2.9).
+LOGGED_OUT = frozenset({Status.NETWORK_SESSION_EXPIRED, Status.LOGIN_IN_PROGRESS})
+
+_PAUSES = (0.02, 1.0)
+
+
+def is_for_now(reply: Reply) -> bool:
+    if reply.status == Status.DFS_UNAVAILABLE:
+        # The namespace is still loading. Of a referral it means that there is none.
+        return reply.command == Command.CREATE
+    return reply.status in UNAVAILABLE or reply.status in LOGGED_OUT
+
+
+class Patience:
+    """Ever longer pauses, up to a deadline."""
+
+    def __init__(self, deadline: float) -> None:
+        self._deadline = deadline
+        self._pause = _PAUSES[0]
+
+    @property
+    def has_ended(self) -> bool:
+        return trio.current_time() >= self._deadline
+
+    async def pause(self) -> None:
+        await trio.sleep_until(min(trio.current_time() + self._pause, self._deadline))
+        self._pause = min(2 * self._pause, _PAUSES[1])
+
+
+def _can_be_redone(request: Request) -> bool:
+    if request.command == Command.SET_INFO:
+        return messages.info_class(request) == (messages.INFO_FILE, fscc.BASIC)
+    return request.command in (Command.READ, Command.QUERY_INFO)
+
+
+def _ends_with_its_handle(request: Request) -> bool:
+    if request.command == Command.CREATE:
+        return create.requested_disposition(request) == create.OPEN
+    return request.command in (Command.QUERY_DIRECTORY, Command.CLOSE)
+
+
+class Compound:
+    """A request or a compound, through all its sendings.
+
+    After a refusal Windows fails the later parts, and Samba carries them out.
+    """
+
+    def __init__(self, requests: Sequence[Request]) -> None:
+        # What has yet to be sent, and the replies to what went before it.
+        self.rest = requests
+        self.settled: list[Reply] = []
+        # Opened by a settled part. Whoever gives up on the rest has to close it.
+        self.handle: bytes | None = None
+
+    @property
+    def _is_visit(self) -> bool:
+        return (self.rest[0].command, self.rest[-1].command) == (Command.CREATE, Command.CLOSE)
+
+    @property
+    def changes_by_name(self) -> bool:
+        return self._is_visit and any(each.command == Command.SET_INFO for each in self.rest)
+
+    def rewind(self, replies: Sequence[Reply], refused: int) -> bool:
+        """Make `rest` hold the part at `refused` again, unless that would repeat an effect."""
+        rest, is_visit = self.rest, self._is_visit
+        start = 0
+        for index, (request, reply) in enumerate(zip(rest, replies, strict=True)):
+            is_undone = is_visit and _ends_with_its_handle(request)
+            if not (reply.status or is_undone or _can_be_redone(request)):
+                start = index + 1
+        # A visit's handle is closed by now, even if its own CLOSE failed.
+        if start > (0 if is_visit else refused):
+            return False
+        self.settled += replies[:start]
+        self.rest = rest[start:]
+        if start and rest[0].command == Command.CREATE:
+            self.handle = handle = create.created_handle(replies[0].data)
+            self.rest = [messages.aimed_at(handle, request) for request in self.rest]
+        return True
