@@ -1,5 +1,6 @@
 """The open files that share each lease, and the answer to a break."""
 
+import contextlib
 import logging
 import os
 from typing import Protocol
@@ -7,6 +8,7 @@ from typing import Protocol
 import trio
 
 from smbfuse.smb import messages
+from smbfuse.smb.errors import SmbError
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Notices
 
@@ -89,4 +91,6 @@ class Leases:
         if cause := self._breaking.pop(key):
             tree, notice = cause
             if notice.needs_ack and number in self._holders:
-                tree.post(messages.lease_ack(key, notice.new_state))
+                # Awaited, since an expired session refuses it until it has logged in again.
+                with contextlib.suppress(SmbError):
+                    await tree.call((messages.lease_ack(key, notice.new_state),), urgent=True)

@@ -107,7 +107,7 @@ class Share:
     async def call(self, request: Callable[[Tree], Awaitable[T]], *, patient: bool = False) -> T:
         """Run `request`, again after each reconnect, and turn its failure into an errno."""
         try:
-            return await self.link.call(request, patient=patient)
+            return await self.link.call(lambda tree: tree.persist(request), patient=patient)
         except StatusError as error:
             raise Refused(error.status) from None
         except ProtocolError as error:
