@@ -5,7 +5,10 @@ import socket
 import struct
 import threading
 
-from smbfuse.smb.header import HEADER
+from smbfuse.smb.header import HEADER, Command
+
+ERROR_BODY = b"\x09" + bytes(8)
+_INVALID_PARAMETER = 0xC000000D
 
 
 class Cut(Exception):
@@ -33,17 +36,70 @@ def holds(frame, command):
 
 def rewrite(frame, command, edit):
     """`edit` gets the status and the body of each `command` in the frame, and returns new ones."""
+
+    def edit_one(fields, body):
+        if fields[4] == command and fields[3] != 0x103:
+            fields[3], body = edit(fields[3], body)
+        return body
+
+    return _edited(frame, edit_one)
+
+
+def _edited(frame, edit):
+    """`edit` may change the fields of each message's header, and returns its body."""
     starts = [offset for offset, _ in parts(frame)]
     result = b""
     for start, end in zip(starts, [*starts[1:], len(frame)], strict=True):
-        fields, body = list(HEADER.unpack_from(frame, start)), frame[start + 64 : end]
-        if fields[4] == command and fields[3] != 0x103:
-            fields[3], body = edit(fields[3], bytes(body))
+        fields = list(HEADER.unpack_from(frame, start))
+        body = edit(fields, bytes(frame[start + 64 : end]))
         if end < len(frame):
             body += bytes(-len(body) % 8)
             fields[7] = 64 + len(body)
         result += HEADER.pack(*fields) + body
     return result
+
+
+class Refuser:
+    """Answers for the server, which gets an ECHO in place of each request that is refused.
+
+    `judge` gets a request's command and body, and returns a status or None. With `as_windows`, the
+    rest of a compound fails too. The session has to be a guest's, which is not signed.
+    """
+
+    def __init__(self, meddler, judge, as_windows=True):
+        self.judge, self.as_windows = judge, as_windows
+        # The command and the status of each request that `judge` refused.
+        self.refused = []
+        self._owed = {}
+        meddler.on_request, meddler.on_reply = self._on_request, self._on_reply
+
+    def _on_request(self, frame):
+        fate = None
+
+        def edit(fields, body):
+            nonlocal fate
+            command = fields[4]
+            if not (status := fate) and (status := self.judge(command, body)):
+                self.refused.append((command, status))
+                if command == Command.CREATE:
+                    fate = status
+                elif self.as_windows:
+                    fate = _INVALID_PARAMETER
+            if not status:
+                return body
+            self._owed[fields[10], fields[8]] = command, status
+            fields[4] = Command.ECHO
+            return b"\4\0\0\0"
+
+        return _edited(frame, edit)
+
+    def _on_reply(self, frame):
+        def edit(fields, body):
+            if owed := self._owed.pop((fields[10], fields[8]), None):
+                fields[4], fields[3] = owed
+            return ERROR_BODY if owed else body
+
+        return _edited(frame, edit)
 
 
 class Meddler:
