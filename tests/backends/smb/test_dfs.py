@@ -3,12 +3,17 @@
 import errno
 import os
 import stat
+import struct
 
 import pytest
 
+from smbfuse.backends.settings import Login
+from smbfuse.smb.header import Command, to_wire
+from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Changes, MountError
+from tests.backends.smb.meddler import Meddler, Refuser, rewrite
 from tests.backends.smb.support import OWNER, connected, fails_with, get, names, put
-from tests.support.mounts import mount_smb
+from tests.support.mounts import Mount, mount_smb
 from tests.support.samba import Samba
 
 
@@ -23,7 +28,14 @@ def link(path, *targets):
 
 @pytest.fixture(scope="module")
 def servers():
-    proxy = {"proxy": {"msdfs root": "yes", "msdfs proxy": "\\127.0.0.2\\share\\sub"}}
+    proxy = {
+        name: {"msdfs root": "yes", "msdfs proxy": target.replace("/", "\\")}
+        for name, target in {
+            "proxy": "/127.0.0.2/share/sub",
+            "relay": "/127.0.0.9/share,/127.0.0.1/proxy",
+            "round": "/127.0.0.1/round",
+        }.items()
+    }
     with server("127.0.0.1", shares=proxy) as first, server("127.0.0.2", first.port) as second:
         (second.root / "sub" / "deep").mkdir(parents=True)
         (second.root / "sub" / "f").write_bytes(b"second")
@@ -111,6 +123,90 @@ async def test_referrals_at_mount_time(servers, source):
         assert await get(backend, (b"f",)) == b"second"
         assert not (await backend.stat(())).remote
         assert backend.status().encryption
+
+
+def test_links_into_other_namespaces(servers):
+    first, second = servers
+    link(first.root / "abroad", "127.0.0.1/proxy")
+    link(first.root / "further", "127.0.0.1/relay/deep")
+    link(first.root / "circle", "127.0.0.1/round")
+    link(first.root / "nowhere", "127.0.0.1/none")
+    with mount_smb(first) as mount:
+        assert (mount.path / "abroad" / "f").read_bytes() == b"second"
+        assert (mount.path / "abroad" / "back" / "f").read_bytes() == b"first"
+        (mount.path / "further" / "new").write_bytes(b"x")
+        (second.root / "sub" / "deep" / "new").unlink()
+        for name, code in (("circle", errno.ELOOP), ("nowhere", errno.EHOSTUNREACH)):
+            with pytest.raises(OSError) as caught:
+                os.listdir(mount.path / name)
+            assert caught.value.errno == code
+
+
+@pytest.fixture(scope="module")
+def open_to_guests():
+    shares = {"msdfs root": "yes", "guest ok": "yes"}
+    with Samba({"map to guest": "bad user"}, shares) as samba:
+        (samba.root / "real").mkdir()
+        (samba.root / "real").chmod(0o777)
+        (samba.root / "real" / "f").write_bytes(b"behind")
+        link(samba.root / "Büro", "127.0.0.1/share/real")
+        yield samba
+
+
+def test_a_link_whose_name_windows_calls_invalid(open_to_guests):
+    def as_windows(status, body):
+        is_link = status == Status.PATH_NOT_COVERED
+        return Status.OBJECT_NAME_INVALID if is_link else status, body
+
+    with Meddler(open_to_guests) as meddler:
+        meddler.on_reply = lambda frame: rewrite(frame, Command.CREATE, as_windows)
+        with Mount("smbfuse", meddler.source, "guest") as mount:
+            assert (mount.path / "Büro" / "f").read_bytes() == b"behind"
+            (mount.path / "Büro" / "new").write_bytes(b"x")
+            Refuser(meddler, lambda _, body: to_wire("ÿ") in body and Status.OBJECT_NAME_INVALID)
+            assert not (mount.path / "nÿ").exists()
+    assert (open_to_guests.root / "real" / "new").read_bytes() == b"x"
+
+
+def test_a_namespace_that_is_still_loading(open_to_guests):
+    def judge(command, _):
+        return command == Command.CREATE and len(refuser.refused) < 3 and 0xC000026D
+
+    with Meddler(open_to_guests) as meddler:
+        refuser = Refuser(meddler, judge)
+        with Mount("smbfuse", meddler.source, "guest") as mount:
+            assert (mount.path / "real" / "f").read_bytes() == b"behind"
+
+
+def referring(consumed, *targets):
+    """Makes each reply to an IOCTL a referral of version 1."""
+    names = [to_wire(f"{target}\0") for target in targets]
+    data = struct.pack("<HH4x", len(to_wire(consumed)), len(names))
+    data += b"".join(struct.pack("<HH4x", 1, 8 + len(name)) + name for name in names)
+    body = struct.pack("<H30xII8x", 49, 112, len(data)) + data
+    return lambda frame: rewrite(frame, Command.IOCTL, lambda *_: (0, body))
+
+
+async def test_a_link_that_has_become_a_folder(open_to_guests):
+    """Asked about it, Windows refers to the namespace's root."""
+    link(path := open_to_guests.root / "brief", "127.0.0.1/share/real")
+    with Meddler(open_to_guests) as meddler:
+        async with connected(meddler, login=Login(guest=True)) as backend:
+            assert await get(backend, (b"brief", b"f")) == b"behind"
+            path.unlink()
+            (path / "own").mkdir(parents=True)
+            meddler.on_reply = referring("\\127.0.0.1\\share", "\\127.0.0.1\\share")
+            (place,) = backend._namespace.root.places.values()
+            place.links[(b"brief",)].expires = float("-inf")
+            assert await names(backend, (b"brief",)) == [b"own"]
+
+
+async def test_a_link_with_no_target_for_this_site(open_to_guests):
+    with Meddler(open_to_guests) as meddler:
+        async with connected(meddler, login=Login(guest=True)) as backend:
+            meddler.on_reply = referring("\\127.0.0.1\\share\\Büro")
+            with fails_with(errno.EHOSTUNREACH):
+                await backend.list(("Büro".encode(),))
 
 
 async def test_nodfs(servers):
