@@ -53,7 +53,7 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
             await session.negotiate(settings.extended_security)
         with trio.fail_after(_LOGIN_SECONDS):
             await _log_in(session, settings)
-            return await session.connect_tree(share)
+            return await _connect_tree(session, share)
     except trio.TooSlowError:
         raise MountError(
             f"{host} stopped answering (timed out); check that the port is SMB's"
@@ -71,6 +71,16 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
         raise MountError(f"cannot use {host}: it sent {error}") from error
     except SmbError as error:
         raise MountError(f"cannot use {host}: {error}") from error
+
+
+async def _connect_tree(session: Session, share: str) -> Tree:
+    try:
+        return await session.connect_tree(share)
+    except StatusError as error:
+        if error.status != Status.OBJECT_PATH_NOT_FOUND or share == share.upper():
+            raise
+    # impacket knows its shares only in capitals.
+    return await session.connect_tree(share.upper())
 
 
 async def _log_in(session: Session, settings: SmbSettings) -> None:

@@ -115,4 +115,5 @@ def tree_connect(terms: Terms, host: str, share: str) -> Request:
 
 
 def is_disk(reply: Reply) -> bool:
-    return bytes(reply.data[:2]) == b"A:"
+    """By what it is not, since impacket sends the share's name in place of `A:`."""
+    return bytes(reply.data).partition(b"\0")[0] not in (b"IPC", b"LPT1:", b"COMM")

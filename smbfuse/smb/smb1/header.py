@@ -66,6 +66,7 @@ class Oversized(SmbError):
 
 
 class Command(IntEnum):
+    DELETE_DIRECTORY = 0x01
     CLOSE = 0x04
     FLUSH = 0x05
     RENAME = 0x07

@@ -33,6 +33,9 @@ _CLOSE_AFTER_REQUEST, _CLOSE_AT_END, _RESUME_KEYS, _CONTINUE = 1, 2, 4, 8
 _MAX_DATA = 0xFF00
 _ENTRIES_PER_PAGE = 1000
 _ALL = struct.Struct("<qqqqI4xQQI")
+# NextEntryOffset and FileNameLength.
+_ENTRY = struct.Struct("<I56xI")
+_ENTRY_SIZES = {fscc.FULL_DIRECTORY: 68, fscc.ID_FULL_DIRECTORY: 80}
 _EA = struct.Struct("<BBH")
 
 
@@ -98,6 +101,8 @@ def parse_next_page(parameters: bytearray) -> Page:
 @parser
 def parse_entries(data: memoryview, count: int, info_class: int) -> list[tuple[str, fscc.FileInfo]]:
     """Some servers let the last entry point at a next one, so `count` ends the chain."""
+    if count and (entries := _unpadded_entries(data, info_class)):
+        return entries
     last = 0
     for _ in range(count - 1):
         last += struct.unpack_from("<I", data, last)[0]
@@ -105,6 +110,24 @@ def parse_entries(data: memoryview, count: int, info_class: int) -> list[tuple[s
     if count:
         struct.pack_into("<I", ended, last, 0)
     return fscc.parse_directory(memoryview(ended), info_class) if count else []
+
+
+def _unpadded_entries(data: memoryview, info_class: int) -> list[tuple[str, fscc.FileInfo]]:
+    """After its first page, impacket counts padding that it leaves out, and one entry too many.
+
+    Empty unless the entries fill `data` exactly in that way.
+    """
+    spans, start = [], 0
+    while start + _ENTRY_SIZES[info_class] <= len(data):
+        step, name_length = _ENTRY.unpack_from(data, start)
+        size = _ENTRY_SIZES[info_class] + name_length
+        spans.append((start, start := start + size))
+        if step != size + -size % 8 and (step or start != len(data)):
+            return []
+    if start != len(data):
+        return []
+    alone = (memoryview(bytes(4) + data[begin + 4 : end]) for begin, end in spans)
+    return [entry for each in alone for entry in fscc.parse_directory(each, info_class)]
 
 
 @parser

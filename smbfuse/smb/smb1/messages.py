@@ -105,6 +105,11 @@ def unlock(fid: int, start: int, length: int) -> Request:
     return _locking(fid, 0, 0, start, length)
 
 
+def remove_folder(path: str) -> Request:
+    name = _STRING_FORMAT + strings(data_offset(0) + 1, path)
+    return Request(Command.DELETE_DIRECTORY, b"", name, repr(path))
+
+
 def _two_paths(command: Command, words: bytes, old: str, new: str) -> Request:
     data = b""
     for path in old, new:

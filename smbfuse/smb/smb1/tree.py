@@ -48,6 +48,8 @@ class Tree:
         self.is_guest = is_guest
         self._tid = tid
         self.passes_through = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)
+        # Whether it is known to make holes and to shorten files when it says so.
+        self.keeps_sizes = self.passes_through
         self._has_ids = self.passes_through
         self._listing_class = fscc.ID_FULL_DIRECTORY if self._has_ids else fscc.FULL_DIRECTORY
         small = min((terms.max_buffer - _IO_OVERHEAD) & ~511, _LARGE_IO)
