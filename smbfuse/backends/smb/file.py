@@ -2,17 +2,19 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Sequence
+import functools
+from collections.abc import AsyncIterator, Awaitable, Sequence
 
 import trio
 
+from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append, turn
 from smbfuse.backends.smb.attributes import attributes_for
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
 from smbfuse.backends.smb.once import Once
-from smbfuse.backends.smb.share import INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
+from smbfuse.backends.smb.share import CLOSE, INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
@@ -74,6 +76,7 @@ class SmbFile(Handle):
         self._time_frozen = False
         self._time_owed = False
         self._taking_turns: trio.Lock | None = None
+        self._extent = sizes.Extent()
 
     async def open(self, access: Access) -> Opened:
         async def request(tree: Tree) -> Buffer | None:
@@ -193,8 +196,14 @@ class SmbFile(Handle):
                 await gather(lambda at: self.write(offset + at, view[at : at + step]), starts)
             )
 
+        def request(tree: Tree, handle: bytes) -> Awaitable[None]:
+            send = functools.partial(self._write, tree, handle, offset, view)
+            if tree.keeps_sizes:
+                return send()
+            return self._extent.write(tree, self._end(tree, handle), offset, len(view), send)
+
         with self.evidence.writing(offset, view):
-            await self.use(lambda tree, handle: self._write(tree, handle, offset, view))
+            await self.use(request)
         if view:
             self._wrote(offset + len(view))
         return len(view)
@@ -257,6 +266,16 @@ class SmbFile(Handle):
         self.unsynced_end = max(self.unsynced_end, end)
         self._time_owed = self._time_frozen
 
+    def truncated(self, size: int) -> None:
+        super().truncated(size)
+        self._extent.truncated(size)
+
+    async def _overwrite(self, tree: Tree) -> None:
+        if (await self.share.info(tree, self.path)).file_id != self.info.file_id:
+            raise FsError(errno.ESTALE)
+        opening = self.share.opening(tree, self.path, create.WRITE_DATA, 0, create.OVERWRITE)
+        (await tree.call((opening, CLOSE)))[0].check()
+
     async def stat(self) -> Attr:
         if self._time_owed:
             return await self.change(Changes())
@@ -278,6 +297,10 @@ class SmbFile(Handle):
             asked = self.evidence.asking()
             alone = self._alone(self._end(tree, handle), None)
             async with alone if resizes else contextlib.nullcontext():
+                if changes.size is not None and not tree.keeps_sizes:
+                    end = self._end(tree, handle)
+                    await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
+                    del requests[0]
                 *changed, queried = await tree.call((*requests, query))
             for reply in changed:
                 reply.check()

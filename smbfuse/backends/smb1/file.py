@@ -9,6 +9,7 @@ from typing import TypeVar
 import trio
 
 from smbfuse.backends.evidence import Evidence, Probes
+from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append, turn
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
@@ -86,6 +87,7 @@ class Smb1File(File):
         self._locks = Locks()
         self._locking = trio.StrictFIFOLock()
         self._taking_turns = trio.Lock()
+        self._extent = sizes.Extent()
         # Once a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
         self._time_owed = False
@@ -111,7 +113,8 @@ class Smb1File(File):
                     if access.head and access.read and not access.truncate and self._info.size:
                         nursery.start_soon(read_head, tree, self._fid)
                     self._info = await tree.describe(self._fid)
-                if self._rights & create.WRITE_DATA:
+                # impacket takes the times that are left out for 1969.
+                if self._rights & create.WRITE_DATA and tree.passes_through:
                     await self._store_birth(tree, self._fid)
             finally:
                 self._leave()
@@ -255,6 +258,7 @@ class Smb1File(File):
 
     def truncated(self, size: int) -> None:
         self.unsynced_end = min(self.unsynced_end, size)
+        self._extent.truncated(size)
 
     async def read(self, offset: int, size: int) -> Buffer:
         known_end = max(self._info.size, self.unsynced_end)
@@ -263,8 +267,14 @@ class Smb1File(File):
         return data
 
     async def write(self, offset: int, data: Buffer) -> int:
+        def request(tree: Tree, fid: int) -> Awaitable[None]:
+            end = FileEnd(tree, fid, self._peek)
+            return self._extent.write(
+                tree, end, offset, len(data), lambda: tree.write(fid, offset, data)
+            )
+
         with self._evidence.writing(offset, data):
-            await self._use(lambda tree, fid: tree.write(fid, offset, data))
+            await self._use(request)
         if data:
             self._wrote(offset + len(data))
         return len(data)
@@ -297,6 +307,13 @@ class Smb1File(File):
         self._wrote(new_end)
         return new_end
 
+    async def _overwrite(self, tree: Tree) -> None:
+        path = self._share.wire(self.path)
+        if (await tree.describe(path)).file_id != self._info.file_id:
+            raise FsError(errno.ESTALE)
+        async with tree.opened(path, create.WRITE_DATA, 0, create.OVERWRITE):
+            pass
+
     async def stat(self) -> Attr:
         return await self.change(Changes())
 
@@ -310,8 +327,11 @@ class Smb1File(File):
         async def request(tree: Tree, fid: int) -> FileInfo:
             if changes.size is None:
                 return await apply_changes(tree, fid, changes)
-            async with self._alone(FileEnd(tree, fid, self._peek)):
-                return await apply_changes(tree, fid, changes)
+            async with self._alone(end := FileEnd(tree, fid, self._peek)):
+                if tree.keeps_sizes:
+                    return await apply_changes(tree, fid, changes)
+                await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
+                return await apply_changes(tree, fid, changes._replace(size=None))
 
         asked = self._evidence.asking()
         self._info = await self._use(request)

@@ -134,6 +134,11 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
         try:
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES)
         except StatusError as error:
+            if folder and error.status == Status.ACCESS_DENIED:
+                # impacket removes a folder only by its path.
+                await look(share, tree, path, aim)
+                await tree.ask(messages.remove_folder(share.wire(path)))
+                return
             if error.status != Status.CANNOT_DELETE:
                 raise
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES)
