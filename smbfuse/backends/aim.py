@@ -95,7 +95,10 @@ class Aim:
         if found is None or self._attr is None:
             return False
         found = self._as_link(found)
-        return same_file(self._attr, found) and self._is_alike(found)
+        is_same = same_file(self._attr, found) and self._is_alike(found)
+        # NTFS gives it the creation time of a file that has just had that name.
+        looks = [(each.file_id, each.size, each.mtime) for each in (self._attr, found)]
+        return is_same or (bool(found.file_id) and looks[0] == looks[1])
 
     def check_target(self, found: Attr | None, replaced: Replaced | None) -> None:
         """A repeat replaces only what the first run would have."""

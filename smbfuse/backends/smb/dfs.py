@@ -166,6 +166,12 @@ class DfsBackend(Backend):
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         await self._route(path, lambda to, where: to.unlink(where, expected), on_link=errno.EISDIR)
 
+    async def discard(self, path: Path, last_path: Path) -> None:
+        await self._route_pair(path, last_path, ShareBackend.discard)
+
+    async def may_write(self, path: Path) -> bool:
+        return await self._route(path, ShareBackend.may_write, repeatable=True)
+
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await self._route(path, lambda to, where: to.rmdir(where, expected), on_link=errno.EBUSY)
 

@@ -320,11 +320,14 @@ class Handle(File):
 
     async def peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
         """Read by name, since this handle may have no right to."""
-        reading = messages.read(CHAINED, offset, size)
+        rights = create.READ_DATA | create.READ_ATTRIBUTES
+        opening = self.share.opening(tree, self.path, rights, create.NON_DIRECTORY_FILE)
         with contextlib.suppress(StatusError):
-            opened, queried, read, _ = await self.share.visit(
-                tree, self.path, create.READ_DATA | create.READ_ATTRIBUTES, QUERY_ALL, reading
+            # Windows fails a read that has to wait, unless it ends its compound.
+            opened, queried, read = await tree.call(
+                (opening, QUERY_ALL, messages.read(CHAINED, offset, size))
             )
+            tree.post(messages.close(create.created_handle(opened.check().data)))
             if opened_info(opened, queried).file_id == self.info.file_id:
                 return messages.parse_read(read.check().data, size)
         return None

@@ -80,7 +80,9 @@ class Locks:
             batch = next(steps)
             while True:
                 statuses = await self._send(tree, handle, batch)
-                failures += [status for status in statuses if status and status not in CONFLICTS]
+                # Windows fails the rest of a compound with a status that means nothing.
+                if (first := next(filter(None, statuses), None)) and first not in CONFLICTS:
+                    failures.append(first)
                 batch = steps.send([not status for status in statuses])
         except StopIteration:
             pass

@@ -110,6 +110,8 @@ class InodeTable:
         if old != (parent, name) and old[0].as_folder().children.get(old[1]) is node:
             self.detach(*old)
         node.named_at = named_at
+        # NTFS gives it the creation time of a file that has just had that name.
+        node.attr = node.attr._replace(born_may_move=True)
         node.moved = self.tick()
 
     def unlinked(self, node: Inode, parent: Inode, name: bytes) -> None:

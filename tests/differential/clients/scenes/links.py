@@ -40,9 +40,13 @@ class Links(Scene):
             os.link(self.path(actor, name), path)
         if not truth.exists():
             return actor.complain(f"lost link: {backup}")
+        if truth.stat().st_nlink > 1 and actor.random.random() < 0.5:
+            # On a busy machine, a round would be over before the saver came.
+            (draft := self.disk / f"draft-{backup}").write_bytes(version(name, actor.new_id(), 3))
+            draft.rename(self.disk / name)
         while truth.stat().st_nlink > 1:
             yield 0.1
-        yield ACTIMEO + SLACK
+        yield actor.random.choice([0, 0, ACTIMEO + SLACK])
         data = version(backup, actor.new_id(), 2)
         if not self.stage.smb and actor.random.random() < 0.5:
             with actor.call("chmod link"):
