@@ -120,6 +120,13 @@ def create(
     return Request(Command.CREATE, fixed + buffer + chain)
 
 
+def unshared(request: Request) -> Request:
+    """The same CREATE, but refused if anybody has the file open."""
+    fields = list(_REQUEST.unpack_from(request.body))
+    fields[5] = 0
+    return request._replace(body=_REQUEST.pack(*fields) + request.body[_REQUEST.size :])
+
+
 def requested_name(request: Request) -> bytes:
     length = _REQUEST.unpack_from(request.body)[9]
     return request.body[_REQUEST.size : _REQUEST.size + length]

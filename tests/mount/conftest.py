@@ -10,9 +10,11 @@ import pytest
 
 from tests.support.processes import wait_until
 from tests.support.programs import Program
-from tests.support.sites import GAPS, Site, with_the_like
+from tests.support.sites import GAPS, LIKE_SAMBA, Site, with_the_like
 from tests.support.tripwire import Tripwire
 
+# The other modules run on `LIKE_SAMBA` only with --every-server, since ksmbd is emulated and slow.
+ON_EVERY_SERVER = {"basics", "differential", "locks", "names", "open_files", "other_servers"}
 _numbers = itertools.count()
 
 
@@ -73,9 +75,11 @@ def pytest_generate_tests(metafunc):
     if "place" in metafunc.fixturenames:
         on = metafunc.definition.get_closest_marker("on")
         needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
-        kinds = [
-            kind for kind in (with_the_like(on.args) if on else GAPS) if not needs & GAPS[kind]
-        ]
+        named = on.args if on else [kind for kind in GAPS if kind not in LIKE_SAMBA]
+        module = metafunc.module.__name__.rpartition("test_")[2]
+        if module in ON_EVERY_SERVER or metafunc.config.getoption("--every-server"):
+            named = with_the_like(named)
+        kinds = [kind for kind in named if not needs & GAPS[kind]]
         metafunc.parametrize("place", kinds, indirect=True)
 
 

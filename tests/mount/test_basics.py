@@ -186,7 +186,9 @@ def test_hard_links(place):
     for folder in (place.path, place.through(copy=1)):
         first, second = sh("stat -c %i:%h:%s a b", folder).split()
         assert first == second and first.endswith(":2:8")
-    assert sh("rm a; stat -c %h b; cat b", place.path).split() == ["1", "one", "two"]
+    # A recycle bin keeps the name that is removed.
+    links = "2" if place.kind == "nas" else "1"
+    assert sh("rm a; stat -c %h b; cat b", place.path).split() == [links, "one", "two"]
 
 
 @pytest.mark.needs("xattrs")

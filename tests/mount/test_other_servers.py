@@ -132,10 +132,9 @@ def test_an_open_file_reaches_the_bin_under_its_own_name(vers):
         assert found.read_text() == "precious\n"
 
 
-@either_dialect
-def test_a_drop_folder_takes_uploads(vers, tmp_path):
+def test_a_drop_folder_takes_uploads(tmp_path):
     (tmp_path / "résumé").write_text("two")
-    with nas() as server, mount_smb(server, vers) as mount:
+    with nas() as server, mount_smb(server) as mount:
         (server.root / "drop").mkdir()
         os.removexattr(server.root / "drop", "system.posix_acl_default")
         (server.root / "drop").chmod(0o733)

@@ -100,7 +100,7 @@ class _Move:
         self._rename = rename
         self._source = source
         self._target = target
-        self._draft = (*target[:-1], new_stand_in())
+        self._draft = (*target[:-1], new_stand_in(with_dot=True))
         # Each is set before its request is sent, since that may fail and yet take effect.
         self._source_aside: Path | None = None
         self._target_aside: Path | None = None

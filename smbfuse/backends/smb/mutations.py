@@ -109,11 +109,12 @@ async def discard(share: Share, path: Path, last_path: Path) -> None:
         if was_sent and await share.find(tree, path) is None:
             return last_path
         was_sent = True
-        try:
-            _, renamed, deleted, closed = await share.visit(
-                tree, path, create.DELETE, renaming, _DELETE
-            )
-        except StatusError:
+        # While another client has it open, it would linger under the visible name.
+        opening = create.unshared(
+            share.opening(tree, path, create.DELETE, create.NON_DIRECTORY_FILE)
+        )
+        opened, renamed, deleted, closed = await tree.call((opening, renaming, _DELETE, CLOSE))
+        if opened.status:
             return path
         return (path if renamed.status else last_path) if deleted.status or closed.status else None
 

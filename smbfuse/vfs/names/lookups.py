@@ -13,7 +13,7 @@ from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling, is_possible
 from smbfuse.vfs.nodes.core import Nodes
-from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.inode import NEVER, Inode
 from smbfuse.vfs.reserved_names import is_stand_in
 
 # A lookup waits this long for a listing that is on its way, then asks for itself.
@@ -157,6 +157,8 @@ class Lookups:
         try:
             entry = await self._vouching.ask(parent, lambda path: backend.lookup((*path, name)))
         except FsError as error:
+            if error.code == errno.EACCES and await self._is_drop_folder(parent):
+                return _Answer(None, asked, NEVER)
             if error.code != errno.ENOENT:
                 raise
         else:
@@ -176,6 +178,20 @@ class Lookups:
                 if error.code not in (errno.EACCES, errno.EPERM, errno.ENOENT):
                     raise
         return _Answer(None, asked, trio.current_time())
+
+    async def _is_drop_folder(self, folder: Inode) -> bool:
+        """It takes files but cannot be listed. A server that ignores case has to list it to be
+        sure that a name is missing, and so refuses to say."""
+        backend = self._context.backend
+        if not (
+            backend.capabilities.folds_case and await self._places.at(folder, backend.may_write)
+        ):
+            return False
+        try:
+            await self._cache.get(folder)
+        except FsError as error:
+            return error.code == errno.EACCES
+        return False
 
     async def _search(self, parent: Inode, name: bytes, asked: int) -> Listing:
         """As little of the folder as shows all the other spellings of `name`."""

@@ -159,6 +159,8 @@ class StandIns:
                 self._table.unlinked(node, parent, name)
             self._table.expire(node)
             self._table.expire(parent)
+            # A listing may have caught the name under which it was deleted.
+            self._table.doubt(parent)
             self.remove_if_unused(parent)
             self._table.let_go(node)
             self._table.let_go(parent)
