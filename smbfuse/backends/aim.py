@@ -31,14 +31,12 @@ def surviving(
             move_files(target, (*target[:-1], survivor))
 
 
-def check_folder(owner: Owner, found: Attr | None) -> None:
-    """Before a name is made again, since the first run may have made it in a folder that moved."""
-    known = owner.folder
+def check_folder(meant: Owner | Expected | None, found: Attr | None) -> None:
+    """On a repeat, a name's absence says nothing about the first run if its folder has moved."""
+    known = None if meant is None else meant.folder
     # A DFS link is not the folder that it leads to.
     if known is not None and not known.remote and not (found and same_file(known, found)):
-        raise FsError(
-            errno.EIO, "the connection broke while a name was being made in a folder that has moved"
-        )
+        raise FsError(errno.EIO, "the connection broke during a change in a folder that has moved")
 
 
 class Aim:

@@ -109,6 +109,8 @@ class Expected(NamedTuple):
     attr: Attr
     # Look at it before the change is sent, even if that takes a round trip. A repeat always does.
     must_check: bool = True
+    # For a removal: the folder that holds the name.
+    folder: Attr | None = None
 
 
 class Replaced(NamedTuple):

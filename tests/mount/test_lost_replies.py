@@ -140,3 +140,25 @@ def test_a_name_is_not_made_again_in_a_folder_that_was_swapped_in(place, program
         program.start(call)
         program.outcome()
     assert [os.listdir(place.disk / name) for name in ("old", "out")] == [["new"], []]
+
+
+@pytest.mark.parametrize("call", ["os.unlink('file')", "os.rmdir('folder')"])
+def test_a_name_that_moved_with_its_folder_is_not_said_to_be_removed(place, programs, call):
+    wire, top = place.wired()
+    program = programs(top)
+
+    def attempt(number):
+        disk = place.disk / str(number)
+        sh(f"mkdir -p {number}/out/folder {number}/next; touch {number}/out/file", place.disk)
+        program.enter(top / disk.name / "out")
+        program.run("os.stat('file'), os.stat('folder')")
+        with wire.trap(
+            "lose request", number, meanwhile=lambda: sh("mv out old; mv next out", disk)
+        ) as trap:
+            outcome = program.attempt(call)
+        if trap.sprung.is_set():
+            is_there = len(os.listdir(disk / "old")) == 2
+            assert outcome in (UNSURE if is_there else (OK, *UNSURE))
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)

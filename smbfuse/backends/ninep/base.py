@@ -242,8 +242,10 @@ class NinepBackend(Backend):
                 aim.sending()
                 await session.dialect.remove(session.root, path, fid)
 
-        with contextlib.suppress(NoLongerThere):
+        try:
             await self.server.call(request)
+        except NoLongerThere:
+            check_folder(expected, await self.server.call(lambda at: self.attr_at(at, path[:-1])))
 
     async def attr_at(self, session: Attached, path: Path) -> Attr | None:
         found = await session.describe(path)

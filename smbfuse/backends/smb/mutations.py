@@ -1,11 +1,9 @@
 """Making, linking and removing names, each at most once."""
 
-import contextlib
-
 from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.listing import link_target
-from smbfuse.backends.smb.once import Once
+from smbfuse.backends.smb.once import Once, check_parent
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -92,8 +90,10 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
                 raise
             await _delete(share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT, aim)
 
-    with contextlib.suppress(NoLongerThere):
+    try:
         await share.call(request)
+    except NoLongerThere:
+        await share.call(lambda tree: check_parent(share, tree, path, expected))
 
 
 async def discard(share: Share, path: Path, last_path: Path) -> None:

@@ -9,10 +9,19 @@ from smbfuse.smb import fscc, messages
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Request
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, MaybeMade, Owner, Path
+from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Owner, Path
 
 # In NT time: the coarsest that servers store a creation time.
 _GRAIN = 20_000_000
+
+
+async def check_parent(
+    share: Share, tree: Tree, path: Path, meant: Owner | Expected | None
+) -> None:
+    folder = await share.find(tree, path[:-1])
+    # Samba opens a link on its disk, but lists the folder that it leads to.
+    if folder is None or not folder.attributes & fscc.REPARSE_POINT:
+        check_folder(meant, folder and to_attr(folder))
 
 
 class Once:
@@ -34,10 +43,7 @@ class Once:
         info = await self._share.find(tree, self._path)
         if info is not None and info.created == self._sent:
             return info
-        folder = await self._share.find(tree, self._path[:-1])
-        # Samba opens a link on its disk, but lists the folder that it leads to.
-        if folder is None or not folder.attributes & fscc.REPARSE_POINT:
-            check_folder(self._owner, folder and to_attr(folder))
+        await check_parent(self._share, tree, self._path, self._owner)
         if info is None:
             return None
         # By its ctime too: NTFS gives a name that is made again its old creation time.

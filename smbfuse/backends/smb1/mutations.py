@@ -143,8 +143,11 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
                 raise
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES)
 
-    with contextlib.suppress(NoLongerThere):
+    try:
         await share.call(request)
+    except NoLongerThere:
+        parent = await share.call(lambda tree: share.find(tree, path[:-1]))
+        check_folder(expected, parent and to_attr(parent))
 
 
 async def rename(share: Share, move: Move) -> None:

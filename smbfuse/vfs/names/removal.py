@@ -52,7 +52,8 @@ class Removal:
             self._table.let_go(node)
 
     async def _remove(self, node: Inode, parent: Inode, name: bytes) -> None:
-        backend, expected = self._backend, self._vouching.expect(node)
+        backend = self._backend
+        expected = self._vouching.expect(node)._replace(folder=parent.attr)
         if self._stand_ins.is_needed(node):
             if node.folder is not None:
                 await self._places.at(parent, lambda at: only_stand_ins(backend, (*at, name)))
