@@ -67,11 +67,11 @@ def first_time_each(commands, status):
     pending = set()
 
     def judge(command, body):
-        # By a CREATE's rights and disposition, and by the class of an INFO request.
+        # By a CREATE's rights and disposition, a query's class, and what is set.
         where = {
             Command.CREATE: slice(24, 40),
             Command.QUERY_INFO: _CLASS,
-            Command.SET_INFO: _CLASS,
+            Command.SET_INFO: slice(32, None),
         }
         kind = command, body[where.get(command, slice(0))]
         if command not in commands:
