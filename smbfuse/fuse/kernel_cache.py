@@ -33,11 +33,12 @@ class Invalidator:
     def begin(self, device: int, maps_direct_files: bool) -> None:
         self._device, self.maps_direct_files = device, maps_direct_files
 
-    def drop_attributes(self, number: int) -> None:
+    def drop_attributes(self, number: int) -> bool:
         if self._device is not None:
-            # The kernel may have forgotten the inode already.
             with contextlib.suppress(OSError):
                 pyfuse3.invalidate_inode(number, attr_only=True)
+                return True
+        return False
 
     async def drop_data(self, number: int) -> None:
         # A second try, in case the helper was killed.

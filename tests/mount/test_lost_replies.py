@@ -10,7 +10,7 @@ from tests.support.checks import contents, opened, sh
 from tests.support.processes import wait_until
 from tests.support.programs import OK
 from tests.support.spare_mounts import spare_mount
-from tests.support.tripwire import STEPS, at_each_step
+from tests.support.tripwire import ANY, STEPS, at_each_step
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -159,6 +159,23 @@ def test_a_name_that_moved_with_its_folder_is_not_said_to_be_removed(place, prog
         if trap.sprung.is_set():
             is_there = len(os.listdir(disk / "old")) == 2
             assert outcome in (UNSURE if is_there else (OK, *UNSURE))
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
+
+
+def test_an_open_that_spans_an_outage_shows_the_size_of_what_it_opened(place, programs):
+    for number in STEPS:
+        (place.disk / str(number)).write_bytes(b"old" * 100)
+    wire, top = place.wired("actimeo=60")
+    program = programs(top)
+
+    def attempt(number):
+        path = place.disk / str(number)
+        program.run(f"os.stat('{number}')")
+        with wire.trap("lose request", number, ANY, lambda: path.write_bytes(b"new")) as trap:
+            program.run(f"file = os.open('{number}', os.O_RDONLY)")
+        program.run("assert os.fstat(file).st_size == len(os.pread(file, 999, 0)); os.close(file)")
         return trap.sprung.is_set()
 
     at_each_step(attempt)

@@ -13,7 +13,7 @@ class NoKernel:
     maps_direct_files = False
 
     def drop_attributes(self, number):
-        pass
+        return True
 
     async def drop_data(self, number):
         pass

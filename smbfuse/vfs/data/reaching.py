@@ -16,7 +16,7 @@ from smbfuse.vfs.data.handle import Handle
 from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
-from smbfuse.vfs.nodes.inode import Inode, stamp
+from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.nodes.places import GONE
 
 _HANDOVER_SECONDS = 0.25
@@ -76,9 +76,8 @@ class Reaching:
             self._attributes.replace(node, opened.attr)
         else:
             self._attributes.update(node, opened.attr, asked, fetched_at)
-        told = node.told
-        if stamp(node.attr) != stamp(told) or (node.attr.nlink or 1) != (told.nlink or 1):
-            self._context.kernel.outdate_attributes(node)
+        # After an outage the answer is not taken, but may still show that the kernel's size is old.
+        self._context.kernel.correct(node, node.attr if content.dirty else opened.attr)
         is_current = node.changed <= asked and not content.dirty
         return handle, opened.head if is_current and node.heard <= asked else None
 

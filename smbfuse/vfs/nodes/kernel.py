@@ -8,6 +8,7 @@ from typing import Protocol
 
 import trio
 
+from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.background import Background
 from smbfuse.vfs.nodes.inode import NEVER, Inode, Pages, stamp
 from smbfuse.vfs.signal import Signal
@@ -19,7 +20,8 @@ class KernelCache(Protocol):
     # Whether a file that bypasses the page cache can still be mapped shared.
     maps_direct_files: bool
 
-    def drop_attributes(self, number: int) -> None: ...
+    def drop_attributes(self, number: int) -> bool:
+        """False if the kernel has no such inode: no longer, or not until it reads our reply."""
 
     async def drop_data(self, number: int) -> None:
         """And the attributes. Waits for pending reads, and for writes of mapped pages."""
@@ -79,6 +81,7 @@ class KernelView:
         """Whether the pages may stay. `is_trusted`: equal attributes mean equal content."""
         pages = node.pages = node.pages or Pages()
         version = stamp(node.attr)
+        self.correct(node, node.attr)
         if is_trusted and pages.version == version and trio.current_time() < pages.expire_at:
             return True
         if not is_direct:
@@ -96,6 +99,11 @@ class KernelView:
     def has_pages(self, node: Inode) -> bool:
         return node.pages is not None and bool(node.pages.are_filled or node.pages.drops)
 
+    def correct(self, node: Inode, attr: Attr) -> None:
+        """Have the kernel ask again if it was told something else."""
+        if stamp(attr) != stamp(node.told) or (attr.nlink or 1) != (node.told.nlink or 1):
+            self.outdate_attributes(node)
+
     def outdate_attributes(self, node: Inode) -> None:
         if node in self._answering:
             self._background.spawn(self._drop_attributes_later, node)
@@ -105,8 +113,7 @@ class KernelView:
     def _drop_attributes(self, node: Inode) -> None:
         # If it has none, it may be asking for them right now, in a request that we have not read.
         if node.is_told:
-            node.is_told = False
-            self._cache.drop_attributes(node.number)
+            node.is_told = not self._cache.drop_attributes(node.number)
 
     async def _drop_attributes_later(self, node: Inode) -> None:
         await self._await_answers(node)
