@@ -15,7 +15,8 @@ import ninep
 from ninep.fids import Fid
 from ninep.records import QTDIR
 from smbfuse.backends.aim import Aim, NoLongerThere, check_folder
-from smbfuse.backends.ninep.file import NinepFile, flags_for
+from smbfuse.backends.ninep.durable_fid import flags_for
+from smbfuse.backends.ninep.file import NinepFile
 from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.turns import Turns

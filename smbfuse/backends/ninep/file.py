@@ -1,49 +1,37 @@
-"""An open file, which outlives its connection and its name."""
+"""The I/O and the locks of an open file, ordinary or synthetic."""
 
 import contextlib
 import errno
-import os
 import random
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Collection, Sequence
-from typing import NamedTuple, Protocol, TypeVar
+from collections.abc import AsyncIterator, Collection, Sequence
+from typing import NamedTuple, Protocol
 
 import trio
 
 import ninep
 from ninep.fids import Fid
-from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.ninep import locks
+from smbfuse.backends.ninep.durable_fid import DurableFid, Holder
 from smbfuse.backends.ninep.length import measure
 from smbfuse.backends.ninep.nature import Growth, Nature
-from smbfuse.backends.ninep.pause import Pause
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached
 from smbfuse.backends.ninep.turns import Turns
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
     Attr,
     Buffer,
-    Capabilities,
     Changes,
     File,
     FsError,
     Path,
     Range,
-    same_id,
 )
-
-T = TypeVar("T")
 
 _LOCK_POLL_SECONDS = (0.005, 0.25)
 # What a server says of a request that it has no means to carry out.
 REFUSALS = (errno.EACCES, errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS)
-
-
-def flags_for(access: Access, server_appends: bool) -> int:
-    mode = os.O_RDONLY if not access.write else os.O_RDWR if access.read else os.O_WRONLY
-    append = os.O_APPEND if access.append and server_appends else 0
-    return mode | append | (os.O_TRUNC if access.truncate else 0)
 
 
 class _CannotAppend(Exception):
@@ -64,12 +52,9 @@ class _Appended(NamedTuple):
         return attr.size == self.start and not attr.version and is_untouched
 
 
-class Host(Protocol):
+class Host(Holder, Protocol):
     """The back end, as its files need it."""
 
-    server: Server
-    capabilities: Capabilities
-    appends: bool
     turns: Turns
 
     @property
@@ -88,7 +73,9 @@ class Host(Protocol):
     async def flush(self, session: Attached, path: Path, fid: Fid) -> None: ...
 
 
-class NinepFile(File):
+class NinepFile(DurableFid, File):
+    _host: Host
+
     def __init__(
         self,
         host: Host,
@@ -99,176 +86,16 @@ class NinepFile(File):
         found: ninep.Stat,
         nature: Nature,
     ) -> None:
-        self._host = host
-        self._server = host.server
-        self._access = access._replace(truncate=False, append=access.append and host.appends)
-        self._session = session
-        self._fid = fid
-        # O_APPEND belongs to a fid, so writing the other way takes a second one.
-        self._twin: Fid | None = None
+        super().__init__(host, path, access, session, fid, host.server.attr(found))
         self._was_moved = False
         self._known_size = found.size
         self._sized_at = trio.current_time()
-        # How far the file must reach to hold what was written here and not yet flushed.
-        self._unsynced_end = 0
         self._last_append: _Appended | None = None
-        self._reopening = trio.Lock()
-        self._fault: tuple[int, str] | None = None
         self._late: list[Buffer] = []
-        self._lock = locks.Held()
         self._lock_pause = _LOCK_POLL_SECONDS[0]
-        self.path = path
-        self.pause = Pause()
         self.stream = nature is not Nature.ORDINARY
-        # Set while it may yet prove to be an ordinary file.
-        self._growth: Growth | None = None
         if nature is Nature.UNDECIDED:
             self._growth = Growth(found, has_queues=host.capabilities.side_effects)
-        self.evidence = Evidence(self._server.attr(found), access.write)
-
-    @property
-    def is_lost(self) -> bool:
-        return self._fault is not None
-
-    @property
-    def access(self) -> Access:
-        return self._access
-
-    async def await_connection(self) -> None:
-        await self._server.link.await_session()
-
-    async def _use(self, request: Callable[[Fid], Awaitable[T]], *, patient: bool = False) -> T:
-        async def run(session: Attached) -> T:
-            if session is not self._session or self._fault:
-                await self._reopen(session)
-            for locker in self._host.lockers:
-                if locker._session is not session and self._is(locker.evidence.seen):
-                    raise FsError(errno.EIO, f"a lock on {b'/'.join(self.path)!r} was lost")
-            return await request(self._fid)
-
-        await self.pause.wait()
-        with self.pause:
-            return await self._server.call(run, patient=patient)
-
-    def _is(self, attr: Attr) -> bool:
-        return same_id(self.evidence.seen, attr)
-
-    async def _transfer(self, request: Callable[[Fid], Awaitable[T]]) -> T:
-        """A read or a write at an offset, which can be repeated."""
-        try:
-            return await self._use(request)
-        except FsError as error:
-            is_plan9 = self._host.capabilities.side_effects
-            is_refusal = self._fault is None and self._session.wire.failure is None
-            if not (is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)):
-                raise
-
-        # py9p's server closes a file for all its fids when any of them is clunked.
-        async def reopened(old: Fid) -> T:
-            async with self._reopening:
-                if self._fid is old:
-                    await old.clunk()
-                    await self._open_again(self._session)
-            if self._fault is not None:
-                raise FsError(*self._fault)
-            return await request(self._fid)
-
-        return await self._use(reopened)
-
-    async def _use_once(
-        self,
-        request: Callable[[Fid], Awaitable[T]],
-        prepare: Callable[[Fid], Awaitable[Fid]] | None = None,
-    ) -> T:
-        was_sent = False
-
-        async def run(fid: Fid) -> T:
-            nonlocal was_sent
-            if was_sent:
-                raise FsError(
-                    errno.EIO, "the connection broke during a request that cannot be repeated"
-                )
-            session = self._session
-            if prepare is not None:
-                fid = await prepare(fid)
-            was_sent = session.wire.failure is None
-            return await request(fid)
-
-        try:
-            return await self._use(run, patient=self.stream)
-        except FsError as error:
-            if error.code == errno.ESTALE and was_sent:
-                raise FsError(errno.EIO, error.detail) from None
-            raise
-
-    async def _reopen(self, session: Attached) -> None:
-        async with self._reopening:
-            if session.wire.failure is not None:
-                raise ninep.ConnectionLost(session.wire.failure)
-            if self._fault is None and session is not self._session:
-                if self._lock.mode != locks.UNLOCKED:
-                    self._fault = errno.EIO, "its locks were lost with the connection"
-                else:
-                    await self._open_again(session)
-            if self._fault is not None:
-                raise FsError(self._fault[0], f"{b'/'.join(self.path)!r}: {self._fault[1]}")
-
-    async def _open_again(self, session: Attached) -> None:
-        path, asked = self.path, self.evidence.asking()
-        with contextlib.ExitStack() as cleanup:
-            fid = await session.find(path)
-            found = await session.stat_if_there(cleanup.enter_context(fid)) if fid else None
-            if fid is None or found is None:
-                self._fault = errno.ESTALE, "it is gone from the server"
-                return
-            now = self._server.attr(found)
-            is_same = self._is(now)
-            is_synthetic = self.stream and not (self._growth and found.size)
-            if is_same:
-                # First, so that its id cannot pass to yet another file while we look.
-                await session.dialect.open(fid, flags_for(self._access, True))
-                is_same = is_synthetic or self._server.id_of(fid.qid) == now.file_id
-            if is_same and not (is_synthetic or session is self._session):
-                is_same = await self.evidence.shows_same(path, now, self._probes(session, path))
-            if not is_same:
-                self._fault = errno.ESTALE, "it was, or may have been, replaced on the server"
-            elif found.size < self._unsynced_end and not is_synthetic:
-                self._fault = errno.EIO, "the server has lost data that was written to it"
-            elif self._fault is None:
-                self._session, self._fid, self._twin = session, fid, None
-                self.evidence.saw(now, asked)
-                cleanup.pop_all()
-
-    def _probes(self, session: Attached, path: Path) -> Probes:
-        async def folder() -> Attr | None:
-            found = await session.describe(path[:-1])
-            return found and self._server.attr(found)
-
-        async def read(offset: int, size: int) -> Buffer | None:
-            with contextlib.suppress(ninep.ServerError), await session.walk(path) as fid:
-                await session.dialect.open(fid, os.O_RDONLY)
-                return await fid.read(offset, size)
-            return None
-
-        return Probes(read, folder)
-
-    async def _fid_for(self, fid: Fid, *, append: bool) -> Fid:
-        if append == self._access.append:
-            return fid
-        session = self._session
-        async with self._reopening:
-            if self._twin is None or session is not self._session:
-                if (twin := await session.find(self.path)) is None:
-                    raise FsError(errno.ESTALE)
-                with contextlib.ExitStack() as cleanup:
-                    cleanup.enter_context(twin)
-                    if twin.qid.path == fid.qid.path:
-                        await session.dialect.open(twin, os.O_WRONLY | os.O_APPEND * append)
-                    if twin.qid.path != fid.qid.path or self._fault:
-                        raise FsError(errno.ESTALE)
-                    cleanup.pop_all()
-                self._twin = twin
-            return self._twin
 
     async def read(self, offset: int, size: int) -> Buffer:
         if self._growth and (self._late or self._growth.take_look()):

@@ -18,7 +18,7 @@ from ninep.records import NANOSECONDS, U32, U64, Reader, string
 from smbfuse.backends.aim import Aim, surviving
 from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
-from smbfuse.backends.ninep.file import flags_for
+from smbfuse.backends.ninep.durable_fid import flags_for
 from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.vfs.backend import (

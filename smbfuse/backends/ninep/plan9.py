@@ -16,7 +16,7 @@ from ninep.records import NANOSECONDS, NONE32
 from smbfuse.backends.aim import Aim
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Copier
-from smbfuse.backends.ninep.file import flags_for
+from smbfuse.backends.ninep.durable_fid import flags_for
 from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
 from smbfuse.backends.ninep.nature import Nature, plan9_nature
 from smbfuse.backends.ninep.server import Attached, Server
