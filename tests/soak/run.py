@@ -17,6 +17,8 @@ BEGINNINGS = {"lost replies": "lose_replies", "stall": "stall", "black hole": "b
 WORKERS = [Publisher, Publisher, Patcher, Appender, Reader, Reader]
 HANG_SECONDS = 90
 MEMORY_GROWTH_MIB = 64
+# Faults come too fast for the clients' longer stories, which get a calm spell now and then.
+FAULTS_PER_CALM, CALM_SECONDS = 100, 10
 
 
 def inflict(fault, relays, site, chance):
@@ -116,6 +118,8 @@ def soak(kind, faults, seed, say=print, scenes=None):
                 # Before the last fault, it ends only with a problem.
                 if crowd.is_over():
                     break
+                if number % FAULTS_PER_CALM == 0:
+                    time.sleep(CALM_SECONDS)
                 if number % max(faults // 10, 1) == 0:
                     await_progress(site, counts, workers)
                     samples.append(usage(mounts, site.disk))

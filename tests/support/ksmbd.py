@@ -52,7 +52,9 @@ class _Guest:
         if os.path.exists(program := "/usr/libexec/virtiofsd"):
             options = "--cache=never", "--xattr", "--sandbox=chroot", "--inode-file-handles=never"
             return program, where, f"--shared-dir={self.exported}", *options
-        options = f"source={self.exported},cache=none,xattr,sandbox=chroot"
+        # With no timeout at all the guest frees a folder's entry as soon as it is unused, and
+        # ksmbd crashes, since it still needs the entry after a move out of that folder.
+        options = f"source={self.exported},cache=none,timeout=0.000001,xattr,sandbox=chroot"
         return need("/usr/lib/qemu/virtiofsd"), where, "-o", options
 
     def _qemu(self):

@@ -22,6 +22,8 @@ GAPS = {
     "samba": {"modes", "special", "owners"},
     "smb1": {"modes", "special", "owners"},
     **{kind: {"modes", "special", "owners"} for kind in LIKE_SAMBA},
+    # Its processor is emulated.
+    **{kind: {"modes", "special", "owners", "speed"} for kind in ("ksmbd", "ksmbd-leases")},
     "diod": {"ranges"},
     "drawterm": _PLAIN,
     "p9fs": _P9FS,
