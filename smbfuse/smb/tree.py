@@ -22,6 +22,11 @@ T = TypeVar("T")
 _CANNOT_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
 
 
+def _is_trailing_close(requests: Sequence[Request]) -> bool:
+    last = requests[-1]
+    return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
+
+
 class Tree:
     def __init__(self, session: Session, route: Route, share_type: int, dfs_root: bytes) -> None:
         self.session = session
@@ -88,6 +93,9 @@ class Tree:
                 self.post(messages.close(compound.handle))
             raise
         replies = compound.settled + replies
+        if replies[-1].status == Status.INVALID_PARAMETER and _is_trailing_close(requests):
+            # ksmbd takes a CLOSE in a compound only behind a CREATE.
+            replies[-1:] = await self.session.call(requests[-1:], self.route)
         if replies[0].status == Status.OBJECT_NAME_INVALID and await self._meets_link(requests[0]):
             replies[0] = replies[0]._replace(status=Status.PATH_NOT_COVERED)
         return replies

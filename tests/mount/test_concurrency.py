@@ -47,5 +47,5 @@ def test_races_give_only_local_errors_and_leave_the_caches_true(place, top):
     with ThreadPoolExecutor(4) as pool:
         surprises = [text for found in pool.map(meddle, [top] * 4, range(4)) for text in found]
     assert surprises == []
-    wait_until(lambda: not list(place.disk.rglob(".smbfuse-*")), "the stand-ins to go")
+    wait_until(lambda: not list(place.disk.rglob("*smbfuse-*")), "the stand-ins to go")
     assert contents(top) == contents(place.disk)

@@ -42,7 +42,9 @@ class Removal:
                     self._editing.cache.edit(parent, name, None)
         except FsError as error:
             await self._editing.reconsider(node, error)
-            if error.code == errno.ENOENT and parent.as_folder().children.get(name) is node:
+            is_there = error.code == errno.ENOENT and parent.as_folder().children.get(name) is node
+            # Elsewhere it can only be a new file that got the name and the id.
+            if is_there and self._backend.capabilities.opens_block_others:
                 # `rm -f` would take that for success.
                 raise FsError(
                     errno.EBUSY, f"the server will not remove {node.describe()}"
