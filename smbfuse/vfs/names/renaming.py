@@ -88,8 +88,8 @@ class Renaming:
         if source in new.folder.lineage() or (target and target in old.folder.lineage()):
             # The kernel has ruled this out, so another client has moved one of the folders.
             raise FsError(errno.ESTALE)
-        if target is not None:
-            await self._stand_ins.await_removals(target)
+        for node in nodes:
+            await self._stand_ins.await_removals(node)
         async with self._places.renaming(*nodes):
             for node in nodes:
                 await self._registry.settle(node)
