@@ -7,6 +7,9 @@ from tests.differential.clients.run import SERVERS, run_clients
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 
+# Room for the spare rounds, on a busy machine.
+pytestmark = pytest.mark.timeout(400)
+
 
 @pytest.mark.parametrize("kind", SERVERS)
 def test_a_history_of_several_clients_breaks_no_rule(kind):
@@ -17,5 +20,5 @@ def test_a_history_of_several_clients_breaks_no_rule(kind):
 def test_a_local_folder_proves_the_checks():
     with Site("local") as site, Crowd(site, [], seed=1) as crowd:
         crowd.finish()
-        wait_until(crowd.is_over, "the last round", 120)
+        wait_until(crowd.is_over, "the last round", 360)
         assert crowd.verdict(print) == []

@@ -18,7 +18,8 @@ from tests.support.processes import spawn, stop
 from tests.support.sites import SMB
 
 # Played after the end while some kind of call has yet to succeed, as a rare one may by chance.
-SPARE_ROUNDS = 5
+# They hold only the scenes of those calls, which then get the actors' whole time.
+SPARE_ROUNDS = 15
 
 
 class Crowd:
@@ -86,6 +87,7 @@ def main(home):
             if not spare or not report.never_succeeded():
                 break
             spare -= 1
+            scenes = [scene for scene in scenes if not report.has_covered(scene)]
     (home / "report").write_bytes(pickle.dumps(report))
 
 

@@ -42,6 +42,9 @@ class Report:
             if (kind, side) not in self.succeeded
         ]
 
+    def has_covered(self, scene):
+        return all((kind, side) in self.succeeded for kind in scene.kinds for side in "AB")
+
     def table(self):
         for kind, counts in sorted(self.results.items()):
             others = (f"{count} {result}" for result, count in counts.items() if result != "ok")
