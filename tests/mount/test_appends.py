@@ -113,6 +113,8 @@ def test_a_follower_reads_only_what_was_written(place, programs, writers):
     folders = [place.disk] if writers == "on the disk" else [ours, place.through(BRIEF)]
     follower, watcher = programs(ours), programs(ours)
     loggers = [programs(folder) for folder in folders]
+    # Only a file that was written lately counts as growing, and all the above may have taken long.
+    os.utime(place.disk / "log")
     follower.run("log = os.open('log', os.O_RDONLY); data = b''")
     watcher.start("for _ in range(10**6): os.stat('log')")
     for logger in loggers:
