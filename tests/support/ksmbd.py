@@ -15,6 +15,9 @@ from tests.support.processes import free_port, need, spawn, stop, wait_until
 from tests.support.samba import PASSWORD, SERVERS
 
 GUEST = SERVERS / "ksmbd"
+_NEW_VIRTIOFSD = "/usr/libexec/virtiofsd"
+# Its processor is emulated. The new virtiofsd is given no timeout, so a move would crash ksmbd.
+GUEST_GAPS = {"speed", *(["moves"] if os.path.exists(_NEW_VIRTIOFSD) else [])}
 _PATIENCE = 240
 # A boot takes long, so a guest serves one `Ksmbd` after another.
 _idle = []
@@ -49,7 +52,7 @@ class _Guest:
     def _virtiofsd(self):
         """With no cache, so that the guest sees at once what a check does on the disk."""
         where = f"--socket-path={self.home}/files"
-        if os.path.exists(program := "/usr/libexec/virtiofsd"):
+        if os.path.exists(program := _NEW_VIRTIOFSD):
             options = "--cache=never", "--xattr", "--sandbox=chroot", "--inode-file-handles=never"
             return program, where, f"--shared-dir={self.exported}", *options
         # With no timeout at all the guest frees a folder's entry as soon as it is unused, and
