@@ -2,6 +2,7 @@
 
 import errno
 import os
+import random
 import stat
 from collections.abc import Awaitable, Callable
 
@@ -18,7 +19,8 @@ from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 
 # Each further one is lost to another client that has just made or removed the name.
-_MAX_ATTEMPTS = 8
+_MAX_ATTEMPTS = 24
+_MAX_PAUSE = 0.003
 
 
 class Creation:
@@ -93,6 +95,9 @@ class Creation:
                     raise
             if node is not None and (opened := await self._open_rivals(node, flags, owner)):
                 return opened
+            if attempt > 1:
+                # Two clients that do the same fall into step, and one then loses every time.
+                await trio.sleep(random.uniform(0, _MAX_PAUSE))
         raise FsError(errno.ESTALE)
 
     async def _open_rivals(self, node: Inode, flags: int, owner: Owner) -> OpenFile | None:
