@@ -43,8 +43,9 @@ class Removal:
         except FsError as error:
             await self._editing.reconsider(node, error)
             is_there = error.code == errno.ENOENT and parent.as_folder().children.get(name) is node
-            # Elsewhere it can only be a new file that got the name and the id.
-            if is_there and self._backend.capabilities.opens_block_others:
+            # Otherwise a rival is deleting it, or has made a new file with its name and id.
+            may_be_veto = self._backend.capabilities.opens_block_others and node.is_open
+            if is_there and may_be_veto:
                 # `rm -f` would take that for success.
                 raise FsError(
                     errno.EBUSY, f"the server will not remove {node.describe()}"
