@@ -10,7 +10,7 @@ from tests.support.checks import contents, opened, sh
 from tests.support.processes import wait_until
 from tests.support.programs import OK
 from tests.support.spare_mounts import spare_mount
-from tests.support.tripwire import ANY, STEPS, at_each_step
+from tests.support.tripwire import ANY, OTHER, STEPS, at_each_step
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -179,3 +179,24 @@ def test_an_open_that_spans_an_outage_shows_the_size_of_what_it_opened(place, pr
         return trap.sprung.is_set()
 
     at_each_step(attempt)
+
+
+@pytest.mark.on("samba", "smb1")
+def test_a_truncation_on_the_same_mount_does_not_cut_into_an_append(place, programs):
+    (place.disk / "log").write_bytes(b"old line\n")
+    wire, top = place.wired()
+    logger, rotator = programs(top), programs(top)
+    logger.run("log = os.open('log', os.O_WRONLY | os.O_APPEND)")
+    rotator.run("os.stat('log')")
+    with contextlib.ExitStack() as traps:
+        opening = traps.enter_context(wire.trap("hold reply", effects=[OTHER]))
+        assert rotator.runs_into(opening, "os.open('log', os.O_WRONLY | os.O_TRUNC)")
+        finding_the_end = traps.enter_context(wire.trap("hold reply", effects=[OTHER]))
+        assert logger.runs_into(finding_the_end, r"os.write(log, b'new line\n'); os.fsync(log)")
+        opening.release()
+        rotator.is_done(0.3)
+        # A hole can be taken back, but only by a mount that hears of it.
+        traps.enter_context(wire.trap("lose reply"))
+        finding_the_end.release()
+        assert {logger.outcome(), rotator.outcome()} <= {OK, *UNSURE}
+    assert 0 not in (place.disk / "log").read_bytes()

@@ -5,8 +5,6 @@ import errno
 import functools
 from collections.abc import AsyncIterator, Awaitable, Sequence
 
-import trio
-
 from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append, turn
 from smbfuse.backends.smb.attributes import attributes_for
@@ -75,7 +73,6 @@ class SmbFile(Handle):
         # Once a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
         self._time_owed = False
-        self._taking_turns: trio.Lock | None = None
         self._extent = sizes.Extent()
 
     async def open(self, access: Access) -> Opened:
@@ -235,12 +232,8 @@ class SmbFile(Handle):
             with self.keeping_lease():
                 yield info
         else:
-            async with self._turn_taker(), turn(end) as info:
+            async with turn(end) as info:
                 yield info
-
-    def _turn_taker(self) -> trio.Lock:
-        self._taking_turns = self._taking_turns or trio.Lock()
-        return self._taking_turns
 
     async def append(self, data: Buffer) -> int | None:
         append, was_leased = Append(data), False
@@ -249,11 +242,12 @@ class SmbFile(Handle):
             nonlocal was_leased
             end = self._end(tree, handle)
             stayed_ours = was_leased and self._undisturbed_on is tree
-            # Before the lease is relied on, since its break may be on its way.
-            known = await end.describe() if self.leased else None
-            async with self._alone(end, known) as info:
-                was_leased = self.leased
-                await append.run(end, info or await end.describe(), stayed_ours)
+            async with self.share.files.end_of(self):
+                # Before the lease is relied on, since its break may be on its way.
+                known = await end.describe() if self.leased else None
+                async with self._alone(end, known) as info:
+                    was_leased = self.leased
+                    await append.run(end, info or await end.describe(), stayed_ours)
 
         with self.evidence.writing(None, data):
             new_end = await append.carry_out(self.use, request)
@@ -295,8 +289,10 @@ class SmbFile(Handle):
                 requests.append(messages.set_info(handle, fscc.BASIC, now))
             query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
             asked = self.evidence.asking()
-            alone = self._alone(self._end(tree, handle), None)
-            async with alone if resizes else contextlib.nullcontext():
+            async with contextlib.AsyncExitStack() as guards:
+                if resizes:
+                    await guards.enter_async_context(self.share.files.end_of(self))
+                    await guards.enter_async_context(self._alone(self._end(tree, handle), None))
                 if changes.size is not None and not tree.keeps_sizes:
                     end = self._end(tree, handle)
                     await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))

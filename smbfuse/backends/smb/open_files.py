@@ -2,8 +2,11 @@
 
 import contextlib
 import errno
+import weakref
 from collections.abc import Iterable
 from typing import Generic, Protocol, TypeVar
+
+import trio
 
 from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, Replaced, same_file
 
@@ -41,6 +44,7 @@ F = TypeVar("F", bound=Listed)
 class OpenFiles(Generic[F]):
     def __init__(self) -> None:
         self._by_path: dict[Path, set[F]] = {}
+        self._ends: weakref.WeakValueDictionary[object, trio.Lock] = weakref.WeakValueDictionary()
 
     def add(self, file: F) -> None:
         self._by_path.setdefault(file.path, set()).add(file)
@@ -78,6 +82,10 @@ class OpenFiles(Generic[F]):
                 self.discard(file)
                 file.path = path
                 self.add(file)
+
+    def end_of(self, file: F) -> trio.Lock:
+        """Keeps this mount's own appends and truncations apart, which a lease does not."""
+        return self._ends.setdefault(file.file_id or file.path, trio.Lock())
 
     def note_truncation(self, path: Path, size: int) -> None:
         for file in self.at(path):

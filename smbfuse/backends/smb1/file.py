@@ -86,7 +86,6 @@ class Smb1File(File):
         self._fault: FsError | None = None
         self._locks = Locks()
         self._locking = trio.StrictFIFOLock()
-        self._taking_turns = trio.Lock()
         self._extent = sizes.Extent()
         # Once a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
@@ -286,12 +285,13 @@ class Smb1File(File):
 
     @contextlib.asynccontextmanager
     async def _alone(self, end: FileEnd) -> AsyncIterator[FileInfo]:
-        """Keep other mounts' appends and truncations out."""
-        if self._share.settings.locks:
-            async with self._taking_turns, turn(end) as found:
-                yield found
-        else:
-            yield await end.describe()
+        """Keep all other appends and truncations out."""
+        async with self._share.files.end_of(self):
+            if self._share.settings.locks:
+                async with turn(end) as found:
+                    yield found
+            else:
+                yield await end.describe()
 
     async def append(self, data: Buffer) -> int | None:
         append = Append(data)
