@@ -9,6 +9,8 @@ import pytest
 
 from tests.support.checks import contents
 from tests.support.processes import wait_until
+from tests.support.programs import OK
+from tests.support.tripwire import READ
 
 NAMES = ["a", "b", "d", "e", "d/a", "d/b", "e/a", "d/e", "d/e/a"]
 # What such a race gives on a local disk too.
@@ -49,3 +51,20 @@ def test_races_give_only_local_errors_and_leave_the_caches_true(place, top):
     assert surprises == []
     wait_until(lambda: not list(place.disk.rglob("*smbfuse-*")), "the stand-ins to go")
     assert contents(top) == contents(place.disk)
+
+
+@pytest.mark.on("samba", "smb1")
+def test_a_folder_is_renamed_while_a_symlink_in_it_is_being_read(place, programs):
+    (place.path / "d").mkdir()
+    (place.path / "d/link").symlink_to("far")
+    wire, top = place.wired()
+    reader, mover = programs(top), programs(top)
+    mover.run("os.stat('d')")
+    with wire.trap("hold reply", effects=[READ]) as probe:
+        assert reader.runs_into(probe, "os.lstat('d/link')")
+        with wire.trap("hold reply") as refusal:
+            assert mover.runs_into(refusal, "os.rename('d', 'e')")
+            probe.release()
+            assert probe.over.wait(20)
+    assert mover.outcome() == OK
+    assert os.readlink(top / "e/link") == "far"

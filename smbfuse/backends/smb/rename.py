@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 from typing import NamedTuple
 
 from smbfuse.backends.aim import Aim, surviving
@@ -9,6 +10,7 @@ from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import is_empty
 from smbfuse.backends.smb.mutations import remove
+from smbfuse.backends.smb.reopening import despite_passing_opens
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
@@ -48,7 +50,9 @@ async def rename(share: Share, move: Move) -> None:
                     lambda _: gather(lambda each: each.park(if_unlocked=True), survivors)
                 )
             with surviving(replaced, target, lambda _, new: share.files.put(survivors, new)):
-                await _rename(share, move)
+                send = functools.partial(_rename, share, move)
+                # With survivors the file system has another way, and need not wait.
+                await (send() if survivors else despite_passing_opens(send))
             share.files.move(source, target)
         finally:
             if survivors:

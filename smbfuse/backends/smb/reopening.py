@@ -1,4 +1,4 @@
-"""What SMB1 and SMB2 share in opening a file again by its path."""
+"""What SMB1 and SMB2 share in closing a file for a while, and opening it again by its path."""
 
 import errno
 from collections.abc import Awaitable, Callable
@@ -7,6 +7,7 @@ from typing import TypeVar
 import trio
 
 from smbfuse.backends.smb.attributes import HIDDEN
+from smbfuse.backends.smb.errors import Refused
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.status import Status
@@ -15,6 +16,7 @@ from smbfuse.vfs.backend import FsError
 T = TypeVar("T")
 
 _BUSY_SECONDS, _BUSY_PAUSE = 20.0, 0.2
+_RENAME_PAUSES = (0.005, 0.02, 0.08, 0.25)
 # NTFS counts the reuses of a record in the upper 16 bits of its id.
 _REUSED_IDS = 1 << 48
 
@@ -29,6 +31,18 @@ async def when_free(open_again: Callable[[], Awaitable[T]]) -> T:
             if error.status != Status.SHARING_VIOLATION or trio.current_time() > deadline:
                 raise
         await trio.sleep(_BUSY_PAUSE)
+
+
+async def despite_passing_opens(rename: Callable[[], Awaitable[None]]) -> None:
+    """Even a question has a file open for a moment, and is then in the way of a rename."""
+    for pause in _RENAME_PAUSES:
+        try:
+            return await rename()
+        except Refused as error:
+            if error.status not in (Status.ACCESS_DENIED, Status.SHARING_VIOLATION):
+                raise
+        await trio.sleep(pause)
+    return await rename()
 
 
 async def check_reachable(file_id: int, by_its_path: Awaitable[FileInfo | None]) -> None:

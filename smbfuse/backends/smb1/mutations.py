@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import logging
 from collections.abc import AsyncIterator
 
@@ -9,7 +10,7 @@ from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
 from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
-from smbfuse.backends.smb.reopening import check_reachable
+from smbfuse.backends.smb.reopening import check_reachable, despite_passing_opens
 from smbfuse.backends.smb1.share import OpenFile, Share
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc
@@ -160,14 +161,20 @@ async def rename(share: Share, move: Move) -> None:
             # Servers replace no file that is open, by whichever name.
             await share.call(lambda _: gather(lambda file: file.park(), survivors))
             with surviving(replaced, move.target, lambda _, new: share.files.put(survivors, new)):
-                try:
-                    await _move(share, move._replace(replace=False))
-                except Refused as error:
-                    if not move.replace or error.code != errno.EEXIST:
-                        raise
-                    await _replace(share, move)
+                send = functools.partial(_rename, share, move)
+                # With survivors the file system has another way, and need not wait.
+                await (send() if survivors else despite_passing_opens(send))
         finally:
             share.nursery.start_soon(gather, lambda file: file.restore(), survivors)
+
+
+async def _rename(share: Share, move: Move) -> None:
+    try:
+        await _move(share, move._replace(replace=False))
+    except Refused as error:
+        if not move.replace or error.code != errno.EEXIST:
+            raise
+        await _replace(share, move)
 
 
 async def _move(share: Share, move: Move) -> None:

@@ -204,6 +204,7 @@ class Opener:
             and content.gate is None
             and self._settings.close_timeout > 0
             and node.has_name
+            and not node.busy
             and not any(is_stand_in(name) for _, name in node.links())
         )
 
