@@ -158,7 +158,7 @@ class Link(Generic[S]):
                 if session is None:
                     deadline = min(deadline, self._deadline_from(trio.current_time()))
                     session = await self._next_session(deadline)
-                began = trio.current_time()
+                    began = trio.current_time()
                 if not (patient or self._settings.hard):
                     self._sent_at[ticket] = began
                 try:
@@ -176,6 +176,7 @@ class Link(Generic[S]):
                     if patient and session.last_heard - began > self._settings.timeout:
                         deadline = math.inf
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
+                    began = trio.current_time()
         finally:
             self._calls -= 1
             self._sent_at.pop(ticket, None)

@@ -1,6 +1,7 @@
 """A logged-in session, over one connection or several (MS-SMB2 3.2.4.1.7, 3.2.4.2.3)."""
 
 import dataclasses
+import operator
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -25,6 +26,7 @@ _REPEATABLE = frozenset(
 )
 _MAX_CHANNELS_LOST = 40
 _MAX_RENEWALS = 3
+_STATUS = operator.attrgetter("status")
 
 
 @dataclass(frozen=True)
@@ -195,6 +197,8 @@ class Session:
                         raise
                     route = route._replace(flags=route.flags | FLAG_REPLAY)
                     continue
+                if not any(map(_STATUS, replies)):
+                    return compound.settled + replies
                 refused = next(
                     (at for at, each in enumerate(replies) if each.status and is_for_now(each)), -1
                 )

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from smbfuse.smb import fscc, messages
-from smbfuse.smb.header import Command, Reply, Request
+from smbfuse.smb.header import HEADER_SIZE, Command, Reply, Request
 from smbfuse.smb.status import Status
 
 InfoClass = tuple[int, int]
@@ -16,6 +16,9 @@ _SIZE = (messages.INFO_FILESYSTEM, fscc.FS_SIZE)
 # FileAllInformation begins with these three, one after another (MS-FSCC 2.4.2).
 _SUBSTITUTES = {_ALL: (_BASIC, _STANDARD, _INTERNAL), _FULL_SIZE: (_SIZE,)}
 _LENGTHS = {_BASIC: 40, _STANDARD: 24, _INTERNAL: 8, _SIZE: 24, _FULL_SIZE: 32}
+_QUERY_INFO = Command.QUERY_INFO.value
+# A header, the reply's own fields, and more than a stub.
+_SHORTEST_ANSWER = HEADER_SIZE + 8 + _LENGTHS[_FULL_SIZE]
 # The last is what a file system says of a class that it lacks (MS-FSCC 2.4).
 _REFUSALS = frozenset(
     {
@@ -36,6 +39,14 @@ def _has_failed(reply: Reply) -> bool:
 def _is_stub(reply: Reply) -> bool:
     """impacket agrees to FileFsFullSizeInformation, and sends four bytes of it."""
     return not reply.status and len(messages.parse_query(reply.data)) < _LENGTHS[_FULL_SIZE]
+
+
+def are_complete(replies: Sequence[Reply]) -> bool:
+    """True only if there is nothing to learn from them, as there nearly never is."""
+    for reply in replies:
+        if reply.status or (reply.command == _QUERY_INFO and len(reply.data) < _SHORTEST_ANSWER):
+            return False
+    return True
 
 
 class Substitutes:

@@ -14,7 +14,7 @@ from smbfuse.smb.referral import Referral, parse_referral, referral_input
 from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
-from smbfuse.smb.substitutes import Substitutes
+from smbfuse.smb.substitutes import Substitutes, are_complete
 
 T = TypeVar("T")
 
@@ -84,6 +84,8 @@ class Tree:
                 received = await self.session.call(
                     sent, self.route, repeatable=repeatable, impatient=impatient, urgent=urgent
                 )
+                if sent is requests and are_complete(received):
+                    return received
                 replies = substitutes.merge(compound.rest, sent, received)
                 refused = substitutes.learn(compound.rest, sent, received)
                 if refused is None or not compound.rewind(replies, refused):
@@ -114,12 +116,15 @@ class Tree:
 
     async def persist(self, work: Callable[["Tree"], Awaitable[T]]) -> T:
         """Run `work` again while it meets a refusal for now that `call` could not wait out."""
-        patience = self.session.patience(trio.current_time())
+        began, patience = trio.current_time(), None
         while True:
             try:
                 return await work(self)
             except StatusError as error:
-                if error.status not in UNAVAILABLE | LOGGED_OUT or patience.has_ended:
+                if error.status not in UNAVAILABLE and error.status not in LOGGED_OUT:
+                    raise
+                patience = patience or self.session.patience(began)
+                if patience.has_ended:
                     raise
             await patience.pause()
 
