@@ -6,6 +6,7 @@ import pytest
 import trio
 
 from smbfuse.vfs.backend import Range
+from tests.vfs.conftest import NoKernel
 
 
 def hold_replies(backend, operation):
@@ -171,3 +172,27 @@ async def test_a_read_during_an_append_includes_it(autojump_clock, start, tmp_pa
     nursery.start_soon(writer.write, 3, b"new", os.O_APPEND)
     await trio.sleep(program.backend.round_trip / 10)
     assert bytes(await reader.read(0, 4096, fills_pages=True)) == b"oldnew"
+
+
+async def test_no_invalidation_can_overtake_the_length_that_follows_a_lock(
+    autojump_clock, start, tmp_path, monkeypatch
+):
+    """The kernel takes in a reply only when its caller next runs, and drops an overtaken one."""
+    (tmp_path / "f").touch()
+    program = await start()
+    system, opened = program.system, await program.open("f", os.O_RDWR)
+    dropped = []
+    monkeypatch.setattr(
+        NoKernel, "drop_attributes", lambda _, number: dropped.append(number) or True
+    )
+    (tmp_path / "f").write_bytes(b"a rival's record")
+    await system.locks.lock(opened, "owner", 1, Range(0, 9, exclusive=True), wait=False)
+    # An older reply may still be on its way in, even one that the kernel is not to keep.
+    assert dropped == [opened.node.number]
+    await system.vouching.refresh_for_kernel(opened.node, before_io=True)
+    assert system.attributes.tell_kernel(opened.node, trio.current_time()) == 0
+    await system.lease_broken(opened.content.lease_key)
+    assert dropped == [opened.node.number]
+    await trio.sleep(2)
+    await system.vouching.refresh_for_kernel(opened.node, before_io=True)
+    assert system.attributes.tell_kernel(opened.node, trio.current_time()) == 1

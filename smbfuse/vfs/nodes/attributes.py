@@ -40,9 +40,12 @@ class Attributes:
             # It may lack our writes, but what lies beyond them is another client's.
             if state is not None and attr.size > node.attr.size:
                 node.attr = node.attr._replace(size=attr.size)
+                self._kernel.note_resized(node)
                 state.outdate()
             return
         has_changed = stamp(attr) != stamp(node.attr)
+        if state is not None and attr.size != node.attr.size:
+            self._kernel.note_resized(node)
         self._store(node, attr, asked, fetched_at)
         if has_changed and state is not None:
             state.outdate()

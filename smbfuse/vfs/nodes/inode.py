@@ -72,7 +72,7 @@ class Inode:
     __slots__ = (
         "alias_until", "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds",
         "is_removed", "is_told", "link_target", "lookups", "moved", "name", "named_at", "number",
-        "open_state", "other_links", "pages", "parent", "resized", "told",
+        "open_state", "other_links", "pages", "parent", "resized", "told", "unkept_until",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, asked: int, fetched_at: float) -> None:
@@ -81,6 +81,8 @@ class Inode:
         # What the kernel was last told, and whether it may be counting on anything it was told.
         self.told = attr
         self.is_told = False
+        # Until when the kernel is to keep nothing that it is told.
+        self.unkept_until = NEVER
         # When the server last vouched for the attributes, and that `path()` leads here.
         self.fetched_at = self.named_at = fetched_at
         # On the table's clock: when the attributes were asked for, and our last change of any

@@ -1,9 +1,12 @@
 """Decides what the kernel may keep of a file, and alone tells it to drop anything.
 
 The kernel discards the attributes in a reply if an invalidation overtook their request, and goes on
-with the old size. So an invalidation waits for the replies that are being worked out.
+with the old size. So an invalidation waits for the replies that are being worked out. But the kernel
+takes in a reply only when its caller next runs, which we cannot see. So a size that another client
+has just changed is not to be kept at all, and needs no invalidation.
 """
 
+import math
 from typing import Protocol
 
 import trio
@@ -12,6 +15,9 @@ from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.background import Background
 from smbfuse.vfs.nodes.inode import NEVER, Inode, Pages, stamp
 from smbfuse.vfs.signal import Signal
+
+# By when even a busy machine has taken in a reply.
+_INTAKE_SECONDS = 1.0
 
 
 class KernelCache(Protocol):
@@ -51,10 +57,16 @@ class KernelView:
             self._answering[node] = others
         self._answered.notify()
 
+    def note_resized(self, node: Inode) -> None:
+        """By another client, while it is open here."""
+        node.unkept_until = math.inf
+
     def tell(self, node: Inode, lifetime: float, now: float) -> float:
         """The attributes go into a reply. Returns for how long the kernel may keep them: no
         longer than its pages, since it reads those without a word until it has to ask again."""
         node.told = node.attr
+        if now < node.unkept_until:
+            node.unkept_until, lifetime = min(node.unkept_until, now + _INTAKE_SECONDS), 0.0
         node.is_told |= lifetime > 0
         pages = node.pages
         if pages is None or not node.is_open:
@@ -142,7 +154,8 @@ class KernelView:
         if node.pages is not None and self.has_pages(node):
             await self._drop(node, node.pages)
         else:
-            self._drop_attributes(node)
+            # Even if it keeps none: an old reply that it has yet to take in would void a new one.
+            node.is_told = not self._cache.drop_attributes(node.number)
 
     async def _await_answers(self, node: Inode) -> None:
         while node in self._answering:
