@@ -1,9 +1,9 @@
 """Decides what the kernel may keep of a file, and alone tells it to drop anything.
 
 The kernel discards the attributes in a reply if an invalidation overtook their request, and goes on
-with the old size. So an invalidation waits for the replies that are being worked out. But the kernel
-takes in a reply only when its caller next runs, which we cannot see. So a size that another client
-has just changed is not to be kept at all, and needs no invalidation.
+with the old size. So an invalidation waits for the replies that are being worked out. But the
+kernel takes in a reply only when its caller next runs, which we cannot see. So a size that another
+client has just changed is not to be kept at all, and needs no invalidation.
 """
 
 import math
