@@ -19,6 +19,10 @@ _NEW_VIRTIOFSD = "/usr/libexec/virtiofsd"
 # Its processor is emulated. The new virtiofsd is given no timeout, so a move would crash ksmbd.
 GUEST_GAPS = {"speed", *(["moves"] if os.path.exists(_NEW_VIRTIOFSD) else [])}
 _PATIENCE = 240
+_KERNEL_OPTIONS = (
+    "console=ttyS0 quiet mitigations=off cryptomgr.notests init_on_alloc=0 lsm=capability audit=0 "
+    "hardened_usercopy=off randomize_kstack_offset=off nowatchdog cgroup_disable=memory psi=0"
+)
 # A boot takes long, so a guest serves one `Ksmbd` after another.
 _idle = []
 
@@ -62,9 +66,9 @@ class _Guest:
 
     def _qemu(self):
         return (
-            need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "max", "-m", "512", "-nodefaults",
+            need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "qemu64", "-m", "512", "-nodefaults",
             "-display", "none", "-kernel", GUEST / "vmlinuz", "-initrd", GUEST / "initrd",
-            "-append", "console=ttyS0 quiet mitigations=off cryptomgr.notests init_on_alloc=0",
+            "-append", _KERNEL_OPTIONS,
             "-serial", f"file:{self.home}/console",
             "-object", "memory-backend-memfd,id=memory,size=512M,share=on",
             "-numa", "node,memdev=memory",
@@ -118,7 +122,7 @@ class Ksmbd:
         self.credentials.write_text(f"username={self.user}\npassword={self.password}\n")
         share = f"path = /srv/{self.root.name}\nread only = no\n"
         (guest.exported / "ksmbd.conf").write_text(
-            f"[global]\nsmb2 leases = {'yes' if self._leases else 'no'}\n"
+            f"[global]\nsmb2 max trans = 128K\nsmb2 leases = {'yes' if self._leases else 'no'}\n"
             f"[share]\n{share}force user = root\nforce group = root\n[plain]\n{share}"
         )
         self.start()
