@@ -24,8 +24,9 @@ _OUTAGE_GRACE = 2.0
 _SLOW_REPLY_FACTOR = 4
 # A gap of this many ticks between two looks at the clock means that this process was stopped.
 _STOPPED_TICKS = 3
-# For a break that a request's own reply caused, and for one that promptly followed the request.
-_BLAME_CERTAIN, _BLAME_ALONE, _BLAME_AMONG_OTHERS = 1 / 2, 1 / 4, 1 / 16
+# For a break that a request's own reply caused, or that promptly followed it and no other; and for
+# one that promptly followed several.
+_BLAME_OWN, _BLAME_SHARED = 1 / 2, 1 / 16
 _PROMPT_BREAK_SECONDS = 1.0
 
 
@@ -184,10 +185,10 @@ class Link(Generic[S]):
     def _blame_for(self, error: Exception, began: float, patient: bool) -> float:
         """A request fails once these add up to 1. On a bad link it may well be innocent."""
         if getattr(error, "is_own_doing", False):
-            return _BLAME_CERTAIN
+            return _BLAME_OWN
         if patient or trio.current_time() - began > _PROMPT_BREAK_SECONDS:
             return 0.0
-        return _BLAME_ALONE if self._calls == 1 else _BLAME_AMONG_OTHERS
+        return _BLAME_OWN if self._calls == 1 else _BLAME_SHARED
 
     def _is_overdue(self, sent_at: float) -> bool:
         return trio.current_time() - max(sent_at, self._awake_since()) >= self._slow

@@ -64,3 +64,4 @@ async def test_a_request_that_makes_the_server_hang_up_does_not_loop(backend, me
     with fails_with(errno.EIO):
         await file.sync()
     assert (await backend.stat((b"f",))).size == 7
+    assert backend.status().reconnects == 2
