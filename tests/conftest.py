@@ -12,10 +12,5 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_addoption(parser):
-    text = "run all checks of tests/mount on ksmbd, Samba 4.22 and the NAS too"
-    parser.addoption("--every-server", action="store_true", help=text)
-
-
 def pytest_configure():
     isolate()

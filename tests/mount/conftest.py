@@ -10,17 +10,9 @@ import pytest
 
 from tests.support.processes import wait_until
 from tests.support.programs import Program
-from tests.support.sites import GAPS, LIKE_SAMBA, Site, with_the_like
+from tests.support.sites import GAPS, Site, with_the_like
 from tests.support.tripwire import Tripwire
 
-_MAIN = {"basics", "differential", "locks", "names", "open_files", "other_servers"}
-# The modules that run on each of `LIKE_SAMBA` without --every-server. ksmbd is emulated and slow.
-BY_DEFAULT = {
-    "samba-4.22": _MAIN,
-    "nas": _MAIN,
-    "ksmbd": _MAIN - {"differential", "names"},
-    "ksmbd-leases": {"other_servers"},
-}
 _numbers = itertools.count()
 
 
@@ -81,11 +73,7 @@ def pytest_generate_tests(metafunc):
     if "place" in metafunc.fixturenames:
         on = metafunc.definition.get_closest_marker("on")
         needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
-        named = on.args if on else [kind for kind in GAPS if kind not in LIKE_SAMBA]
-        module = metafunc.module.__name__.rpartition("test_")[2]
-        is_all = metafunc.config.getoption("--every-server")
-        left_out = {kind for kind in LIKE_SAMBA if not is_all and module not in BY_DEFAULT[kind]}
-        named = [kind for kind in with_the_like(named) if kind in named or kind not in left_out]
+        named = with_the_like(on.args) if on else GAPS
         kinds = [kind for kind in named if not needs & GAPS[kind]]
         metafunc.parametrize("place", kinds, indirect=True)
 

@@ -10,6 +10,7 @@ import time
 import pytest
 
 from tests.support.checks import fails_with, sh
+from tests.support.sites import SMB
 
 
 def make_tree(folder):
@@ -137,7 +138,7 @@ def test_a_preserved_mtime_stays(place, tmp_path):
     os.utime(tmp_path / "f", (1_000_000_000, 1_000_000_000))
     sh(f"cp -p {tmp_path}/f copied; rsync -t {tmp_path}/f synced", place.path)
     # Samba moves the time once more, two seconds after a write.
-    time.sleep(2.5 if place.kind in ("samba", "smb1") else 0)
+    time.sleep(2.5 if place.kind in SMB else 0)
     for folder in (place.disk, place.path):
         assert sh("stat -c %Y copied synced", folder).split() == ["1000000000"] * 2
 

@@ -14,11 +14,11 @@ from smbprotocol.exceptions import SharingViolation
 from tests.differential.locks import set_lock
 from tests.support.checks import fails_with, opened, python
 from tests.support.processes import wait_until
-from tests.support.sites import Site
+from tests.support.sites import Site, with_the_like
 from tests.support.smb_peer import Peer
 
 
-@pytest.fixture(params=["samba", "diod"])
+@pytest.fixture(params=with_the_like(["samba", "diod"]))
 def kind(request):
     return request.param
 
@@ -60,7 +60,7 @@ def test_a_file_replaced_meanwhile_is_stale(own):
     assert (own.disk / "f").read_bytes() == b"new"
 
 
-@pytest.mark.parametrize("kind", ["samba", "smb1"])
+@pytest.mark.parametrize("kind", with_the_like(["samba", "smb1"]))
 def test_a_reopen_outlasts_another_clients_brief_deny_mode(own, relay):
     with opened(own.mount("nolease", relay=relay).path / "f") as file:
         relay.stall()

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from tests.support.processes import need, spawn, stop
-from tests.support.sites import Site
+from tests.support.sites import Site, with_the_like
 
 SECONDS = 4
 HANG_SECONDS = 90
@@ -22,7 +22,7 @@ MIXES = {
 
 
 @pytest.mark.parametrize("mix", MIXES)
-@pytest.mark.parametrize("kind", ["samba", "diod"])
+@pytest.mark.parametrize("kind", with_the_like(["samba", "diod"]))
 def test_stressors_neither_hang_nor_break_the_daemon(kind, mix, tmp_path):
     output = tmp_path / "output"
     with Site(kind) as site, output.open("wb") as log:

@@ -6,6 +6,7 @@ import os
 import platform
 import shutil
 import socket
+import subprocess
 import tempfile
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _NEW_VIRTIOFSD = "/usr/libexec/virtiofsd"
 # Its processor is emulated. The new virtiofsd is given no timeout, so a move would crash ksmbd.
 GUEST_GAPS = {"speed", *(["moves"] if os.path.exists(_NEW_VIRTIOFSD) else [])}
 _PATIENCE = 240
+# Without the hardening, which costs most when it is emulated.
 _KERNEL_OPTIONS = (
     "console=ttyS0 quiet mitigations=off cryptomgr.notests init_on_alloc=0 lsm=capability audit=0 "
     "hardened_usercopy=off randomize_kstack_offset=off nowatchdog cgroup_disable=memory psi=0"
@@ -66,8 +68,10 @@ class _Guest:
 
     def _qemu(self):
         return (
-            need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "qemu64", "-m", "512", "-nodefaults",
-            "-display", "none", "-kernel", GUEST / "vmlinuz", "-initrd", GUEST / "initrd",
+            # With more features, the guest would fill memory byte by byte.
+            need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "qemu64", "-m", "512",
+            "-nodefaults", "-display", "none",
+            "-kernel", GUEST / "vmlinuz", "-initrd", GUEST / "initrd",
             "-append", _KERNEL_OPTIONS,
             "-serial", f"file:{self.home}/console",
             "-object", "memory-backend-memfd,id=memory,size=512M,share=on",
@@ -105,8 +109,8 @@ class Ksmbd:
 
     host, user, password = "127.0.0.1", "alice", PASSWORD
 
-    def __init__(self, leases):
-        self._leases = leases
+    def __init__(self, leases, parent=None):
+        self._leases, self._parent = leases, parent
         self.process = None
 
     def __enter__(self):
@@ -116,11 +120,14 @@ class Ksmbd:
         self.port, self.process = guest.port, guest.process
         self.source = f"//{self.host}:{self.port}/share"
         self.root = Path(tempfile.mkdtemp(dir=guest.exported))
+        if self._parent:
+            subprocess.run(["mount", "--bind", self._parent, self.root], check=True)
         self.root.chmod(0o777)
         self.credentials = guest.home / "credentials"
         self.credentials.touch(0o600)
         self.credentials.write_text(f"username={self.user}\npassword={self.password}\n")
         share = f"path = /srv/{self.root.name}\nread only = no\n"
+        # It zeroes a buffer of the largest size for each query, which is slow when emulated.
         (guest.exported / "ksmbd.conf").write_text(
             f"[global]\nsmb2 max trans = 128K\nsmb2 leases = {'yes' if self._leases else 'no'}\n"
             f"[share]\n{share}force user = root\nforce group = root\n[plain]\n{share}"
@@ -141,5 +148,7 @@ class Ksmbd:
 
     def __exit__(self, *_):
         self.kill()
+        if self._parent:
+            subprocess.run(["umount", "-l", self.root], check=True)
         shutil.rmtree(self.root, ignore_errors=True)
         _idle.append(self._guest)

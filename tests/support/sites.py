@@ -36,7 +36,7 @@ _SMB1_SETTINGS = {"server min protocol": "NT1", "smbd:sharedelay": 1000}
 
 def _server(kind, parent):
     if kind.startswith("ksmbd"):
-        return Ksmbd(leases=kind == "ksmbd-leases")
+        return Ksmbd(leases=kind == "ksmbd-leases", parent=parent)
     if kind in ("samba-4.22", "nas"):
         return (Nas if kind == "nas" else NewSamba)(parent=parent)
     if kind in SMB:

@@ -5,9 +5,9 @@ import random
 import time
 
 from tests.differential.clients.crowd import Crowd
-from tests.support.sites import Site
+from tests.support.sites import SMB, Site
 
-SERVERS = ("samba", "smb1", "diod")
+SERVERS = (*SMB, "diod")
 FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
 SECONDS_BETWEEN_FAULTS = 1
 
