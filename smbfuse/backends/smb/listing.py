@@ -101,7 +101,11 @@ async def is_empty(share: Share, tree: Tree, path: Path) -> bool:
 
 
 async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
-    """The name as the pattern: mapping has left no wildcard in it."""
+    """The name as the pattern: mapping has left no wildcard in it.
+
+    An 8.3 alias finds the file that it would open, since no name in a folder equals another's
+    alias (MS-FSA 2.1.5.1.1). The entry has the real name, by which callers can tell.
+    """
     page, _ = await _first_page(share, tree, path[:-1], share.wire_path(path[-1:]), _PROBE)
     if not page:
         raise StatusError(Status.OBJECT_NAME_NOT_FOUND)
