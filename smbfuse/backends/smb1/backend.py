@@ -152,15 +152,22 @@ class Smb1Backend(Backend):
     async def may_write(self, path: Path) -> bool:
         """SMB1 tells only by an open."""
 
-        async def request(tree: Tree) -> None:
-            async with tree.opened(self._share.wire(path), create.WRITE_DATA):
-                pass
+        async def refusal(rights: int, options: int = 0) -> int:
+            async def request(tree: Tree) -> None:
+                async with tree.opened(self._share.wire(path), rights, options):
+                    pass
 
-        try:
-            await self._share.call(request)
-        except Refused as error:
-            return error.code not in (errno.EACCES, errno.EROFS)
-        return True
+            try:
+                await self._share.call(request)
+            except Refused as error:
+                return error.code
+            return 0
+
+        code = await refusal(create.WRITE_DATA)
+        if code == errno.EACCES:
+            # Samba grants the right to add files only with a folder that it can read as well.
+            return not await refusal(create.WRITE_EA, create.DIRECTORY_FILE)
+        return code != errno.EROFS
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self._share, path, expected, folder=True)
