@@ -1,14 +1,15 @@
 """The back end for one folder of one share."""
 
+import contextlib
 import errno
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
 from smbfuse.backends.aim import Aim
 from smbfuse.backends.smb import listing, mfsymlink, mutations, xattrs
 from smbfuse.backends.smb.attributes import attributes_for, in_share, to_attr, to_space
 from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.file import SmbFile, change_requests
-from smbfuse.backends.smb.names import BadName
+from smbfuse.backends.smb.names import BadName, names_a_device
 from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
 from smbfuse.backends.smb.rename import Move, rename
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
@@ -77,9 +78,10 @@ class ShareBackend(Backend):
             try:
                 name, info = await search(tree)
             except StatusError as error:
-                if error.status != Status.PATH_NOT_COVERED or not path:
+                is_link = error.status == Status.PATH_NOT_COVERED and path
+                if not (is_link or (error.status == Status.ACCESS_DENIED and names_a_device(path))):
                     raise
-                # A DFS link cannot be opened, but its folder lists it.
+                # Neither a DFS link nor such a name can be opened, but its folder can tell.
                 name, info = await listing.entry_in_folder(self.share, tree, path)
             return Entry(name, await self._attr(tree, path, info))
 
@@ -127,14 +129,25 @@ class ShareBackend(Backend):
     async def open(self, path: Path, access: Access) -> Opened:
         return await SmbFile(self.share, self._root + path, access, self._id_space).open(access)
 
+    @contextlib.asynccontextmanager
+    async def _making(self, path: Path) -> AsyncIterator[None]:
+        try:
+            with name_errors(path, new=True):
+                yield
+        except Refused as error:
+            is_denied = error.status == Status.ACCESS_DENIED
+            if is_denied and names_a_device(path) and await self.may_write(path[:-1]):
+                raise BadName(errno.EINVAL, "the server keeps this name for a device") from None
+            raise
+
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         # The right to write attributes is needed to stamp the file.
         file = SmbFile(self.share, self._root + path, access._replace(write=True), self._id_space)
-        with name_errors(path, new=True):
+        async with self._making(path):
             return await file.create(read_only=not mode & 0o222, owner=owner)
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        with name_errors(path, new=True):
+        async with self._making(path):
             info = await mutations.make_folder(self.share, self._root + path, owner)
         return to_attr(info, self._id_space)
 
@@ -233,7 +246,7 @@ class ShareBackend(Backend):
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         if not self.share.settings.mfsymlinks:
             raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
-        with name_errors(path, new=True):
+        async with self._making(path):
             info = await mutations.make_file(
                 self.share, self._root + path, mfsymlink.encode(target), owner
             )

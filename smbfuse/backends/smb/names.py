@@ -22,6 +22,7 @@ _POSIX_ENDINGS = {" ": "\uf028", ".": "\uf029"}
 _FORBIDDEN = re.compile(r'[\x00-\x1f"*:<>?\\|/]')
 _GAP = "\uffff"
 _SPLIT_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
+_DEVICES = re.compile(rb"CON|PRN|AUX|NUL|CLOCK\$|(COM|LPT)[1-9]", re.IGNORECASE)
 
 
 class BadName(FsError):
@@ -69,6 +70,11 @@ class NameMap:
 
     def remote_path(self, path: tuple[bytes, ...]) -> str:
         return "\\".join(map(self._remote, path))
+
+
+def names_a_device(path: tuple[bytes, ...]) -> bool:
+    """Windows denies access to such a name, whether or not a file has it (MS-SMB2 3.3.5.9)."""
+    return bool(path and _DEVICES.fullmatch(path[-1]))
 
 
 def local_path(names: tuple[str, ...]) -> tuple[bytes, ...]:

@@ -1,5 +1,6 @@
 """Where the specifications say that Windows differs from Samba, imitated in front of Samba."""
 
+import errno
 import re
 import subprocess
 
@@ -9,7 +10,9 @@ import trio
 from smbfuse.backends.settings import Login
 from smbfuse.smb import create
 from smbfuse.smb.header import Command, Request, from_wire
-from tests.backends.smb.support import connected
+from smbfuse.smb.status import Status
+from tests.backends.smb.meddler import Refuser
+from tests.backends.smb.support import OWNER, connected, fails_with, get, put
 from tests.support.processes import need
 from tests.support.samba import Samba
 
@@ -45,3 +48,34 @@ async def test_an_alias_does_not_pass_for_a_name(samba, connect, disk, dialect):
     (alias,) = re.findall(rb"\S+~\S+", report.stdout)
     async with connect(dialects=(dialect,)) as backend:
         assert (await backend.lookup((alias,))).name == b"a long name.txt"
+
+
+async def test_the_name_of_a_device_is_missing_and_cannot_be_made(meddler, backend):
+    def judge(command, body):
+        is_device = command == Command.CREATE and last_name(body).upper() in ("NUL", "COM1", "NO")
+        return is_device and Status.ACCESS_DENIED
+
+    Refuser(meddler, judge)
+    for name, missing, unmade in (
+        (b"nul", errno.ENOENT, errno.EINVAL),
+        (b"COM1", errno.ENOENT, errno.EINVAL),
+        (b"no", errno.EACCES, errno.EACCES),
+    ):
+        with fails_with(missing):
+            await backend.lookup((name,))
+        with fails_with(unmade):
+            await put(backend, (name,))
+        with fails_with(unmade):
+            await backend.mkdir((name,), 0o755, OWNER)
+        with fails_with(unmade):
+            await backend.symlink((name,), b"target", OWNER)
+
+
+async def test_the_name_of_a_device_is_ordinary_elsewhere(meddler, backend):
+    await put(backend, (b"aux",), b"data")
+    assert await get(backend, (b"aux",)) == b"data"
+    Refuser(meddler, lambda command, _: command == Command.CREATE and Status.ACCESS_DENIED)
+    with fails_with(errno.EACCES):
+        await backend.lookup((b"aux",))
+    with fails_with(errno.EACCES):
+        await put(backend, (b"con",))
