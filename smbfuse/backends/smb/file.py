@@ -11,7 +11,7 @@ from smbfuse.backends.smb.attributes import attributes_for
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
-from smbfuse.backends.smb.once import Once
+from smbfuse.backends.smb.once import Once, despite_stamp
 from smbfuse.backends.smb.share import CLOSE, INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
@@ -131,14 +131,14 @@ class SmbFile(Handle):
                 self.info = info
                 self.info = await self.open_again(tree)
                 return
-            opened, *_, queried = await self.open_with(
+            replies = await self.open_with(
                 tree,
                 *once.stamp(attributes),
                 QUERY_ALL,
                 disposition=create.CREATE,
                 attributes=attributes,
             )
-            self.info = opened_info(opened, queried)
+            self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
 
         await self.start(request)
         return Opened(self, self.evidence.seen, b"")

@@ -3,7 +3,7 @@
 from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.listing import link_target
-from smbfuse.backends.smb.once import Once, check_parent
+from smbfuse.backends.smb.once import Once, check_parent, despite_stamp
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -25,8 +25,12 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
             return info
         opening = share.opening(tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE)
         stamp = once.stamp(fscc.DIRECTORY)
-        opened, *_, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
-        return opened_info(opened.check(), queried)
+        opened, *stamped, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
+        opened.check()
+        if queried.status and any(each.status for each in stamped):
+            # The query has failed for the stamp's sake, and the handle is closed.
+            return await share.info(tree, path)
+        return opened_info(opened, queried)
 
     return await share.call(request)
 
@@ -41,8 +45,9 @@ async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> F
         disposition = create.OPEN if await once.begin(tree) else create.CREATE
         opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
         # The write may go asynchronous, which only the last request of a compound may.
-        opened, *_, written = await tree.call((opening, *once.stamp(fscc.ARCHIVE), write))
-        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        replies = await tree.call((opening, *once.stamp(fscc.ARCHIVE), write))
+        written = await despite_stamp(tree, write, replies)
+        await tree.call((messages.close(create.created_handle(replies[0].check().data)),))
         if written.status or messages.parse_write(written.data, len(content)) < len(content):
             await _delete(share, tree, path, create.NON_DIRECTORY_FILE)
             raise StatusError(written.status or Status.DISK_FULL)

@@ -5,9 +5,9 @@ import errno
 from smbfuse.backends.aim import check_folder
 from smbfuse.backends.smb.attributes import in_share, to_attr
 from smbfuse.backends.smb.share import Share
-from smbfuse.smb import fscc, messages
+from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.header import CHAINED, Reply, Request
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Owner, Path
 
@@ -22,6 +22,18 @@ async def check_parent(
     # Samba opens a link on its disk, but lists the folder that it leads to.
     if folder is None or not folder.attributes & fscc.REPARSE_POINT:
         check_folder(meant, folder and to_attr(folder))
+
+
+async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Reply:
+    """The reply to what followed a CREATE and its stamp, or to that request on its own.
+
+    The stamp may be refused, and Windows then fails the rest of the compound.
+    """
+    opened, *stamped, reply = replies
+    if reply.status and any(each.status for each in stamped):
+        handle = create.created_handle(opened.check().data)
+        (reply,) = await tree.call((messages.aimed_at(handle, last),))
+    return reply
 
 
 class Once:

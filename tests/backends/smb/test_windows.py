@@ -8,11 +8,11 @@ import pytest
 import trio
 
 from smbfuse.backends.settings import Login
-from smbfuse.smb import create
+from smbfuse.smb import create, fscc
 from smbfuse.smb.header import Command, Request, from_wire
 from smbfuse.smb.status import Status
 from tests.backends.smb.meddler import Refuser
-from tests.backends.smb.support import OWNER, connected, fails_with, get, put
+from tests.backends.smb.support import OWNER, WRITE, connected, fails_with, get, put
 from tests.support.processes import need
 from tests.support.samba import Samba
 
@@ -79,3 +79,17 @@ async def test_the_name_of_a_device_is_ordinary_elsewhere(meddler, backend):
         await backend.lookup((b"aux",))
     with fails_with(errno.EACCES):
         await put(backend, (b"con",))
+
+
+@pytest.mark.parametrize("kind", ["file", "folder", "link"])
+async def test_a_refused_stamp_costs_nothing_else(meddler, backend, kind):
+    refuser = Refuser(meddler, lambda *sent: is_set(*sent, fscc.BASIC) and Status.NOT_SUPPORTED)
+    if kind == "file":
+        file, made, _ = await backend.create((b"new",), WRITE, 0o644, OWNER)
+        await file.close()
+    elif kind == "folder":
+        made = await backend.mkdir((b"new",), 0o755, OWNER)
+    else:
+        made = await backend.symlink((b"new",), b"target", OWNER)
+        assert await backend.readlink((b"new",)) == b"target"
+    assert refuser.refused and made.file_id == (await backend.stat((b"new",))).file_id != 0
