@@ -79,6 +79,11 @@ class Evidence:
         """We have changed one of its names, which moves its ctime."""
         self._was_renamed = True
 
+    def reborn(self, before: int, after: int) -> None:
+        """Our rename has changed the creation time of a file that has this one's id."""
+        if self.seen.has_fixed_birth and self.seen.born == before:
+            self.seen = self.seen._replace(born=after)
+
     async def shows_same(self, path: Path, now: Attr, probes: Probes) -> bool:
         seen = self.seen
         if is_stand_in(path[-1]):

@@ -8,6 +8,7 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
+from smbfuse.backends.evidence import Evidence
 from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, Replaced, same_file
 
 
@@ -30,6 +31,7 @@ class OpenHandle(Listed, Protocol):
 
     wire_key: bytes
     lease_number: int
+    evidence: Evidence
 
     async def restore(self) -> None: ...
 

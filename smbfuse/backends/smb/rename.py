@@ -95,8 +95,10 @@ async def _move(share: Share, move: Move) -> None:
     aim = Aim(move.expected)
     content = fscc.new_name(share.wire_path(move.target), move.replace)
     renaming = messages.set_info(CHAINED, fscc.RENAME, content)
+    born = move.expected.attr.born if move.expected else 0
 
     async def request(tree: Tree) -> FileInfo | None:
+        nonlocal born
         aim.begin()
         if aim.is_rerun:
             there = await share.find(tree, move.target)
@@ -110,7 +112,7 @@ async def _move(share: Share, move: Move) -> None:
             # Samba replaces a file that another client has cached, and breaks no lease for it.
             with contextlib.suppress(StatusError):
                 await share.visit(tree, move.target, create.DELETE)
-        if not move.source[-1].startswith(b"."):
+        if not (move.source[-1].startswith(b".") or share.files.at(move.source)):
             (await share.visit(tree, move.source, create.DELETE, renaming, aim=aim))[1].check()
             return None
         rights = create.DELETE | create.READ_ATTRIBUTES
@@ -118,10 +120,16 @@ async def _move(share: Share, move: Move) -> None:
             tree, move.source, rights, renaming, QUERY_ALL, aim=aim
         )
         renamed.check()
+        born = create.parse_create(opened.data).info.created
         return opened_info(opened, queried)
 
-    info = await share.call(request)
-    if info and (attributes := unhidden(move.source[-1], move.target[-1], info)):
+    if (info := await share.call(request)) is None:
+        return
+    for file in share.files.at(move.source):
+        if info.file_id and file.file_id == info.file_id:
+            # NTFS gives it the creation time of a file that has just had that name.
+            file.evidence.reborn(born, info.created)
+    if attributes := unhidden(move.source[-1], move.target[-1], info):
         # The rename is done, whatever becomes of this.
         with contextlib.suppress(FsError):
             await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))

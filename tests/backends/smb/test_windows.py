@@ -2,6 +2,7 @@
 
 import errno
 import re
+import struct
 import subprocess
 
 import pytest
@@ -11,7 +12,8 @@ from smbfuse.backends.settings import Login
 from smbfuse.smb import create, fscc
 from smbfuse.smb.header import Command, Request, from_wire
 from smbfuse.smb.status import Status
-from tests.backends.smb.meddler import Refuser
+from smbfuse.vfs.backend import Changes, Expected
+from tests.backends.smb.meddler import Cut, Refuser, holds, rewrite
 from tests.backends.smb.support import OWNER, WRITE, connected, fails_with, get, put
 from tests.support.processes import need
 from tests.support.samba import Samba
@@ -93,3 +95,39 @@ async def test_a_refused_stamp_costs_nothing_else(meddler, backend, kind):
         made = await backend.symlink((b"new",), b"target", OWNER)
         assert await backend.readlink((b"new",)) == b"target"
     assert refuser.refused and made.file_id == (await backend.stat((b"new",))).file_id != 0
+
+
+class Tunnel:
+    """From a rename on, files show another creation time."""
+
+    def __init__(self, meddler, loses_reply=False):
+        self._is_renamed, self._loses_reply = False, loses_reply
+        meddler.on_reply = self._on_reply
+
+    def _on_reply(self, frame):
+        self._is_renamed |= holds(frame, Command.SET_INFO)
+        if not self._is_renamed:
+            return frame
+        if self._loses_reply:
+            self._loses_reply = False
+            raise Cut
+        return rewrite(frame, Command.QUERY_INFO, self._backdate)
+
+    @staticmethod
+    def _backdate(status, body):
+        return status, body if status else body[:8] + struct.pack("<q", 10**17) + body[16:]
+
+
+@pytest.mark.parametrize("loses_reply", [False, True])
+async def test_an_open_file_outlasts_a_tunnelled_creation_time(meddler, backend, disk, loses_reply):
+    file = (await backend.create((b"draft",), WRITE, 0o644, OWNER)).file
+    await file.write(0, b"one")
+    # Or else Samba would move the time when the connection ends.
+    await file.change(Changes(mtime=10**18))
+    expected = Expected(await backend.stat((b"draft",)), must_check=False)
+    Tunnel(meddler, loses_reply)
+    await backend.rename((b"draft",), (b"final",), replace=False, expected=expected)
+    meddler.cut()
+    await file.write(3, b"two")
+    await file.close()
+    assert (disk / "final").read_bytes() == b"onetwo"
