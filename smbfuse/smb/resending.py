@@ -9,7 +9,9 @@ from smbfuse.smb.header import Command, Reply, Request
 from smbfuse.smb.status import Status
 
 # A cluster fails over, or a channel's last requests have yet to end (MS-SMB2 3.2.5.7, .12, .14).
-UNAVAILABLE = frozenset({Status.FILE_NOT_AVAILABLE, Status.SERVER_UNAVAILABLE})
+UNAVAILABLE = frozenset(
+    {Status.FILE_NOT_AVAILABLE, Status.SERVER_UNAVAILABLE, Status.SHARE_UNAVAILABLE}
+)
 # The session needs a new login, or is in the middle of one (MS-SMB2 3.3.5.2.9).
 LOGGED_OUT = frozenset({Status.NETWORK_SESSION_EXPIRED, Status.LOGIN_IN_PROGRESS})
 

@@ -131,3 +131,9 @@ async def test_an_open_file_outlasts_a_tunnelled_creation_time(meddler, backend,
     await file.write(3, b"two")
     await file.close()
     assert (disk / "final").read_bytes() == b"onetwo"
+
+
+async def test_a_share_that_is_unavailable_for_now_is_asked_again(meddler, backend, disk):
+    (disk / "f").write_bytes(b"data")
+    refuser = Refuser(meddler, lambda *_: not refuser.refused and SHARE_UNAVAILABLE)
+    assert await get(backend, (b"f",)) == b"data"
