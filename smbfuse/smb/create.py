@@ -132,6 +132,10 @@ def requested_name(request: Request) -> bytes:
     return request.body[_REQUEST.size : _REQUEST.size + length]
 
 
+def requested_access(request: Request) -> int:
+    return int(_REQUEST.unpack_from(request.body)[3])
+
+
 def requested_disposition(request: Request) -> int:
     return int(_REQUEST.unpack_from(request.body)[6])
 

@@ -22,6 +22,7 @@ SESSION_ENCRYPT_DATA = 4
 
 SHARE_TYPE_DISK = 1
 SHARE_TYPE_PIPE = 2
+SHAREFLAG_ACCESS_BASED_DIRECTORY_ENUM = 0x0800
 SHAREFLAG_ENCRYPT_DATA = 0x8000
 SHARE_CAP_DFS = 0x08
 
@@ -36,7 +37,7 @@ LOCK_FAIL_IMMEDIATELY = 0x10
 _SESSION_SETUP = struct.Struct("<HBBIIHHQ")
 _SESSION_SETUP_REPLY = struct.Struct("<2xHHH")
 _TREE_CONNECT = struct.Struct("<HHHH")
-_TREE_CONNECT_REPLY = struct.Struct("<2xBxII4x")
+_TREE_CONNECT_REPLY = struct.Struct("<2xBxIII")
 _CLOSE = struct.Struct("<HH4x16s")
 _CLOSE_REPLY = struct.Struct("<2xH4xqqqqQQI")
 _READ = struct.Struct("<HBxIQ16s17x")
@@ -65,6 +66,7 @@ class ShareInfo(NamedTuple):
     share_type: int
     flags: int
     capabilities: int
+    maximal_access: int
 
 
 class LeaseBreak(NamedTuple):

@@ -27,6 +27,13 @@ def _is_trailing_close(requests: Sequence[Request]) -> bool:
     return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
 
 
+def _hidden_rights(share: messages.ShareInfo) -> int:
+    """Asked for one of these, the share calls a file missing, not denied (MS-SMB2 3.3.5.9)."""
+    hides = share.flags & messages.SHAREFLAG_ACCESS_BASED_DIRECTORY_ENUM
+    is_stated = share.maximal_access & create.READ_DATA
+    return create.MODIFYING & ~share.maximal_access if hides and is_stated else 0
+
+
 class Tree:
     def __init__(self, session: Session, route: Route, share_type: int, dfs_root: bytes) -> None:
         self.session = session
@@ -37,6 +44,7 @@ class Tree:
         self.substitutes = Substitutes()
         # Whether it is known to make holes and to shorten files when it says so.
         self.keeps_sizes = session.terms.dialect > 0x0202
+        self._hidden_rights = 0
 
     @classmethod
     async def connect(cls, session: Session, share: str, *, dfs: bool = False) -> "Tree":
@@ -49,6 +57,7 @@ class Tree:
         dfs = dfs and bool(info.capabilities & messages.SHARE_CAP_DFS)
         route = Route(reply.target >> 32, encrypt, FLAG_DFS if dfs else 0)
         tree = cls(session, route, info.share_type, to_wire(f"{host}\\{share}") if dfs else b"")
+        tree._hidden_rights = _hidden_rights(info)
         await tree._validate_negotiation()
         return tree
 
@@ -100,6 +109,13 @@ class Tree:
             replies[-1:] = await self.session.call(requests[-1:], self.route)
         if replies[0].status == Status.OBJECT_NAME_INVALID and await self._meets_link(requests[0]):
             replies[0] = replies[0]._replace(status=Status.PATH_NOT_COVERED)
+        elif (
+            self._hidden_rights
+            and (replies[0].command, replies[0].status)
+            == (Command.CREATE, Status.OBJECT_NAME_NOT_FOUND)
+            and create.requested_access(requests[0]) & self._hidden_rights
+        ):
+            replies[0] = replies[0]._replace(status=Status.ACCESS_DENIED)
         return replies
 
     async def _meets_link(self, request: Request) -> bool:

@@ -137,3 +137,32 @@ async def test_a_share_that_is_unavailable_for_now_is_asked_again(meddler, backe
     (disk / "f").write_bytes(b"data")
     refuser = Refuser(meddler, lambda *_: not refuser.refused and SHARE_UNAVAILABLE)
     assert await get(backend, (b"f",)) == b"data"
+
+
+async def test_a_share_that_hides_what_it_denies(meddler, connect, disk):
+    """With access-based enumeration, a right that the share withholds makes a file "missing"."""
+
+    def read_only(status, body):
+        return status, body[:4] + struct.pack("<III", 0x800, 0, 0x1200A9)
+
+    def judge(command, body):
+        is_change = command == Command.CREATE and (
+            int.from_bytes(body[24:28], "little") & create.MODIFYING
+        )
+        return is_change and Status.OBJECT_NAME_NOT_FOUND
+
+    (disk / "f").write_bytes(b"data")
+    meddler.once(
+        "on_reply",
+        Command.TREE_CONNECT,
+        lambda frame: rewrite(frame, Command.TREE_CONNECT, read_only),
+    )
+    async with connect() as backend:
+        Refuser(meddler, judge)
+        with fails_with(errno.EACCES):
+            await backend.unlink((b"f",))
+        with fails_with(errno.EACCES):
+            await backend.open((b"f",), WRITE)
+        with fails_with(errno.ENOENT):
+            await get(backend, (b"missing",))
+        assert await get(backend, (b"f",)) == b"data"
