@@ -49,7 +49,7 @@ class Connection:
         self.channel_sequence = 0
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None
-        self.on_lease_break: Callable[[messages.LeaseBreak], None] = lambda _: None
+        self.on_lease_break: Callable[[messages.Break], None] = lambda _: None
         # Why it ended.
         self.failure: str | None = None
         self.ended = trio.Event()
@@ -263,10 +263,8 @@ class Connection:
                 trace.received(reply)
             if reply.message_id != UNSOLICITED:
                 self._on_reply(reply, sealed)
-            elif reply.command == Command.OPLOCK_BREAK and (
-                notice := messages.parse_lease_break(reply.data)
-            ):
-                self.on_lease_break(notice)
+            elif reply.command == Command.OPLOCK_BREAK:
+                self.on_lease_break(messages.parse_lease_break(reply.data))
         if self._queue:
             self._drain()
 

@@ -53,8 +53,8 @@ _QUERY_REPLY = struct.Struct("<2xHI")
 _SET_INFO = struct.Struct("<HBBIH6x16s")
 _LEASE_BREAK = struct.Struct("<H2xI16s4xI12x")
 _LEASE_ACK = struct.Struct("<H6x16sI8x")
+_OPLOCK_BREAK = struct.Struct("<H6x16s")
 
-_OPLOCK_BREAK_SIZE = 24
 _EMPTY = b"\4\0\0\0"
 ECHO = Request(Command.ECHO, _EMPTY)
 LOGOFF = Request(Command.LOGOFF, _EMPTY)
@@ -73,6 +73,13 @@ class LeaseBreak(NamedTuple):
     key: bytes
     new_state: int
     needs_ack: bool
+
+
+class OplockBreak(NamedTuple):
+    handle: bytes
+
+
+Break = LeaseBreak | OplockBreak
 
 
 def session_setup(token: bytes, security_mode: int, previous: int, binding: bool) -> Request:
@@ -205,12 +212,18 @@ def set_info(handle: bytes, info_class: int, content: bytes) -> Request:
 
 
 @parser
-def parse_lease_break(data: memoryview) -> LeaseBreak | None:
-    """None for the break of an oplock, which this client never asks for."""
-    if int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2], "little") == _OPLOCK_BREAK_SIZE:
-        return None
+def parse_lease_break(data: memoryview) -> Break:
+    """Where its file system has no leases, a server grants an oplock (MS-SMB2 3.3.5.9.8)."""
+    size, handle = _OPLOCK_BREAK.unpack_from(data, HEADER_SIZE)
+    if size == _OPLOCK_BREAK.size:
+        return OplockBreak(handle)
     _, flags, key, new_state = _LEASE_BREAK.unpack_from(data, HEADER_SIZE)
     return LeaseBreak(key, new_state, bool(flags & 1))
+
+
+def oplock_ack(handle: bytes) -> Request:
+    """Keeps no oplock at all, so that no second break follows."""
+    return Request(Command.OPLOCK_BREAK, _OPLOCK_BREAK.pack(_OPLOCK_BREAK.size, handle))
 
 
 def lease_ack(key: bytes, state: int) -> Request:

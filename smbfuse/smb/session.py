@@ -58,7 +58,7 @@ class Session:
         self.round_trip = 0.0
         # How far, in seconds, `server_time` may be behind.
         self.clock_error = 0.0
-        self.on_lease_break: Callable[[messages.LeaseBreak], None] = lambda _: None
+        self.on_lease_break: Callable[[messages.Break], None] = lambda _: None
         self._channels: list[Connection] = []
         self._retired_exchanges = 0
         self._preauth = b""

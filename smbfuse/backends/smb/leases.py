@@ -63,8 +63,12 @@ class Leases:
             for holder in holders:
                 holder.void_lease()
 
-    def on_break(self, tree: Tree, notice: messages.LeaseBreak) -> None:
-        self._give_up(notice.key, (tree, notice))
+    def on_break(self, tree: Tree, notice: messages.Break) -> None:
+        if isinstance(notice, messages.OplockBreak):
+            # Nothing is cached under an oplock.
+            tree.post(messages.oplock_ack(notice.handle))
+        else:
+            self._give_up(notice.key, (tree, notice))
 
     def surrender(self, key: bytes) -> None:
         """The lease ends because we are closing its handles for a moment."""

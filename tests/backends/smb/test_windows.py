@@ -12,7 +12,7 @@ from smbfuse.backends.settings import Login
 from smbfuse.smb import create, fscc
 from smbfuse.smb.header import Command, Request, from_wire
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import Changes, Expected
+from smbfuse.vfs.backend import Access, Changes, Expected
 from tests.backends.smb.meddler import Cut, Refuser, holds, rewrite
 from tests.backends.smb.support import OWNER, WRITE, connected, fails_with, get, put
 from tests.support.processes import need
@@ -166,3 +166,27 @@ async def test_a_share_that_hides_what_it_denies(meddler, connect, disk):
         with fails_with(errno.ENOENT):
             await get(backend, (b"missing",))
         assert await get(backend, (b"f",)) == b"data"
+
+
+async def test_an_oplock_in_place_of_a_lease_is_given_up(samba, meddler, backend, disk):
+    """Unanswered, its break holds up the other client until the server's patience ends."""
+
+    def as_batch(status, body):
+        return status, body[:3] + b"\x09" + body[4:]
+
+    def note(frame):
+        acknowledged.append(holds(frame, Command.OPLOCK_BREAK))
+        return frame
+
+    acknowledged = []
+    (disk / "f").write_bytes(b"data")
+    meddler.once(
+        "on_request", Command.CREATE, lambda frame: rewrite(frame, Command.CREATE, as_batch)
+    )
+    file = (await backend.open((b"f",), Access(lease_key=1))).file
+    meddler.on_request = note
+    async with connected(samba, prefix=(disk.name,)) as other:
+        assert await get(other, (b"f",)) == b"data"
+    assert any(acknowledged) and not file.leased
+    assert await file.read(0, 9) == b"data"
+    await file.close()
