@@ -22,6 +22,7 @@ SESSION_ENCRYPT_DATA = 4
 
 SHARE_TYPE_DISK = 1
 SHARE_TYPE_PIPE = 2
+SHAREFLAG_ACCESS_BASED_DIRECTORY_ENUM = 0x0800
 SHAREFLAG_ENCRYPT_DATA = 0x8000
 SHARE_CAP_DFS = 0x08
 
@@ -36,7 +37,7 @@ LOCK_FAIL_IMMEDIATELY = 0x10
 _SESSION_SETUP = struct.Struct("<HBBIIHHQ")
 _SESSION_SETUP_REPLY = struct.Struct("<2xHHH")
 _TREE_CONNECT = struct.Struct("<HHHH")
-_TREE_CONNECT_REPLY = struct.Struct("<2xBxII4x")
+_TREE_CONNECT_REPLY = struct.Struct("<2xBxIII")
 _CLOSE = struct.Struct("<HH4x16s")
 _CLOSE_REPLY = struct.Struct("<2xH4xqqqqQQI")
 _READ = struct.Struct("<HBxIQ16s17x")
@@ -52,8 +53,8 @@ _QUERY_REPLY = struct.Struct("<2xHI")
 _SET_INFO = struct.Struct("<HBBIH6x16s")
 _LEASE_BREAK = struct.Struct("<H2xI16s4xI12x")
 _LEASE_ACK = struct.Struct("<H6x16sI8x")
+_OPLOCK_BREAK = struct.Struct("<H6x16s")
 
-_OPLOCK_BREAK_SIZE = 24
 _EMPTY = b"\4\0\0\0"
 ECHO = Request(Command.ECHO, _EMPTY)
 LOGOFF = Request(Command.LOGOFF, _EMPTY)
@@ -65,12 +66,20 @@ class ShareInfo(NamedTuple):
     share_type: int
     flags: int
     capabilities: int
+    maximal_access: int
 
 
 class LeaseBreak(NamedTuple):
     key: bytes
     new_state: int
     needs_ack: bool
+
+
+class OplockBreak(NamedTuple):
+    handle: bytes
+
+
+Break = LeaseBreak | OplockBreak
 
 
 def session_setup(token: bytes, security_mode: int, previous: int, binding: bool) -> Request:
@@ -203,12 +212,18 @@ def set_info(handle: bytes, info_class: int, content: bytes) -> Request:
 
 
 @parser
-def parse_lease_break(data: memoryview) -> LeaseBreak | None:
-    """None for the break of an oplock, which this client never asks for."""
-    if int.from_bytes(data[HEADER_SIZE : HEADER_SIZE + 2], "little") == _OPLOCK_BREAK_SIZE:
-        return None
+def parse_lease_break(data: memoryview) -> Break:
+    """Where its file system has no leases, a server grants an oplock (MS-SMB2 3.3.5.9.8)."""
+    size, handle = _OPLOCK_BREAK.unpack_from(data, HEADER_SIZE)
+    if size == _OPLOCK_BREAK.size:
+        return OplockBreak(handle)
     _, flags, key, new_state = _LEASE_BREAK.unpack_from(data, HEADER_SIZE)
     return LeaseBreak(key, new_state, bool(flags & 1))
+
+
+def oplock_ack(handle: bytes) -> Request:
+    """Keeps no oplock at all, so that no second break follows."""
+    return Request(Command.OPLOCK_BREAK, _OPLOCK_BREAK.pack(_OPLOCK_BREAK.size, handle))
 
 
 def lease_ack(key: bytes, state: int) -> Request:
