@@ -26,17 +26,25 @@ class Names(Tester):
 
     def __init__(self, root):
         super().__init__(root)
-        (self.mounted / "x").touch()
-        try:
-            (self.mounted / "X").touch()
-            self.folds_case = False
-        except FileExistsError:
-            self.folds_case = True
-        for name in os.listdir(self.mounted):
-            os.unlink(self.mounted / name)
+        self.folds_case = self.is_refused_beside("x", "X")
+        self.folds_spellings_too = self.is_refused_beside("\xe9", "E\u0301")
         (self.mounted / "\xe9").touch()
         self.finds_spellings = (self.mounted / "e\u0301").exists()
         os.unlink(self.mounted / "\xe9")
+
+    def is_refused_beside(self, first, second):
+        (self.mounted / first).touch()
+        try:
+            (self.mounted / second).touch()
+        except FileExistsError:
+            return True
+        finally:
+            for name in os.listdir(self.mounted):
+                os.unlink(self.mounted / name)
+        return False
+
+    def folded(self, name):
+        return composed(name.upper()) if self.folds_spellings_too else name.upper()
 
     def path(self, root, name):
         if root == self.local and self.finds_spellings:
@@ -47,7 +55,7 @@ class Names(Tester):
         if not self.folds_case or self.path(self.local, name).exists():
             return False
         others = (each for each in self.local.iterdir() if each != leaving)
-        return any(each.name.upper() == name.upper() for each in others)
+        return any(self.folded(each.name) == self.folded(name) for each in others)
 
     @rule(name=NAMES, data=st.binary(min_size=1, max_size=2))
     def write(self, name, data):

@@ -1,5 +1,6 @@
 """Unicode spellings on every server; forbidden characters, wildcards and case on SMB."""
 
+import contextlib
 import errno
 import os
 
@@ -111,6 +112,11 @@ def test_a_symlink_on_the_servers_disk_is_what_it_leads_to(place, first):
     sh("mkdir d; echo x > d/f; ln -s d folder; ln -s $PWD/d/f file; ln -s no dangling", place.disk)
     top = place.through("actimeo=0") if first == "true" else place.path
     sh(first, top)
+    if place.kind.startswith("ksmbd"):
+        # It follows no link, for any client.
+        with fails_with(errno.EACCES):
+            (top / "file").read_text()
+        return
     assert sh("stat -c %F folder file; cat file", top) == "directory\nregular file\nx\n"
     assert not os.path.lexists(top / "dangling")
     os.utime(top / "file", (10**9, 10**9))
@@ -134,3 +140,30 @@ def test_a_new_name_does_not_take_the_case_of_a_removed_file(place, top, make):
         (top / "A").write_text("")
     sh(f"rm a; {make}", top)
     assert os.listdir(place.disk) == ["A"]
+
+
+@on_smb
+@pytest.mark.parametrize("listed", [False, True], ids=["looked up", "listed"])
+@pytest.mark.parametrize(
+    ("stored", "other"),
+    [("\xe9", "\xc9"), ("\xe9", "E\u0301"), ("stra\xdfe", "strasse"), ("\u212a", "k")],
+    ids=["accent", "decomposed", "sharp s", "kelvin"],
+)
+def test_a_name_that_the_server_takes_for_another_spares_that_file(place, stored, other, listed):
+    """Whether it does differs from server to server, and between its opens and its searches."""
+    (place.disk / stored).write_text("kept")
+    (place.disk / "draft").write_text("new")
+    top = place.path
+    if listed:
+        os.listdir(top)
+    assert not (top / other).exists()
+    outcomes = []
+    for make in (
+        lambda: (top / other).write_text("new"),
+        lambda: (top / "draft").rename(top / other),
+    ):
+        with contextlib.suppress(FileExistsError):
+            make()
+        outcomes.append((place.disk / other).exists())
+        assert (place.disk / stored).read_text() == "kept"
+    assert outcomes[0] == outcomes[1]

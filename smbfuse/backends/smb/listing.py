@@ -1,6 +1,5 @@
 """Listing folders, finding names as they are stored, and telling links from files."""
 
-import contextlib
 import errno
 
 from smbfuse.backends.aim import Aim
@@ -16,6 +15,7 @@ from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import MAX_LISTING_ENTRIES, MAX_NAME_LENGTH, FsError, Path
+from smbfuse.vfs.caseless import caseless
 
 Listed = tuple[bytes, FileInfo]
 
@@ -159,17 +159,36 @@ async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
 
 
 async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
-    names = []
+    name: bytes | None = path[-1]
 
     async def search() -> None:
-        # A folder may let its files be opened, yet not be listed.
-        with contextlib.suppress(StatusError):
-            names.append((await entry_in_folder(share, tree, path))[0])
+        nonlocal name
+        try:
+            name, _ = await entry_in_folder(share, tree, path)
+        except StatusError as error:
+            # Otherwise it may be a folder that lets its files be opened, yet not be listed.
+            if error.status == Status.OBJECT_NAME_NOT_FOUND:
+                name = None
 
     async with plain_nursery() as nursery:
         nursery.start_soon(search)
         info = await describe(share, tree, path)
-    return names[0] if names and 0 < len(names[0]) <= MAX_NAME_LENGTH else path[-1], info
+    if name is None:
+        name = await _name_in_listing(share, tree, path, info)
+    return name if 0 < len(name) <= MAX_NAME_LENGTH else path[-1], info
+
+
+async def _name_in_listing(share: Share, tree: Tree, path: Path, opened: FileInfo) -> bytes:
+    """ksmbd opens `straße` for `strasse`, but its search ignores the case of ASCII alone."""
+    wanted = caseless(path[-1])
+    names = [
+        name
+        for name, info in await list_folder(share, tree, path[:-1])
+        if caseless(name) == wanted or (opened.file_id and info.file_id == opened.file_id)
+    ]
+    return min(
+        names, key=lambda name: (name != path[-1], caseless(name) != wanted), default=path[-1]
+    )
 
 
 def may_be_link(share: Share, info: FileInfo) -> bool:

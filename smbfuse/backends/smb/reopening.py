@@ -64,7 +64,8 @@ class Births:
 
     def to_store(self, info: FileInfo) -> int | None:
         """One that no other time equals, or None if there is no need or no way."""
-        is_made_up = (
+        # ksmbd takes the ctime, on a file system that does not tell it better.
+        is_made_up = info.created == info.changed or (
             info.created == min(info.accessed, info.written) and info.changed == info.written
         )
         # With it Samba would store that the file is hidden, where only its name makes it so.

@@ -1,12 +1,16 @@
-"""Undoes a server's memory of case.
+"""Names that a server takes for others.
 
 Once Samba 4.17 has taken `A` for the file `a`, it stores the next `A` in that folder as `a`, even
-if the first is long gone. So a name that has ever clashed is checked after it is made.
+if the first is long gone. So a name that has ever clashed is checked after it is made. And ksmbd
+renames a file to `A` beside `a`, which it would not create.
 """
 
 import contextlib
+import errno
 
 from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.caseless import caseless
+from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.nodes.places import Places
@@ -14,21 +18,34 @@ from smbfuse.vfs.nodes.places import Places
 _MAX_NAMES = 10_000
 
 
-def _folded(name: bytes) -> str:
-    return name.decode(errors="surrogateescape").upper()
-
-
 class CaseClashes:
     def __init__(self, context: Context, places: Places) -> None:
         self._places = places
         self._context = context
-        self._names: dict[str, None] = {}
+        self._names: dict[bytes, None] = {}
 
     def note(self, name: bytes) -> None:
         if self._context.backend.capabilities.folds_case:
             if len(self._names) >= _MAX_NAMES:
                 del self._names[next(iter(self._names))]
-            self._names[_folded(name)] = None
+            self._names[caseless(name)] = None
+
+    async def refuse_twin(
+        self, parent: Inode, name: bytes, listing: Listing | None, source: Inode
+    ) -> None:
+        """Before `source` is renamed to a name that a lookup, or `listing`, has found free."""
+        backend = self._context.backend
+        if not backend.capabilities.folds_case:
+            return
+        if caseless(name) in self._names or (listing is not None and listing.has_like(name)):
+            try:
+                found = await self._places.at(parent, lambda at: backend.lookup((*at, name)))
+            except FsError as error:
+                if error.code == errno.ENOENT:
+                    return
+                raise
+            if (parent, found.name) != (source.parent, source.name):
+                raise FsError(errno.EEXIST)
 
     async def mend(self, parent: Inode, name: bytes) -> None:
         """Call it when `name` has just been made. The file is there either way."""
@@ -36,9 +53,9 @@ class CaseClashes:
 
         async def request(path: Path) -> None:
             stored = (await backend.lookup((*path, name))).name
-            if stored != name and _folded(stored) == _folded(name):
+            if stored != name and caseless(stored) == caseless(name):
                 await backend.rename((*path, stored), (*path, name), replace=False)
 
-        if self._names and _folded(name) in self._names:
+        if self._names and caseless(name) in self._names:
             with contextlib.suppress(FsError):
                 await self._places.at(parent, request)

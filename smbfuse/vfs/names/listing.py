@@ -1,8 +1,10 @@
 """One folder's cached listing."""
 
+from collections import Counter
 from collections.abc import Iterable
 
 from smbfuse.vfs.backend import Attr, Entry
+from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.spelling import Spelling, is_possible
 from smbfuse.vfs.reserved_names import is_stand_in
 
@@ -10,7 +12,7 @@ from smbfuse.vfs.reserved_names import is_stand_in
 class Listing:
     """All of a folder's names at `fetched_at`, with this mount's own changes since."""
 
-    __slots__ = ("_by_key", "_names", "asked", "entries", "fetched_at", "guessed")
+    __slots__ = ("_by_key", "_caseless", "_names", "asked", "entries", "fetched_at", "guessed")
 
     def __init__(
         self, entries: Iterable[Entry], asked: int, fetched_at: float, guessed: bool = False
@@ -27,6 +29,7 @@ class Listing:
         self.guessed = guessed
         self._names: list[bytes] | None = None
         self._by_key: dict[bytes, bytes] | None = None
+        self._caseless: Counter[bytes] | None = None
 
     def use(self) -> bool:
         """True if it was a guess until now."""
@@ -50,9 +53,17 @@ class Listing:
             self._by_key = {spelling.key(stored): stored for stored in reversed(self.names())}
         return self._by_key.get(spelling.key(name))
 
+    def has_like(self, name: bytes) -> bool:
+        """Whether a server that ignores case might take `name` for one of these."""
+        if self._caseless is None:
+            self._caseless = Counter(map(caseless, self.entries))
+        return self._caseless[caseless(name)] > 0
+
     def edit(self, name: bytes, attr: Attr | None, spelling: Spelling) -> None:
         """Add a name or, with None, remove it."""
         self._names = None
+        if self._caseless is not None:
+            self._caseless[caseless(name)] += (attr is not None) - (name in self.entries)
         if attr is None:
             self.entries.pop(name, None)
             self._by_key = None

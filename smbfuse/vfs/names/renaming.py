@@ -88,6 +88,9 @@ class Renaming:
         if source in new.folder.lineage() or (target and target in old.folder.lineage()):
             # The kernel has ruled this out, so another client has moved one of the folders.
             raise FsError(errno.ESTALE)
+        if target is None:
+            listing = self._editing.cache.known(new.folder)
+            await self._editing.case_clashes.refuse_twin(*new, listing, source)
         for node in nodes:
             await self._stand_ins.await_removals(node)
         async with self._places.renaming(*nodes):
