@@ -105,7 +105,6 @@ def test_rename_noreplace(top):
 
 
 @pytest.mark.on("samba", "smb1", "diod", "drawterm")
-@pytest.mark.needs("speed")
 def test_a_folder_of_20000_entries(place):
     names = {f"entry-{number}" for number in range(20_000)}
     for name in names:

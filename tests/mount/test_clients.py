@@ -7,9 +7,6 @@ from tests.differential.clients.run import SERVERS, run_clients
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 
-# Room for the spare rounds, on a busy machine.
-pytestmark = pytest.mark.timeout(400)
-
 
 @pytest.mark.parametrize("kind", SERVERS)
 def test_a_history_of_several_clients_breaks_no_rule(kind):

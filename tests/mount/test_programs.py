@@ -63,12 +63,12 @@ def test_sqlite_writers_on_two_mounts_lose_no_row(place):
     sh("sqlite3 db 'create table t (who, n)'", place.disk)
     code = """
     import sqlite3, sys
-    db = sqlite3.connect(sys.argv[1], timeout=100, isolation_level=None)
+    db = sqlite3.connect(sys.argv[1], timeout=400, isolation_level=None)
     for n in range(40):
         db.execute("insert into t values (?, ?)", (sys.argv[1], n))
     """
     with python(code, place.path / "db") as one, python(code, place.through(copy=1) / "db") as two:
-        assert (one.wait(150), two.wait(150)) == (0, 0)
+        assert (one.wait(400), two.wait(100)) == (0, 0)
     check = "sqlite3 db 'pragma integrity_check; select count(*) from t'"
     assert sh(check, place.disk).split() == ["ok", "80"]
 

@@ -12,7 +12,7 @@ import pytest
 from tests.support.processes import spawn, stop
 
 
-def sh(script, cwd, seconds=120):
+def sh(script, cwd, seconds=400):
     done = subprocess.run(
         ["bash", "-ec", script], cwd=cwd, capture_output=True, text=True, timeout=seconds
     )

@@ -17,8 +17,8 @@ from tests.support.samba import PASSWORD, SERVERS
 
 GUEST = SERVERS / "ksmbd"
 _NEW_VIRTIOFSD = "/usr/libexec/virtiofsd"
-# Its processor is emulated. The new virtiofsd is given no timeout, so a move would crash ksmbd.
-GUEST_GAPS = {"speed", *(["moves"] if os.path.exists(_NEW_VIRTIOFSD) else [])}
+# The new virtiofsd is given no timeout, so a move would crash ksmbd.
+GUEST_GAPS = {"moves"} if os.path.exists(_NEW_VIRTIOFSD) else set()
 _PATIENCE = 240
 # Without the hardening, which costs most when it is emulated.
 _KERNEL_OPTIONS = (
