@@ -21,7 +21,6 @@ def make_tree(folder):
         (folder / name).write_bytes(chance.randbytes(size))
 
 
-@pytest.mark.needs("moves")
 def test_copy_both_ways_list_move_and_remove(place, tmp_path):
     make_tree(tmp_path / "tree")
     sh(
@@ -121,7 +120,6 @@ def test_removing_while_listing_misses_nothing(place):
 
 
 @pytest.mark.on("samba", "smb1", "diod")
-@pytest.mark.needs("moves")
 def test_inode_numbers_are_distinct_and_stable(place):
     sh("mkdir d; touch a b d/a", place.path)
     numbers = "stat -c %i a b d d/a"

@@ -2,7 +2,6 @@
 
 import atexit
 import contextlib
-import os
 import platform
 import shutil
 import socket
@@ -16,9 +15,7 @@ from tests.support.processes import free_port, need, spawn, stop, wait_until
 from tests.support.samba import PASSWORD, SERVERS
 
 GUEST = SERVERS / "ksmbd"
-_NEW_VIRTIOFSD = "/usr/libexec/virtiofsd"
-# The new virtiofsd is given no timeout, so a move would crash ksmbd.
-GUEST_GAPS = {"moves"} if os.path.exists(_NEW_VIRTIOFSD) else set()
+_VIRTIOFSD = Path("usr/lib/qemu/virtiofsd")
 _PATIENCE = 240
 # Without the hardening, which costs most when it is emulated.
 _KERNEL_OPTIONS = (
@@ -57,14 +54,13 @@ class _Guest:
 
     def _virtiofsd(self):
         """With no cache, so that the guest sees at once what a check does on the disk."""
-        where = f"--socket-path={self.home}/files"
-        if os.path.exists(program := _NEW_VIRTIOFSD):
-            options = "--cache=never", "--xattr", "--sandbox=chroot", "--inode-file-handles=never"
-            return program, where, f"--shared-dir={self.exported}", *options
         # With no timeout at all the guest frees a folder's entry as soon as it is unused, and
-        # ksmbd crashes, since it still needs the entry after a move out of that folder.
+        # ksmbd crashes, since it still needs the entry after a move out of that folder. Only
+        # Debian 12's virtiofsd can be given one.
+        unpacked = SERVERS / "virtiofsd" / _VIRTIOFSD
+        program = need(str(unpacked if unpacked.exists() else "/" / _VIRTIOFSD))
         options = f"source={self.exported},cache=none,timeout=0.000001,xattr,sandbox=chroot"
-        return need("/usr/lib/qemu/virtiofsd"), where, "-o", options
+        return program, f"--socket-path={self.home}/files", "-o", options
 
     def _qemu(self):
         return (

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from tests.support import ninep_servers
-from tests.support.ksmbd import GUEST_GAPS, Ksmbd
+from tests.support.ksmbd import Ksmbd
 from tests.support.mounts import mount_9p, mount_smb
 from tests.support.relay import Relay
 from tests.support.samba import Nas, NewSamba, Samba
@@ -22,7 +22,6 @@ GAPS = {
     "samba": {"modes", "special", "owners"},
     "smb1": {"modes", "special", "owners"},
     **{kind: {"modes", "special", "owners"} for kind in LIKE_SAMBA},
-    **{kind: {"modes", "special", "owners", *GUEST_GAPS} for kind in ("ksmbd", "ksmbd-leases")},
     "diod": {"ranges"},
     "drawterm": _PLAIN,
     "p9fs": _P9FS,

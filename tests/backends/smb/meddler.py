@@ -160,8 +160,8 @@ class Meddler:
                     threading.Thread(target=self._pump, args=ends, daemon=True).start()
 
     def _pump(self, source, sink, hook):
-        sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         with contextlib.suppress(OSError, Cut), source.makefile("rb") as reader:
+            sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while len(prefix := reader.read(4)) == 4:
                 frame = getattr(self, hook)(bytearray(reader.read(int.from_bytes(prefix, "big"))))
                 sink.sendall(frame if isinstance(frame, Raw) else len(frame).to_bytes(4) + frame)
