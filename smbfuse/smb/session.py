@@ -52,6 +52,7 @@ class Session:
         self.options = options
         self.id = 0
         self.is_guest = False
+        self.is_deserted = False
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None
         self.route = Route()
@@ -278,6 +279,11 @@ class Session:
         while (channel := self.pick()).failure is None:
             await channel.ended.wait()
         return channel.failure
+
+    def desert(self, reason: str) -> None:
+        """Like `abort`, for a server that may not hear of it."""
+        self.is_deserted |= bool(self.channels)
+        self.abort(reason)
 
     def abort(self, reason: str) -> None:
         for channel in self._channels:

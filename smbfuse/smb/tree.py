@@ -191,4 +191,4 @@ class Tree:
         return await self.session.wait_broken()
 
     def abort(self, reason: str) -> None:
-        self.session.abort(reason)
+        self.session.desert(reason)

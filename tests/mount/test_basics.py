@@ -104,8 +104,10 @@ def test_rename_noreplace(top):
 
 
 @pytest.mark.on("samba", "smb1", "diod", "drawterm")
-def test_a_folder_of_20000_entries(place):
-    names = {f"entry-{number}" for number in range(20_000)}
+def test_a_folder_of_thousands_of_entries(place):
+    # The guest's disk takes a descriptor for each, and there may be no more than 20,000.
+    count = 3_000 if place.kind.startswith("ksmbd") else 20_000
+    names = {f"entry-{number}" for number in range(count)}
     for name in names:
         os.close(os.open(place.disk / name, os.O_CREAT))
     assert sorted(os.listdir(place.path)) == sorted(names)

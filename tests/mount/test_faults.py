@@ -5,8 +5,10 @@ import fcntl
 import os
 import signal
 import subprocess
+import tempfile
 import time
 from contextlib import ExitStack, closing
+from pathlib import Path
 
 import pytest
 from smbprotocol.exceptions import SharingViolation
@@ -140,20 +142,30 @@ def test_io_fails_after_a_lock_was_lost(own, relay):
     assert (root / "f").read_bytes() == b"old"
 
 
-def test_a_full_disk_is_reported(kind, tmp_path):
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", tmp_path], check=True)
-    try:
-        with Site(kind, parent=tmp_path) as site:
-            root = site.folder()
-            with fails_with(errno.ENOSPC), opened(root / "big") as file:
-                for _ in range(400):
-                    os.write(file, b"x" * 65536)
-            os.unlink(root / "big")
-            wait_until(lambda: not os.listdir(site.disk), "the space to come back")
-            (root / "small").write_text("fits")
-            assert (site.disk / "small").read_text() == "fits"
-    finally:
-        subprocess.run(["umount", "-l", tmp_path], check=True)
+@pytest.fixture
+def small_disk():
+    # Not beneath tmp_path, which a login that is not root cannot enter.
+    with tempfile.TemporaryDirectory() as point:
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "size=24m", "tmpfs", point], check=True)
+        yield point
+        subprocess.run(["umount", "-l", point], check=True)
+
+
+def test_a_full_disk_is_reported(kind, small_disk):
+    with Site(kind, parent=small_disk) as site:
+        root = site.folder()
+        # Samba's own files are on that disk too, and it cannot go on without room for them.
+        (ballast := Path(small_disk, "ballast")).write_bytes(bytes(4 << 20))
+        with fails_with(errno.ENOSPC), opened(root / "big") as file:
+            for _ in range(400):
+                os.write(file, b"x" * 65536)
+        ballast.unlink()
+        # First, since a recycle bin would keep it.
+        os.truncate(root / "big", 0)
+        os.unlink(root / "big")
+        wait_until(lambda: not (site.disk / "big").exists(), "the file to go")
+        (root / "next").write_bytes(data := b"fits" * (2 << 20))
+        assert (site.disk / "next").read_bytes() == data
 
 
 def test_unmounting_without_the_server_names_unsent_files(own):

@@ -154,3 +154,20 @@ def test_access_asks_the_server(vers, read_only):
             answers = [os.access(mount.path / name, os.W_OK) for name in ("", "d", "f", "theirs")]
             assert answers == [not read_only] * 3 + [False]
             assert os.access(mount.path / "f", os.R_OK)
+
+
+@on_ksmbd
+def test_a_reconnect_spares_the_mount_that_was_given_its_sessions_number(place):
+    wire, top = place.wired("timeo=100")
+    with wire.outage():
+        time.sleep(0.5)
+        newcomer = place.through("timeo=100") / "f"
+        holder = os.open(newcomer, os.O_RDWR | os.O_CREAT)
+        assert set_lock(holder, fcntl.F_WRLCK)
+    try:
+        os.statvfs(top)
+        os.write(holder, b"locked")
+        os.fsync(holder)
+    finally:
+        os.close(holder)
+    assert reconnects(newcomer.parents[1]) == 0

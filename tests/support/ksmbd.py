@@ -144,6 +144,8 @@ class Ksmbd:
 
     def __exit__(self, *_):
         self.kill()
+        # virtiofsd holds a descriptor for each file that the guest remembers.
+        self._guest.run("echo 2 >/proc/sys/vm/drop_caches")
         if self._parent:
             subprocess.run(["umount", "-l", self.root], check=True)
         shutil.rmtree(self.root, ignore_errors=True)

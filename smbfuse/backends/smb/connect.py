@@ -37,6 +37,8 @@ from smbfuse.vfs.backend import MountError
 _NEGOTIATE_SECONDS = 6.0
 _LOGIN_SECONDS = 20.0
 _LOGOFF_SECONDS = 1.0
+# ksmbd gives a new session the lowest free number. Naming our old one would end that session.
+_COUNTED_IDS = 1 << 16
 
 _NO_SHARE = (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED, Status.OBJECT_PATH_NOT_FOUND)
 _WRONG = "wrong user name or password; check them, and the domain"
@@ -65,7 +67,9 @@ class History:
     """What the next connection to a share needs to know of the last."""
 
     offer: Offer
-    session_id: int = 0
+    has_logged_in: bool = False
+    # The last session, for the server to drop if it has not yet.
+    previous_id: int = 0
     # The server's other addresses, and the port, as multichannel found them.
     addresses: list[str] = field(default_factory=list)
     port: int = 0
@@ -108,7 +112,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
         history.offer,
         allow_guest=settings.login.guest,
         seal=settings.seal,
-        previous_id=history.session_id,
+        previous_id=history.previous_id,
         patience=math.inf if settings.link.hard else settings.link.timeout,
     )
     connection = Connection(await _dial(settings, history))
@@ -116,7 +120,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
     async with plain_nursery() as nursery:
         nursery.start_soon(connection.run)
         try:
-            await _negotiate(session, settings, is_known=bool(history.session_id))
+            await _negotiate(session, settings, is_known=history.has_logged_in)
             tree = await _enter(session, settings, history)
             tree.substitutes = history.substitutes
             if settings.max_channels > 1 and settings.share != "IPC$":
@@ -125,6 +129,8 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
             yield tree
         finally:
             if session.id:
+                is_free_again = session.id < _COUNTED_IDS and not session.is_deserted
+                history.previous_id = 0 if is_free_again else session.id
                 with trio.move_on_after(_LOGOFF_SECONDS) as scope, contextlib.suppress(SmbError):
                     scope.shield = True
                     await session.pick().call((messages.LOGOFF,), session.route)
@@ -182,7 +188,7 @@ async def _enter(session: Session, settings: SmbSettings, history: History) -> T
     try:
         with trio.fail_after(_LOGIN_SECONDS):
             await _log_in(session, settings)
-            history.session_id = session.id
+            history.has_logged_in = True
             return await Tree.connect(session, share, dfs=settings.dfs)
     except trio.TooSlowError:
         raise MountError(f"{host} did not finish the login (timed out); try again") from None
