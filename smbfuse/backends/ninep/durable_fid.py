@@ -107,15 +107,18 @@ class DurableFid:
 
         # py9p's server closes a file for all its fids when any of them is clunked.
         async def reopened(old: Fid) -> T:
-            async with self._reopening:
-                if self._fid is old:
-                    await old.clunk()
-                    await self._open_again(self._session)
-            if self._fault is not None:
-                raise FsError(*self._fault)
+            await self._renew(old)
             return await request(self._fid)
 
         return await self._use(reopened)
+
+    async def _renew(self, old: Fid) -> None:
+        async with self._reopening:
+            if self._fid is old:
+                await old.clunk()
+                await self._open_again(self._session)
+        if self._fault is not None:
+            raise FsError(*self._fault)
 
     async def _use_once(
         self,

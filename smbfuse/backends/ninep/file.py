@@ -88,6 +88,7 @@ class NinepFile(DurableFid, File):
     ) -> None:
         super().__init__(host, path, access, session, fid, host.server.attr(found))
         self._was_moved = False
+        self._has_lost_its_end = False
         self._known_size = found.size
         self._sized_at = trio.current_time()
         self._last_append: _Appended | None = None
@@ -193,6 +194,8 @@ class NinepFile(DurableFid, File):
             is_old = trio.current_time() > self._sized_at + self._server.length_lifetime
             if (is_old or not appends) and (self._growth or not self.stream):
                 await self._describe(fid)
+            if self._has_lost_its_end and not appends:
+                raise FsError(errno.ESTALE, "the server tells a file's length only by its name")
             offset, last = self._known_size, self._last_append
             if last is not None and last.is_missing_from(self.evidence.seen):
                 offset = max(offset, last.end)
@@ -256,7 +259,7 @@ class NinepFile(DurableFid, File):
         session, attr = self._session, self._server.attr
         found = None if self._was_moved else await session.stat_if_there(fid)
         is_synthetic = self.stream and not self._growth
-        if found is not None and (is_synthetic or self._is(attr(found))):
+        if found is not None and (is_synthetic or await self._is_own(found)):
             yield fid, found
         elif (named := await session.find(self.path)) is None:
             yield None
@@ -264,6 +267,21 @@ class NinepFile(DurableFid, File):
             with named:
                 found = await session.stat_if_there(named)
                 yield (named, found) if found and self._is(attr(found)) else None
+
+    async def _is_own(self, found: ninep.Stat) -> bool:
+        """drawterm describes whatever has the name now, but under the qid of the open file."""
+        if not self._is(self._server.attr(found)):
+            return False
+        is_blank = self.stream and not (found.size or self._known_size)
+        if is_blank or found.name != self.path[-1] or not self._host.capabilities.side_effects:
+            return True
+        if (named := await self._session.find(self.path)) is None:
+            return True
+        with named:
+            if self._server.id_of(named.qid) == self._server.id_of(found.qid):
+                return True
+            other = await self._session.stat_if_there(named)
+        return other is not None and (other.size, other.mtime) != (found.size, found.mtime)
 
     def moved(self, path: Path) -> None:
         self.path, self._was_moved = path, True
@@ -295,6 +313,7 @@ class NinepFile(DurableFid, File):
             self._growth.shows_ordinary(own[1]) if own else not self._host.capabilities.side_effects
         ):
             self.stream, self._growth = False, None
+        self._has_lost_its_end = attr is None and not (self._access.read or self.stream)
         if attr is None:
             attr = await self._describe_nameless(fid)
         self.evidence.saw(attr, asked)
@@ -343,6 +362,14 @@ class NinepFile(DurableFid, File):
                 raise
         if covered >= self._unsynced_end:
             self._unsynced_end = 0
+
+    async def publish(self) -> None:
+        """Have other fids see what was written here. py9p's server holds it back until a clunk."""
+        if self._unsynced_end and not self.stream:
+            try:
+                await self.sync()
+            except FsError:
+                await self._use(self._renew)
 
     async def close(self) -> Attr | None:
         self._host.forget(self)

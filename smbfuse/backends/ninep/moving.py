@@ -11,6 +11,7 @@ copy is given up only once the original has been seen to exist.
 
 import contextlib
 import errno
+import functools
 import logging
 import math
 import stat
@@ -71,11 +72,13 @@ async def move_by_copy(
 @contextlib.asynccontextmanager
 async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterator[list[NinepFile]]:
     """This mount's opens of the file, with no request under way."""
+    await _follow_foreign_renames(backend, path, attr)
     holders = []
     for file in [file for file in backend.files if file.path == path]:
         try:
             # One from an earlier connection has to show first that it is still this file.
             if same_id(await file.stat(), attr):
+                await file.publish()
                 holders.append(file)
         except FsError:
             if not file.is_lost:
@@ -89,6 +92,15 @@ async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterato
             if wait.cancelled_caught:
                 raise FsError(errno.EBUSY)
         yield holders
+
+
+async def _follow_foreign_renames(backend: NinepBackend, path: Path, attr: Attr) -> None:
+    """Of the opens with this id, those by a name that it still has are of another hard link."""
+    for file in list(backend.files):
+        if file.path != path and attr.file_id and file.evidence.seen.file_id == attr.file_id:
+            there = await backend.server.call(functools.partial(backend.attr_at, path=file.path))
+            if there is None or not same_id(there, attr):
+                file.moved(path)
 
 
 class _Move:

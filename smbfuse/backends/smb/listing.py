@@ -1,5 +1,6 @@
 """Listing folders, finding names as they are stored, and telling links from files."""
 
+import contextlib
 import errno
 
 from smbfuse.backends.aim import Aim
@@ -112,6 +113,10 @@ async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
     return next((entry for entry in page if entry[0] == path[-1]), page[0])
 
 
+def opens_as_link(attributes: int) -> bool:
+    return attributes & (fscc.REPARSE_POINT | _NO_LINK) == fscc.REPARSE_POINT
+
+
 async def visit_as_listed(
     share: Share, tree: Tree, path: Path, access: int, *requests: Request, aim: Aim | None = None
 ) -> list[Reply]:
@@ -122,7 +127,7 @@ async def visit_as_listed(
     """
     replies = await share.visit(tree, path, access, *requests, aim=aim)
     attributes = create.created_attributes(replies[0].data)
-    if not path or attributes & (fscc.REPARSE_POINT | _NO_LINK) != fscc.REPARSE_POINT:
+    if not (path and opens_as_link(attributes)):
         return replies
     try:
         _, listed = await entry_in_folder(share, tree, path)
@@ -186,9 +191,21 @@ async def _name_in_listing(share: Share, tree: Tree, path: Path, opened: FileInf
         for name, info in await list_folder(share, tree, path[:-1])
         if caseless(name) == wanted or (opened.file_id and info.file_id == opened.file_id)
     ]
+    if not names and await _is_beneath_a_twin(share, tree, path):
+        raise StatusError(Status.OBJECT_NAME_NOT_FOUND)
     return min(
         names, key=lambda name: (name != path[-1], caseless(name) != wanted), default=path[-1]
     )
+
+
+async def _is_beneath_a_twin(share: Share, tree: Tree, path: Path) -> bool:
+    """ksmbd looks for a name that is missing from `Dir` in `dir` too."""
+    for depth, folder in enumerate(path[:-1]):
+        with contextlib.suppress(StatusError):
+            listed = await list_folder(share, tree, path[:depth])
+            if [caseless(name) for name, _ in listed].count(caseless(folder)) > 1:
+                return True
+    return False
 
 
 def may_be_link(share: Share, info: FileInfo) -> bool:

@@ -115,9 +115,8 @@ async def discard(share: Share, path: Path, last_path: Path) -> None:
             return last_path
         was_sent = True
         # While another client has it open, it would linger under the visible name.
-        opening = create.unshared(
-            share.opening(tree, path, create.DELETE, create.NON_DIRECTORY_FILE)
-        )
+        options = create.NON_DIRECTORY_FILE | create.OPEN_REPARSE_POINT
+        opening = create.unshared(share.opening(tree, path, create.DELETE, options))
         opened, renamed, deleted, closed = await tree.call((opening, renaming, _DELETE, CLOSE))
         if opened.status:
             return path

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from smbfuse.backends.aim import Aim, surviving
 from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused
-from smbfuse.backends.smb.listing import is_empty
+from smbfuse.backends.smb.listing import is_empty, opens_as_link
 from smbfuse.backends.smb.mutations import remove
 from smbfuse.backends.smb.reopening import despite_passing_opens
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
@@ -37,6 +37,13 @@ class Move(NamedTuple):
     replaced: Replaced | None = None
 
 
+class _TargetIsLink(FsError):
+    """Samba 4.22 would replace the file that it leads to."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EEXIST)
+
+
 async def rename(share: Share, move: Move) -> None:
     source, target, replaced = move.source, move.target, move.replaced
     async with share.moves.turn(source, target):
@@ -60,8 +67,12 @@ async def rename(share: Share, move: Move) -> None:
 
 
 async def _rename(share: Share, move: Move) -> None:
+    await _check_not_onto_own_target(share, move)
     try:
         await _move_with_open_files(share, move)
+        return
+    except _TargetIsLink:
+        await _replace_in_steps(share, move, folder=False)
         return
     except Refused as error:
         if not move.replace or error.status not in _OBSTRUCTED:
@@ -73,6 +84,15 @@ async def _rename(share: Share, move: Move) -> None:
         await _replace_folder(share, move)
     else:
         await _replace_read_only(share, move, old)
+
+
+async def _check_not_onto_own_target(share: Share, move: Move) -> None:
+    """A link on Samba's disk looks like a second file with the same id."""
+    ours, theirs = move.expected, move.replaced
+    if ours and theirs and ours.attr.file_id and ours.attr.file_id == theirs.attr.file_id:
+        source = await share.call(lambda tree: share.info(tree, move.source))
+        if opens_as_link(source.attributes):
+            raise FsError(errno.EINVAL, "a link on the server would replace the file it leads to")
 
 
 async def _move_with_open_files(share: Share, move: Move) -> None:
@@ -111,7 +131,9 @@ async def _move(share: Share, move: Move) -> None:
         if move.replace:
             # Samba replaces a file that another client has cached, and breaks no lease for it.
             with contextlib.suppress(StatusError):
-                await share.visit(tree, move.target, create.DELETE)
+                opened, _ = await share.visit(tree, move.target, create.DELETE)
+                if opens_as_link(create.created_attributes(opened.data)):
+                    raise _TargetIsLink
         if not (move.source[-1].startswith(b".") or share.files.at(move.source)):
             (await share.visit(tree, move.source, create.DELETE, renaming, aim=aim))[1].check()
             return None

@@ -2,7 +2,7 @@
 
 Once Samba 4.17 has taken `A` for the file `a`, it stores the next `A` in that folder as `a`, even
 if the first is long gone. So a name that has ever clashed is checked after it is made. And ksmbd
-renames a file to `A` beside `a`, which it would not create.
+renames and links a file to `A` beside `a`, which it would not create.
 """
 
 import contextlib
@@ -31,9 +31,9 @@ class CaseClashes:
             self._names[caseless(name)] = None
 
     async def refuse_twin(
-        self, parent: Inode, name: bytes, listing: Listing | None, source: Inode
+        self, parent: Inode, name: bytes, listing: Listing | None, leaving: Inode | None = None
     ) -> None:
-        """Before `source` is renamed to a name that a lookup, or `listing`, has found free."""
+        """Before a rename or a link to a name that a lookup, or `listing`, has found free."""
         backend = self._context.backend
         if not backend.capabilities.folds_case:
             return
@@ -44,7 +44,7 @@ class CaseClashes:
                 if error.code == errno.ENOENT:
                     return
                 raise
-            if (parent, found.name) != (source.parent, source.name):
+            if leaving is None or (parent, found.name) != (leaving.parent, leaving.name):
                 raise FsError(errno.EEXIST)
 
     async def mend(self, parent: Inode, name: bytes) -> None:

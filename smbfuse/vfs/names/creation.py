@@ -130,6 +130,7 @@ class Creation:
 
     async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:
         name = self._editing.new_name(parent, name)
+        await self._editing.case_clashes.refuse_twin(parent, name, self._cache.known(parent))
         await self._registry.drain(node)
         await self._registry.settle(node)
 
