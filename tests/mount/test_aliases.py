@@ -34,7 +34,8 @@ def test_an_append_after_a_rotation_overwrites_nothing(place, programs, name):
 def test_ftruncate_spares_the_file_that_took_the_name(place, programs):
     (place.disk / "f").write_bytes(b"old")
     user = programs(place.path)
-    user.run("file = os.open('f', os.O_WRONLY)")
+    # By a rename a mount learns that the server's ids do not outlast one.
+    user.run("os.rename('f', 'g'); os.rename('g', 'f'); file = os.open('f', os.O_WRONLY)")
     (place.disk / "f").rename(place.disk / "f.1")
     (place.disk / "f").write_bytes(b"precious")
     assert user.attempt("os.ftruncate(file, 0)") == "ESTALE"
@@ -62,9 +63,10 @@ def test_a_move_takes_along_an_open_whose_folder_was_renamed_elsewhere(place, mo
 
 @pytest.mark.on("drawterm", "p9fs", "p9fs.u")
 def test_a_move_keeps_what_was_written_before_it(place, mover):
-    mover.run("os.write(file, b'new'); os.rename('d', 'c'); os.rename('c/f', 'e/f')")
-    mover.run("os.close(file)")
-    assert contents(place.disk) == {"c": {}, "e": {"f": b"new"}}
+    mover.run("os.rename('d', 'c'); os.rename('c', 'd'); os.write(file, b'new'); time.sleep(0.2)")
+    mover.run("os.rename('d', 'c'); os.rename('c/f', 'e/f'); os.close(file)")
+    # p9fs writes to its disk only at the clunk.
+    wait_until(lambda: contents(place.disk) == {"c": {}, "e": {"f": b"new"}}, "the write", 10)
 
 
 @pytest.mark.on("samba")

@@ -60,7 +60,7 @@ def test_sqlite(place, journal):
 
 
 def test_sqlite_writers_on_two_mounts_lose_no_row(place):
-    sh("sqlite3 db 'create table t (who, n)'", place.disk)
+    sh("sqlite3 db 'create table t (who, n)'; chmod 666 db", place.disk)
     code = """
     import sqlite3, sys
     db = sqlite3.connect(sys.argv[1], timeout=400, isolation_level=None)

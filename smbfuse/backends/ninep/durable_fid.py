@@ -100,25 +100,44 @@ class DurableFid:
         try:
             return await self._use(request)
         except FsError as error:
-            is_plan9 = self._host.capabilities.side_effects
-            is_refusal = self._fault is None and self._session.wire.failure is None
-            if not (is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)):
+            if not self._may_be_closed(error):
                 raise
 
-        # py9p's server closes a file for all its fids when any of them is clunked.
-        async def reopened(old: Fid) -> T:
-            await self._renew(old)
-            return await request(self._fid)
+        async def once_more(old: Fid) -> T:
+            return await request(await self._renewed(old))
 
-        return await self._use(reopened)
+        return await self._use(once_more)
 
-    async def _renew(self, old: Fid) -> None:
+    def _may_be_closed(self, error: FsError) -> bool:
+        """py9p's server closes a file for all its fids when any of them is clunked."""
+        is_refusal = isinstance(error.__context__, ninep.ServerError) and self._fault is None
+        is_plan9 = self._host.capabilities.side_effects
+        return is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)
+
+    async def _renewed(self, old: Fid) -> Fid:
         async with self._reopening:
             if self._fid is old:
                 await old.clunk()
                 await self._open_again(self._session)
         if self._fault is not None:
             raise FsError(*self._fault)
+        return self._fid
+
+    async def publish(self) -> None:
+        """During a pause: have other fids see our writes, which py9p's server holds back."""
+
+        async def request(session: Attached) -> None:
+            async with self._reopening:
+                old = self._fid
+                if session is self._session and self._fault is None:
+                    # It may have been made read-only since.
+                    with contextlib.suppress(ninep.ServerError):
+                        await self._open_again(session)
+                if self._fid is not old:
+                    await old.clunk()
+
+        if self._access.write and not self.stream:
+            await self._server.call(request)
 
     async def _use_once(
         self,

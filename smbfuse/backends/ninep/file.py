@@ -208,11 +208,18 @@ class NinepFile(DurableFid, File):
                 else:
                     await self._write_in_order(fid, offset, data)
 
+        async def once_more(old: Fid) -> None:
+            await request(await self._renewed(old))
+
         try:
             await self._use_once(request, prepare)
         except _CannotAppend:
             self._host.do_without_appends()
             return await self.append(data)
+        except FsError as error:
+            if self.stream or not self._may_be_closed(error):
+                raise
+            await self._use_once(once_more)
         if self._growth:
             self._growth.note_transfer(offset, len(data))
         self._note_end(offset + len(data))
@@ -259,8 +266,8 @@ class NinepFile(DurableFid, File):
         session, attr = self._session, self._server.attr
         found = None if self._was_moved else await session.stat_if_there(fid)
         is_synthetic = self.stream and not self._growth
-        if found is not None and (is_synthetic or await self._is_own(found)):
-            yield fid, found
+        if found is not None and (is_synthetic or self._is(attr(found))):
+            yield None if not is_synthetic and await self._is_successors(found) else (fid, found)
         elif (named := await session.find(self.path)) is None:
             yield None
         else:
@@ -268,20 +275,18 @@ class NinepFile(DurableFid, File):
                 found = await session.stat_if_there(named)
                 yield (named, found) if found and self._is(attr(found)) else None
 
-    async def _is_own(self, found: ninep.Stat) -> bool:
+    async def _is_successors(self, found: ninep.Stat) -> bool:
         """drawterm describes whatever has the name now, but under the qid of the open file."""
-        if not self._is(self._server.attr(found)):
+        is_stream = self.stream and not (self._growth and self._growth.shows_ordinary(found))
+        if is_stream or found.name != self.path[-1] or not self._host.capabilities.side_effects:
             return False
-        is_blank = self.stream and not (found.size or self._known_size)
-        if is_blank or found.name != self.path[-1] or not self._host.capabilities.side_effects:
-            return True
         if (named := await self._session.find(self.path)) is None:
-            return True
+            return False
         with named:
-            if self._server.id_of(named.qid) == self._server.id_of(found.qid):
-                return True
+            if named.qid.path == found.qid.path:
+                return False
             other = await self._session.stat_if_there(named)
-        return other is not None and (other.size, other.mtime) != (found.size, found.mtime)
+        return other is None or (other.size, other.mtime) == (found.size, found.mtime)
 
     def moved(self, path: Path) -> None:
         self.path, self._was_moved = path, True
@@ -362,14 +367,6 @@ class NinepFile(DurableFid, File):
                 raise
         if covered >= self._unsynced_end:
             self._unsynced_end = 0
-
-    async def publish(self) -> None:
-        """Have other fids see what was written here. py9p's server holds it back until a clunk."""
-        if self._unsynced_end and not self.stream:
-            try:
-                await self.sync()
-            except FsError:
-                await self._use(self._renew)
 
     async def close(self) -> Attr | None:
         self._host.forget(self)

@@ -78,7 +78,6 @@ async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterato
         try:
             # One from an earlier connection has to show first that it is still this file.
             if same_id(await file.stat(), attr):
-                await file.publish()
                 holders.append(file)
         except FsError:
             if not file.is_lost:
@@ -91,6 +90,7 @@ async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterato
                 await file.pause.await_quiet()
             if wait.cancelled_caught:
                 raise FsError(errno.EBUSY)
+            await file.publish()
         yield holders
 
 
