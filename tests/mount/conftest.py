@@ -33,6 +33,11 @@ class Place(NamedTuple):
         """The folder through a mount that checks share; another `copy` is another mount."""
         return self._beneath(_mounted(self.site, options, copy))
 
+    @property
+    def minding_deny_modes(self):
+        """ksmbd grants an open that asks for a lease, whatever a client without one denies."""
+        return self.through("nolease") if self.kind == "ksmbd-leases" else self.path
+
     def remembered(self):
         """The folder, made anew through a mount that believes its caches for the whole check."""
         path = _mounted(self.site, ("actimeo=60",), 0) / self.disk.name

@@ -43,7 +43,8 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
 
 @pytest.mark.on("samba")
 def test_a_cached_handle_is_in_no_other_clients_way(place):
-    prefetch(place, place.through(*LONG))
+    # ksmbd asks for no handle back before a folder's rename, which has to outwait them.
+    prefetch(place, place.through(copy=1) if place.kind == "ksmbd-leases" else place.through(*LONG))
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
     with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f9", sharing=0):
         assert (place.disk / "f9").exists()
@@ -97,7 +98,7 @@ def test_cp_within_a_share_copies_on_the_server(place, top):
 def test_another_clients_deny_mode_is_ebusy(place):
     (place.disk / "f").touch()
     with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f", READ, READ):
-        (place.path / "f").read_bytes()
-        for action in ((place.path / "f").unlink, lambda: (place.path / "f").write_text("x")):
+        (path := place.minding_deny_modes / "f").read_bytes()
+        for action in (path.unlink, lambda: path.write_text("x")):
             with fails_with(errno.EBUSY):
                 action()

@@ -32,4 +32,4 @@ def test_locks(place):
 @pytest.mark.on("samba", "smb1")
 def test_sharing(place):
     with closing(Peer.of(place.site.server)) as peer:
-        run(lambda: Sharing(place.path.parent, peer))
+        run(lambda: Sharing(place.minding_deny_modes.parent, peer))

@@ -6,6 +6,7 @@ import platform
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -22,8 +23,8 @@ _KERNEL_OPTIONS = (
     "console=ttyS0 quiet mitigations=off cryptomgr.notests init_on_alloc=0 lsm=capability audit=0 "
     "hardened_usercopy=off randomize_kstack_offset=off nowatchdog cgroup_disable=memory psi=0"
 )
-# A boot takes long, so a guest serves one `Ksmbd` after another.
-_idle = []
+# A boot takes long, so a guest serves one `Ksmbd` after another. Once leases are on, they stay on.
+_idle = {False: [], True: []}
 
 
 class _Guest:
@@ -33,7 +34,7 @@ class _Guest:
         self.home = Path(tempfile.mkdtemp(prefix="ksmbd-"))
         self.exported, self.port = self.home / "exported", free_port()
         self.exported.mkdir()
-        self._processes = []
+        self._processes, self._said = [], 0
         atexit.register(self.close)
         self._start(*self._virtiofsd())
         wait_until((self.home / "files").exists, "virtiofsd")
@@ -94,6 +95,12 @@ class _Guest:
                 said += more
         return said[:-5].decode(errors="replace")
 
+    def news(self):
+        """What its kernel has said since the last call."""
+        said = (self.home / "console").read_text(errors="replace")[self._said :]
+        self._said += len(said)
+        return said[-20_000:]
+
     def close(self):
         for process in reversed(self._processes):
             stop(process)
@@ -112,7 +119,8 @@ class Ksmbd:
     def __enter__(self):
         if platform.machine() != "x86_64":
             pytest.skip("the ksmbd guest is built only on x86-64")
-        guest = self._guest = _idle.pop() if _idle else _Guest()
+        idle = _idle[self._leases]
+        guest = self._guest = idle.pop() if idle else _Guest()
         self.port, self.process = guest.port, guest.process
         self.source = f"//{self.host}:{self.port}/share"
         self.root = Path(tempfile.mkdtemp(dir=guest.exported))
@@ -143,10 +151,11 @@ class Ksmbd:
         self._guest.run("killall -9 ksmbd.mountd; echo hard >/sys/class/ksmbd-control/kill_server")
 
     def __exit__(self, *_):
+        sys.stderr.write(self._guest.news())
         self.kill()
         # virtiofsd holds a descriptor for each file that the guest remembers.
         self._guest.run("echo 2 >/proc/sys/vm/drop_caches")
         if self._parent:
             subprocess.run(["umount", "-l", self.root], check=True)
         shutil.rmtree(self.root, ignore_errors=True)
-        _idle.append(self._guest)
+        _idle[self._leases].append(self._guest)

@@ -59,7 +59,7 @@ async def rename(share: Share, move: Move) -> None:
             with surviving(replaced, target, lambda _, new: share.files.put(survivors, new)):
                 send = functools.partial(_rename, share, move)
                 # With survivors the file system has another way, and need not wait.
-                await (send() if survivors else despite_passing_opens(send))
+                await (send() if survivors else despite_passing_opens(send, move.expected))
             share.files.move(source, target)
         finally:
             if survivors:

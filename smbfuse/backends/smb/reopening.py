@@ -1,6 +1,7 @@
 """What SMB1 and SMB2 share in closing a file for a while, and opening it again by its path."""
 
 import errno
+import stat
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
 
@@ -11,12 +12,14 @@ from smbfuse.backends.smb.errors import Refused
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.backend import Expected, FsError
 
 T = TypeVar("T")
 
 _BUSY_SECONDS, _BUSY_PAUSE = 20.0, 0.2
 _RENAME_PAUSES = (0.005, 0.02, 0.08, 0.25)
+# Outlasts the handles that another mount keeps beneath it.
+_FOLDER_RENAME_PAUSES = (*_RENAME_PAUSES, 0.5, 0.7)
 # NTFS counts the reuses of a record in the upper 16 bits of its id.
 _REUSED_IDS = 1 << 48
 
@@ -33,9 +36,12 @@ async def when_free(open_again: Callable[[], Awaitable[T]]) -> T:
         await trio.sleep(_BUSY_PAUSE)
 
 
-async def despite_passing_opens(rename: Callable[[], Awaitable[None]]) -> None:
+async def despite_passing_opens(
+    rename: Callable[[], Awaitable[None]], moved: Expected | None
+) -> None:
     """Even a question has a file open for a moment, and is then in the way of a rename."""
-    for pause in _RENAME_PAUSES:
+    is_folder = moved is not None and stat.S_ISDIR(moved.attr.mode)
+    for pause in _FOLDER_RENAME_PAUSES if is_folder else _RENAME_PAUSES:
         try:
             return await rename()
         except Refused as error:

@@ -163,7 +163,7 @@ async def rename(share: Share, move: Move) -> None:
             with surviving(replaced, move.target, lambda _, new: share.files.put(survivors, new)):
                 send = functools.partial(_rename, share, move)
                 # With survivors the file system has another way, and need not wait.
-                await (send() if survivors else despite_passing_opens(send))
+                await (send() if survivors else despite_passing_opens(send, move.expected))
         finally:
             share.nursery.start_soon(gather, lambda file: file.restore(), survivors)
 
