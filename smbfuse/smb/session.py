@@ -140,6 +140,11 @@ class Session:
         return [channel for channel in self._channels if channel.failure is None]
 
     @property
+    def has_counted_id(self) -> bool:
+        """ksmbd gives a session the lowest free number, where others give a random one."""
+        return self.id < 1 << 16
+
+    @property
     def exchanges(self) -> int:
         return self._retired_exchanges + sum(channel.exchanges for channel in self._channels)
 

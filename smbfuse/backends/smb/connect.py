@@ -37,8 +37,6 @@ from smbfuse.vfs.backend import MountError
 _NEGOTIATE_SECONDS = 6.0
 _LOGIN_SECONDS = 20.0
 _LOGOFF_SECONDS = 1.0
-# ksmbd gives a new session the lowest free number. Naming our old one would end that session.
-_COUNTED_IDS = 1 << 16
 
 _NO_SHARE = (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED, Status.OBJECT_PATH_NOT_FOUND)
 _WRONG = "wrong user name or password; check them, and the domain"
@@ -129,7 +127,8 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
             yield tree
         finally:
             if session.id:
-                is_free_again = session.id < _COUNTED_IDS and not session.is_deserted
+                # Naming it would end the session that has been given its number since.
+                is_free_again = session.has_counted_id and not session.is_deserted
                 history.previous_id = 0 if is_free_again else session.id
                 with trio.move_on_after(_LOGOFF_SECONDS) as scope, contextlib.suppress(SmbError):
                     scope.shield = True

@@ -92,9 +92,6 @@ class SmbFile(Handle):
         try:
             is_meant = access.expected is None or same_file(access.expected, attr)
             if self.writable:
-                if self.info.links > 1:
-                    # ksmbd grants a lease on each of a file's names.
-                    self.void_lease()
                 attr = await self._store_birth()
             if access.truncate and is_meant:
                 # FILE_OVERWRITE would empty whatever has the name, refuse a hidden file, and drop

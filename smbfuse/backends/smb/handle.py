@@ -173,7 +173,9 @@ class Handle(File):
         self.wire_key = key
         # A break can overtake the reply that grants the lease.
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
-        self.leased = bool(key) and created.lease_state == create.LEASE_ALL and undisturbed
+        # ksmbd's leases do not keep other writers out, which no probe can show.
+        is_sound = undisturbed and not (self.writable and tree.session.has_counted_id)
+        self.leased = bool(key) and created.lease_state == create.LEASE_ALL and is_sound
         return replies
 
     async def use(

@@ -145,7 +145,7 @@ class OpenFile:
         """The kernel's idea of the end may be old, and writing there would destroy data."""
         content, kernel = self.content, self._context.kernel
         end: int | None
-        if content.leased and not at_once:
+        if self.handle.file.leased and not at_once:
             await content.writes.make_room(None, len(data))
             await commit()
             content.writes.add(self.handle, None, data)
