@@ -17,6 +17,8 @@ settings.load_profile("seeded")
 def pytest_collection_modifyitems(items):
     """The checks of one file on one kind of server share it, so they go to one worker."""
     for item in items:
+        if item.get_closest_marker("xdist_group"):
+            continue
         parameters = getattr(getattr(item, "callspec", None), "params", {})
         kind = parameters.get("place") or parameters.get("kind")
         name = "-".join(

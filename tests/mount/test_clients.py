@@ -7,6 +7,9 @@ from tests.differential.clients.run import SERVERS, run_clients
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 
+# One at a time, since each fills a core, and with room for the spare rounds.
+pytestmark = [pytest.mark.xdist_group("clients"), pytest.mark.timeout(900)]
+
 
 @pytest.mark.parametrize("kind", SERVERS)
 def test_a_history_of_several_clients_breaks_no_rule(kind):

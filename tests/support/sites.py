@@ -17,6 +17,7 @@ _PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond
 _P9FS = _PLAIN | {"read-write", "resize", "fsync", "times"}
 # A check that is `on("samba")` runs on these too.
 LIKE_SAMBA = ("samba-4.22", "nas", "ksmbd", "ksmbd-leases")
+EMULATED = ("ksmbd", "ksmbd-leases")
 GAPS = {
     "local": set(),
     "samba": {"modes", "special", "owners"},
@@ -34,7 +35,7 @@ _SMB1_SETTINGS = {"server min protocol": "NT1", "smbd:sharedelay": 1000}
 
 
 def _server(kind, parent):
-    if kind.startswith("ksmbd"):
+    if kind in EMULATED:
         return Ksmbd(leases=kind == "ksmbd-leases", parent=parent)
     if kind in ("samba-4.22", "nas"):
         return (Nas if kind == "nas" else NewSamba)(parent=parent)

@@ -3,6 +3,7 @@
 It is apart from whoever breaks the links, so that it forks with no thread and no file on a mount.
 """
 
+import collections
 import pickle
 import shutil
 import signal
@@ -15,7 +16,7 @@ from tests.differential.clients.report import Report
 from tests.differential.clients.round import Round
 from tests.differential.clients.scenes import SCENES
 from tests.support.processes import spawn, stop
-from tests.support.sites import SMB
+from tests.support.sites import EMULATED, SMB
 
 # Played after the end while some kind of call has yet to succeed, as a rare one may by chance.
 # They hold only the scenes of those calls, which then get the actors' whole time.
@@ -30,7 +31,7 @@ class Crowd:
         self._mounts = dict(zip("AB", mounts, strict=False))
         roots = dict.fromkeys([DISK, "A", "B"], site.disk)
         roots |= {side: mount.path for side, mount in self._mounts.items()}
-        self._plan = roots, site.kind in SMB, seed, scenes or list(SCENES)
+        self._plan = roots, site.kind, seed, scenes or list(SCENES)
 
     def __enter__(self):
         self._home = Path(tempfile.mkdtemp(prefix="clients-"))
@@ -72,22 +73,26 @@ class Crowd:
 
 
 def main(home):
-    roots, smb, seed, names = pickle.loads((home / "plan").read_bytes())
-    scenes = [SCENES[name] for name in names]
-    report, spare = Report([kind for scene in scenes for kind in scene.kinds]), SPARE_ROUNDS
+    roots, kind, seed, names = pickle.loads((home / "plan").read_bytes())
+    scenes = collections.deque(SCENES[name] for name in names)
+    report = Report([call for scene in scenes for call in scene.kinds])
+    # An emulated server is too slow for any story to end if all are told at once.
+    at_once = 1 if kind in EMULATED else len(scenes)
+    spare = SPARE_ROUNDS * (3 if kind in EMULATED else 1)
     # Set here, so that an actor catches it from its first moment.
     signal.signal(signal.SIGHUP, lambda *_: None)
     while True:
-        round = Round(roots, smb, seed, report.rounds, home / "journals")
-        report.add(*round.play(scenes))
+        round = Round(roots, kind in SMB, seed, report.rounds, home / "journals")
+        report.add(*round.play(list(scenes)[:at_once]))
         if report.problems:
             break
         round.clear()
+        scenes.rotate(-at_once)
         if (home / "finish").exists():
             if not spare or not report.never_succeeded():
                 break
             spare -= 1
-            scenes = [scene for scene in scenes if not report.has_covered(scene)]
+            scenes = collections.deque(scene for scene in scenes if not report.has_covered(scene))
     (home / "report").write_bytes(pickle.dumps(report))
 
 

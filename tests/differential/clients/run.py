@@ -5,7 +5,7 @@ import random
 import time
 
 from tests.differential.clients.crowd import Crowd
-from tests.support.sites import SMB, Site
+from tests.support.sites import EMULATED, SMB, Site
 
 SERVERS = (*SMB, "diod")
 FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
@@ -24,7 +24,7 @@ def inflict(fault, relay, chance):
 def run_clients(kind, seconds, seed, scenes=None, say=print):
     """Returns what went wrong."""
     chance, counts, start = random.Random(seed), collections.Counter(), time.monotonic()
-    problems = []
+    problems, calm = [], SECONDS_BETWEEN_FAULTS * (4 if kind in EMULATED else 1)
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
@@ -41,7 +41,7 @@ def run_clients(kind, seconds, seed, scenes=None, say=print):
                         [fault] = chance.choices(list(FAULTS), list(FAULTS.values()))
                         inflict(fault, chance.choice(relays), chance)
                         counts[fault] += 1
-                        strike = time.monotonic() + chance.expovariate(1 / SECONDS_BETWEEN_FAULTS)
+                        strike = time.monotonic() + chance.expovariate(1 / calm)
                     time.sleep(0.05)
                 say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
                 site.revive()
