@@ -196,3 +196,13 @@ def test_a_plain_create_never_says_that_the_file_exists(place, programs):
     for user in users:
         user.start(repeated("take_and_drop()"))
     assert [user.outcome() for user in users] == [OK, OK]
+
+
+@pytest.mark.on("samba")
+@pytest.mark.parametrize("call", ["os.unlink('f')", "os.rename('f', 'g')"])
+def test_an_open_file_that_was_just_deleted_elsewhere_is_missing(place, programs, call):
+    (place.disk / "f").touch()
+    user, rival = programs(place.path), programs(place.through(copy=1))
+    user.run("file = os.open('f', os.O_RDWR)")
+    rival.run("os.unlink('f')")
+    assert user.attempt(call) == "ENOENT"

@@ -1,7 +1,10 @@
 """Making, linking and removing names, each at most once."""
 
+import errno
+
 from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
+from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import link_target
 from smbfuse.backends.smb.once import Once, check_parent, despite_stamp
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
@@ -11,7 +14,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Expected, MaybeMade, Owner, Path
+from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Owner, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
@@ -72,7 +75,20 @@ async def make_link(
         linked.check()
         return await share.info(tree, path)
 
-    return await share.call(request)
+    try:
+        return await share.call(request)
+    except Refused as error:
+        await blame_source(share, error, existing, expected)
+        raise
+
+
+async def blame_source(share: Share, error: Refused, path: Path, expected: Expected | None) -> None:
+    """These refusals of a rename or a link may mean that another client has just taken its file."""
+    if error.status in (Status.DELETE_PENDING, Status.INVALID_PARAMETER):
+        if (found := await share.call(lambda tree: share.find(tree, path))) is None:
+            raise FsError(errno.ENOENT)
+        if expected and expected.attr.file_id not in (0, found.file_id):
+            raise FsError(errno.ESTALE)
 
 
 async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:

@@ -3,13 +3,14 @@
 import contextlib
 import errno
 import functools
+import stat
 from typing import NamedTuple
 
 from smbfuse.backends.aim import Aim, surviving
 from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import is_empty, opens_as_link
-from smbfuse.backends.smb.mutations import remove
+from smbfuse.backends.smb.mutations import blame_source, remove
 from smbfuse.backends.smb.reopening import despite_passing_opens
 from smbfuse.backends.smb.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.tasks import gather
@@ -75,6 +76,7 @@ async def _rename(share: Share, move: Move) -> None:
         await _replace_in_steps(share, move, folder=False)
         return
     except Refused as error:
+        await blame_source(share, error, move.source, move.expected)
         if not move.replace or error.status not in _OBSTRUCTED:
             raise
         old = await share.call(lambda tree: share.find(tree, move.target))
@@ -132,7 +134,8 @@ async def _move(share: Share, move: Move) -> None:
             # Samba replaces a file that another client has cached, and breaks no lease for it.
             with contextlib.suppress(StatusError):
                 opened, _ = await share.visit(tree, move.target, create.DELETE)
-                if opens_as_link(create.created_attributes(opened.data)):
+                is_folder = move.replaced and stat.S_ISDIR(move.replaced.attr.mode)
+                if opens_as_link(create.created_attributes(opened.data)) and not is_folder:
                     raise _TargetIsLink
         if not (move.source[-1].startswith(b".") or share.files.at(move.source)):
             (await share.visit(tree, move.source, create.DELETE, renaming, aim=aim))[1].check()

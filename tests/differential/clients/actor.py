@@ -16,8 +16,6 @@ from tests.differential.clients.syscalls import closing
 DISK = "disk"
 BY_DESCRIPTOR = {"EIO", "ESTALE", "EINTR"}
 BY_NAME = BY_DESCRIPTOR | {"ENOENT", "EEXIST"}
-# Another client has the file open or locked.
-ON_SMB = {"EBUSY", "EACCES"}
 
 
 class Failed(Exception):
@@ -53,7 +51,7 @@ class Actor:
         except OSError as error:
             result = errno.errorcode[error.errno]
             self._journal.note(id=id, end=self.stage.now(), result=result, **vars(found))
-            if result not in allowed and not (self.stage.smb and result in ON_SMB):
+            if result not in allowed and result not in self.stage.refusals:
                 self.complain(f"{result} from {kind}: {id}, {fields}")
             raise Failed from None
         self._journal.note(id=id, end=self.stage.now(), result="ok", **vars(found))

@@ -16,7 +16,7 @@ from tests.differential.clients.report import Report
 from tests.differential.clients.round import Round
 from tests.differential.clients.scenes import SCENES
 from tests.support.processes import spawn, stop
-from tests.support.sites import EMULATED, SMB
+from tests.support.sites import EMULATED
 
 # Played after the end while some kind of call has yet to succeed, as a rare one may by chance.
 # They hold only the scenes of those calls, which then get the actors' whole time.
@@ -82,7 +82,7 @@ def main(home):
     # Set here, so that an actor catches it from its first moment.
     signal.signal(signal.SIGHUP, lambda *_: None)
     while True:
-        round = Round(roots, kind in SMB, seed, report.rounds, home / "journals")
+        round = Round(roots, kind, seed, report.rounds, home / "journals")
         report.add(*round.play(list(scenes)[:at_once]))
         if report.problems:
             break

@@ -10,6 +10,7 @@ import traceback
 from tests.differential.clients.actor import DISK, Actor
 from tests.differential.clients.history import History
 from tests.support.processes import wait_until
+from tests.support.sites import EMULATED, SMB
 
 SECONDS = 8
 # Beyond the minute for which Samba keeps the locks of a client that it has lost.
@@ -21,9 +22,14 @@ KILLS_PER_SECOND = 1
 
 
 class Round:
-    def __init__(self, roots, smb, seed, number, journals):
+    def __init__(self, roots, kind, seed, number, journals):
         self.roots = {side: root / f"round{number}" for side, root in roots.items()}
-        self.disk, self.smb, self.journals = self.roots[DISK], smb, journals
+        self.disk, self.smb, self.journals = self.roots[DISK], kind in SMB, journals
+        # Another client has the file open or locked; and all that ksmbd says of a lost race.
+        self.refusals = {"EBUSY", "EACCES"} if self.smb else set()
+        self.refusals |= {"EINVAL"} if kind in EMULATED else set()
+        # On a slow server no lookup would end before the next signal.
+        self._signals_per_tick = 0.1 if kind in EMULATED else 1
         self.seed, self.number, self.seconds = seed, number, SECONDS
         self._random = random.Random(f"{seed} {number}")
         self._pids, self._dying, self._lives, self._lag = {}, [], 0, 0
@@ -78,6 +84,8 @@ class Round:
         while (before := self.now()) < self.seconds:
             time.sleep(TICK)
             self._lag = max(self._lag, self.now() - before - TICK)
+            if self._random.random() >= self._signals_per_tick:
+                continue
             os.kill(self._pids[self._random.choice(CAST[1:])], signal.SIGHUP)
             if self._random.random() < KILLS_PER_SECOND * TICK:
                 role = self._random.choice(mortals)
