@@ -14,6 +14,7 @@ from smbfuse.cli.logs import Log
 from smbfuse.cli.status_server import StatusServer
 from smbfuse.fuse.mount import serve
 from smbfuse.fuse.settings import KernelSettings
+from smbfuse.fuse.tuning import run_on_plain_clock
 from smbfuse.vfs.backend import Backend, MountError, Notices
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.settings import VfsSettings
@@ -70,7 +71,7 @@ def _serve(
             nursery.cancel_scope.cancel()
 
     try:
-        trio.run(main)
+        run_on_plain_clock(main)
     except (Exception, BaseExceptionGroup) as error:
         found = list(causes(error))
         if any(isinstance(each, KeyboardInterrupt) for each in found):

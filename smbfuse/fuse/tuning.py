@@ -2,8 +2,28 @@
 
 import ctypes
 import gc
+import time
+from collections.abc import Awaitable, Callable
+
+import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
+
+
+class _PlainClock(trio.abc.Clock):
+    current_time = staticmethod(time.monotonic)
+
+    def start_clock(self) -> None:
+        pass
+
+    def deadline_to_sleep_time(self, deadline: float) -> float:
+        return deadline - time.monotonic()
+
+
+def run_on_plain_clock(main: Callable[[], Awaitable[None]]) -> None:
+    """trio's way to its own clock is four calls deep, and a small file takes thirty looks at it."""
+    vars(trio)["current_time"] = time.monotonic
+    trio.run(main, clock=_PlainClock())
 
 
 def tune_process() -> None:

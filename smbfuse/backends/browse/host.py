@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import logging
+import math
 from collections.abc import AsyncIterator, Sequence
 
 import trio
@@ -27,7 +28,7 @@ class HostBackend(Router):
         self._settings = settings
         self._notices = notices
         self._shares: dict[str, Share] = {}
-        self._listed_at = 0.0
+        self._listed_at = -math.inf
         self._is_withheld = False
         self._rejection: LoginRejected | None = None
 
