@@ -190,6 +190,18 @@ async def test_stand_ins_nest_and_vanish(autojump_clock, start, tmp_path):
     assert os.listdir(tmp_path) == []
 
 
+async def test_a_stand_in_goes_though_the_server_loses_its_handle(autojump_clock, start, tmp_path):
+    (tmp_path / "f").touch()
+    program = await start()
+    opened = await program.open("f")
+    await program.remove("f")
+    refusals = [errno.ESTALE]
+    fail(program.backend, "unlink", errno.ESTALE, lambda *_: refusals and refusals.pop())
+    program.system.opener.release(opened)
+    await trio.sleep(2)
+    assert not refusals and os.listdir(tmp_path) == []
+
+
 async def test_a_failed_rename_gives_the_open_target_its_name_back(autojump_clock, start, tmp_path):
     (tmp_path / "source").write_bytes(b"new")
     (tmp_path / "target").write_bytes(b"old")

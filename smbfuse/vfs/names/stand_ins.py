@@ -183,7 +183,8 @@ class StandIns:
                 return await self._places.at(parent, request)
             except FsError as error:
                 failures += backend.status().connected
-                if error.code != errno.EIO or failures >= _MAX_FAILURES:
+                # ksmbd can lose the handle in mid-compound. No other file ever has this name.
+                if error.code not in (errno.EIO, errno.ESTALE) or failures >= _MAX_FAILURES:
                     raise
             # Whoever waits for this removal should meet the outage itself.
             self._removing.remove(parent)
