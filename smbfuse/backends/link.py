@@ -182,6 +182,19 @@ class Link(Generic[S]):
             self._calls -= 1
             self._sent_at.pop(ticket, None)
 
+    def watch(self, ticket: object) -> None:
+        """A request that is sent outside `call` must not go unanswered for ever either."""
+        now = trio.current_time()
+        if not self._calls:
+            self._busy_since = now
+        self._calls += 1
+        if not self._settings.hard:
+            self._sent_at[ticket] = now
+
+    def stop_watching(self, ticket: object) -> None:
+        self._calls -= 1
+        self._sent_at.pop(ticket, None)
+
     def _blame_for(self, error: Exception, began: float, patient: bool) -> float:
         """A request fails once these add up to 1. On a bad link it may well be innocent."""
         if getattr(error, "is_own_doing", False):

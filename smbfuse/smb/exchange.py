@@ -1,6 +1,6 @@
 """One request or compound, from the queue to its last reply."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import trio
@@ -36,7 +36,7 @@ class Exchange:
 
     __slots__ = (
         "abandoned", "async_ids", "charges", "failure", "handshake", "impatient", "missing",
-        "replies", "requests", "route", "size", "waiter", "wants_cancel", "wire",
+        "on_end", "replies", "requests", "route", "size", "waiter", "wants_cancel", "wire",
     )  # fmt: skip
 
     def __init__(self, requests: Sequence[Request], route: Route) -> None:
@@ -50,6 +50,8 @@ class Exchange:
         self.async_ids: dict[int, int] = {}
         self.failure: Exception | None = None
         self.waiter: trio.lowlevel.Task | None = None
+        # In place of a waiter.
+        self.on_end: Callable[[Exchange], None] | None = None
         # Nobody will see the replies.
         self.abandoned = False
         self.wants_cancel = False
@@ -64,6 +66,9 @@ class Exchange:
         if waiter := self.waiter:
             self.waiter = None
             trio.lowlevel.reschedule(waiter)
+        elif on_end := self.on_end:
+            self.on_end = None
+            on_end(self)
 
     def can_do_without(self, index: int, reply: Reply) -> bool:
         """Whether a reply that does not verify carries no data, and changes no outcome.

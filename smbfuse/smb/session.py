@@ -16,7 +16,7 @@ from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbE
 from smbfuse.smb.exchange import Exchange, Route
 from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
 from smbfuse.smb.negotiate import CAP_MULTI_CHANNEL, CAP_PERSISTENT_HANDLES, Offer, Terms
-from smbfuse.smb.resending import LOGGED_OUT, Compound, Patience, is_for_now
+from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound, Patience, is_for_now
 from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.times import nt_time
 
@@ -233,6 +233,22 @@ class Session:
                 self.pick().post(messages.close(compound.handle), route)
             raise
         return compound.settled + replies
+
+    def send(self, request: Request, route: Route, on_end: Callable[[bool], None]) -> bool:
+        """One try, with no task to wait for it. False if there is no channel.
+
+        `on_end` hears whether that settled it, or whether `call` has to go on with it.
+        """
+
+        def ended(exchange: Exchange) -> None:
+            status = 0 if exchange.failure else exchange.replies[0].status
+            on_end(not (exchange.failure or status in UNAVAILABLE or status in _SESSION_GONE))
+
+        channel, exchange = self.pick(), Exchange((request,), route)
+        if channel.start(exchange).failure:
+            return False
+        exchange.on_end = ended
+        return True
 
     def patience(self, since: float) -> Patience:
         return Patience(since + self.options.patience)

@@ -16,7 +16,7 @@ import errno
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -318,6 +318,10 @@ class File(ABC):
     async def close(self) -> Attr | None:
         """Drops the locks too. Returns the final attributes where they come for free. Waits for
         no server that is gone."""
+
+    def close_soon(self, on_closed: Callable[[], None]) -> bool:
+        """`close` without the cost of a task, or False. `on_closed` runs only after this."""
+        return False
 
     async def set_locks(self, wanted: Sequence[Range]) -> None:
         """Make the server hold exactly `wanted` (sorted, disjoint), never letting go of a byte

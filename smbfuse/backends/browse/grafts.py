@@ -160,6 +160,9 @@ class _GraftedFile(File):
         attr = await self._file.close()
         return attr and self._graft.unique(attr)
 
+    def close_soon(self, on_closed: Callable[[], None]) -> bool:
+        return self._file.close_soon(on_closed)
+
     async def set_locks(self, wanted: Sequence[Range]) -> None:
         await self._file.set_locks(wanted)
 

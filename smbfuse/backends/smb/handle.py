@@ -390,10 +390,44 @@ class Handle(File):
         if self._state is State.CLOSED:
             return None
         tree = self._tree if self._state in (State.OPEN, State.DRAINING) else None
+        self._begin_close()
+        return await self._finish_close(tree)
+
+    def close_soon(self, on_closed: Callable[[], None]) -> bool:
+        tree, link = self._tree, self.share.link
+        is_plain = not (self.writable or self._users or self.locks.were_used)
+        if not is_plain or self._state is not State.OPEN or not tree or tree is not link.session:
+            return False
+
+        def ended(is_settled: bool) -> None:
+            link.stop_watching(self)
+            if not is_settled:
+                self.share.nursery.start_soon(go_on)
+                return
+            self._guid = None
+            self._leave()
+            self._forget()
+            on_closed()
+
+        async def go_on() -> None:
+            try:
+                await self._finish_close(tree)
+            finally:
+                on_closed()
+
+        if not tree.session.send(messages.close(self._id), tree.route, ended):
+            return False
+        link.watch(self)
+        self._begin_close()
+        return True
+
+    def _begin_close(self) -> None:
         self._enter(State.CLOSED)
         self._fault, self.leased = (errno.EBADF, ""), False
         self.locks.interrupt()
         self._users += 1
+
+    async def _finish_close(self, tree: Tree | None) -> Attr | None:
         try:
             if tree is None:
                 return None

@@ -56,6 +56,10 @@ class Locks:
         """A request's reply was lost, so what the server holds is not known."""
         return self._unanswered > 0
 
+    @property
+    def were_used(self) -> bool:
+        return self._turn is not None or bool(self._waits)
+
     def _take_turn(self) -> trio.StrictFIFOLock:
         # Most files are never locked, and opening one is a hot path.
         self._turn = self._turn or trio.StrictFIFOLock()

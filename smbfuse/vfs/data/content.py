@@ -209,7 +209,8 @@ class Content:
     def _begin_close(self, handle: Handle) -> None:
         self.handles.remove(handle)
         self._closing += 1
-        self._context.background.spawn(self._close, handle)
+        if handle.access.write or not handle.file.close_soon(self._note_closed):
+            self._context.background.spawn(self._close, handle)
 
     async def _close(self, handle: Handle) -> None:
         attr, table = None, self._context.table
@@ -220,16 +221,19 @@ class Content:
             level = logging.WARNING if handle.access.write else logging.DEBUG
             log.log(level, "closing %s failed: %s", self.node.describe(), error)
         finally:
-            self._context.statistics.open_handles -= 1
-            self._closing -= 1
             if handle.access.write:
-                is_last_word = self.node.changed == changed and not self._closing
+                is_last_word = self.node.changed == changed and self._closing == 1
                 # Closing can move the mtime once more.
                 table.expire(self.node)
                 if attr is not None and is_last_word and not self.has_writers:
                     self._attributes.replace(self.node, attr)
-            self._on_quiet(self)
-            self._progress.notify()
+            self._note_closed()
+
+    def _note_closed(self) -> None:
+        self._context.statistics.open_handles -= 1
+        self._closing -= 1
+        self._on_quiet(self)
+        self._progress.notify()
 
     def keep(self, idle: Idle) -> None:
         self.close_idle()

@@ -1,6 +1,7 @@
 """Opens and closes for programs: with which caches, and whether a handle stays afterwards."""
 
 import errno
+import itertools
 import os
 import time
 from collections.abc import Callable
@@ -24,6 +25,8 @@ from smbfuse.vfs.reserved_names import is_stand_in
 _HEAD = 128 << 10
 # Handles kept after their close. The prefetcher bounds its own.
 _MAX_KEPT = 64
+# Closes that go out together share their system calls, here and on the server.
+_CLOSED_TOGETHER = 24
 # An open waits this long for the same file's prefetch, then asks for itself.
 _PATIENCE_FOR_PREFETCH = 1.0
 # A file that was written this recently, in nanoseconds, may well be growing.
@@ -190,9 +193,9 @@ class Opener:
         self._kept.pop(content, None)
         self._kept[content] = idle
         if len(self._kept) > _MAX_KEPT:
-            oldest = next(iter(self._kept))
-            if self._kept.pop(oldest) is oldest.idle:
-                oldest.close_idle()
+            for old in list(itertools.islice(self._kept, _CLOSED_TOGETHER)):
+                if self._kept.pop(old) is old.idle:
+                    old.close_idle()
 
     def _is_worth_keeping(self, content: Content, handle: Handle) -> bool:
         node = content.node
