@@ -18,6 +18,11 @@ from smbfuse.vfs.backend import Expected, FsError, MaybeMade, Owner, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+# ksmbd has no status for a file that goes between its open and its rename, and picks any of these.
+_MAY_MEAN_TAKEN = (
+    Status.DELETE_PENDING, Status.INVALID_PARAMETER, Status.INVALID_INFO_CLASS,
+    Status.OBJECT_NAME_INVALID, Status.INVALID_HANDLE,
+)  # fmt: skip
 
 
 async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
@@ -84,7 +89,7 @@ async def make_link(
 
 async def blame_source(share: Share, error: Refused, path: Path, expected: Expected | None) -> None:
     """These refusals of a rename or a link may mean that another client has just taken its file."""
-    if error.status in (Status.DELETE_PENDING, Status.INVALID_PARAMETER):
+    if error.status in _MAY_MEAN_TAKEN:
         if (found := await share.call(lambda tree: share.find(tree, path))) is None:
             raise FsError(errno.ENOENT)
         if expected and expected.attr.file_id not in (0, found.file_id):

@@ -52,6 +52,22 @@ async def test_an_alias_does_not_pass_for_a_name(samba, connect, disk, dialect):
         assert (await backend.lookup((alias,))).name == b"a long name.txt"
 
 
+@pytest.mark.parametrize("status", ["INVALID_INFO_CLASS", "OBJECT_NAME_INVALID", "INVALID_HANDLE"])
+async def test_a_rename_whose_file_a_rival_takes_finds_it_missing(meddler, backend, disk, status):
+    """These are ksmbd's."""
+
+    def judge(command, body):
+        if is_set(command, body, fscc.RENAME):
+            (disk / "f").unlink()
+            return Status[status]
+        return None
+
+    (disk / "f").touch()
+    Refuser(meddler, judge)
+    with fails_with(errno.ENOENT):
+        await backend.rename((b"f",), (b"g",), replace=False)
+
+
 async def test_the_name_of_a_device_is_missing_and_cannot_be_made(meddler, backend):
     def judge(command, body):
         is_device = command == Command.CREATE and last_name(body).upper() in ("NUL", "COM1", "NO")
