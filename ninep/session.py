@@ -60,6 +60,14 @@ async def open_session(
         raise group.exceptions[0] from group.exceptions[0].__cause__
 
 
+async def attach_user(session: Session, aname: bytes, uid: int) -> Fid:
+    """Another root on the same connection, in .u or .L, by number alone and with no login."""
+    rest = U32.pack(NONE32) + string(b"") + string(aname) + U32.pack(uid)
+    root, reply = await session.fids.make(T.ATTACH, b"", rest)
+    root.qid = Qid(*Reader(reply).unpack(QID))
+    return root
+
+
 async def _hang_up(wire: Multiplexer) -> None:
     """The end of a connection clunks its fids; only what is queued has to get out first."""
     with trio.move_on_after(0.5) as scope:

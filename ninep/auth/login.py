@@ -66,6 +66,11 @@ class Login:
         self.was_munge = False
         self.key_user: str | None = None
 
+    def try_other_key(self, key: Key) -> Key:
+        """In place of the first, which is returned."""
+        self._keys[0], key = key, self._keys[0]
+        return key
+
     async def _offer(self, carrier: Carrier, version: str) -> bytes | None:
         """None if the server wants munge, which it shows only by having nothing to be read."""
         if self.protocol == "munge":

@@ -1,7 +1,7 @@
 """The mount options that the back ends act on."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from smbfuse.backends.link import LinkSettings
@@ -18,6 +18,17 @@ class Login:
     password: str = field(default="", repr=False)
     domain: str = ""
     guest: bool = False
+    second_password: str | None = field(default=None, repr=False)
+    # A likely cause of a refusal, from how the password was written.
+    suspicion: str = field(default="", compare=False)
+    # Shared by all connections, since each try of a wrong one brings a lockout nearer.
+    refused: set[str] = field(default_factory=set, compare=False, repr=False)
+
+    def candidates(self) -> list["Login"]:
+        """One for each password, the one that has not been refused first."""
+        passwords = dict.fromkeys((self.password, self.second_password))
+        logins = [replace(self, password=each) for each in passwords if each is not None]
+        return sorted(logins, key=lambda login: login.password in self.refused)
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,7 @@ class SmbSettings:
     read_size: int | None = None
     write_size: int | None = None
     leases: bool = True
+    durable_milliseconds: int = 120_000
     # False (`nobrl`) sends no lock, not even the one by which appends take turns.
     locks: bool = True
     dfs: bool = True
@@ -71,6 +83,8 @@ class NinepSettings:
     is_uname_default: bool = False
     # The numeric user to attach as, in .u and .L.
     attach_uid: int | None = None
+    # `access=user`: on 9P2000.L, each local user gets an attach.
+    attaches_users: bool = False
     # None negotiates.
     version: Literal["9P2000", "9P2000.u", "9P2000.L"] | None = None
     msize: int | None = None
@@ -81,6 +95,10 @@ class NinepSettings:
     auth_domain: str | None = None
     auth_server: "ninep.Address | None" = None
     keys: tuple["ninep.Key", ...] = ()
+    # Tried if a key is refused.
+    second_key: "ninep.Key | None" = None
+    # A likely cause of that, from how the password was written.
+    suspicion: str = ""
     # Asks for a password, given the user and the domain, if no key and no factotum will do.
     # It blocks, and returns None without a terminal.
     ask_password: Callable[[str, str], str | None] | None = None

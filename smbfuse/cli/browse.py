@@ -32,8 +32,9 @@ def _parser() -> Parser:
 def run(arguments: list[str]) -> int:
     parser = _parser()
     given = parser.parse_args(arguments)
-    source, chosen = sources.parse(given.source), options.parse(SMB, given.options)
-    settings = smb_settings(source, chosen, functools.partial(complain, SMB), browsing=True)
+    warn = functools.partial(complain, SMB)
+    source, chosen = sources.parse(given.source), options.parse(SMB, given.options, warn=warn)
+    settings = smb_settings(source, chosen, warn, browsing=True)
     if given.snapshots and not settings.share:
         parser.error("--snapshots needs //host/share")
     if given.snapshots and settings.smb1:

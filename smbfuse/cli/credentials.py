@@ -10,8 +10,10 @@ from dataclasses import dataclass, field
 from smbfuse.cli.errors import UsageError
 
 _MAX_SIZE = 1 << 20
+_MAX_WARNINGS = 10
 _KEYS = {
     "user": "username", "username": "username", "pass": "password", "password": "password",
+    "pass2": "password2", "password2": "password2",
     "dom": "domain", "domain": "domain", "workgroup": "domain",
 }  # fmt: skip
 _MARKS = (
@@ -22,6 +24,15 @@ _MARKS = (
 # A word of a factotum line, in which quotes hold spaces, and a doubled quote is one.
 _FACTOTUM_WORD = re.compile(r"(?:'(?:[^']|'')*'|[^\s'])+")
 _QUOTED = re.compile(r"'((?:[^']|'')*)'")
+_QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019", "\u201e": "\u201c"}
+_REMARK = re.compile(r"\s+[#;].*", re.DOTALL)
+# A heading of these words alone is a title. Any other may be a host, whose password is its own.
+_TITLE = re.compile(
+    r"(?:(?:my|the|cred(?:ential)?s?|logins?|auth(?:entication)?|accounts?|users?|passwords?"
+    r"|secrets?|defaults?|global|general|main|common|settings|config(?:uration)?|options|section"
+    r"|client|mount|shares?|smb|smbfs|smbfuse|cifs|samba|9p)[ _-]*)+"
+)
+_HOST = re.compile(r"[\w.:%\[\]-]+")
 
 Fields = dict[str, str]
 
@@ -34,9 +45,54 @@ class Credentials:
     hosts: dict[str, Fields] = field(default_factory=dict)
     # The attributes of each of factotum's `key` lines.
     keys: list[Fields] = field(default_factory=list)
+    path: str = ""
 
     def for_host(self, host: str) -> Fields:
+        if host and not self.default and len(self.hosts) == 1:
+            ((heading, fields),) = self.hosts.items()
+            if _names_no_host(heading):
+                return fields
         return self.hosts.get(host.lower(), self.default)
+
+    def warn_if_for_others(self, host: str, warn: Callable[[str], None]) -> None:
+        if self.hosts:
+            warn(f"warning: {self.path} has no login for {host}; each heading there names a host")
+
+    def suspicion(self, fields: Fields, refused: str | None) -> str:
+        """Why the password may not be what its writer meant, if it is the one in `fields`."""
+        if refused != fields.get("password"):
+            return ""
+        for password in (fields.get(key, "") for key in ("password", "password2")):
+            bare = _REMARK.sub("", password).strip()
+            faults = {
+                "the quotes around": _unquoted(bare) is not None,
+                "the remark after": _REMARK.search(password) is not None,
+                "the space around": password != password.strip(),
+            }
+            if found := " and ".join(fault for fault, holds in faults.items() if holds):
+                return f"the likely cause: {self.path} makes {found} the password part of it"
+        return ""
+
+
+def _names_no_host(heading: str) -> bool:
+    if "." in heading and _HOST.fullmatch(heading):
+        return False
+    return bool(
+        _TITLE.fullmatch(heading) or "credential" in heading or not _HOST.fullmatch(heading)
+    )
+
+
+def _unquoted(text: str) -> str | None:
+    return text[1:-1] if len(text) > 1 and _QUOTES.get(text[0]) == text[-1] else None
+
+
+def _plain_name(value: str) -> str:
+    """A user or a domain, without quotes and without a remark."""
+    text = value.strip()
+    end = text.find(_QUOTES[text[0]], 1) if text[:1] in _QUOTES else -1
+    if end > 0 and text[end + 1 :].lstrip()[:1] in ("", "#", ";"):
+        return text[1:end]
+    return _REMARK.sub("", value).strip()
 
 
 def read_text(path: str, warn: Callable[[str], None]) -> str:
@@ -69,29 +125,36 @@ def lines_of(text: str) -> list[str]:
     return re.split(r"\r*\n|\r", text.removesuffix("\x1a"))
 
 
-def parse(text: str, where: str) -> Credentials:
-    """No error quotes a line, which could be a password."""
-    found = Credentials()
+def parse(text: str, where: str, warn: Callable[[str], None] = lambda _: None) -> Credentials:
+    """No message quotes a line, which could be a password."""
+    found, unknown = Credentials(path=where), []
     section = found.default
     for number, raw in enumerate(lines_of(text), 1):
         line = raw.strip()
         if not line or line[0] in "#;":
             continue
-        if line[0] == "[" and line[-1] == "]":
-            section = found.hosts.setdefault(line[1:-1].strip().lower(), {})
+        if line[0] == "[":
+            # Even a faulty heading ends a section, so that its login goes to no other host.
+            heading = _REMARK.sub("", line)
+            if heading[-1] != "]":
+                unknown.append(number)
+            section = found.hosts.setdefault(heading[1:].removesuffix("]").strip().lower(), {})
         elif line.split()[0] == "key":
             found.keys.append(_factotum_key(line, f"{where}, line {number}"))
         else:
             name, equals, value = raw.partition("=")
             key = _KEYS.get(name.strip().lower())
             if not equals or key is None:
-                problem = "expected username=, password=, domain= or [host]"
-                raise UsageError(f"{where}, line {number}: {problem}")
-            # After `password=` all is password, as in mount.cifs. `password = ` is smbclient's.
-            is_exact = key == "password" and name == name.rstrip()
-            section[key] = value if is_exact else value.strip()
+                unknown.append(number)
+            elif key.startswith("password"):
+                # After `password=` all is password, as in mount.cifs. `password = ` is smbclient's.
+                section[key] = value if name == name.rstrip() else value.strip()
+            else:
+                section[key] = _plain_name(value)
     if not (found.default or found.hosts or found.keys):
         raise UsageError(f"{where} holds no login; it needs username= and password= lines")
+    for number in unknown[:_MAX_WARNINGS]:
+        warn(f"warning: {where}, line {number}: expected username=, password=, domain= or [host]")
     return found
 
 
@@ -106,7 +169,7 @@ def _factotum_key(line: str, where: str) -> Fields:
 
 
 def load(path: str | None, warn: Callable[[str], None]) -> Credentials:
-    found = Credentials() if path is None else parse(read_text(path, warn), path)
+    found = Credentials() if path is None else parse(read_text(path, warn), path, warn)
     passwords = [each.get("password", "") for each in (found.default, *found.hosts.values())]
     if any(password != password.strip() for password in passwords):
         warn(

@@ -7,21 +7,24 @@ import os
 import sys
 from pathlib import Path
 
-from smbfuse.cli import manual
+from smbfuse.cli import manual, updatedb
 from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import OK, UsageError, complain
+from smbfuse.cli.helpers import HELPERS
 from smbfuse.cli.option_table import NINEP, SMB
 
 # What was installed, in order: each path with what it was then.
 _RECORD = Path("/usr/local/share/smbfuse-helpers.json")
+_UPDATEDB_RECORD = Path("/usr/local/share/smbfuse-updatedb.json")
+_PACKAGED = Path("/usr/lib/smbfuse")
 _FOLDER = "folder"
 
 
 def parser() -> Parser:
     found = Parser(
         "smbfuse install-helpers",
-        "Links the commands into /usr/local/bin and, for fstab, /sbin, and installs their man "
-        "pages and bash completion. Needs root.",
+        "Links the commands into /usr/local/bin and, for fstab, /sbin, installs their man pages "
+        "and bash completion, and keeps updatedb off their mounts. Needs root.",
     )
     found.add_argument("--undo", action="store_true", help="remove all that it installed")
     return found
@@ -30,15 +33,21 @@ def parser() -> Parser:
 def run(words: list[str]) -> int:
     arguments = parser().parse_args(words)
     command = Path(sys.argv[0]).resolve()
+    if Path(__file__).is_relative_to(_PACKAGED) and not arguments.undo:
+        print("The package has installed all of them.")
+        return OK
     if os.geteuid() != 0:
         raise UsageError(f"this needs root; run: sudo {command} install-helpers {' '.join(words)}")
     os.umask(0o022)
     try:
         record: dict[str, str] = json.loads(_RECORD.read_text()) if _RECORD.exists() else {}
         if arguments.undo:
+            updatedb.forget(_UPDATEDB_RECORD)
             _undo(record)
         else:
             _install(_wanted(command.parent), record)
+            if updatedb.prune(_UPDATEDB_RECORD):
+                print("added our types to PRUNEFS in", updatedb.CONFIGURATION)
     except (OSError, ValueError) as error:
         raise UsageError(f"cannot change the helpers: {error}") from None
     return OK
@@ -46,14 +55,16 @@ def run(words: list[str]) -> int:
 
 def _wanted(commands: Path) -> dict[Path, Path | str]:
     """Each path, with the target of a link or the text of a file."""
-    wanted: dict[Path, Path | str] = {}
+    wanted: dict[Path, Path | str] = {
+        Path("/sbin", name): commands / program for name, program in HELPERS.items()
+    }
     for program in (SMB, NINEP):
         if (on_path := Path("/usr/local/bin", program)).resolve() != commands / program:
             wanted[on_path] = commands / program
-        wanted[Path(f"/sbin/mount.{program}")] = commands / program
         wanted[Path(f"/usr/local/share/man/man1/{program}.1")] = manual.man_page(program)
         completions = Path("/usr/local/share/bash-completion/completions")
         wanted[completions / program] = manual.completion(program)
+    wanted[Path("/usr/local/share/man/man8/mount.smbfs.8")] = manual.HELPER_PAGE
     return wanted
 
 

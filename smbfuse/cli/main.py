@@ -8,7 +8,7 @@ from collections.abc import Callable
 from smbfuse.cli import options as option_parser
 from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser
 from smbfuse.cli.errors import FAILED, OK, USAGE, UsageError, complain
-from smbfuse.cli.option_table import NINEP, SMB
+from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 from smbfuse.cli.passwords import hide_from_process_list
 from smbfuse.vfs.backend import MountError
 
@@ -39,6 +39,10 @@ def _main(program: str) -> int:
 
 
 def _dispatch(program: str, words: list[str]) -> int:
+    if os.path.basename(sys.argv[0]).startswith("umount."):
+        from smbfuse.cli import unmount
+
+        return unmount.run(words)
     if program == SMB and words and words[0] in SUBCOMMANDS:
         return _subcommand(words[0])(words[1:])
     if "-h" in words or "--help" in words:
@@ -63,15 +67,40 @@ def _subcommand(name: str) -> Callable[[list[str]], int]:
         from smbfuse.cli import status
 
         return status.run
+    if name == "migrate":
+        from smbfuse.cli import migrate
+
+        return migrate.run
     from smbfuse.cli import install_helpers
 
     return install_helpers.run
 
 
+def _is_socket(source: str, options: option_parser.Options) -> bool:
+    from smbfuse.cli.ninep_settings import addresses
+
+    return addresses(source, options)[0].port is None
+
+
 def _mount(program: str, words: list[str]) -> int:
-    as_helper = os.path.basename(sys.argv[0]).startswith("mount.")
+    from smbfuse.cli import fstab, mount_line, mount_table
+
+    name = os.path.basename(sys.argv[0])
+    as_helper = name.startswith("mount.")
+    kind = SMBFS if program == SMB and name.rpartition(".")[2] == SMBFS else program
     arguments = mount_parser(program, as_helper).parse_args(words)
-    options = option_parser.parse(program, arguments.options, arguments.sloppy)
+    warn = functools.partial(complain, program)
+    mountpoint, texts = mount_table.resolve(arguments.mountpoint), arguments.options
+    if found := mount_line.find(kind, arguments.source, mountpoint, as_helper):
+        texts = mount_line.restored(kind, found.line, texts)
+    options = option_parser.parse(kind, texts, arguments.sloppy, warn)
+    is_early = found and kind != SMBFS and fstab.precedes_network(found.line)
+    if found and is_early and not (program == NINEP and _is_socket(arguments.source, options)):
+        other_type = ", or use the type smbfs" * (program == SMB)
+        warn(
+            f"warning: {found.table}, line {found.line.number} is mounted before the network is "
+            f"up, which can stop the boot; add _netdev{other_type}"
+        )
     if arguments.aname is not None:
         options["aname"] = arguments.aname
     if arguments.fake:
@@ -79,10 +108,8 @@ def _mount(program: str, words: list[str]) -> int:
     # mount(8) passes no PATH, and libfuse looks for fusermount3.
     os.environ.setdefault("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin")
 
-    from smbfuse.cli import daemon, mount_table, settings
+    from smbfuse.cli import daemon, settings
 
-    warn = functools.partial(complain, program)
-    mountpoint = mount_table.resolve(arguments.mountpoint)
     connect: daemon.Connect
     if program == SMB:
         from smbfuse.backends import browse
@@ -100,6 +127,6 @@ def _mount(program: str, words: list[str]) -> int:
         shown = arguments.source
         connect = functools.partial(ninep.open_backend, ninep_settings(shown, options, warn))
         mount_table.check_mountpoint(mountpoint)
-    kernel = settings.kernel_settings(program, shown, mountpoint, options)
+    kernel = settings.kernel_settings(kind, shown, mountpoint, options, warn)
     vfs = settings.vfs_settings(options)
     return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace)

@@ -7,7 +7,8 @@ import textwrap
 from collections.abc import Iterable
 
 from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser
-from smbfuse.cli.option_table import IGNORED, NINEP, OPTIONS, REFUSED, SMB, Option
+from smbfuse.cli.foreign_options import DISPENSABLE, IGNORED, REFUSED, WARNED
+from smbfuse.cli.option_table import NINEP, OPTIONS, SMB, Option
 
 _EXIT_CODES = "0 once the mount is usable, 1 for wrong usage, 32 if the mount failed."
 _ENVIRONMENT = (
@@ -15,6 +16,12 @@ _ENVIRONMENT = (
     "descriptor in PASSWD_FD or the file in PASSWD_FILE, or asked for on the terminal."
 )
 _UNMOUNTING = "fusermount3 -u MOUNTPOINT, umount and SIGTERM flush, log off and end the daemon."
+_SMBFS = (
+    "The fstab type smbfs takes the options of cifs, and waits for the network as cifs does. "
+    "Mounted by root, it lets other users in by the modes shown."
+)
+_DISPENSABLE = f"The type smbfs only warns of {', '.join(DISPENSABLE)}."
+HELPER_PAGE = ".so man1/smbfuse.1\n"
 
 
 def _forms(option: Option) -> list[str]:
@@ -62,11 +69,13 @@ def man_page(program: str) -> str:
         f".TH {program.upper()} 1\n.ad l\n.SH NAME\n{program} \\- {summary}",
         f".SH SYNOPSIS\n{_roff(usage)}\n.SH DESCRIPTION\n{_roff(_UNMOUNTING)}",
         *_tagged(arguments),
+        *([f".PP\n{_roff(_SMBFS)} {_DISPENSABLE}"] if program == SMB else []),
         ".SH COMMANDS",
         *_tagged(commands if program == SMB else commands[1:]),
         ".SH MOUNT OPTIONS",
         *_tagged((", ".join(_forms(option)), option.help) for option in OPTIONS[program]),
         f".PP\nAccepted, with nothing to do: {_roff(_ignored(program))}.",
+        f".PP\nAccepted, with a warning: {_roff(', '.join(WARNED[program]))}.",
         f".PP\nRefused: {_roff(', '.join(REFUSED[program]))}.",
         f".SH ENVIRONMENT\n{_roff(_ENVIRONMENT)}\n.SH EXIT STATUS\n{_roff(_EXIT_CODES)}",
         f".SH SEE ALSO\n{NINEP if program == SMB else SMB}(1), fstab(5), fusermount3(1)",
@@ -88,6 +97,7 @@ def completion(program: str) -> str:
     case ${{COMP_WORDS[1]}} in
         browse) flags='-o --json --elect --snapshots' ;;
         status) flags='--json --watch' ;;
+        migrate) flags='--write' ;;
         install-helpers) flags='--undo' ;;
     esac
     if [[ $line =~ [[:space:]]-o[[:space:]]+([^[:space:]]*,)?([^[:space:],=]*)$ ]]; then
@@ -116,6 +126,13 @@ def _table(title: str, options: Iterable[Option]) -> str:
     return f"## {title}\n\n| Option | Meaning (default) |\n|---|---|\n{body}"
 
 
+def _by_reason(reasons: dict[str, str]) -> list[str]:
+    return [
+        f"| {', '.join(f'`{name}`' for name in reasons if reasons[name] == reason)} | {reason} |"
+        for reason in dict.fromkeys(reasons.values())
+    ]
+
+
 def options_page() -> str:
     common = [option for option in OPTIONS[SMB] if option in OPTIONS[NINEP]]
     parts = [
@@ -131,8 +148,10 @@ def options_page() -> str:
         *(_table(each, (o for o in OPTIONS[each] if o not in common)) for each in (SMB, NINEP)),
         "## Accepted, with nothing to do\n",
         *(f"- {program}: `{_ignored(program)}`" for program in (SMB, NINEP)),
-        "\n## Refused\n\n| Option | Why, or what to do instead |\n|---|---|",
-        *(f"| `{name}` | {why} |" for name, why in (REFUSED[SMB] | REFUSED[NINEP]).items()),
+        "\n## Accepted, with a warning\n\n| Option | What happens |\n|---|---|",
+        *_by_reason(WARNED[SMB] | WARNED[NINEP]),
+        f"\n## Refused\n\n{_DISPENSABLE}\n\n| Option | Why, or what to do instead |\n|---|---|",
+        *_by_reason(REFUSED[SMB] | REFUSED[NINEP]),
     ]
     return "\n".join(parts) + "\n"
 

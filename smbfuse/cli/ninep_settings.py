@@ -15,8 +15,8 @@ from smbfuse.cli.settings import link_settings, user_name, vfs_settings
 _KEY_SIZES = {"p9sk1": 7, "dp9ik": 16}
 
 
-def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -> NinepSettings:
-    saved = credentials.load(options.get("credentials"), warn)
+def addresses(source: str, options: Options) -> tuple[ninep.Address, ninep.Address | None]:
+    """Of the file server and of the auth server."""
     if options.get("trans") == "unix" and "unix!" not in source:
         source = f"unix!{source}"
     try:
@@ -24,6 +24,12 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         auth_server = ninep.parse_address(options["authsrv"], 567) if "authsrv" in options else None
     except ValueError as error:
         raise UsageError(str(error)) from None
+    return address, auth_server
+
+
+def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -> NinepSettings:
+    saved = credentials.load(options.get("credentials"), warn)
+    address, auth_server = addresses(source, options)
     if address.port is None:
         # The daemon leaves this folder, and may have to dial again.
         address = dataclasses.replace(address, host=os.path.abspath(address.host))
@@ -36,8 +42,12 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
     password = options.get("password", fields.get("password"))
     if password is None:
         password = passwords.from_environment(warn)
-    if password is not None:
-        keys.insert(0, ninep.Key(user, password, domain=fields.get("domain")))
+    first, second = (
+        None if each is None else ninep.Key(user, each, domain=fields.get("domain"))
+        for each in (password, options.get("password2", fields.get("password2")))
+    )
+    if preferred := first or second:
+        keys.insert(0, preferred)
     return NinepSettings(
         address=address,
         aname=options.get("aname", ""),
@@ -45,12 +55,17 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         is_uname_default=not named and not isinstance(access, int),
         # A number would overrule the name on the server.
         attach_uid=uid if isinstance(access, int) or not named else None,
+        # With uid= or noperm, local users are not meant to be the server's.
+        attaches_users=access in ("user", "client")
+        and not ("uid" in options or options.get("noperm")),
         version=options.get("version"),
         msize=options.get("msize"),
         auth=options.get("auth"),
         auth_domain=options.get("authdom"),
         auth_server=auth_server,
         keys=tuple(keys),
+        second_key=first and second,
+        suspicion=saved.suspicion(fields, password),
         ask_password=lambda user, domain: passwords.ask(printable(f"{user}@{domain}")),
         length_lifetime=vfs_settings(options).file_timeout,
         link=link_settings(options),

@@ -2,18 +2,23 @@
 
 import difflib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from smbfuse.cli.errors import UsageError
-from smbfuse.cli.option_table import IGNORED, OPTIONS, REFUSED
+from smbfuse.cli.foreign_options import DISPENSABLE, IGNORED, REFUSED, WARNED
+from smbfuse.cli.option_table import OPTIONS, SMB, SMBFS, Option
 
 Options = dict[str, Any]
+
+PASSWORDS = ("password", "pass", "password2", "pass2")
+# Of two names' letters, the share in common that makes one a likely slip for the other.
+_NEAR = 0.85
 
 # As in mount.cifs, a doubled comma stands for one in a password. As in fstab, so do quotes.
 _ITEM = re.compile(
     r'(?P<name>[^=,]*)="(?P<quoted>[^"]*)"(?=,|\Z)'
-    r"|(?P<secret>pass(?:word)?)=(?P<password>(?:[^,]|,,)*)"
+    r"|(?P<secret>pass(?:word)?2?)=(?P<password>(?:[^,]|,,)*)"
     r"|[^,]+"
 )
 
@@ -29,46 +34,90 @@ def split(text: str) -> Iterator[tuple[str, str | None]]:
             yield name.strip(), value if equals else None
 
 
-def parse(program: str, texts: Iterable[str], sloppy: bool = False) -> Options:
-    """The last word on each key wins."""
+def parse(
+    kind: str,
+    texts: Iterable[str],
+    sloppy: bool = False,
+    warn: Callable[[str], None] = lambda _: None,
+) -> Options:
+    """`kind` is a program or `SMBFS`. The last word on each key wins."""
+    program = SMB if kind == SMBFS else kind
     known = {name: option for option in OPTIONS[program] for name in option.names}
+    lists = [list(split(text)) for text in texts]
+    sloppy = sloppy or any(("sloppy", None) in items for items in lists)
     found: Options = {}
-    for text in texts:
+    warnings: dict[str, None] = {}
+    for items in lists:
         follows_password = False
-        for name, value in split(text):
+        for name, value in items:
+            if (remark := _remark(kind, program, name, value)) is not None:
+                warnings[remark] = None
             option = known.get(name)
-            for refused in (name, f"{name}={value}"):
-                if reason := REFUSED[program].get(refused):
-                    raise UsageError(f"{refused} is not supported: {reason}")
-            if (value is None and name in IGNORED[program]) or _is_for_others(name):
+            if remark == "" or (remark and option is None):
                 continue
-            if option is None:
-                if not sloppy:
-                    raise UsageError(_unknown(name, [*known, *IGNORED[program]], follows_password))
-            elif option.read is None:
-                if value is not None:
-                    raise UsageError(f"the option {name} takes no value")
-                found[option.key] = option.constant
-            elif value is None:
-                raise UsageError(f"the option {name} needs a value: {name}={option.value_name}")
-            else:
-                try:
-                    found[option.key] = option.read(value)
-                except ValueError as expected:
-                    raise UsageError(f"{name}={value}: expected {expected}") from None
-            follows_password = name in ("password", "pass") or (follows_password and not option)
+            if option is not None:
+                found[option.key] = _read(option, name, value)
+            elif not sloppy:
+                raise UsageError(_unknown(program, name, value, follows_password))
+            follows_password = name in PASSWORDS or (follows_password and not option)
+    for warning in filter(None, warnings):
+        warn(warning)
     return found
 
 
-def _is_for_others(name: str) -> bool:
-    return name.startswith(("x-", "X-")) or name == "comment"
+def _remark(kind: str, program: str, name: str, value: str | None) -> str | None:
+    """A warning; an empty one if there is nothing to do or say; None if it is no foreign option."""
+    for refused in (name, f"{name}={value}"):
+        if reason := REFUSED[program].get(refused):
+            if kind == SMBFS and refused in DISPENSABLE:
+                return f"warning: going on without {refused}: {reason}"
+            raise UsageError(f"{refused} is not supported: {reason}")
+    for form in (name,) if value is None else (f"{name}={value.lower()}", f"{name}="):
+        if form in IGNORED[program]:
+            return ""
+        if form in WARNED[program]:
+            return f"warning: {form}: {WARNED[program][form]}"
+    return "" if name.startswith(("x-", "X-")) or name == "comment" else None
 
 
-def _unknown(name: str, known: list[str], follows_password: bool) -> str:
-    nearest = difflib.get_close_matches(name, known, 1, cutoff=0.8 if follows_password else 0.5)
+def _read(option: Option, name: str, value: str | None) -> object:
+    if option.read is None:
+        if value is not None:
+            raise UsageError(f"the option {name} takes no value")
+        return option.constant
+    if value is None:
+        raise UsageError(f"the option {name} needs a value: {name}={option.value_name}")
+    try:
+        return option.read(value)
+    except ValueError as expected:
+        raise UsageError(f"{name}={value}: expected {expected}") from None
+
+
+def _unknown(program: str, name: str, value: str | None, follows_password: bool) -> str:
+    foreign = [form.partition("=")[0] for form in (*IGNORED[program], *WARNED[program])]
+    nearest = _nearest(name, [*(each for o in OPTIONS[program] for each in o.names), *foreign])
     if follows_password:
         # It may be the rest of the password, so it is not shown.
-        guess = f"did you mean {nearest[0]}? If" if nearest else "if"
+        guess = f"did you mean {nearest}? If" if nearest else "if"
         return f"unknown option after the password; {guess} the password holds a comma, double it"
-    hint = f"did you mean {nearest[0]}?" if nearest else "--help lists them"
+    if name in foreign:
+        return f"the option {name} {'needs a value' if value is None else 'takes no value'}"
+    hint = f"did you mean {nearest}?" if nearest else "--help lists them"
     return f"unknown option {name!r}; {hint}"
+
+
+def _nearest(name: str, known: list[str]) -> str | None:
+    name = name.lower()
+    # Never its opposite.
+    alike = [each for each in known if each.startswith("no") == name.startswith("no")]
+    close = difflib.get_close_matches(name, alike, 1, _NEAR)
+    return next(iter(close or [each for each in alike if _is_one_slip(name, each)]), None)
+
+
+def _is_one_slip(name: str, other: str) -> bool:
+    """A wrong letter, or two that have changed places."""
+    if len(name) != len(other) or len(name) < 4:
+        return False
+    wrong = [at for at in range(len(name)) if name[at] != other[at]]
+    is_swap = len(wrong) == 2 and wrong[1] - wrong[0] == 1 and sorted(name) == sorted(other)
+    return len(wrong) == 1 or is_swap

@@ -13,7 +13,7 @@ from smbfuse.cli.errors import UsageError
 
 # To the end of the argument: after a comma that was not doubled, the rest may be password too.
 _IN_ARGUMENT = re.compile(
-    r"(\bpass(?:word)?=|\buser(?:name)?=[^,%]*%).*|(\bsmb://[^/:]*:).*(?=@)",
+    r"(\bpass(?:word)?2?=|\buser(?:name)?=[^,%]*%).*|(\bsmb://[^/:]*:).*(?=@)",
     re.DOTALL | re.IGNORECASE,
 )
 

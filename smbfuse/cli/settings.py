@@ -2,15 +2,20 @@
 
 import os
 import pwd
+from collections.abc import Callable
 from typing import Any, cast
 
 from smbfuse.backends.link import LinkSettings
+from smbfuse.cli.option_table import CONTEXTS, SMBFS
 from smbfuse.cli.options import Options
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.vfs.settings import VfsSettings
 
 _IMPLY_ALLOW_OTHER = ("uid", "gid", "file_mode", "dir_mode", "dfltuid", "access")
-_CACHE_MODES = {"readahead": "strict", "mmap": "strict", "fscache": "loose"}
+_CACHE_MODES = {
+    "readahead": "strict", "mmap": "strict",
+    "fscache": "loose", "ro": "loose", "singleclient": "loose",
+}  # fmt: skip
 
 
 def user_name(uid: int) -> str:
@@ -29,19 +34,37 @@ def link_settings(options: Options) -> LinkSettings:
     )
 
 
-def kernel_settings(program: str, source: str, mountpoint: str, options: Options) -> KernelSettings:
+def admits_others(kind: str, options: Options, is_root: bool) -> bool:
     is_implied = options.get("noperm") or any(key in options for key in _IMPLY_ALLOW_OTHER)
-    allow_other = bool(options.get("allow_other") or (is_implied and os.geteuid() == 0))
+    return bool(options.get("allow_other") or (is_root and (is_implied or kind == SMBFS)))
+
+
+def _labels(options: Options, warn: Callable[[str], None]) -> dict[str, str]:
+    """As mount(8) does, drops them where SELinux is off, since the kernel would refuse them."""
+    labels = {name: options[name] for name in CONTEXTS if name in options}
+    if not labels or not os.path.exists("/sys/fs/selinux/enforce"):
+        return {}
+    if os.geteuid() != 0:
+        warn(f"warning: going on without {next(iter(labels))}=, which only root can give")
+        return {}
+    return labels
+
+
+def kernel_settings(
+    kind: str, source: str, mountpoint: str, options: Options, warn: Callable[[str], None] = print
+) -> KernelSettings:
+    allow_other = admits_others(kind, options, os.geteuid() == 0)
     flags = {flag for flag in ("ro", "noexec") if options.get(flag)}
     access = options.get("access")
     return KernelSettings(
         source=source,
-        subtype=program,
+        subtype=kind,
         mountpoint=mountpoint,
         allow_other=allow_other,
         enforce_modes=allow_other and not options.get("noperm"),
         only_uid=access if isinstance(access, int) else None,
         flags=frozenset(flags | {"ro"} if "snapshot" in options else flags),
+        labels=_labels(options, warn),
     )
 
 
@@ -69,6 +92,8 @@ def vfs_settings(options: Options) -> VfsSettings:
         server_inodes=not options.get("noserverino"),
         local_locks=options.get("nobrl", usual.local_locks),
         xattrs=not options.get("noxattr"),
+        may_delete="nodelete" not in options,
+        block_size=options.get("bsize", usual.block_size),
         write_through=options.get("sync", usual.write_through),
         read_only=bool(options.get("ro")) or "snapshot" in options,
     )

@@ -1,5 +1,6 @@
 """From a source, options and credentials to the settings of an SMB back end."""
 
+import dataclasses
 import os
 import re
 from collections.abc import Callable
@@ -16,22 +17,32 @@ from smbfuse.cli.values import SMB_VERSIONS
 Warn = Callable[[str], None]
 
 
+def _is_sealed(options: Options) -> bool:
+    return "seal" in options or options.get("sec") == "krb5p"
+
+
+def check_together(options: Options) -> None:
+    dialects = SMB_VERSIONS[options.get("vers", "default")]
+    if _is_sealed(options) and max(dialects, default=0) < 0x0300:
+        raise UsageError("seal needs SMB 3; drop vers= or seal")
+    if "keytab" in options and not options.get("sec", "").startswith("krb5"):
+        raise UsageError("keytab= needs sec=krb5")
+
+
 def smb_settings(
     source: Source, options: Options, warn: Warn, browsing: bool = False
 ) -> SmbSettings:
     """May prompt. When `browsing`, a login that names no user is a guest's."""
+    check_together(options)
     saved = credentials.load(options.get("credentials"), warn)
     security = options.get("sec", "ntlmssp")
     dialects = SMB_VERSIONS[options.get("vers", "default")]
-    if options.get("seal") and max(dialects, default=0) < 0x0300:
-        raise UsageError("seal needs SMB 3; drop vers= or seal")
     kerberos = security.startswith("krb5")
-    if "keytab" in options and not kerberos:
-        raise UsageError("keytab= needs sec=krb5")
     channels = options.get("max_channels", 2 if options.get("multichannel") else 1)
-    fields = _separated(saved.for_host(source.host)) | _separated(source.login) | _given(options)
+    filed = saved.for_host(source.host)
+    fields = _separated(filed) | _separated(source.login) | _given(options)
     if not source.host:
-        if "password" in options or "username" in options:
+        if options.keys() & {"username", "password", "password2"}:
             raise UsageError(
                 "the neighborhood takes logins only from [host] sections of credentials="
             )
@@ -41,7 +52,10 @@ def smb_settings(
     elif security == "none":
         login = Login(guest=True)
     else:
+        if not (fields or "guest" in options):
+            saved.warn_if_for_others(source.host, warn)
         login = _password_login(source.host, fields, "guest" in options, browsing, warn)
+        login = dataclasses.replace(login, suspicion=saved.suspicion(filed, login.password))
     return SmbSettings(
         host=source.host,
         share=source.share,
@@ -58,11 +72,12 @@ def smb_settings(
         ticket_uid=options.get("cruid"),
         keytab=options.get("keytab"),
         require_signing="sign" in options or security.endswith("i"),
-        seal="seal" in options,
+        seal=_is_sealed(options),
         max_channels=channels if options.get("multichannel", True) else 1,
         read_size=options.get("rsize"),
         write_size=options.get("wsize"),
         leases="nolease" not in options,
+        durable_milliseconds=options.get("handletimeout") or SmbSettings.durable_milliseconds,
         locks=not options.get("nobrl"),
         dfs="nodfs" not in options,
         snapshot=options.get("snapshot"),
@@ -73,9 +88,8 @@ def smb_settings(
 
 
 def _given(options: Options) -> Fields:
-    fields: Fields = {
-        key: options[key] for key in ("username", "password", "domain") if key in options
-    }
+    keys = "username", "password", "password2", "domain"
+    fields: Fields = {key: options[key] for key in keys if key in options}
     if "%" in fields.get("username", "") and "password" not in fields:
         fields["username"], _, fields["password"] = fields["username"].partition("%")
     return _separated(fields)
@@ -94,13 +108,20 @@ def _login(fields: Fields, guest: bool = False) -> Login:
         "".join(fields.values()).encode()
     except UnicodeEncodeError:
         raise UsageError("the user, domain and password must be UTF-8") from None
-    return Login(user, password, fields.get("domain", ""), guest=guest or not (user and password))
+    guest = guest or not (user and password) or _is_guest(user)
+    return Login(user, password, fields.get("domain", ""), guest, fields.get("password2") or None)
+
+
+def _is_guest(user: str) -> bool:
+    return user.lower() == "guest"
 
 
 def _password_login(host: str, fields: Fields, guest: bool, browsing: bool, warn: Warn) -> Login:
     if guest or fields.get("username") == "":
         return _login(fields, guest=True)
     password = fields["password"] if "password" in fields else passwords.from_environment(warn)
+    if password is None:
+        password = fields.get("password2", "" if _is_guest(fields.get("username", "")) else None)
     if browsing and password is None and "username" not in fields:
         return Login(guest=True)
     user = fields.get("username") or os.environ.get("USER") or user_name(os.getuid())

@@ -1,9 +1,7 @@
 """`smbfuse status`: is it connected, is it safe, why is it slow?"""
 
-import contextlib
 import json
 import os
-import socket
 import sys
 import time
 from typing import Any
@@ -15,7 +13,6 @@ from smbfuse.fuse.mountinfo import Mounted, mounted_at, our_mounts
 
 Report = dict[str, Any]
 
-_PATIENCE = 3.0
 _MAX_REPORT = 1 << 16
 
 
@@ -69,22 +66,10 @@ def _report(mounted: Mounted) -> Report:
 
 def _ask(mounted: Mounted) -> Report | None:
     """None if no daemon listens."""
-    paths = [
-        os.path.join(folder, name)
-        for folder in status_socket.folders(mounted.owner)
-        if status_socket.is_private(folder, mounted.owner)
-        for name in os.listdir(folder)
-        if name.startswith(status_socket.name_prefix(mounted.device))
-    ]
-    for path in paths:
-        gone = contextlib.suppress(ConnectionRefusedError, FileNotFoundError)
-        with gone, socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_PATIENCE)
-            connection.connect(path)
-            pid, uid = status_socket.peer(connection)
-            if uid == mounted.owner:
-                return dict(json.loads(connection.makefile("rb").read(_MAX_REPORT)), pid=pid)
-    return None
+    with status_socket.connected(mounted) as daemon:
+        if daemon is None:
+            return None
+        return dict(json.loads(daemon.connection.makefile("rb").read(_MAX_REPORT)), pid=daemon.pid)
 
 
 def _size(count: float) -> str:

@@ -1,11 +1,22 @@
 """Where a daemon answers `smbfuse status`: a socket in a folder that only its owner can enter."""
 
+import contextlib
 import os
 import socket
 import stat
 import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from smbfuse.fuse.mountinfo import Mounted
 
 _CREDENTIALS = struct.Struct("iII")
+_PATIENCE = 3.0
+
+
+class Daemon(NamedTuple):
+    pid: int
+    connection: socket.socket
 
 
 def folders(owner: int) -> list[str]:
@@ -31,3 +42,27 @@ def peer(connection: socket.socket) -> tuple[int, int]:
     data = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     pid, uid, _ = _CREDENTIALS.unpack(data)
     return pid, uid
+
+
+@contextlib.contextmanager
+def connected(mounted: Mounted) -> Iterator[Daemon | None]:
+    """None if no daemon listens."""
+    paths = [
+        os.path.join(folder, name)
+        for folder in folders(mounted.owner)
+        if is_private(folder, mounted.owner)
+        for name in os.listdir(folder)
+        if name.startswith(name_prefix(mounted.device))
+    ]
+    for path in paths:
+        with socket.socket(socket.AF_UNIX) as connection:
+            connection.settimeout(_PATIENCE)
+            try:
+                connection.connect(path)
+            except (ConnectionRefusedError, FileNotFoundError):
+                continue
+            pid, uid = peer(connection)
+            if uid == mounted.owner:
+                yield Daemon(pid, connection)
+                return
+    yield None

@@ -1,5 +1,6 @@
 """Readers for the values of options. Each raises `ValueError` with what it expected."""
 
+import contextlib
 import datetime
 import grp
 import math
@@ -16,6 +17,11 @@ SMB_VERSIONS = {
     "3.02": _DIALECTS[3:4], "3.0.2": _DIALECTS[3:4], "3.11": _DIALECTS[4:], "3.1.1": _DIALECTS[4:],
     "3": _DIALECTS[2:], "default": _DIALECTS[1:],
 }  # fmt: skip
+_SECURITY = ("none", "ntlmssp", "ntlmsspi", "ntlmv2", "ntlmv2i", "krb5", "krb5i", "krb5p")
+_OLD_SECURITY = {"ntlm": "ntlmssp", "ntlmi": "ntlmsspi", "nontlm": "ntlmv2"}
+_NINEP_CACHES = ("strict", "readahead", "mmap", "loose", "fscache", "none")
+# In v9fs's cache=.
+_CACHE_FILES, _CACHE_LOOSE, _CACHE_BITS = 0x01, 0x08, 0x8F
 
 
 def whole(least: int, most: int) -> Callable[[str], int]:
@@ -45,6 +51,32 @@ def one_of(*words: str) -> Callable[[str], str]:
         raise ValueError(f"one of {', '.join(words)}")
 
     return read
+
+
+def security(text: str) -> str:
+    return _OLD_SECURITY.get(text.lower()) or one_of(*_SECURITY)(text)
+
+
+def makes_symlinks(text: str) -> bool:
+    kinds = ("default", "none", "mfsymlinks", "native", "unix", "sfu", "nfs", "wsl")
+    return one_of(*kinds)(text) != "none"
+
+
+def ninep_cache(text: str) -> str:
+    if text.lower() in _NINEP_CACHES:
+        return text.lower()
+    # v9fs reads a C number, but prints bare hexadecimal.
+    for base in (0, 16):
+        with contextlib.suppress(ValueError):
+            if not (bits := int(text, base)) & ~_CACHE_BITS:
+                return "loose" if bits & _CACHE_LOOSE else "mmap" if bits & _CACHE_FILES else "none"
+    raise ValueError(f"one of {', '.join(_NINEP_CACHES)}, or v9fs's bits")
+
+
+def label(text: str) -> str:
+    if not re.fullmatch(r"[\w.-]+(:[\w.-]+){2}(:[\w.:,-]+)?", text, re.ASCII):
+        raise ValueError("an SELinux label such as system_u:object_r:cifs_t:s0")
+    return text
 
 
 def mode(text: str) -> int:

@@ -161,8 +161,9 @@ def _is_no_late_reply(record: logging.LogRecord) -> bool:
 
 
 def _mount(operations: Operations, kernel: KernelSettings) -> None:
-    options = {"nosuid", "nodev", f"subtype={kernel.subtype}", _source_option(kernel.source)}
+    options = {"nosuid", "nodev", f"subtype={kernel.subtype}", _escaped(f"fsname={kernel.source}")}
     options |= kernel.flags
+    options |= {_escaped(f'{name}="{label}"') for name, label in kernel.labels.items()}
     if kernel.allow_other:
         options.add("allow_other")
     if kernel.enforce_modes:
@@ -182,8 +183,8 @@ def _mount(operations: Operations, kernel: KernelSettings) -> None:
             os.close(stderr)
 
 
-def _source_option(source: str) -> str:
+def _escaped(option: str) -> str:
     """Options must be ASCII, and a comma would begin another; libfuse takes octal escapes."""
     plain = frozenset(range(0x21, 0x7F)) - frozenset(b",\\")
-    escaped = (chr(byte) if byte in plain else f"\\{byte:03o}" for byte in os.fsencode(source))
-    return "fsname=" + "".join(escaped)
+    escaped = (chr(byte) if byte in plain else f"\\{byte:03o}" for byte in os.fsencode(option))
+    return "".join(escaped)

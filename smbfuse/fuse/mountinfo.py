@@ -4,7 +4,7 @@ import os
 import re
 from typing import NamedTuple
 
-_TYPES = ("fuse.smbfuse", "fuse.9pmount")
+TYPES = ("fuse.smbfs", "fuse.smbfuse", "fuse.9pmount")
 
 
 class Mounted(NamedTuple):
@@ -15,13 +15,13 @@ class Mounted(NamedTuple):
     owner: int
 
 
-def _unescaped(field: bytes) -> str:
+def unescaped(field: bytes) -> str:
     return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), field))
 
 
 def _table() -> list[list[str]]:
     with open("/proc/self/mountinfo", "rb") as table:
-        return [[_unescaped(field) for field in line.rstrip(b"\n").split(b" ")] for line in table]
+        return [[unescaped(field) for field in line.rstrip(b"\n").split(b" ")] for line in table]
 
 
 def our_mounts() -> list[Mounted]:
@@ -29,7 +29,7 @@ def our_mounts() -> list[Mounted]:
     found = []
     for fields in _table():
         kind, source, options = fields[fields.index("-", 6) + 1 :][:3]
-        if kind in _TYPES and (owner := re.search(r"\buser_id=(\d+)", options)):
+        if kind in TYPES and (owner := re.search(r"\buser_id=(\d+)", options)):
             program = kind.removeprefix("fuse.")
             found.append(Mounted(fields[4], source, program, fields[2], int(owner[1])))
     return found

@@ -8,8 +8,6 @@ from smbfuse.vfs.backend import Space
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.inode import Inode
 
-# Programs size their buffers by it, and each call costs a request.
-_FILE_BLOCK = 1 << 20
 _FOLDER_BLOCK = 32 << 10
 _MAX_SIZE = 2**63 - 1
 _MAX_32 = 2**32 - 1
@@ -33,7 +31,7 @@ def entry(
     reply.st_rdev = attr.rdev & _MAX_32
     size = attr.size if 0 <= attr.size <= _MAX_SIZE else _MAX_SIZE
     reply.st_size = size
-    reply.st_blksize = _FOLDER_BLOCK if node.folder else _FILE_BLOCK
+    reply.st_blksize = _FOLDER_BLOCK if node.folder else attributes.block_size
     allocated = attr.allocated
     reply.st_blocks = ((size if allocated is None else allocated & _MAX_SIZE) + 511) >> 9
     reply.st_atime_ns = attr.atime if abs(attr.atime) < _MAX_TIME else 0

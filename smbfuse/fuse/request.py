@@ -30,9 +30,10 @@ class Request(Caller):
         self.raw = raw
         self.is_committed = self.is_answered = False
         if raw:
-            _, self.opcode, self.unique, self.node, _, _, self.pid = HEADER.unpack_from(raw)
+            _, self.opcode, self.unique, self.node, self.uid, _, self.pid = HEADER.unpack_from(raw)
         else:
             self.opcode, self.unique, self.node, self.pid = 0, unique, 1, 0
+            self.uid = None
 
     def arguments(self, layout: struct.Struct) -> tuple[int, ...]:
         return layout.unpack_from(self.raw, HEADER.size)

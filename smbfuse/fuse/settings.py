@@ -1,13 +1,14 @@
 """The mount options that the kernel acts on."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 
 @dataclass(frozen=True)
 class KernelSettings:
     # The source exactly as written, but for any password: `mount -a` recognises a line by it.
     source: str
-    # `smbfuse` or `9pmount`.
+    # `smbfs`, `smbfuse` or `9pmount`.
     subtype: str
     mountpoint: str
     allow_other: bool = False
@@ -17,3 +18,5 @@ class KernelSettings:
     only_uid: int | None = None
     # Any of ro and noexec. A mount is always nosuid and nodev.
     flags: frozenset[str] = frozenset()
+    # SELinux's `context=` and its like.
+    labels: Mapping[str, str] = field(default_factory=dict)

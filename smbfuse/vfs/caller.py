@@ -4,16 +4,19 @@ Until `commit`, a signal may cancel a request, and nothing has happened. From th
 runs to its end, with or without its caller.
 """
 
+import contextlib
+from collections.abc import Iterator
 from contextvars import ContextVar
 
 import trio
 
 
 class Caller:
-    __slots__ = ("is_answered", "is_committed", "pid")
+    __slots__ = ("is_answered", "is_committed", "pid", "uid")
 
-    def __init__(self, pid: int) -> None:
+    def __init__(self, pid: int, uid: int | None = None) -> None:
         self.pid = pid
+        self.uid = uid
         self.is_committed = False
         # It has been told to wait no longer, so the kernel takes the change for failed.
         self.is_answered = False
@@ -26,6 +29,22 @@ CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
 def caller_pid() -> int:
     caller = CALLER.get()
     return 0 if caller is None else caller.pid
+
+
+def caller_uid() -> int | None:
+    caller = CALLER.get()
+    return None if caller is None else caller.uid
+
+
+@contextlib.contextmanager
+def with_the_mounts_rights() -> Iterator[None]:
+    """For a server that tells the mount's users apart."""
+    caller = CALLER.get() or Caller(0)
+    uid, caller.uid = caller.uid, None
+    try:
+        yield
+    finally:
+        caller.uid = uid
 
 
 def is_abandoned() -> bool:

@@ -26,6 +26,9 @@ class VfsSettings:
     server_inodes: bool = True
     local_locks: bool = False
     xattrs: bool = True
+    may_delete: bool = True
+    # Shown for files. Programs size their buffers by it, and each call costs a request.
+    block_size: int = 1 << 20
     # `sync`: no write-behind.
     write_through: bool = False
     read_only: bool = False

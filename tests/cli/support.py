@@ -6,6 +6,12 @@ from pathlib import Path
 
 from tests.support.mounts import command
 
+NOBODY = 65534
+
+
+def as_user(uid):
+    return "setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups"
+
 
 def run(*words, **options):
     """With no terminal, so that nothing can prompt."""
@@ -19,6 +25,13 @@ def succeed(*words, **options):
     done = run(*words, **options)
     assert (done.returncode, done.stderr) == (0, ""), done.stderr
     return done.stdout
+
+
+def install_helpers():
+    done = run(command("smbfuse"), "install-helpers")
+    is_roots = Path(command("smbfuse")).stat().st_uid == 0
+    warning = "smbfuse: warning: fstab lines will run, as root, code that another user can change\n"
+    assert (done.returncode, done.stderr) == (0, "" if is_roots else warning)
 
 
 def status(point):

@@ -71,10 +71,11 @@ def test_usage(samba, point):
     assert "actimeo=SECONDS" in succeed(NINEPMOUNT, "--help")
 
 
-@pytest.mark.parametrize("way", ["option", "source", "environment"])
+@pytest.mark.parametrize("way", ["option", "second", "source", "environment"])
 def test_no_password_shows_in_ps_or_the_mount_table(samba, point, way):
     source = f"smb://root{f':{PASSWORD}' * (way == 'source')}@{samba.source[2:]}"
     options = ["-o", f"pass={PASSWORD}"] * (way == "option")
+    options += ["-o", f"password2={PASSWORD}", "-o", "pass=old"] * (way == "second")
     succeed(
         SMBFUSE, source, point, *options, env={"PASSWD": PASSWORD} if way == "environment" else {}
     )

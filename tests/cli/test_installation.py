@@ -8,31 +8,15 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.support import overlaid, run, succeed
+from tests.cli.support import install_helpers, succeed
 from tests.support.mounts import command
 
 PROJECT = Path(__file__).parents[2]
-SYSTEM = "/usr/local", "/usr/sbin"
 
 
-@pytest.fixture
-def helpers():
-    with overlaid(*SYSTEM):
-        # The machine may have an installation of its own.
-        succeed(command("smbfuse"), "install-helpers", "--undo")
-        for name in ("smbfuse", "9pmount"):
-            Path("/usr/local/bin", name).unlink(missing_ok=True)
-        yield
-
-
-def install_helpers():
-    done = run(command("smbfuse"), "install-helpers")
-    is_roots = Path(command("smbfuse")).stat().st_uid == 0
-    warning = "smbfuse: warning: fstab lines will run, as root, code that another user can change\n"
-    assert (done.returncode, done.stderr) == (0, "" if is_roots else warning)
-
-
-@pytest.mark.parametrize("kind", ["smbfuse", "fuse.smbfuse", "9pmount", "fuse.9pmount"])
+@pytest.mark.parametrize(
+    "kind", ["smbfs", "fuse.smbfs", "smbfuse", "fuse.smbfuse", "9pmount", "fuse.9pmount"]
+)
 def test_fstab_and_mount_a_twice(samba, diod, point, tmp_path, helpers, kind):
     install_helpers()
     if "smb" in kind:
@@ -44,7 +28,9 @@ def test_fstab_and_mount_a_twice(samba, diod, point, tmp_path, helpers, kind):
     for _ in range(2):
         succeed("mount", "-a", "-T", tmp_path / "fstab")
     assert (point / "f").read_text() == "served"
-    assert Path("/proc/mounts").read_text().count(f" {point} ") == 1
+    assert (
+        Path("/proc/mounts").read_text().count(f" {point} fuse.{kind.removeprefix('fuse.')} ") == 1
+    )
     succeed("umount", point)
 
 
@@ -58,6 +44,22 @@ def test_undo_removes_all_that_was_installed(helpers):
     assert Path("/usr/local/share/man/man1/9pmount.1").exists()
     succeed(command("smbfuse"), "install-helpers", "--undo")
     assert sorted(listing().splitlines()) == before
+
+
+@pytest.mark.parametrize(
+    "before",
+    ['PRUNEFS="nfs fuse.smbfuse"\nPRUNEPATHS="/tmp"\n', '# PRUNEFS="nfs"\nPRUNEPATHS="/tmp"', ""],
+)
+def test_updatedb_is_told_of_our_types_until_the_undo(helpers, before):
+    configuration = Path("/etc/updatedb.conf")
+    configuration.write_text(before)
+    for _ in range(2):
+        install_helpers()
+    listed = succeed("sh", "-c", f". {configuration}; echo $PRUNEFS").split()
+    assert sorted(set(listed) - {"nfs"}) == ["fuse.9pmount", "fuse.smbfs", "fuse.smbfuse"]
+    assert len(listed) == len(set(listed))
+    succeed(command("smbfuse"), "install-helpers", "--undo")
+    assert configuration.read_text() == before
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

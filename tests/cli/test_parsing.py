@@ -52,12 +52,54 @@ def test_smbclients_form_and_the_warning_for_a_readable_file(tmp_path):
         assert len(warnings) == count
 
 
-@pytest.mark.parametrize("data", [b"user=me\nsecret\n", b"user=me\npass=secr\xe9t\n"])
-def test_a_bad_line_is_named_but_not_quoted(tmp_path, data):
-    (tmp_path / "c").write_bytes(data)
+def from_file(tmp_path, text, source="//h/s"):
+    """The settings, and the warnings."""
+    (tmp_path / "c").touch(0o600)
+    (tmp_path / "c").write_bytes(text if isinstance(text, bytes) else text.encode())
+    warnings = []
+    return settings(f"cred={tmp_path}/c", source, warnings.append), warnings
+
+
+def test_a_bad_line_is_named_but_not_quoted(tmp_path):
+    found, warnings = from_file(tmp_path, "user=me\nsecret\npass=x\nvers=secret\n")
+    assert found.login == Login("me", "x")
+    assert [each.split(", ")[1][:6] for each in warnings] == ["line 2", "line 4"]
     with pytest.raises(UsageError, match="line 2") as caught:
-        settings(f"cred={tmp_path}/c")
-    assert "secr" not in str(caught.value)
+        from_file(tmp_path, b"user=me\npass=secr\xe9t\n")
+    assert "secr" not in f"{caught.value} {warnings}"
+
+
+@pytest.mark.parametrize("heading", ["credentials", "Default", "smb-credentials", "My NAS", "cifs"])
+def test_a_lone_title_is_passed_over_but_not_in_the_neighborhood(tmp_path, heading):
+    text = f"[{heading}]\nuser=me\npass=x\n"
+    found, warnings = from_file(tmp_path, text)
+    assert (found.login, warnings) == (Login("me", "x"), [])
+    found, _ = from_file(tmp_path, text, "//")
+    assert found.login == Login(guest=True) and set(found.host_logins) == {heading.lower()}
+
+
+@pytest.mark.parametrize(
+    "before",
+    ["[attic]", "[credentials.example.com]", "[::1]", "[attic] # mine", "[attic", "[a]\n[default]"],
+)
+def test_another_hosts_password_is_not_used(tmp_path, monkeypatch, before):
+    monkeypatch.setenv("PASSWD", "mine")
+    found, warnings = from_file(tmp_path, f"{before}\nuser=me\npass=x\n")
+    assert found.login.password == "mine" and "no login for h" in warnings[-1]
+
+
+@pytest.mark.parametrize(
+    ("written", "meant"),
+    [
+        ('"me"', "me"), ("'me'", "me"), ("\u201cme\u201d", "me"), ("me # mine", "me"),
+        ("me\t; mine", "me"), ('"me" # "mine"', "me"), ('"me #2"', "me #2"), ("me#2", "me#2"),
+        ("o'neil", "o'neil"), ("two words", "two words"),
+    ],
+)  # fmt: skip
+def test_quotes_and_remarks_stay_only_in_a_password(tmp_path, written, meant):
+    found, _ = from_file(tmp_path, f"user={written}\ndomain={written}\npassword={written}\n")
+    assert found.login == Login(meant, written, meant)
+    assert bool(found.login.suspicion) == (written != meant)
 
 
 @pytest.mark.parametrize(
@@ -102,6 +144,16 @@ def test_sources(text, wanted):
     ("program", "text", "words"),
     [
         ("smbfuse", "credentails=x", "did you mean credentials"),
+        ("smbfuse", "sael", "did you mean seal"),
+        ("smbfuse", "passwd=x", "did you mean password"),
+        ("smbfuse", "flavour=sweet", "--help lists them"),
+        ("smbfuse", "noseal", "--help lists them"),
+        ("smbfuse", "nocache", "--help lists them"),
+        ("smbfuse", "retrans", "needs a value"),
+        ("smbfuse", 'context="a:b:c,allow_other"', "an SELinux label"),
+        ("9pmount", "cache=0x40", "v9fs's bits"),
+        ("smbfuse", "fsc", "fsc is not supported"),
+        ("smbfs", "cifsacl", "cifsacl is not supported"),
         ("smbfuse", "multiuser", "multiuser is not supported"),
         ("9pmount", "trans=virtio", "trans=virtio is not supported"),
         ("smbfuse", "vers=4", "expected one of"),
@@ -147,6 +199,26 @@ def test_a_v9fs_line():
         65536,
     )
     assert (found.uname, found.aname, vfs_settings(parsed).cache) == ("me", "/x", "loose")
+
+
+@pytest.mark.parametrize(
+    ("text", "cache"),
+    [
+        ("mmap", "strict"), ("loose", "loose"), ("cache=0", "none"), ("cache=0x5", "strict"),
+        ("cache=f", "loose"), ("cache=8f", "loose"), ("cache=15", "loose"), ("cache=0b1", "strict"),
+        ("directio", "none"),
+    ],
+)  # fmt: skip
+def test_the_cache_modes_of_v9fs(text, cache):
+    assert vfs_settings(options.parse("9pmount", [text])).cache == cache
+
+
+def test_a_label_goes_to_the_kernel_only_under_selinux(monkeypatch):
+    parsed = options.parse("smbfs", ['context="u:r:t:s0:c1,c2",seclabel'])
+    for is_on in (False, True):
+        monkeypatch.setattr("os.path.exists", lambda _, is_on=is_on: is_on)
+        labels = kernel_settings("smbfs", "//h/s", "/m", parsed).labels
+        assert labels == ({"context": "u:r:t:s0:c1,c2"} if is_on else {})
 
 
 def test_the_manual_is_current():

@@ -1,42 +1,13 @@
 """Mounts by an unprivileged user, and what other users may do on root's."""
 
-import contextlib
 import os
-import stat
-import sys
-import tempfile
-from pathlib import Path
 
 import pytest
 
-from tests.cli.support import covered, overlaid, run, succeed
+from tests.cli.support import NOBODY, as_user, run, succeed
 from tests.support.mounts import command, is_mounted, mount_9p, mount_smb
+from tests.support.ninep_servers import Diod, Munged, MungeDiod
 from tests.support.samba import PASSWORD
-
-NOBODY = 65534
-
-
-def as_user(uid):
-    return "setpriv", f"--reuid={uid}", f"--regid={uid}", "--clear-groups"
-
-
-@pytest.fixture
-def open_machine():
-    """/dev/fuse and /etc/mtab as a desktop has them, and the checkout within any user's reach."""
-    with contextlib.ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        stack.enter_context(covered(folder, "-t", "tmpfs", "none"))
-        os.mknod(folder / "fuse", stat.S_IFCHR, os.makedev(10, 229))
-        (folder / "fuse").chmod(0o666)
-        stack.enter_context(covered("/dev/fuse", "--bind", folder / "fuse"))
-        if not os.path.exists("/etc/mtab"):
-            # A system that has never booted lacks it.
-            stack.enter_context(overlaid("/etc"))
-            os.symlink("/proc/self/mounts", "/etc/mtab")
-        above = {*Path(__file__).parents, *Path(sys.prefix).parents}
-        for closed in sorted(each for each in above if not each.stat().st_mode & 0o001):
-            stack.enter_context(overlaid(closed))
-        yield
 
 
 def test_a_mount_without_root_is_private(samba, point, open_machine):
@@ -91,3 +62,88 @@ def test_no_other_user_leaves_a_setuid_file(diod):
         (diod.root / name).stat().st_mode for name in ("made", "changed", "written", "truncated")
     ]
     assert [mode & 0o6000 for mode in modes] == [0] * 4
+
+
+def test_a_mount_point_of_anothers_asks_for_chown(samba, point, open_machine):
+    words = *as_user(NOBODY), command("smbfuse"), samba.source, point, "-o", "guest"
+    for mode in (0o700, 0o755, 0o1777):
+        point.chmod(mode)
+        done = run(*words)
+        (line,) = done.stderr.splitlines()
+        assert done.returncode == 32 and line.endswith(f"sudo chown {NOBODY} {point}")
+
+
+MAKE_AND_USE = """umask 077; mkdir "$0"; cd "$0"; echo one > f; echo two >> f; ln -s f l; mkfifo p
+    mv f g; chmod 400 g; sleep 0.2; cat g"""
+
+
+class DiodWithAccounts(Diod):
+    def __init__(self, *flags):
+        super().__init__()
+        self._flags = flags
+
+    def command(self):
+        return [*(word for word in super().command() if word != "-N"), *self._flags]
+
+
+def use_as(uid, mount):
+    return succeed(*as_user(uid), "sh", "-ec", MAKE_AND_USE, mount.path / f"of-{uid}")
+
+
+def owners(folder):
+    return {each.lstat()[4:6] for each in (folder, *folder.iterdir())}
+
+
+@pytest.mark.parametrize("options", [["access=user"], ["access=client", "uname=daemon"]], ids=str)
+def test_what_a_user_creates_is_hers(options):
+    with DiodWithAccounts() as diod, mount_9p(diod, "actimeo=0.1", *options) as mount:
+        assert use_as(2, mount) == "one\ntwo\n"
+        diod.kill()
+        diod.start()
+        assert use_as(3, mount) == "one\ntwo\n"
+        assert succeed(*as_user(2), "cat", mount.path / "of-2/g") == "one\ntwo\n"
+        assert "denied" in run(*as_user(3), "cat", mount.path / "of-2/g").stderr
+        assert [owners(diod.root / f"of-{uid}") for uid in (2, 3)] == [
+            {(2, 2)},
+            {(3, 3)},
+        ]
+        assert "access=user" not in mount.log
+
+
+def test_a_user_whom_the_server_refuses_is_named_once():
+    """diod as shipped knows only the users in its passwd."""
+    with (
+        Munged() as munged,
+        MungeDiod(munged) as diod,
+        mount_9p(diod, "access=user", env=munged.environment) as mount,
+    ):
+        assert use_as(NOBODY, mount) == "one\ntwo\n"
+        succeed(*as_user(54321), "mkdir", mount.path / "a", mount.path / "b")
+        (line,) = mount.log.splitlines()
+        assert owners(diod.root / f"of-{NOBODY}") == {(NOBODY, NOBODY)}
+        # Its mount namespace holds a copy of the mount.
+        diod.kill()
+    assert "refuses to attach uid 54321" in line and "acts as root" in line
+
+
+def test_a_server_that_squashes_users_is_told_of():
+    with DiodWithAccounts("-S", "-U", "daemon") as diod, mount_9p(diod, "access=user") as mount:
+        succeed(*as_user(2), "mkdir", mount.path / "a")
+        assert "gives the files of uid 2 to uid 1" in mount.log
+
+
+def test_with_forced_owners_all_share_the_one_attach(diod):
+    with mount_9p(diod, "access=user", "uid=1234") as mount:
+        succeed(*as_user(1234), "mkdir", mount.path / "forced")
+    assert (diod.root / "forced").stat().st_uid == 0
+
+
+def test_a_user_with_her_own_attach_can_write_to_anothers_setuid_file(diod):
+    (diod.root / "setuid").write_text("x")
+    (diod.root / "setuid").chmod(0o4777)
+    with mount_9p(diod, "access=user") as mount:
+        succeed(*as_user(1234), "sh", "-c", "echo y >> setuid", cwd=mount.path)
+    assert ((diod.root / "setuid").read_text(), (diod.root / "setuid").stat().st_mode) == (
+        "xy\n",
+        0o100777,
+    )

@@ -184,6 +184,7 @@ class NinepBackend(Backend):
                     found = just_made(fid, mode)
                 cleanup.pop_all()
             file = self._file(path, access, session, fid, found, Nature.ORDINARY)
+            self.server.note_made(owner, file.evidence.seen)
             return Opened(file, file.evidence.seen)
 
         return await self.server.call(request)
@@ -203,7 +204,8 @@ class NinepBackend(Backend):
                 await send(session, folder)
 
         await self.server.call(request)
-        return await self.stat(path)
+        self.server.note_made(owner, attr := await self.stat(path))
+        return attr
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         return await self.make(

@@ -14,6 +14,7 @@ import ninep
 from ninep.fids import Fid
 from smbfuse.backends.ninep.locks import Held
 from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.users import MOUNT
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, Path, Range
 
 log = logging.getLogger(__name__)
@@ -74,7 +75,7 @@ class Claims:
     async def take(self, folder: Path) -> _Claim:
         self._held.add(claim := _Claim(folder, self._held))
         try:
-            await self._server.call(claim.take)
+            await self._server.call(claim.take, uid=MOUNT)
         except BaseException:
             self._held.discard(claim)
             raise
@@ -83,7 +84,7 @@ class Claims:
     async def _renew(self) -> None:
         for claim in list(self._held):
             with contextlib.suppress(FsError):
-                await self._server.call(claim.take)
+                await self._server.call(claim.take, uid=MOUNT)
 
     async def exist_on(self, folder: Path) -> bool:
         async def request(session: Attached) -> None:
@@ -91,7 +92,7 @@ class Claims:
                 await fid.clunk()
 
         try:
-            await self._server.call(request)
+            await self._server.call(request, uid=MOUNT)
         except FsError as error:
             if error.code != errno.EAGAIN:
                 raise

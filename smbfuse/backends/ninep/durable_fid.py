@@ -14,7 +14,7 @@ from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.ninep import locks
 from smbfuse.backends.ninep.nature import Growth
 from smbfuse.backends.ninep.pause import Pause
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached, Server, acting_uid
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -54,6 +54,7 @@ class DurableFid:
         self._access = access._replace(truncate=False, append=access.append and host.appends)
         self._session = session
         self._fid = fid
+        self._opened_by = acting_uid()
         # O_APPEND belongs to a fid, so writing the other way takes a second one.
         self._twin: Fid | None = None
         # How far the file must reach to hold what was written here and not yet flushed.
@@ -90,7 +91,7 @@ class DurableFid:
 
         await self.pause.wait()
         with self.pause:
-            return await self._server.call(run, patient=patient)
+            return await self._server.call(run, patient=patient, uid=self._opened_by)
 
     def _is(self, attr: Attr) -> bool:
         return same_id(self.evidence.seen, attr)

@@ -24,6 +24,7 @@ async def open_backend(settings: NinepSettings, notices: Notices) -> AsyncIterat
         where = f"the aname {settings.aname!r} of {settings.address}"
         try:
             root = await backend.stat(())
+            await server.tell_users_apart()
         except FsError as error:
             raise MountError(f"cannot read {where}: {error}; check -a") from None
         if not stat.S_ISDIR(root.mode):

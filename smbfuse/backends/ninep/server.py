@@ -10,14 +10,16 @@ import trio
 
 import ninep
 from ninep.auth.login import Login
-from ninep.dialects import ListingTooLong
+from ninep.dialects import LINUX, ListingTooLong
 from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
 from smbfuse.backends.link import Link, LoginRejected
 from smbfuse.backends.ninep.forks import Forks
+from smbfuse.backends.ninep.users import ACTING, MOUNT, Users
 from smbfuse.backends.settings import NinepSettings
-from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices, Path
+from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices, Owner, Path
+from smbfuse.vfs.caller import caller_uid
 
 T = TypeVar("T")
 
@@ -32,6 +34,15 @@ class Attached(Session):
     def __init__(self, opened: Session, forks: Forks) -> None:
         super().__init__(opened.dialect, opened.root)
         self._forks = forks
+
+    @property
+    def root(self) -> Fid:
+        acting = ACTING.get()
+        return acting[1] if acting is not None and acting[0] is self else self._root
+
+    @root.setter
+    def root(self, fid: Fid) -> None:
+        self._root = fid
 
     async def walk(self, path: Path) -> Fid:
         return await self._forks.walk(self, path)
@@ -90,6 +101,24 @@ class Attached(Session):
         self.wire.abort(reason)
 
 
+def acting_uid() -> int:
+    return MOUNT if (uid := caller_uid()) is None else uid
+
+
+def _acting(
+    users: Users, uid: int, request: Callable[[Attached], Awaitable[T]]
+) -> Callable[[Attached], Awaitable[T]]:
+    async def run(session: Attached) -> T:
+        root = await users.root_for(session, uid)
+        token = ACTING.set(None if root is None else (session, root))
+        try:
+            return await request(session)
+        finally:
+            ACTING.reset(token)
+
+    return run
+
+
 class Server:
     # The current session, or the last.
     session: Attached
@@ -110,6 +139,8 @@ class Server:
             settings.auth, settings.auth_domain, settings.ask_password,
             is_user_default=settings.is_uname_default,
         )  # fmt: skip
+        self._other_key = settings.second_key
+        self._users: Users | None = None
         self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
         self.link: Link[Attached] = Link(
             str(settings.address), settings.link, self._connect, (ninep.ConnectionLost,),
@@ -119,6 +150,16 @@ class Server:
     def _reconnected(self) -> None:
         self._notices.reconnected()
         self.on_reconnect()
+
+    async def tell_users_apart(self) -> None:
+        if self._settings.attaches_users and self._version == LINUX:
+            users = self._users = Users(self._settings.aname, self._uname)
+            if os.getuid() == 0:
+                await self.call(users.try_out)
+
+    def note_made(self, owner: Owner, attr: Attr) -> None:
+        if self._users is not None:
+            self._users.note_made(owner.uid, attr.uid)
 
     def do_without_ids(self) -> None:
         self.has_ids = False
@@ -144,6 +185,15 @@ class Server:
             yield session
 
     async def _attach(self, stack: contextlib.AsyncExitStack) -> Attached:
+        try:
+            return await self._try_key(stack)
+        except LoginRejected:
+            if self._other_key is None:
+                raise
+        self._other_key = self._login.try_other_key(self._other_key)
+        return await self._try_key(stack)
+
+    async def _try_key(self, stack: contextlib.AsyncExitStack) -> Attached:
         settings, logins = self._settings, self._login.count
         opening = open_session(
             settings.address,
@@ -163,12 +213,14 @@ class Server:
                 await session.ping()
         except ninep.AuthError as error:
             text = f"cannot log in to {settings.address}: {error}"
-            raise (LoginRejected if error.is_final else MountError)(text) from None
+            if not error.is_final:
+                raise MountError(text) from None
+            raise LoginRejected("; ".join(filter(None, (text, settings.suspicion)))) from None
         except ninep.ServerError as error:
             if self._uname == settings.uname and self._login.key_user not in (None, self._uname):
                 # The ticket was for the key's user, and the server insists on that name.
                 self._uname = self._login.key_user or ""
-                return await self._attach(stack)
+                return await self._try_key(stack)
             raise MountError(
                 f"{settings.address} refused to attach {self._uname!r} to the aname "
                 f"{settings.aname!r}: {error}; {self._advice()}"
@@ -192,9 +244,18 @@ class Server:
         return f"{advice}, and a user with uid {uid}"
 
     async def call(
-        self, request: Callable[[Attached], Awaitable[T]], *, patient: bool = False
+        self,
+        request: Callable[[Attached], Awaitable[T]],
+        *,
+        patient: bool = False,
+        uid: int | None = None,
     ) -> T:
-        """Run `request`, again after each reconnect, and turn its failure into an errno."""
+        """Run `request`, again after each reconnect, and turn its failure into an errno.
+
+        It runs for `uid`, by default the caller's.
+        """
+        if self._users is not None:
+            request = _acting(self._users, acting_uid() if uid is None else uid, request)
         try:
             return await self.link.call(request, patient=patient)
         except ninep.ServerError as error:

@@ -12,6 +12,7 @@ from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.smb.channels import keep_channels
 from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.backends.smb.passwords import WRONG, with_either_password
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.discovery.dial import connect as dial_addresses
@@ -39,11 +40,8 @@ _LOGIN_SECONDS = 20.0
 _LOGOFF_SECONDS = 1.0
 
 _NO_SHARE = (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED, Status.OBJECT_PATH_NOT_FOUND)
-_WRONG = "wrong user name or password; check them, and the domain"
 REJECTIONS: dict[int, str] = {
-    Status.LOGON_FAILURE: _WRONG,
-    Status.WRONG_PASSWORD: _WRONG,
-    Status.NO_SUCH_USER: _WRONG,
+    **dict.fromkeys(WRONG, "wrong user name or password; check them, and the domain"),
     Status.ACCOUNT_DISABLED: "the account is disabled",
     Status.ACCOUNT_EXPIRED: "the account has expired",
     Status.ACCOUNT_LOCKED_OUT: "the account is locked; wait, or have it unlocked",
@@ -89,7 +87,8 @@ async def connect(settings: SmbSettings, history: History | None = None) -> Asyn
     history = history or History.begin(settings)
     async with contextlib.AsyncExitStack() as stack:
         try:
-            tree = await stack.enter_async_context(_connect(settings, history))
+            attempts = with_either_password(settings, lambda each: _connect(each, history))
+            tree = await stack.enter_async_context(attempts)
         except (LoginRejected, AccessRefused) as refusal:
             if settings.login.user or not settings.login.guest or settings.kerberos:
                 raise

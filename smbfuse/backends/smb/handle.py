@@ -29,7 +29,6 @@ log = logging.getLogger(__name__)
 
 T = TypeVar("T")
 
-_DURABLE_MILLISECONDS = 120_000
 # After a refused reclaim, an open that takes this long is taken to be stuck.
 _STUCK_SECONDS = 1.5
 _WRITING = create.WRITE_DATA | create.APPEND_DATA | create.WRITE_ATTRIBUTES
@@ -157,7 +156,8 @@ class Handle(File):
             contexts = [create.lease(terms.dialect, key)] if key else []
             if key and not self._speculative:
                 guid = os.urandom(16)
-                contexts.append(create.durable(terms.dialect, guid, _DURABLE_MILLISECONDS))
+                kept_for = self.share.settings.durable_milliseconds
+                contexts.append(create.durable(terms.dialect, guid, kept_for))
             opening = self.share.opening(
                 tree, self.path, self._rights, create.NON_DIRECTORY_FILE,
                 disposition, attributes, contexts,

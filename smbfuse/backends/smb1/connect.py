@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
 
 import trio
 
@@ -9,6 +10,7 @@ from smbfuse.backends.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.backends.smb.passwords import with_either_password
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.smb.errors import GuestRefused, NoCommonDialect, ProtocolError, SmbError, StatusError
@@ -22,9 +24,13 @@ _NEGOTIATE_SECONDS = 6.0
 _LOGIN_SECONDS = 20.0
 
 
-@contextlib.asynccontextmanager
-async def connect(settings: SmbSettings) -> AsyncIterator[Tree]:
+def connect(settings: SmbSettings) -> AbstractAsyncContextManager[Tree]:
     """A connection to `settings.share`, which may be IPC$. Raises `MountError`."""
+    return with_either_password(settings, _connect)
+
+
+@contextlib.asynccontextmanager
+async def _connect(settings: SmbSettings) -> AsyncIterator[Tree]:
     for option, wanted in (
         ("seal", settings.seal),
         ("sec=krb5", settings.kerberos),

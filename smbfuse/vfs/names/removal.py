@@ -17,6 +17,7 @@ class Removal:
     ) -> None:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
+        self._may_delete = nodes.context.settings.may_delete
         self._places = nodes.places
         self._vouching = nodes.vouching
         self._registry = registry
@@ -24,6 +25,8 @@ class Removal:
         self._stand_ins = stand_ins
 
     async def remove(self, parent: Inode, name: bytes, *, is_folder: bool) -> None:
+        if not self._may_delete:
+            raise FsError(errno.EACCES)
         node, name = await self._editing.existing(parent, name)
         if node is None:
             raise FsError(errno.ENOENT)

@@ -41,6 +41,7 @@ class Renaming:
     ) -> None:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
+        self._may_delete = nodes.context.settings.may_delete
         self._places = nodes.places
         self._vouching = nodes.vouching
         self._registry = registry
@@ -84,6 +85,8 @@ class Renaming:
     ) -> None:
         if target is source:
             return
+        if target is not None and replace and not self._may_delete:
+            raise FsError(errno.EACCES)
         nodes = (source,) if target is None else (source, target)
         if source in new.folder.lineage() or (target and target in old.folder.lineage()):
             # The kernel has ruled this out, so another client has moved one of the folders.

@@ -17,6 +17,7 @@ class Attributes:
         self._kernel = context.kernel
         self._settings = context.settings
         self._has_modes = context.backend.capabilities.modes
+        self.block_size = context.settings.block_size
 
     def lifetime(self, node: Inode, now: float) -> float:
         """For how much longer the attributes may be believed."""

@@ -87,6 +87,19 @@ def test_each_failure_says_which_it_was_and_none_downgrades(bridge):
     assert "DES is disabled" in refusal(bridge, *options, "auth=p9sk1")
 
 
+def test_a_second_password_is_tried_and_then_kept(bridge):
+    passwords = "password=old", f"password2={PASSWORDS['glenda']}"
+    with Mount("9pmount", bridge.address, *bridge.options, *passwords, "actimeo=0") as mount:
+        bridge.gate.hang_up()
+        assert (mount.path / "root/f").read_text() == "served"
+    assert (len(bridge.side.logins), len(bridge.side.attempts)) == (2, 3)
+
+
+def test_a_refusal_names_the_quotes_around_a_password(bridge):
+    (bridge.home / "credentials").write_text(f'user=glenda\npass="{PASSWORDS["glenda"]}"\n')
+    assert "the quotes around the password" in refusal(bridge, *bridge.options)
+
+
 def test_a_reconnect_logs_in_again_but_does_not_repeat_a_rejected_password(bridge, monkeypatch):
     with Mount("9pmount", bridge.address, *bridge.options, "actimeo=0") as mount:
         bridge.gate.hang_up()

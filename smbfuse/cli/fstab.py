@@ -1,0 +1,69 @@
+"""The lines of an fstab, as fstab(5) has them. Bytes that are not UTF-8 are kept."""
+
+import os
+import re
+from typing import NamedTuple
+
+from smbfuse.cli import options
+from smbfuse.fuse.mountinfo import unescaped
+
+DEFAULT = "/etc/fstab"
+
+_FIELD = re.compile(rb"[^ \t\r\n]+")
+
+
+class Line(NamedTuple):
+    number: int
+    raw: bytes
+    # Where each field is in `raw`. A comment has none.
+    spans: list[tuple[int, int]]
+
+    def _field(self, index: int) -> str:
+        return unescaped(self.raw[slice(*self.spans[index])]) if index < len(self.spans) else ""
+
+    @property
+    def source(self) -> str:
+        return self._field(0)
+
+    @property
+    def target(self) -> str:
+        return self._field(1)
+
+    @property
+    def kind(self) -> str:
+        return self._field(2)
+
+    @property
+    def option_text(self) -> str:
+        return self._field(3)
+
+    @property
+    def items(self) -> list[tuple[str, str | None]]:
+        return list(options.split(self.option_text))
+
+    def has(self, flag: str) -> bool:
+        return (flag, None) in self.items
+
+    def is_at(self, mountpoint: str) -> bool:
+        target = self.target
+        return os.path.normpath(target) == mountpoint or os.path.realpath(target) == mountpoint
+
+
+def lines(data: bytes) -> list[Line]:
+    """Joined again, their `raw` bytes are `data`."""
+    found = []
+    for number, raw in enumerate(re.findall(rb"[^\n]*\n|[^\n]+", data), 1):
+        is_comment = raw.lstrip().startswith(b"#")
+        spans = [] if is_comment else [field.span() for field in _FIELD.finditer(raw)]
+        found.append(Line(number, raw, spans))
+    return found
+
+
+def precedes_network(line: Line) -> bool:
+    """Whether systemd, to which this type is unknown, mounts it with the local disks."""
+    waits = any(
+        name in ("x-systemd.after", "x-systemd.requires") and value == "network-online.target"
+        for name, value in line.items
+    )
+    is_at_boot = not line.has("noauto") or line.has("x-systemd.automount")
+    return is_at_boot and not (waits or line.has("_netdev"))

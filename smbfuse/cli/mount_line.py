@@ -1,0 +1,81 @@
+"""The fstab line on which mount(8) is acting, since not all of it reaches a helper."""
+
+import contextlib
+import itertools
+import os
+from typing import NamedTuple
+
+from smbfuse.cli import fstab, options
+from smbfuse.cli.errors import UsageError
+
+# mount(8), then for a type `fuse.NAME` a shell.
+_MAX_ANCESTORS = 2
+# mount(8) adds or drops the flags behind these.
+_UNTELLING = ("username", "uname", "ro", "noexec")
+
+
+class MountLine(NamedTuple):
+    table: str
+    line: fstab.Line
+
+
+def _mount_arguments() -> list[str] | None:
+    pid = os.getppid()
+    with contextlib.suppress(OSError):
+        for _ in range(_MAX_ANCESTORS):
+            with open(f"/proc/{pid}/cmdline", "rb") as file:
+                words = [os.fsdecode(word) for word in file.read().split(b"\0")]
+            if os.path.basename(words[0]) == "mount":
+                return words[1:]
+            with open(f"/proc/{pid}/stat", "rb") as file:
+                pid = int(file.read().rpartition(b")")[2].split()[1])
+    return None
+
+
+def _table(arguments: list[str]) -> str:
+    for word, following in itertools.pairwise([*arguments, ""]):
+        if word == "--fstab" or (word[:1] == "-" and word[1:2] != "-" and word.endswith("T")):
+            return following
+        if word.startswith(("--fstab=", "-T")):
+            return word.removeprefix("--fstab=").removeprefix("-T")
+    return os.environ.get("LIBMOUNT_FSTAB", fstab.DEFAULT)
+
+
+def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine | None:
+    arguments = _mount_arguments()
+    if arguments is None and not is_helper:
+        return None
+    table = _table(arguments or [])
+    # What mount(8) has read from a pipe is gone, and another open would wait.
+    if os.path.isfile(table):
+        with contextlib.suppress(OSError, ValueError), open(table, "rb") as file:
+            for line in fstab.lines(file.read()):
+                is_ours = line.kind.removeprefix("fuse.") == kind and line.source == source
+                if is_ours and line.is_at(mountpoint):
+                    return MountLine(table, line)
+    return None
+
+
+def restored(kind: str, line: fstab.Line, given: list[str]) -> list[str]:
+    """`given`, with the line's `user=NAME` and doubled commas, both of which mount(8) drops."""
+    for name, value in line.items:
+        if name in options.PASSWORDS and value and "," in value:
+            doubled = f"{name}={value.replace(',', ',,')}"
+            if doubled in line.option_text:
+                given = [text.replace(f"{name}={value}", doubled, 1) for text in given]
+    user = next((value for name, value in line.items[::-1] if name == "user" and value), None)
+    names = {name for text in given for name, value in options.split(text) if value is not None}
+    if user is None or names & {"user", "username", "uname"} or not _is_all(kind, line, given):
+        return given
+    return [f'user="{user}"' if "," in user else f"user={user}", *given]
+
+
+def _is_all(kind: str, line: fstab.Line, given: list[str]) -> bool:
+    """Root may mount the same share on the same folder, and not mean the line."""
+    try:
+        wanted, found = (options.parse(kind, each, True) for each in ([line.option_text], given))
+    except UsageError:
+        return False
+    # Labels are dropped too, where SELinux is off.
+    keys = [key for key in wanted | found if key not in _UNTELLING and "context" not in key]
+    return all(wanted.get(key) == found.get(key) for key in keys)

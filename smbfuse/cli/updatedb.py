@@ -1,0 +1,61 @@
+"""Keeps updatedb, which would walk every share each night, off our mounts.
+
+It has one configuration file and no folder for additions, so its list of types is edited. The
+record says what was added, for `forget` to take out exactly that.
+"""
+
+import json
+import os
+import re
+from pathlib import Path
+
+from smbfuse.cli.replacing import replace
+from smbfuse.fuse.mountinfo import TYPES
+
+CONFIGURATION = Path("/etc/updatedb.conf")
+
+_RECORD_VERSION = 1
+_LIST = re.compile(r'^[ \t]*PRUNEFS[ \t]*=[ \t]*"([^"\n]*)"', re.MULTILINE)
+_EMPTY_LIST = 'PRUNEFS=""\n'
+
+
+def _read_record(record: Path) -> tuple[list[str], str]:
+    """The types that were added, and the text of a list that had to be."""
+    if not record.exists():
+        return [], ""
+    found = json.loads(record.read_text())
+    if found.get("version") != _RECORD_VERSION:
+        raise ValueError(f"{record} is from a later smbfuse")
+    return found["types"], found["list"]
+
+
+def prune(record: Path) -> bool:
+    """False if there was nothing to do, as where updatedb is not installed."""
+    if not CONFIGURATION.exists():
+        return False
+    types, new_list = _read_record(record)
+    text = os.fsdecode(CONFIGURATION.read_bytes())
+    if (found := _LIST.search(text)) is None:
+        new_list = "\n" * (text[-1:] not in ("", "\n")) + _EMPTY_LIST
+        found = _LIST.search(text := text + new_list)
+    assert found is not None
+    if not (missing := [kind for kind in TYPES if kind not in found[1].lower().split()]):
+        return False
+    record.parent.mkdir(parents=True, exist_ok=True)
+    added = {"version": _RECORD_VERSION, "types": sorted({*types, *missing}), "list": new_list}
+    record.write_text(json.dumps(added))
+    at = found.end(1)
+    text = text[:at] + "".join(f" {kind}" for kind in missing) + text[at:]
+    replace(str(CONFIGURATION), os.fsencode(text))
+    return True
+
+
+def forget(record: Path) -> None:
+    types, new_list = _read_record(record)
+    text = os.fsdecode(CONFIGURATION.read_bytes()) if CONFIGURATION.exists() else ""
+    if types and (found := _LIST.search(text)):
+        ours = "|".join(map(re.escape, types))
+        others = re.sub(rf"(?:^|[ \t])(?:{ours})(?!\S)", "", found[1])
+        text = text[: found.start(1)] + others + text[found.end(1) :]
+        replace(str(CONFIGURATION), os.fsencode(text.removesuffix(new_list)))
+    record.unlink(missing_ok=True)
