@@ -2,19 +2,24 @@
 servers=$project/.venv/servers
 codename=$(. /etc/os-release && echo "$VERSION_CODENAME")
 
-# unpack CODENAME PACKAGES ROOT: from another release of Debian, by the mirror that this machine uses.
-unpack() {
-    local root=$3 mirror
-    [ "$codename" != "$1" ] && [ ! -d "$root" ] || return 0
-    need_packages mmdebstrap
-    echo "Unpacking $2 of Debian $1 into $root" >&2
+# For any release of Debian, by the mirror that this machine uses.
+sources_line() {
+    local mirror
     as_root apt-get update -qq
     as_root apt-get install -y -qq debian-archive-keyring >/dev/null
     mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Origin: Debian' "Codename: $codename" | sed -n 1p)
+    echo "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main"
+}
+
+# unpack CODENAME PACKAGES ROOT: from another release.
+unpack() {
+    local root=$3
+    [ "$codename" != "$1" ] && [ ! -d "$root" ] || return 0
+    need_packages mmdebstrap
+    echo "Unpacking $2 of Debian $1 into $root" >&2
     mkdir -p "$servers"
     as_root rm -rf "$root.part"
-    as_root mmdebstrap --quiet --variant=extract --include="$2" "$1" "$root.part" \
-        "deb [signed-by=/usr/share/keyrings/debian-archive-keyring.gpg] $mirror $1 main"
+    as_root mmdebstrap --quiet --variant=extract --include="$2" "$1" "$root.part" "$(sources_line "$1")"
     as_root chown -R "$(id -u)" "$root.part"
     mv "$root.part" "$root"
 }
