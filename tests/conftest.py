@@ -1,7 +1,10 @@
 import pytest
+from _pytest.runner import runtestprotocol
 from hypothesis import HealthCheck, settings
 
+from tests.support import ksmbd
 from tests.support.isolation import isolate
+from tests.support.sites import EMULATED
 
 settings.register_profile(
     "seeded",
@@ -13,34 +16,40 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_addoption(parser):
-    text = "also run the checks that do not pass reliably on ksmbd"
-    parser.addoption("--every-server", action="store_true", help=text)
-
-
 def _server_of(item):
     parameters = getattr(getattr(item, "callspec", None), "params", {})
     kind = parameters.get("place") or parameters.get("kind")
     return kind if isinstance(kind, str) else ""
 
 
-def _is_unreliable(item):
-    """docs/testing.md says why."""
-    if _server_of(item) == "ksmbd-leases":
-        return item.path.stem not in ("test_aliases", "test_other_servers")
-    return _server_of(item) == "ksmbd" and item.path.stem == "test_clients"
-
-
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(config, items):
-    if not config.getoption("--every-server"):
-        config.hook.pytest_deselected(items=[item for item in items if _is_unreliable(item)])
-        items[:] = [item for item in items if not _is_unreliable(item)]
+def pytest_collection_modifyitems(items):
     # The checks of one file on one kind of server share it, so they go to one worker.
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             name = "-".join((item.path.parent.name, item.path.stem, _server_of(item)))
             item.add_marker(pytest.mark.xdist_group(name))
+        if _server_of(item) in EMULATED:
+            item.add_marker(pytest.mark.timeout(1800), append=False)
+
+
+def pytest_runtest_protocol(item, nextitem):
+    """A check that fails gets a second run only if the guest's kernel has hung under it."""
+    if _server_of(item) not in EMULATED:
+        return None
+    item.ihook.pytest_runtest_logstart(nodeid=item.nodeid, location=item.location)
+    hangs = len(ksmbd.stuck)
+    reports = runtestprotocol(item, log=False, nextitem=nextitem)
+    if any(report.failed for report in reports):
+        for server in ksmbd.running:
+            if server.is_sound():
+                server.start()
+        if len(ksmbd.stuck) > hangs:
+            reports = runtestprotocol(item, log=False, nextitem=nextitem)
+    for report in reports:
+        item.ihook.pytest_runtest_logreport(report=report)
+    item.ihook.pytest_runtest_logfinish(nodeid=item.nodeid, location=item.location)
+    return True
 
 
 def pytest_configure():

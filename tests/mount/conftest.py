@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import pytest
 
+from tests.support import ksmbd
 from tests.support.processes import wait_until
 from tests.support.programs import Program
 from tests.support.sites import GAPS, Site, with_the_like
@@ -85,8 +86,15 @@ def pytest_generate_tests(metafunc):
 
 @pytest.fixture(scope="module")
 def site_of():
+    sites = {}
+
+    def site_of(kind):
+        if kind not in sites or getattr(sites[kind], "server", None) in ksmbd.stuck:
+            sites[kind] = cleanup.enter_context(Site(kind))
+        return sites[kind]
+
     with contextlib.ExitStack() as cleanup:
-        yield functools.cache(lambda kind: cleanup.enter_context(Site(kind)))
+        yield site_of
 
 
 @pytest.fixture

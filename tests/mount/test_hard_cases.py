@@ -10,6 +10,7 @@ from tests.mount.test_wrong_file import replace_under_the_same_number
 from tests.support.checks import contents
 from tests.support.processes import wait_until
 from tests.support.programs import OK
+from tests.support.sites import SMB
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -184,13 +185,15 @@ def test_a_symlink_can_be_swapped_while_it_is_read(top, programs):
 def test_a_plain_create_never_says_that_the_file_exists(place, programs):
     users = [programs(place.through(copy=copy)) for copy in range(2)]
     for user in users:
+        # On SMB a name cannot be made while a rival still has the deleted file open.
+        user.run(f"allowed = errno.ENOENT, errno.ESTALE, {'errno.EBUSY' * (place.kind in SMB)}")
         user.run("""
             def take_and_drop():
                 try:
                     os.close(os.open('lock', os.O_RDWR | os.O_CREAT))
                     os.unlink('lock')
                 except OSError as error:
-                    if error.errno not in (errno.ENOENT, errno.ESTALE):
+                    if error.errno not in allowed:
                         raise
         """)
     for user in users:

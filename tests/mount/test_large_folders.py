@@ -19,11 +19,11 @@ def large_folders():
 @pytest.fixture
 def large(place, large_folders):
     """A tripwire, and the large folder through a mount and on the server's disk."""
-    if place.kind not in large_folders:
+    if place.site not in large_folders:
         for number in range(COUNT):
             os.mknod(place.disk / f"file-{number:05}")
-        large_folders[place.kind] = *place.wired("actimeo=0.1"), place.disk
-    return large_folders[place.kind]
+        large_folders[place.site] = *place.wired("actimeo=0.1"), place.disk
+    return large_folders[place.site]
 
 
 def outlast_the_caches():

@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 import pytest
@@ -25,6 +26,12 @@ _KERNEL_OPTIONS = (
 )
 # A boot takes long, so a guest serves one `Ksmbd` after another. Once leases are on, they stay on.
 _idle = {False: [], True: []}
+_STOP_SECONDS = 90
+_STACKS = """for task in /proc/[0-9]*; do
+    grep -q 'ksmbd]' $task/stack && head -n 12 $task/stack | cut -c6- | cut -d+ -f1 | xargs
+done | sort | uniq -c"""
+# The servers of the moment, and those whose kernel would not stop them.
+running, stuck = [], []
 
 
 class _Guest:
@@ -83,10 +90,10 @@ class _Guest:
         with contextlib.suppress(ConnectionError, AssertionError):
             return self.run("echo yes")
 
-    def run(self, script):
-        with socket.create_connection(("127.0.0.1", self._shell_port), _PATIENCE) as line:
+    def run(self, script, seconds=_PATIENCE):
+        with socket.create_connection(("127.0.0.1", self._shell_port), seconds) as line:
             line.sendall(
-                f"({script}) </dev/null >/tmp/said 2>&1; cat /tmp/said; echo DONE\n".encode()
+                f"({script}) </dev/null >/tmp/said$$ 2>&1; cat /tmp/said$$; echo DONE\n".encode()
             )
             said = b""
             while not said.endswith(b"DONE\n"):
@@ -101,9 +108,12 @@ class _Guest:
         self._said += len(said)
         return said[-20_000:]
 
+    def stop(self):
+        while self._processes:
+            stop(self._processes.pop())
+
     def close(self):
-        for process in reversed(self._processes):
-            stop(process)
+        self.stop()
         shutil.rmtree(self.home, ignore_errors=True)
 
 
@@ -137,6 +147,7 @@ class Ksmbd:
             f"[share]\n{share}force user = root\nforce group = root\n[plain]\n{share}"
         )
         self.start()
+        running.append(self)
         return self
 
     def start(self):
@@ -148,14 +159,30 @@ class Ksmbd:
         assert ":01BD" in said, f"ksmbd did not start: {said}"
 
     def kill(self):
-        self._guest.run("killall -9 ksmbd.mountd; echo hard >/sys/class/ksmbd-control/kill_server")
+        script = "killall -9 ksmbd.mountd; echo hard >/sys/class/ksmbd-control/kill_server"
+        self._guest.run(script, _STOP_SECONDS)
+
+    def is_sound(self):
+        """Stops the server to find out. If that hangs, it gives up the guest, and says where."""
+        if self not in stuck:
+            try:
+                self.kill()
+            except TimeoutError:
+                stuck.append(self)
+                stacks = "even its shell"
+                with contextlib.suppress(TimeoutError):
+                    stacks = self._guest.run(_STACKS, _STOP_SECONDS)
+                warnings.warn(f"ksmbd is stuck: {stacks}{self._guest.news()[-2000:]}", stacklevel=1)
+                self._guest.stop()
+        return self not in stuck
 
     def __exit__(self, *_):
+        running.remove(self)
         sys.stderr.write(self._guest.news())
-        self.kill()
-        # virtiofsd holds a descriptor for each file that the guest remembers.
-        self._guest.run("echo 2 >/proc/sys/vm/drop_caches")
+        if self.is_sound():
+            # virtiofsd holds a descriptor for each file that the guest remembers.
+            self._guest.run("echo 2 >/proc/sys/vm/drop_caches")
+            _idle[self._leases].append(self._guest)
         if self._parent:
             subprocess.run(["umount", "-l", self.root], check=True)
         shutil.rmtree(self.root, ignore_errors=True)
-        _idle[self._leases].append(self._guest)
