@@ -13,8 +13,6 @@ from smbfuse.fuse.mountinfo import Mounted, mounted_at, our_mounts
 
 Report = dict[str, Any]
 
-_MAX_REPORT = 1 << 16
-
 
 def parser() -> Parser:
     found = Parser("smbfuse status", "Shows the state of your SMB and 9P mounts.")
@@ -52,7 +50,7 @@ def _chosen(path: str | None) -> list[Mounted]:
 def _report(mounted: Mounted) -> Report:
     known = {"mountpoint": mounted.mountpoint, "source": mounted.source, "type": mounted.program}
     try:
-        answer = _ask(mounted)
+        answer = status_socket.ask(mounted)
     except (OSError, ValueError):
         return known | {"state": "unresponsive"}
     if answer is not None:
@@ -62,14 +60,6 @@ def _report(mounted: Mounted) -> Report:
     if mounted.owner == os.geteuid() and not mount_table.is_dead(mounted.mountpoint):
         return known | {"state": "unresponsive"}
     return known | {"state": "dead", "clear_with": mount_table.clearing_command(mounted.mountpoint)}
-
-
-def _ask(mounted: Mounted) -> Report | None:
-    """None if no daemon listens."""
-    with status_socket.connected(mounted) as daemon:
-        if daemon is None:
-            return None
-        return dict(json.loads(daemon.connection.makefile("rb").read(_MAX_REPORT)), pid=daemon.pid)
 
 
 def _size(count: float) -> str:

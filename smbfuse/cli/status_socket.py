@@ -1,17 +1,19 @@
 """Where a daemon answers `smbfuse status`: a socket in a folder that only its owner can enter."""
 
 import contextlib
+import json
 import os
 import socket
 import stat
 import struct
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from smbfuse.fuse.mountinfo import Mounted
 
 _CREDENTIALS = struct.Struct("iII")
 _PATIENCE = 3.0
+_MAX_REPORT = 1 << 16
 
 
 class Daemon(NamedTuple):
@@ -66,3 +68,10 @@ def connected(mounted: Mounted) -> Iterator[Daemon | None]:
                 yield Daemon(pid, connection)
                 return
     yield None
+
+
+def ask(mounted: Mounted) -> dict[str, Any] | None:
+    with connected(mounted) as daemon:
+        if daemon is None:
+            return None
+        return dict(json.loads(daemon.connection.makefile("rb").read(_MAX_REPORT)), pid=daemon.pid)

@@ -7,41 +7,65 @@ import contextlib
 import os
 import select
 import subprocess
+import time
 
 from smbfuse.cli import mount_table, status_socket
 from smbfuse.cli.errors import OK
-from smbfuse.fuse.mountinfo import mounted_at
+from smbfuse.fuse.mountinfo import Mounted, mounted_at
 
 # A daemon gives up by itself on a server that has gone. This is for one that is stopped.
 _PATIENCE = 300.0
+# For a program that has been told to end to do so, once nothing is unsent.
+_GRACE_SECONDS, _PAUSE = 5.0, 0.25
 
 
 def run(words: list[str]) -> int:
     """umount(8) gives the mount point first, and then its own flags."""
     path, flags = words[:1], words[1:]
-    # Neither a lazy unmount nor one in another namespace waits.
-    daemon = _daemon_of(path[0]) if path and not {"-l", "-N"} & set(flags) else None
     # To a user, -c is forbidden. It keeps root's umount from touching a mount that hangs.
-    plain = ["-c"] * (os.getuid() == 0)
-    code = subprocess.call(["/bin/umount", "-i", *plain, *flags, "--", *path])
-    if code == OK and daemon is not None:
-        _await_end(*daemon)
+    command = ["/bin/umount", "-i", *["-c"] * (os.getuid() == 0), *flags, "--", *path]
+    # Neither a lazy unmount nor one in another namespace waits.
+    waits = path and not {"-l", "-N"} & set(flags)
+    mounted = mounted_at(mount_table.resolve(path[0])) if waits else None
+    if mounted is None or (daemon := _process_of(mounted)) is None:
+        return subprocess.call(command)
+    is_done = _is_shutting_down() and _outwait_programs(command, mounted)
+    code = OK if is_done else subprocess.call(command)
+    # The daemon goes on for as long as its mount is bound elsewhere, or is in another namespace.
+    if code == OK and not _is_still_mounted(mounted.device):
+        select.select([daemon], [], [], _PATIENCE)
     return code
 
 
-def _daemon_of(path: str) -> tuple[int, str] | None:
-    """A descriptor of its process, and the device of its mount."""
-    if (mounted := mounted_at(mount_table.resolve(path))) is not None:
-        with contextlib.suppress(OSError), status_socket.connected(mounted) as daemon:
-            if daemon is not None:
-                return os.pidfd_open(daemon.pid), mounted.device
+def _process_of(mounted: Mounted) -> int | None:
+    """A descriptor that becomes readable when its daemon ends."""
+    with contextlib.suppress(OSError), status_socket.connected(mounted) as daemon:
+        return daemon and os.pidfd_open(daemon.pid)
     return None
 
 
-def _await_end(process: int, device: str) -> None:
-    # The kernel knows the mount for as long as it is bound elsewhere, or in another namespace.
-    if not _is_still_mounted(device):
-        select.select([process], [], [], _PATIENCE)
+def _is_shutting_down() -> bool:
+    if os.getuid() != 0 or not os.path.isdir("/run/systemd/system"):
+        return False
+    with contextlib.suppress(OSError, subprocess.TimeoutExpired):
+        said = subprocess.run(
+            ["/bin/systemctl", "is-system-running"], capture_output=True, timeout=20
+        )
+        return said.stdout.strip() == b"stopping"
+    return False
+
+
+def _outwait_programs(command: list[str], mounted: Mounted) -> bool:
+    """systemd ends programs and unmounts at once. Their last closes keep the mount busy."""
+    began = unsent_at = time.monotonic()
+    while subprocess.call(command, stderr=subprocess.DEVNULL) != OK:
+        with contextlib.suppress(OSError, ValueError):
+            if (status_socket.ask(mounted) or {}).get("unsent_bytes"):
+                unsent_at = time.monotonic()
+        if time.monotonic() > min(unsent_at + _GRACE_SECONDS, began + _PATIENCE):
+            return False
+        time.sleep(_PAUSE)
+    return True
 
 
 def _is_still_mounted(device: str) -> bool:

@@ -9,9 +9,19 @@ from pathlib import Path
 
 import pytest
 
-from tests.cli.support import NOBODY, as_user, has_ended, install_helpers, run, status, succeed
-from tests.support.checks import fails_with
+from tests.cli.support import (
+    NOBODY,
+    as_user,
+    has_ended,
+    install_helpers,
+    overlaid,
+    run,
+    status,
+    succeed,
+)
+from tests.support.checks import fails_with, python
 from tests.support.mounts import is_mounted, mount_smb
+from tests.support.relay import Relay
 from tests.support.samba import PASSWORD, Samba
 
 # In the form in which Linux's clients print theirs in /proc/mounts.
@@ -166,6 +176,27 @@ def test_umount_waits_for_the_daemon(samba, point, fstab):
         finally:
             os.kill(pid, signal.SIGCONT)
         assert unmounting.wait(60) == 0 and has_ended(pid)
+
+
+def test_at_a_shutdown_umount_outwaits_a_programs_last_close(samba, point, fstab):
+    writer = "f = open(sys.argv[1], 'wb', 0); print(); input(); f.write(b'last'); print(); input()"
+    with overlaid("/usr/bin", "/run"), Relay(samba.port) as relay:
+        os.makedirs("/run/systemd/system", exist_ok=True)
+        Path("/bin/systemctl").write_text("#!/bin/sh\necho stopping\n")
+        Path("/bin/systemctl").chmod(0o755)
+        fstab.write_text(share_line(relay, point, "smbfs", f"credentials={samba.credentials}"))
+        succeed("mount", point)
+        with python(writer, point / "unsent") as program:
+            program.stdout.readline()
+            relay.stall()
+            print(file=program.stdin)
+            program.stdout.readline()
+            program.terminate()
+            with subprocess.Popen(["umount", "-c", point]) as unmounting:
+                time.sleep(2)
+                relay.resume()
+                assert unmounting.wait(60) == 0
+    assert (samba.root / "unsent").read_text() == "last"
 
 
 def test_umount_does_not_wait_for_a_mount_that_is_bound_elsewhere(samba, point, fstab, tmp_path):

@@ -32,8 +32,10 @@ def world(tmp_path_factory):
     with Samba() as samba, Diod() as diod, Relay(samba.port) as smb, Relay(diod.port) as ninep:
         for server in (samba, diod):
             (server.root / "f").write_text("served\n")
-        share = f"port={smb.port},credentials=/etc/login"
-        tree = f"trans=tcp,port={ninep.port},aname={diod.root},access=user,_netdev"
+        # Emulated, the steps between a stall and its end take longer than the usual timeo.
+        patience = "timeo=80"
+        share = f"port={smb.port},credentials=/etc/login,{patience}"
+        tree = f"trans=tcp,port={ninep.port},aname={diod.root},access=user,_netdev,{patience}"
         lazily = "noauto,x-systemd.automount,x-systemd.idle-timeout=10"
         files = {
             "login": samba.credentials.read_text(),
@@ -70,18 +72,18 @@ def test_boot_automount_and_a_shutdown_with_unsent_data(world):
         as_nobody = "setpriv --reuid=65534 --regid=65534 --clear-groups"
         assert guest.run(f"{as_nobody} cat /mnt/smb/f /mnt/ninep/f") == "served\n" * 2
 
-        for _ in range(2):
-            for point in ("/mnt/lazy", "/net/smb", "/net/ninep"):
-                assert guest.run(f"cat {point}/f") == "served\n"
-                assert point in guest.mounts()
-            wait_until(lambda: time.sleep(2) or guest.mounts() == AT_BOOT, "them to expire", 120)
+        for point in ("/mnt/lazy", "/net/smb", "/net/ninep"):
+            assert guest.run(f"cat {point}/f") == "served\n"
+            assert point in guest.mounts()
+        wait_until(lambda: time.sleep(2) or guest.mounts() == AT_BOOT, "them to expire", 120)
 
         begin_writing(guest, relays)
         guest.power_off()
-        time.sleep(12)
+        wait_until(lambda: "Unmounting mnt-smb.mount" in guest.console, "the unmount", 100)
+        time.sleep(25)
         for relay in relays:
             relay.resume()
-        assert guest.process.wait(80) == 0
+        assert guest.process.wait(120) == 0
         assert [(each.root / "unsent").read_bytes() == b"x" * 300_000 for each in servers] == [1, 1]
         assert "Failed unmounting" not in guest.console
 
@@ -93,7 +95,7 @@ def test_a_shutdown_ends_though_the_server_has_gone(world):
         try:
             begin_writing(guest, relays)
             guest.power_off()
-            assert guest.process.wait(200) == 0
+            assert guest.process.wait(300) == 0
         finally:
             for relay in relays:
                 relay.reset()

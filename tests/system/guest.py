@@ -68,7 +68,7 @@ class Guest(contextlib.ExitStack):
     def __enter__(self):
         self._home = Path(self.enter_context(tempfile.TemporaryDirectory()))
         self.process = spawn(self._qemu())
-        self.callback(lambda: print(self.console[-6000:]))
+        self.callback(lambda: print(self.console[-20_000:]))
         self.callback(stop, self.process)
         line = self.enter_context(socket.socket(socket.AF_UNIX))
         wait_until(lambda: line.connect_ex(str(self._home / "shell")) == 0, "QEMU")
@@ -84,7 +84,7 @@ class Guest(contextlib.ExitStack):
             need("qemu-system-x86_64"), "-accel", "tcg", "-cpu", "qemu64", "-m", "1024",
             "-nodefaults", "-display", "none", "-snapshot",
             "-kernel", max(boot.glob("vmlinuz-*")), "-initrd", max(boot.glob("initrd.img-*")),
-            "-append", f"{options} quiet systemd.show_status=yes",
+            "-append", f"{options} quiet systemd.journald.forward_to_console=1",
             "-drive", f"file={self._disk},format=raw,if=virtio",
             "-nic", "user,model=virtio-net-pci",
             "-serial", f"file:{self._home}/console",
