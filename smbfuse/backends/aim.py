@@ -79,9 +79,8 @@ class Aim:
             found = self._as_link(found)
             if not same_file(self._attr, found):
                 raise NoLongerThere if self.is_repeat else FsError(errno.ESTALE)
-            is_proven = self._is_alike(found) and (
-                self._attr.has_fixed_birth or found.ctime == self._attr.ctime
-            )
+            has_its_birth = self._attr.has_fixed_birth and found.born in (0, self._attr.born)
+            is_proven = self._is_alike(found) and (has_its_birth or found.ctime == self._attr.ctime)
             is_proven &= not 0 < self._attr.nlink < found.nlink
             if self.is_repeat and not (self._is_harmless_twice or is_proven):
                 # The first run may have freed the id, and a new file have got it.
@@ -114,6 +113,6 @@ class Aim:
     def _is_alike(self, found: Attr) -> bool:
         known = self._attr
         assert known is not None
-        if known.has_fixed_birth and found.born:
+        if known.has_fixed_birth and found.born == known.born:
             return True
         return (found.size, found.mtime) == (known.size, known.mtime)

@@ -80,6 +80,8 @@ class Attr(NamedTuple):
     born: int = 0
     # The server may have worked `born` out from the other times, with which it would move.
     born_may_move: bool = False
+    # It may have done so in a way that cannot be told from a stored one, until `born` moves.
+    born_is_doubtful: bool = False
     # Each `lookup` of this folder's name may give another folder, so none is cached. The `Entry`
     # has the name by which paths reach that very one, which need not be a possible name.
     per_lookup: bool = False
@@ -99,8 +101,15 @@ def same_id(one: Attr, other: Attr) -> bool:
 def same_file(before: Attr, now: Attr) -> bool:
     """False only if the two cannot be one file."""
     return same_id(before, now) and (
-        before.born == now.born or not now.born or not before.has_fixed_birth
+        before.born == now.born
+        or not now.born
+        or not before.has_fixed_birth
+        or (before.born_is_doubtful and _is_made_up_anew(before, now))
     )
+
+
+def _is_made_up_anew(before: Attr, now: Attr) -> bool:
+    return now.born_may_move or (now.born_is_doubtful and now.mtime == before.mtime)
 
 
 class Expected(NamedTuple):

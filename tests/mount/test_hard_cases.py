@@ -209,3 +209,13 @@ def test_an_open_file_that_was_just_deleted_elsewhere_is_missing(place, programs
     user.run("file = os.open('f', os.O_RDWR)")
     rival.run("os.unlink('f')")
     assert user.attempt(call) == "ENOENT"
+
+
+@pytest.mark.on("samba", "smb1")
+def test_an_old_folder_stays_the_working_folder_as_it_changes(place, programs):
+    (place.disk / "old").mkdir()
+    # Samba 4.17 then makes up a creation time of the mtime's second and the ctime's fraction.
+    os.utime(place.disk / "old", ns=(10**18 + 10**10, 10**18 + 999_999_900))
+    user = programs(place.through("actimeo=0.1") / "old")
+    user.run("os.listdir(); os.mkdir('a'); time.sleep(0.3); os.rename('a', 'b'); os.listdir()")
+    user.run("time.sleep(0.3); os.rmdir('b')")

@@ -10,6 +10,7 @@ from smbfuse.vfs.backend import Attr, Space
 HIDDEN = 0x02
 COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
 _NO_ID = (0, 2**64 - 1)
+_SECOND = 10**7
 _LARGEST = 2**63 - 1
 
 
@@ -32,6 +33,9 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,
         # Samba takes the oldest other time for a creation time that it has not stored.
         born, born in (accessed, written, changed),
+        # Samba 4.17 can also join the mtime's second to the fraction of a ctime that it does not
+        # show. A file's is stored once it is written or renamed, but not a folder's.
+        bool(attributes & fscc.DIRECTORY) and 0 < written - born <= written % _SECOND,
     )  # fmt: skip
 
 
