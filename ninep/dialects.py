@@ -23,6 +23,8 @@ _NOFOLLOW = 0o400000
 _REMOVE_FOLDER = 0x200
 _GETATTR_BASIC = U64.pack(0x7FF)
 # Entries whose attributes are fetched at once.
+# The mode of an entry that may not be examined.
+_UNKNOWN = 0o100000
 _BATCH = 256
 _CREATE = struct.Struct("<IB")
 
@@ -240,6 +242,9 @@ class Linux(Dialect):
                     )
                 except ServerError as error:
                     entries += _unreadable(name, fid.qid.path, error)
+            if fids.tells_refusals and entries and all(each.mode == _UNKNOWN for each in entries):
+                # The folder may be read, but not searched.
+                (await fids.walk(folder, [entries[0].name])).discard()
         except BaseException:
             for call, _ in walks:
                 wire.abandon(call)
@@ -260,4 +265,4 @@ def _unreadable(name: bytes, file_id: int, error: ServerError) -> Stats:
         return []
     if error.errno not in (errno.EACCES, errno.EPERM, errno.EXDEV):
         raise error
-    return [Stat(Qid(0, 0, file_id), 0o100000, 0, 0, 0, 0, name)]
+    return [Stat(Qid(0, 0, file_id), _UNKNOWN, 0, 0, 0, 0, name)]

@@ -126,10 +126,19 @@ def _written(reply: Buffer, sent: int) -> int:
     return count
 
 
+class _StoppedShort(ServerError):
+    def __init__(self, steps: int) -> None:
+        super().__init__(errno.ENOENT)
+        self.steps = steps
+
+
 class Fids:
     def __init__(self, wire: Multiplexer) -> None:
         self.wire = wire
         self.numbers = FidNumbers()
+        # Where users with different rights share what is learnt, a refusal must not pass for a
+        # missing or an empty file. Telling them apart costs round trips.
+        self.tells_refusals = False
 
     def end(self, kind: T, number: int) -> Call:
         """Tclunk or Tremove, after which the fid is gone even if they fail."""
@@ -174,7 +183,9 @@ class Fids:
         qids = records.parse_walk(await self._finish_making(call, number))
         if len(qids) < count:
             self.numbers.give_back(number)
-            raise ServerError(errno.ENOTDIR if qids and not qids[-1].type & QTDIR else errno.ENOENT)
+            if qids and not qids[-1].type & QTDIR:
+                raise ServerError(errno.ENOTDIR)
+            raise _StoppedShort(len(qids))
         fid = Fid(self, number, qids[count - 1] if count else source.qid)
         # A folder that has since become a symlink would lead the server out of the tree.
         # nfs-ganesha gives the last qid for every step.
@@ -191,7 +202,14 @@ class Fids:
         for name in names[:_MAX_WALK]:
             room -= 2 + len(name)
             count += room >= 0 or not count
-        fid = await self.finish_walk(source, count, *self.start_walk(source, names[:count]))
+        try:
+            fid = await self.finish_walk(source, count, *self.start_walk(source, names[:count]))
+        except _StoppedShort as stop:
+            if not (self.tells_refusals and stop.steps):
+                raise
+            # Only at its first step does a walk say why it failed.
+            count = stop.steps
+            fid = await self.walk(source, names[:count])
         if count == len(names):
             return fid
         with fid:

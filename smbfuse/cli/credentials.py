@@ -26,13 +26,13 @@ _FACTOTUM_WORD = re.compile(r"(?:'(?:[^']|'')*'|[^\s'])+")
 _QUOTED = re.compile(r"'((?:[^']|'')*)'")
 _QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019", "\u201e": "\u201c"}
 _REMARK = re.compile(r"\s+[#;].*", re.DOTALL)
-# A heading of these words alone is a title. Any other may be a host, whose password is its own.
-_TITLE = re.compile(
-    r"(?:(?:my|the|cred(?:ential)?s?|logins?|auth(?:entication)?|accounts?|users?|passwords?"
-    r"|secrets?|defaults?|global|general|main|common|settings|config(?:uration)?|options|section"
-    r"|client|mount|shares?|smb|smbfs|smbfuse|cifs|samba|9p)[ _-]*)+"
+# A title is a heading of these words alone. Any other may be a host, whose password is its own.
+_TITLE_WORDS = re.compile(
+    r"(?:my|smb|cifs)?(?:cred(?:ential)?s?|logins?|auth(?:entication)?|accounts?)|users?|passwords?"
+    r"|secrets?|defaults?|global|general|common|settings|config(?:uration)?|options|section"
+    r"|smb|smbfs|smbfuse|cifs"
 )
-_HOST = re.compile(r"[\w.:%\[\]-]+")
+_FILLERS = ("my", "the", "main", "nas", "samba", "share", "server", "client", "mount", "9p")
 
 Fields = dict[str, str]
 
@@ -75,11 +75,9 @@ class Credentials:
 
 
 def _names_no_host(heading: str) -> bool:
-    if "." in heading and _HOST.fullmatch(heading):
-        return False
-    return bool(
-        _TITLE.fullmatch(heading) or "credential" in heading or not _HOST.fullmatch(heading)
-    )
+    words = re.split(r"[ _-]+", heading)
+    telling = [word for word in words if word not in _FILLERS]
+    return all(map(_TITLE_WORDS.fullmatch, telling)) and bool(telling or " " in heading)
 
 
 def _unquoted(text: str) -> str | None:

@@ -1,5 +1,6 @@
 """The lines of an fstab, as fstab(5) has them. Bytes that are not UTF-8 are kept."""
 
+import itertools
 import os
 import re
 from typing import NamedTuple
@@ -36,6 +37,12 @@ class Line(NamedTuple):
     @property
     def option_text(self) -> str:
         return self._field(3)
+
+    @property
+    def numbers(self) -> list[str]:
+        """The fields for dump and fsck, up to any remark."""
+        rest = map(self._field, range(4, min(len(self.spans), 6)))
+        return list(itertools.takewhile(lambda field: not field.startswith("#"), rest))
 
     @property
     def items(self) -> list[tuple[str, str | None]]:

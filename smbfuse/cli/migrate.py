@@ -86,7 +86,11 @@ def _result(path: str, line: Line) -> bytes:
 
 
 def _check(kind: str, line: Line, say: Say) -> None:
-    if os.path.normpath(line.target) in _NEEDED_TO_START or line.has("x-initrd.mount"):
+    if not all(re.fullmatch(r"-?[0-9]+", each) for each in line.numbers):
+        raise UsageError("it has too many fields; write a space as \\040")
+    if os.path.normpath("/" + line.target.lstrip("/")) in _NEEDED_TO_START or line.has(
+        "x-initrd.mount"
+    ):
         raise UsageError(f"{line.target} is needed before a daemon can start")
     chosen = options.parse(kind, [line.option_text], warn=say)
     if kind == SMBFS:

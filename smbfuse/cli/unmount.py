@@ -24,8 +24,8 @@ def run(words: list[str]) -> int:
     path, flags = words[:1], words[1:]
     # To a user, -c is forbidden. It keeps root's umount from touching a mount that hangs.
     command = ["/bin/umount", "-i", *["-c"] * (os.getuid() == 0), *flags, "--", *path]
-    # Neither a lazy unmount nor one in another namespace waits.
-    waits = path and not {"-l", "-N"} & set(flags)
+    # A lazy or forced unmount does not wait, nor does one in another namespace.
+    waits = path and not {"-l", "-f", "-N"} & set(flags)
     mounted = mounted_at(mount_table.resolve(path[0])) if waits else None
     if mounted is None or (daemon := _process_of(mounted)) is None:
         return subprocess.call(command)

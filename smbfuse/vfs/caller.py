@@ -37,14 +37,15 @@ def caller_uid() -> int | None:
 
 
 @contextlib.contextmanager
-def with_the_mounts_rights() -> Iterator[None]:
-    """For a server that tells the mount's users apart."""
+def acting_as(uid: int | None) -> Iterator[None]:
+    """For a server that tells the mount's users apart. None is the mount itself."""
     caller = CALLER.get() or Caller(0)
-    uid, caller.uid = caller.uid, None
+    token, before, caller.uid = CALLER.set(caller), caller.uid, uid
     try:
         yield
     finally:
-        caller.uid = uid
+        caller.uid = before
+        CALLER.reset(token)
 
 
 def is_abandoned() -> bool:

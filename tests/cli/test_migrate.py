@@ -24,7 +24,8 @@ LINES = [
     (b"//nas/c /c smb3 sec=ntlm\n", b"//nas/c /c smbfs sec=ntlm\n"),
     (b"tag /v 9p trans=virtio 0 0\n", None),
     (b"tag /w 9p version=9p2000.L 0 0\n", None),
-    (b"192.0.2.1 / 9p trans=tcp 0 0\n", None),
+    (b"192.0.2.1 // 9p trans=tcp 0 0\n", None),
+    (b"//nas/d /d cifs password=top secret 0 0\n", None),
     (b"192.0.2.1 /n 9p trans=tcp\r\n", b"192.0.2.1 /n 9pmount trans=tcp,_netdev\r\n"),
     (b"192.0.2.1 /o 9p _netdev,access=any\n", b"192.0.2.1 /o 9pmount _netdev,access=any\n"),
     (b"192.0.2.1 /p 9p", b"192.0.2.1 /p 9pmount _netdev"),
@@ -50,9 +51,10 @@ def test_the_diff_applies_and_each_line_that_stays_says_why(fstab):
         "6: stays, since seal needs SMB 3",
         "8: stays, since trans=virtio is ",
         "9: stays, since without trans=tc",
-        "10: stays, since / is needed bef",
+        "10: stays, since // is needed be",
+        "11: stays, since it has too many",
     ]
-    assert "line 11: only root will get in" in said and "line 12" not in said
+    assert "line 12: only root will get in" in said and "line 13" not in said
     assert "line 7: warning: sec=ntlm" in said and "secret" not in said
 
 

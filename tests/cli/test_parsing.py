@@ -69,7 +69,9 @@ def test_a_bad_line_is_named_but_not_quoted(tmp_path):
     assert "secr" not in f"{caught.value} {warnings}"
 
 
-@pytest.mark.parametrize("heading", ["credentials", "Default", "smb-credentials", "My NAS", "cifs"])
+@pytest.mark.parametrize(
+    "heading", ["credentials", "Default", "smb-credentials", "My login", "cifs"]
+)
 def test_a_lone_title_is_passed_over_but_not_in_the_neighborhood(tmp_path, heading):
     text = f"[{heading}]\nuser=me\npass=x\n"
     found, warnings = from_file(tmp_path, text)
@@ -80,8 +82,11 @@ def test_a_lone_title_is_passed_over_but_not_in_the_neighborhood(tmp_path, headi
 
 @pytest.mark.parametrize(
     "before",
-    ["[attic]", "[credentials.example.com]", "[::1]", "[attic] # mine", "[attic", "[a]\n[default]"],
-)
+    [
+        "[attic]", "[credentials.example.com]", "[::1]", "[attic] # mine", "[attic", "[samba]",
+        "[a]\n[default]", "[//attic/share]", "[attic cellar]", "[credential-srv]", "[*.example]",
+    ],
+)  # fmt: skip
 def test_another_hosts_password_is_not_used(tmp_path, monkeypatch, before):
     monkeypatch.setenv("PASSWD", "mine")
     found, warnings = from_file(tmp_path, f"{before}\nuser=me\npass=x\n")

@@ -7,6 +7,7 @@ import pytest
 from tests.cli.support import NOBODY, as_user, run, succeed
 from tests.support.mounts import command, is_mounted, mount_9p, mount_smb
 from tests.support.ninep_servers import Diod, Munged, MungeDiod
+from tests.support.processes import wait_until
 from tests.support.samba import PASSWORD
 
 
@@ -108,6 +109,23 @@ def test_what_a_user_creates_is_hers(options):
             {(3, 3)},
         ]
         assert "access=user" not in mount.log
+
+
+def test_a_refusal_to_one_user_hides_no_file_from_another():
+    with DiodWithAccounts() as diod, mount_9p(diod, "access=user", "uname=daemon") as mount:
+        succeed("sh", "-c", "mkdir -m 774 p; echo kept > p/f; chown -R 2:50 p", cwd=diod.root)
+        # Only on this machine is she in that group.
+        stranger = *as_user(3)[:-1], "--groups=50"
+        assert "denied" in run(*stranger, "cat", mount.path / "p/f").stderr
+        assert "denied" in run(*stranger, "ls", "-l", mount.path / "p").stderr
+        assert succeed(*as_user(2), "cat", mount.path / "p/f") == "kept\n"
+
+
+def test_a_users_removed_file_goes_from_her_own_folder():
+    script = "mkdir -m 700 p; exec 3> p/f; rm p/f; echo x >&3"
+    with DiodWithAccounts() as diod, mount_9p(diod, "access=user", "uname=daemon") as mount:
+        succeed(*as_user(2), "sh", "-ec", script, cwd=mount.path)
+        wait_until(lambda: not os.listdir(diod.root / "p"), "the stand-in to go")
 
 
 def test_a_user_whom_the_server_refuses_is_named_once():

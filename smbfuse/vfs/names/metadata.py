@@ -5,7 +5,7 @@ import stat
 from collections.abc import Sequence
 
 from smbfuse.vfs.backend import Attr, Changes, FsError, Space, same_id
-from smbfuse.vfs.caller import commit, with_the_mounts_rights
+from smbfuse.vfs.caller import acting_as, commit
 from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.handle import Handle
@@ -106,7 +106,7 @@ class Metadata:
     async def clear_set_id(self, node: Inode) -> None:
         """Before another user changes a file, whose bits the server would keep for our login."""
         if node.attr.mode & SET_ID and stat.S_ISREG(node.attr.mode):
-            with with_the_mounts_rights():
+            with acting_as(None):
                 await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
 
     async def may_write(self, node: Inode) -> bool:

@@ -14,6 +14,7 @@ from typing import TypeVar
 import trio
 
 from smbfuse.vfs.backend import Attr, Claim, Expected, FsError, Path, same_id
+from smbfuse.vfs.caller import acting_as, caller_uid
 from smbfuse.vfs.names.litter import despite_litter, discard
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -37,7 +38,8 @@ class StandIns:
         self._places = nodes.places
         # Kept apart from the inode's names, which it can lose.
         self._doomed: dict[Inode, list[tuple[Inode, bytes]]] = {}
-        self._former_names: dict[bytes, bytes] = {}
+        # By a stand-in's name: the name that it took the place of, and who removed that.
+        self._origins: dict[bytes, tuple[bytes, int | None]] = {}
         self._removing: list[Inode] = []
         self._removed = Signal()
         self._in_folder: Counter[Inode] = Counter()
@@ -77,10 +79,10 @@ class StandIns:
                 if error.code == errno.EIO:
                     # It may be there, and is then no longer anybody's only name.
                     self._in_folder[parent] += 1
-                    self._former_names[hidden] = name
+                    self._origins[hidden] = name, caller_uid()
                     self.doom(node, parent, hidden)
                 raise
-            self._former_names[hidden] = name
+            self._origins[hidden] = name, caller_uid()
             return result, hidden
 
         try:
@@ -168,7 +170,7 @@ class StandIns:
             self._removed.notify()
 
     async def _remove_patiently(self, node: Inode, parent: Inode, name: bytes) -> None:
-        backend, former = self._backend, self._former_names.pop(name)
+        backend, (former, uid) = self._backend, self._origins.pop(name)
 
         async def request(folder: Path) -> None:
             path = (*folder, name)
@@ -180,7 +182,8 @@ class StandIns:
         failures = 0
         while True:
             try:
-                return await self._places.at(parent, request)
+                with acting_as(uid):
+                    return await self._places.at(parent, request)
             except FsError as error:
                 failures += backend.status().connected
                 # ksmbd can lose the handle in mid-compound. No other file ever has this name.
