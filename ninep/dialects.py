@@ -22,9 +22,9 @@ _LINUX_FLAGS = {os.O_CREAT: 0o100, os.O_EXCL: 0o200, os.O_TRUNC: 0o1000, os.O_AP
 _NOFOLLOW = 0o400000
 _REMOVE_FOLDER = 0x200
 _GETATTR_BASIC = U64.pack(0x7FF)
-# Entries whose attributes are fetched at once.
 # The mode of an entry that may not be examined.
 _UNKNOWN = 0o100000
+# Entries whose attributes are fetched at once.
 _BATCH = 256
 _CREATE = struct.Struct("<IB")
 

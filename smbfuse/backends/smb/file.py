@@ -7,11 +7,11 @@ from collections.abc import AsyncIterator, Awaitable, Sequence
 
 from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append, turn
-from smbfuse.backends.smb.attributes import attributes_for
+from smbfuse.backends.smb.attributes import HIDDEN, attributes_for
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
-from smbfuse.backends.smb.once import Once, despite_stamp
+from smbfuse.backends.smb.once import Once, despite_stamp, own_attributes
 from smbfuse.backends.smb.share import CLOSE, INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
@@ -125,20 +125,26 @@ class SmbFile(Handle):
     async def create(self, read_only: bool, owner: Owner) -> Opened:
         once = Once(self.share, self.path, owner)
         attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
+        is_dotted = self.path[-1].startswith(b".")
+        # Few other names are hidden, and each such request costs the server a write.
+        unhiding = [own_attributes(attributes)] if is_dotted else []
 
         async def request(tree: Tree) -> None:
             if info := await once.begin(tree):
                 self.info = info
                 self.info = await self.open_again(tree)
-                return
-            replies = await self.open_with(
-                tree,
-                *once.stamp(attributes),
-                QUERY_ALL,
-                disposition=create.CREATE,
-                attributes=attributes,
-            )
-            self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
+            else:
+                replies = await self.open_with(
+                    tree,
+                    once.stamp(),
+                    *unhiding,
+                    QUERY_ALL,
+                    disposition=create.CREATE,
+                    attributes=attributes,
+                )
+                self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
+            if self.info.attributes & HIDDEN and not is_dotted:
+                await tree.call((messages.aimed_at(self._id, own_attributes(attributes)),))
 
         await self.start(request)
         return Opened(self, self.evidence.seen, b"")

@@ -6,7 +6,7 @@ from smbfuse.backends.aim import Aim, NoLongerThere
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import link_target
-from smbfuse.backends.smb.once import Once, check_parent, despite_stamp
+from smbfuse.backends.smb.once import Once, check_parent, despite_stamp, own_attributes
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -32,7 +32,7 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
         if info := await once.begin(tree):
             return info
         opening = share.opening(tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE)
-        stamp = once.stamp(fscc.DIRECTORY)
+        stamp = once.stamp(), own_attributes(fscc.DIRECTORY)
         opened, *stamped, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
         opened.check()
         if queried.status and any(each.status for each in stamped):
@@ -53,7 +53,7 @@ async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> F
         disposition = create.OPEN if await once.begin(tree) else create.CREATE
         opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
         # The write may go asynchronous, which only the last request of a compound may.
-        replies = await tree.call((opening, *once.stamp(fscc.ARCHIVE), write))
+        replies = await tree.call((opening, once.stamp(), own_attributes(fscc.ARCHIVE), write))
         written = await despite_stamp(tree, write, replies)
         await tree.call((messages.close(create.created_handle(replies[0].check().data)),))
         if written.status or messages.parse_write(written.data, len(content)) < len(content):

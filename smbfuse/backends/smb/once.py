@@ -36,6 +36,14 @@ async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Repl
     return reply
 
 
+def own_attributes(attributes: int) -> Request:
+    """Follows a stamp, with which Samba stores what it derives from the name.
+
+    "Hidden" would otherwise outlast a rename.
+    """
+    return messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
+
+
 class Once:
     """One such request, through all its runs."""
 
@@ -63,11 +71,6 @@ class Once:
         is_untouched = info.attributes & fscc.DIRECTORY or not info.size
         raise MaybeMade if is_new and is_untouched else FsError(errno.EEXIST)
 
-    def stamp(self, attributes: int) -> list[Request]:
-        """Follows a CREATE, and marks the new file as ours by the 100 ns of its creation time.
-
-        With that time Samba stores what it derives from the name, such as "hidden", which would
-        outlast a rename. So the file's own `attributes` are set after it.
-        """
-        changes = fscc.basic(created=self._sent), fscc.basic(attributes=attributes)
-        return [messages.set_info(CHAINED, fscc.BASIC, change) for change in changes]
+    def stamp(self) -> Request:
+        """Follows a CREATE, and marks the new file as ours by the 100 ns of its creation time."""
+        return messages.set_info(CHAINED, fscc.BASIC, fscc.basic(created=self._sent))
