@@ -328,6 +328,10 @@ class File(ABC):
         """Drops the locks too. Returns the final attributes where they come for free. Waits for
         no server that is gone."""
 
+    def close_now(self) -> bool:
+        """`close`, if that has nothing to wait for; else False."""
+        return False
+
     def close_soon(self, on_closed: Callable[[], None]) -> bool:
         """`close` without the cost of a task, or False. `on_closed` runs only after this."""
         return False

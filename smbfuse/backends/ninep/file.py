@@ -368,11 +368,21 @@ class NinepFile(DurableFid, File):
         if covered >= self._unsynced_end:
             self._unsynced_end = 0
 
-    async def close(self) -> Attr | None:
+    def close_now(self) -> bool:
+        if self._access.write or self.stream:
+            return False
+        self._begin_close()
+        self._fid.discard()
+        return True
+
+    def _begin_close(self) -> None:
         self._host.forget(self)
         self._fault = errno.EBADF, "it is closed"
         if self._twin is not None:
             self._twin.discard()
+
+    async def close(self) -> Attr | None:
+        self._begin_close()
         # A clunk can take effect, as for a file in /srv or a lock, so the next open must follow it.
         if (self._access.write or self.stream) and self._session is self._server.link.session:
             with trio.move_on_after(1), contextlib.suppress(ninep.ConnectionLost):

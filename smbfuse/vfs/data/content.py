@@ -209,7 +209,10 @@ class Content:
     def _begin_close(self, handle: Handle) -> None:
         self.handles.remove(handle)
         self._closing += 1
-        if handle.access.write or not handle.file.close_soon(self._note_closed):
+        # Unless it is held, this could be its end, which the caller would not expect.
+        if self._wanted and handle.file.close_now():
+            self._note_closed()
+        elif handle.access.write or not handle.file.close_soon(self._note_closed):
             self._context.background.spawn(self._close, handle)
 
     async def _close(self, handle: Handle) -> None:

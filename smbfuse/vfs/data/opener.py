@@ -184,7 +184,8 @@ class Opener:
         content, handle = opened.content, opened.handle
         opened.close()
         if not self._is_worth_keeping(content, handle):
-            handle.release()
+            with content:
+                handle.release()
             return
         # Reuse must not keep it open for ever, which would freeze the file's times.
         latest = handle.opened_at + self._settings.file_timeout
