@@ -298,8 +298,10 @@ class Operations(pyfuse3.Operations):
     @query
     async def readdir(self, fh: int, start_id: int, token: pyfuse3.ReaddirToken) -> None:
         def emit(name: bytes, node: Inode, lifetime: float, cookie: int) -> bool:
-            return pyfuse3.readdir_reply(token, name, self._attributes(node, lifetime), cookie)
+            entry = replies.entry(attributes, node, trio.current_time(), lifetime)
+            return pyfuse3.readdir_reply(token, name, entry, cookie)
 
+        attributes = self._system.attributes
         await self._system.folders.read(self._folders[fh], start_id, emit)
 
     @query

@@ -28,7 +28,8 @@ def entry(
     reply.st_nlink = links if links < _MAX_32 else 1
     reply.st_uid = uid if 0 <= uid < _MAX_32 else _NOBODY
     reply.st_gid = gid if 0 <= gid < _MAX_32 else _NOBODY
-    reply.st_rdev = attr.rdev & _MAX_32
+    if attr.rdev:
+        reply.st_rdev = attr.rdev & _MAX_32
     size = attr.size if 0 <= attr.size <= _MAX_SIZE else _MAX_SIZE
     reply.st_size = size
     reply.st_blksize = _FOLDER_BLOCK if node.folder else attributes.block_size

@@ -41,7 +41,9 @@ async def test_the_kernel_gets_only_what_is_left_of_the_timeout(autojump_clock, 
     await trio.sleep(0.7)
     found = await program.system.lookups.find(program.system.table.root, b"f")
     assert found.lifetime == pytest.approx(0.3)
-    assert program.system.attributes.lifetime(found.node, trio.current_time()) == pytest.approx(0.3)
+    assert program.system.attributes.tell_kernel(found.node, trio.current_time()) == pytest.approx(
+        0.3
+    )
 
 
 async def test_timeout_zero_turns_the_caches_off(autojump_clock, start, tmp_path):

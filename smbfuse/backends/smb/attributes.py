@@ -27,7 +27,8 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         mode = stat.S_IFREG | (0o555 if attributes & fscc.READONLY else 0o777)
     mtime = unix_time(written)
     return Attr(
-        mode, min(size, _LARGEST), unix_time(accessed), mtime, unix_time(changed) or mtime,
+        mode, min(size, _LARGEST), unix_time(accessed), mtime,
+        mtime if changed == written else unix_time(changed) or mtime,
         0 if file_id in _NO_ID else file_id | id_space << 64, links,
         None, None, 0, min(allocated, _LARGEST), 0,
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,

@@ -1,5 +1,7 @@
 """One folder's cached listing."""
 
+import operator
+import stat
 from collections import Counter
 from collections.abc import Iterable
 
@@ -8,11 +10,22 @@ from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.spelling import Spelling, is_possible
 from smbfuse.vfs.reserved_names import is_stand_in
 
+_MODE = operator.attrgetter("mode")
+
 
 class Listing:
     """All of a folder's names at `fetched_at`, with this mount's own changes since."""
 
-    __slots__ = ("_by_key", "_caseless", "_names", "asked", "entries", "fetched_at", "guessed")
+    __slots__ = (
+        "_by_key",
+        "_caseless",
+        "_names",
+        "asked",
+        "entries",
+        "fetched_at",
+        "guessed",
+        "is_leaf",
+    )
 
     def __init__(
         self, entries: Iterable[Entry], asked: int, fetched_at: float, guessed: bool = False
@@ -23,6 +36,8 @@ class Listing:
             name = stored.rstrip(b"\0")
             if is_possible(name) and not is_stand_in(name):
                 self.entries.setdefault(name, attr)
+        # It is known to hold no folder.
+        self.is_leaf = not any(map(stat.S_ISDIR, map(_MODE, self.entries.values())))
         self.asked = asked
         self.fetched_at = fetched_at
         # Prefetched, and not yet used.
@@ -69,5 +84,6 @@ class Listing:
             self._by_key = None
         else:
             self.entries[name] = attr
+            self.is_leaf &= not stat.S_ISDIR(attr.mode)
             if self._by_key is not None:
                 self._by_key.setdefault(spelling.key(name), name)

@@ -60,25 +60,27 @@ class FolderReader:
                 return
         listing, vouched_at, now = self._current(opened)
         accepted = False
+        # This loop is most of a walk over a large tree.
+        identity, table, lifetime_of = self._identity, self._table, self._lookups.lifetime
         for index in range(max(start, 2) - 2, len(opened.stored)):
             name = opened.stored[index]
             if (attr := listing.entries.get(name)) is None:
                 continue
-            if self._identity.is_doubtful(parent, name, attr):
+            if identity.is_doubtful(parent, name, attr):
                 if accepted:
                     # A wait can be interrupted, which would void the names already accepted.
                     return
-                await self._identity.look_into(parent, name, attr)
+                await identity.look_into(parent, name, attr)
                 listing, vouched_at, now = self._current(opened)
                 if (attr := listing.entries.get(name)) is None:
                     continue
-            node = self._identity.bind(parent, name, attr, listing.asked, vouched_at)
+            node = identity.bind(parent, name, attr, listing.asked, vouched_at)
             shown = opened.shown[index]
-            lifetime = self._lookups.lifetime(node, shown, vouched_at, now)
+            lifetime = lifetime_of(node, shown, vouched_at, now)
             if not emit(shown, node, lifetime, index + 3):
-                self._table.release(node)
+                table.release(node)
                 return
-            self._table.count_lookup(node)
+            table.count_lookup(node)
             accepted = True
 
     def _current(self, opened: OpenFolder) -> tuple[Listing, float, float]:

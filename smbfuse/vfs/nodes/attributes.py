@@ -19,14 +19,11 @@ class Attributes:
         self._has_modes = context.backend.capabilities.modes
         self.block_size = context.settings.block_size
 
-    def lifetime(self, node: Inode, now: float) -> float:
-        """For how much longer the attributes may be believed."""
-        timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
-        return max(0.0, node.fetched_at + timeout - now)
-
     def tell_kernel(self, node: Inode, now: float) -> float:
         """The attributes go into a reply. Returns for how long the kernel may keep them."""
-        return self._kernel.tell(node, self.lifetime(node, now), now)
+        timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
+        lifetime = node.fetched_at + timeout - now
+        return self._kernel.tell(node, lifetime if lifetime > 0 else 0.0, now)
 
     def is_fresh(self, node: Inode) -> bool:
         timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
@@ -95,10 +92,12 @@ class Attributes:
             elif not stat.S_ISLNK(mode):
                 mode = stat.S_IFMT(mode) | settings.file_mode & (mode | 0o7555)
         links = attr.nlink or 1
-        if not node.has_name:
+        if node.parent is None and not node.has_name:
             links = 0 if node.folder else attr.nlink
         elif node.open_state is not None or node.folder:
-            hidden = sum(is_stand_in(name) for _, name in node.links())
+            hidden = int(is_stand_in(node.name) and node.parent is not None)
+            for _, name in node.other_links:
+                hidden += is_stand_in(name)
             links = 0 if hidden and node.folder else max(0, links - hidden)
         uid = settings.uid if attr.uid is None or settings.force_uid else attr.uid
         gid = settings.gid if attr.gid is None or settings.force_gid else attr.gid

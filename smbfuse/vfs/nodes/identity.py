@@ -81,15 +81,16 @@ class Identity:
 
     def _namesake(self, attr: Attr) -> Inode | None:
         """An inode that has this id under another name, or under none."""
+        other = self._table.with_id(attr.file_id)
         if (
-            not attr.file_id
+            other is None
+            or not attr.file_id
             or attr.file_id in self._repeated_ids
             or len(self._repeated_ids) >= _MAX_REPEATED_IDS
             or not self._context.settings.server_inodes
         ):
             return None
-        other = self._table.with_id(attr.file_id)
-        if other is None or other.number == ROOT or not stands_for(other, attr):
+        if other.number == ROOT or not stands_for(other, attr):
             return None
         # The id of a removed file is free for reuse, unless the file is still open.
         is_working_folder = other.folder is not None and not other.is_removed

@@ -79,10 +79,8 @@ class Guesses:
             return
         finally:
             self._finished()
-        if walk is not None and not is_known:
-            shows_more = any(stat.S_ISDIR(attr.mode) for attr in listing.entries.values())
-            if shows_more or walk.is_reading:
-                self._plan_again(walk)
+        if walk is not None and not is_known and (walk.is_reading or not listing.is_leaf):
+            self._plan_again(walk)
 
     def read(self, walk: Walk, folder: Inode, node: Inode) -> None:
         size = self._held[node] = node.attr.size

@@ -240,7 +240,10 @@ class Prefetcher:
             child = folder.as_folder().children.get(name) or self._bind(folder, listing, name, attr)
             if child is None or not child.folder:
                 continue
-            if (inside := self._listing_of(plan, child, is_ahead=True)) is not None:
+            inside = self._listing_of(plan, child, is_ahead=True)
+            if inside is not None and inside.is_leaf and plan.files <= 0:
+                plan.entries -= len(inside.entries)
+            elif inside is not None:
                 self._scan(plan, child, inside, walk.ahead(child, inside, None), depth + 1)
             plan.folders -= 1
             self._context.table.release(child)
