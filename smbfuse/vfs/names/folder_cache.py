@@ -81,14 +81,15 @@ class FolderCache:
         return flight
 
     async def fetch(self, node: Inode, flight: Flight, guessed: bool = False) -> Listing:
-        async def request(path: Path) -> tuple[Sequence[Entry], float]:
+        async def request(path: Path) -> tuple[tuple[Sequence[Entry], float], Attr | None]:
             entries = await self._context.backend.list(path)
             if await self._displaced.restore(node, path, entries):
                 entries = await self._context.backend.list(path)
-            return entries, trio.current_time()
+            itself = entries[0].attr if entries and entries[0].name == b"." else None
+            return (entries, trio.current_time()), itself
 
         try:
-            entries, fetched_at = await self._vouching.ask(node, request)
+            entries, fetched_at = await self._vouching.ask_folder(node, request)
             listing = Listing(entries, flight.asked, fetched_at, guessed)
             for name, attr in flight.edits.items():
                 listing.edit(name, attr, self._spelling)

@@ -11,17 +11,23 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.vfs.backend import Expected, FsError, Path
+from smbfuse.vfs.backend import Attr, Expected, FsError, Path
 from smbfuse.vfs.caller import caller_pid, commit, is_abandoned
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import Context
-from smbfuse.vfs.nodes.identity import Identity
+from smbfuse.vfs.nodes.identity import Identity, stands_for
 from smbfuse.vfs.nodes.inode import ROOT, Inode
 from smbfuse.vfs.nodes.places import GONE, Places
 
 T = TypeVar("T")
 
 _MAX_SENT_BACK = 1024
+
+
+def _shows(node: Inode, attr: Attr | None) -> bool:
+    if attr is None or not attr.file_id or attr.file_id != node.attr.file_id:
+        return False
+    return stands_for(node, attr) and attr.remote == node.attr.remote
 
 
 class Vouching:
@@ -35,6 +41,8 @@ class Vouching:
         self._attributes = attributes
         self._identity = identity
         self._sent_back: set[tuple[int, int]] = set()
+        # The last answer about a folder did.
+        self._answers_confirm = False
 
     def _is_confirmed(self, node: Inode) -> bool:
         age = trio.current_time() - node.named_at
@@ -97,6 +105,30 @@ class Vouching:
         if refusals:
             raise refusals[0]
         return result
+
+    async def ask_folder(
+        self, node: Inode, request: Callable[[Path], Awaitable[tuple[T, Attr | None]]]
+    ) -> T:
+        """`ask`, where the answer may describe the folder itself, and so confirm it."""
+        if self._is_confirmed(node) or not self._answers_confirm:
+            result, itself = await self.ask(node, request)
+            self._answers_confirm = _shows(node, itself)
+            return result
+        asked = self._table.tick()
+        try:
+            result, itself = await self._places.at(node, request)
+        except FsError as error:
+            if error.code in GONE:
+                await self.confirm(node)
+            raise
+        self._answers_confirm = _shows(node, itself)
+        if itself is not None and self._answers_confirm and node.moved <= asked:
+            node.named_at = now = trio.current_time()
+            self._attributes.update(node, itself, asked, now)
+            return result
+        await self.confirm(node)
+        # That answer may have been of another folder.
+        return (await self._places.at(node, request))[0]
 
     def insist_on_lookup(self, node: Inode) -> None:
         """For a call by path: if the kernel may have come by a lost name, send it back once."""
