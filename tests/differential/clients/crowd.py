@@ -78,7 +78,7 @@ def main(home):
     report = Report([call for scene in scenes for call in scene.kinds])
     # An emulated server is too slow for any story to end if all are told at once.
     at_once = 1 if kind in EMULATED else len(scenes)
-    spare = SPARE_ROUNDS * (3 if kind in EMULATED else 1)
+    spare = SPARE_ROUNDS * (6 if kind in EMULATED else 1)
     # Set here, so that an actor catches it from its first moment.
     signal.signal(signal.SIGHUP, lambda *_: None)
     while True:
