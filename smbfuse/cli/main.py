@@ -1,6 +1,7 @@
 """The two commands. Each part is imported when it is needed, since mounting must be quick."""
 
 import functools
+import gc
 import os
 import sys
 from collections.abc import Callable
@@ -23,6 +24,8 @@ def ninepmount() -> int:
 
 def _main(program: str) -> int:
     hide_from_process_list()
+    # The imports make many objects, and no garbage.
+    gc.set_threshold(50_000)
     try:
         return _dispatch(program, sys.argv[1:])
     except UsageError as error:
