@@ -62,8 +62,11 @@ async def open_session(
 
 async def attach_user(session: Session, aname: bytes, uid: int) -> Fid:
     """Another root on the same connection, in .u or .L, by number alone and with no login."""
-    rest = U32.pack(NONE32) + string(b"") + string(aname) + U32.pack(uid)
-    root, reply = await session.fids.make(T.ATTACH, b"", rest)
+    return await _ask_root(session.fids, None, string(b"") + string(aname) + U32.pack(uid))
+
+
+async def _ask_root(fids: Fids, auth: Fid | None, who: bytes) -> Fid:
+    root, reply = await fids.make(T.ATTACH, b"", U32.pack(auth.number if auth else NONE32) + who)
     root.qid = Qid(*Reader(reply).unpack(QID))
     return root
 
@@ -95,9 +98,7 @@ async def _attach(
             else:
                 await log_in(auth, dialect.version)
         with trio.fail_after(_ATTACH_SECONDS):
-            root, reply = await fids.make(
-                T.ATTACH, b"", U32.pack(auth.number if auth else NONE32) + who
-            )
+            return await _ask_root(fids, auth, who)
     except trio.TooSlowError:
         raise ConnectionLost("the server did not answer the attach (timed out)") from None
     except ServerError as error:
@@ -108,5 +109,3 @@ async def _attach(
     finally:
         if auth is not None:
             auth.discard()
-    root.qid = Qid(*Reader(reply).unpack(QID))
-    return root

@@ -179,8 +179,7 @@ class Link(Generic[S]):
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
                     began = trio.current_time()
         finally:
-            self._calls -= 1
-            self._sent_at.pop(ticket, None)
+            self.stop_watching(ticket)
 
     def watch(self, ticket: object) -> None:
         """A request that is sent outside `call` must not go unanswered for ever either."""

@@ -79,10 +79,12 @@ def _subcommand(name: str) -> Callable[[list[str]], int]:
     return install_helpers.run
 
 
-def _is_socket(source: str, options: option_parser.Options) -> bool:
+def _needs_netdev(kind: str, source: str, options: option_parser.Options) -> bool:
+    if kind != NINEP:
+        return kind != SMBFS
     from smbfuse.cli.ninep_settings import addresses
 
-    return addresses(source, options)[0].port is None
+    return addresses(source, options)[0].port is not None
 
 
 def _mount(program: str, words: list[str]) -> int:
@@ -97,8 +99,11 @@ def _mount(program: str, words: list[str]) -> int:
     if found := mount_line.find(kind, arguments.source, mountpoint, as_helper):
         texts = mount_line.restored(kind, found.line, texts)
     options = option_parser.parse(kind, texts, arguments.sloppy, warn)
-    is_early = found and kind != SMBFS and fstab.precedes_network(found.line)
-    if found and is_early and not (program == NINEP and _is_socket(arguments.source, options)):
+    if (
+        found
+        and fstab.precedes_network(found.line)
+        and _needs_netdev(kind, found.line.source, options)
+    ):
         other_type = ", or use the type smbfs" * (program == SMB)
         warn(
             f"warning: {found.table}, line {found.line.number} is mounted before the network is "

@@ -5,7 +5,6 @@ import itertools
 import os
 import re
 import sys
-from collections.abc import Callable
 
 from smbfuse.cli import fstab, options, sources
 from smbfuse.cli.arguments import Parser
@@ -16,9 +15,7 @@ from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 from smbfuse.cli.passwords import masked
 from smbfuse.cli.replacing import replace, write_like
 from smbfuse.cli.settings import admits_others
-from smbfuse.cli.smb_settings import check_together
-
-Say = Callable[[str], None]
+from smbfuse.cli.smb_settings import Warn, check_together
 
 _SUCCESSORS = {"cifs": SMBFS, "smb3": SMBFS, "9p": NINEP}
 _NEEDED_TO_START = ("/", "/usr", "/etc")
@@ -85,12 +82,11 @@ def _result(path: str, line: Line) -> bytes:
     return _moved(kind, line)
 
 
-def _check(kind: str, line: Line, say: Say) -> None:
+def _check(kind: str, line: Line, say: Warn) -> None:
     if not all(re.fullmatch(r"-?[0-9]+", each) for each in line.numbers):
         raise UsageError("it has too many fields; write a space as \\040")
-    if os.path.normpath("/" + line.target.lstrip("/")) in _NEEDED_TO_START or line.has(
-        "x-initrd.mount"
-    ):
+    target = os.path.normpath("/" + line.target.lstrip("/"))
+    if target in _NEEDED_TO_START or line.has("x-initrd.mount"):
         raise UsageError(f"{line.target} is needed before a daemon can start")
     chosen = options.parse(kind, [line.option_text], warn=say)
     if kind == SMBFS:

@@ -14,9 +14,9 @@ import trio
 class Caller:
     __slots__ = ("is_answered", "is_committed", "pid", "uid")
 
-    def __init__(self, pid: int, uid: int | None = None) -> None:
+    def __init__(self, pid: int) -> None:
         self.pid = pid
-        self.uid = uid
+        self.uid: int | None = None
         self.is_committed = False
         # It has been told to wait no longer, so the kernel takes the change for failed.
         self.is_answered = False
