@@ -13,7 +13,9 @@ from smbprotocol.exceptions import SMBResponseException
 from tests.differential.locks import is_free, set_lock
 from tests.support.checks import fails_with, python
 from tests.support.processes import wait_until
+from tests.support.programs import OK
 from tests.support.smb_peer import Peer, lock
+from tests.support.tripwire import LOCK
 
 pytestmark = pytest.mark.needs("locks")
 
@@ -132,3 +134,57 @@ def test_against_a_program_on_the_server(place, pair):
         fcntl.flock(theirs, fcntl.LOCK_SH)
         assert not set_lock(pair[0], fcntl.F_WRLCK, 0, 1)
         assert set_lock(pair[0], fcntl.F_RDLCK, 0, 1)
+
+
+@pytest.fixture
+def waiter(place, programs):
+    """Behind a tripwire, with `file` open; and the same file as another mount has it, locked."""
+    (place.disk / "f").write_bytes(bytes(100))
+    wire, path = place.wired()
+    program, rival = programs(path), programs(place.through(copy=1))
+    for each in (program, rival):
+        each.run("file = os.open('f', os.O_RDWR)")
+    rival.run("fcntl.flock(file, fcntl.LOCK_EX)")
+    return wire, program, rival
+
+
+def assert_has_to_wait(rival):
+    """ksmbd checks a request that may wait against another table than one that may not."""
+    rival.start("fcntl.flock(file, fcntl.LOCK_EX)")
+    assert not rival.is_done(1)
+
+
+@pytest.mark.on("samba")
+def test_the_late_end_of_an_interrupted_wait_does_not_release_the_next_lock(waiter):
+    wire, program, rival = waiter
+    program.run("signal.signal(signal.SIGHUP, lambda *_: 1 / 0)")
+    program.start("fcntl.flock(file, fcntl.LOCK_EX)")
+    assert not program.is_done(1)
+    with wire.trap("hold reply", effects=[LOCK]) as cancelled:
+        program.process.send_signal(signal.SIGHUP)
+        assert "ZeroDivisionError" in program.outcome()
+        assert cancelled.sprung.wait(20)
+        rival.run("fcntl.flock(file, fcntl.LOCK_UN)")
+        with wire.trap("hold reply", effects=[LOCK]) as granted:
+            program.start("fcntl.flock(file, fcntl.LOCK_EX)")
+            granted.sprung.wait(1)
+            cancelled.release()
+            assert not program.is_done(0.5) or not granted.sprung.is_set()
+    assert program.outcome() == OK
+    assert_has_to_wait(rival)
+
+
+@pytest.mark.on("samba")
+def test_a_lock_that_was_waited_for_outlasts_a_neighbours_brief_one(place, programs, waiter):
+    wire, program, rival = waiter
+    neighbour = programs(place.wired()[1])
+    neighbour.run("file = os.open('f', os.O_RDWR)")
+    with wire.trap("hold reply", 2, effects=[LOCK]) as granted:
+        program.start("fcntl.flock(file, fcntl.LOCK_SH)")
+        assert not program.is_done(1)
+        rival.run("fcntl.flock(file, fcntl.LOCK_UN)")
+        assert granted.sprung.wait(20)
+        neighbour.start("fcntl.flock(file, fcntl.LOCK_SH); fcntl.flock(file, fcntl.LOCK_UN)")
+        neighbour.is_done(1)
+    assert (program.outcome(), neighbour.outcome()) == (OK, OK)
+    assert_has_to_wait(rival)

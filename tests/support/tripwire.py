@@ -14,8 +14,8 @@ from typing import NamedTuple
 from tests.support.plan9_auth import Listener
 from tests.support.sites import SMB
 
-CHANGE, READ, OTHER = "change", "read", "other"
-ANY = (CHANGE, READ, OTHER)
+CHANGE, READ, LOCK, OTHER = "change", "read", "lock", "other"
+ANY = (CHANGE, READ, LOCK, OTHER)
 _PATIENCE = 30
 # Until Samba has seen a connection end, it makes other clients wait 35 s for that one's leases.
 _TIME_TO_NOTICE = 0.1
@@ -25,8 +25,8 @@ STEPS = range(1, 25)
 # Tlcreate, Tsymlink, Tmknod, Trename, Tsetattr, Txattrcreate, Tlink, Tmkdir, Trenameat, Tunlinkat,
 # Twrite and Tremove; then Tread.
 _NINEP = dict.fromkeys((14, 16, 18, 20, 26, 32, 70, 72, 74, 76, 118, 122), CHANGE) | {116: READ}
-# WRITE and SET_INFO; then READ.
-_SMB2 = {9: CHANGE, 17: CHANGE, 8: READ}
+# WRITE and SET_INFO; then READ; then LOCK and CANCEL.
+_SMB2 = {9: CHANGE, 17: CHANGE, 8: READ, 10: LOCK, 12: LOCK}
 # CREATE_DIRECTORY, DELETE_DIRECTORY, DELETE, RENAME, WRITE_ANDX and NT_RENAME; then READ_ANDX.
 _SMB1 = dict.fromkeys((0x00, 0x01, 0x06, 0x07, 0x2F, 0xA5), CHANGE) | {0x2E: READ}
 _SMB2_CREATE, _SMB1_TRANS2, _SMB1_CREATE = 5, 0x32, 0xA2

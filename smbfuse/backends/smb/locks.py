@@ -1,8 +1,13 @@
-"""The byte-range locks of one handle."""
+"""The byte-range locks of one handle.
+
+No request is sent for bytes on which a wait is under way. Nothing orders the two, and on ksmbd the
+last request for a byte undoes all earlier ones.
+"""
 
 import contextlib
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Protocol, TypeVar
+import errno
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from typing import NamedTuple, Protocol, TypeVar
 
 import trio
 
@@ -38,6 +43,12 @@ def lock_request(handle: bytes, step: Step, wait: bool = False) -> Request:
     return messages.lock(handle, start, end - start, flags)
 
 
+class _Wait(NamedTuple):
+    range: Range
+    channel: Connection
+    over: trio.Event
+
+
 class Locks:
     """Every change runs to its end even if its caller is cancelled, so `held` stays true."""
 
@@ -49,7 +60,8 @@ class Locks:
         self._unanswered = 0
         self._append_turn: Range | None = None
         self._turn: trio.StrictFIFOLock | None = None
-        self._waits: dict[Exchange, Connection] = {}
+        self._waits: dict[Exchange, _Wait] = {}
+        self._asking_for: Sequence[Range] = ()
 
     @property
     def in_doubt(self) -> bool:
@@ -69,10 +81,39 @@ class Locks:
         await to_the_end(self._nursery, lambda: self._settle(wanted))
 
     async def _settle(self, wanted: Sequence[Range] | None) -> None:
+        async def request(tree: Tree, handle: bytes) -> None:
+            async with self._free_of_waits(goal):
+                await self._follow(tree, handle, goal)
+
         async with self._take_turn():
             goal = self._wanted if wanted is None else wanted
-            await self._owner.use(lambda tree, handle: self._follow(tree, handle, goal))
+            if self._is_behind_a_wait(goal):
+                raise FsError(errno.EAGAIN)
+            await self._owner.use(request)
             self._wanted = goal
+
+    def _is_behind_a_wait(self, wanted: Sequence[Range]) -> bool:
+        """Either another client is in the way, or the program that waits has just got there."""
+        exclusive = [each for each in wanted if each.exclusive]
+        return any(
+            wait.range.exclusive
+            and not exchange.wants_cancel
+            and not subtract([wait.range], exclusive)
+            for exchange, wait in self._waits.items()
+        )
+
+    @contextlib.asynccontextmanager
+    async def _free_of_waits(self, ranges: Sequence[Range]) -> AsyncIterator[None]:
+        """Under the turn. Programs whose waits end here ask again."""
+        self._asking_for = ranges
+        try:
+            for exchange, wait in list(self._waits.items()):
+                if overlaps(wait.range, ranges):
+                    wait.channel.cancel(exchange)
+                    await wait.over.wait()
+            yield
+        finally:
+            self._asking_for = ()
 
     async def _follow(self, tree: Tree, handle: bytes, wanted: Sequence[Range]) -> None:
         # A waiting lock may be granted meanwhile, which the plan must not see halfway.
@@ -123,7 +164,7 @@ class Locks:
 
     async def is_taken(self, tree: Tree, handle: bytes, wanted: Range) -> bool:
         """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
-        async with self._take_turn():
+        async with self._take_turn(), self._free_of_waits([wanted]):
             for part in subtract([wanted], self.held):
                 status, _ = await self._send(tree, handle, [Step(part), Step(part, release=True)])
                 if status in CONFLICTS:
@@ -143,28 +184,26 @@ class Locks:
         return conflicts[0] if conflicts else None
 
     async def wait(self, wanted: Range) -> None:
-        if overlaps(wanted, self.held):
-            # On the server, it would wait for our own lock.
-            await trio.sleep(_POLL_SECONDS)
-            return
         mine: list[Exchange] = []
         given_up = False
 
         async def request(tree: Tree, handle: bytes) -> bool:
-            if given_up:
+            awaited = [wait.range for wait in self._waits.values()]
+            # On the server, it would wait for our own lock too.
+            if given_up or overlaps(wanted, [*self.held, *self._asking_for, *awaited]):
                 return False
             channel = tree.session.pick()
             exchange = Exchange((lock_request(handle, Step(wanted), wait=True),), tree.route)
             mine.append(exchange)
-            self._waits[exchange] = channel
+            self._waits[exchange] = _Wait(wanted, channel, trio.Event())
             self._unanswered += 1
             try:
                 (reply,) = await channel.finish(channel.start(exchange))
+                if reply.status == UNVERIFIED:
+                    # For all we know, it was granted.
+                    await self._send(tree, handle, [Step(wanted, release=True)])
             finally:
-                del self._waits[exchange]
-            if reply.status == UNVERIFIED and not overlaps(wanted, self.held):
-                # For all we know, it was granted.
-                await self._send(tree, handle, [Step(wanted, release=True)])
+                self._waits.pop(exchange).over.set()
             self._unanswered -= 1
             if not reply.status:
                 self.held.append(wanted)
@@ -182,9 +221,9 @@ class Locks:
         finally:
             given_up = True
             if mine and mine[-1] in self._waits:
-                self._waits[mine[-1]].cancel(mine[-1])
+                self._waits[mine[-1]].channel.cancel(mine[-1])
 
     def interrupt(self) -> None:
         """End all waiting on the server."""
-        for exchange, channel in self._waits.items():
-            channel.cancel(exchange)
+        for exchange, wait in self._waits.items():
+            wait.channel.cancel(exchange)
