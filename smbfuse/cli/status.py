@@ -70,6 +70,12 @@ def _size(count: float) -> str:
     return f"{count:.0f} {unit}" if unit == "B" else f"{count:.1f} {unit}"
 
 
+def _rate(report: Report, way: str) -> str:
+    """A daemon that was started before an upgrade may not tell."""
+    rate = report.get(f"{way}_bytes_per_second")
+    return "unknown" if rate is None else f"{_size(rate)}/s"
+
+
 def _percent(rate: float | None) -> str:
     return "none yet" if rate is None else f"{rate:.0%}"
 
@@ -92,8 +98,10 @@ def _text(report: Report) -> str:
             "channels": report["channels"],
             "round trip": "unknown" if round_trip is None else f"{round_trip * 1000:.1f} ms",
             "throughput": "{}/s read, {}/s written".format(*speeds),
+            "link rate": f"{_rate(report, 'download')} down, {_rate(report, 'upload')} up",
             "cache hits": _percent(report["cache_hit_rate"]),
             "prefetch hits": _percent(report["prefetch_hit_rate"]),
+            "wasted": _size(report.get("wasted_bytes", 0)),
             "unsent": _size(report["unsent_bytes"]),
             "reconnects": report["reconnects"],
             "last error": report["last_error"] or "none",

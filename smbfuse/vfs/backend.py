@@ -241,6 +241,9 @@ class Capabilities:
     # Locks make the server refuse I/O, which fails with `EACCES`.
     mandatory_locks: bool = False
     xattrs: bool = False
+    # Round trips, one after another, for an open with its head, and for a small listing.
+    trips_to_open: int = 1
+    trips_to_list: int = 1
 
 
 @dataclass(frozen=True)

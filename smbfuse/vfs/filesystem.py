@@ -82,15 +82,21 @@ class FileSystem:
         background.spawn(self._sweep)
 
     def statistics(self) -> Statistics:
-        return dataclasses.replace(self._context.statistics, inodes=len(self.table))
+        context = self._context
+        return dataclasses.replace(
+            context.statistics,
+            inodes=len(self.table),
+            download_bytes_per_second=round(context.down.estimate.rate) or None,
+            upload_bytes_per_second=round(context.up.estimate.rate) or None,
+        )
 
     def note_error(self, text: str) -> None:
         self._context.statistics.last_error = text
 
     async def open(self, node: Inode, flags: int) -> OpenFile:
-        if flags & (os.O_ACCMODE | os.O_TRUNC) == os.O_RDONLY:
-            self._prefetcher.opening(node)
-        return await self.opener.open(node, flags)
+        is_reading = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT) == os.O_RDONLY
+        portion = self._prefetcher.opening(node) if is_reading else None
+        return await self.opener.open(node, flags, portion)
 
     async def lease_broken(self, lease_key: int) -> None:
         content = self._registry.with_lease_key(lease_key)
@@ -106,6 +112,8 @@ class FileSystem:
             await content.await_closes()
 
     def reconnected(self) -> None:
+        self._context.down.start_over()
+        self._context.up.start_over()
         for content in self._registry.all():
             content.reconnected()
 

@@ -13,7 +13,12 @@ class Statistics:
     # Listings and files fetched on a guess, and those that a program then asked for.
     prefetched: int = 0
     prefetch_hits: int = 0
+    # Fetched ahead, and never read.
+    wasted_bytes: int = 0
     unsent_bytes: int = 0
     inodes: int = 0
     open_handles: int = 0
+    # As estimated from the transfers so far.
+    download_bytes_per_second: int | None = None
+    upload_bytes_per_second: int | None = None
     last_error: str | None = None

@@ -75,11 +75,14 @@ def _wired(site, options):
 
 
 def pytest_generate_tests(metafunc):
-    """`on(kinds)` names the servers for a check; `needs(features)` rules some out."""
+    """`on(kinds)` names a check's servers, and unless `alone` their like;
+    `needs(features)` rules some out."""
     if "place" in metafunc.fixturenames:
         on = metafunc.definition.get_closest_marker("on")
         needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
-        named = with_the_like(on.args) if on else GAPS
+        named = (
+            GAPS if on is None else on.args if on.kwargs.get("alone") else with_the_like(on.args)
+        )
         kinds = [kind for kind in named if not needs & GAPS[kind]]
         metafunc.parametrize("place", kinds, indirect=True)
 

@@ -63,6 +63,12 @@ class Relay:
         """The longest chain so far of requests that were each sent after an earlier one's reply."""
         return self._ask("round_trips")
 
+    def bytes_down(self):
+        return self._ask("bytes_down")
+
+    def bytes_up(self):
+        return self._ask("bytes_up")
+
 
 class _End:
     """One socket, and what is to be sent on it."""
@@ -88,6 +94,7 @@ class _Server:
         self.mode = "resume"
         # The deepest request that the server has seen, and the deepest reply that the client has.
         self.depth = {False: 0, True: 0}
+        self.bytes_to_client = {False: 0, True: 0}
 
     def run(self):
         print(self.listener.getsockname()[1], flush=True)
@@ -119,13 +126,14 @@ class _Server:
         elif command == "lose_replies":
             for end in self.ends:
                 end.is_muted = not end.is_client
-        elif command != "round_trips":
+        elif command in ("stall", "black_hole", "resume"):
             self.mode = command
         if command == "black_hole":
             for end in self.ends:
                 end.is_dead, end.queued = True, 0
                 end.queue.clear()
-        print(self.depth[True], flush=True)
+        counts = {"bytes_down": self.bytes_to_client[True], "bytes_up": self.bytes_to_client[False]}
+        print(counts.get(command, self.depth[True]), flush=True)
 
     def accept(self):
         client, _ = self.listener.accept()
@@ -172,6 +180,7 @@ class _Server:
                 return self.close(end, reset=True)
             self.depth[end.is_client] = max(self.depth[end.is_client], depth)
             end.queued -= sent
+            self.bytes_to_client[end.is_client] += sent
             item[1] = data[sent:]
             if item[1]:
                 return None

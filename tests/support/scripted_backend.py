@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import math
 import os
 import stat
 from collections import Counter
@@ -21,6 +22,19 @@ from smbfuse.vfs.backend import (
 )
 
 
+class Wire:
+    """One direction of a link, which sends `rate` bytes a second in the order given."""
+
+    def __init__(self):
+        self.rate, self.moved, self._free_at = math.inf, 0, -math.inf
+
+    async def send(self, data, delay):
+        size = len(data) if isinstance(data, bytes | memoryview) else 0
+        self.moved += size
+        self._free_at = max(self._free_at, trio.current_time()) + size / self.rate
+        await trio.sleep_until(self._free_at + delay)
+
+
 def request(work):
     """One round trip, with the work done halfway. `backend.before` and `.after` are hooks."""
 
@@ -28,14 +42,14 @@ def request(work):
     async def run(self, *arguments, **keywords):
         backend = getattr(self, "backend", self)
         backend.calls[work.__name__] += 1
-        await trio.sleep(backend.round_trip / 2)
+        await backend.up.send(arguments and arguments[-1], backend.round_trip / 2)
         await backend.before(work.__name__, *arguments)
         try:
             result = work(self, *arguments, **keywords)
         except OSError as error:
             raise FsError(error.errno) from None
         await backend.after(work.__name__, *arguments)
-        await trio.sleep(backend.round_trip / 2)
+        await backend.down.send(getattr(result, "head", result), backend.round_trip / 2)
         return result
 
     return run
@@ -93,6 +107,7 @@ class ScriptedBackend(Backend):
         self.round_trip = round_trip
         self.capabilities = Capabilities(**{"modes": True, **capabilities})
         self.calls = Counter()
+        self.up, self.down = Wire(), Wire()
         self.open_files = set()
         self.extra_entries = []
 

@@ -1,4 +1,6 @@
+import math
 import os
+import random
 
 import pytest
 
@@ -68,9 +70,9 @@ class Program:
         self.system.table.count_lookup(opened.node)
         return opened
 
-    async def read(self, path):
-        opened, data = await self.open(path), b""
-        while block := await opened.read(len(data), 128 << 10):
+    async def read(self, path, most=math.inf, block_size=128 << 10):
+        opened, data = await self.open(path), bytearray()
+        while block := await opened.read(len(data), min(block_size, most - len(data))):
             data += block
         self.system.opener.release(opened)
         return data
@@ -87,6 +89,13 @@ class Program:
     def forget_all(self):
         for node in list(self.system.table._by_number.values()):
             self.system.table.forget(node.number, node.lookups)
+
+
+@pytest.fixture(autouse=True)
+def seeded_scheduler(monkeypatch):
+    """Counts of round trips and bytes depend on the order in which trio runs its tasks."""
+    monkeypatch.setattr("trio._core._run._ALLOW_DETERMINISTIC_SCHEDULING", True)
+    monkeypatch.setattr("trio._core._run._r", random.Random(1))
 
 
 @pytest.fixture

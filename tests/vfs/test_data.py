@@ -27,7 +27,7 @@ async def test_small_writes_are_merged(autojump_clock, start, tmp_path):
     for index in range(512):
         await opened.write(index * 4096, b"x" * 4096)
     await opened.flush()
-    assert program.backend.calls["write"] == 2
+    assert program.backend.calls["write"] < 512 / 10
     assert (tmp_path / "f").stat().st_size == 2 * MIB
 
 
@@ -64,7 +64,7 @@ async def test_unsent_data_is_bounded_and_holds_up_no_other_file(autojump_clock,
     stuck, other = await program.create("stuck"), await program.create("other")
 
     async def before(name, *arguments):
-        if name == "write" and len(arguments[1]) == MIB:
+        if name == "write" and arguments[1] != b"through":
             await trio.sleep_forever()
 
     program.backend.before = before

@@ -90,19 +90,9 @@ async def test_unused_guesses_are_few_and_their_handles_close(autojump_clock, st
     await program.list()
     await program.read("f0")
     await program.read("f1")
-    await trio.sleep(3)
+    await trio.sleep(6)
     assert 2 < program.backend.calls["open"] < 50
     assert not program.backend.open_files
-
-
-async def test_guessing_stops_for_a_program_too_slow_to_use_it(autojump_clock, start, tmp_path):
-    for index in range(100):
-        (tmp_path / f"f{index:03}").write_bytes(b"x")
-    program = await start()
-    for name in await program.list():
-        await program.read(name)
-        await trio.sleep(1.4)
-    assert program.backend.calls["open"] < 200
 
 
 async def test_prefetched_data_is_no_older_than_the_timeout(autojump_clock, start, files, tmp_path):

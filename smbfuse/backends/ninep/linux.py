@@ -82,7 +82,9 @@ def _still_needed(changes: Changes, found: ninep.Stat) -> Changes:
 
 class LinuxBackend(NinepBackend):
     # Many servers find an open fid's attributes by its path, so an open file must keep a name.
-    capabilities = Capabilities(modes=True, locks=True, xattrs=True)
+    capabilities = Capabilities(
+        modes=True, locks=True, xattrs=True, trips_to_open=3, trips_to_list=5
+    )
     appends = True
 
     def __init__(self, server: Server, nursery: trio.Nursery) -> None:

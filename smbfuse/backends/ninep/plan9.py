@@ -48,7 +48,7 @@ def _dialect(session: Attached) -> Plan9:
 
 
 class Plan9Backend(NinepBackend):
-    capabilities = Capabilities(modes=True, side_effects=True)
+    capabilities = Capabilities(modes=True, side_effects=True, trips_to_open=4, trips_to_list=4)
     appends = False
     # Until a rename has shown whether an id outlasts it.
     _are_ids_untried = True

@@ -4,18 +4,20 @@ import contextlib
 import errno
 import logging
 from collections.abc import Awaitable, Callable, Iterator
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Protocol, TypeVar
 
 import trio
 
 from smbfuse.vfs.backend import Access, Attr, Buffer, File, FsError
 from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.idle import Idle
 from smbfuse.vfs.data.readahead import ReadAhead
-from smbfuse.vfs.data.writebehind import WriteBehind, WriteBudget
+from smbfuse.vfs.data.writebehind import TRIPS_TO_APPEND, WriteBehind, WriteBudget
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.signal import Signal
+from smbfuse.vfs.traffic.pacer import Pacer
 
 log = logging.getLogger(__name__)
 
@@ -47,18 +49,6 @@ class Gate(Protocol):
     def release_descriptor(self, descriptor: object) -> None: ...
 
 
-class Idle(NamedTuple):
-    """A handle that no program has open: prefetched, kept after its close, or handed over."""
-
-    handle: Handle
-    expires_at: float
-    head: Buffer | None = None
-    # Set on a prefetched one.
-    on_wasted: Callable[[], None] | None = None
-    # The thread for which it waits.
-    heir: int | None = None
-
-
 class Content:
     """Exists while a file is open, opening or closing. `on_quiet` hears when that may be over."""
 
@@ -77,6 +67,7 @@ class Content:
         self._budget = budget
         self._on_quiet = on_quiet
         self._writes: WriteBehind | None = None
+        self._pacer = Pacer(context.up)
         self._appending: trio.StrictFIFOLock | None = None
         # Requests to open that have been sent, opens that may yet send one, and closes.
         self._opening = self._wanted = self._closing = 0
@@ -88,6 +79,8 @@ class Content:
         self.was_leased = False
         # Its handles date from an earlier connection, and may not have survived.
         self.is_unverified = False
+        # Moves on whenever what was read may have become old.
+        self.edition = 0
         self.users: set[User] = set()
         self.handles: list[Handle] = []
         self.idle: Idle | None = None
@@ -242,15 +235,17 @@ class Content:
         self.close_idle()
         self.idle = idle
 
-    def take_idle(self) -> None:
-        self.idle = None
+    def take_idle(self) -> Idle | None:
+        idle, self.idle = self.idle, None
+        return idle
 
     def close_idle(self) -> None:
-        idle, self.idle = self.idle, None
-        if idle is not None:
-            idle.handle.release()
-            if idle.on_wasted is not None:
-                idle.on_wasted()
+        if (idle := self.take_idle()) is not None:
+            idle.close()
+
+    async def await_no_handles(self) -> None:
+        while self.handles or self._closing:
+            await self._progress.wait()
 
     async def await_closes(self) -> None:
         while self._closing:
@@ -266,6 +261,7 @@ class Content:
 
     def drop_read_ahead(self) -> None:
         """What has been read ahead is, or is about to be, out of date."""
+        self.edition += 1
         self.close_idle()
         for user in self.users:
             user.read_ahead.clear()
@@ -311,15 +307,28 @@ class Content:
             async with self._appending:
                 pass
 
+    async def read_now(self, handle: Handle, offset: int, size: int) -> Buffer:
+        handle = self.route(handle, writing=False)
+        with handle:
+            return await handle.file.read(offset, size)
+
     async def write_now(self, handle: Handle, offset: int, data: Buffer) -> None:
-        handle = self.route(handle, writing=True)
+        handle, view = self.route(handle, writing=True), memoryview(data)
+
+        async def send_part(start: int, size: int) -> Buffer:
+            await handle.file.write(offset + start, part := view[start : start + size])
+            return part
+
+        def send() -> Awaitable[list[Buffer]]:
+            return self._pacer.carry(len(view), send_part)
+
         try:
             with handle:
-                if self.gate is None:
-                    await handle.file.write(offset, data)
-                else:
-                    end = offset + len(data)
-                    await self.gate.write(offset, end, lambda: handle.file.write(offset, data))
+                await (
+                    send()
+                    if self.gate is None
+                    else self.gate.write(offset, offset + len(view), send)
+                )
         finally:
             self._context.table.touch(self.node)
 
@@ -343,7 +352,7 @@ class Content:
     async def _deliver(self, handle: Handle, offset: int | None, data: Buffer) -> None:
         try:
             if offset is None:
-                await self.append_now(handle, data)
+                await self._append_run(handle, data)
             else:
                 await self.write_now(handle, offset, data)
         except FsError as error:
@@ -351,6 +360,15 @@ class Content:
         except Exception:
             self._fail(FsError(errno.EIO, "internal error"))
             raise
+
+    async def _append_run(self, handle: Handle, data: Buffer) -> None:
+        """It cannot be cut, but the link's estimate learns from it, and sizes the next."""
+        transfer, moved = self._context.up.begin(len(data), TRIPS_TO_APPEND), None
+        try:
+            await self.append_now(handle, data)
+            moved = len(data)
+        finally:
+            self._context.up.end(transfer, moved)
 
     def _fail(self, error: FsError) -> None:
         writers = [user for user in self.users if user.handle.access.write]

@@ -7,7 +7,7 @@ from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.caller import commit
 from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.readahead import ReadAhead, ReadBudget
+from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.core import Nodes
 
 # One copy on the server, so that the program shows progress and can be interrupted.
@@ -18,9 +18,9 @@ class OpenFile:
     def __init__(
         self,
         nodes: Nodes,
-        budget: ReadBudget,
         content: Content,
         handle: Handle,
+        read_ahead: ReadAhead,
         flags: int,
         *,
         uncached: bool,
@@ -39,7 +39,7 @@ class OpenFile:
         self.content = content
         self.node = content.node
         self.handle = handle
-        self.read_ahead = ReadAhead(context, budget, self._fetch, handle.file.io_size)
+        self.read_ahead = read_ahead
         # Once a write is lost, no fsync or close of this description may report success.
         self.write_error: FsError | None = None
         self.bypasses_page_cache = bypasses_page_cache
@@ -47,7 +47,7 @@ class OpenFile:
 
     def close(self) -> None:
         self._is_closed = True
-        self.read_ahead.clear()
+        self.read_ahead.close()
         self.content.remove_user(self)
 
     async def read(self, offset: int, size: int, fills_pages: bool = False) -> Buffer:
@@ -60,25 +60,26 @@ class OpenFile:
             await content.drain()
         if not (self._reads_exactly or self._attributes.is_fresh(node)):
             await self._vouching.refresh(node)
-        file_size = node.attr.size
-        end = min(offset + size, file_size)
-        # The kernel pads a page with zeros up to the size that it knows, so only the server may
-        # say that the file ends before that.
-        if self._reads_exactly or (fills_pages and end < min(offset + size, node.told.size)):
-            data = await self._fetch(offset, size)
-        else:
-            # Cached data must fail too, once a lock is lost.
-            content.route(self.handle, writing=False)
-            data = await self.read_ahead.read(offset, end, file_size) if offset < end else b""
+        if self._is_closed:
+            raise FsError(errno.EBADF)
+        with self.handle:
+            data = await self._read(offset, size, fills_pages)
         self._context.statistics.bytes_read += len(data)
         return data
 
-    async def _fetch(self, offset: int, size: int) -> Buffer:
-        if self._is_closed:
-            raise FsError(errno.EBADF)
-        handle = self.content.route(self.handle, writing=False)
-        with handle:
-            return await handle.file.read(offset, size)
+    async def _read(self, offset: int, size: int, fills_pages: bool) -> Buffer:
+        if self.handle.file.stream:
+            # It may block for ever, which says nothing of the link.
+            return await self.content.read_now(self.handle, offset, size)
+        file_size, told_size = self.node.attr.size, self.node.told.size
+        end = min(offset + size, file_size)
+        # The kernel pads a page with zeros up to the size that it knows, so only the server may
+        # say that the file ends before that.
+        if self._reads_exactly or (fills_pages and end < min(offset + size, told_size)):
+            return await self.read_ahead.read_exactly(offset, size, file_size)
+        # Cached data must fail too, once a lock is lost.
+        self.content.route(self.handle, writing=False)
+        return await self.read_ahead.read(offset, end, file_size) if offset < end else b""
 
     async def write(self, offset: int, data: bytes, flags: int = 0) -> int:
         """`flags` are those of this very call, which may differ from the open's."""

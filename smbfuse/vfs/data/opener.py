@@ -4,17 +4,19 @@ import errno
 import itertools
 import os
 import time
-from collections.abc import Callable
 
 import trio
 
 from smbfuse.vfs.backend import Access, Buffer, Changes, FsError
 from smbfuse.vfs.caller import caller_pid, commit
-from smbfuse.vfs.data.content import Content, Idle
+from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.idle import Guess, Idle
+from smbfuse.vfs.data.portion import Portion
+from smbfuse.vfs.data.prefetching import Prefetching
 from smbfuse.vfs.data.reaching import Reaching
-from smbfuse.vfs.data.readahead import ReadBudget
+from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
@@ -22,7 +24,7 @@ from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.reserved_names import is_stand_in
 
 # Read along with an open, which makes a small file one round trip.
-_HEAD = 128 << 10
+HEAD = 128 << 10
 # Handles kept after their close. The prefetcher bounds its own.
 _MAX_KEPT = 64
 # Closes that go out together share their system calls, here and on the server.
@@ -41,7 +43,7 @@ class Opener:
         self._capabilities = self._context.backend.capabilities
         self._registry = registry
         self._reaching = reaching
-        self._read_budget = ReadBudget()
+        self._prefetching = Prefetching(nodes, reaching)
         self._kept: dict[Content, Idle] = {}
 
     def access_for(self, flags: int, content: Content) -> Access:
@@ -58,7 +60,7 @@ class Opener:
     def _is_uncached(self, flags: int) -> bool:
         return self._settings.cache == "none" or bool(flags & os.O_DIRECT)
 
-    async def open(self, node: Inode, flags: int) -> OpenFile:
+    async def open(self, node: Inode, flags: int, portion: Portion | None = None) -> OpenFile:
         with self._registry.holding(node) as content:
             if self._places.renames:
                 await self._places.await_renames(node)
@@ -69,18 +71,27 @@ class Opener:
                 self._vouching.insist_on_lookup(node)
             if content.is_unverified:
                 await content.stat()
+            reach = self._reaching.open
             if not access.write and not self._is_uncached(flags):
-                if reused := await self._reuse(content, flags):
+                if reused := await self._reuse(content, flags, portion):
                     return reused
-                if self._settings.file_timeout and self._may_guess(node):
-                    access = access._replace(head=min(node.attr.size, _HEAD))
+                if content.idle is not None and content.idle.can_be_renewed(trio.current_time()):
+                    reach = self._prefetching.reopen
+                elif self._settings.file_timeout and self._may_guess(node):
+                    access = access._replace(head=self._head_for(node, portion))
             self._context.statistics.cache_misses += 1
             if access.truncate:
                 await content.drain()
-            was_leased = content.leased
-            handle, head = await self._reaching.open(content, access, hand_over=True)
+            was_leased = content.leased and content.idle is None
+            handle, head = await reach(content, access, hand_over=True)
             trusted = self._settings.cache == "loose" or (was_leased and handle.file.leased)
-            return self.register(content, handle, flags, head, trusted)
+            read_ahead = self._prefetching.read_ahead_for(content, handle, head)
+            return self._register(content, handle, flags, read_ahead, trusted, portion)
+
+    def _head_for(self, node: Inode, portion: Portion | None) -> int:
+        if portion is None or portion.expected is None:
+            return min(node.attr.size, HEAD)
+        return min(portion.expected, max(HEAD, self._context.down.estimate.step))
 
     def _may_guess(self, node: Inode) -> bool:
         return not (self._capabilities.side_effects or node.attr.remote)
@@ -101,21 +112,24 @@ class Opener:
                 raise
             content.drop_read_ahead()
             self._attributes.replace(content.node, attr)
-        return self.register(content, idle.handle, flags, idle.head, False)
+        return self.register(content, idle.handle, flags, idle.head)
 
-    async def _reuse(self, content: Content, flags: int) -> OpenFile | None:
+    async def _reuse(
+        self, content: Content, flags: int, portion: Portion | None
+    ) -> OpenFile | None:
         """An open through a handle that was prefetched or kept."""
         node = content.node
         if content.is_opening and not content.users:
             with trio.move_on_after(_PATIENCE_FOR_PREFETCH):
                 await content.await_opens()
-        idle = content.idle
-        if idle is None or idle.heir is not None:
+        idle, now, may_idle = content.idle, trio.current_time(), self._prefetching.may_idle
+        if idle is None or idle.heir is not None or idle.can_be_renewed(now):
             return None
-        is_current = trio.current_time() < idle.expires_at and self._attributes.is_fresh(node)
-        is_usable = is_current and node.has_name and self._may_idle(idle.handle)
-        if is_usable and idle.on_wasted is None:
-            is_usable = await self._has_its_name(node) and self._may_idle(idle.handle)
+        prefetched = idle.prefetched
+        is_current = now < idle.expires_at and self._attributes.is_fresh(node)
+        is_usable = is_current and node.has_name and may_idle(idle.handle)
+        if is_usable and prefetched is None:
+            is_usable = await self._has_its_name(node) and may_idle(idle.handle)
         if content.idle is not idle:
             return None
         if not is_usable:
@@ -123,10 +137,13 @@ class Opener:
             return None
         content.take_idle()
         self._context.statistics.cache_hits += 1
-        self._context.statistics.prefetch_hits += idle.on_wasted is not None
+        if prefetched is None:
+            read_ahead = self._prefetching.read_ahead_for(content, idle.handle, None)
+            return self._register(content, idle.handle, flags, read_ahead, True, portion)
+        self._context.statistics.prefetch_hits += 1
         # A prefetched handle's lease says nothing of pages from before it was opened.
-        trusted = idle.on_wasted is None or self._settings.cache == "loose"
-        return self.register(content, idle.handle, flags, idle.head, trusted)
+        trusted = self._settings.cache == "loose"
+        return self._register(content, idle.handle, flags, prefetched.read_ahead, trusted, portion)
 
     async def _has_its_name(self, node: Inode) -> bool:
         """A lease covers the content, but Samba lets a rename take the name without a break."""
@@ -137,25 +154,31 @@ class Opener:
                 raise
             return False
 
-    def _may_idle(self, handle: Handle) -> bool:
-        return handle.file.leased or not self._capabilities.opens_block_others
-
     def register(
-        self, content: Content, handle: Handle, flags: int, head: Buffer | None, trusted: bool
+        self, content: Content, handle: Handle, flags: int, head: Buffer | None = None
     ) -> OpenFile:
-        """Give a handle to a program. `trusted`: equal attributes mean equal content."""
+        """Give a handle to a program."""
+        read_ahead = self._prefetching.read_ahead_for(content, handle, head)
+        return self._register(content, handle, flags, read_ahead, False, None)
+
+    def _register(
+        self, content: Content, handle: Handle, flags: int, read_ahead: ReadAhead, trusted: bool,
+        portion: Portion | None,
+    ) -> OpenFile:  # fmt: skip
+        """`trusted`: equal attributes mean equal content."""
         uncached = self._is_uncached(flags) or handle.file.stream
         is_direct = uncached or self._prefers_direct(content, handle)
+        if portion is not None and portion.is_exact and not (trusted or content.users):
+            is_direct |= self._context.kernel.maps_direct_files
         keeps = self._context.kernel.opened(
             content.node, handle.opened_at, is_direct=is_direct, is_trusted=trusted
         )
         opened = OpenFile(
-            self._nodes, self._read_budget, content, handle, flags,
+            self._nodes, content, handle, read_ahead, flags,
             uncached=uncached, bypasses_page_cache=is_direct, keeps_page_cache=keeps,
         )  # fmt: skip
-        if head is not None:
-            opened.read_ahead.seed(head, handle.opened_at)
         content.add_user(opened)
+        read_ahead.serve(None if uncached else portion)
         return opened
 
     def _prefers_direct(self, content: Content, handle: Handle) -> bool:
@@ -212,15 +235,21 @@ class Opener:
             and not any(is_stand_in(name) for _, name in node.links())
         )
 
-    async def prefetch(self, node: Inode, on_wasted: Callable[[], None]) -> bool:
-        """Open and read a small file, for a program that has not asked yet."""
+    async def prefetch(self, node: Inode, head: int, guess: Guess) -> int | None:
+        """Returns the bytes that came with the open; None if the guess could not be kept."""
         with self._registry.holding(node) as content:
-            access = self.access_for(os.O_RDONLY, content)
-            access = access._replace(head=node.attr.size, speculative=True)
-            handle, head = await self._reaching.open(content, access)
-            if head is None or content.idle or handle.file.stream or not self._may_idle(handle):
-                handle.release()
-                return False
-            expires_at = trio.current_time() + min(self._settings.file_timeout, 5.0)
-            content.keep(Idle(handle, expires_at, head, on_wasted))
+            access = self.access_for(os.O_RDONLY, content)._replace(head=head, speculative=True)
+            return await self._prefetching.fetch(content, access, guess)
+
+    def enlarge_guess(self, node: Inode, size: int) -> None:
+        content = self._registry.of(node)
+        if content and content.idle and (found := content.idle.prefetched):
+            found.read_ahead.guess(min(size, node.attr.size), found.guess.on_waste)
+
+    def is_worth_prefetching(self, node: Inode) -> bool:
+        """It is not open, or only for a guess that has grown old."""
+        content = self._registry.of(node)
+        if content is None:
             return True
+        is_old = content.idle is not None and content.idle.can_be_renewed(trio.current_time())
+        return is_old and not (content.users or content.is_opening)

@@ -11,12 +11,13 @@ import trio
 
 from smbfuse.vfs.backend import Access, Buffer, FsError, Opened, Path
 from smbfuse.vfs.caller import caller_pid, commit
-from smbfuse.vfs.data.content import Content, Idle
+from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.idle import Idle
 from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
-from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.inode import Inode, stamp
 from smbfuse.vfs.nodes.places import GONE
 
 _HANDOVER_SECONDS = 0.25
@@ -78,8 +79,11 @@ class Reaching:
             self._attributes.update(node, opened.attr, asked, fetched_at)
         # After an outage the answer is not taken, but may still show that the kernel's size is old.
         self._context.kernel.correct(node, node.attr if content.dirty else opened.attr)
-        is_current = node.changed <= asked and not content.dirty
-        return handle, opened.head if is_current and node.heard <= asked else None
+        is_overtaken = node.heard > asked and stamp(node.attr) != stamp(opened.attr)
+        if is_overtaken or node.changed > asked or content.dirty:
+            self._context.statistics.wasted_bytes += len(opened.head or b"")
+            return handle, None
+        return handle, opened.head
 
     def _lose(self, node: Inode, parent: Inode | None, name: bytes) -> bool:
         if (node.parent, node.name) != (parent, name) or parent is None:
@@ -120,7 +124,7 @@ class Reaching:
         with self._registry.holding(node) as content:
             handle = content.add_handle(opened.file, access)
             head = opened.head if node.changed <= asked and not content.dirty else None
-            content.keep(Idle(handle, now + _HANDOVER_SECONDS, head, heir=pid))
+            content.keep(Idle(handle, now + _HANDOVER_SECONDS, heir=pid, head=head))
         self._handed = {key: each for key, each in self._handed.items() if each[2].idle}
         self._handed[pid] = parent, name, content
         return True

@@ -9,7 +9,6 @@ import trio
 
 from smbfuse.vfs.backend import Buffer
 from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.window import Window
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.signal import Signal
 
@@ -19,16 +18,25 @@ _MERGE_SECONDS = 0.05
 _MAX_RUNS = 128
 # Appends go one after another, so they go in larger runs.
 _REQUESTS_PER_APPEND = 4
+TRIPS_TO_APPEND = 2
+# A file's unsent bytes: enough to keep the link busy, and few enough that a close is soon over.
+_LIMITS_UNSENT = 4
+_LEAST_UNSENT = 256 << 10
+# For all files together.
+_MOST_UNSENT = 32 << 20
 
 
 class WriteBudget:
     """What all the files of a mount share."""
 
     def __init__(self, context: Context) -> None:
-        self.window = Window()
         self._context = context
         self._merging: set[WriteBehind] = set()
         self._timer_runs = False
+
+    def is_spent(self, by_one_file: int) -> bool:
+        share = max(_LEAST_UNSENT, _LIMITS_UNSENT * self._context.up.estimate.limit)
+        return by_one_file >= share or self._context.statistics.unsent_bytes >= _MOST_UNSENT
 
     def send_soon(self, writer: "WriteBehind") -> None:
         self._merging.add(writer)
@@ -51,7 +59,7 @@ class _Run:
         self.handle = handle
         self.start = start
         self.size = 0
-        self.parts: list[bytes] = []
+        self.parts: list[Buffer] = []
 
     def is_continued_at(self, offset: int | None) -> bool:
         return offset == (None if self.start is None else self.start + self.size)
@@ -75,6 +83,7 @@ class WriteBehind:
         self._deliver = deliver
         self._open_run: _Run | None = None
         self._sent: set[_Run] = set()
+        self._unsent = 0
         self._landed = Signal()
 
     @property
@@ -83,7 +92,6 @@ class WriteBehind:
 
     async def make_room(self, offset: int | None, size: int) -> None:
         """Wait until such a write may be added, which must follow without an await."""
-        statistics = self._context.statistics
         while True:
             run = self._open_run
             if run is not None and not run.is_continued_at(offset):
@@ -93,15 +101,26 @@ class WriteBehind:
             ):
                 await self._landed.wait()
             # A file with nothing unsent goes ahead, so that one stuck file holds up no other.
-            elif statistics.unsent_bytes >= self._budget.window.limit and self.dirty:
+            elif self.dirty and self._budget.is_spent(self._unsent):
                 self.send()
                 await self._landed.wait()
             else:
                 return
 
     def add(self, handle: Handle, offset: int | None, data: bytes) -> None:
+        estimate, io_size = self._context.up.estimate, handle.file.io_size
+        if offset is None:
+            limit = min(_REQUESTS_PER_APPEND * io_size, TRIPS_TO_APPEND * estimate.limit)
+            self._add(handle, None, data, limit)
+        elif len(data) <= (limit := min(io_size, estimate.step)):
+            self._add(handle, offset, data, limit)
+        else:
+            # A run counts as unsent until all of it has landed, and by then the link would be idle.
+            for start in range(0, len(data), limit):
+                self._add(handle, offset + start, memoryview(data)[start : start + limit], limit)
+
+    def _add(self, handle: Handle, offset: int | None, data: Buffer, limit: int) -> None:
         run = self._open_run
-        limit = handle.file.io_size * (_REQUESTS_PER_APPEND if offset is None else 1)
         if run is not None and (run.handle is not handle or run.size + len(data) > limit):
             # Two runs that adjoin may be sent side by side.
             self.send()
@@ -110,6 +129,7 @@ class WriteBehind:
             run = self._open_run = _Run(handle.acquire(), offset)
         run.parts.append(data)
         run.size += len(data)
+        self._unsent += len(data)
         self._context.statistics.unsent_bytes += len(data)
         if run.size >= limit:
             self.send()
@@ -136,12 +156,12 @@ class WriteBehind:
         try:
             if earlier:
                 await self._await_landing(earlier)
-            began = trio.current_time()
-            data, run.parts = b"".join(run.parts), []
+            data = run.parts[0] if len(run.parts) == 1 else b"".join(run.parts)
+            run.parts = []
             await self._deliver(run.handle, run.start, data)
-            self._budget.window.completed(run.size, trio.current_time() - began)
         finally:
             self._sent.remove(run)
+            self._unsent -= run.size
             self._context.statistics.unsent_bytes -= run.size
             run.handle.release()
             self._landed.notify()

@@ -126,7 +126,7 @@ class Creation:
             )
             await self._editing.case_clashes.mend(parent, stored)
             self._registry.attach(self._added(parent, stored, attr), content)
-        return self._opener.register(content, content.add_handle(file, access), flags, None, False)
+        return self._opener.register(content, content.add_handle(file, access), flags)
 
     async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:
         name = self._editing.new_name(parent, name)

@@ -8,6 +8,7 @@ from smbfuse.vfs.nodes.kernel import KernelView
 from smbfuse.vfs.nodes.table import InodeTable
 from smbfuse.vfs.settings import VfsSettings
 from smbfuse.vfs.statistics import Statistics
+from smbfuse.vfs.traffic.lane import Lane
 
 
 @dataclass
@@ -18,3 +19,5 @@ class Context:
     kernel: KernelView
     background: Background
     statistics: Statistics = field(default_factory=Statistics)
+    down: Lane = field(default_factory=Lane)
+    up: Lane = field(default_factory=Lane)

@@ -72,6 +72,11 @@ class Vouching:
                 break
         return False
 
+    def note_reached(self, node: Inode, asked: int) -> None:
+        """An open by its path, begun at `asked`, has just found this very file."""
+        if node.has_name and node.moved <= asked and not node.other_links:
+            node.named_at = trio.current_time()
+
     async def confirm(self, folder: Inode) -> None:
         """ESTALE unless the server has said within `actimeo` that its path leads to it."""
         if not (self._is_confirmed(folder) or await self.check_name(folder)):

@@ -1,29 +1,43 @@
-"""Fetches on a guess, within bounds that leave room for real requests."""
+"""Fetches on a guess, when the link has room to spare."""
 
 import stat
+from collections import deque
 from collections.abc import Callable
+from dataclasses import dataclass
+
+import trio
 
 from smbfuse.vfs.backend import Attr, FsError
+from smbfuse.vfs.data.idle import Guess
 from smbfuse.vfs.data.opener import Opener
 from smbfuse.vfs.names.folder_cache import Flight, FolderCache
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.prefetch.walk import Walk
+from smbfuse.vfs.traffic.estimate import Transfer
+from smbfuse.vfs.traffic.lane import Rank
 
-_SMALL_FILE = 256 << 10
 # For the whole mount: prefetched files not yet opened, and their bytes.
 _MAX_FILES = 192
-_MAX_BYTES = 16 << 20
-# On their way at once. A real request queues behind no more than this.
+_MAX_BYTES = 32 << 20
 _MAX_REQUESTS = 96
-_MAX_BYTES_IN_FLIGHT = 2 << 20
+# About what an entry weighs on the wire. Smaller listings cost the link less than they cost us.
+ENTRY_BYTES = 160
+_BULKY_LISTING = 4 << 10
 # No entry has this name; it marks a folder that could not be listed.
 UNLISTABLE = b""
 
 
-def is_small_file(attr: Attr) -> bool:
+def may_read(attr: Attr) -> bool:
     # Length 0 may be a synthetic file, whose reading does something.
-    return 0 < attr.size <= _SMALL_FILE and stat.S_ISREG(attr.mode) and not attr.remote
+    return attr.size > 0 and stat.S_ISREG(attr.mode) and not attr.remote
+
+
+@dataclass(slots=True)
+class _Held:
+    walk: Walk
+    folder: Inode
+    size: int
 
 
 class Guesses:
@@ -37,40 +51,66 @@ class Guesses:
         plan_again: Callable[[Walk], None],
     ) -> None:
         self._context = context
+        self._lane = context.down
+        self._capabilities = context.backend.capabilities
         self._cache = cache
         self._opener = opener
         self._plan_again = plan_again
-        self._held: dict[Inode, int] = {}
+        self._held: dict[Inode, _Held] = {}
         self._held_bytes = 0
-        self._requests = 0
-        self._bytes_in_flight = 0
+        # Files that wait for room, and those of them or under way that have no handle yet.
+        self._queue: deque[Inode] = deque()
+        self._unready: set[Inode] = set()
+        self._requests = self._bulky_listings = 0
         self._throttled: set[Walk] = set()
 
     def holds(self, node: Inode) -> bool:
         return node in self._held
 
+    def walk_of(self, node: Inode) -> Walk | None:
+        held = self._held.get(node)
+        return None if held is None else held.walk
+
+    def enlarge(self, node: Inode, size: int) -> None:
+        """The program has turned out to read more of each file."""
+        held = self._held[node]
+        if size > held.size and self._held_bytes + size - held.size <= _MAX_BYTES:
+            self._held_bytes += size - held.size
+            held.size = size
+            self._opener.enlarge_guess(node, size)
+
     def claim(self, node: Inode) -> bool:
         """Stop counting a file against the bounds. False if it was no guess."""
-        size = self._held.pop(node, None)
-        self._held_bytes -= size or 0
-        return size is not None
-
-    def may_ask(self, walk: Walk) -> bool:
-        if self._requests < _MAX_REQUESTS and self._bytes_in_flight <= _MAX_BYTES_IN_FLIGHT:
-            return True
-        self._throttled.add(walk)
-        return False
+        held = self._held.pop(node, None)
+        if held is not None:
+            self._held_bytes -= held.size
+            held.walk.stake.remove(node)
+        return held is not None
 
     def has_room_for(self, size: int) -> bool:
         return len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
 
+    def may_list(self, walk: Walk) -> bool:
+        is_in_the_way = self._bulky_listings and not self._lane.has_spare_room
+        if self._requests < _MAX_REQUESTS and not is_in_the_way:
+            return True
+        self._throttled.add(walk)
+        return False
+
     def list(self, walk: Walk | None, node: Inode) -> None:
         self._requests += 1
         self._context.statistics.prefetched += 1
-        self._context.background.spawn(self._fetch_listing, walk, node, self._cache.announce(node))
+        transfer = None
+        if walk is not None and (size := walk.usual_entries * ENTRY_BYTES) >= _BULKY_LISTING:
+            self._bulky_listings += 1
+            transfer = self._lane.begin(size, self._capabilities.trips_to_list)
+        flight = self._cache.announce(node)
+        self._context.background.spawn(self._fetch_listing, walk, node, flight, transfer)
 
-    async def _fetch_listing(self, walk: Walk | None, node: Inode, flight: Flight) -> None:
-        is_known = self._cache.known(node) is not None
+    async def _fetch_listing(
+        self, walk: Walk | None, node: Inode, flight: Flight, transfer: Transfer | None
+    ) -> None:
+        is_known, listing = self._cache.known(node) is not None, None
         try:
             listing = await self._cache.fetch(node, flight, guessed=True)
         except FsError:
@@ -78,40 +118,85 @@ class Guesses:
                 walk.folders.pass_by(node, UNLISTABLE)
             return
         finally:
+            if transfer is not None:
+                self._bulky_listings -= 1
+                size = None if listing is None else len(listing.entries) * ENTRY_BYTES
+                self._lane.end(transfer, size)
             self._finished()
-        if walk is not None and not is_known and (walk.is_reading or not listing.is_leaf):
-            self._plan_again(walk)
+        if walk is not None:
+            walk.note_listing(listing)
+            if not is_known and (walk.is_reading or not listing.is_leaf):
+                self._plan_again(walk)
 
-    def read(self, walk: Walk, folder: Inode, node: Inode) -> None:
-        size = self._held[node] = node.attr.size
+    def read(self, walk: Walk, folder: Inode, node: Inode, size: int, is_gamble: bool) -> None:
+        self._held[node] = _Held(walk, folder, size)
         self._held_bytes += size
-        self._requests += 1
-        self._bytes_in_flight += size
-        self._context.statistics.prefetched += 1
-        # Holds the inode until the fetch does.
-        self._context.table.hold(node)
-        self._context.background.spawn(self._fetch_file, walk, folder, node, size)
+        walk.stake.add(node, size, is_gamble)
+        self.renew(node)
 
-    async def _fetch_file(self, walk: Walk, folder: Inode, node: Inode, size: int) -> None:
-        def wasted() -> None:
-            if self.claim(node):
-                walk.files.waste()
+    def renew(self, node: Inode) -> None:
+        """Fetch a file that is held, unless it is ready and fresh."""
+        if node not in self._unready and self._opener.is_worth_prefetching(node):
+            self._unready.add(node)
+            # Holds the inode until the fetch does.
+            self._context.table.hold(node)
+            self._queue.append(node)
 
-        is_ready = False
+    def send(self) -> None:
+        if self._queue:
+            self._lane.fill(Rank.NEW_GUESS, self._take_room)
+
+    def _take_room(self) -> bool:
+        queue, lane, now = self._queue, self._lane, trio.current_time()
+        while queue and self._requests < _MAX_REQUESTS:
+            held = self._held.get(queue[0])
+            if held is None or not held.walk.is_active(now):
+                self.claim(node := queue.popleft())
+                self._let_go(node)
+                continue
+            is_new = queue[0].open_state is None
+            # Where an open takes several round trips, its data waits for its turn afterwards.
+            brings_data = is_new and self._capabilities.trips_to_open == 1
+            if brings_data and not lane.has_spare_room:
+                return True
+            head = min(held.size, lane.step) if brings_data else 0
+            transfer = lane.begin(head) if brings_data else None
+            self._requests += 1
+            self._context.statistics.prefetched += is_new
+            self._context.background.spawn(self._fetch_file, queue.popleft(), held, head, transfer)
+        return False
+
+    async def _fetch_file(
+        self, node: Inode, held: _Held, head: int, transfer: Transfer | None
+    ) -> None:
+        def dropped() -> None:
+            if self._held.get(node) is held:
+                self.claim(node)
+
+        moved, guessed = None, held.size
         try:
-            if node in self._held and node.open_state is None:
-                is_ready = await self._opener.prefetch(node, wasted)
+            if node in self._held and self._opener.is_worth_prefetching(node):
+                guess = Guess(guessed, held.walk.stake.waste, dropped)
+                moved = await self._opener.prefetch(node, head, guess)
         finally:
-            if not is_ready:
-                walk.files.pass_by(folder, node.name)
-                wasted()
-            self._bytes_in_flight -= size
-            self._context.table.let_go(node)
+            if moved is None:
+                held.walk.files.pass_by(held.folder, node.name)
+                dropped()
+            elif held.size > guessed:
+                self._opener.enlarge_guess(node, held.size)
+            self._let_go(node)
+            if transfer is not None:
+                self._lane.end(transfer, moved)
             self._finished()
+
+    def _let_go(self, node: Inode) -> None:
+        self._unready.remove(node)
+        self._context.table.let_go(node)
 
     def _finished(self) -> None:
         self._requests -= 1
-        if self._throttled and self._requests <= _MAX_REQUESTS // 2:
+        if self._requests <= _MAX_REQUESTS // 2:
+            self.send()
             walks, self._throttled = self._throttled, set()
             for walk in walks:
                 self._plan_again(walk)

@@ -1,4 +1,4 @@
-"""Works out what a program is about to ask for: the folders ahead of it, and the next small files.
+"""Works out what a program is about to ask for: the folders ahead of it, and the next files.
 
 It goes by patterns alone. Two related folders entered in quick succession begin a walk; two files
 of a folder opened in quick succession make it one that reads files.
@@ -12,16 +12,15 @@ import trio
 
 from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.data.opener import Opener
+from smbfuse.vfs.data.portion import Portion
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.identity import Identity
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.prefetch.guesses import UNLISTABLE, Guesses, is_small_file
-from smbfuse.vfs.prefetch.walk import Demand, Walk
+from smbfuse.vfs.prefetch.guesses import ENTRY_BYTES, UNLISTABLE, Guesses, may_read
+from smbfuse.vfs.prefetch.walk import PAUSE, Demand, Walk
 
-# Steps further apart than this are not one program's.
-_PAUSE = 1.5
 _MAX_WALKS = 4
 # Entries that one plan looks at, which also bounds the listings fetched ahead.
 _MAX_SCANNED = 3000
@@ -35,15 +34,24 @@ _MAX_WARM_FOLDERS = 1024
 _ENTRIES_PER_ROUND_TRIP = 200
 # A listing is fetched anew when less than this share of its life is left.
 _RENEWAL = 0.2
+# How far to look ahead, as a multiple of what the link has in flight.
+_LIMITS_OF_FILES, _LIMITS_OF_LISTINGS = 2, 4
+_FEWEST_LISTINGS = 2
+# What a program reads within this share of `actimeo` can be fetched before its open.
+_PROMPT = 0.25
 
 
 class _Plan:
     """What one pass over the tree may still take."""
 
-    def __init__(self, walk: Walk, now: float) -> None:
+    def __init__(self, walk: Walk, context: Context, now: float) -> None:
+        limit, capabilities = context.down.estimate.limit, context.backend.capabilities
         self.walk = walk
-        self.folders = walk.folders.window(now) if _pays(walk.folders) else 0
-        self.files = walk.files.window(now) if walk.is_reading and _pays(walk.files) else 0
+        room = _LIMITS_OF_LISTINGS * limit * capabilities.trips_to_list
+        affordable = max(_FEWEST_LISTINGS, room // (ENTRY_BYTES * walk.usual_entries or 1))
+        self.folders = min(affordable, walk.folders.window(now)) if _pays(walk.folders) else 0
+        self.files = walk.files.window(now) if walk.is_reading else 0
+        self.bytes = _LIMITS_OF_FILES * limit * capabilities.trips_to_open
         self.entries = _MAX_SCANNED
 
 
@@ -58,6 +66,7 @@ class Prefetcher:
         self._context = context
         self._identity = identity
         self._cache = cache
+        self._opener = opener
         self._guesses = Guesses(context, cache, opener, self._plan_soon)
         settings = context.settings
         wanted = settings.prefetch == "on" or (
@@ -67,7 +76,7 @@ class Prefetcher:
         self._reads = self._lists and settings.file_timeout > 0 and settings.cache != "none"
         self._walks: list[Walk] = []
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
-        self._recent_files: deque[tuple[Inode, float]] = deque(maxlen=4)
+        self._recent_files: deque[tuple[Inode, Portion, float]] = deque(maxlen=4)
         self._due: set[Walk] = set()
         self._made_at = NEVER
         # By inode number: recent round trips that a listing would have saved, and when.
@@ -91,6 +100,8 @@ class Prefetcher:
             walk.demand_plan()
         walk.enter(folder, now)
         walk.folders.use(now)
+        if (listing := self._cache.known(folder)) is not None:
+            walk.note_listing(listing)
         is_ready = self._cache.fresh(folder) is not None
         self._advance(walk, walk.folders.window(now) if is_ready else 0)
 
@@ -104,41 +115,50 @@ class Prefetcher:
 
     def _walk_from_recent(self, folder: Inode, now: float) -> Walk | None:
         for other, when in self._recent_folders:
-            if now - when < _PAUSE and other is not folder and (root := _near(other, folder)):
+            if now - when < PAUSE and other is not folder and (root := _near(other, folder)):
                 walk = self._begin(root, now)
                 walk.enter(other, now)
+                if (listing := self._cache.known(other)) is not None:
+                    walk.note_listing(listing)
                 walk.demand_plan()
                 return walk
         return None
 
-    def opening(self, node: Inode) -> None:
+    def opening(self, node: Inode) -> Portion | None:
         """A program is opening this file to read it."""
         parent = node.parent
-        if not self._reads or parent is None:
-            return
+        if not self._reads or parent is None or not may_read(node.attr):
+            return None
         now = trio.current_time()
-        was_guessed = self._guesses.claim(node)
-        walk = self._walk_over(parent, now)
+        portion = Portion(node.attr.size, _PROMPT * self._context.settings.file_timeout)
+        walk = self._walk_over(parent, now) or self._resume(self._guesses.walk_of(node))
         if walk is None or not walk.reads_files:
             follows = [
-                other
-                for other, when in self._recent_files
-                if now - when < _PAUSE
+                (other, its_portion)
+                for other, its_portion, when in self._recent_files
+                if now - when < PAUSE
                 and other is not node
                 and (other.parent is parent or (walk and walk.root in other.lineage()))
             ]
-            self._recent_files.append((node, now))
+            self._recent_files.append((node, portion, now))
             if not follows:
-                return
+                self._guesses.claim(node)
+                return portion
             walk = walk or self._begin(parent, now)
-            walk.begin_reading(follows[-1], now)
+            walk.begin_reading(*follows[-1], now)
         is_repeat = (parent.number, node.name) in walk.files.passed
-        walk.open(node, now)
-        if was_guessed:
+        walk.open(node, portion, now)
+        if self._guesses.claim(node):
             walk.files.use(now)
-            self._advance(walk, walk.files.window(now))
+            if node.open_state is not None and self._opener.is_worth_prefetching(node):
+                # It has grown old, and so will the others have: save them before they are dropped.
+                for other in walk.stake.trusted():
+                    self._guesses.renew(other)
+                walk.demand_plan()
+            self._advance(walk, len(walk.stake))
         elif not is_repeat:
             self._advance(walk, 0)
+        return portion
 
     def paid_round_trip(self, folder: Inode) -> None:
         """A program needed the server for one name. Enough of those, and a listing is cheaper."""
@@ -146,7 +166,7 @@ class Prefetcher:
             return
         now = trio.current_time()
         heat, heated_at = self._heat.pop(folder.number, (0, NEVER))
-        heat = heat + 1 if now - heated_at < _PAUSE / 2 else 1
+        heat = heat + 1 if now - heated_at < PAUSE / 2 else 1
         listing = self._cache.known(folder)
         size = len(listing.entries) if listing else 0
         # The folders above a walk are only passed through, by the kernel checking its paths.
@@ -165,7 +185,7 @@ class Prefetcher:
     def made_in(self, folder: Inode) -> None:
         """A program that is filling a tree will come back up, and look for names there."""
         now = trio.current_time()
-        is_filling, self._made_at = now - self._made_at < _PAUSE / 2, now
+        is_filling, self._made_at = now - self._made_at < PAUSE / 2, now
         if not (self._lists and is_filling):
             return
         for up in folder.lineage():
@@ -182,7 +202,7 @@ class Prefetcher:
         return is_small and self._cache.fresh(folder, margin) is None
 
     def _walk_over(self, folder: Inode, now: float) -> Walk | None:
-        self._walks = [walk for walk in self._walks if now - walk.active_at < _PAUSE]
+        self._walks = [walk for walk in self._walks if walk.is_active(now)]
         for walk in self._walks:
             if walk.root in folder.lineage():
                 return walk
@@ -194,8 +214,12 @@ class Prefetcher:
         return None
 
     def _begin(self, root: Inode, now: float) -> Walk:
-        walk = Walk(root, now)
-        self._walks = [walk, *self._walks[: _MAX_WALKS - 1]]
+        self._resume(walk := Walk(root, now))
+        return walk
+
+    def _resume(self, walk: Walk | None) -> Walk | None:
+        if walk is not None and walk not in self._walks:
+            self._walks = [walk, *self._walks[: _MAX_WALKS - 1]]
         return walk
 
     def _advance(self, walk: Walk, ready: int) -> None:
@@ -213,16 +237,25 @@ class Prefetcher:
         walks, self._due = self._due, set()
         now = trio.current_time()
         for walk in walks:
-            if now - walk.active_at < _PAUSE:
+            if walk.is_active(now):
                 walk.note_planned()
-                plan = _Plan(walk, now)
-                for folder, name in list(walk.levels()):
-                    if (listing := self._listing_of(plan, folder, is_ahead=False)) is not None:
-                        self._scan(plan, folder, listing, walk.ahead(folder, listing, name), 0)
+                self._plan(_Plan(walk, self._context, now))
+        self._guesses.send()
+
+    def _plan(self, plan: _Plan) -> None:
+        walk, is_beyond = plan.walk, False
+        for folder, name in list(walk.levels()):
+            if (listing := self._listing_of(plan, folder, is_ahead=False)) is not None:
+                after, before = walk.around(folder, listing, name)
+                self._scan(plan, folder, listing, after, 0, is_beyond)
+                self._scan(plan, folder, listing, before, 0, True)
+            is_beyond |= folder is walk.span
 
     def _scan(
-        self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int
-    ) -> None:
+        self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int,
+        is_gamble: bool,
+    ) -> None:  # fmt: skip
+        """`is_gamble`: nothing that the program has done shows that it will open files here."""
         walk = plan.walk
         for name in names:
             plan.entries -= 1
@@ -231,8 +264,8 @@ class Prefetcher:
             attr = listing.entries[name]
             wants_files = plan.files > 0 and (folder.number, name) not in walk.files.passed
             if not stat.S_ISDIR(attr.mode):
-                if wants_files and is_small_file(attr):
-                    self._consider_file(plan, folder, listing, name, attr)
+                if wants_files and may_read(attr):
+                    self._consider_file(plan, folder, listing, name, is_gamble)
                 continue
             is_unvisited = (folder.number, name) not in walk.folders.passed
             if attr.remote or depth >= _MAX_DEPTH or not (is_unvisited or wants_files):
@@ -244,7 +277,8 @@ class Prefetcher:
             if inside is not None and inside.is_leaf and plan.files <= 0:
                 plan.entries -= len(inside.entries)
             elif inside is not None:
-                self._scan(plan, child, inside, walk.ahead(child, inside, None), depth + 1)
+                within = walk.around(child, inside, None)[0]
+                self._scan(plan, child, inside, within, depth + 1, is_gamble or walk.is_flat)
             plan.folders -= 1
             self._context.table.release(child)
 
@@ -260,27 +294,40 @@ class Prefetcher:
         listing, walk = self._cache.known(node), plan.walk
         if self._cache.flight(node) is not None or plan.folders <= 0 or node.attr.remote:
             return listing
-        if listing is not None and not self._is_worth_renewing(node, listing):
+        # It would expire again before a program that reads files gets that far.
+        is_far = is_ahead and walk.is_reading and plan.files <= 0
+        if listing is not None and (is_far or not self._is_worth_renewing(node, listing)):
             return listing
-        if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_ask(walk):
+        if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_list(walk):
             if is_ahead and listing is not None and listing.guessed:
                 walk.folders.waste()
             self._guesses.list(walk, node)
         return listing
 
     def _consider_file(
-        self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, attr: Attr
+        self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, is_gamble: bool
     ) -> None:
-        plan.files -= 1
+        walk, guesses, attr = plan.walk, self._guesses, listing.entries[name]
+        size = walk.appetite.amount_of(attr.size)
+        is_gamble = is_gamble or not walk.appetite.takes(name)
         node = folder.as_folder().children.get(name)
-        if node is not None and (node.open_state is not None or self._guesses.holds(node)):
+        if node is not None and guesses.holds(node):
+            if not is_gamble:
+                walk.stake.trust(node)
+                guesses.enlarge(node, size)
+                guesses.renew(node)
+        elif not walk.stake.allows(size, is_gamble):
             return
-        if not (self._guesses.has_room_for(attr.size) and self._guesses.may_ask(plan.walk)):
+        elif not guesses.has_room_for(size):
             plan.files = 0
-        elif (node := self._bind(folder, listing, name, attr)) is not None:
-            if is_small_file(node.attr):
-                self._guesses.read(plan.walk, folder, node)
+        elif (node is None or node.open_state is None) and (
+            node := self._bind(folder, listing, name, attr)
+        ):
+            if may_read(node.attr) and node.open_state is None and not guesses.holds(node):
+                guesses.read(walk, folder, node, size, is_gamble)
             self._context.table.release(node)
+        plan.bytes -= size
+        plan.files = plan.files - 1 if plan.bytes > 0 else 0
 
 
 def _near(one: Inode, other: Inode) -> Inode | None:

@@ -1,38 +1,29 @@
 """One program's way through a tree, and what it will probably want next. No I/O."""
 
 import bisect
-import stat
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator
 
-from smbfuse.vfs.backend import Attr
+from smbfuse.vfs.backend import Entry
+from smbfuse.vfs.data.portion import Portion
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.prefetch.appetite import Appetite
+from smbfuse.vfs.prefetch.order import Key, Order, by_name
+from smbfuse.vfs.prefetch.stake import Stake
 
+# Steps further apart than this are not one program's.
+PAUSE = 1.5
 # How far back uses count towards the pace.
 _PACE_SECONDS = 0.25
+_FEWEST = 2
 # The names before a program's place are looked at too, but only in a folder this small.
 _MAX_UNORDERED = 256
 # Older marks are forgotten; those places lie far behind.
 _MAX_MARKS = 20_000
 # A program that reads files may list this many folders ahead without having moved there.
 _LISTED_AHEAD = 8
-
-Order = Callable[[bytes, Attr], Any]
-
-
-def _by_name(name: bytes, attr: Attr) -> bytes:
-    return name
-
-
-def _by_inode(name: bytes, attr: Attr) -> int:
-    return attr.file_id
-
-
-def _files_first(name: bytes, attr: Attr) -> tuple[bool, bytes]:
-    return stat.S_ISDIR(attr.mode), name
 
 
 class Demand:
@@ -42,6 +33,7 @@ class Demand:
         self._least = least
         self._most = most
         self._uses: deque[float] = deque(maxlen=most)
+        self._steps: deque[float] = deque(maxlen=3)
         self.passed: dict[tuple[int, bytes], None] = {}
         self.used = 0
         self.wasted = 0
@@ -50,6 +42,9 @@ class Demand:
         if len(self.passed) > _MAX_MARKS:
             self.passed = dict.fromkeys(list(self.passed)[_MAX_MARKS // 2 :])
         self.passed[folder.number, name] = None
+
+    def note_step(self, now: float) -> None:
+        self._steps.append(now)
 
     def use(self, now: float) -> None:
         self._uses.append(now)
@@ -65,7 +60,11 @@ class Demand:
         """How many to have ready: about what it will use before they expire."""
         while self._uses and self._uses[0] < now - _PACE_SECONDS:
             self._uses.popleft()
-        return min(self._most, self._least + 4 * len(self._uses))
+        least, steps = self._least, self._steps
+        if len(steps) > 1:
+            quickest = min(steps[-1] - steps[-2], steps[1] - steps[0])
+            least = max(_FEWEST, int(min(least, 2 * _PACE_SECONDS / max(quickest, 1e-6))))
+        return min(self._most, least + 3 * max(0, len(self._uses) - 1))
 
 
 class Walk:
@@ -79,12 +78,23 @@ class Walk:
         self.folders = Demand(32, 128)
         self.files = Demand(16, 128)
         self.reads_files = False
+        self.appetite = Appetite()
+        self.stake = Stake()
+        # The folder that holds all the files that it has opened, and whether it holds them itself.
+        self.span: Inode | None = None
+        self.is_flat = True
+        self.usual_entries = 0
         self.steps_since_plan = 0
-        # Most programs take a folder by name, cp by inode number, and rsync its files first.
-        self._order: Order = _by_name
-        self._sorted: dict[Inode, tuple[list[bytes], Order, list[bytes]]] = {}
+        self._order = Order()
+        self._sorted: dict[Inode, tuple[list[bytes], Key, list[bytes]]] = {}
         self._last_step: Inode | None = None
         self._folders_since_file = 0
+
+    def is_active(self, now: float) -> bool:
+        return now - self.active_at < PAUSE
+
+    def note_listing(self, listing: Listing) -> None:
+        self.usual_entries = (self.usual_entries + len(listing.entries)) // 2
 
     @property
     def is_reading(self) -> bool:
@@ -100,7 +110,16 @@ class Walk:
             self._learn_order(node)
         self._count_step(now)
 
-    def open(self, node: Inode, now: float) -> None:
+    def open(self, node: Inode, portion: Portion, now: float) -> None:
+        self._note_open(node, portion, now)
+        self.appetite.foretell(portion)
+        self.stake.use(node, portion.expected or 0)
+
+    def _note_open(self, node: Inode, portion: Portion, now: float) -> None:
+        self.files.note_step(now)
+        self.appetite.note_open(node.name, portion)
+        if node.parent is not self.span:
+            self._widen_span(node)
         self._folders_since_file = 0
         for each in node.lineage():
             if each.parent is None or (each.parent.number, each.name) in self.files.passed:
@@ -110,12 +129,19 @@ class Walk:
         self._learn_order(node)
         self._count_step(now)
 
+    def _widen_span(self, node: Inode) -> None:
+        if self.span is None:
+            self.span = node.parent
+            return
+        above, self.is_flat = list(node.lineage()), False
+        self.span = next((up for up in self.span.lineage() if up in above), self.root)
+
     def widen(self, root: Inode) -> None:
         self.root = root
 
-    def begin_reading(self, first: Inode, now: float) -> None:
+    def begin_reading(self, first: Inode, portion: Portion, now: float) -> None:
         self.reads_files = True
-        self.open(first, now)
+        self._note_open(first, portion, now)
 
     def demand_plan(self) -> None:
         self.steps_since_plan = sys.maxsize
@@ -129,18 +155,15 @@ class Walk:
 
     def _learn_order(self, node: Inode) -> None:
         last, self._last_step = self._last_step, node
-        if last is None or last.parent is None or node.parent is None:
+        if last is None or last is node:
             return
-        if last.parent is node.parent:
-            names_rise = node.name > last.name
-            if names_rise != (node.number > last.number):
-                keeps = names_rise and self._order is _files_first
-                self._order = _files_first if keeps else _by_name if names_rise else _by_inode
-        elif self._order is not _by_inode and not last.folder:
-            if node.parent.parent is last.parent and node.parent.name < last.name:
-                self._order = _files_first
-            elif last.parent.parent is node.parent and not node.folder:
-                self._order = _by_name
+        if last.parent is not node.parent:
+            # The step is judged in the folder where the two ways part.
+            ways = {up.parent: up for up in last.lineage()}
+            node = next((up for up in node.lineage() if up.parent in ways), node)
+            last = ways.get(node.parent, node)
+        if last is not node and node.parent is not None:
+            self._order.note_step(Entry(last.name, last.attr), Entry(node.name, node.attr))
 
     def levels(self) -> Iterator[tuple[Inode, bytes | None]]:
         """The current folder and those above it up to the root, each with the name taken there."""
@@ -151,19 +174,21 @@ class Walk:
                 return
             name = folder.name
 
-    def ahead(self, folder: Inode, listing: Listing, name: bytes | None) -> Iterator[bytes]:
-        """The folder's names from `name` on; then, in case the order is another, those before."""
-        names, entries, order = self._ordered(folder, listing), listing.entries, self._order
+    def around(
+        self, folder: Inode, listing: Listing, name: bytes | None
+    ) -> tuple[Iterable[bytes], Iterable[bytes]]:
+        """The folder's names after `name`; and, in case the order is another, those before."""
+        names, entries, key = self._ordered(folder, listing), listing.entries, self._order.key
         if name is None or name not in entries:
-            return iter(names)
-        at = bisect.bisect(names, order(name, entries[name]), key=lambda n: order(n, entries[n]))
+            return names, ()
+        at = bisect.bisect(names, key(name, entries[name]), key=lambda n: key(n, entries[n]))
         if len(names) <= _MAX_UNORDERED:
-            return iter(names[at:] + names[:at])
-        return (names[index] for index in range(at, len(names)))
+            return names[at:], names[:at]
+        return (names[index] for index in range(at, len(names))), ()
 
     def _ordered(self, folder: Inode, listing: Listing) -> list[bytes]:
-        names, order = listing.names(), self._order
-        if order is _by_name:
+        names, order = listing.names(), self._order.key
+        if order is by_name:
             return names
         known = self._sorted.get(folder)
         if known is None or known[0] is not names or known[1] is not order:

@@ -1,0 +1,62 @@
+"""Handles that no program has open, and for how long each may serve."""
+
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+from smbfuse.vfs.backend import Attr, Buffer
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.readahead import ReadAhead
+from smbfuse.vfs.nodes.inode import Stamp, stamp
+
+_SECOND = 10**9
+# A write within one tick of the server's clock may leave the times as they are.
+_FINE_TICK, _COARSE_TICK = _SECOND // 10, 60 * _SECOND
+
+
+def telling_stamp(attr: Attr) -> Stamp | None:
+    """The file's stamp, if any later write will change it."""
+    latest = max(attr.mtime, attr.ctime)
+    tick = _FINE_TICK if latest % _SECOND else _COARSE_TICK
+    return stamp(attr) if abs(time.time_ns() - latest) > tick else None
+
+
+class Guess(NamedTuple):
+    """The first `size` bytes of a file, for a program that has not asked yet."""
+
+    size: int
+    # Hears of bytes that crossed the link and were never read.
+    on_waste: Callable[[int], None]
+    # Hears that its handle has closed unused.
+    on_dropped: Callable[[], None]
+
+
+class Prefetched(NamedTuple):
+    guess: Guess
+    read_ahead: ReadAhead
+    fresh_until: float
+    # After that, a new open that shows this stamp makes the data good again.
+    stamp: Stamp | None
+
+
+class Idle(NamedTuple):
+    """Prefetched, kept after its close, or handed over."""
+
+    handle: Handle
+    expires_at: float
+    prefetched: Prefetched | None = None
+    # The thread for which it waits, and what was read for that.
+    heir: int | None = None
+    head: Buffer | None = None
+
+    def can_be_renewed(self, now: float) -> bool:
+        """And has to be, before it is used."""
+        found = self.prefetched
+        return found is not None and found.stamp is not None and now >= found.fresh_until
+
+    def close(self) -> None:
+        if self.prefetched is not None:
+            self.prefetched.read_ahead.clear()
+        self.handle.release()
+        if self.prefetched is not None:
+            self.prefetched.guess.on_dropped()

@@ -1,0 +1,95 @@
+"""The order in which a program takes the names of a folder. No I/O."""
+
+import os
+import re
+import stat
+import unicodedata
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from smbfuse.vfs.backend import Attr, Entry
+
+Key = Callable[[bytes, Attr], Any]
+
+# Steps by which an order is judged.
+_REMEMBERED = 12
+_PUNCTUATION, _DIGITS = re.compile(r"[\W_]+"), re.compile(r"\d+")
+_ACCENTS = re.compile("[\u0300-\u036f]+")
+
+
+def by_name(name: bytes, attr: Attr) -> bytes:
+    return name
+
+
+def _by_inode(name: bytes, attr: Attr) -> int:
+    return attr.file_id
+
+
+def _folded(name: bytes) -> str:
+    return _ACCENTS.sub("", unicodedata.normalize("NFD", os.fsdecode(name))).casefold()
+
+
+def _by_letters(name: bytes, attr: Attr) -> tuple[str, bytes]:
+    return _PUNCTUATION.sub("", _folded(name)), name.swapcase()
+
+
+def _caseless(name: bytes, attr: Attr) -> tuple[str, bytes]:
+    return _folded(name), name.swapcase()
+
+
+def _by_numbers(name: bytes, attr: Attr) -> str:
+    return _DIGITS.sub(lambda digits: digits[0].zfill(20), _folded(name))
+
+
+def _backwards(name: bytes, attr: Attr) -> tuple[int, ...]:
+    return (*(-byte for byte in name), 1)
+
+
+def _newest_first(name: bytes, attr: Attr) -> tuple[int, bytes]:
+    return -attr.mtime, name
+
+
+def _oldest_first(name: bytes, attr: Attr) -> tuple[int, bytes]:
+    return attr.mtime, name
+
+
+# The likeliest first: find, and the C locale; ls and globs in other locales; cp; file managers.
+_KEYS: tuple[Key, ...] = (
+    by_name, _by_letters, _caseless, _by_inode, _by_numbers, _backwards, _newest_first,
+    _oldest_first,
+)  # fmt: skip
+
+
+def _files_first(key: Key) -> Key:
+    return lambda name, attr: (stat.S_ISDIR(attr.mode), key(name, attr))
+
+
+_WITH_FILES_FIRST = {key: _files_first(key) for key in _KEYS}
+
+
+class Order:
+    def __init__(self) -> None:
+        self._within: Key = by_name
+        self._takes_files_first = False
+        self._steps: deque[tuple[Entry, Entry]] = deque(maxlen=_REMEMBERED)
+
+    @property
+    def key(self) -> Key:
+        return _WITH_FILES_FIRST[self._within] if self._takes_files_first else self._within
+
+    def note_step(self, one: Entry, other: Entry) -> None:
+        """It went from `one` to `other`, which are in the same folder."""
+        leaves_folder, enters_folder = stat.S_ISDIR(one.attr.mode), stat.S_ISDIR(other.attr.mode)
+        if leaves_folder == enters_folder:
+            self._steps.append((one, other))
+            if self._within(*one) > self._within(*other):
+                self._within = min(_KEYS, key=self._misses)
+        elif leaves_folder:
+            self._takes_files_first = False
+        elif self._within(*one) > self._within(*other):
+            # As rsync does.
+            self._takes_files_first = True
+
+    def _misses(self, key: Key) -> int:
+        return sum(key(*one) > key(*other) for one, other in self._steps)

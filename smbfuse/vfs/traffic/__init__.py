@@ -1,0 +1,1 @@
+"""How fast the link is, and whose turn it is to fill it."""

@@ -1,0 +1,119 @@
+"""The rate and the round trip of one direction of the link, from the transfers that crossed it.
+
+Whatever else is asked of the server queues behind the bytes in flight. So `limit` is what the link
+carries in one round trip, and a little more, which keeps it busy and shows when it can do more.
+No I/O.
+"""
+
+import math
+from collections import deque
+
+# The smallest part into which a transfer is cut. Such a one, alone, measures the round trip.
+LEAST_STEP = 8 << 10
+_MOST_STEP = 1 << 20
+_STEPS_IN_FLIGHT = 3
+_LEAST, _FIRST, _MOST = 3 * LEAST_STEP, 128 << 10, 32 << 20
+_LEAST_QUEUEING = 0.02
+_MOST_GROWTH = 4
+# One quick reply may be chance. A rate this much above the known one is not.
+_NEWS = 1.15
+# The best rate is believed for this long after transfers begin to queue at a lower one.
+_RATE_SECONDS = 0.5
+_ROUND_TRIP_SAMPLES = 3
+
+
+class Transfer:
+    """A request, or a chain of them, and how things stood when it began."""
+
+    __slots__ = (
+        "began", "delivered", "delivered_at", "known_rate", "load", "previous_began", "trips",
+        "weight",
+    )  # fmt: skip
+
+    def __init__(self, weight: int, trips: int, load: int, began: float) -> None:
+        # Its bytes are on the link for only one of its round trips.
+        self.weight, self.trips = weight, trips
+        # In flight, with itself.
+        self.load = load
+        self.began = self.delivered_at = self.previous_began = began
+        self.delivered = 0
+        self.known_rate = 0.0
+
+
+class Estimate:
+    def __init__(self) -> None:
+        # Bytes to keep in flight, and in one request.
+        self.limit = _FIRST
+        self.step = _FIRST // 4
+        # Bytes a second, and the seconds that a small transfer takes. 0 is unknown.
+        self.rate = self.round_trip = 0.0
+        # What the last transfer took, queue and all.
+        self.latest_seconds = 0.0
+        self._lone_times: deque[float] = deque(maxlen=_ROUND_TRIP_SAMPLES)
+        self._measured_at = -math.inf
+        self._rates = [0.0, 0.0]
+        self._rates_age_at = 0.0
+        # A limit beyond the rate seen so far, for as long as nothing queues.
+        self._hope = float(_FIRST)
+        self._delivered = 0
+        self._delivered_at = self._last_began = 0.0
+
+    @property
+    def horizon(self) -> float:
+        """The seconds that a request should take while the link is full."""
+        return self.round_trip + max(_LEAST_QUEUEING, self.round_trip / 2)
+
+    @property
+    def round_trip_lifetime(self) -> float:
+        """To measure it idles the link. But one that is too short starves it, down to the least."""
+        if self.limit <= _LEAST:
+            return min(10.0, max(0.5, 16 * self.round_trip))
+        return min(10.0, max(3.0, 50 * self.round_trip))
+
+    def wants_round_trip(self, now: float) -> bool:
+        is_old = now >= self._measured_at + self.round_trip_lifetime
+        return is_old or len(self._lone_times) < _ROUND_TRIP_SAMPLES
+
+    def begin(self, transfer: Transfer) -> None:
+        transfer.delivered, transfer.known_rate = self._delivered, self.rate
+        if transfer.load > transfer.weight and self._delivered:
+            transfer.delivered_at, transfer.previous_began = self._delivered_at, self._last_began
+
+    def complete(self, transfer: Transfer, size: int, now: float) -> None:
+        seconds = max(now - transfer.began, 1e-6) / transfer.trips
+        self._note_time(transfer, size, seconds, now)
+        self.latest_seconds = seconds
+        self._delivered += size
+        self._delivered_at, self._last_began = now, transfer.began
+        # Replies that were held up come in a heap, but no faster than they were asked for.
+        span = max(now - transfer.delivered_at, transfer.began - transfer.previous_began, 1e-6)
+        rate = (self._delivered - transfer.delivered) / span
+
+        horizon, rates = self.horizon, self._rates
+        queueing, tolerated = seconds - self.round_trip, horizon - self.round_trip
+        if queueing < tolerated / 2:
+            if transfer.load >= self.limit and rate > _NEWS * transfer.known_rate:
+                growth = tolerated / max(queueing, tolerated / _MOST_GROWTH)
+                self._hope = max(self._hope, transfer.load * growth)
+        elif transfer.load >= _LEAST:
+            # Only a queue shows that the link, and not the program, set the pace.
+            self._hope = min(self._hope, transfer.load * horizon / seconds)
+            if now >= self._rates_age_at:
+                rates[:] = rates[1], 0.0
+                self._rates_age_at = now + _RATE_SECONDS + 4 * self.round_trip
+        if rate > rates[1]:
+            rates[1] = rate
+        self.rate = max(rates)
+        self.limit = int(min(_MOST, max(_LEAST, self._hope, self.rate * horizon)))
+        steps = self.limit // _STEPS_IN_FLIGHT // LEAST_STEP
+        self.step = min(_MOST_STEP, max(1, steps) * LEAST_STEP)
+
+    def _note_time(self, transfer: Transfer, size: int, seconds: float, now: float) -> None:
+        times = self._lone_times
+        was_first = transfer.load == transfer.weight and transfer.delivered == self._delivered
+        if was_first and transfer.trips == 1 and size <= 2 * LEAST_STEP:
+            times.append(seconds)
+            # The median, so that neither one seek nor one hit in the server's cache counts.
+            self.round_trip, self._measured_at = sorted(times)[(len(times) - 1) // 2], now
+        elif not times:
+            self.round_trip = min(self.round_trip or seconds, seconds)

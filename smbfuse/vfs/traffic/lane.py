@@ -1,0 +1,125 @@
+"""One direction of the link: what is in flight, and who may add to it next.
+
+Only bulk data and guesses ask here. So any other request goes out at once, finds the socket all
+but empty, and queues behind no more than the estimate's limit.
+"""
+
+import enum
+from collections.abc import Callable
+
+import trio
+
+from smbfuse.vfs.signal import Signal
+from smbfuse.vfs.traffic.estimate import LEAST_STEP, Estimate, Transfer
+
+# About what the messages of a transfer weigh without its data.
+OVERHEAD = 512
+# A transfer that one begun so much later has overtaken is stuck on the server, not in a queue.
+_STUCK_SECONDS, _STUCK_HORIZONS = 0.25, 4
+
+
+class Rank(enum.IntEnum):
+    """Who gets the room that no program waits for."""
+
+    READ_AHEAD = 0
+    REST_OF_GUESS = 1
+    NEW_GUESS = 2
+
+
+class Lane:
+    def __init__(self) -> None:
+        self.estimate = Estimate()
+        # Oldest first.
+        self._flights: dict[Transfer, None] = {}
+        self._load = 0
+        self._drain_at = 0.0
+        self._waiting = 0
+        self._landed = Signal()
+        self._takers: list[dict[Callable[[], bool], None]] = [{} for _ in Rank]
+
+    @property
+    def step(self) -> int:
+        """The size for the next request."""
+        if not self._flights and self.estimate.wants_round_trip(trio.current_time()):
+            return LEAST_STEP
+        return self.estimate.step
+
+    @property
+    def has_room(self) -> bool:
+        if not self._flights:
+            return True
+        if self._load >= self.estimate.limit:
+            return False
+        # Now and then it runs empty, since only then can the round trip be told from the queue.
+        now, estimate = trio.current_time(), self.estimate
+        if now < self._drain_at:
+            return True
+        if now >= self._drain_at + 2 * max(estimate.horizon, estimate.latest_seconds):
+            self._drain_at = now + estimate.round_trip_lifetime
+        return now < self._drain_at
+
+    @property
+    def has_spare_room(self) -> bool:
+        """For what nobody has asked for yet."""
+        return not self._waiting and self.has_room
+
+    def begin(self, size: int, trips: int = 1) -> Transfer:
+        """`end` must follow."""
+        now, weight = trio.current_time(), (size + OVERHEAD) // trips
+        if not self._flights:
+            self._drain_at = now + self.estimate.round_trip_lifetime
+        self._load += weight
+        self._flights[transfer := Transfer(weight, trips, self._load, now)] = None
+        self.estimate.begin(transfer)
+        return transfer
+
+    def end(self, transfer: Transfer, size: int | None) -> None:
+        """`size` is None if it failed."""
+        if transfer in self._flights:
+            self._write_off(transfer)
+            if size is not None:
+                self.estimate.complete(transfer, size + OVERHEAD, trio.current_time())
+                self._write_off_stuck(transfer.began)
+        self._landed.notify()
+        self.offer_room()
+
+    def _write_off(self, transfer: Transfer) -> None:
+        del self._flights[transfer]
+        self._load -= transfer.weight
+
+    def _write_off_stuck(self, overtaker_began: float) -> None:
+        latest = overtaker_began - max(_STUCK_SECONDS, _STUCK_HORIZONS * self.estimate.horizon)
+        while self._flights and (oldest := next(iter(self._flights))).began < latest:
+            self._write_off(oldest)
+
+    async def await_landing(self) -> None:
+        """For a transfer that a program waits for. Meanwhile there is no spare room."""
+        self._waiting += 1
+        try:
+            await self._landed.wait()
+        finally:
+            self._waiting -= 1
+
+    def fill(self, rank: Rank, take: Callable[[], bool]) -> None:
+        """Call `take` now and whenever there is spare room, until it says that it wants no more."""
+        if take():
+            self._takers[rank][take] = None
+
+    def offer_room(self) -> None:
+        for rank, takers in enumerate(self._takers):
+            for _ in range(len(takers)):
+                if not self.has_spare_room:
+                    return
+                wants_more = (take := next(iter(takers)))()
+                # Programs take turns. Guesses are finished in the order in which they are needed.
+                if not wants_more or rank == Rank.READ_AHEAD:
+                    del takers[take]
+                if wants_more:
+                    takers[take] = None
+
+    def start_over(self) -> None:
+        """The next connection may take another way. What waited for it says nothing of that."""
+        self.estimate = Estimate()
+        self._flights.clear()
+        self._load = 0
+        self._landed.notify()

@@ -1,0 +1,89 @@
+"""One file's transfers in one direction: cut to the link's size, and sent in order."""
+
+from collections import deque
+from collections.abc import Awaitable, Callable
+
+import trio
+
+from smbfuse.vfs.backend import Buffer, FsError
+from smbfuse.vfs.traffic.estimate import Transfer
+from smbfuse.vfs.traffic.lane import Lane
+
+# Is given a part's start within the whole, and its size. Returns the bytes that crossed the link.
+Work = Callable[[int, int], Awaitable[Buffer]]
+
+
+def _part_of(size: int, step: int) -> int:
+    return size if size < step * 3 // 2 else step
+
+
+class Pacer:
+    __slots__ = ("_in_flight", "_lane", "_turn")
+
+    def __init__(self, lane: Lane) -> None:
+        self._lane = lane
+        self._in_flight = 0
+        self._turn: trio.StrictFIFOLock | None = None
+
+    def begin(self, size: int) -> Transfer:
+        """`run` must follow."""
+        self._in_flight += 1
+        return self._lane.begin(size)
+
+    async def run(self, transfer: Transfer, work: Work, start: int, size: int) -> Buffer:
+        moved = None
+        try:
+            data = await work(start, size)
+            moved = len(data)
+            return data
+        finally:
+            self._in_flight -= 1
+            self._lane.end(transfer, moved)
+
+    def is_one_part(self, size: int) -> bool:
+        return _part_of(size, self._lane.step) == size
+
+    def _may_send(self) -> bool:
+        # A file with nothing in flight goes ahead, so that a stuck one holds up no other.
+        return not self._in_flight or self._lane.has_room
+
+    async def carry(self, size: int, work: Work) -> list[Buffer]:
+        """The parts' results, in order. Even a failure waits for all that were sent."""
+        is_next = self._turn is None or not self._turn.locked()
+        if is_next and self.is_one_part(size) and self._may_send():
+            return [await self.run(self.begin(size), work, 0, size)]
+        results: dict[int, Buffer] = {}
+        failures: list[FsError] = []
+        begun: deque[tuple[Transfer, int, int]] = deque()
+
+        async def carry_next() -> None:
+            # Tasks that start together run in any order.
+            transfer, start, count = begun.popleft()
+            try:
+                results[start] = await self.run(transfer, work, start, count)
+            except FsError as error:
+                failures.append(error)
+
+        turn = self._turn = self._turn or trio.StrictFIFOLock()
+        async with trio.open_nursery() as nursery:
+            if is_next:
+                turn.acquire_nowait()
+            else:
+                await turn.acquire()
+            try:
+                start = 0
+                while start < size and not failures:
+                    if not self._may_send():
+                        await self._lane.await_landing()
+                        continue
+                    count = _part_of(size - start, self._lane.step)
+                    begun.append((self.begin(count), start, count))
+                    nursery.start_soon(carry_next)
+                    start += count
+            finally:
+                turn.release()
+                if not turn.locked():
+                    self._lane.offer_room()
+        if failures:
+            raise failures[0]
+        return [results[start] for start in sorted(results)]
