@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import json
+import platform
 import subprocess
 import sys
 import tempfile
@@ -10,8 +11,9 @@ from pathlib import Path
 
 from tests.bench import clients, data, workloads
 from tests.bench.chart import chart
-from tests.bench.links import measure_links
 from tests.bench.measure import measure
+from tests.bench.multichannel import measure_multichannel
+from tests.bench.network import HEADLINE, HOME_LINE, VPN, Link
 from tests.bench.report import best_peer, tables
 from tests.support.isolation import isolate
 from tests.support.ninep_servers import diod_command
@@ -20,8 +22,8 @@ from tests.support.samba import Samba
 
 # A run longer than this is set by the delay, not by chance, and is made once.
 _REPEATED_BELOW = 3.0
-# The round trip of the headline figures, and of the workloads that run at one only.
-_HEADLINE_MS = 10
+_NARROW = {"documents": VPN, "upload": HOME_LINE, "download": HOME_LINE}
+_ON_CIFS = ("find", "tar", "cp-in", *workloads.FILES, *workloads.BUSY)
 _OUTPUT = Path(__file__).parents[2] / "build/bench"
 
 
@@ -30,45 +32,61 @@ def parse_arguments():
     add = parser.add_argument
     add("--quick", action="store_true", help="main workloads, 0 and 10 ms, once, 10 s cap")
     add("--clients", nargs="+", choices=clients.ALL, default=list(clients.ALL))
-    add("--workloads", nargs="+", choices=[*workloads.ALL, "links"])
+    add("--workloads", nargs="+", choices=[*workloads.ALL, "multichannel"])
     add("--delays", nargs="+", type=int, metavar="MS", help="round trips (default: 0 2 10 50)")
+    add("--narrow", action=argparse.BooleanOptionalAction, help="the links with a limited rate")
     add("--repeats", type=int, help="runs for each median (default: 5)")
     add(
         "--cap",
         type=float,
         metavar="SECONDS",
-        help="for a peer's run (default: 70 for the main workloads at 10 ms, else 15)",
+        help="for a peer (default: cifs 120; else 70 for the main workloads at 10 ms, or 15)",
     )
     add("--output", type=Path, default=_OUTPUT, help="for tables, chart and JSON")
     options = parser.parse_args()
     options.delays = options.delays or ([0, 10] if options.quick else [0, 2, 10, 50])
+    options.narrow = not options.quick if options.narrow is None else options.narrow
     options.repeats = options.repeats or (1 if options.quick else 5)
     options.cap = options.cap or (10 if options.quick else None)
-    everything = [*workloads.ALL, "links"]
+    everything = [*workloads.ALL, "multichannel"]
     options.workloads = options.workloads or (list(workloads.MAIN) if options.quick else everything)
     return options
 
 
+def _runs(client, name, link):
+    if client == clients.KERNEL:
+        is_there = platform.machine() == "x86_64"
+        return is_there and name in _ON_CIFS and (link == HEADLINE or link.down)
+    if client == "smbclient":
+        return name in workloads.WITHOUT_MOUNT
+    return client in clients.OURS or not (link.down or name in workloads.SCALE)
+
+
 def schedule(options):
-    """Each client, workload and delay to measure."""
-    only = _HEADLINE_MS if _HEADLINE_MS in options.delays else options.delays[0]
-    for delay_ms in options.delays:
-        for name in options.workloads:
-            if name == "links" or (name not in workloads.MAIN and delay_ms != only):
-                continue
-            for client in options.clients:
-                if name in workloads.SCALE and client not in clients.OURS:
-                    continue
-                if client != "smbclient" or name in workloads.WITHOUT_MOUNT:
-                    yield client, name, delay_ms
+    """Each client, workload and link to measure."""
+    links = [Link(delay_ms) for delay_ms in options.delays]
+    only = HEADLINE if HEADLINE in links else links[0]
+    cases = [
+        (name, link)
+        for link in links
+        for name in workloads.ALL
+        if name in workloads.MAIN or (link == only and name not in _NARROW)
+    ]
+    cases += [("tar", VPN), *_NARROW.items()] if options.narrow else []
+    for name, link in cases:
+        for client in options.clients:
+            if name in options.workloads and _runs(client, name, link):
+                yield client, name, link
 
 
-def cap_for(options, results, client, name, delay_ms):
+def cap_for(options, results, client, name, link):
     if client in clients.OURS:
         return 300
-    cap = options.cap or (70 if delay_ms == _HEADLINE_MS and name in workloads.MAIN else 15)
+    if client == clients.KERNEL:
+        return options.cap or 120
+    cap = options.cap or (70 if link == HEADLINE and name in workloads.MAIN else 15)
     # Only the best peer counts, so the next may be stopped once it is behind.
-    best = best_peer(results, name, delay_ms)
+    best = best_peer(results, name, link)
     return min(cap, max(best.seconds, _REPEATED_BELOW)) if best and client in clients.PEERS else cap
 
 
@@ -76,6 +94,8 @@ def fill(disk, names):
     disk.mkdir()
     data.make_tree(disk / "tree", data.TREE)
     data.make_big(disk / "big", 256)
+    data.make_files(disk / "photos", ".jpg", data.MIB, 2 * data.MIB)
+    data.make_files(disk / "documents", ".pdf", 200_000, 200_000)
     data.make_repository(disk / "repository")
     if {"find-x10", "tar-x10"} & set(names):
         data.make_tree(disk / "tenfold", data.TENFOLD)
@@ -104,8 +124,7 @@ def servers(names):
 
 
 def show(progress, result):
-    where = f"{result['links']} links" if "links" in result else f"{result['delay_ms']} ms"
-    what = f"{where:>7} {result['workload']:<13} {result['client']:<9}"
+    what = f"{result['link']:>16} {result['workload']:<13} {result['client']:<9}"
     print(f"{progress:>7} {what} {result['seconds']:7.3f} s {result['outcome']}", file=sys.stderr)
 
 
@@ -127,12 +146,12 @@ def main():
                 record(f"{index}/{len(cases)}", result := measure(disk, *case, cap))
                 if result["seconds"] >= _REPEATED_BELOW:
                     break
-        if "links" in options.workloads:
-            for result in measure_links(disk, min(options.repeats, 3), 60):
+        if "multichannel" in options.workloads:
+            for result in measure_multichannel(disk, min(options.repeats, 3), 60):
                 record("", result)
     print(text := tables(results))
     (options.output / "tables.md").write_text(text)
-    if picture := chart(results, _HEADLINE_MS):
+    if picture := chart(results):
         (options.output / "chart.svg").write_text(picture)
     print(f"Written to {options.output}/", file=sys.stderr)
     return any(run["outcome"] != "ok" for run in results if run["client"] in clients.OURS)

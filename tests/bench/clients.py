@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from tests.bench.kernel import Guest, guest
 from tests.support.mounts import command, is_mounted
 from tests.support.processes import need, spawn, stop, wait_until
 from tests.support.samba import PASSWORD, USER
@@ -21,14 +22,18 @@ class Target(NamedTuple):
     # An empty folder for the client's own files.
     home: Path
     options: tuple[str, ...] = ()
+    # Runs a command in the network from which `host` is reached.
+    prefix: tuple[str, ...] = ()
 
 
 class Mounted(NamedTuple):
-    root: Path
+    root: Path | None
     # The daemon, where the client is one process.
     pid: int | None = None
     seconds_to_mount: float | None = None
     environment: dict | None = None
+    # Where the mount is, if not here.
+    guest: Guest | None = None
 
 
 @contextlib.contextmanager
@@ -38,7 +43,9 @@ def _daemon(target, words, **options):
     point.mkdir()
     environment = os.environ | {"HOME": str(target.home), "PASSWD": PASSWORD}
     began = time.monotonic()
-    process = spawn(words(point), env=environment | options.get("env", {}), **QUIET)
+    process = spawn(
+        [*target.prefix, *words(point)], env=environment | options.get("env", {}), **QUIET
+    )
     try:
         wait_until(lambda: is_mounted(point), "the mount")
         yield Mounted(point, process.pid, time.monotonic() - began)
@@ -108,6 +115,13 @@ def smbclient(target):
     yield Mounted(target.home, environment={"CLIENT": client, "PASSWD": PASSWORD})
 
 
+@contextlib.contextmanager
+def cifs(target):
+    with guest(target) as booted:
+        yield Mounted(None, guest=booted)
+
+
+KERNEL = "cifs"
 OURS = {"smbfuse": smbfuse, "9pmount": ninepmount}
 PEERS = {"rclone": rclone, "smbnetfs": smbnetfs, "gvfs": gvfs}
-ALL = OURS | PEERS | {"smbclient": smbclient}
+ALL = OURS | {KERNEL: cifs} | PEERS | {"smbclient": smbclient}

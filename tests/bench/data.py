@@ -32,6 +32,14 @@ def make_big(path, mebibytes):
             file.write(chance.randbytes(MIB))
 
 
+def make_files(folder, suffix, least, most):
+    """A hundred."""
+    chance = random.Random(3)
+    folder.mkdir()
+    for index in range(100):
+        (folder / f"{index:03}{suffix}").write_bytes(chance.randbytes(chance.randint(least, most)))
+
+
 def make_repository(folder):
     """Packed, and set to compare only what every client can report: size and mtime."""
     make_tree(folder, TREE)

@@ -11,10 +11,8 @@ import time
 from pathlib import Path
 
 from tests.bench import clients, workloads
+from tests.bench.network import way_to
 from tests.support.processes import spawn, stop
-from tests.support.relay import Relay
-
-_RELAY_HOST = "127.0.0.2"
 
 
 def _memory(pid, field):
@@ -22,12 +20,15 @@ def _memory(pid, field):
     return round(int(re.search(rf"{field}:\s*(\d+)", status)[1]) / 1024, 1)
 
 
-def _timed(command, cap, folder, environment):
+def _timed(command, cap, mounted, variables):
     """The seconds and the output; no output if it failed, and neither if it met the cap."""
+    if mounted.guest:
+        return mounted.guest.timed(command, cap, variables)
+    environment = os.environ | variables | (mounted.environment or {})
     with tempfile.TemporaryFile("w+") as output:
         began = time.monotonic()
         # The shell enters the mount, so that a slow one cannot hold up this process.
-        words = ["sh", "-c", f'cd "$0" && {command}', folder]
+        words = ["sh", "-c", f'cd "$0" || exit; {command}', mounted.root]
         process = spawn(words, stdout=output, stderr=subprocess.DEVNULL, env=environment)
         with open(os.pidfd_open(process.pid)) as ended:
             in_time = select.select([ended], [], [], cap)[0]
@@ -39,41 +40,46 @@ def _timed(command, cap, folder, environment):
         return seconds, output.read() if process.returncode == 0 else None
 
 
-def measure(disk, client, name, delay_ms, cap, host="127.0.0.1", options=()):
+def _counts(relay):
+    names = ("round_trips", "bytes_down", "bytes_up") if relay else ()
+    return {name: getattr(relay, name)() for name in names}
+
+
+def measure(disk, client, name, link, cap, host=None, options=()):
     """`outcome` is ok, capped (the time is a lower bound) or failed."""
     workload = (workloads.WITHOUT_MOUNT if client == "smbclient" else workloads.ALL)[name]
-    result = {"client": client, "workload": name, "delay_ms": delay_ms}
+    result = {"client": client, "workload": name, "link": str(link)}
     with contextlib.ExitStack() as cleanup:
         home, scratch = (
             Path(cleanup.enter_context(tempfile.TemporaryDirectory(dir=disk.parent))) for _ in "12"
         )
         cleanup.callback(_remove, disk / "new")
-        relay = None
-        if delay_ms:
-            port = clients.NINEP_PORT if client == "9pmount" else 445
-            relay = cleanup.enter_context(Relay(port, delay_ms / 1000, host=_RELAY_HOST, port=port))
-        target = clients.Target(_RELAY_HOST if relay else host, disk, home, options)
+        port = clients.NINEP_PORT if client == "9pmount" else 445
+        way = cleanup.enter_context(way_to(port, link, for_guest=client == clients.KERNEL))
+        target = clients.Target(host or way.host, disk, home, options, way.prefix)
         with clients.ALL[client](target) as mounted:
             # Lets start-up work end, and whatever was cached while mounting expire.
             time.sleep(1.1 if client in clients.OURS else 0.2)
             if mounted.pid:
                 result["mount_seconds"] = mounted.seconds_to_mount
                 result["idle_mib"] = _memory(mounted.pid, "VmRSS")
-            environment = os.environ | {"DISK": str(disk), "OUT": str(scratch), "LC_ALL": "C"}
-            environment |= mounted.environment or {}
-            before = relay and relay.round_trips()
-            seconds, output = _timed(workload.command, cap, mounted.root, environment)
-            if relay:
-                result["round_trips"] = relay.round_trips() - before
+            variables = {"DISK": str(disk), "OUT": str(scratch), "LC_ALL": "C"}
+            before = _counts(way.relay)
+            seconds, output = _timed(workload.command, cap, mounted, variables)
+            result |= {key: count - before[key] for key, count in _counts(way.relay).items()}
             if mounted.pid:
                 result["peak_mib"] = _memory(mounted.pid, "VmHWM")
             if seconds is None:
                 return result | {"seconds": cap, "outcome": "capped"}
             is_right = output is not None
-            if is_right and name == "read" and client != "smbclient" and not delay_ms:
-                compare = _timed('cmp big "$DISK/big"', 10 * cap, mounted.root, environment)
-                is_right = compare[1] is not None
-        is_right = is_right and workload.is_right(output, workloads.Places(disk, scratch))
+            if is_right and name == "read" and client != "smbclient" and not link.delay_ms:
+                is_right = (
+                    _timed('cmp big "$DISK/big"', 10 * cap, mounted, variables)[1] is not None
+                )
+        places = workloads.Places(disk, scratch)
+        is_right = is_right and workload.is_right(output, places)
+        if is_right:
+            result |= workload.figures(output, places)
         return result | {"seconds": seconds, "outcome": "ok" if is_right else "failed"}
 
 

@@ -4,19 +4,33 @@ import statistics
 from typing import NamedTuple
 
 from tests.bench import clients, workloads
-from tests.bench.links import MEGABITS
+from tests.bench.multichannel import MEGABITS, ONE_LINK, TWO_LINKS
+from tests.bench.network import HEADLINE, HOME_LINE, VPN, Link
 
-# Times faster than the best peer, by round trip in milliseconds.
+_OF_PEER, _OF_CIFS = "times the best peer", "times cifs"
+_OF_SMBCLIENT = "share of smbclient's speed"
+# By link, by the row that they apply to, and by workload.
 TARGETS = {
-    10: {"find": 20, "tar": 30, "cp-in": 4, "read": 5, "write": 5},
-    0: {"find": 1.1, "tar": 1.5, "cp-in": 1.2, "read": 1.3, "write": 2},
+    str(Link(0)): {
+        _OF_PEER: {"find": 1.1, "tar": 1.5, "cp-in": 1.2, "read": 1.3},
+        _OF_SMBCLIENT: {"write": 0.7},
+    },
+    str(HEADLINE): {
+        _OF_PEER: {"find": 20, "tar": 30, "cp-in": 4, "read": 5, "write": 5},
+        _OF_CIFS: {"photos": 6, "heads": 15},
+    },
+    str(VPN): {"smbfuse": {"documents": 10, "tar": 2.9}, "9pmount": {"documents": 10, "tar": 4.5}},
 }
 
 
 class Cell(NamedTuple):
-    seconds: float
+    # The run of the median time.
+    run: dict
     outcome: str
-    round_trips: float | None
+
+    @property
+    def seconds(self):
+        return self.run["seconds"]
 
     def __str__(self):
         if self.outcome == "failed":
@@ -24,30 +38,27 @@ class Cell(NamedTuple):
         return f"{'> ' if self.outcome == 'capped' else ''}{self.seconds:.3g}"
 
 
-def cell(results, client, workload, delay_ms, links=None):
-    key = client, workload, delay_ms, links
-    runs = [
-        r for r in results if (r["client"], r["workload"], r["delay_ms"], r.get("links")) == key
-    ]
+def cell(results, client, workload, link):
+    key = client, workload, str(link)
+    runs = [run for run in results if (run["client"], run["workload"], run["link"]) == key]
     if not runs:
         return None
     middle = sorted(runs, key=lambda run: run["seconds"])[len(runs) // 2]
     failed = any(run["outcome"] == "failed" for run in runs)
-    return Cell(
-        middle["seconds"], "failed" if failed else middle["outcome"], middle.get("round_trips")
-    )
+    return Cell(middle, "failed" if failed else middle["outcome"])
 
 
-def best_peer(results, workload, delay_ms):
-    cells = [cell(results, peer, workload, delay_ms) for peer in clients.PEERS]
+def best_peer(results, workload, link):
+    cells = [cell(results, peer, workload, link) for peer in clients.PEERS]
     usable = [each for each in cells if each and each.outcome != "failed"]
     return min(usable, key=lambda each: (each.seconds, each.outcome != "ok"), default=None)
 
 
 def ratio(ours, peer):
-    if not ours or not peer or ours.outcome != "ok":
+    if not ours or not peer or ours.outcome != "ok" or peer.outcome == "failed":
         return ""
-    return f"{'> ' if peer.outcome == 'capped' else ''}{peer.seconds / ours.seconds:.1f}"
+    times = peer.seconds / ours.seconds
+    return f"{'> ' if peer.outcome == 'capped' else ''}{times:.{1 if times >= 1 else 2}f}"
 
 
 def _table(title, columns, rows):
@@ -56,28 +67,67 @@ def _table(title, columns, rows):
     return "".join(f"| {' | '.join(line)} |\n" for line in lines)
 
 
-def _timings(results, delay_ms, group):
-    def row(client):
-        return [cell(results, client, name, delay_ms) for name in names]
+def _figure(found, figure):
+    return found and found.outcome == "ok" and figure(found.run)
 
-    names = [name for name in group if any(cell(results, c, name, delay_ms) for c in clients.ALL)]
+
+def _wire(run):
+    if "bytes_used" not in run or "bytes_down" not in run:
+        return None
+    return f"{run['bytes_down'] / run['bytes_used']:.2f}"
+
+
+def _timings(results, link, group):
+    def row(client):
+        return [cell(results, client, name, link) for name in names]
+
+    names = [name for name in group if any(cell(results, c, name, link) for c in clients.ALL)]
     if not names:
         return None
-    peers = [best_peer(results, name, delay_ms) for name in names]
-    rows = [(client, row(client)) for client in clients.ALL]
-    rows.append(("**smbfuse, times faster**", list(map(ratio, row("smbfuse"), peers))))
-    rows.append(("target", [TARGETS.get(delay_ms, {}).get(name) for name in names]))
-    for client in (*clients.OURS, *clients.PEERS):
-        counts = [each and each.outcome == "ok" and each.round_trips for each in row(client)]
-        rows.append((f"round trips, {client}", counts))
-    return _table(f"{delay_ms} ms, seconds" if delay_ms else "Loopback, seconds", names, rows)
+    rows = {client: row(client) for client in clients.ALL}
+    others = {
+        _OF_PEER: [best_peer(results, name, link) for name in names],
+        _OF_CIFS: row(clients.KERNEL),
+        _OF_SMBCLIENT: row("smbclient"),
+    }
+    rows |= {label: list(map(ratio, row("smbfuse"), cells)) for label, cells in others.items()}
+    for label, targets in TARGETS.get(link, {}).items():
+        rows[label] = [
+            f"{each} ({targets[name]})" if each and name in targets else each
+            for name, each in zip(names, rows[label], strict=True)
+        ]
+    figures = {"round trips": lambda run: run.get("round_trips"), "bytes down per byte read": _wire}
+    for label, figure in figures.items():
+        for client in (*clients.OURS, clients.KERNEL):
+            rows[f"{label}, {client}"] = [_figure(each, figure) for each in row(client)]
+    return _table(f"{link}: seconds (target)", names, rows.items())
+
+
+def _responsiveness(results):
+    def waits(run):
+        return f"{statistics.median(run['waits']):.2f}, {max(run['waits']):.2f}"
+
+    def share(run):
+        megabits = HOME_LINE.up if run["workload"] == "upload" else HOME_LINE.down
+        return f"{run['bytes_moved'] * 8e-6 / run['transfer_seconds'] / megabits:.0%}"
+
+    rows = []
+    for client in clients.ALL:
+        cells = [cell(results, client, name, HOME_LINE) for name in workloads.BUSY]
+        rows.append((client, [_figure(each, what) for each in cells for what in (waits, share)]))
+    columns = [
+        title
+        for name in workloads.BUSY
+        for title in (f"`ls -l` during the {name}: median, worst", "its share of the link")
+    ]
+    return any(any(row) for _, row in rows) and _table(str(HOME_LINE), columns, rows)
 
 
 def _footprint(results):
     rows = []
     for client in clients.OURS:
         if runs := [run for run in results if run["client"] == client]:
-            mounts = [r["mount_seconds"] for r in runs if not r["delay_ms"] and "links" not in r]
+            mounts = [run["mount_seconds"] for run in runs if run["link"] == str(Link(0))]
             peak = max(runs, key=lambda run: run["peak_mib"])
             mount = mounts and f"{statistics.median(mounts):.2f}"
             idle = f"{statistics.median(run['idle_mib'] for run in runs):.0f}"
@@ -85,15 +135,23 @@ def _footprint(results):
     return _table("Daemon", ["Seconds to mount", "Idle, MiB", "Peak, MiB"], rows)
 
 
-def _links(results):
+def _multichannel(results):
     names = ["read", "write"]
-    one, two = ([cell(results, "smbfuse", name, 0, links) for name in names] for links in (1, 2))
-    rows = [("one link", one), ("two links", two), ("times faster", list(map(ratio, two, one)))]
-    return any(one) and _table(f"Links of {MEGABITS} Mbit/s, seconds", names, rows)
+    one, two = (
+        [cell(results, "smbfuse", name, link) for name in names] for link in (ONE_LINK, TWO_LINKS)
+    )
+    rows = [(ONE_LINK, one), (TWO_LINKS, two), ("times faster", list(map(ratio, two, one)))]
+    return any(one) and _table(f"Links of {MEGABITS} Mbit/s: seconds", names, rows)
 
 
 def tables(results):
-    delays = sorted({run["delay_ms"] for run in results})
-    groups = workloads.MAIN, workloads.TOOLS, workloads.SCALE
-    parts = [_timings(results, delay, group) for group in groups for delay in delays]
-    return "\n".join(filter(None, [*parts, _footprint(results), _links(results)]))
+    links = dict.fromkeys(run["link"] for run in results)
+    groups = workloads.MAIN | workloads.FILES, workloads.TOOLS, workloads.SCALE
+    parts = [
+        _timings(results, link, group)
+        for group in groups
+        for link in links
+        if link not in (ONE_LINK, TWO_LINKS)
+    ]
+    parts += _responsiveness(results), _footprint(results), _multichannel(results)
+    return "\n".join(filter(None, parts))

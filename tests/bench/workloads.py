@@ -1,5 +1,6 @@
 """Ordinary commands, each with a check of its result."""
 
+import math
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
@@ -18,6 +19,18 @@ class Workload(NamedTuple):
     # Run by sh in the mount, with $DISK and $OUT set to the two places.
     command: str
     is_right: Callable[[str, Places], bool]
+    # What else a right run shows.
+    figures: Callable[[str, Places], dict] = lambda output, places: {}
+
+
+def reading(workload, folder, most=math.inf):
+    """It reads each file beneath `folder`, up to `most` bytes."""
+
+    def figures(_, places):
+        files = (path for path in (places.disk / folder).rglob("*") if path.is_file())
+        return {"bytes_used": sum(min(most, path.stat().st_size) for path in files)}
+
+    return workload._replace(figures=figures)
 
 
 def as_on_disk(command):
@@ -33,7 +46,7 @@ def archive_of(name):
         subprocess.run(["tar", "xf", "archive"], cwd=places.scratch, check=True)
         return contents(places.scratch / name) == contents(places.disk / name)
 
-    return Workload(f'tar cf "$OUT/archive" {name}', is_right)
+    return reading(Workload(f'tar cf "$OUT/archive" {name}', is_right), name)
 
 
 def _copied_out(_, places):
@@ -58,6 +71,11 @@ MAIN = {
     "cp-in": Workload('cp -r "$DISK/tree" new', _copied_in),
     "read": Workload("dd if=big of=/dev/null bs=1M 2>&1", _all_read),
     "write": Workload('dd if="$DISK/big" of=new bs=1M conv=fsync status=none', _all_written),
+}
+FILES = {
+    "photos": reading(as_on_disk("cksum photos/*"), "photos"),
+    "heads": reading(as_on_disk("head -qc 65536 photos/* | cksum"), "photos", 65536),
+    "documents": reading(as_on_disk("cat documents/* | cksum"), "documents"),
 }
 TOOLS = {
     "grep": as_on_disk("grep -rc abc tree"),
@@ -88,7 +106,44 @@ def saves_of(stem):
 
 
 SCALE |= {"save-plain": saves_of("resume"), "save-accented": saves_of("résumé")}
-ALL = MAIN | TOOLS | SCALE
+
+
+def beside(transfer, mebibytes):
+    """`ls -l` of five small folders, far enough apart not to be taken for a walk."""
+    size = mebibytes << 20
+    command = f"""
+        began=$(date +%s.%N)
+        ({transfer} bs=1M count={mebibytes} status=none; echo transfer $began $(date +%s.%N)) &
+        sleep 1
+        for folder in tree/dir0 tree/dir1 tree/dir2 tree/dir3 tree/dir4; do
+            began=$(date +%s.%N)
+            ls -l $folder >/dev/null || exit
+            echo ls $began $(date +%s.%N)
+            sleep 1.6
+        done
+        wait
+    """
+
+    def is_right(_, places):
+        copy = next(path for path in (at / "new" for at in places) if path.exists())
+        with (places.disk / "big").open("rb") as big:
+            return copy.read_bytes() == big.read(size)
+
+    def figures(output, _):
+        seconds = {"ls": [], "transfer": []}
+        for kind, began, ended in map(str.split, output.splitlines()):
+            seconds[kind].append(float(ended) - float(began))
+        [taken] = seconds["transfer"]
+        return {"waits": seconds["ls"], "transfer_seconds": taken, "bytes_moved": size}
+
+    return Workload(command, is_right, figures)
+
+
+BUSY = {
+    "upload": beside('dd if="$DISK/big" of=new conv=fsync', 8),
+    "download": beside('dd if=big of="$OUT/new"', 32),
+}
+ALL = MAIN | FILES | TOOLS | SCALE | BUSY
 
 # smbclient is no file system, and serves as the floor for the big file.
 WITHOUT_MOUNT = {
