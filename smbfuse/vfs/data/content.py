@@ -67,7 +67,7 @@ class Content:
         self._budget = budget
         self._on_quiet = on_quiet
         self._writes: WriteBehind | None = None
-        self._pacer = Pacer(context.up)
+        self._pacer: Pacer | None = None
         self._appending: trio.StrictFIFOLock | None = None
         # Requests to open that have been sent, opens that may yet send one, and closes.
         self._opening = self._wanted = self._closing = 0
@@ -314,13 +314,14 @@ class Content:
 
     async def write_now(self, handle: Handle, offset: int, data: Buffer) -> None:
         handle, view = self.route(handle, writing=True), memoryview(data)
+        pacer = self._pacer = self._pacer or Pacer(self._context.up)
 
         async def send_part(start: int, size: int) -> Buffer:
             await handle.file.write(offset + start, part := view[start : start + size])
             return part
 
         def send() -> Awaitable[list[Buffer]]:
-            return self._pacer.carry(len(view), send_part)
+            return pacer.carry(len(view), send_part)
 
         try:
             with handle:

@@ -48,6 +48,9 @@ class Appetite:
         portion.expect(self.amount_of(size), is_head=is_head, is_exact=is_head or is_doubtful)
 
     def _learn(self, portion: Portion) -> None:
+        if not portion.reach:
+            # The kernel may have had its pages.
+            return
         if portion.prompt < portion.reach:
             self._timely = max(HEAD, portion.prompt)
         elif portion.reach > self._timely:
@@ -69,6 +72,8 @@ class Appetite:
 
     def amount_of(self, size: int) -> int:
         """How much it will probably read of a file."""
+        if size <= HEAD and not self._heads:
+            return size
         likely = max(self._heads) if self._heads else max(HEAD, 2 * self._whole)
         return min(size, likely, self._timely, _MOST)
 

@@ -71,8 +71,9 @@ class Guesses:
         held = self._held.get(node)
         return None if held is None else held.walk
 
-    def enlarge(self, node: Inode, size: int) -> None:
-        """The program has turned out to read more of each file."""
+    def confirm(self, walk: Walk, node: Inode, size: int) -> None:
+        """It lies right in the program's way, and `size` of it will probably be read."""
+        walk.stake.trust(node)
         held = self._held[node]
         if size > held.size and self._held_bytes + size - held.size <= _MAX_BYTES:
             self._held_bytes += size - held.size

@@ -37,6 +37,7 @@ _RENEWAL = 0.2
 # How far to look ahead, as a multiple of what the link has in flight.
 _LIMITS_OF_FILES, _LIMITS_OF_LISTINGS = 2, 4
 _FEWEST_LISTINGS = 2
+_LEAST_BYTES = 512 << 10
 # What a program reads within this share of `actimeo` can be fetched before its open.
 _PROMPT = 0.25
 
@@ -51,7 +52,7 @@ class _Plan:
         affordable = max(_FEWEST_LISTINGS, room // (ENTRY_BYTES * walk.usual_entries or 1))
         self.folders = min(affordable, walk.folders.window(now)) if _pays(walk.folders) else 0
         self.files = walk.files.window(now) if walk.is_reading else 0
-        self.bytes = _LIMITS_OF_FILES * limit * capabilities.trips_to_open
+        self.bytes = _LEAST_BYTES + _LIMITS_OF_FILES * limit * capabilities.trips_to_open
         self.entries = _MAX_SCANNED
 
 
@@ -134,7 +135,7 @@ class Prefetcher:
         walk = self._walk_over(parent, now) or self._resume(self._guesses.walk_of(node))
         if walk is None or not walk.reads_files:
             follows = [
-                (other, its_portion)
+                (other, its_portion, when)
                 for other, its_portion, when in self._recent_files
                 if now - when < PAUSE
                 and other is not node
@@ -145,7 +146,7 @@ class Prefetcher:
                 self._guesses.claim(node)
                 return portion
             walk = walk or self._begin(parent, now)
-            walk.begin_reading(*follows[-1], now)
+            walk.begin_reading(*follows[-1])
         is_repeat = (parent.number, node.name) in walk.files.passed
         walk.open(node, portion, now)
         if self._guesses.claim(node):
@@ -313,9 +314,7 @@ class Prefetcher:
         node = folder.as_folder().children.get(name)
         if node is not None and guesses.holds(node):
             if not is_gamble:
-                walk.stake.trust(node)
-                guesses.enlarge(node, size)
-                guesses.renew(node)
+                guesses.confirm(walk, node, size)
         elif not walk.stake.allows(size, is_gamble):
             return
         elif not guesses.has_room_for(size):

@@ -88,6 +88,7 @@ class Walk:
         self._order = Order()
         self._sorted: dict[Inode, tuple[list[bytes], Key, list[bytes]]] = {}
         self._last_step: Inode | None = None
+        self._last_file_folder: Inode | None = None
         self._folders_since_file = 0
 
     def is_active(self, now: float) -> bool:
@@ -118,7 +119,8 @@ class Walk:
     def _note_open(self, node: Inode, portion: Portion, now: float) -> None:
         self.files.note_step(now)
         self.appetite.note_open(node.name, portion)
-        if node.parent is not self.span:
+        if self._last_file_folder is not node.parent:
+            self._last_file_folder = node.parent
             self._widen_span(node)
         self._folders_since_file = 0
         for each in node.lineage():
@@ -139,9 +141,9 @@ class Walk:
     def widen(self, root: Inode) -> None:
         self.root = root
 
-    def begin_reading(self, first: Inode, portion: Portion, now: float) -> None:
+    def begin_reading(self, first: Inode, portion: Portion, when: float) -> None:
         self.reads_files = True
-        self._note_open(first, portion, now)
+        self._note_open(first, portion, when)
 
     def demand_plan(self) -> None:
         self.steps_since_plan = sys.maxsize

@@ -14,6 +14,8 @@ _MOST_STEP = 1 << 20
 _STEPS_IN_FLIGHT = 3
 _LEAST, _FIRST, _MOST = 3 * LEAST_STEP, 128 << 10, 32 << 20
 _LEAST_QUEUEING = 0.02
+# Beyond this rate the processors at both ends set the pace, and unevenly, so more has to queue.
+_FAST = 20e6
 _MOST_GROWTH = 4
 # One quick reply may be chance. A rate this much above the known one is not.
 _NEWS = 1.15
@@ -26,8 +28,8 @@ class Transfer:
     """A request, or a chain of them, and how things stood when it began."""
 
     __slots__ = (
-        "began", "delivered", "delivered_at", "known_rate", "load", "previous_began", "trips",
-        "weight",
+        "began", "delivered", "delivered_at", "fills_limit", "known_rate", "load",
+        "previous_began", "trips", "weight",
     )  # fmt: skip
 
     def __init__(self, weight: int, trips: int, load: int, began: float) -> None:
@@ -38,6 +40,7 @@ class Transfer:
         self.began = self.delivered_at = self.previous_began = began
         self.delivered = 0
         self.known_rate = 0.0
+        self.fills_limit = False
 
 
 class Estimate:
@@ -61,7 +64,8 @@ class Estimate:
     @property
     def horizon(self) -> float:
         """The seconds that a request should take while the link is full."""
-        return self.round_trip + max(_LEAST_QUEUEING, self.round_trip / 2)
+        queueing = max(_LEAST_QUEUEING, self.round_trip / 2)
+        return self.round_trip + (2 * queueing if self.rate > _FAST else queueing)
 
     @property
     def round_trip_lifetime(self) -> float:
@@ -76,6 +80,7 @@ class Estimate:
 
     def begin(self, transfer: Transfer) -> None:
         transfer.delivered, transfer.known_rate = self._delivered, self.rate
+        transfer.fills_limit = transfer.load >= self.limit
         if transfer.load > transfer.weight and self._delivered:
             transfer.delivered_at, transfer.previous_began = self._delivered_at, self._last_began
 
@@ -92,7 +97,7 @@ class Estimate:
         horizon, rates = self.horizon, self._rates
         queueing, tolerated = seconds - self.round_trip, horizon - self.round_trip
         if queueing < tolerated / 2:
-            if transfer.load >= self.limit and rate > _NEWS * transfer.known_rate:
+            if transfer.fills_limit and rate > _NEWS * transfer.known_rate:
                 growth = tolerated / max(queueing, tolerated / _MOST_GROWTH)
                 self._hope = max(self._hope, transfer.load * growth)
         elif transfer.load >= _LEAST:
