@@ -69,7 +69,7 @@ _COMMON = (
     _value("acdirmax", "SECONDS", seconds(0), "actimeo for folders, names and listings alone."),
     _flag("noac", "The same as actimeo=0.", "actimeo", 0.0),
     _choice("prefetch", "auto|on|off",
-            "Fetch the folders and small files ahead of a program that walks a tree. auto, the "
+            "Fetch the folders and files ahead of a program that walks a tree. auto, the "
             "default, is off for 9P2000 and 9P2000.u, where a read may have side effects."),
     _choice("normalize", "preserve|nfc|nfd|none",
             "Unicode form for listing and creating names. With any but none, every equivalent "

@@ -167,7 +167,8 @@ def test_a_name_that_moved_with_its_folder_is_not_said_to_be_removed(place, prog
 def test_an_open_that_spans_an_outage_shows_the_size_of_what_it_opened(place, programs):
     for number in STEPS:
         (place.disk / str(number)).write_bytes(b"old" * 100)
-    wire, top = place.wired("actimeo=60")
+    # With a prefetched file, the open would be over before the outage.
+    wire, top = place.wired("actimeo=60", "prefetch=off")
     program = programs(top)
 
     def attempt(number):

@@ -17,6 +17,10 @@ LONG_AGO = 1_700_000_000_000_000_001
 class Aged(ScriptedBackend):
     """As Samba, it shows the mtime for the ctime. So a test can make a file look old."""
 
+    def file_id(self, found):
+        """The disk's own numbers differ from run to run, and so would what fits them."""
+        return self.ids.setdefault(found.st_ino, len(self.ids) + 1)
+
     def attr(self, found):
         return super().attr(found)._replace(ctime=found.st_mtime_ns)
 
@@ -32,6 +36,7 @@ def folder(start, tmp_path):
             (tmp_path / name).write_bytes(chance.randbytes(size))
             os.utime(tmp_path / name, ns=(LONG_AGO, LONG_AGO))
         backend = Aged(tmp_path, 0.03, **capabilities)
+        backend.ids = {(tmp_path / name).stat().st_ino: 1 + n for n, name in enumerate(sizes)}
         backend.down.rate = rate
         program = await start(backend)
         await program.list()

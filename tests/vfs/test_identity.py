@@ -88,3 +88,16 @@ async def test_an_open_file_that_is_replaced_elsewhere_keeps_its_data(
     assert await program.read("f") == b"newer"
     await trio.sleep(2)
     assert await opened.read(0, 10) == b"old"
+
+
+async def test_listing_the_attributes_of_a_file_that_we_are_replacing(
+    autojump_clock, start, tmp_path, nursery
+):
+    for name in ("draft", "f"):
+        (tmp_path / name).touch()
+    program = await start(ScriptedBackend(tmp_path, xattrs=True))
+    node = await program.find("f")
+    nursery.start_soon(program.rename, "draft", "f")
+    while not node.busy:
+        await trio.sleep(0.001)
+    assert not await program.system.metadata.list_xattrs(node)

@@ -130,7 +130,13 @@ class Metadata:
     async def list_xattrs(self, node: Inode) -> Sequence[bytes]:
         if not self.has_xattrs or not node.has_name or stat.S_ISLNK(node.attr.mode):
             return ()
-        names = await self._vouching.ask(node, self._backend.list_xattrs)
+        try:
+            names = await self._vouching.ask(node, self._backend.list_xattrs)
+        except FsError as error:
+            # A rename of ours has replaced it meanwhile, as it may again at the kernel's one retry.
+            if error.code != errno.ESTALE or not node.is_removed:
+                raise
+            return ()
         return [name for name in names if name.startswith(_USER) and b"\0" not in name]
 
     async def set_xattr(self, node: Inode, name: bytes, value: bytes) -> None:

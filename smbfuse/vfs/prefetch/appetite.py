@@ -45,7 +45,8 @@ class Appetite:
     def foretell(self, portion: Portion) -> None:
         is_head, size = bool(self._heads), portion.size
         is_doubtful = size > 2 * self._surely_whole + _LEAST_KERNEL_READ
-        portion.expect(self.amount_of(size), is_head=is_head, is_exact=is_head or is_doubtful)
+        amount = self.amount_of(size) if self._heads_are_exact or not is_head else min(size, HEAD)
+        portion.expect(amount, is_head=is_head, is_exact=is_head or is_doubtful)
 
     def _learn(self, portion: Portion) -> None:
         if not portion.reach:
@@ -67,7 +68,8 @@ class Appetite:
             self._heads.append(portion.reach)
             self._heads_are_exact = True
         elif not self._heads:
-            self._heads.append(min(portion.reach, HEAD))
+            # It may have wanted hardly any of that. The next file will tell.
+            self._heads.append(min(portion.reach, _LEAST_KERNEL_READ))
             self._heads_are_exact = False
 
     def amount_of(self, size: int) -> int:

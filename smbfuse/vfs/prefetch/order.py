@@ -5,7 +5,7 @@ import re
 import stat
 import unicodedata
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from smbfuse.vfs.backend import Attr, Entry
@@ -14,6 +14,7 @@ Key = Callable[[bytes, Attr], Any]
 
 # Steps by which an order is judged.
 _REMEMBERED = 12
+_MAX_COMPARED = 2000
 _PUNCTUATION, _DIGITS = re.compile(r"[\W_]+"), re.compile(r"\d+")
 _ACCENTS = re.compile("[\u0300-\u036f]+")
 
@@ -78,18 +79,29 @@ class Order:
     def key(self) -> Key:
         return _WITH_FILES_FIRST[self._within] if self._takes_files_first else self._within
 
-    def note_step(self, one: Entry, other: Entry) -> None:
-        """It went from `one` to `other`, which are in the same folder."""
+    def note_step(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> None:
+        """It went from `one` to `other`. `folder` holds both, or is empty if it is not known."""
         leaves_folder, enters_folder = stat.S_ISDIR(one.attr.mode), stat.S_ISDIR(other.attr.mode)
         if leaves_folder == enters_folder:
             self._steps.append((one, other))
             if self._within(*one) > self._within(*other):
-                self._within = min(_KEYS, key=self._misses)
+                self._within = self._best(one, other, folder)
         elif leaves_folder:
             self._takes_files_first = False
         elif self._within(*one) > self._within(*other):
             # As rsync does.
             self._takes_files_first = True
+
+    def _best(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> Key:
+        def skipped(key: Key) -> int:
+            low, high = key(*one), key(*other)
+            return sum(low < key(*entry) < high for entry in folder.items())
+
+        # After a few steps several orders fit by chance, but only the right one skips nothing.
+        fitting = [key for key in _KEYS if not self._misses(key)]
+        if len(fitting) > 1 and len(folder) <= _MAX_COMPARED:
+            return min(fitting, key=skipped)
+        return min(_KEYS, key=self._misses)
 
     def _misses(self, key: Key) -> int:
         return sum(key(*one) > key(*other) for one, other in self._steps)

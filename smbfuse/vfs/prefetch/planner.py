@@ -215,7 +215,7 @@ class Prefetcher:
         return None
 
     def _begin(self, root: Inode, now: float) -> Walk:
-        self._resume(walk := Walk(root, now))
+        self._resume(walk := Walk(root, now, self._cache.known))
         return walk
 
     def _resume(self, walk: Walk | None) -> Walk | None:

@@ -3,7 +3,7 @@
 import bisect
 import sys
 from collections import deque
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from smbfuse.vfs.backend import Entry
 from smbfuse.vfs.data.portion import Portion
@@ -68,7 +68,10 @@ class Demand:
 
 
 class Walk:
-    def __init__(self, root: Inode, now: float) -> None:
+    def __init__(
+        self, root: Inode, now: float, known_listing: Callable[[Inode], Listing | None]
+    ) -> None:
+        self._known_listing = known_listing
         self.root = root
         self.active_at = now
         # The folder that it is in, and the name there that it last went to.
@@ -165,7 +168,9 @@ class Walk:
             node = next((up for up in node.lineage() if up.parent in ways), node)
             last = ways.get(node.parent, node)
         if last is not node and node.parent is not None:
-            self._order.note_step(Entry(last.name, last.attr), Entry(node.name, node.attr))
+            listing = self._known_listing(node.parent)
+            step = Entry(last.name, last.attr), Entry(node.name, node.attr)
+            self._order.note_step(*step, {} if listing is None else listing.entries)
 
     def levels(self) -> Iterator[tuple[Inode, bytes | None]]:
         """The current folder and those above it up to the root, each with the name taken there."""
