@@ -188,3 +188,20 @@ def test_a_lock_that_was_waited_for_outlasts_a_neighbours_brief_one(place, progr
         neighbour.is_done(1)
     assert (program.outcome(), neighbour.outcome()) == (OK, OK)
     assert_has_to_wait(rival)
+
+
+@pytest.mark.on("samba")
+def test_two_unlocks_within_one_round_trip_both_reach_the_server(place, programs):
+    (place.disk / "f").write_bytes(bytes(100))
+    wire, path = place.wired()
+    first, second = programs(path), programs(path)
+    for start, program in enumerate((first, second)):
+        program.run("file = os.open('f', os.O_RDWR)")
+        program.run(f"fcntl.lockf(file, fcntl.LOCK_EX, 1, {10 * start})")
+    with wire.trap("hold reply", effects=[LOCK]) as trap:
+        assert first.runs_into(trap, "fcntl.lockf(file, fcntl.LOCK_UN)")
+        second.start("fcntl.lockf(file, fcntl.LOCK_UN)")
+        second.is_done(0.5)
+    assert (first.outcome(), second.outcome()) == (OK, OK)
+    with (place.through(copy=1) / "f").open("r+b") as rival:
+        assert set_lock(rival, fcntl.F_WRLCK)

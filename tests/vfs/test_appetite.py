@@ -204,3 +204,13 @@ async def test_times_that_are_too_young_to_tell_revalidate_nothing(
     (tmp_path / "003.jpg").write_bytes(b"n" * 1000)
     os.utime(tmp_path / "003.jpg", ns=(LONG_AGO, LONG_AGO))
     assert await program.read("003.jpg") == b"n" * 1000
+
+
+async def test_a_walk_that_writes_each_file_reads_what_it_wrote(autojump_clock, folder):
+    program = await folder(sizes := numbered(6, 50_000))
+    program.backend.up.rate = 1000
+    for name in sizes:
+        writer = await program.open(name, os.O_WRONLY)
+        await writer.write(0, b"ours")
+        assert await program.read(name, 4) == b"ours"
+        program.system.opener.release(writer)

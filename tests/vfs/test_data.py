@@ -229,3 +229,40 @@ async def test_litter_of_a_killed_mount_does_not_block_rmdir(autojump_clock, sta
     await program.remove("d/real")
     await program.remove("d")
     assert os.listdir(tmp_path) == []
+
+
+@pytest.mark.parametrize("offsets", [(0, 65536), (65536, 0)])
+async def test_what_was_read_ahead_past_an_unsent_write_is_dropped(
+    autojump_clock, start, tmp_path, nursery, offsets
+):
+    (tmp_path / "f").write_bytes(bytes(MIB))
+    program = await start()
+    opened = await program.open("f", os.O_RDWR)
+    await opened.write(0, b"first")
+    for offset in offsets:
+        nursery.start_soon(opened.read, offset, 65536)
+    await trio.sleep(0.005)
+    await opened.write(140_000, b"second")
+    await trio.sleep(0.03)
+    assert await opened.read(140_000, 6) == b"second"
+
+
+async def test_the_rest_of_an_append_that_may_have_landed_is_not_taken_again(
+    autojump_clock, start, tmp_path
+):
+    """The kernel makes a short write of a call whose second request fails, and programs go on."""
+    program = await start()
+    opened = await program.create("f")
+    await opened.write(0, b"first ", os.O_APPEND)
+    quiet = program.backend.after
+
+    async def lose_the_reply(*_):
+        program.backend.after = quiet
+        raise FsError(errno.EIO)
+
+    program.backend.after = lose_the_reply
+    for rest in (b"second ", b"second third "):
+        with pytest.raises(FsError, match="Input/output"):
+            await opened.write(6, rest, os.O_APPEND)
+    await opened.write(6, b"other", os.O_APPEND)
+    assert (tmp_path / "f").read_bytes() == b"first second other"

@@ -332,6 +332,8 @@ class Content:
                 )
         finally:
             self._context.table.touch(self.node)
+            # Some may have been asked for while this was unsent.
+            self.drop_read_ahead()
 
     async def append_now(self, handle: Handle, data: Buffer) -> int | None:
         """The new end of the file, if the server tells."""

@@ -1,7 +1,9 @@
 """One open file description: reading, writing and flushing."""
 
+import contextlib
 import errno
 import os
+from collections.abc import Iterator
 
 from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.caller import commit
@@ -12,6 +14,7 @@ from smbfuse.vfs.nodes.core import Nodes
 
 # One copy on the server, so that the program shows progress and can be interrupted.
 _MAX_COPY = 256 << 20
+_COMPARED_BYTES = 64
 
 
 class OpenFile:
@@ -36,6 +39,7 @@ class OpenFile:
         self._wrote = False
         self._error_is_news = False
         self._is_closed = False
+        self._failed_append: tuple[bytes, int] | None = None
         self.content = content
         self.node = content.node
         self.handle = handle
@@ -101,7 +105,8 @@ class OpenFile:
                 await self._write_at(offset, data, at_once)
             self._context.statistics.bytes_written += len(data)
             if must_sync:
-                await self.sync()
+                with self._noting_failure(data):
+                    await self.sync()
         return len(data)
 
     async def _write_to_stream(self, offset: int, data: bytes, flags: int) -> int:
@@ -146,6 +151,7 @@ class OpenFile:
         """The kernel's idea of the end may be old, and writing there would destroy data."""
         content, kernel = self.content, self._context.kernel
         end: int | None
+        self._refuse_repeat(data)
         if self.handle.file.leased and not at_once:
             await content.writes.make_room(None, len(data))
             await commit()
@@ -153,7 +159,8 @@ class OpenFile:
             end = self.node.attr.size + len(data)
         else:
             await self._begin_change()
-            end = await content.append_now(self.handle, data)
+            with self._noting_failure(data):
+                end = await content.append_now(self.handle, data)
         content.note_written(end or self.node.attr.size + len(data))
         if not self.bypasses_page_cache:
             if end != kernel_offset + len(data):
@@ -161,6 +168,21 @@ class OpenFile:
         elif kernel.has_pages(self.node):
             # The reply makes the file longer, which would bare the padding of its last page.
             await kernel.drop(self.node)
+
+    @contextlib.contextmanager
+    def _noting_failure(self, data: bytes) -> Iterator[None]:
+        try:
+            yield
+        except FsError as error:
+            self._failed_append = data[:_COMPARED_BYTES], error.code
+            raise
+
+    def _refuse_repeat(self, data: bytes) -> None:
+        """If a later request of one write(2) fails, the kernel reports a short write, and the
+        program sends the rest again. Some of that may have landed, so it has to hear the error."""
+        failed, self._failed_append = self._failed_append, None
+        if failed is not None and data.startswith(failed[0]):
+            raise FsError(failed[1])
 
     def fail(self, error: FsError) -> None:
         self.write_error = self.write_error or error

@@ -178,7 +178,7 @@ class Opener:
             uncached=uncached, bypasses_page_cache=is_direct, keeps_page_cache=keeps,
         )  # fmt: skip
         content.add_user(opened)
-        read_ahead.serve(None if uncached or keeps else portion)
+        read_ahead.serve(None if uncached or keeps or content.dirty else portion)
         return opened
 
     def _prefers_direct(self, content: Content, handle: Handle) -> bool:

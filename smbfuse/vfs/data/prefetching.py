@@ -44,7 +44,7 @@ class Prefetching:
         node, asked = content.node, self._context.table.tick()
         if content.idle is None:
             handle, head = await self._reaching.open(content, access)
-            head = head if access.head else b""
+            head = head if access.head or content.dirty else b""
             moved = len(head or b"")
         else:
             handle, head = await content.while_opening(self.reopen(content, access))

@@ -45,7 +45,7 @@ class FileLocks:
         self._holders: dict[Hashable, Holder] = {}
         self._turn = trio.Lock()
         self._changed = Signal()
-        self._acquiring = 0
+        self._acquiring = self._waits_ended = 0
         # None after an attempt whose outcome is unknown.
         self._on_server: list[Range] | None = []
         self.handle: Handle | None = None
@@ -126,6 +126,7 @@ class FileLocks:
                     await handle.file.await_lock(wanted)
                 finally:
                     self._on_server = None
+                    self._waits_ended += 1
         except BaseException:
             if self.handle is not None:
                 # In the background, so that Ctrl-C need not wait for the server.
@@ -188,11 +189,12 @@ class FileLocks:
         await self._drain()
         async with self._turn:
             try:
-                await self._push(self._table.combined())
+                await self._push(pushed := self._table.combined())
             except FsError as error:
                 # An unlock cannot fail. If locks were lost, I/O says so.
                 log.info("could not update the locks on %s: %s", self._describe(), error)
-            if not self._table:
+            # An unlock made meanwhile has yet to be sent, and needs the handle.
+            if not (pushed or self._table):
                 self.lost = False
                 if self.handle is not None and not self._acquiring:
                     self.handle.release()
@@ -203,6 +205,8 @@ class FileLocks:
         if self.handle is None or wanted == self._on_server:
             return
         before, self._on_server = self._on_server, None
+        # A wait that ends meanwhile may leave a lock of its own.
+        waits_ended = self._waits_ended
         try:
             await self.handle.file.set_locks(wanted)
         except LockLost:
@@ -210,11 +214,12 @@ class FileLocks:
             self.lost = bool(self._table)
             raise
         except FsError as error:
-            if error.code == errno.EAGAIN:
+            if error.code == errno.EAGAIN and waits_ended == self._waits_ended:
                 self._on_server = before
             if error.code != errno.EOPNOTSUPP:
                 raise
-        self._on_server = wanted
+        if waits_ended == self._waits_ended:
+            self._on_server = wanted
 
     def route(self, handle: Handle, writing: bool) -> Handle:
         if self.lost:
