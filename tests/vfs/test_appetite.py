@@ -214,3 +214,15 @@ async def test_a_walk_that_writes_each_file_reads_what_it_wrote(autojump_clock, 
         await writer.write(0, b"ours")
         assert await program.read(name, 4) == b"ours"
         program.system.opener.release(writer)
+
+
+@pytest.mark.parametrize("trips_to_open", [1, 3])
+async def test_a_download_does_not_stop_a_walk(autojump_clock, folder, nursery, trips_to_open):
+    sizes = numbered(200, 8000)
+    program = await folder(sizes | {"other/big": 30 * MIB}, VPN, trips_to_open=trips_to_open)
+    nursery.start_soon(program.read, "other/big", math.inf, MIB)
+    await trio.sleep(2)
+    began = trio.current_time()
+    for name in sizes:
+        assert len(await program.read(name)) == 8000
+    assert trio.current_time() - began < 7 * sum(sizes.values()) / VPN

@@ -42,6 +42,7 @@ class Prefetching:
     async def fetch(self, content: Content, access: Access, guess: Guess) -> int | None:
         """Returns the bytes that came with the open; None if the guess could not be kept."""
         node, asked = content.node, self._context.table.tick()
+        listed = stamp(node.attr)
         if content.idle is None:
             handle, head = await self._reaching.open(content, access)
             head = head if access.head or content.dirty else b""
@@ -56,7 +57,9 @@ class Prefetching:
             handle.release()
             return None
         self._vouching.note_reached(node, asked)
-        life, telling = min(self._timeout, _KEPT_SECONDS), telling_stamp(node.attr)
+        # One that has changed since it was listed is being written, whatever the clocks say.
+        telling = telling_stamp(node.attr) if stamp(node.attr) == listed else None
+        life = min(self._timeout, _KEPT_SECONDS)
         fresh_until = handle.opened_at + life * (_RIPE if telling else 1)
         expires_at = handle.opened_at + (_KEPT_SECONDS if telling else life)
         content.keep(Idle(handle, expires_at, Prefetched(guess, read_ahead, fresh_until, telling)))

@@ -224,9 +224,9 @@ class ReadAhead:
             size = min(rest, step)
             if rest < min(step, self._batch) or self._budget.held + size > _BUDGET:
                 break
-            if self._unsent or not lane.has_spare_room:
+            if self._unsent or not lane.has_spare_room(self._rank):
                 return True
-            self._start(size, self._pacer.begin(size))
+            self._start(size, self._pacer.begin(size, is_guess=self._rank != Rank.READ_AHEAD))
         return False
 
     def _start(self, size: int, transfer: Transfer | None) -> None:

@@ -92,7 +92,7 @@ class Guesses:
         return len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
 
     def may_list(self, walk: Walk) -> bool:
-        is_in_the_way = self._bulky_listings and not self._lane.has_spare_room
+        is_in_the_way = self._bulky_listings and not self._lane.has_spare_room(Rank.NEW_GUESS)
         if self._requests < _MAX_REQUESTS and not is_in_the_way:
             return True
         self._throttled.add(walk)
@@ -104,7 +104,7 @@ class Guesses:
         transfer = None
         if walk is not None and (size := walk.usual_entries * ENTRY_BYTES) >= _BULKY_LISTING:
             self._bulky_listings += 1
-            transfer = self._lane.begin(size, self._capabilities.trips_to_list)
+            transfer = self._lane.begin(size, self._capabilities.trips_to_list, is_guess=True)
         flight = self._cache.announce(node)
         self._context.background.spawn(self._fetch_listing, walk, node, flight, transfer)
 
@@ -158,10 +158,10 @@ class Guesses:
             is_new = queue[0].open_state is None
             # Where an open takes several round trips, its data waits for its turn afterwards.
             brings_data = is_new and self._capabilities.trips_to_open == 1
-            if brings_data and not lane.has_spare_room:
+            if brings_data and not lane.has_spare_room(Rank.NEW_GUESS):
                 return True
             head = min(held.size, lane.step) if brings_data else 0
-            transfer = lane.begin(head) if brings_data else None
+            transfer = lane.begin(head, is_guess=True) if brings_data else None
             self._requests += 1
             self._context.statistics.prefetched += is_new
             self._context.background.spawn(self._fetch_file, queue.popleft(), held, head, transfer)

@@ -16,6 +16,8 @@ from smbfuse.vfs.traffic.estimate import LEAST_STEP, Estimate, Transfer
 OVERHEAD = 512
 # A transfer that one begun so much later has overtaken is stuck on the server, not in a queue.
 _STUCK_SECONDS, _STUCK_HORIZONS = 0.25, 4
+# Guesses may have this share in flight whatever else waits, or a download would stop every walk.
+_SHARE_FOR_GUESSES = 1 / 4
 
 
 class Rank(enum.IntEnum):
@@ -29,13 +31,13 @@ class Rank(enum.IntEnum):
 class Lane:
     def __init__(self) -> None:
         self.estimate = Estimate()
-        # Oldest first.
-        self._flights: dict[Transfer, None] = {}
-        self._load = 0
+        # Oldest first, with whether each is a guess.
+        self._flights: dict[Transfer, bool] = {}
+        self._load = self._guessed_load = 0
         self._drain_at = 0.0
         self._waiting = 0
         self._landed = Signal()
-        self._takers: list[dict[Callable[[], bool], None]] = [{} for _ in Rank]
+        self._takers: dict[Rank, dict[Callable[[], bool], None]] = {rank: {} for rank in Rank}
 
     @property
     def step(self) -> int:
@@ -46,30 +48,32 @@ class Lane:
 
     @property
     def has_room(self) -> bool:
-        if not self._flights:
-            return True
-        if self._load >= self.estimate.limit:
-            return False
-        # Now and then it runs empty, since only then can the round trip be told from the queue.
+        return not self._flights or (self._load < self.estimate.limit and not self._is_draining())
+
+    def _is_draining(self) -> bool:
+        """Now and then it runs empty, since only then can the round trip be told from the queue."""
         now, estimate = trio.current_time(), self.estimate
         if now < self._drain_at:
-            return True
+            return False
         if now >= self._drain_at + 2 * max(estimate.horizon, estimate.latest_seconds):
             self._drain_at = now + estimate.round_trip_lifetime
-        return now < self._drain_at
+        return now >= self._drain_at
 
-    @property
-    def has_spare_room(self) -> bool:
+    def has_spare_room(self, rank: Rank) -> bool:
         """For what nobody has asked for yet."""
-        return not self._waiting and self.has_room
+        if not self._waiting and self.has_room:
+            return True
+        is_owed = self._guessed_load < _SHARE_FOR_GUESSES * self.estimate.limit
+        return is_owed and rank != Rank.READ_AHEAD and not self._is_draining()
 
-    def begin(self, size: int, trips: int = 1) -> Transfer:
+    def begin(self, size: int, trips: int = 1, *, is_guess: bool = False) -> Transfer:
         """`end` must follow."""
         now, weight = trio.current_time(), (size + OVERHEAD) // trips
         if not self._flights:
             self._drain_at = now + self.estimate.round_trip_lifetime
         self._load += weight
-        self._flights[transfer := Transfer(weight, trips, self._load, now)] = None
+        self._guessed_load += weight * is_guess
+        self._flights[transfer := Transfer(weight, trips, self._load, now)] = is_guess
         self.estimate.begin(transfer)
         return transfer
 
@@ -84,7 +88,7 @@ class Lane:
         self.offer_room()
 
     def _write_off(self, transfer: Transfer) -> None:
-        del self._flights[transfer]
+        self._guessed_load -= transfer.weight * self._flights.pop(transfer)
         self._load -= transfer.weight
 
     def _write_off_stuck(self, overtaker_began: float) -> None:
@@ -93,7 +97,7 @@ class Lane:
             self._write_off(oldest)
 
     async def await_landing(self) -> None:
-        """For a transfer that a program waits for. Meanwhile there is no spare room."""
+        """For a transfer that a program waits for. Meanwhile nothing is read ahead."""
         self._waiting += 1
         try:
             await self._landed.wait()
@@ -106,10 +110,10 @@ class Lane:
             self._takers[rank][take] = None
 
     def offer_room(self) -> None:
-        for rank, takers in enumerate(self._takers):
+        for rank, takers in self._takers.items():
             for _ in range(len(takers)):
-                if not self.has_spare_room:
-                    return
+                if not self.has_spare_room(rank):
+                    break
                 wants_more = (take := next(iter(takers)))()
                 # Programs take turns. Guesses are finished in the order in which they are needed.
                 if not wants_more or rank == Rank.READ_AHEAD:
@@ -121,5 +125,5 @@ class Lane:
         """The next connection may take another way. What waited for it says nothing of that."""
         self.estimate = Estimate()
         self._flights.clear()
-        self._load = 0
+        self._load = self._guessed_load = 0
         self._landed.notify()
