@@ -144,6 +144,12 @@ def created_attributes(data: memoryview) -> int:
     return int.from_bytes(data[_ATTRIBUTES], "little")
 
 
+def is_born_at_change(data: memoryview, created: int) -> bool:
+    """Whether the reply has `created` for both its CreationTime and its ChangeTime."""
+    times = data[HEADER_SIZE + 8 : HEADER_SIZE + 40]
+    return times[:8] == times[24:] == created.to_bytes(8, "little")
+
+
 def created_handle(data: memoryview) -> bytes:
     return bytes(data[_HANDLE])
 

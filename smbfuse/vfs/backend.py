@@ -293,6 +293,8 @@ class File(ABC):
     io_size: int = 1 << 20
     # No other client has the file open, or can open it before `Notices.lease_broken` has run.
     leased: bool = False
+    # Its lease is not broken for a folder's rename, which fails for as long as it is open.
+    blocks_folder_renames: bool = False
     # A synthetic file: each `read` and `write` is one request, is never repeated, may block for
     # ever, and may come back short. It turns false if the file proves to be an ordinary one.
     stream: bool = False

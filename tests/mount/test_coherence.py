@@ -102,3 +102,12 @@ def test_another_clients_deny_mode_is_ebusy(place):
         for action in (path.unlink, lambda: path.write_text("x")):
             with fails_with(errno.EBUSY):
                 action()
+
+
+@pytest.mark.on("ksmbd")
+def test_a_folder_that_changes_while_it_is_asked_about_stays_the_same_folder(place, programs):
+    """ksmbd gives the ctime of the open for the creation time, beside the ctime of the query."""
+    user, churner = programs(place.through("actimeo=0")), programs(place.disk)
+    repeated = "end = time.time() + 4\nwhile time.time() < end: "
+    churner.start(repeated + "write('f', b''); os.unlink('f'); time.sleep(0.004)")
+    assert (user.attempt(repeated + "os.stat('.')"), churner.outcome()) == ("ok", "ok")

@@ -175,6 +175,7 @@ class Handle(File):
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
         # ksmbd's leases do not keep other writers out, which no probe can show.
         is_sound = undisturbed and not (self.writable and tree.session.has_counted_id)
+        self.blocks_folder_renames = tree.session.has_counted_id
         self.leased = bool(key) and created.lease_state == create.LEASE_ALL and is_sound
         return replies
 

@@ -50,7 +50,12 @@ def opened_info(opened: Reply, queried: Reply) -> FileInfo:
     """If the server will not tell all, what CREATE said has to do."""
     if queried.status and queried.status != Status.BUFFER_OVERFLOW:
         return create.parse_create(opened.data).info
-    return info_from(queried)
+    info = info_from(queried)
+    # ksmbd makes up a creation time from the ctime at the open. If the file has changed since, that
+    # would pass for a stored one, and the next answer for another file's.
+    if info.created != info.changed and create.is_born_at_change(opened.data, info.created):
+        return info._replace(created=0)
+    return info
 
 
 class Share:

@@ -58,7 +58,8 @@ class Prefetching:
             return None
         self._vouching.note_reached(node, asked)
         # One that has changed since it was listed is being written, whatever the clocks say.
-        telling = telling_stamp(node.attr) if stamp(node.attr) == listed else None
+        may_linger = stamp(node.attr) == listed and not handle.file.blocks_folder_renames
+        telling = telling_stamp(node.attr) if may_linger else None
         life = min(self._timeout, _KEPT_SECONDS)
         fresh_until = handle.opened_at + life * (_RIPE if telling else 1)
         expires_at = handle.opened_at + (_KEPT_SECONDS if telling else life)
