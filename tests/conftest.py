@@ -1,10 +1,13 @@
+import collections
+
 import pytest
 from _pytest.runner import runtestprotocol
 from hypothesis import HealthCheck, settings
 
 from tests.support import ksmbd
 from tests.support.isolation import isolate
-from tests.support.sites import EMULATED
+from tests.support.kinds import EMULATED, server_of
+from tests.support.selection import is_chosen
 
 settings.register_profile(
     "seeded",
@@ -14,38 +17,55 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-_LONG = ("mount", "soak", "notify", "writeback")
+_LONG = ("mount", "notify", "writeback", "discovery", "cli")
 
 
-def _server_of(item):
+def _kind_of(item):
     parameters = getattr(getattr(item, "callspec", None), "params", {})
     kind = parameters.get("place") or parameters.get("kind")
     return kind if isinstance(kind, str) else ""
 
 
 def _is_emulated(item):
-    return _server_of(item).partition("+")[0] in EMULATED
+    return server_of(_kind_of(item)) in EMULATED
 
 
 def pytest_addoption(parser):
-    parser.addoption(
-        "--every-option", action="store_true", help="all of tests/mount with each mount option too"
-    )
+    parser.addoption("--all", action="store_true", help="every check on every kind of mount")
+
+
+def _deselect(config, items):
+    """Leaves the checks of tests/mount that selection.py chooses."""
+    kinds = collections.defaultdict(list)
+    for item in items:
+        kinds[item.path, item.originalname].append(_kind_of(item))
+    left_out = [
+        item
+        for item in items
+        if item.path.parent.name == "mount" and _kind_of(item)
+        if not is_chosen(item.nodeid, _kind_of(item), kinds[item.path, item.originalname])
+    ]
+    config.hook.pytest_deselected(items=left_out)
+    gone = set(left_out)
+    items[:] = [item for item in items if item not in gone]
 
 
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    # The checks of one file on one kind of server share it, so they go to one worker.
+def pytest_collection_modifyitems(config, items):
+    is_all = config.getoption("--all")
+    if not is_all:
+        _deselect(config, items)
     for item in items:
-        if not item.get_closest_marker("xdist_group"):
-            name = "-".join((item.path.parent.name, item.path.stem, _server_of(item)))
-            item.add_marker(pytest.mark.xdist_group(name))
+        # The checks of one file on one kind of server share it, so they go to one worker.
+        name = "-".join((item.path.parent.name, item.path.stem, _kind_of(item)))
         if _is_emulated(item):
             item.add_marker(pytest.mark.timeout(1800), append=False)
+            # Each worker boots a guest of its own, which would cost more than a few checks do.
+            name = name if is_all else server_of(_kind_of(item))
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(name))
     # The long ones first, so that the workers end together.
-    items.sort(
-        key=lambda item: (item.path.stem != "test_clients", item.path.parent.name not in _LONG)
-    )
+    items.sort(key=lambda item: (not _is_emulated(item), item.path.parent.name not in _LONG))
 
 
 def pytest_runtest_protocol(item, nextitem):

@@ -12,15 +12,15 @@ from pathlib import Path
 from hypothesis import HealthCheck, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
 
-from tests.differential.clients.run import SERVERS, WITH_OPTIONS, run_clients
+from tests.differential.clients.run import KINDS, run_clients
 from tests.differential.clients.scenes import SCENES
 from tests.differential.files import Files
 from tests.differential.locks import Locks
 from tests.differential.names import Names
 from tests.differential.sharing import Sharing
-from tests.support import sites
 from tests.support.isolation import isolate
-from tests.support.sites import GAPS, SMB, Site
+from tests.support.kinds import GAPS, SMB, WITH_MODES
+from tests.support.sites import Site
 from tests.support.smb_peer import Peer
 
 TESTERS = ["files", "names", "locks", "sharing", "clients"]
@@ -34,7 +34,7 @@ def parse():
     where = parser.add_mutually_exclusive_group(required=True)
     where.add_argument(
         "--server",
-        choices=GAPS | sites.WITH_OPTIONS,
+        choices=[*GAPS, *WITH_MODES],
         help="start this server and mount it (as root)",
     )
     where.add_argument("--mount", type=Path, help="a folder on a mount; work goes in subfolders")
@@ -45,14 +45,15 @@ def parse():
         help="the share at --mount, for sharing; the password is $PASSWD or asked for")  # fmt: skip
     add("--tester", action="append", choices=TESTERS, help="default: all that apply")
     add("--scene", action="append", choices=SCENES, help="the parts of clients; default: all")
+    add("--calm", action="store_true", help="clients meets no fault, and allows no EIO or ESTALE")
     add("--seconds", type=float, default=60, help="for each tester (60)")
     add("--seed", type=int, default=random.randrange(10**9))
     arguments = parser.parse_args()
     for folder in (arguments.mount, arguments.second):
         if folder and not folder.is_dir():
             parser.error(f"{folder} is not a folder")
-    if "clients" in (arguments.tester or ()) and arguments.server not in (*SERVERS, *WITH_OPTIONS):
-        parser.error(f"clients needs --server with one of {', '.join(SERVERS)}")
+    if "clients" in (arguments.tester or ()) and arguments.server not in KINDS:
+        parser.error(f"clients needs --server with one of {', '.join(KINDS)}")
     return arguments
 
 
@@ -94,7 +95,7 @@ def check_clients(arguments):
     say = functools.partial(print, flush=True)
     say(f"clients: --seed {arguments.seed}")
     problems = run_clients(
-        arguments.server, arguments.seconds, arguments.seed, arguments.scene, say
+        arguments.server, arguments.seconds, arguments.seed, arguments.scene, say, arguments.calm
     )
     say(*problems, f"clients: {len(problems)} problems", sep="\n")
     if problems:
@@ -108,7 +109,7 @@ def main():
     chosen = arguments.tester or []
     if (others := [name for name in chosen if name != "clients"]) or not chosen:
         compare(arguments, others)
-    if "clients" in chosen or (not chosen and arguments.server in (*SERVERS, *WITH_OPTIONS)):
+    if "clients" in chosen or (not chosen and arguments.server in KINDS):
         check_clients(arguments)
 
 

@@ -3,38 +3,19 @@
 import contextlib
 import functools
 import itertools
-from pathlib import Path, PosixPath
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 
 from tests.support import ksmbd
-from tests.support.mounts import is_mounted
+from tests.support.kinds import GAPS, kinds_for
 from tests.support.processes import wait_until
 from tests.support.programs import Program
-from tests.support.sites import GAPS, WITH_OPTIONS, Site, with_the_like
+from tests.support.sites import Site
 from tests.support.tripwire import Tripwire
 
 _numbers = itertools.count()
-_MAIN_CHECKS = ("test_basics", "test_differential", "test_names", "test_open_files")
-
-
-class Delivered(PosixPath):
-    """A path that is used only once all other `writeback` mounts have delivered everything."""
-
-    site = None
-
-    @classmethod
-    def of(cls, site, path):
-        is_deferred = site.option == "writeback"
-        return type(cls.__name__, (cls,), {"site": site})(path) if is_deferred else path
-
-    def __fspath__(self):
-        for mount in self.site.journaling:
-            is_other = not self.is_relative_to(mount.path) and is_mounted(mount.path)
-            if is_other and (mount.status() or {}).get("pending_changes"):
-                mount.sync()
-        return str(self)
 
 
 class Place(NamedTuple):
@@ -64,7 +45,7 @@ class Place(NamedTuple):
         path = _mounted(self.site, ("actimeo=60",), 0) / self.disk.name
         self.disk.rmdir()
         path.mkdir()
-        return path
+        return self.site.hooked(path)
 
     def wired(self, *options):
         """A tripwire, and the folder through a mount behind it. Checks share both."""
@@ -75,7 +56,7 @@ class Place(NamedTuple):
         path = root / self.disk.name
         # An earlier check may have left a listing that lacks the folder.
         wait_until(path.exists, "the new folder", 70)
-        return Delivered.of(self.site, path)
+        return self.site.hooked(path)
 
 
 @functools.cache
@@ -86,7 +67,7 @@ def _mounted(site, options, copy):
 @functools.cache
 def _wired(site, options):
     wire = site.enter_context(Tripwire(site))
-    root = site.mount(*options, relay=wire).path
+    root = site.mount(*options, relay=wire).root
     # A first call may try a request that the server lacks, which would shift a trap's numbers.
     (root / "first").touch()
     (root / "first").rename(root / "second")
@@ -94,30 +75,18 @@ def _wired(site, options):
     return wire, root
 
 
-def _with_options(metafunc, named, needs):
-    """The suite runs the main checks with each option, and `--every-option` all of them."""
-    is_main = metafunc.definition.path.stem in _MAIN_CHECKS
-    is_all = metafunc.config.getoption("every_option")
-    return [
-        kind
-        for kind in WITH_OPTIONS
-        if kind.partition("+")[0] in named and not needs & WITH_OPTIONS[kind]
-        if is_all or (is_main and not kind.startswith("ksmbd"))
-    ]
-
-
 def pytest_generate_tests(metafunc):
-    """`on(kinds)` names a check's servers, and unless `alone` their like;
-    `needs(features)` rules some out."""
+    """`on(servers)` names a check's servers, and `needs(features)` rules some kinds out.
+
+    A check takes either a `place`, or a `kind` from which it makes a site of its own.
+    """
+    on = metafunc.definition.get_closest_marker("on")
+    needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
+    kinds = kinds_for(on.args if on else GAPS, needs, bool(on and on.kwargs.get("alone")))
     if "place" in metafunc.fixturenames:
-        on = metafunc.definition.get_closest_marker("on")
-        needs = {need for mark in metafunc.definition.iter_markers("needs") for need in mark.args}
-        named = (
-            GAPS if on is None else on.args if on.kwargs.get("alone") else with_the_like(on.args)
-        )
-        kinds = [kind for kind in named if not needs & GAPS[kind]]
-        kinds += [] if on and on.kwargs.get("alone") else _with_options(metafunc, named, needs)
         metafunc.parametrize("place", kinds, indirect=True)
+    else:
+        metafunc.parametrize("kind", kinds)
 
 
 @pytest.fixture(scope="module")
@@ -138,7 +107,11 @@ def place(site_of, request):
     site = site_of(request.param)
     disk = site.disk / f"check{next(_numbers)}"
     disk.mkdir()
-    return Place(site, Delivered.of(site, disk))
+    if site.reader:
+        site.reader.follow(disk)
+    yield Place(site, site.hooked(disk))
+    if site.reader:
+        site.reader.follow(None)
 
 
 @pytest.fixture
@@ -147,7 +120,7 @@ def top(place):
 
 
 @pytest.fixture
-def programs():
+def programs(place):
     """Starts a `Program` in the folder that it is given."""
     with contextlib.ExitStack() as cleanup:
-        yield lambda folder: cleanup.enter_context(Program()).enter(folder)
+        yield lambda folder: cleanup.enter_context(Program(place.site.before_call)).enter(folder)

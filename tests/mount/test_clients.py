@@ -3,22 +3,31 @@
 import pytest
 
 from tests.differential.clients.crowd import Crowd
-from tests.differential.clients.run import SERVERS, WITH_OPTIONS, run_clients
+from tests.differential.clients.run import SERVERS, run_clients
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 
-# One at a time, since each fills a core, and with room for the spare rounds.
-pytestmark = [pytest.mark.xdist_group("clients"), pytest.mark.timeout(900)]
+# With room for the spare rounds.
+pytestmark = [pytest.mark.load, pytest.mark.timeout(900)]
 
 
-@pytest.mark.parametrize("kind", [*SERVERS, *WITH_OPTIONS[:-1]])
+@pytest.mark.on(*SERVERS)
+@pytest.mark.needs("no reader")
 def test_a_history_of_several_clients_breaks_no_rule(kind):
-    problems = run_clients(kind, seconds=5, seed=1)
+    problems = run_clients(kind, seconds=0, seed=1)
     assert not problems, "\n".join(problems)
 
 
-def test_a_local_folder_proves_the_checks():
-    with Site("local") as site, Crowd(site, [], seed=1) as crowd:
+@pytest.mark.on("samba", "smb1", "windows", "diod", alone=True)
+@pytest.mark.needs("no reader")
+def test_without_faults_no_call_gives_eio_or_estale(kind):
+    problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
+    assert not problems, "\n".join(problems)
+
+
+@pytest.mark.on("local")
+def test_a_local_folder_proves_the_checks(kind):
+    with Site(kind) as site, Crowd(site, [], seed=1) as crowd:
         crowd.finish()
         wait_until(crowd.is_over, "the last round", 360)
         assert crowd.verdict(print) == []

@@ -1,26 +1,18 @@
 """Changes made elsewhere show in time, with prefetch at work."""
 
 import errno
-import json
 import os
-import subprocess
 import time
 from contextlib import closing
 
 import pytest
 
 from tests.support.checks import fails_with, sh
-from tests.support.mounts import command
+from tests.support.mounts import status_of
 from tests.support.processes import wait_until
 from tests.support.smb_peer import READ, Peer
 
 LONG = ("actimeo=60", "closetimeo=60")
-
-
-def status(folder):
-    return json.loads(
-        subprocess.check_output([command("smbfuse"), "status", "--json", folder.parent])
-    )[0]
 
 
 def prefetch(place, top):
@@ -28,7 +20,7 @@ def prefetch(place, top):
     for number in range(10):
         (place.disk / f"f{number}").write_text("old")
     sh("ls; cat f0 f1 f2", top)
-    wait_until(lambda: status(top)["prefetched"] >= 7, "the prefetch")
+    wait_until(lambda: status_of(top)["prefetched"] >= 7, "the prefetch")
 
 
 @pytest.mark.on("samba")
@@ -88,9 +80,9 @@ def test_actimeo_0_and_cache_none_show_changes_at_once(place):
 @pytest.mark.on("samba")
 def test_cp_within_a_share_copies_on_the_server(place, top):
     (place.disk / "f").write_bytes(os.urandom(5 << 20))
-    before = status(top)
+    before = status_of(top)
     sh("cp f g", top)
-    after = status(top)
+    after = status_of(top)
     assert [after[key] - before[key] for key in ("bytes_read", "bytes_written")] == [0, 0]
     assert sh("cmp f g", place.disk) == ""
 

@@ -24,7 +24,7 @@ def run(*words):
 @pytest.mark.on("diod")
 @pytest.mark.parametrize("ending", ["SIGTERM", "last close"])
 def test_a_detached_daemon_leaves_the_newer_mount_alone(place, programs, ending):
-    newer = place.path.parent
+    newer = str(place.path.parent)
     with spare_mount(place.site) as (_, old):
         user = programs(old.path)
         run("umount", "-c", "-l", old.path)
@@ -47,7 +47,7 @@ def test_a_detached_daemon_leaves_the_newer_mount_alone(place, programs, ending)
 )
 def test_a_daemon_that_slept_past_timeo_still_writes(place, programs, wait, sleep):
     with spare_mount(place.site, "timeo=1") as (wire, mount):
-        writer = programs(mount.path / place.disk.name)
+        writer = programs(mount.root / place.disk.name)
         writer.run("file = os.open('f', os.O_WRONLY | os.O_CREAT)")
         with wire.trap("hold request") as trap:
             assert writer.runs_into(trap, "os.write(file, b'one '); os.fsync(file)")
@@ -72,7 +72,7 @@ def test_a_killed_daemon_leaves_no_reader_hanging(place, programs, disturbance):
     path = place.disk / "f"
     path.write_bytes(bytes(8 << 20))
     with spare_mount(place.site, "actimeo=0.1") as (wire, mount):
-        reader, other = (programs(mount.path / place.disk.name) for _ in range(2))
+        reader, other = (programs(mount.root / place.disk.name) for _ in range(2))
         for program in (reader, other):
             program.run("file = os.open('f', os.O_RDONLY)")
         with wire.trap("hold reply", effects=[READ]) as trap:
@@ -96,7 +96,7 @@ def test_a_conditional_setxattr_beside_other_requests(place, programs, flag):
     os.setxattr(place.disk / "f", "user.old", b"old")
     name, refused = ("new", "old") if flag == "XATTR_CREATE" else ("old", "new")
     with spare_mount(place.site) as (_, mount):
-        setter, other = (programs(mount.path / place.disk.name) for _ in range(2))
+        setter, other = (programs(mount.root / place.disk.name) for _ in range(2))
         other.start("""
             end = time.monotonic() + 30
             while time.monotonic() < end:
@@ -124,7 +124,7 @@ def test_a_tap_that_is_not_in_the_path_is_noticed(place, programs):
     preloaded = [ctypes.util.find_library(name) for name in ("fuse3", "c")]
     env = os.environ | {"LD_PRELOAD": " ".join(preloaded)}
     with spare_mount(place.site, env=env) as (_, mount):
-        users = [programs(mount.path / place.disk.name) for _ in range(2)]
+        users = [programs(mount.root / place.disk.name) for _ in range(2)]
         for number, user in enumerate(users):
             user.start(f"""
                 for _ in range(20):

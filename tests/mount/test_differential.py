@@ -10,7 +10,7 @@ from tests.differential.files import Files
 from tests.differential.locks import Locks
 from tests.differential.names import Names
 from tests.differential.sharing import Sharing
-from tests.support.sites import GAPS
+from tests.support.kinds import GAPS
 from tests.support.smb_peer import Peer
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")

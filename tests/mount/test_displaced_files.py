@@ -35,7 +35,7 @@ def test_a_displaced_file_comes_back_after_a_killed_daemon(place, programs, visi
     def attempt(number):
         disk = place.disk / str(number)
         with spare_mount(place.site) as (wire, mount):
-            mover = programs(mount.path / place.disk.name / disk.name)
+            mover = programs(mount.root / place.disk.name / disk.name)
             mover.run("file = os.open('f', os.O_RDONLY)")
             with wire.trap("hold reply", number) as trap:
                 if not mover.runs_into(trap, "os.rename('new', 'f')"):
@@ -87,7 +87,7 @@ def test_another_mounts_rmdir_spares_a_removed_open_file(place, programs):
 def test_what_a_killed_daemon_had_removed_blocks_no_rmdir(place, programs):
     (place.disk / "d").mkdir()
     with spare_mount(place.site) as (wire, mount):
-        user = programs(mount.path / place.disk.name)
+        user = programs(mount.root / place.disk.name)
         user.run("file = os.open('d/f', os.O_RDWR | os.O_CREAT); os.unlink('d/f')")
         kill(wire, mount)
     other = programs(place.through(BRIEF))

@@ -16,19 +16,19 @@ from smbprotocol.exceptions import SharingViolation
 from tests.differential.locks import set_lock
 from tests.support.checks import fails_with, opened, python
 from tests.support.processes import wait_until
-from tests.support.sites import Site, with_the_like
+from tests.support.sites import Site
 from tests.support.smb_peer import Peer
 
-
-@pytest.fixture(params=with_the_like(["samba", "diod"]))
-def kind(request):
-    return request.param
+pytestmark = pytest.mark.on("samba", "diod")
 
 
 @pytest.fixture
 def own(kind):
     with Site(kind) as site:
         (site.disk / "f").write_bytes(b"old")
+        if site.reader:
+            site.reader.follow(site.disk)
+            site.reader.open_files()
         yield site
 
 
@@ -39,7 +39,7 @@ def relay(own):
 
 @pytest.mark.parametrize("fault", ["reset", "restart"])
 def test_open_files_survive(own, relay, fault):
-    with opened(own.mount(relay=relay).path / "f") as file:
+    with opened(own.mount(relay=relay).root / "f") as file:
         os.pwrite(file, b"1", 3)
         if fault == "reset":
             relay.reset()
@@ -62,9 +62,9 @@ def test_a_file_replaced_meanwhile_is_stale(own):
     assert (own.disk / "f").read_bytes() == b"new"
 
 
-@pytest.mark.parametrize("kind", with_the_like(["samba", "smb1"]))
+@pytest.mark.on("samba", "smb1")
 def test_a_reopen_outlasts_another_clients_brief_deny_mode(own, relay):
-    with opened(own.mount("nolease", relay=relay).path / "f") as file:
+    with opened(own.mount("nolease", relay=relay).root / "f") as file:
         relay.stall()
         relay.reset()
         with closing(Peer.of(own.server)) as peer, ExitStack() as denial:
@@ -84,7 +84,7 @@ def denies(peer, stack):
 
 
 def test_soft_fails_and_recovers(own, relay):
-    root = own.mount("timeo=2", relay=relay).path
+    root = own.mount("timeo=2", relay=relay).root
     relay.black_hole()
     with fails_with(errno.EIO, errno.ETIMEDOUT, errno.EHOSTDOWN):
         (root / "f").read_bytes()
@@ -132,7 +132,7 @@ def test_a_writer_on_a_hard_mount_can_be_killed(own):
 
 
 def test_io_fails_after_a_lock_was_lost(own, relay):
-    root = own.mount(relay=relay).path
+    root = own.mount(relay=relay).root
     with fails_with(errno.EIO, errno.ENOLCK, errno.ESTALE), opened(root / "f") as file:
         assert set_lock(file, fcntl.F_WRLCK)
         own.server.kill()
@@ -170,7 +170,7 @@ def test_a_full_disk_is_reported(kind, small_disk):
 
 def test_unmounting_without_the_server_names_unsent_files(own):
     mount = own.mount("timeo=2")
-    with pytest.raises(OSError), opened(mount.path / "precious") as file:
+    with pytest.raises(OSError), opened(mount.root / "precious") as file:
         os.write(file, b"first")
         os.fsync(file)
         own.server.kill()

@@ -8,9 +8,9 @@ import pytest
 
 from tests.mount.test_wrong_file import replace_under_the_same_number
 from tests.support.checks import contents
+from tests.support.kinds import SMB
 from tests.support.processes import wait_until
 from tests.support.programs import OK
-from tests.support.sites import SMB
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 

@@ -1,8 +1,8 @@
 """The habits of ksmbd, and of Samba as a NAS sets it up."""
 
+import contextlib
 import errno
 import fcntl
-import json
 import os
 import signal
 import subprocess
@@ -12,18 +12,21 @@ import pytest
 
 from tests.differential.locks import set_lock
 from tests.support.checks import fails_with, opened, python, sh
-from tests.support.mounts import command, mount_smb
+from tests.support.mounts import status_of
 from tests.support.processes import wait_until
 from tests.support.samba import Nas
+from tests.support.sites import Site
 
 on_ksmbd = pytest.mark.on("ksmbd", "ksmbd-leases")
 signed_or_sealed = pytest.mark.parametrize("options", [(), ("seal",)], ids=["signed", "sealed"])
 either_dialect = pytest.mark.parametrize("vers", ["vers=3", "vers=1.0"])
 
 
+on_nas = pytest.mark.on("nas", alone=True)
+
+
 def reconnects(top):
-    report = subprocess.check_output([command("smbfuse"), "status", "--json", top])
-    return json.loads(report)[0]["reconnects"]
+    return status_of(top)["reconnects"]
 
 
 @on_ksmbd
@@ -32,11 +35,10 @@ def test_an_unreadable_file_is_refused_at_once(place, options):
     (place.disk / "secret").write_text("x")
     (place.disk / "secret").chmod(0o600)
     (place.disk / "empty").touch()
-    source = place.site.server.source.replace("/share", "/plain")
-    with mount_smb(place.site.server, "cache=none", *options, source=source) as mount:
+    with place.site.new_mount("cache=none", *options, share="plain") as mount:
         with fails_with(errno.EACCES):
-            (mount.path / place.disk.name / "secret").read_bytes()
-        assert (mount.path / place.disk.name / "empty").read_bytes() == b""
+            (mount.root / place.disk.name / "secret").read_bytes()
+        assert (mount.root / place.disk.name / "empty").read_bytes() == b""
         assert reconnects(mount.path) == 0
 
 
@@ -89,9 +91,12 @@ def test_a_waiter_is_kept_out_by_a_converted_lock(place, lock, history):
             assert waiter.wait(30) == 0
 
 
-def nas(**share_settings):
+@contextlib.contextmanager
+def nas(kind, *options, **share_settings):
+    """A NAS with these settings, its folder on its disk, and that folder through a mount."""
     settings = {key.replace("_", " "): value for key, value in share_settings.items()}
-    return Nas(settings, {"server min protocol": "NT1"})
+    with Site(kind, server=Nas(settings, {"server min protocol": "NT1"})) as site:
+        yield site.server, site.hooked(site.disk), site.mount(*options).root
 
 
 def attributes(server, name):
@@ -101,60 +106,66 @@ def attributes(server, name):
 
 
 @either_dialect
-def test_a_file_is_not_hidden_by_a_name_that_it_once_had(vers, tmp_path):
+@on_nas
+def test_a_file_is_not_hidden_by_a_name_that_it_once_had(kind, vers, tmp_path):
     sh("echo x > source; chmod 444 source", tmp_path)
-    with nas(hide_files="/*.tmp/") as server, mount_smb(server, vers) as mount:
+    with nas(kind, vers, hide_files="/*.tmp/") as (server, disk, top):
         sh(
             "echo x > .t; mv .t f; mkdir .d; mv .d d; echo x > t.tmp; mv t.tmp g; "
             f"rsync -p {tmp_path}/source h",
-            mount.path,
+            top,
         )
+        assert sorted(os.listdir(disk)) == list("dfgh")
         assert [name for name in "fdgh" if "H" in attributes(server, name)] == []
 
 
 @either_dialect
-def test_an_open_file_is_removed_where_dot_names_are_vetoed(vers):
-    with nas(veto_files="/.*/") as server, mount_smb(server, vers) as mount:
-        sh("echo old > f; echo old > g; echo new > h", mount.path)
-        with (mount.path / "f").open() as removed, (mount.path / "g").open() as replaced:
-            assert sh("rm -f f; mv h g; ls -A | grep -v recycle; cat g", mount.path) == "g\nnew\n"
-            assert not (server.root / "f").exists()
+@on_nas
+def test_an_open_file_is_removed_where_dot_names_are_vetoed(kind, vers):
+    with nas(kind, vers, veto_files="/.*/") as (_, disk, top):
+        sh("echo old > f; echo old > g; echo new > h", top)
+        with (top / "f").open() as removed, (top / "g").open() as replaced:
+            assert sh("rm -f f; mv h g; ls -A | grep -v recycle; cat g", top) == "g\nnew\n"
+            assert not (disk / "f").exists()
             assert removed.read() == replaced.read() == "old\n"
-        wait_until(lambda: set(os.listdir(server.root)) <= {"g", "#recycle"}, "the stand-ins to go")
+        wait_until(lambda: set(os.listdir(disk)) <= {"g", "#recycle"}, "the stand-ins to go")
 
 
 @either_dialect
-def test_an_open_file_reaches_the_bin_under_its_own_name(vers):
-    with nas() as server, mount_smb(server, vers) as mount:
-        sh("mkdir d; echo precious > d/report.txt", mount.path)
-        with (mount.path / "d/report.txt").open():
-            sh("rm -r d", mount.path)
-        [found] = wait_until(lambda: list(mount.path.glob("#recycle/**/*report.txt")), "the bin")
+@on_nas
+def test_an_open_file_reaches_the_bin_under_its_own_name(kind, vers):
+    with nas(kind, vers) as (_, _, top):
+        sh("mkdir d; echo precious > d/report.txt", top)
+        with (top / "d/report.txt").open():
+            sh("rm -r d", top)
+        [found] = wait_until(lambda: list(top.glob("#recycle/**/*report.txt")), "the bin")
         assert found.read_text() == "precious\n"
 
 
-def test_a_drop_folder_takes_uploads(tmp_path):
+@on_nas
+def test_a_drop_folder_takes_uploads(kind, tmp_path):
     (tmp_path / "résumé").write_text("two")
-    with nas() as server, mount_smb(server) as mount:
-        (server.root / "drop").mkdir()
-        os.removexattr(server.root / "drop", "system.posix_acl_default")
-        (server.root / "drop").chmod(0o733)
-        wait_until((mount.path / "drop").exists, "the folder")
-        sh(f"echo one > drop/f; cp {tmp_path}/résumé drop; cd drop; sleep 1.1; : > g", mount.path)
+    with nas(kind) as (_, disk, top):
+        (disk / "drop").mkdir()
+        os.removexattr(disk / "drop", "system.posix_acl_default")
+        (disk / "drop").chmod(0o733)
+        wait_until((top / "drop").exists, "the folder")
+        sh(f"echo one > drop/f; cp {tmp_path}/résumé drop; cd drop; sleep 1.1; : > g", top)
         with fails_with(errno.EACCES):
-            os.listdir(mount.path / "drop")
-        assert sh("cat f résumé g", server.root / "drop") == "one\ntwo"
+            os.listdir(top / "drop")
+        assert sh("cat f résumé g", disk / "drop") == "one\ntwo"
 
 
 @either_dialect
 @pytest.mark.parametrize("read_only", [False, True])
-def test_access_asks_the_server(vers, read_only):
-    with nas(read_only="yes" if read_only else "no") as server:
-        sh("mkdir d; touch f theirs; chmod 644 theirs", server.root)
-        with mount_smb(server, vers) as mount:
-            answers = [os.access(mount.path / name, os.W_OK) for name in ("", "d", "f", "theirs")]
-            assert answers == [not read_only] * 3 + [False]
-            assert os.access(mount.path / "f", os.R_OK)
+@on_nas
+def test_access_asks_the_server(kind, vers, read_only):
+    with nas(kind, vers, read_only="yes" if read_only else "no") as (_, disk, top):
+        sh("mkdir d; touch f theirs; chmod 644 theirs", disk)
+        wait_until((top / "theirs").exists, "the files")
+        answers = [os.access(top / name, os.W_OK) for name in ("", "d", "f", "theirs")]
+        assert answers == [not read_only] * 3 + [False]
+        assert os.access(top / "f", os.R_OK)
 
 
 @on_ksmbd

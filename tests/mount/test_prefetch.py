@@ -31,7 +31,7 @@ class Metered:
     def __init__(self, place):
         self._relay = place.site.relay()
         self._mount = place.site.mount(relay=self._relay)
-        self.path = self._mount.path / place.disk.name
+        self.path = self._mount.root / place.disk.name
         self._before = self._relay.bytes_down()
 
     def moved(self):

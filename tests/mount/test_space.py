@@ -9,7 +9,6 @@ import subprocess
 import pytest
 
 from tests.support.checks import fails_with, opened, sh
-from tests.support.mounts import mount_smb
 
 MIB = 1 << 20
 with_holes = pytest.mark.on("local", "samba", "samba-4.22", "ksmbd", alone=True)
@@ -79,8 +78,8 @@ def test_no_data_passes_for_a_hole(place, tmp_path):
 def test_a_copy_of_an_image_moves_only_its_data(place, tmp_path, script):
     make_image(place.disk / "image")
     relay = place.site.relay()
-    with mount_smb(place.site.server, source=f"//127.0.0.1:{relay.port}/share") as mount:
-        sh(f"sh -c '{script}' {mount.path / place.disk.name}/image", tmp_path)
+    with place.site.new_mount(relay=relay) as mount:
+        sh(f"sh -c '{script}' {mount.root / place.disk.name}/image", tmp_path)
     assert relay.bytes_down() < 12 * MIB
     assert (tmp_path / "image").read_bytes() == (place.disk / "image").read_bytes()
 

@@ -5,7 +5,7 @@ import subprocess
 import pytest
 
 from tests.support.processes import need, spawn, stop
-from tests.support.sites import Site, with_the_like
+from tests.support.sites import Site
 
 SECONDS = 4
 HANG_SECONDS = 90
@@ -22,12 +22,14 @@ MIXES = {
 
 
 @pytest.mark.parametrize("mix", MIXES)
-@pytest.mark.parametrize("kind", with_the_like(["samba", "diod"]))
+@pytest.mark.on("samba", "diod")
+@pytest.mark.needs("no reader")
+@pytest.mark.load
 def test_stressors_neither_hang_nor_break_the_daemon(kind, mix, tmp_path):
     output = tmp_path / "output"
     with Site(kind) as site, output.open("wb") as log:
         mount = site.mount()
-        command = [need("stress-ng"), "--temp-path", mount.path, "--timeout", SECONDS, "--metrics"]
+        command = [need("stress-ng"), "--temp-path", mount.root, "--timeout", SECONDS, "--metrics"]
         stress = spawn([*command, *MIXES[mix].split()], cwd=tmp_path, stdout=log, stderr=log)
         try:
             stress.wait(HANG_SECONDS)
@@ -42,5 +44,5 @@ def test_stressors_neither_hang_nor_break_the_daemon(kind, mix, tmp_path):
         assert "internal error" not in mount.log and "Traceback" not in mount.log, mount.log
         # Not its status: a stressor fails on what a protocol lacks, such as modes.
         assert "run completed" in said
-        (mount.path / "after").write_bytes(b"works")
-        assert (site.disk / "after").read_bytes() == b"works"
+        (mount.root / "after").write_bytes(b"works")
+        assert site.hooked(site.disk / "after").read_bytes() == b"works"

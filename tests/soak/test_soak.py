@@ -3,6 +3,8 @@ import pytest
 from tests.soak.run import soak
 from tests.soak.writeback import soak_writeback
 
+pytestmark = pytest.mark.load
+
 
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("kind", ["samba", "diod"])

@@ -27,6 +27,13 @@ def is_mounted(path):
     return any(line.split()[4] == str(path) for line in lines)
 
 
+def status_of(path):
+    """What `smbfuse status --json` says of the mount that holds `path`."""
+    point = next(each for each in (path, *path.parents) if is_mounted(str(each)))
+    said = subprocess.check_output([command("smbfuse"), "status", "--json", str(point)])
+    return json.loads(said)[0]
+
+
 class Mount:
     """A daemon in the foreground, mounted at `path`. A context manager.
 
@@ -35,6 +42,8 @@ class Mount:
 
     def __init__(self, program, source, *options, arguments=(), prefix=(), env=None):
         self.path = Path(tempfile.mkdtemp(prefix="mount-"))
+        # Where the server's folder shows. On a mount of a whole host, that is below `path`.
+        self.root = self.path
         self._log = self.path.with_suffix(".log")
         self._env = env
         self._command = [*prefix, command(program), source, self.path, "-f", *arguments]
@@ -55,6 +64,9 @@ class Mount:
             self._clean_up()
             raise
         return self
+
+    def is_running(self):
+        return hasattr(self, "process") and self.process.poll() is None
 
     def unmount(self):
         subprocess.run(["umount", "-c", "-l", self.path], check=True, timeout=30)
@@ -124,7 +136,7 @@ class Mount:
 
 
 def mount_smb(samba, *options, source=None, **keywords):
-    login = f"credentials={samba.credentials}"
+    login = getattr(samba, "login", f"credentials={samba.credentials}")
     return Mount("smbfuse", source or samba.source, login, *options, **keywords)
 
 

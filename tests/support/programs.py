@@ -35,6 +35,10 @@ for line in sys.stdin:
 class Program:
     """Runs Python statements. The outcome of each is `OK`, an errno's name or an exception."""
 
+    def __init__(self, before_call=lambda folder: None):
+        """`before_call` hears of the working folder before each statement."""
+        self._before_call, self._folder = before_call, None
+
     def __enter__(self):
         words = [sys.executable, "-I", "-S", "-c", _INTERPRETER]
         self.process = spawn(words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, bufsize=0)
@@ -45,6 +49,8 @@ class Program:
             stop(self.process)
 
     def start(self, code):
+        if self._folder is not None:
+            self._before_call(self._folder)
         self.process.stdin.write(ascii(textwrap.dedent(code)).encode() + b"\n")
 
     def is_done(self, seconds=0):
@@ -63,6 +69,7 @@ class Program:
         assert outcome == OK, f"{outcome} from {code}"
 
     def enter(self, folder):
+        self._folder = folder
         self.run(f"os.chdir({str(folder)!r})")
         return self
 

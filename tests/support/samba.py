@@ -29,6 +29,8 @@ class Samba:
         host="127.0.0.1", port=None, prefix=(), password=PASSWORD, parent=None, user=USER,
     ):  # fmt: skip
         self.host, self.port, self.prefix = host, port or free_port(), list(prefix)
+        # Where smbd itself listens, if `port` comes to be a relay's.
+        self.own_port = self.port
         self.user, self.password = user, password
         self.home = Path(tempfile.mkdtemp(prefix="samba-", dir=parent))
         self.home.chmod(0o755)
@@ -84,7 +86,7 @@ class Samba:
     def start(self):
         (self.home / "pid" / "smbd.pid").unlink(missing_ok=True)
         command = [*self.prefix, need("smbd"), "-F", "--no-process-group", "-s", self.config]
-        self.process = start_server(command, self.home / "output", self.port, self.host)
+        self.process = start_server(command, self.home / "output", self.own_port, self.host)
 
     def kill(self):
         if self.process:

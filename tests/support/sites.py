@@ -1,4 +1,4 @@
-"""Each kind of server with its mounts, and what its protocol cannot do."""
+"""A server with its mounts, for each kind in kinds.py."""
 
 import contextlib
 import ctypes
@@ -7,39 +7,18 @@ import sys
 import tempfile
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
+from pathlib import Path, PosixPath
 
 from tests.support import ninep_servers
+from tests.support.kinds import EMULATED, SMB
 from tests.support.ksmbd import Ksmbd
-from tests.support.mounts import mount_9p, mount_smb
+from tests.support.mounts import is_mounted, mount_9p, mount_smb
 from tests.support.processes import spawn, stop
+from tests.support.reader import Reader
 from tests.support.relay import Relay
 from tests.support.samba import Nas, NewSamba, Samba
+from tests.support.windows import Windows
 
-# What a protocol, or the one server that speaks it here, cannot do. See docs/semantics.md.
-_PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond", "owners"}
-_P9FS = _PLAIN | {"read-write", "resize", "fsync", "times"}
-# A check that is `on("samba")` runs on these too.
-LIKE_SAMBA = ("samba-4.22", "nas", "ksmbd", "ksmbd-leases")
-EMULATED = ("ksmbd", "ksmbd-leases")
-GAPS = {
-    "local": set(),
-    "samba": {"modes", "special", "owners"},
-    "smb1": {"modes", "special", "owners"},
-    **{kind: {"modes", "special", "owners"} for kind in LIKE_SAMBA},
-    "diod": {"ranges"},
-    "drawterm": _PLAIN,
-    "p9fs": _P9FS,
-    "p9fs.u": _P9FS,
-}
-# With `writeback`, a change that has returned may not have been sent.
-_DEFERRED = {"at once"}
-WITH_OPTIONS = {
-    **{f"{kind}+writeback": GAPS[kind] | _DEFERRED for kind in ("samba", "ksmbd", "diod")},
-    **{f"{kind}+notify": GAPS[kind] | {"no polls"} for kind in ("samba", "diod")},
-    "samba-4.22+posix": {"no posix", "special"},
-    "ksmbd+posix": {"no posix", "special", "owners"},
-}
 # It finds the newest folders on the disk. To list them through the mount would fill its caches.
 # The top is not watched: while a folder's CREATE is acted out, getcwd fails in it.
 _WATCHER = """
@@ -55,7 +34,6 @@ while True:
     time.sleep(0.1)
 """
 CLONE_FILES = 0x400
-SMB = ("samba", "smb1", *LIKE_SAMBA)
 # Samba holds back each sharing violation for a second on SMB1, unless told otherwise.
 _SMB1_SETTINGS = {"server min protocol": "NT1", "smbd:sharedelay": 1000}
 
@@ -67,6 +45,8 @@ def _server(kind, parent):
         return NewSamba({"smb3 unix extensions": "yes"}, parent=parent)
     if kind == "nas":
         return Nas(parent=parent)
+    if kind == "windows":
+        return Windows(parent=parent)
     if kind in SMB:
         return Samba(_SMB1_SETTINGS if kind == "smb1" else {}, parent=parent)
     if kind == "diod":
@@ -76,32 +56,61 @@ def _server(kind, parent):
     return ninep_servers.P9fs(dotu=kind == "p9fs.u")
 
 
-def with_the_like(kinds):
-    return [*kinds, *LIKE_SAMBA] if "samba" in kinds else list(kinds)
+class _Hooked(PosixPath):
+    """A path whose every use is announced to its site."""
+
+    site = None
+
+    def __fspath__(self):
+        self.site.before_call(self)
+        return str(self)
 
 
 class Site(contextlib.ExitStack):
     """A server whose own folder is `disk`. Leaving it ends the mounts, then the server.
 
-    A kind such as `samba+writeback` gives that option to every mount.
+    A kind such as `samba+writeback` gives that mode to every mount. `server` replaces the kind's
+    usual one.
     """
 
-    def __init__(self, kind, parent=None):
+    def __init__(self, kind, parent=None, server=None):
         super().__init__()
-        self.kind, _, self.option = kind.partition("+")
-        self._parent = parent
-        self.journaling = []
+        self.kind, _, self.mode = kind.partition("+")
+        self._parent, self.server = parent, server
+        self._path_type = type("Hooked", (_Hooked,), {"site": self})
+        self._journaling, self._tripwires = [], []
+        self.reader = None
         self.restarting = threading.Lock()
 
     def __enter__(self):
         if self.kind == "local":
             self.disk = Path(self.enter_context(tempfile.TemporaryDirectory()))
-        else:
-            self.server = self.enter_context(_server(self.kind, self._parent))
-            self.disk = self.server.root
-            self._starter = self.enter_context(ThreadPoolExecutor(1))
-            assert self._starter.submit(ctypes.CDLL(None).unshare, CLONE_FILES).result() == 0
+            return self
+        self.server = self.enter_context(self.server or _server(self.kind, self._parent))
+        self.disk = self.server.root
+        self._starter = self.enter_context(ThreadPoolExecutor(1))
+        assert self._starter.submit(ctypes.CDLL(None).unshare, CLONE_FILES).result() == 0
+        if self.mode == "reader":
+            options = "actimeo=0", "prefetch=off", *["closetimeo=0"] * (self.kind in SMB)
+            self.reader = self.enter_context(Reader(self.disk, self.mount(*options)))
         return self
+
+    def hooked(self, path):
+        """`path`, on the disk or through a mount, such that `before_call` precedes each use."""
+        return self._path_type(path) if self.mode in ("writeback", "reader") else path
+
+    def before_call(self, path):
+        """Have all other `writeback` mounts deliver, and the reader open what there is to read."""
+        if self.server is None or self.server.process is None:
+            return
+        for mount, relay in self._journaling:
+            is_free = not (relay and relay.is_interfering) and mount.is_running()
+            is_other = not Path(str(path)).is_relative_to(mount.path) and is_mounted(mount.path)
+            if is_free and is_other and (mount.status() or {}).get("pending_changes"):
+                mount.sync()
+        if self.reader and not any(each.is_interfering for each in self._tripwires):
+            is_on_disk = Path(str(path)).is_relative_to(self.disk)
+            self.reader.close_files() if is_on_disk else self.reader.open_files()
 
     def start_server(self):
         """Start it again, from a thread that shares none of the descriptors opened since.
@@ -119,35 +128,47 @@ class Site(contextlib.ExitStack):
     def relay(self):
         return self.enter_context(Relay(self.server.port))
 
-    def mount(self, *options, relay=None):
-        options += (self.option,) * bool(self.option)
-        if "writeback" not in options:
-            mount = self._mount(options, relay, None)
-            if self.option == "notify" and isinstance(relay, Relay | None):
-                self._watch(mount)
-            return mount
-        state = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="state-")))
-        mount = self._mount(options, relay, os.environ | {"XDG_STATE_HOME": str(state)})
+    def mount(self, *options, relay=None, **keywords):
+        mount = self.enter_context(self.new_mount(*options, relay=relay, **keywords))
+        if self.mode == "notify" and isinstance(relay, Relay | None):
+            self._watch(mount)
+        return mount
+
+    def new_mount(self, *options, relay=None, env=None, share="share"):
+        """A mount that the caller enters."""
+        options += (self.mode,) * (self.mode in ("writeback", "notify", "posix"))
+        state = None
+        if "writeback" in options:
+            state = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="state-")))
+            env = (env or os.environ) | {"XDG_STATE_HOME": str(state)}
+        mount = self._mount(options, relay, env, share)
         mount.state = state
-        self.journaling += [mount] * (relay is None)
+        is_tripwire = hasattr(relay, "trap")
+        self._tripwires += [relay] * is_tripwire
+        # Behind a plain relay, a check has the link, and so the deliveries, to itself.
+        if state and (relay is None or is_tripwire):
+            self._journaling.append((mount, relay))
         return mount
 
     def _watch(self, mount):
         """So that changes are acted out while a check goes on."""
         self.callback(stop, spawn([sys.executable, "-Sc", _WATCHER, self.disk, mount.path]))
 
-    def _mount(self, options, relay, env):
+    def _mount(self, options, relay, env, share):
         port = (relay or self.server).port
         if self.kind not in SMB:
             address = relay and f"tcp!127.0.0.1!{port}"
-            return self.enter_context(mount_9p(self.server, *options, address=address, env=env))
+            return mount_9p(self.server, *options, address=address, env=env)
         if self.kind == "smb1":
             options += ("vers=1.0",)
-        source = f"//127.0.0.1:{port}/share"
-        return self.enter_context(mount_smb(self.server, *options, source=source, env=env))
+        host, is_whole = f"//127.0.0.1:{port}", self.mode == "host"
+        source = host if is_whole else f"{host}/{share}"
+        mount = mount_smb(self.server, *options, source=source, env=env)
+        mount.root = mount.path / share if is_whole else mount.path
+        return mount
 
     def folder(self, *options):
         """`disk`, through a new mount."""
         if self.kind == "local":
             return self.disk
-        return self.mount(*options).path / getattr(self.server, "subfolder", "")
+        return self.mount(*options).root / getattr(self.server, "subfolder", "")

@@ -11,8 +11,8 @@ import threading
 import time
 from typing import NamedTuple
 
+from tests.support.kinds import SMB
 from tests.support.plan9_auth import Listener
-from tests.support.sites import SMB
 
 CHANGE, READ, LOCK, OTHER = "change", "read", "lock", "other"
 ANY = (CHANGE, READ, LOCK, OTHER)
@@ -74,7 +74,8 @@ def _ninep_messages(frame):
 class Trap:
     """What is to become of one request. `sprung` is set once it has been lost or is held."""
 
-    def __init__(self, fate, number, effects, meanwhile):
+    def __init__(self, fate, number, effects, meanwhile, times):
+        self.times = times
         self.verb, self.victim = fate.split()
         self.left, self.effects, self.meanwhile = number, effects, meanwhile
         self.awaited = None
@@ -94,23 +95,31 @@ class Tripwire(Listener):
         self._is_smb = site.kind in SMB
         self._messages = _smb_messages if self._is_smb else _ninep_messages
         self._trap = None
+        self._traps_set = 0
         self._is_down = False
         self._passable = threading.Event()
         self._passable.set()
         self.moved = 0
 
+    @property
+    def is_interfering(self):
+        return self._is_down or bool(self._traps_set)
+
     @contextlib.contextmanager
-    def trap(self, fate, number=1, effects=(CHANGE,), meanwhile=lambda: None):
+    def trap(self, fate, number=1, effects=(CHANGE,), meanwhile=lambda: None, times=1):
         """`fate` is "lose" or "hold", then "request" or "reply".
 
         A loss ends the connection, and `meanwhile` runs before the next one gets through. A held
-        request holds those behind it; a held reply is overtaken.
+        request holds those behind it; a held reply is overtaken. With `times`, so many in a row
+        are lost.
         """
-        self._trap = trap = Trap(fate, number, effects, meanwhile)
+        self._trap = trap = Trap(fate, number, effects, meanwhile, times)
+        self._traps_set += 1
         try:
             yield trap
         finally:
             self._trap = None
+            self._traps_set -= 1
             trap.release()
             if trap.sprung.is_set():
                 assert trap.over.wait(_PATIENCE)
@@ -203,6 +212,8 @@ class Tripwire(Listener):
         except Exception as error:
             trap.failure = error
         finally:
+            trap.times -= 1
+            trap.left = int(trap.times > 0)
             self._passable.set()
             trap.over.set()
 

@@ -43,10 +43,10 @@ def rewrite(frame, command, edit):
             fields[3], body = edit(fields[3], body)
         return body
 
-    return _edited(frame, edit_one)
+    return edited(frame, edit_one)
 
 
-def _edited(frame, edit):
+def edited(frame, edit):
     """`edit` may change the fields of each message's header, and returns its body."""
     starts = [offset for offset, _ in parts(frame)]
     result = b""
@@ -92,7 +92,7 @@ class Refuser:
             fields[4] = Command.ECHO
             return b"\4\0\0\0"
 
-        return _edited(frame, edit)
+        return edited(frame, edit)
 
     def _on_reply(self, frame):
         def edit(fields, body):
@@ -100,7 +100,7 @@ class Refuser:
                 fields[4], fields[3] = owed
             return ERROR_BODY if owed else body
 
-        return _edited(frame, edit)
+        return edited(frame, edit)
 
 
 class Meddler:
@@ -166,14 +166,19 @@ class Meddler:
                     client.close()
                     continue
                 self._sockets += [client, server]
+                hooks = self.hooks_for_a_connection()
                 for ends in ((client, server, "on_request"), (server, client, "on_reply")):
-                    threading.Thread(target=self._pump, args=ends, daemon=True).start()
+                    threading.Thread(target=self._pump, args=(*ends, hooks), daemon=True).start()
 
-    def _pump(self, source, sink, hook):
+    def hooks_for_a_connection(self):
+        """What has its `on_request` and `on_reply`."""
+        return self
+
+    def _pump(self, source, sink, hook, hooks):
         with contextlib.suppress(OSError, Cut), source.makefile("rb") as reader:
             sink.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
             while len(prefix := reader.read(4)) == 4:
-                frame = getattr(self, hook)(bytearray(reader.read(int.from_bytes(prefix, "big"))))
+                frame = getattr(hooks, hook)(bytearray(reader.read(int.from_bytes(prefix, "big"))))
                 sink.sendall(frame if isinstance(frame, Raw) else len(frame).to_bytes(4) + frame)
         for end in (source, sink):
             with contextlib.suppress(OSError):

@@ -51,7 +51,7 @@ class Actor:
         except OSError as error:
             result = errno.errorcode[error.errno]
             self._journal.note(id=id, end=self.stage.now(), result=result, **vars(found))
-            if result not in allowed and result not in self.stage.refusals:
+            if result not in (allowed | self.stage.refusals) - self.stage.forbidden:
                 self.complain(f"{result} from {kind}: {id}, {fields}")
             raise Failed from None
         self._journal.note(id=id, end=self.stage.now(), result="ok", **vars(found))
@@ -70,9 +70,12 @@ class Actor:
         stories = [(scene.name, story) for scene in scenes for story in scene.stories(self)]
         queue = [(self.random.uniform(0, 0.3), index, None) for index in range(len(stories))]
         heapq.heapify(queue)
-        while queue and max(queue[0][0], self.stage.now()) < self.stage.seconds:
-            due, index, running = heapq.heappop(queue)
-            time.sleep(max(0, due - self.stage.now()))
+        while queue and not self.stage.is_over:
+            if (pause := queue[0][0] - self.stage.now()) > 0:
+                time.sleep(min(pause, 0.1))
+                continue
+            _, index, running = heapq.heappop(queue)
+            self.stage.count_step((self.side, self.number))
             self._scene, story = stories[index]
             running = running or story()
             try:

@@ -15,8 +15,8 @@ from tests.differential.clients.actor import DISK
 from tests.differential.clients.report import Report
 from tests.differential.clients.round import Round
 from tests.differential.clients.scenes import SCENES
+from tests.support.kinds import EMULATED, server_of
 from tests.support.processes import spawn, stop
-from tests.support.sites import EMULATED
 
 # Played after the end while some kind of call has yet to succeed, as a rare one may by chance.
 # They hold only the scenes of those calls, which then get the actors' whole time.
@@ -26,12 +26,12 @@ SPARE_ROUNDS = 15
 class Crowd:
     """A context manager. The journals of a round that went wrong are left behind."""
 
-    def __init__(self, site, mounts, seed, scenes=None):
+    def __init__(self, site, mounts, seed, scenes=None, is_calm=False):
         """A side that has no mount works on the disk."""
         self._mounts = dict(zip("AB", mounts, strict=False))
         roots = dict.fromkeys([DISK, "A", "B"], site.disk)
-        roots |= {side: mount.path for side, mount in self._mounts.items()}
-        self._plan = roots, site.kind, seed, scenes or list(SCENES)
+        roots |= {side: mount.root for side, mount in self._mounts.items()}
+        self._plan = roots, f"{site.kind}+{site.mode}", seed, scenes or list(SCENES), is_calm
 
     def __enter__(self):
         self._home = Path(tempfile.mkdtemp(prefix="clients-"))
@@ -73,16 +73,16 @@ class Crowd:
 
 
 def main(home):
-    roots, kind, seed, names = pickle.loads((home / "plan").read_bytes())
+    roots, kind, seed, names, is_calm = pickle.loads((home / "plan").read_bytes())
     scenes = collections.deque(SCENES[name] for name in names)
     report = Report([call for scene in scenes for call in scene.kinds])
     # An emulated server is too slow for any story to end if all are told at once.
-    at_once = 1 if kind in EMULATED else len(scenes)
-    spare = SPARE_ROUNDS * (6 if kind in EMULATED else 1)
+    at_once = 1 if server_of(kind) in EMULATED else len(scenes)
+    spare = SPARE_ROUNDS * (6 if server_of(kind) in EMULATED else 1)
     # Set here, so that an actor catches it from its first moment.
     signal.signal(signal.SIGHUP, lambda *_: None)
     while True:
-        round = Round(roots, kind, seed, report.rounds, home / "journals")
+        round = Round(roots, kind, seed, report.rounds, home / "journals", is_calm)
         report.add(*round.play(list(scenes)[:at_once]))
         if report.problems:
             break

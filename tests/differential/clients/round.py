@@ -1,6 +1,7 @@
 """One round: a new folder, processes that are signalled and killed, and the verdict."""
 
 import contextlib
+import mmap
 import os
 import random
 import signal
@@ -9,10 +10,9 @@ import traceback
 
 from tests.differential.clients.actor import DISK, Actor
 from tests.differential.clients.history import History
+from tests.support.kinds import EMULATED, SMB, server_of
 from tests.support.processes import wait_until
-from tests.support.sites import EMULATED, SMB
 
-SECONDS = 8
 # Beyond the minute for which Samba keeps the locks of a client that it has lost.
 HANG_SECONDS = 90
 SETTLE_SECONDS = 30
@@ -22,17 +22,33 @@ KILLS_PER_SECOND = 1
 
 
 class Round:
-    def __init__(self, roots, kind, seed, number, journals):
+    """It lasts until the mounts' actors have taken the scenes' number of steps, however long that
+    takes. In a calm one nobody is signalled, and no call may give EIO or ESTALE."""
+
+    def __init__(self, roots, kind, seed, number, journals, is_calm):
         self.roots = {side: root / f"round{number}" for side, root in roots.items()}
-        self.disk, self.smb, self.journals = self.roots[DISK], kind in SMB, journals
+        server = server_of(kind)
+        self.disk, self.smb, self.journals = self.roots[DISK], server in SMB, journals
+        # A change returns before the server has it.
+        self.defers = kind.endswith("+writeback")
         # Another client has the file open or locked; and all that ksmbd says of a lost race.
         self.refusals = {"EBUSY", "EACCES"} if self.smb else set()
-        self.refusals |= {"EINVAL"} if kind in EMULATED else set()
+        self.refusals |= {"EINVAL"} if server in EMULATED else set()
+        self.forbidden = {"EIO", "ESTALE"} if is_calm else set()
         # On a slow server no lookup would end before the next signal.
-        self._signals_per_tick = 0.1 if kind in EMULATED else 1
-        self.seed, self.number, self.seconds = seed, number, SECONDS
+        self._signals_per_tick = 0 if is_calm else 0.1 if server in EMULATED else 1
+        self.seed, self.number = seed, number
         self._random = random.Random(f"{seed} {number}")
         self._pids, self._dying, self._lives, self._lag = {}, [], 0, 0
+        # Shared with the actors: the steps of each, and then whether the round is over.
+        self._shared = memoryview(mmap.mmap(-1, 8 * (len(CAST) + 1))).cast("Q")
+
+    @property
+    def is_over(self):
+        return bool(self._shared[-1])
+
+    def count_step(self, role):
+        self._shared[CAST.index(role)] += role[0] != DISK
 
     def now(self):
         return time.monotonic() - self._start
@@ -48,6 +64,7 @@ class Round:
         for role in CAST:
             self._fork(role)
         self._harass()
+        self._shared[-1] = 1
         problems = self._await_actors()
         self._settle(2)
         history = History.load(self.journals, 2 * self._lag)
@@ -81,8 +98,11 @@ class Round:
     def _harass(self):
         # Number 0 of each side is never killed, so that long stories reach their end.
         mortals = [role for role in CAST if role[1]]
-        while (before := self.now()) < self.seconds:
+        wanted, steps, stepped_at = sum(scene.steps for scene in self._scenes), 0, 0
+        while steps < wanted and (before := self.now()) < stepped_at + HANG_SECONDS:
             time.sleep(TICK)
+            if steps < (steps := sum(self._shared)):
+                stepped_at = before
             self._lag = max(self._lag, self.now() - before - TICK)
             if self._random.random() >= self._signals_per_tick:
                 continue

@@ -1,14 +1,17 @@
 """One run of the tester: a server, two mounts, and faults on their links."""
 
 import collections
+import math
 import random
 import time
 
 from tests.differential.clients.crowd import Crowd
-from tests.support.sites import EMULATED, SMB, Site
+from tests.support.kinds import EMULATED, SMB, WITH_MODES
+from tests.support.sites import Site
 
 SERVERS = (*SMB, "diod")
-WITH_OPTIONS = ("samba+notify", "diod+notify", "samba-4.22+posix", "ksmbd+posix")
+# A second reader is what the tester itself plays.
+KINDS = (*SERVERS, *(kind for kind in WITH_MODES if not kind.endswith("+reader")))
 FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
 SECONDS_BETWEEN_FAULTS = 1
 
@@ -22,17 +25,17 @@ def inflict(fault, relay, chance):
     relay.resume() if fault == "stall" else relay.reset()
 
 
-def run_clients(kind, seconds, seed, scenes=None, say=print):
-    """Returns what went wrong."""
+def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
+    """Plays rounds for `seconds`, and at least one. Returns what went wrong."""
     chance, counts, start = random.Random(seed), collections.Counter(), time.monotonic()
     problems, calm = [], SECONDS_BETWEEN_FAULTS * (4 if kind.startswith(EMULATED) else 1)
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
             mounts = [site.mount("hard", "timeo=3", relay=relay) for relay in relays]
-            with Crowd(site, mounts, seed, scenes) as crowd:
+            with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
                 end = time.monotonic() + seconds
-                strike = 0
+                strike = math.inf if is_calm else 0
                 while not crowd.is_over():
                     if time.monotonic() > end:
                         crowd.finish()

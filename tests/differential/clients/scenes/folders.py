@@ -19,6 +19,7 @@ VICTIMS = [f"victim{number}" for number in range(24)]
 
 class Folders(Scene):
     name = "folders"
+    steps = 130
     kinds = ("enter", "move folder out", "move folder in", "create beneath", "unlink beneath")
 
     def prepare(self):

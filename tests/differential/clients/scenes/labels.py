@@ -12,6 +12,7 @@ KEY = "user.label"
 
 class Labels(Scene):
     name = "labels"
+    steps = 150
     kinds = ("setxattr",)
 
     def stories(self, actor):

@@ -20,6 +20,7 @@ LOCKING = BY_DESCRIPTOR | {"EAGAIN", "EDEADLOCK", "EDEADLK", "ENOLCK"}
 
 class Ledgers(Scene):
     name = "ledgers"
+    steps = 230
     kinds = ("lock", "locked write", "unlock")
     kept = tuple(LEDGERS)
 

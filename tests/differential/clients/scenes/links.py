@@ -15,6 +15,7 @@ PARTS = {"ab": ("A", "B"), "ba": ("B", "A"), "ad": ("A", DISK), "bd": ("B", DISK
 
 class Links(Scene):
     name = "links"
+    steps = 70
     kinds = ("link", "rewrite link")
     kept = tuple(PARTS)
 

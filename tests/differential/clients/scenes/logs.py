@@ -17,6 +17,7 @@ APPENDS = ("append", "append, close", "append, O_SYNC")
 
 class Logs(Scene):
     name = "logs"
+    steps = 1100
     kinds = (*APPENDS, "follow", "empty", "rotate")
     kept = (*FOLLOWED, "emptied")
 

@@ -28,6 +28,7 @@ def is_intact(data):
 
 class Pages(Scene):
     name = "pages"
+    steps = 110
     kinds = (*WRITES, "poll")
     kept = ("file",)
 

@@ -17,6 +17,7 @@ MAPPED = "read mapped", read_mapped
 
 class Saves(Scene):
     name = "saves"
+    steps = 900
     kinds = ("draft", "save", "read", "read again", "read mapped")
     kept = tuple(PACE)
 

@@ -13,6 +13,8 @@ class Scene:
     name = ""
     # The kinds of call that must succeed at some time.
     kinds = ()
+    # How many steps of its stories, through the mounts, make a round: about 8 s at their own pace.
+    steps = 0
     # The names that must be there in the end.
     kept = ()
 

@@ -1,6 +1,7 @@
 """A name is refilled with an older file as soon as it is free. One call takes one file."""
 
 import itertools
+import math
 import os
 from functools import partial
 
@@ -17,6 +18,7 @@ STOCK = 10
 
 class Slots(Scene):
     name = "slots"
+    steps = 260
     kinds = ("unlink", "rename")
 
     def prepare(self):
@@ -35,7 +37,7 @@ class Slots(Scene):
             while (self.disk / slot).exists():
                 yield 0.04
             os.rename(self.disk / f"{slot}-{number}", self.disk / slot)
-        yield self.stage.seconds
+        yield math.inf
 
     def taker(self, actor, slot):
         while True:
