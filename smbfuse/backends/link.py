@@ -28,7 +28,6 @@ _SLOW_REPLY_FACTOR = 4
 # A gap of this many ticks between two looks at the clock means that this process was stopped.
 _STOPPED_TICKS = 3
 _PROMPT_BREAK_SECONDS = 1.0
-_STEADY_SECONDS = 2.0
 
 
 @dataclass(frozen=True)
@@ -183,8 +182,8 @@ class Link(Generic[S]):
         try:
             while True:
                 session = self.session
-                if blame is not None and blame.needs_steady_link:
-                    session = await self._steady_session(deadline)
+                if blame is not None and blame.steady_seconds:
+                    session = await self._steady_session(deadline, blame.steady_seconds)
                     began = trio.current_time()
                 elif session is None:
                     deadline = min(deadline, self._deadline_from(trio.current_time()))
@@ -204,7 +203,7 @@ class Link(Generic[S]):
                     if self.session is session:
                         session.abort(str(error))
                         self._publish(None)
-                    blame = blame or Blame()
+                    blame = blame or Blame(self._settings.hard)
                     if getattr(error, "is_own_doing", False):
                         blame.add_own()
                     elif not patient and trio.current_time() - began <= _PROMPT_BREAK_SECONDS:
@@ -259,10 +258,10 @@ class Link(Generic[S]):
         self._outage_expired = self.session is None
         raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
 
-    async def _steady_session(self, deadline: float) -> S:
+    async def _steady_session(self, deadline: float, seconds: float) -> S:
         while True:
             session = await self._next_session(deadline)
-            with trio.move_on_after(_STEADY_SECONDS):
+            with trio.move_on_after(seconds):
                 await self._changed.wait()
             if self.session is session:
                 return session

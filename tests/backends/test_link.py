@@ -128,3 +128,16 @@ async def test_requests_that_break_the_link_fail(autojump_clock, nursery, culpri
             callers.start_soon(culprit)
     await link.call(Session.ping)
     assert 2 <= link.reconnects <= most_breaks
+
+
+async def test_a_hard_link_retries_for_ever_and_leaves_time_for_others(autojump_clock, nursery):
+    link = Link("server", LinkSettings(hard=True), Server().connect, (Broken,), lambda: None)
+    await nursery.start(link.run)
+
+    async def poison(session):
+        await trio.sleep(0.01)
+        raise Broken
+
+    with trio.move_on_after(3600) as patience:
+        await link.call(poison)
+    assert patience.cancelled_caught and 100 < link.reconnects < 200

@@ -10,7 +10,7 @@ from tests.support.checks import contents, opened, sh
 from tests.support.processes import wait_until
 from tests.support.programs import OK
 from tests.support.spare_mounts import spare_mount
-from tests.support.tripwire import ANY, OTHER, STEPS, at_each_step
+from tests.support.tripwire import ANY, CHANGE, OTHER, READ, STEPS, at_each_step
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -120,7 +120,7 @@ def test_a_read_on_the_servers_disk_during_an_outage_stalls_nothing(place, progr
     # So old that a read moves it even under relatime.
     os.utime(path, (10**9, 10**9))
     with spare_mount(place.site) as (wire, mount):
-        user = programs(mount.path / place.disk.name)
+        user = programs(mount.root / place.disk.name)
         user.run(f"file = os.open('f', os.{access})")
         with wire.outage():
             time.sleep(0.3)
@@ -228,3 +228,23 @@ def test_a_log_that_is_rotated_while_it_is_opened_again_is_never_said_to_be_miss
         return rotated.exists()
 
     at_each_step(attempt)
+
+
+@pytest.mark.parametrize(
+    ("call", "effect", "times"),
+    [
+        ("os.pwrite(file, b'new', 0); os.fsync(file)", CHANGE, 3),
+        ("os.pwrite(file, b'new', 0); os.fsync(file)", CHANGE, 8),
+        ("assert os.pread(file, 3, 900_000) == b'old'", READ, 3),
+    ],
+    ids=["write", "write, eight times", "read"],
+)
+def test_a_hard_mount_outlasts_replies_that_are_lost_in_a_row(place, programs, call, effect, times):
+    (place.disk / "f").write_bytes(b"old" * 10**6)
+    wire, top = place.wired("hard", "cache=none")
+    user = programs(top)
+    user.run("file = os.open('f', os.O_RDWR)")
+    with wire.trap("lose reply", effects=[effect], times=times) as trap:
+        user.run(call, 60)
+    assert trap.times == 0
+    assert (place.disk / "f").read_bytes()[:6] == (b"newold" if effect == CHANGE else b"oldold")
