@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 from typing import NamedTuple
 
 from smbfuse.cli import fstab, options
@@ -62,12 +63,25 @@ def restored(kind: str, line: fstab.Line, given: list[str]) -> list[str]:
         if name in options.PASSWORDS and value and "," in value:
             doubled = f"{name}={value.replace(',', ',,')}"
             if doubled in line.option_text:
-                given = [text.replace(f"{name}={value}", doubled, 1) for text in given]
+                given = [_with_password(text, doubled) for text in given]
     user = next((value for name, value in line.items[::-1] if name == "user" and value), None)
     names = {name for text in given for name, value in options.split(text) if value is not None}
     if user is None or names & {"user", "username", "uname"} or not _is_all(kind, line, given):
         return given
     return [f'user="{user}"' if "," in user else f"user={user}", *given]
+
+
+def _with_password(text: str, option: str) -> str:
+    """mount(8) cuts a password at its commas, and takes each piece for an option. It drops the
+    empty pieces, and those that are its own options, such as `noauto`."""
+    first, *others = map(re.escape, filter(None, option.split(",")))
+    remains = first + "".join(f"(?:,{piece})?" for piece in others)
+    is_intact = re.search(f"(?<![^,]){re.escape(option)}(?![^,])", text)
+    return (
+        text
+        if is_intact
+        else re.sub(f"(?<![^,]){remains}(?![^,])", lambda _: option, text, count=1)
+    )
 
 
 def _is_all(kind: str, line: fstab.Line, given: list[str]) -> bool:

@@ -153,9 +153,12 @@ def test_roots_own_options_take_no_user_from_a_line(samba, point, fstab):
     succeed("mount", "-t", "smbfs", "//127.0.0.1/share", point, "-o", options)
 
 
-def test_a_doubled_comma_outlasts_mount(point, fstab):
-    with Samba(password="a,b") as samba:
-        fstab.write_text(share_line(samba, point, "smbfs", "username=root,password=a,,b"))
+@pytest.mark.parametrize("rest", ["", ",noauto,actimeo=2"])
+@pytest.mark.parametrize("password", ["a,b", "ab,", ",a,,b,,", "a,noauto"])
+def test_a_doubled_comma_outlasts_mount(point, fstab, password, rest):
+    with Samba(password=password) as samba:
+        options = f"username=root,password={password.replace(',', ',,')}{rest}"
+        fstab.write_text(share_line(samba, point, "smbfs", options))
         succeed("mount", point)
         succeed("umount", point)
 
