@@ -4,7 +4,7 @@ project=$(cd "$(dirname "${BASH_SOURCE[0]}")/../.." && pwd)
 python=$project/.venv/bin/python
 export PATH=$PATH:/usr/local/sbin:/usr/sbin:/sbin
 
-BUILD_PACKAGES=(fuse3 libfuse3-dev pkg-config gcc libc6-dev python3-dev python3-venv)
+BUILD_PACKAGES=(fuse3 libfuse3-dev pkg-config gcc libc6-dev libssl-dev python3-dev python3-venv)
 SERVER_PACKAGES=(samba diod iproute2 inotify-tools)
 TEST_PACKAGES=(
     samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git patch man-db procps
