@@ -8,11 +8,14 @@ from dataclasses import dataclass, field
 
 from smbfuse.backends.aim import Aim
 from smbfuse.backends.smb import sparse
+from smbfuse.backends.smb.attributes import to_attr
+from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.file import SmbFile
 from smbfuse.backends.smb.share import QUERY_ALL, Share, info_from
 from smbfuse.smb import create, messages, posix
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Attr, Buffer, Changes, Expected, FsError, Opened, Owner, Path
 
@@ -45,6 +48,21 @@ def _outcome(changes: Changes, replies: Sequence[Reply]) -> FileInfo:
 async def set_ownership(
     share: Share, path: Path, changes: Changes, expected: Expected | None
 ) -> FileInfo:
+    try:
+        try:
+            return await _send_ownership(share, path, changes, expected)
+        except Refused as error:
+            is_denied = error.status == Status.ACCESS_DENIED
+            if not is_denied or changes.uid is changes.gid is None:
+                raise
+        return await _send_with_owners_rights(share, path, changes, expected)
+    except FsError as error:
+        raise FsError(errno.EPERM, error.detail) if error.code == errno.EACCES else error from None
+
+
+async def _send_ownership(
+    share: Share, path: Path, changes: Changes, expected: Expected | None
+) -> FileInfo:
     aim = Aim(expected, is_harmless_twice=True)
     rights, requests = _ownership_requests(changes)
 
@@ -55,10 +73,33 @@ async def set_ownership(
         )
         return _outcome(changes, replies[1:-1])
 
+    return await share.call(request)
+
+
+async def _send_with_owners_rights(
+    share: Share, path: Path, changes: Changes, expected: Expected | None
+) -> FileInfo:
+    """Samba lets a file's owner change its group only while the owner's bits are `rwx`.
+
+    So the file gets those bits for a moment, which gives nobody a right that the owner could not
+    take. Its mode comes back in the same compound as the change.
+    """
+    info = await _send_ownership(share, path, Changes(), expected)
+    if info.unix is None or info.unix.mode & stat.S_IRWXU == stat.S_IRWXU:
+        raise Refused(Status.ACCESS_DENIED)
+    meant, old = Expected(to_attr(info)._replace(born=0)), stat.S_IMODE(info.unix.mode)
+    # As on a local disk, the change takes the set-id bits from a file that can be run with them.
+    lost = 0 if stat.S_ISDIR(info.unix.mode) else stat.S_ISUID | stat.S_ISGID * (old >> 3 & 1)
+    if changes.mode is None and old & ~lost & ~0o777:
+        # Samba sets only the permission bits, so the others could not be put back.
+        raise Refused(Status.ACCESS_DENIED)
+    final = changes._replace(mode=old & ~lost if changes.mode is None else changes.mode)
+    await _send_ownership(share, path, Changes(mode=old & ~lost | stat.S_IRWXU), meant)
     try:
-        return await share.call(request)
-    except FsError as error:
-        raise FsError(errno.EPERM, error.detail) if error.code == errno.EACCES else error from None
+        return await _send_ownership(share, path, final, meant)
+    except FsError:
+        await _send_ownership(share, path, Changes(mode=old), meant)
+        raise
 
 
 @dataclass

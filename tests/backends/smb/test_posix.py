@@ -225,3 +225,23 @@ def test_names_that_another_client_stored_unmapped_open():
 def test_a_server_without_them_is_refused_with_the_setting():
     with Site("samba") as site, pytest.raises(AssertionError, match="smb3 unix extensions = yes"):
         site.mount("linux")
+
+
+def test_an_owner_changes_the_group_whatever_the_mode():
+    """As a login that is not root, since root may change any group."""
+    wanted = {"644": 0o644, "400": 0o400, "755": 0o755, "d": 0o555}
+    server = NewSamba({"smb3 unix extensions": "yes"}, user="daemon")
+    with Site("samba-4.22+posix", server=server) as site:
+        sh(
+            "touch 644 400 755 gid theirs; mkdir d; chown daemon:77 [0-9dg]*; chmod g+s gid",
+            site.disk,
+        )
+        for name, mode in wanted.items():
+            (site.disk / name).chmod(mode)
+        top = site.folder()
+        sh("chgrp daemon [0-9d]*", top)
+        assert set(sh("stat -c %G [0-9d]*", site.disk).split()) == {"daemon"}
+        for name, group in (("644", 77), ("theirs", 1), ("gid", 1)):
+            with fails_with(errno.EPERM):
+                os.chown(top / name, -1, group)
+        assert modes(site.disk) == modes(top) == wanted | {"theirs": 0o644, "gid": 0o2644}
