@@ -44,7 +44,11 @@ def entry(
     reply.st_size = size
     reply.st_blksize = _FOLDER_BLOCK if node.folder else attributes.block_size
     allocated = attr.allocated
-    reply.st_blocks = ((size if allocated is None else allocated & _MAX_SIZE) + 511) >> 9
+    # `tar -S` takes a file without blocks for one hole, and does not read it. But servers also say
+    # 0 for data that is inline, or not yet written out.
+    reply.st_blocks = (
+        (size if allocated is None else allocated & _MAX_SIZE) + 511
+    ) >> 9 or size > 0
     reply.st_atime_ns = attr.atime if abs(attr.atime) < _MAX_TIME else 0
     reply.st_mtime_ns = attr.mtime if abs(attr.mtime) < _MAX_TIME else 0
     reply.st_ctime_ns = attr.ctime if abs(attr.ctime) < _MAX_TIME else 0

@@ -41,6 +41,7 @@ _DIRECTORY_ENTRY = {
     FULL_DIRECTORY: struct.Struct("<I4xqqqqQQIII0s"),
 }
 _ALL = struct.Struct("<qqqqI4xQQI4xQ")
+_ALL_NAME_OFFSET = 96
 _BASIC = struct.Struct("<qqqqI4x")
 _RENAME = struct.Struct("<B15xI")
 _EA = struct.Struct("<IBBH")
@@ -115,6 +116,11 @@ def parse_all(data: memoryview) -> FileInfo:
 @parser
 def parse_name(data: memoryview) -> str:
     return from_wire(section(data, _LENGTH.size, _LENGTH.unpack_from(data)[0]))
+
+
+def parse_all_name(data: memoryview) -> str:
+    """The path with which FileAllInformation ends."""
+    return parse_name(data[_ALL_NAME_OFFSET:])
 
 
 @parser

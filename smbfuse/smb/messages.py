@@ -168,6 +168,10 @@ def ioctl(handle: bytes, code: int, content: bytes, limit: int) -> Request:
     return Request(Command.IOCTL, fixed + (content or b"\0"), max(len(content), limit))
 
 
+def control_code(request: Request) -> int:
+    return int(_IOCTL.unpack_from(request.body)[1])
+
+
 @parser
 def parse_ioctl(data: memoryview) -> memoryview:
     return section(data, *_IOCTL_REPLY.unpack_from(data, HEADER_SIZE))
@@ -199,6 +203,13 @@ def info_class(request: Request) -> tuple[int, int]:
 def asking_for(query: Request, number: int) -> Request:
     """The same QUERY_INFO, with another FileInfoClass."""
     return query._replace(body=query.body[:3] + bytes([number]) + query.body[4:])
+
+
+def with_limit(query: Request, limit: int) -> Request:
+    """The same QUERY_INFO or QUERY_DIRECTORY, with another OutputBufferLength."""
+    at = 4 if query.command == Command.QUERY_INFO else 28
+    body = query.body[:at] + limit.to_bytes(4, "little") + query.body[at + 4 :]
+    return query._replace(body=body, size=limit)
 
 
 def with_output(reply: Reply, output: bytes) -> Reply:

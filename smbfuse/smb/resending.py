@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import trio
 
-from smbfuse.smb import create, fscc, messages
+from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.header import Command, Reply, Request
 from smbfuse.smb.status import Status
 
@@ -16,6 +16,19 @@ UNAVAILABLE = frozenset(
 LOGGED_OUT = frozenset({Status.NETWORK_SESSION_EXPIRED, Status.LOGIN_IN_PROGRESS})
 
 _PAUSES = (0.02, 1.0)
+_IDEMPOTENT_SETS = frozenset(
+    {
+        (messages.INFO_FILE, fscc.BASIC),
+        (messages.INFO_FILE, fscc.FULL_EA),
+        (messages.INFO_SECURITY, 0),
+    }
+)
+_IDEMPOTENT_CONTROLS = frozenset(
+    {
+        fsctl.GET_REPARSE_POINT, fsctl.SET_REPARSE_POINT, fsctl.SET_SPARSE,
+        fsctl.QUERY_ALLOCATED_RANGES, fsctl.REQUEST_RESUME_KEY,
+    }
+)  # fmt: skip
 
 
 def is_for_now(reply: Reply) -> bool:
@@ -43,8 +56,28 @@ class Patience:
 
 def _can_be_redone(request: Request) -> bool:
     if request.command == Command.SET_INFO:
-        return messages.info_class(request) == (messages.INFO_FILE, fscc.BASIC)
+        return messages.info_class(request) in _IDEMPOTENT_SETS
+    if request.command == Command.IOCTL:
+        return messages.control_code(request) in _IDEMPOTENT_CONTROLS
     return request.command in (Command.READ, Command.QUERY_INFO)
+
+
+def can_be_redone(requests: Sequence[Request], replies: Sequence[Reply]) -> bool:
+    """Whether sending all of them again would repeat no effect."""
+    pairs = zip(requests, replies, strict=True)
+    return all(reply.status or _can_be_redone(request) for request, reply in pairs)
+
+
+def had_to_wait(replies: Sequence[Reply]) -> int | None:
+    """Which part of a compound was failed because it had to wait, as for a lease break.
+
+    Only a CREATE and the last part may wait. Windows and Samba cancel any other, and answer
+    INTERNAL_ERROR (MS-SMB2 3.3.5.2.7). A WRITE is left to its sender, who stops chaining writes.
+    """
+    for index, reply in enumerate(replies[:-1]):
+        if reply.status == Status.INTERNAL_ERROR:
+            return None if reply.command in (Command.CREATE, Command.WRITE) else index
+    return None
 
 
 def _ends_with_its_handle(request: Request) -> bool:

@@ -5,13 +5,22 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.smb import create, fsctl, messages
+from smbfuse.smb import create, fsctl, limits, messages
 from smbfuse.smb.errors import ProtocolError, SecurityError, StatusError
 from smbfuse.smb.exchange import Route
-from smbfuse.smb.header import CHAINED, FLAG_DFS, Command, Reply, Request, from_wire, to_wire
+from smbfuse.smb.header import (
+    CHAINED,
+    CREDIT_SIZE,
+    FLAG_DFS,
+    Command,
+    Reply,
+    Request,
+    from_wire,
+    to_wire,
+)
 from smbfuse.smb.negotiate import validation_input, validation_output
 from smbfuse.smb.referral import Referral, parse_referral, referral_input
-from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound
+from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound, had_to_wait
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
 from smbfuse.smb.substitutes import Substitutes, are_complete
@@ -45,6 +54,7 @@ class Tree:
         # Whether it is known to make holes and to shorten files when it says so.
         self.keeps_sizes = session.terms.dialect > 0x0202
         self._hidden_rights = 0
+        self._max_query = session.terms.max_transact
 
     @classmethod
     async def connect(cls, session: Session, share: str, *, dfs: bool = False) -> "Tree":
@@ -85,7 +95,12 @@ class Tree:
         impatient: bool = False,
         urgent: bool = False,
     ) -> list[Reply]:
-        """`Session.call`, with the answers that the protocol promises where a server has others."""
+        """`Session.call`, with the answers that the protocol promises where a server has others.
+
+        A compound is sent in several messages if it is too large, or if a part of it has to wait.
+        """
+        if len(requests) > 1 and (count := self.fitting(requests)) < len(requests):
+            return await self._call_in_two(requests, count)
         compound, substitutes = Compound(requests), self.substitutes
         try:
             while True:
@@ -96,7 +111,16 @@ class Tree:
                 if sent is requests and are_complete(received):
                     return received
                 replies = substitutes.merge(compound.rest, sent, received)
-                refused = substitutes.learn(compound.rest, sent, received)
+                waiting = None if impatient else had_to_wait(replies)
+                if waiting is not None and compound.rewind(replies, waiting):
+                    count = len(compound.rest) - (len(replies) - waiting - 1)
+                    replies = await self._call_in_two(compound.rest, count)
+                    break
+                refused = limits.refused_for_its_size(compound.rest, replies)
+                if refused is not None:
+                    self._ask_for_less(compound)
+                else:
+                    refused = substitutes.learn(compound.rest, sent, received)
                 if refused is None or not compound.rewind(replies, refused):
                     break
         except BaseException:
@@ -117,6 +141,34 @@ class Tree:
         ):
             replies[0] = replies[0]._replace(status=Status.ACCESS_DENIED)
         return replies
+
+    def fitting(self, requests: Sequence[Request]) -> int:
+        """How many of the first `requests` the server takes in one message."""
+        return limits.fitting(requests, self.session.terms.max_transact)
+
+    def _ask_for_less(self, compound: Compound) -> None:
+        size = self._max_query = min(self._max_query, limits.SAFE_QUERY_SIZE)
+        compound.rest = [
+            messages.with_limit(each, size) if limits.is_large_query(each) else each
+            for each in compound.rest
+        ]
+
+    async def _call_in_two(self, requests: Sequence[Request], count: int) -> list[Reply]:
+        """Send the first `count` parts of a compound, and the rest once those are answered."""
+        first, rest = await self.call(requests[:count]), requests[count:]
+        if requests[0].command != Command.CREATE:
+            return first + await self.call(rest)
+        if first[0].status:
+            return first + [first[0]._replace(command=each.command) for each in rest]
+        handle = create.created_handle(first[0].data)
+        must_close = True
+        try:
+            replies = await self.call([messages.aimed_at(handle, each) for each in rest])
+            must_close = rest[-1].command == Command.CLOSE and bool(replies[-1].status)
+        finally:
+            if must_close:
+                self.post(messages.close(handle))
+        return first + replies
 
     async def _meets_link(self, request: Request) -> bool:
         """Windows calls a path through a DFS link invalid, if it is not all ASCII."""
@@ -175,10 +227,13 @@ class Tree:
         return min(wanted, self.session.terms.max_read, self.session.pick(wanted).affordable)
 
     def write_size(self, wanted: int) -> int:
-        return min(wanted, self.session.terms.max_write, self.session.pick(wanted).affordable)
+        terms = self.session.terms
+        # No message may be much larger than MaxTransactSize, whatever MaxWriteSize says.
+        most = min(terms.max_write, max(terms.max_transact, CREDIT_SIZE))
+        return min(wanted, most, self.session.pick(wanted).affordable)
 
     def transact_size(self, wanted: int) -> int:
-        return min(wanted, self.session.terms.max_transact, self.session.pick().affordable)
+        return min(wanted, self._max_query, self.session.pick().affordable)
 
     @property
     def last_heard(self) -> float:

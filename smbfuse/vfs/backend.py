@@ -91,6 +91,9 @@ class Attr(NamedTuple):
     per_lookup: bool = False
     # From `create`: the server has not been asked, and the times are only about right.
     is_guess: bool = False
+    # The id within its share, where `file_id` also tells the share; otherwise 0. Two shares can
+    # hold the same file.
+    id_in_share: int = 0
 
     @property
     def has_fixed_birth(self) -> bool:
@@ -231,6 +234,9 @@ class Access(NamedTuple):
     speculative: bool = False
     # Any other file that has the name is opened too, but not truncated.
     expected: Attr | None = None
+    # Another path may lead to this file, whatever its link count says. A back end that holds
+    # changes back by path must stop doing so for this file.
+    may_be_aliased: bool = False
 
 
 class Range(NamedTuple):

@@ -10,7 +10,7 @@ import time
 import pytest
 
 from tests.support.checks import fails_with, sh
-from tests.support.sites import SMB
+from tests.support.kinds import SMB
 
 
 def make_tree(folder):
@@ -92,6 +92,13 @@ def test_rename_replaces_a_file_and_an_empty_folder(place):
     assert sh("find . | sort; cat b", place.disk).split() == [".", "./b", "./d", "./d/f", "new"]
 
 
+@pytest.mark.parametrize(("old", "new"), [(".a", "b"), (".a", ".b"), ("a", ".b")])
+@pytest.mark.needs("sole opener")
+def test_rename_replaces_whichever_name_is_hidden(place, old, new):
+    sh(f"echo new > {old}; echo old > {new}; mv {old} {new}", place.path)
+    assert sh(f"ls -A; cat {new}", place.disk).split() == [new, "new"]
+
+
 def test_rename_noreplace(top):
     rename = ctypes.CDLL(None, use_errno=True).renameat2
     sh("echo a > a; echo b > b", top)
@@ -125,7 +132,7 @@ def test_inode_numbers_are_distinct_and_stable(place):
     numbers = "stat -c %i a b d d/a"
     before = sh(numbers, place.path).split()
     assert len(set(before)) == 4
-    if place.site.option != "writeback":
+    if place.site.mode != "writeback":
         assert sh(numbers, place.through(copy=1)).split() == before
     assert sh("mv a d/c; stat -c %i d/c", place.path).split() == before[:1]
 

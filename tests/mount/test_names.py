@@ -6,7 +6,7 @@ import os
 
 import pytest
 
-from tests.support.checks import fails_with, sh
+from tests.support.checks import contents, fails_with, sh
 
 COMPOSED, DECOMPOSED = "caf\u00e9", "cafe\u0301"
 TWINS = [one + two for one in ("\u30d4", "\u30d2\u309a") for two in ("\u30d7", "\u30d5\u309a")]
@@ -171,3 +171,17 @@ def test_a_name_that_the_server_takes_for_another_spares_that_file(place, stored
         outcomes.append((place.disk / other).exists())
         assert (place.disk / stored).read_text() == "kept"
     assert outcomes[0] == outcomes[1]
+
+
+@on_smb
+@pytest.mark.parametrize("options", [(), ("nomapposix",)])
+def test_a_name_that_samba_lists_by_an_alias_keeps_working(place, options):
+    names = ["aux.c", "NUL.tar.gz", "com1.h", "Prn.x", *(["dot.", "space "] if options else [])]
+    (place.disk / "LETTER~1.DOC").write_text("LETTER~1.DOC")
+    for name in names:
+        (place.through(*options) / name).write_text(name)
+    (place.through(*options) / "aux.d").mkdir()
+    assert sorted(os.listdir(place.disk)) == sorted([*names, "aux.d", "LETTER~1.DOC"])
+    top = place.through("actimeo=0", *options)
+    assert [(top / name).read_text() for name in names] == names
+    assert contents(top) == contents(place.disk)

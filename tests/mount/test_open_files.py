@@ -93,3 +93,19 @@ def test_appends_from_two_mounts_lose_no_line(place):
     sh(f"w() {{ {writer}; }}; w {place.path} a & w {place.through(copy=1)} b; wait $!", "/")
     lines = (place.disk / "log").read_text().splitlines()
     assert sorted(lines) == sorted(f"{who} {n}" for who in "ab" for n in range(1, 61))
+
+
+@pytest.mark.on("samba", "smb1", "diod")
+@pytest.mark.parametrize("is_open_here", [True, False], ids=["read here too", "not read here"])
+@pytest.mark.parametrize(
+    "call",
+    ["mv doc new", "mv .doc new", "ln doc new", "rm doc; echo >new", "truncate -s 1 doc; >new"],
+)
+def test_a_change_outlasts_the_break_of_another_readers_lease(place, programs, call, is_open_here):
+    name = ".doc" if ".doc" in call else "doc"
+    (place.disk / name).write_text("text")
+    folders = [place.through(copy=1), place.path if is_open_here else place.through(copy=2)]
+    for reader in map(programs, folders):
+        reader.run(f"file = os.open({name!r}, os.O_RDONLY); assert os.read(file, 9) == b'text'")
+    sh(call, place.path)
+    assert (place.disk / "new").exists()

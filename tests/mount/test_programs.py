@@ -4,7 +4,7 @@ import sqlite3
 
 import pytest
 
-from tests.support.checks import python, sh
+from tests.support.checks import contents, python, sh
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -81,3 +81,12 @@ def test_fio_verifies_random_unaligned_io(top):
         top,
     )
     assert report.count("err= 0") == 2
+
+
+@pytest.mark.needs("sole opener")
+def test_rsync_updates_a_file(place, tmp_path):
+    """It renames a hidden file, `.doc.XXXXXX`, onto the old one."""
+    for text in ("old", "newer"):
+        (tmp_path / "doc").write_text(text)
+        sh(f"rsync -t {tmp_path}/doc .", place.path)
+        assert contents(place.disk) == {"doc": text.encode()}

@@ -7,8 +7,11 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import Attr, Space
 
-HIDDEN = 0x02
+HIDDEN, SYSTEM = 0x02, 0x04
 COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
+# The data of a deduplicated or tiered file is not in the file's own stream. What the server says of
+# that stream's allocation would make all of the file look like a hole.
+STORED_ELSEWHERE = fscc.REPARSE_POINT | COSTLY
 _NO_ID = (0, 2**64 - 1)
 _SECOND = 10**7
 _LARGEST = 2**63 - 1
@@ -35,13 +38,14 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         mode, min(size, _LARGEST), unix_time(accessed), mtime,
         mtime if changed == written else unix_time(changed) or mtime,
         0 if file_id in _NO_ID else file_id | id_space << 64, links,
-        uid, gid, 0, min(allocated, _LARGEST), 0,
+        uid, gid, 0, None if attributes & STORED_ELSEWHERE else min(allocated, _LARGEST), 0,
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,
         # Samba takes the oldest other time for a creation time that it has not stored.
         born, born in (accessed, written, changed),
         # Samba 4.17 can also join the mtime's second to the fraction of a ctime that it does not
         # show. A file's is stored once it is written or renamed, but not a folder's.
         bool(attributes & fscc.DIRECTORY) and 0 < written - born <= written % _SECOND,
+        False, False, file_id if id_space and file_id not in _NO_ID else 0,
     )  # fmt: skip
 
 

@@ -53,6 +53,8 @@ CAPABILITIES = Capabilities(
     holes=True,
     birth_of=birth_of,
 )
+# A compound that begins with a CREATE may not be much larger than 64 KiB.
+_MOST_PUT = 60 << 10
 _QUERY_SPACE = messages.query_info(CHAINED, fscc.FS_FULL_SIZE, 32, messages.INFO_FILESYSTEM)
 
 
@@ -136,10 +138,18 @@ class ShareBackend(Backend):
 
         async def examine(index: int) -> None:
             name, info = listed[index]
-            attr = await share.call(lambda tree: self._attr(tree, (*path, name), info))
-            entries[index] = Entry(name, attr)
 
-        if doubtful := [i for i, (_, info) in enumerate(listed) if self._needs_a_look(info)]:
+            async def request(tree: Tree) -> Entry:
+                stored = await listing.stored_name(share, tree, (*path, name))
+                return Entry(stored, await self._attr(tree, (*path, name), info))
+
+            entries[index] = await share.call(request)
+
+        may_be_alias, needs_a_look = share.names.may_be_alias, self._needs_a_look
+        doubtful = [
+            i for i, (n, info) in enumerate(listed) if needs_a_look(info) or may_be_alias(n)
+        ]
+        if doubtful:
             await gather(examine, doubtful)
         return entries
 
@@ -171,7 +181,9 @@ class ShareBackend(Backend):
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
     ) -> Attr:
         share, size = self.share, len(data)
-        fits = size == share.tree.write_size(min(size, share.settings.write_size or size))
+        fits = size <= min(
+            _MOST_PUT, share.settings.write_size or size, share.tree.write_size(size)
+        )
         if not (fits and share.chains_writes and share.tree.keeps_sizes):
             return await super().put(path, data, mode, owner, changes)
         async with self._making(path):

@@ -12,6 +12,7 @@ from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
 from smbfuse.backends.smb.once import Once, despite_stamp, own_attributes
+from smbfuse.backends.smb.open_files import FLUSHING, flush_through
 from smbfuse.backends.smb.share import CLOSE, INFO_LIMIT, QUERY_ALL, Share, info_from, opened_info
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
@@ -35,7 +36,6 @@ from smbfuse.vfs.backend import (
     Path,
     Range,
     same_file,
-    same_id,
 )
 
 _USUAL_IO_SIZE = 1 << 20
@@ -351,28 +351,14 @@ class SmbFile(Handle):
 
     async def sync(self) -> None:
         if not self.writable:
-            await self._sync_for_others()
+            access = FLUSHING._replace(lease_key=self.lease_number)
+            writer = SmbFile(self.share, self.path, access, self.id_space)
+            await flush_through(lambda: writer.open(access), self.evidence.seen)
             return
         covered = self.unsynced_end
         await self.use(lambda tree, handle: tree.ask(messages.flush(handle)))
         if self.unsynced_end == covered:
             self.unsynced_end = 0
-
-    async def _sync_for_others(self) -> None:
-        """fsync covers what other descriptors wrote, but FLUSH needs the right to write."""
-        access = Access(read=False, write=True, lease_key=self.lease_number)
-        writer = SmbFile(self.share, self.path, access, self.id_space)
-        try:
-            await writer.open(access)
-        except FsError as error:
-            if error.code in (errno.EACCES, errno.EROFS, errno.EBUSY, errno.ENOENT):
-                return
-            raise
-        try:
-            if same_id(self.evidence.seen, writer.evidence.seen):
-                await writer.sync()
-        finally:
-            await writer.close()
 
     async def close(self) -> Attr | None:
         try:

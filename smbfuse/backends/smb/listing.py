@@ -179,6 +179,16 @@ async def unmangled(share: Share, tree: Tree, path: Path) -> bytes:
     return share.names.to_local(remote.rpartition("\\")[2])
 
 
+async def stored_name(share: Share, tree: Tree, path: Path) -> bytes:
+    """The name that a listed one stands for, if that is an alias. An open file tells its own."""
+    if share.names.may_be_alias(path[-1]) and not share.settings.posix:
+        with contextlib.suppress(StatusError, ProtocolError):
+            _, queried, _ = await share.visit(tree, path, create.READ_ATTRIBUTES, QUERY_ALL)
+            stored = fscc.parse_all_name(messages.parse_query(queried.check().data))
+            return share.names.unaliased(path[-1], stored)
+    return path[-1]
+
+
 async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
     name: bytes | None = path[-1]
 
@@ -196,6 +206,7 @@ async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
         info = await describe(share, tree, path)
     if name is None:
         name = await _name_in_listing(share, tree, path, info)
+    name = await stored_name(share, tree, (*path[:-1], name))
     return name if 0 < len(name) <= MAX_NAME_LENGTH else path[-1], info
 
 

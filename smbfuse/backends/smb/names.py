@@ -4,6 +4,7 @@ No two local names map to one remote name, and no remote name holds a wildcard, 
 or a backslash. Unpaired surrogates are local WTF-8.
 """
 
+import contextlib
 import errno
 import functools
 import re
@@ -26,6 +27,11 @@ _MAX_PLAIN = 100_000
 _GAP = "\uffff"
 _SPLIT_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
 _DEVICES = re.compile(rb"CON|PRN|AUX|NUL|CLOCK\$|(COM|LPT)[1-9]", re.IGNORECASE)
+
+# The form of the 8.3 alias under which Samba lists a name that Windows would not allow.
+ALIAS = re.compile(rb"[^.]{6}~[0-9A-Z](\.[^.]{1,3})?")
+# An alias begins as its name does, and these are the first letters of the devices.
+_DEVICE_INITIALS = b"ACLNP"
 
 
 class BadName(FsError):
@@ -100,6 +106,25 @@ class NameMap:
             text = text[:-1] + self._local_endings.get(text[-1], text[-1])
             text = text.translate(self._inward)
         return text.encode("utf-8", "surrogatepass")
+
+    def may_be_alias(self, listed: bytes) -> bool:
+        """Whether Samba may list, under this alias, a name that a mount can make.
+
+        It takes a device's name such as `aux.c`, and one that ends in a dot or a space, and yet
+        lists them by their aliases. The latter are sent only if endings are not mapped.
+        """
+        is_shaped = listed[6:7] == b"~" and ALIAS.fullmatch(listed) is not None
+        return is_shaped and (listed[0] in _DEVICE_INITIALS or not self._endings)
+
+    def unaliased(self, listed: bytes, stored_path: str) -> bytes:
+        """The last name of `stored_path` if requests can reach a file by it, or else `listed`."""
+        stored = stored_path.rpartition("\\")[2]
+        name = self.to_local(stored)
+        is_mangled = _DEVICES.fullmatch(name.partition(b".")[0]) or stored.endswith((".", " "))
+        with contextlib.suppress(FsError):
+            if is_mangled and self.to_remote(name) == stored:
+                return name
+        return listed
 
     def pattern(self, parts: Sequence[bytes]) -> str:
         """For a search: `parts`, with anything between them."""

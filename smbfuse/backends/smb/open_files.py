@@ -3,7 +3,7 @@
 import contextlib
 import errno
 import weakref
-from collections.abc import Iterable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Generic, Protocol, TypeVar
 
 import trio
@@ -11,7 +11,20 @@ import trio
 from smbfuse.backends.evidence import Evidence
 from smbfuse.backends.smb.appending import End, Turns
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.vfs.backend import Attr, Changes, Expected, FsError, Opened, Path, Replaced, same_file
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Changes,
+    Expected,
+    FsError,
+    Opened,
+    Path,
+    Replaced,
+    same_file,
+    same_id,
+)
+
+FLUSHING = Access(read=False, write=True)
 
 
 class Listed(Protocol):
@@ -117,3 +130,21 @@ async def change_through(opened: Opened, changes: Changes, expected: Expected | 
     finally:
         final = await opened.file.close()
     return attr if final is None else final._replace(nlink=attr.nlink)
+
+
+async def flush_through(open_writer: Callable[[], Awaitable[Opened]], meant: Attr) -> None:
+    """fsync on a read-only descriptor covers what others wrote, but FLUSH needs the right to write.
+
+    So the file is opened once more. If that is not allowed, there is nothing that we could flush.
+    """
+    try:
+        writer, attr, _ = await open_writer()
+    except FsError as error:
+        if error.code in (errno.EACCES, errno.EROFS, errno.EBUSY, errno.ENOENT):
+            return
+        raise
+    try:
+        if same_id(meant, attr):
+            await writer.sync()
+    finally:
+        await writer.close()

@@ -7,7 +7,6 @@ removed file until its last close, and stores no reparse point.
 import contextlib
 import dataclasses
 import errno
-import re
 import stat
 from collections.abc import Sequence
 
@@ -15,6 +14,7 @@ from smbfuse.backends.smb import listing, mutations
 from smbfuse.backends.smb.attributes import in_share, to_attr
 from smbfuse.backends.smb.backend import ShareBackend
 from smbfuse.backends.smb.errors import Refused
+from smbfuse.backends.smb.names import ALIAS
 from smbfuse.backends.smb.posix_file import PosixFile, Remains, set_ownership
 from smbfuse.backends.smb.share import Share
 from smbfuse.backends.tasks import gather
@@ -38,7 +38,6 @@ from smbfuse.vfs.reserved_names import is_possible, new_stand_in
 
 # Samba keeps a target twice, in UTF-16, in one extended attribute.
 _LONGEST_TARGET = 512
-_MANGLED = re.compile(rb"[^.]{6}~[0-9A-Z](\.[^.]{1,3})?")
 
 
 def backend_for(share: Share, root: Path = (), id_space: int = 0) -> ShareBackend:
@@ -100,7 +99,7 @@ class PosixBackend(ShareBackend):
             return entry
 
         entries = await super()._list(path, pattern)
-        aliases = [e for e in entries if self._is_complete and _MANGLED.fullmatch(e.name)]
+        aliases = [e for e in entries if self._is_complete and ALIAS.fullmatch(e.name)]
         true = dict(zip((e.name for e in aliases), await gather(resolved, aliases), strict=True))
         return [true.get(entry.name, entry) for entry in entries]
 

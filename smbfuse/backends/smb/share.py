@@ -25,6 +25,7 @@ from smbfuse.smb.errors import ConnectionLost, ProtocolError, SecurityError, Sta
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
 from smbfuse.smb.negotiate import DIALECT_NAMES
+from smbfuse.smb.resending import can_be_redone, had_to_wait
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
@@ -170,6 +171,22 @@ class Share:
             if aim is not None:
                 aim.sending()
             return await self._open(tree, path, access, options, *requests, CLOSE)
+        replies = await self._visit_checked(tree, path, access, options, aim, (*requests, CLOSE))
+        if had_to_wait(replies) is None or not can_be_redone(requests, replies[1:-1]):
+            return replies
+        # The handle went with that compound's CLOSE, so this time the CLOSE is sent on its own.
+        return await self._visit_checked(tree, path, access, options, aim, requests, (CLOSE,))
+
+    async def _visit_checked(
+        self,
+        tree: Tree,
+        path: Path,
+        access: int,
+        options: int,
+        aim: Aim,
+        *compounds: Sequence[Request],
+    ) -> list[Reply]:
+        """Open, show the file to `aim`, and send `compounds`, of which the last ends in a CLOSE."""
         try:
             opened, queried = await self._open(
                 tree, path, access | create.READ_ATTRIBUTES, options, QUERY_ALL
@@ -185,14 +202,14 @@ class Share:
             if not info.attributes & fscc.REPARSE_POINT or aim.is_repeat:
                 aim.check(to_attr(info))
             aim.sending()
-            replies = await tree.call(
-                [messages.aimed_at(handle, each) for each in (*requests, CLOSE)]
-            )
+            replies = [opened]
+            for requests in compounds:
+                replies += await tree.call([messages.aimed_at(handle, each) for each in requests])
             is_closed = not replies[-1].status
         finally:
             if not is_closed:
                 tree.post(messages.close(handle))
-        return [opened, *replies]
+        return replies
 
     async def _open(
         self, tree: Tree, path: Path, access: int, options: int, *requests: Request

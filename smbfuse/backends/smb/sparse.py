@@ -3,7 +3,7 @@
 import errno
 from collections.abc import Iterator
 
-from smbfuse.backends.smb.attributes import COSTLY
+from smbfuse.backends.smb.attributes import STORED_ELSEWHERE
 from smbfuse.backends.smb.file_end import FileEnd
 from smbfuse.backends.smb.handle import Handle
 from smbfuse.backends.smb.share import QUERY_ALL, opened_info
@@ -19,7 +19,7 @@ from smbfuse.vfs.caller import is_abandoned
 _LARGEST = 2**63 - 1
 _ZEROS = 256 << 10
 _LEAST_HOLES = 1 << 20
-_SMALL_FOR_A_REASON = fscc.SPARSE | fscc.COMPRESSED | fscc.REPARSE_POINT | COSTLY
+_SMALL_FOR_A_REASON = fscc.SPARSE | fscc.COMPRESSED
 _MARK = messages.ioctl(CHAINED, fsctl.SET_SPARSE, b"\1", 0)
 
 
@@ -37,11 +37,14 @@ async def map_data(file: Handle, offset: int, may_mark: bool) -> DataMap:
         )
         # The size comes first, so that what is appended meanwhile cannot pass for a hole.
         opened, queried, *_, listed, _ = await file.share.visit(
-            tree, file.path, rights | create.READ_ATTRIBUTES, QUERY_ALL, *first, query
-        )
+            tree, file.path, rights | create.READ_ATTRIBUTES, QUERY_ALL, *first, query,
+            options=create.NON_DIRECTORY_FILE,
+        )  # fmt: skip
         info, is_partial = opened_info(opened, queried), listed.status == Status.BUFFER_OVERFLOW
         if info.file_id != file.file_id or not info.file_id:
             raise _cannot("its name leads to another file")
+        if (info.attributes | create.created_attributes(opened.data)) & STORED_ELSEWHERE:
+            raise _cannot("the server keeps its data elsewhere")
         ranges = fsctl.parse_ranges(
             messages.parse_ioctl((listed if is_partial else listed.check()).data)
         )

@@ -21,7 +21,7 @@ from smbfuse.backends.smb1.file import Smb1File, apply_changes
 from smbfuse.backends.smb1.share import Share
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc
-from smbfuse.smb.errors import StatusError
+from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info
 from smbfuse.smb.smb1.header import Oversized
@@ -90,9 +90,20 @@ class Smb1Backend(Backend):
         share = self._share
         with name_errors(path, new=False):
             name, found = await share.call(lambda tree: tree.look_up(share.wire(path)))
-        return Entry(
-            share.names.to_local(name) if name else path[-1], await self._attr(path, found)
-        )
+        listed = share.names.to_local(name) if name else path[-1]
+        return Entry(await self._stored_name((*path[:-1], listed)), await self._attr(path, found))
+
+    async def _stored_name(self, path: Path) -> bytes:
+        """The name that a listed one stands for, if that is an alias. A query tells it."""
+        share = self._share
+
+        async def request(tree: Tree) -> bytes:
+            with contextlib.suppress(StatusError, ProtocolError):
+                answer = await tree.transact(info.query(share.wire(path), info.QUERY_ALL))
+                return share.names.unaliased(path[-1], info.parse_all_name(memoryview(answer.data)))
+            return path[-1]
+
+        return await share.call(request) if share.names.may_be_alias(path[-1]) else path[-1]
 
     async def list(self, path: Path) -> Sequence[Entry]:
         return await self._list(path, "*")
@@ -121,6 +132,10 @@ class Smb1Backend(Backend):
             return listed
 
         listed = await share.call(request)
+        aliases = list(filter(share.names.may_be_alias, listed))
+        stored = await gather(lambda alias: self._stored_name((*path, alias)), aliases)
+        for alias, name in zip(aliases, stored, strict=True):
+            listed[name] = listed.pop(alias)
         doubtful = [name for name, found in listed.items() if self._may_be_link(found)]
         found_targets = await gather(lambda name: self._link_target((*path, name)), doubtful)
         targets = dict(zip(doubtful, found_targets, strict=True))

@@ -13,6 +13,7 @@ from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
+from smbfuse.backends.smb.open_files import FLUSHING, flush_through
 from smbfuse.backends.smb.reopening import when_free
 from smbfuse.backends.smb1.file_end import FileEnd
 from smbfuse.backends.smb1.locks import Locks
@@ -347,8 +348,10 @@ class Smb1File(File):
 
     async def sync(self) -> None:
         if not self._rights & create.WRITE_DATA:
-            # A flush needs the right to write, yet fsync covers what other descriptors wrote.
+            writer = Smb1File(self._share, self.path, FLUSHING)
+            await flush_through(lambda: writer.open(FLUSHING), self._evidence.seen)
             for other in self._share.files.at(self.path):
+                # The open above is refused if the file has been made read-only since.
                 if other.unsynced_end:
                     await other.sync()
             return

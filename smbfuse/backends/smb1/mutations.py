@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 import trio
 
 from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
-from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
+from smbfuse.backends.smb.attributes import HIDDEN, SYSTEM, to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
 from smbfuse.backends.smb.reopening import check_reachable, despite_passing_opens
@@ -30,6 +30,9 @@ log = logging.getLogger(__name__)
 _GRAIN = 20_000_000
 _LOST_OPEN_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5, 1.0, 1.0)
 _OBSTRUCTED = (Status.ACCESS_DENIED, Status.SHARING_VIOLATION)
+# To Samba, the one request that replaces a file finds no source that is hidden, as a dot file is,
+# or a system file.
+_UNSEEN = HIDDEN | SYSTEM
 
 
 class Runs:
@@ -271,7 +274,7 @@ async def _replace(share: Share, move: Move) -> None:
         await share.call(lambda tree: tree.search(share.wire(target), _refuse_entry))
     elif source[:-1] == target[:-1] and share.tree.passes_through:
         try:
-            if not old.attributes & fscc.READONLY:
+            if not (old.attributes & fscc.READONLY or new.attributes & _UNSEEN):
                 await _move(share, move._replace(replaced=move.replaced or Replaced(to_attr(old))))
                 return
         except Refused as error:

@@ -33,6 +33,7 @@ _CLOSE_AFTER_REQUEST, _CLOSE_AT_END, _RESUME_KEYS, _CONTINUE = 1, 2, 4, 8
 _MAX_DATA = 0xFF00
 _ENTRIES_PER_PAGE = 1000
 _ALL = struct.Struct("<qqqqI4xQQI")
+_ALL_NAME_OFFSET = 68
 # NextEntryOffset and FileNameLength.
 _ENTRY = struct.Struct("<I56xI")
 _ENTRY_SIZES = {fscc.FULL_DIRECTORY: 68, fscc.ID_FULL_DIRECTORY: 80}
@@ -134,6 +135,11 @@ def _unpadded_entries(data: memoryview, info_class: int) -> list[tuple[str, fscc
 def parse_all(data: memoryview) -> fscc.FileInfo:
     born, accessed, written, changed, attributes, allocated, size, links = _ALL.unpack_from(data)
     return fscc.FileInfo(born, accessed, written, changed, size, allocated, attributes, 0, links)
+
+
+def parse_all_name(data: memoryview) -> str:
+    """The path with which SMB_QUERY_FILE_ALL_INFO ends."""
+    return fscc.parse_name(data[_ALL_NAME_OFFSET:]).rstrip("\0")
 
 
 @parser

@@ -40,6 +40,13 @@ def request(
     )
 
 
+def limited(transaction: Request, limit: int) -> Request:
+    """The same transaction, with a MaxDataCount of at most `limit`."""
+    words = transaction.words
+    most = min(int.from_bytes(words[6:8], "little"), limit)
+    return transaction._replace(words=words[:6] + most.to_bytes(2, "little") + words[8:])
+
+
 class Assembly:
     """Collects one reply's parts, which TCP delivers in order."""
 

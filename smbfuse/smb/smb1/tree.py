@@ -11,7 +11,7 @@ from smbfuse.smb.header import Buffer
 from smbfuse.smb.smb1 import handshake, info, messages
 from smbfuse.smb.smb1.connection import Call, Connection
 from smbfuse.smb.smb1.header import Command, Oversized, Reply, Request, data_offset
-from smbfuse.smb.smb1.transaction import Assembly
+from smbfuse.smb.smb1.transaction import Assembly, limited
 from smbfuse.smb.status import Status
 
 UNSUPPORTED = frozenset(
@@ -27,6 +27,8 @@ UNSUPPORTED = frozenset(
 # The most that Windows serves, and small enough for the 17-bit frames of port 139.
 _LARGE_IO = 60 << 10
 _IO_OVERHEAD = 128
+# All of a reply but its data: the header, the words, the parameters and the padding.
+_TRANSACTION_OVERHEAD = 76
 _TRANSACTIONS = (Command.TRANSACTION, Command.TRANSACTION2)
 _NO_MATCH = (Status.NO_SUCH_FILE, Status.NO_MORE_FILES)
 
@@ -53,10 +55,10 @@ class Tree:
         self._has_ids = self.passes_through
         self._listing_class = fscc.ID_FULL_DIRECTORY if self._has_ids else fscc.FULL_DIRECTORY
         small = min((terms.max_buffer - _IO_OVERHEAD) & ~511, _LARGE_IO)
-        self.read_size = _LARGE_IO if terms.capabilities & handshake.CAP_LARGE_READX else small
-        # Windows refuses a large write that is signed.
-        large_writes = terms.capabilities & handshake.CAP_LARGE_WRITEX and not connection.signs
-        self.write_size = _LARGE_IO if large_writes else small
+        # On a signed session, Windows holds reads and writes to MaxBufferSize too.
+        large = 0 if connection.signs else terms.capabilities
+        self.read_size = _LARGE_IO if large & handshake.CAP_LARGE_READX else small
+        self.write_size = _LARGE_IO if large & handshake.CAP_LARGE_WRITEX else small
 
     @property
     def last_heard(self) -> float:
@@ -78,8 +80,10 @@ class Tree:
         size = data_offset(len(request.words)) + len(request.data)
         if size > self.terms.max_buffer and request.command != Command.WRITE_ANDX:
             raise Oversized
-        assembly = Assembly() if request.command in _TRANSACTIONS else None
-        return self.connection.start(Call(request, self._tid, assembly))
+        if request.command not in _TRANSACTIONS:
+            return self.connection.start(Call(request, self._tid, None))
+        request = limited(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
+        return self.connection.start(Call(request, self._tid, Assembly()))
 
     async def finish(self, call: Call) -> Reply:
         return (await self.connection.finish(call))[0].check()
