@@ -95,7 +95,11 @@ class Graft:
 
     def unique(self, attr: Attr) -> Attr:
         """Two shares may well use the same ids."""
-        return attr._replace(file_id=attr.file_id << 64 | self._id) if attr.file_id else attr
+        if not (file_id := attr.file_id):
+            return attr
+        return attr._replace(
+            file_id=file_id << 64 | self._id, id_in_share=attr.id_in_share or file_id
+        )
 
     def plain(self, attr: Attr) -> Attr:
         return attr._replace(file_id=attr.file_id >> 64)

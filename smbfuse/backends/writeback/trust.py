@@ -30,6 +30,7 @@ class Trust:
         self._needs_utf8 = self._is_smb or capabilities.side_effects
         self._folders: dict[Path, set[int | None]] = {}
         self._clashes: dict[object, None] = {}
+        self._aliased: dict[object, None] = {}
         self._chowns: dict[object, None] = {}
         # The user and the group that the server gives to what each local user makes.
         self._made_as: dict[int | None, tuple[int | None, int | None]] = {}
@@ -53,6 +54,13 @@ class Trust:
     def note_clash(self, name: bytes) -> None:
         """Samba 4.17 may store it in the other case, which the file system then has to mend."""
         _remember(self._clashes, caseless(name))
+
+    def note_aliased(self, attr: Attr) -> None:
+        """A second path leads to this file, and would not show what is pending under the first."""
+        _remember(self._aliased, attr.id_in_share or attr.file_id)
+
+    def is_aliased(self, attr: Attr) -> bool:
+        return (attr.id_in_share or attr.file_id) in self._aliased
 
     def is_plain(self, path: Path) -> bool:
         name = path[-1]

@@ -15,6 +15,7 @@ from smbfuse.backends.writeback.file import JournaledFile
 from smbfuse.backends.writeback.node import Node, Place
 from smbfuse.backends.writeback.parts import Parts
 from smbfuse.vfs.backend import (
+    GONE,
     Access,
     Attr,
     Backend,
@@ -160,6 +161,9 @@ class View(Backend):
         return listed + entries
 
     async def open(self, path: Path, access: Access) -> Opened:
+        if access.may_be_aliased and (known := self._overlay.at(path)) is not None:
+            known.is_direct = True
+            await self._courier.settle([known])
         for _ in range(_MAX_OPENS):
             node = self._pending_at(path)
             if node is not None and node.is_folder:
@@ -203,7 +207,12 @@ class View(Backend):
             )
             with overlay.using(known):
                 file, attr, head = await self._inner.open(overlay.server_path(known) + rest, sent)
-                node = self._node_for(Place(folder, path[-1]), attr, None if rest else known)
+                try:
+                    moved = await self._moved_here(Place(folder, path[-1]), attr)
+                except BaseException:
+                    await file.close()
+                    raise
+                node = self._node_for(Place(folder, path[-1]), attr, None if rest else known, moved)
                 if node is not None:
                     opened = JournaledFile(self.parts, node, access)
                     self._handles.add(node, file, sent)
@@ -212,7 +221,9 @@ class View(Backend):
                 await self._courier.settle([known])
                 return None
         self.note_open(node)
-        node.is_direct |= truncates
+        if access.may_be_aliased:
+            self.parts.trust.note_aliased(attr)
+        node.is_direct |= truncates or self.parts.trust.is_aliased(attr)
         shown = self._journal.saw(node, attr, asked)
         if truncates:
             return Opened(opened, shown._replace(size=attr.size))
@@ -224,7 +235,23 @@ class View(Backend):
         if node.attr.file_id:
             self._open_nodes[node.attr.file_id] = node
 
-    def _node_for(self, place: Place, attr: Attr, known: Node | None) -> Node | None:
+    async def _moved_here(self, place: Place, attr: Attr) -> Node | None:
+        """The open file with this id, if it has left its old name. Otherwise `place` is a second
+        path to that file, or holds another with the same id."""
+        other = self._open_nodes.get(self._aliases.shown(attr).file_id)
+        if other is None or not other.opens or other.spot in (None, place) or attr.nlink > 1:
+            return other
+        try:
+            there = await self._inner.stat(self._overlay.server_path(other))
+        except FsError as error:
+            if error.code not in GONE:
+                raise
+            return other
+        return None if same_id(there, attr) else other
+
+    def _node_for(
+        self, place: Place, attr: Attr, known: Node | None, other: Node | None
+    ) -> Node | None:
         shown, overlay = self._aliases.shown(attr), self._overlay
         node = known or place.folder.homes.get(place.name)
         if node is not None and node.seen is not None:
@@ -235,7 +262,6 @@ class View(Backend):
             return None
         if node is not None:
             overlay.cut_loose(node)
-        other = self._open_nodes.get(shown.file_id)
         is_free = place.folder.spots.get(place.name) is None and attr.nlink < 2
         is_movable = other is not None and other.opens and not other.is_misplaced and is_free
         if other and is_movable and other.seen and same_file(other.seen, attr):

@@ -10,6 +10,7 @@ from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.reserved_names import is_possible, is_stand_in
 
+_MAX_READERS = 8
 _MODE = operator.attrgetter("mode")
 
 
@@ -25,6 +26,7 @@ class Listing:
         "fetched_at",
         "guessed",
         "is_leaf",
+        "readers",
         "serves_from",
     )
 
@@ -45,6 +47,8 @@ class Listing:
         self.serves_from = fetched_at
         # Prefetched, and not yet used.
         self.guessed = guessed
+        # The last few threads that have read it.
+        self.readers: tuple[int, ...] = ()
         self._names: list[bytes] | None = None
         self._by_key: dict[bytes, bytes] | None = None
         self._caseless: Counter[bytes] | None = None
@@ -53,6 +57,10 @@ class Listing:
         """True if it was a guess until now."""
         was_guessed, self.guessed = self.guessed, False
         return was_guessed
+
+    def note_reader(self, thread: int) -> None:
+        if thread not in self.readers:
+            self.readers = (thread, *self.readers[: _MAX_READERS - 1])
 
     def names(self) -> list[bytes]:
         """Sorted, so that programs that sort and programs that don't walk a tree alike.

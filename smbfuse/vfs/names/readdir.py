@@ -1,11 +1,12 @@
 """Hands a folder's names to the kernel, batch by batch."""
 
 import errno
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 
 import trio
 
-from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.backend import Entry, FsError
+from smbfuse.vfs.caller import caller_pid
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.lookups import Lookups, Observer
@@ -13,6 +14,8 @@ from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
 from smbfuse.vfs.reserved_names import is_stand_in
+
+_CHECKED_AT_ONCE = 32
 
 
 class OpenFolder:
@@ -23,9 +26,11 @@ class OpenFolder:
         self.listing: Listing | None = None
         self.stored: Sequence[bytes] = ()
         self.shown: Sequence[bytes] = ()
+        # The names whose inodes the server was last asked about.
+        self.checked: Container[bytes] = ()
 
     def start_over(self, listing: Listing, spelling: Spelling) -> None:
-        self.listing = listing
+        self.listing, self.checked = listing, ()
         self.stored = listing.names()
         self.shown = spelling.shown(self.stored)
 
@@ -66,11 +71,11 @@ class FolderReader:
             name = opened.stored[index]
             if (attr := listing.entries.get(name)) is None:
                 continue
-            if identity.is_doubtful(parent, name, attr):
+            if identity.is_doubtful(parent, name, attr) and name not in opened.checked:
                 if accepted:
                     # A wait can be interrupted, which would void the names already accepted.
                     return
-                await identity.look_into(parent, name, attr)
+                await self._look_into(opened, listing, index)
                 listing, vouched_at, now = self._current(opened)
                 if (attr := listing.entries.get(name)) is None:
                     continue
@@ -82,6 +87,14 @@ class FolderReader:
                 return
             table.count_lookup(node)
             accepted = True
+
+    async def _look_into(self, opened: OpenFolder, listing: Listing, start: int) -> None:
+        """The doubtful entry at `start`, and those that follow soon, share their round trips."""
+        names = opened.stored[start : start + _CHECKED_AT_ONCE]
+        entries = [Entry(name, attr) for name in names if (attr := listing.entries.get(name))]
+        doubtful = [each for each in entries if self._identity.is_doubtful(opened.node, *each)]
+        await self._identity.look_into_all(opened.node, doubtful)
+        opened.checked = {name for name, _ in doubtful}
 
     def _current(self, opened: OpenFolder) -> tuple[Listing, float, float]:
         listing = self._cache.known(opened.node) or opened.listing
@@ -102,4 +115,5 @@ class FolderReader:
                 raise
             raise FsError(errno.ESTALE) from None
         self._observer.used(node, listing)
+        listing.note_reader(caller_pid())
         return listing

@@ -75,6 +75,9 @@ class Attributes:
             return
         if (old.nlink and not attr.nlink) or attr.file_id != old.file_id:
             attr = attr._replace(nlink=attr.nlink or old.nlink, file_id=old.file_id)
+        if attr.id_in_share != old.id_in_share:
+            # The table finds the inode by it.
+            attr = attr._replace(id_in_share=old.id_in_share)
         node.attr, node.heard, node.fetched_at = attr, asked, fetched_at
 
     def link_target(self, node: Inode) -> bytes | None:

@@ -1,28 +1,42 @@
 """Decides which inode a name from the server stands for.
 
 A name that leads to another file gets another inode. An id that two names share may mean a hard
-link, a rename made elsewhere, or a server that repeats its ids: names share an inode only once the
-server has confirmed one of the first two.
+link, a second path to the file, a rename made elsewhere, or a server that repeats its ids. Names
+share an inode only once the server has confirmed one of the first three. Both mistakes lose data:
+`cp` empties a file that shows two inode numbers, and two files under one inode share their pages.
 """
 
 import contextlib
 import logging
+import stat
+import weakref
+from collections import Counter
+from collections.abc import Sequence
 
 import trio
 
-from smbfuse.vfs.backend import GONE, Attr, FsError, Path, same_file, same_id
+from smbfuse.vfs.backend import GONE, Attr, Entry, FsError, Path, same_file, same_id
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.inode import ROOT, Inode, stamp
+from smbfuse.vfs.nodes.sameness import is_one_file
 
 log = logging.getLogger(__name__)
 
-# After this many false alarms, checking further ids is not worth its round trips.
+# After this many false alarms, only files that also look alike are worth the round trips.
 _MAX_REPEATED_IDS = 32
+# An id that has been seen on this many files is taken to mean nothing.
+_MAX_REPEATS = 4
+# A change through this mount can overtake a check, which then begins again.
+_MAX_TRIES = 3
+# A share that does not answer must not hold up a lookup in another.
+_OTHER_SHARE_SECONDS = 5.0
 
 
 def stands_for(node: Inode, attr: Attr) -> bool:
     known = node.attr
+    if node.ids is not None and attr.file_id in node.ids.values():
+        attr = attr._replace(file_id=known.file_id)
     return same_id(known, attr) and (
         known.born == attr.born or node.is_open or same_file(known, attr)
     )
@@ -33,7 +47,10 @@ class Identity:
         self._context = context
         self._table = context.table
         self._attributes = attributes
-        self._repeated_ids: set[int] = set()
+        # How often each id has proved to be another file's too.
+        self._repeats: Counter[int] = Counter()
+        # Two tests on one file would see each other's locks.
+        self._testing: weakref.WeakValueDictionary[int, trio.Lock] = weakref.WeakValueDictionary()
 
     def bind(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
         """The inode for an entry, new if need be. The caller must hold or release it."""
@@ -45,9 +62,18 @@ class Identity:
             return self._table.add(parent, name, attr, asked, fetched_at) if is_news else node
         if node.parent is parent and node.name == name:
             node.named_at = max(node.named_at, fetched_at)
-        # Windows lists an old size for a file while it is open for writing.
-        if node.open_state is None or not node.open_state.has_writers:
+        # NTFS lists an old size and old times for a file that any client has open for writing. So
+        # for an open file an entry is only a reason to ask its handle, or `tail -f` would see the
+        # file shrink.
+        state = node.open_state
+        if state is None or not (state.is_open or state.has_writers):
             self._attributes.update(node, attr, asked, fetched_at)
+        elif (
+            not state.has_writers
+            and fetched_at > node.fetched_at
+            and stamp(attr) != stamp(node.attr)
+        ):
+            self._table.ask_again(node)
         return node
 
     def is_doubtful(self, parent: Inode, name: bytes, attr: Attr) -> bool:
@@ -58,16 +84,27 @@ class Identity:
                 return False
             if _differs_only_in_id(node.attr, attr):
                 return True
-        return self._namesake(attr) is not None
+        return bool(self._namesakes(parent, attr))
 
     async def look_into(self, parent: Inode, name: bytes, attr: Attr) -> None:
+        node = parent.as_folder().children.get(name)
         with contextlib.suppress(FsError):
-            path = (*parent.path(), name)
-            node = parent.as_folder().children.get(name)
-            if node is not None and await self.recognizes(node, path, attr):
+            if node is not None and await self.recognizes(node, (*parent.path(), name), attr):
                 return
-            if (other := self._namesake(attr)) is not None:
-                await self._reconcile(other, parent, name)
+        for other in self._namesakes(parent, attr):
+            with contextlib.suppress(FsError):
+                for _ in range(_MAX_TRIES):
+                    if await self._reconcile(other, parent, name, attr):
+                        break
+            if parent.as_folder().children.get(name) is other:
+                return
+
+    async def look_into_all(self, parent: Inode, entries: Sequence[Entry]) -> None:
+        """Side by side, but after the first, which may settle the question for the whole folder."""
+        await self.look_into(parent, *entries[0])
+        async with trio.open_nursery() as nursery:
+            for name, attr in entries[1:]:
+                nursery.start_soon(self.look_into, parent, name, attr)
 
     async def recognizes(self, node: Inode, path: Path, attr: Attr) -> bool:
         """`stands_for`, but allowing for a server that gives a new id each time it is asked."""
@@ -78,60 +115,123 @@ class Identity:
                     self._table.discard_id(node)
         return stands_for(node, attr)
 
-    def _namesake(self, attr: Attr) -> Inode | None:
-        """An inode that has this id under another name, or under none."""
-        other = self._table.with_id(attr.file_id)
-        if (
-            other is None
-            or not attr.file_id
-            or attr.file_id in self._repeated_ids
-            or len(self._repeated_ids) >= _MAX_REPEATED_IDS
-            or not self._context.settings.server_inodes
-        ):
-            return None
-        if other.number == ROOT or not stands_for(other, attr):
-            return None
+    def _is_trusted(self, file_id: int) -> bool:
+        is_repeated = file_id in self._repeats or len(self._repeats) >= _MAX_REPEATED_IDS
+        return self._context.settings.server_inodes and not is_repeated
+
+    def _namesakes(self, parent: Inode, attr: Attr) -> list[Inode]:
+        """The inodes that have this id under another name, or under none, and may be this file."""
+        if not attr.file_id:
+            return []
+        others = self._table.in_other_shares(attr) if stat.S_ISREG(attr.mode) else []
+        if (other := self._table.with_id(attr.file_id)) is not None:
+            others.insert(0, other)
+        return others and [each for each in others if self._may_be(each, parent, attr)]
+
+    def _may_be(self, other: Inode, parent: Inode, attr: Attr) -> bool:
+        if other.number == ROOT or not stands_for(other, attr._replace(file_id=other.attr.file_id)):
+            return False
+        if parent.as_folder().namesake == (other.parent, False):
+            return False
+        if not self._is_trusted(attr.file_id):
+            # What we have just written shows a time that is only a guess.
+            is_alike = _looks(other.attr) == _looks(attr) or not other.is_as_told
+            is_hopeless = self._repeats[attr.file_id] >= _MAX_REPEATS
+            return is_alike and stat.S_ISREG(attr.mode) and other.has_name and not is_hopeless
         # The id of a removed file is free for reuse, unless the file is still open.
         is_working_folder = other.folder is not None and not other.is_removed
-        return other if other.has_name or other.is_open or is_working_folder else None
+        return other.has_name or other.is_open or is_working_folder
 
-    async def _reconcile(self, other: Inode, parent: Inode, name: bytes) -> None:
-        """Give `other` this name too, or instead, if that is what happened on the server."""
-        asked = self._table.tick()
-        old_link = other.parent, other.name
-        rival = parent.as_folder().children.get(name)
+    async def _reconcile(self, other: Inode, parent: Inode, name: bytes, listed: Attr) -> bool:
+        """Give `other` this name too, or instead, if that is what happened on the server.
+
+        False if a change through this mount has made the answers useless.
+        """
+        folder, is_far = parent.as_folder(), listed.file_id != other.attr.file_id
+        rival = folder.children.get(name)
+        if rival is other or other not in self._namesakes(parent, listed):
+            return True
+        is_plain = not (other.busy or other.folder or (rival and rival.busy))
+        # A journal has to see the test, from which it learns that the file has two paths.
+        is_plain &= not self._context.backend.capabilities.defers_changes
+        if is_plain and other.name == name and folder.namesake == (other.parent, True):
+            self._table.add_name(other, parent, name, listed)
+            return True
+        asked, old_link = self._table.tick(), (other.parent, other.name)
         new = await self._context.backend.stat((*parent.path(), name))
-        old = await self._under_old_name(other)
-        is_moved = old is None and await self._is_unchanged(other, new)
-        if (
-            self._table.with_id(new.file_id) is not other
-            or old_link != (other.parent, other.name)
-            or other.busy
-            or other in parent.lineage()
-            or parent.as_folder().changed > asked
-            or parent.as_folder().children.get(name) is not rival
-            or (rival is not None and (rival.busy or rival is other))
-        ):
-            return
+        with trio.move_on_after(_OTHER_SHARE_SECONDS if is_far else float("inf")) as patience:
+            old = await self._under_old_name(other)
+        if patience.cancelled_caught or other not in self._namesakes(parent, new):
+            return True
         if old is not None:
-            if other.folder or new.nlink < 2 or _looks(old) != _looks(new):
-                if other.folder or new.nlink < 2:
-                    log.info("the server gives one id to two files: %s", other.describe())
-                    self._repeated_ids.add(new.file_id)
-                return
-            self._table.attach(other, parent, name)
-        elif not is_moved:
-            return
+            is_ours = await self._has_both_names(other, old, parent, name, new)
         else:
-            if other.folder is None:
-                # The kernel moves a folder's entry by itself, but a file may have several.
-                self._table.note_alias(other, self._context.settings.dir_timeout)
-            if other.parent is None:
-                self._table.attach(other, parent, name)
-            else:
-                self._table.doubt(other.parent)
-                self._table.move(other, (other.parent, other.name), parent, name)
+            is_trusted = self._is_trusted(new.file_id) and not is_far
+            is_ours = is_trusted and await self._is_unchanged(other, new)
+        if not is_ours or other in parent.lineage() or other not in self._namesakes(parent, new):
+            return True
+        if (
+            # Among several names of one file, another lookup may have picked a different one.
+            (old_link not in other.links() if old else old_link != (other.parent, other.name))
+            or other.busy
+            or other.moved > asked
+            or (old is None and folder.changed > asked)
+            or folder.children.get(name) is not rival
+            or (rival is not None and rival.busy)
+        ):
+            return False
+        if old is not None:
+            self._table.add_name(other, parent, name, new)
+        else:
+            self._move(other, parent, name)
         self._attributes.update(other, new, asked, trio.current_time())
+        return True
+
+    def _move(self, node: Inode, parent: Inode, name: bytes) -> None:
+        if node.folder is None:
+            # The kernel moves a folder's entry by itself, but a file may have several.
+            self._table.note_alias(node, self._context.settings.dir_timeout)
+        if node.parent is None:
+            self._table.attach(node, parent, name)
+        else:
+            self._table.doubt(node.parent)
+            self._table.move(node, (node.parent, node.name), parent, name)
+
+    async def _has_both_names(
+        self, other: Inode, old: Attr, parent: Inode, name: bytes, new: Attr
+    ) -> bool:
+        """Whether the name that `other` has, and the new one, lead to one file."""
+        is_alike, is_trusted = _looks(old) == _looks(new), self._is_trusted(new.file_id)
+        if other.folder is not None:
+            # The kernel allows a folder only one name, so a second path to it is another inode.
+            if not is_alike:
+                self._note_repeat(other, new)
+            return False
+        if is_alike and is_trusted and new.nlink > 1 and new.file_id == old.file_id:
+            return True
+        old_folder, old_name, context = other.parent, other.name, self._context
+        # To open an empty file may have side effects, and `cp` can do it no harm.
+        may_open = new.size or not context.backend.capabilities.side_effects
+        if not (stat.S_ISREG(new.mode) and may_open and old_folder):
+            return False
+        paths = other.path(), (*parent.path(), name)
+        may_infer = is_trusted and new.file_id != parent.attr.file_id
+        async with self._testing.setdefault(other.number, trio.Lock()):
+            is_one = await is_one_file(
+                context.backend, context.background, *paths, may_infer=may_infer
+            )
+        if old_name == name and new.nlink < 2 and _bare_id(old_folder) == _bare_id(parent) != 0:
+            # The same goes for the other files of these two folders.
+            parent.as_folder().namesake = old_folder, is_one
+            old_folder.as_folder().namesake = parent, is_one
+        if not is_one:
+            self._note_repeat(other, new)
+        return is_one
+
+    def _note_repeat(self, other: Inode, new: Attr) -> None:
+        if new.file_id in self._repeats or len(self._repeats) < _MAX_REPEATED_IDS:
+            log.info("the server gives one id to two files: %s", other.describe())
+            self._repeats[new.file_id] += 1
 
     async def _under_old_name(self, node: Inode) -> Attr | None:
         try:
@@ -154,6 +254,10 @@ class Identity:
         if node.attr.has_fixed_birth and new.born:
             return node.attr.born == new.born
         return _looks(node.attr) == _looks(new)
+
+
+def _bare_id(node: Inode) -> int:
+    return node.attr.id_in_share or node.attr.file_id
 
 
 def _looks(attr: Attr) -> tuple[int, int]:

@@ -47,7 +47,7 @@ class OpenState(Protocol):
 class Folder:
     """The part of an inode that only a folder has."""
 
-    __slots__ = ("changed", "children", "doubted", "last_size")
+    __slots__ = ("changed", "children", "doubted", "last_size", "namesake")
 
     def __init__(self) -> None:
         self.children: dict[bytes, Inode] = {}
@@ -56,6 +56,8 @@ class Folder:
         self.doubted = 0
         # The entries of its last listing, once that is gone.
         self.last_size: int | None = None
+        # Another folder with this one's id, and whether the two have proved to be one folder.
+        self.namesake: tuple[Inode, bool] | None = None
 
 
 class Pages:
@@ -72,7 +74,7 @@ class Pages:
 
 class Inode:
     __slots__ = (
-        "alias_until", "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds",
+        "alias_until", "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds", "ids",
         "is_removed", "is_told", "link_target", "lookups", "moved", "name", "named_at", "number",
         "open_state", "other_links", "pages", "parent", "resized", "told", "unkept_until",
     )  # fmt: skip
@@ -96,6 +98,8 @@ class Inode:
         self.parent: Inode | None = None
         self.name = b""
         self.other_links: tuple[tuple[Inode, bytes], ...] = ()
+        # For a file that is reached through several shares: its id in each folder that holds it.
+        self.ids: dict[Inode, int] | None = None
         self.folder = Folder() if stat.S_ISDIR(attr.mode) else None
         self.open_state: OpenState | None = None
         self.pages: Pages | None = None

@@ -13,6 +13,8 @@ from smbfuse.vfs.backend import Attr, FsError
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, OpenState
 
 _NUMBER_LIMIT = 2**64 - 1
+# So many files with one id, each in another share, are remembered.
+_MAX_SHARES_PER_ID = 4
 
 
 class InodeTable:
@@ -23,6 +25,8 @@ class InodeTable:
         self._by_number = {ROOT: self.root}
         # Those whose number is not their id. The rest are found by number.
         self._by_id: dict[int, Inode] = {}
+        # Only on a mount of several shares.
+        self._by_id_in_share: dict[int, tuple[Inode, ...]] = {}
 
     def __len__(self) -> int:
         return len(self._by_number)
@@ -42,6 +46,14 @@ class InodeTable:
         node = self._by_id.get(file_id) or self._by_number.get(file_id)
         return node if node is not None and node.attr.file_id == file_id else None
 
+    def in_other_shares(self, attr: Attr) -> list[Inode]:
+        """The files that have, in another share, the id that `attr` has in its own."""
+        if not (self._by_id_in_share or attr.id_in_share):
+            return []
+        key = attr.id_in_share or attr.file_id
+        nodes = (*self._by_id_in_share.get(key, ()), self.with_id(key))
+        return [each for each in nodes if each and each.attr.file_id != attr.file_id]
+
     def add(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
         """A new inode, which takes the name from any other."""
         node = Inode(self._free_number(parent, name, attr.file_id), attr, asked, fetched_at)
@@ -50,6 +62,9 @@ class InodeTable:
             self._by_id[attr.file_id] = node
         elif self._by_id:
             self._by_id.pop(attr.file_id, None)
+        if attr.id_in_share and node.folder is None:
+            others = self._by_id_in_share.get(attr.id_in_share, ())
+            self._by_id_in_share[attr.id_in_share] = (node, *others)[:_MAX_SHARES_PER_ID]
         self.attach(node, parent, name)
         return node
 
@@ -81,6 +96,26 @@ class InodeTable:
     def _unindex(self, node: Inode) -> None:
         if self._by_id.get(node.attr.file_id) is node:
             del self._by_id[node.attr.file_id]
+        if node in (nodes := self._by_id_in_share.get(key := node.attr.id_in_share, ())):
+            self._by_id_in_share[key] = tuple(each for each in nodes if each is not node)
+            if len(nodes) == 1:
+                del self._by_id_in_share[key]
+
+    def add_name(self, node: Inode, parent: Inode, name: bytes, attr: Attr) -> None:
+        """`attach` a further name of the file, which may be in another share."""
+        if attr.file_id != node.attr.file_id or node.ids is not None:
+            node.ids = node.ids or {folder: node.attr.file_id for folder, _ in node.links()}
+            node.ids[parent] = attr.file_id
+        self.attach(node, parent, name)
+
+    def _reach_by(self, node: Inode, parent: Inode | None, name: bytes) -> None:
+        """Requests go by this name, and so must expect the id that the file has in its share."""
+        node.parent, node.name, node.named_at = parent, name, NEVER
+        if node.ids and parent and (file_id := node.ids.get(parent, 0)):
+            if self._by_id.get(node.attr.file_id) is node:
+                del self._by_id[node.attr.file_id]
+            node.attr = node.attr._replace(file_id=file_id)
+            self._by_id[file_id] = node
 
     def attach(self, node: Inode, parent: Inode, name: bytes) -> None:
         children = parent.as_folder().children
@@ -91,6 +126,8 @@ class InodeTable:
         if previous is not None:
             self._drop_link(previous, parent, name)
             self.release(previous)
+        if node.ids is not None:
+            node.ids.setdefault(parent, node.attr.file_id)
         if node.parent is None:
             node.parent, node.name, node.is_removed = parent, name, False
         else:
@@ -133,13 +170,12 @@ class InodeTable:
         """Reach a file that has several names by this one, which a program is using."""
         if (parent, name) in node.other_links:
             node.other_links = tuple(link for link in node.links() if link != (parent, name))
-            node.parent, node.name, node.named_at = parent, name, NEVER
+            self._reach_by(node, parent, name)
 
     def _drop_link(self, node: Inode, parent: Inode, name: bytes) -> None:
         links = [link for link in node.links() if link != (parent, name)]
-        node.parent, node.name = links[0] if links else (None, name)
         node.other_links = tuple(links[1:])
-        node.named_at = NEVER
+        self._reach_by(node, *(links[0] if links else (None, name)))
 
     def touch(self, node: Inode) -> None:
         """Note a local change, which outdates every reply now on its way."""
@@ -148,6 +184,10 @@ class InodeTable:
     def expire(self, node: Inode) -> None:
         """Note a change whose effect on the attributes only the server knows."""
         node.changed = self.tick()
+        node.fetched_at = NEVER
+
+    def ask_again(self, node: Inode) -> None:
+        """Its attributes may have changed on the server."""
         node.fetched_at = NEVER
 
     def unvouch(self, node: Inode) -> None:

@@ -1,0 +1,81 @@
+"""Finds out whether two paths with one id lead to one file.
+
+The id cannot tell. A symlink that the server follows, a bind mount or a second share gives one file
+two paths and no second link. A snapshot, or a share that spans several file systems, gives two
+files one id, and a snapshot even the same size and times. So we lock the file through one path,
+and see whether the lock shows through the other.
+"""
+
+import contextlib
+import errno
+from collections.abc import AsyncIterator
+
+import trio
+
+from smbfuse.vfs.backend import (
+    FLOCK_BYTE,
+    SPARE_BYTE,
+    Access,
+    Backend,
+    File,
+    FsError,
+    Opened,
+    Path,
+    Range,
+)
+from smbfuse.vfs.background import Background
+from smbfuse.vfs.nodes.inode import stamp
+
+# No program locks this byte.
+_SHARED, _EXCLUSIVE = (Range(SPARE_BYTE, FLOCK_BYTE, exclusive) for exclusive in (False, True))
+_COMPARED_BYTES = 64 << 10
+
+
+async def is_one_file(
+    backend: Backend, background: Background, one: Path, other: Path, *, may_infer: bool
+) -> bool:
+    """With `may_infer`, where locks cannot tell, it is enough that the two look and begin alike."""
+
+    @contextlib.asynccontextmanager
+    async def opened(path: Path) -> AsyncIterator[Opened]:
+        found = await backend.open(path, Access(may_be_aliased=True))
+        try:
+            yield found
+        except trio.Cancelled:
+            background.spawn(found.file.close)
+            raise
+        except FsError:
+            await found.file.close()
+            raise
+        # Awaited, since on SMB an open file would be in the way of the program's next call.
+        await found.file.close()
+
+    async with opened(one) as first, opened(other) as second:
+        if first.file.stream or second.file.stream:
+            return False
+        if (
+            backend.capabilities.locks
+            and (told := await _ask_locks(first.file, second.file)) is not None
+        ):
+            return told
+        is_alike = stamp(first.attr) == stamp(second.attr) and first.attr.size > 0
+        if not (may_infer and is_alike) or first.attr.remote:
+            return False
+        size = min(first.attr.size, _COMPARED_BYTES)
+        return bytes(await first.file.read(0, size)) == bytes(await second.file.read(0, size))
+
+
+async def _ask_locks(one: File, other: File) -> bool | None:
+    """None if the server takes no locks, or if somebody has both files locked."""
+    try:
+        if await other.find_conflict(_EXCLUSIVE):
+            return None if await one.find_conflict(_EXCLUSIVE) else False
+        await one.set_locks([_SHARED])
+        is_seen = await other.find_conflict(_EXCLUSIVE) is not None
+        await one.set_locks(())
+    except FsError as error:
+        if error.code == errno.EIO:
+            raise
+        # EAGAIN: `one` is locked, and `other` is not.
+        return False if error.code == errno.EAGAIN else None
+    return is_seen
