@@ -84,6 +84,7 @@ class _Session:
         self._system = system
         self._invalidator = invalidator
         self._kernel = kernel
+        self._is_read_only = "ro" in kernel.flags
         self._maps_direct_files = False
         tap = self._tap = tap_module.LOADED if isinstance(tap_module.LOADED, Tap) else None
         guard = self._guard = Guard(tap, nursery, system)
@@ -92,7 +93,7 @@ class _Session:
         if tap is not None:
             extras = Extras(system, operations.files, operations.before_write, guard, tap, nursery)
             handlers = {INIT: self._init, INTERRUPT: guard.interrupt, **extras.handlers()}
-            if kernel.notifies and "ro" in kernel.flags:
+            if kernel.notifies and self._is_read_only:
                 handlers |= read_only.refusals(tap)
                 self._kernel = dataclasses.replace(kernel, flags=kernel.flags - {"ro"})
             tap.intercept(handlers)
@@ -150,7 +151,9 @@ class _Session:
         tap, mounted = self._tap, mounted_at(self._kernel.mountpoint)
         if tap is None or not tap.is_in_the_path or mounted is None:
             raise MountError("notify needs the C helper, which pyfuse3 does not call")
-        self._services.enter_context(notifying(self._system, tap, self._guard, mounted))
+        self._services.enter_context(
+            notifying(self._system, tap, self._guard, mounted, self._is_read_only)
+        )
 
     async def _end_on_signal(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
         await anext(signals)

@@ -21,7 +21,9 @@ import threading
 # A ticket and an inode number. It is sent back when the pages are gone.
 ORDER = struct.Struct("=QQ")
 
-_FUSE_DEV_IOC_CLONE = 0x8004E500
+# _IOR(229, 0, uint32_t). These architectures put an ioctl's direction in other bits than the rest.
+_IOC_READ = 1 << (30 if os.uname().machine.startswith(("ppc", "mips", "sparc", "alpha")) else 31)
+_FUSE_DEV_IOC_CLONE = _IOC_READ | 0x0004E500
 # fuse_out_header: len, error or the kind of notice, unique. Then fuse_notify_inval_inode_out.
 _REPLY = struct.Struct("=IiQ")
 _NOTICE = struct.Struct("=IiQQqq")

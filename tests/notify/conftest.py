@@ -17,13 +17,13 @@ _EVENTS = "create,modify,attrib,close_write,delete,move"
 class Ear:
     """`inotifywait -r` on a folder. An event is such as "CREATE,ISDIR d"."""
 
-    def __init__(self, mount, path):
-        self._mount, self._path, self._rest = mount, path, b""
+    def __init__(self, mount, path, events=_EVENTS):
+        self._mount, self._path, self._events, self._rest = mount, path, events, b""
 
     def __enter__(self):
         wait_until(self._mount.status, "the daemon to listen")
         wait_until(lambda: not self._mount.status()["watched_folders"], "earlier watches to go")
-        words = [need("inotifywait"), "-mr", "-e", _EVENTS, "--format", "%e %w%f", self._path]
+        words = [need("inotifywait"), "-mr", "-e", self._events, "--format", "%e %w%f", self._path]
         self.process = spawn(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, bufsize=0)
         while b"established" not in (line := self.process.stderr.readline()):
             assert line

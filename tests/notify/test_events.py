@@ -3,12 +3,14 @@
 import errno
 import os
 import shutil
+import signal
 import time
+from pathlib import Path
 
 import pytest
 
 from tests.notify.conftest import Ear
-from tests.support.checks import fails_with, python, sh
+from tests.support.checks import fails_with, opened, python, sh
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 from tests.support.tripwire import Tripwire
@@ -100,21 +102,68 @@ def test_our_own_changes_are_heard_once(scene_on, site, usual, tmp_path, options
         ear.until("CLOSE_WRITE g")
 
 
-def test_a_watch_that_lists_nothing_hears_a_change_made_at_once(scene):
-    code = """
-    import ctypes
-    libc = ctypes.CDLL(None)
-    events = libc.inotify_init()
-    print(libc.inotify_add_watch(events, sys.argv[1].encode(), 0x100))
-    print(os.read(events, 99)[16:].rstrip(b"\\0").decode())
-    """
+_WATCH_FOR_CREATE = """
+import ctypes, select
+libc = ctypes.CDLL(None)
+events = libc.inotify_init()
+print(libc.inotify_add_watch(events, sys.argv[1].encode(), 0x100))
+is_heard = select.select([events], [], [], 30)[0]
+print(is_heard and os.read(events, 99)[16:].rstrip(b"\\0").decode())
+"""
+
+
+@pytest.mark.parametrize("is_listed", [False, True], ids=["alone", "listed by another program"])
+def test_a_watch_that_lists_nothing_hears_a_change_made_at_once(scene, is_listed):
     (scene.disk / "old").touch()
     wait_until(scene.top.exists, "the folder")
     time.sleep(0.05)
-    with python(code, scene.top) as watcher:
+    with python(_WATCH_FOR_CREATE, scene.top) as watcher:
         assert watcher.stdout.readline() == "1\n"
         (scene.disk / "new").touch()
+        if is_listed:
+            os.listdir(scene.top)
         assert watcher.stdout.readline() == "new\n"
+
+
+def test_a_new_file_is_heard_although_the_servers_clock_is_a_tick_behind():
+    """The daemon is stopped, so all that it learns of the watch's age is when its process began."""
+    with Site("samba") as site:
+        mount = site.mount("notify=0.2", "actimeo=60", "prefetch=off")
+        wait_until(mount.status, "the daemon")
+        os.stat(mount.path)
+        time.sleep(0.05)
+        mount.process.send_signal(signal.SIGSTOP)
+        try:
+            with python(_WATCH_FOR_CREATE, mount.path) as watcher:
+                ticks = Path(f"/proc/{watcher.pid}/stat").read_text().rpartition(")")[2].split()[19]
+                booted = time.time() - time.clock_gettime(time.CLOCK_BOOTTIME)
+                a_tick_before = booted + int(ticks) / os.sysconf("SC_CLK_TCK") - 0.004
+                (site.disk / "new").touch()
+                # Samba shows the mtime for a ctime.
+                os.utime(site.disk / "new", (a_tick_before, a_tick_before))
+                assert watcher.stdout.readline() == "1\n"
+                mount.process.send_signal(signal.SIGCONT)
+                assert watcher.stdout.readline() == "new\n"
+        finally:
+            mount.process.send_signal(signal.SIGCONT)
+
+
+@pytest.mark.parametrize(
+    "save",
+    ["echo newer >t; mv t f", "mv draft f", "rm f; echo newer >f", "mv draft f; cat {top}/f"],
+    ids=["by rename", "from a listed name", "made anew", "and read at once"],
+)
+def test_a_watch_on_a_file_hears_that_it_was_replaced(scene_on, site, usual, save):
+    scene = scene_on(site.mount("notify=0.2", "actimeo=0") if "cat" in save else usual)
+    sh("echo old >f; echo newer >draft", scene.disk)
+    wait_until((scene.top / "f").exists, "the file")
+    # A new file that got the old one's number would pass for it, and be heard as a MODIFY.
+    held = opened(scene.disk / "f")
+    with held, Ear(scene.mount, scene.top / "f", "attrib,delete_self") as ear:
+        sh(save.format(top=scene.top), scene.disk)
+        assert ear.until(f"DELETE_SELF {scene.top}/f")[0] == f"ATTRIB {scene.top}/f"
+        assert (scene.top / "f").read_text() == "newer\n"
+    assert set(os.listdir(scene.disk)) <= {"f", "draft"}
 
 
 def test_watchdog_hears_it_too(scene):
@@ -173,6 +222,8 @@ def test_a_read_only_mount_hears_and_stays_read_only(scene_on, site):
     with scene.listen() as ear:
         (scene.disk / "f").write_bytes(b"film")
         ear.until("CLOSE_WRITE f")
+    assert os.statvfs(scene.top).f_flag & os.ST_RDONLY
+    assert sh(f"findmnt -no OPTIONS {scene.mount.path}", "/").startswith("ro,")
     file, other = scene.top / "f", scene.top / "g"
     for change in (
         file.unlink, other.mkdir, other.touch, lambda: file.rename(other),

@@ -18,7 +18,13 @@ from collections.abc import Iterator
 PROOF = "user.smbfuse.actor"
 LONGEST_ORDER = 1 << 17
 
-_OPENAT2 = 437
+_OPEN_TREE, _OPENAT2, _MOUNT_SETATTR = 428, 437, 442
+_OPEN_TREE_CLONE = 1
+# The number of renameat2(2), for which musl has no function, by the start of the machine's name.
+_RENAMEAT2 = {
+    "x86_64": 316, "i": 353, "aarch64": 276, "arm": 382, "ppc": 357, "s390": 347, "riscv": 276,
+    "loongarch": 276,
+}  # fmt: skip
 # RESOLVE_NO_XDEV, RESOLVE_NO_SYMLINKS and RESOLVE_BENEATH.
 _WITHIN = 0x01 | 0x04 | 0x08
 # With it the kernel always looks the target up, and replaces nothing.
@@ -48,6 +54,24 @@ def _beneath(top: int, path: bytes) -> contextlib.AbstractContextManager[int]:
     return _closing(_checked(_libc.syscall(number, ctypes.c_long(top), path or b".", how, size)))
 
 
+def set_read_only(mount: int, is_read_only: bool) -> None:
+    """For the mount whose top this descriptor is. Other mounts of its files stay as they are."""
+    change = struct.pack("=QQ16x", is_read_only, not is_read_only)
+    arguments = ctypes.c_long(mount), b"", ctypes.c_long(_AT_EMPTY_PATH), change
+    _checked(_libc.syscall(ctypes.c_long(_MOUNT_SETATTR), *arguments, ctypes.c_size_t(len(change))))
+
+
+@contextlib.contextmanager
+def _writable_copy(top: int) -> Iterator[int]:
+    """The kernel refuses our calls on a read-only mount. This copy is attached nowhere, and ends
+    with its descriptor."""
+    flags = ctypes.c_long(_OPEN_TREE_CLONE | _AT_EMPTY_PATH)
+    opened = _libc.syscall(ctypes.c_long(_OPEN_TREE), ctypes.c_long(top), b"", flags)
+    with _closing(_checked(opened)) as copy:
+        set_read_only(copy, False)
+        yield copy
+
+
 def _create(folder: int, name: bytes, mode: int) -> None:
     if stat.S_ISDIR(mode):
         os.mkdir(name, dir_fd=folder)
@@ -55,6 +79,17 @@ def _create(folder: int, name: bytes, mode: int) -> None:
         os.symlink(name, name, dir_fd=folder)
     else:
         os.mknod(name, mode, dir_fd=folder)
+
+
+def _rename(folder: int, name: bytes, new_folder: int, new_name: bytes) -> None:
+    long, machine = ctypes.c_long, os.uname().machine
+    arguments = long(folder), name, long(new_folder), new_name, long(_RENAME_NOREPLACE)
+    if hasattr(_libc, "renameat2"):
+        _checked(_libc.renameat2(*arguments))
+        return
+    # -1 is no call's number, and gives ENOSYS.
+    number = next((n for start, n in _RENAMEAT2.items() if machine.startswith(start)), -1)
+    _checked(_libc.syscall(long(number), *arguments))
 
 
 def _touch(file: int, event: str) -> None:
@@ -84,11 +119,11 @@ def _act(top: int, event: str, mode: int, paths: list[bytes]) -> None:
                 if event != "move":
                     return _touch(file, event)
             with _beneath(top, paths[2]) as target:
-                _checked(_libc.renameat2(folder, name, target, paths[3], _RENAME_NOREPLACE))
+                _rename(folder, name, target, paths[3])
     return None
 
 
-def _serve(line: socket.socket, mountpoint: str, device: int) -> None:
+def _serve(line: socket.socket, mountpoint: str, device: int, is_read_only: bool) -> None:
     secret = line.recv(LONGEST_ORDER)
     while order := line.recv(LONGEST_ORDER):
         event, mode, *paths = json.loads(order)
@@ -98,7 +133,8 @@ def _serve(line: socket.socket, mountpoint: str, device: int) -> None:
                 # A later mount may have been given the same device.
                 if not is_ours or os.getxattr(f"/proc/self/fd/{top}", PROOF) != secret:
                     raise OSError(0, "another file system is at the mount point")
-                _act(top, event, mode, [path.encode("latin-1") for path in paths])
+                with _writable_copy(top) if is_read_only else contextlib.nullcontext(top) as root:
+                    _act(root, event, mode, [path.encode("latin-1") for path in paths])
             outcome = "done"
         except OSError as error:
             outcome = error.strerror or "failed"
@@ -110,4 +146,5 @@ if __name__ == "__main__":
     for ending in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(ending, signal.SIG_IGN)
     with contextlib.suppress(OSError):
-        _serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2], int(sys.argv[3]))
+        line = socket.socket(fileno=int(sys.argv[1]))
+        _serve(line, sys.argv[2], int(sys.argv[3]), sys.argv[4] == "ro")

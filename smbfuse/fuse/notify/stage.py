@@ -41,10 +41,12 @@ def _paths(spot: Spot | None) -> list[str]:
 
 
 class Stage:
-    def __init__(self, system: FileSystem, tap: Tap, mountpoint: str, device: int) -> None:
+    def __init__(
+        self, system: FileSystem, tap: Tap, mountpoint: str, device: int, is_read_only: bool
+    ) -> None:
         self._system = system
         self._tap = tap
-        self._arguments = mountpoint, str(device)
+        self._arguments = mountpoint, str(device), "ro" if is_read_only else "rw"
         self._secret = os.urandom(16).hex().encode()
         self._actor: subprocess.Popen[bytes] | None = None
         self._line: trio.socket.SocketType | None = None
@@ -117,7 +119,7 @@ class Stage:
             is_sizing = not request.arguments(_XATTR_REQUEST)[0]
             return _XATTR_REQUEST.pack(len(self._secret)) if is_sizing else self._secret
         if opcode in (opcodes.GETATTR, opcodes.SETATTR):
-            node = step.node if request.node == step.node.number else self._node(request)
+            node = self._node(step, request.node)
             self._is_done |= opcode == opcodes.SETATTR
             return replies.raw_attributes(self._system.attributes, node)
         if opcode in (opcodes.OPEN, opcodes.FLUSH) and event is Event.CLOSE_WRITE:
@@ -139,8 +141,10 @@ class Stage:
         self._is_done = True
         return b""
 
-    def _node(self, request: Request) -> Inode:
-        return self._system.table.get(request.node)
+    def _node(self, step: Step, number: int) -> Inode:
+        """A step's own inodes may be in no table."""
+        own = (node for node in (step.node, step.spot.folder) if node.number == number)
+        return next(own, None) or self._system.table.get(number)
 
     @staticmethod
     def _look_up(step: Step, parent: int, name: bytes) -> Inode:

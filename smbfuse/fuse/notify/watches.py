@@ -8,6 +8,8 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 
+from smbfuse.vfs.watching.folder import Watch
+
 _GLANCE_SECONDS, _SEARCH_SECONDS = 0.1, 1.0
 # A process that is this young, or has used the mount this recently, gets every glance.
 _LIKELY_SECONDS = 1.5
@@ -27,6 +29,12 @@ def _process_of(thread: int) -> int | None:
     return None
 
 
+def _threads_of(pid: int) -> frozenset[int]:
+    with contextlib.suppress(OSError):
+        return frozenset(map(int, os.listdir(f"/proc/{pid}/task")))
+    return frozenset()
+
+
 def _started_at(pid: int) -> int:
     with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as fields:
         ticks = int(fields.read().rpartition(b")")[2].split()[19])
@@ -36,16 +44,16 @@ def _started_at(pid: int) -> int:
 
 
 class Watches:
-    """`report` hears, in another thread, each watched inode with a time before its watch began."""
+    """`report` hears, in another thread, all the watches by inode number."""
 
     def __init__(
-        self, device: int, callers: deque[int], report: Callable[[dict[int, int]], None]
+        self, device: int, callers: deque[int], report: Callable[[dict[int, Watch]], None]
     ) -> None:
         kernel_number = os.major(device) << 20 | os.minor(device)
         self._watch = re.compile(rb" ino:([0-9a-f]+) sdev:%x " % kernel_number)
         self._callers = callers
         self._report = report
-        self._held: dict[int, dict[int, int]] = {}
+        self._held: dict[int, dict[int, Watch]] = {}
         self._began = time.time_ns()
         self._looked_at: dict[int, int] = {}
         self._likely: dict[int, float] = {}
@@ -86,7 +94,8 @@ class Watches:
             has_changed |= numbers != before.keys()
             if numbers:
                 since = self._looked_at.get(pid) or max(self._began, _started_at(pid))
-                self._held[pid] = {number: before.get(number, since) for number in numbers}
+                new = Watch(since, _threads_of(pid))
+                self._held[pid] = {number: before.get(number, new) for number in numbers}
             self._looked_at[pid] = now
         return has_changed
 

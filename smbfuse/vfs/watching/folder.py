@@ -2,10 +2,20 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.watching.marks import Mark
+
+
+class Watch(NamedTuple):
+    """A program's watch on a file or a folder."""
+
+    # On the wall clock: the watch is younger than this.
+    since: int
+    # The ids of the program's threads.
+    threads: frozenset[int]
 
 
 @dataclass(slots=True)
@@ -31,5 +41,7 @@ class Watched:
     rested_at: float = -math.inf
     # Only while its differences are being told.
     listing: Listing | None = None
+    # The files in it that have watches of their own.
+    files: set[Inode] = field(default_factory=set)
     # The files that are still owed a CLOSE_WRITE: how each last looked, and since when.
     changing: dict[bytes, tuple[object, float]] = field(default_factory=dict)

@@ -11,7 +11,9 @@ from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
+from smbfuse.vfs.nodes.identity import stands_for
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, stamp
+from smbfuse.vfs.reserved_names import is_passing, new_stand_in
 from smbfuse.vfs.watching.folder import Watched
 from smbfuse.vfs.watching.marks import Difference, Mark
 from smbfuse.vfs.watching.steps import Act, Event, Route, Spot, Step
@@ -40,12 +42,15 @@ def _pairs(gone: Sequence[News], come: Sequence[News]) -> list[tuple[News, News]
         source = by_id.get(mark.file_id) if mark else None
         if mark and source and (old := source.difference.before) and old.has_become(mark):
             pairs.append((by_id.pop(mark.file_id), target))
+    # A name is the source of at most one move and the target of at most one, so the moves form
+    # chains and circles. Each is followed to its end, and then told from there backwards.
+    targets = dict(pairs)
     ordered: list[tuple[News, News]] = []
-    while pairs:
-        taken = {source for source, _ in pairs}
-        free = [pair for pair in pairs if pair[1] not in taken] or pairs
-        ordered += free
-        pairs = [pair for pair in pairs if pair[1] in taken and free is not pairs]
+    for start, _ in pairs:
+        chain, source = [], start
+        while source in targets:
+            chain.append((source, source := targets.pop(source)))
+        ordered += reversed(chain)
     return ordered
 
 
@@ -108,6 +113,33 @@ class Telling:
                     await self._refresh(folder, name)
                 if (before.mode, before.owners) != (after.mode, after.owners):
                     await self._of_entry(Event.ATTRIB, folder, name)
+
+    async def tell_of_lost_files(self, folder: Watched) -> None:
+        """Tell the watches on single files that their files have been replaced or removed."""
+        listing, parent = folder.listing, folder.node
+        assert listing is not None
+        for node in list(folder.files):
+            if node.busy or node.moved > listing.asked:
+                continue
+            if node.parent is parent:
+                attr = listing.entries.get(node.name)
+                if is_passing(node.name) or (attr and stands_for(node, attr)):
+                    continue
+                self._table.detach(parent, node.name)
+            if not node.has_name:
+                folder.files.discard(node)
+                await self.bury(node)
+
+    async def bury(self, node: Inode) -> None:
+        """Unlink a file that has no name left, as from a folder that nobody watches.
+
+        Only the watches on the file itself hear that, as ATTRIB and DELETE_SELF. To the watchers
+        of its real folder, a save by rename is no DELETE.
+        """
+        if not node.is_removed:
+            nowhere = self._ghost(Mark.of(self._table.root.attr))
+            route = (b"", self._table.root), (new_stand_in(with_dot=True), nowhere)
+            await self._perform(Step(Event.DELETE, Spot(route, b"lost"), node))
 
     async def close_quiet_files(self, folder: Watched, quiet: float) -> None:
         listing = folder.listing
@@ -227,6 +259,8 @@ class Telling:
                 self._table.detach(parent, name)
             # A folder may only have moved out of sight. The kernel would show it as empty.
             buried = self._ghost(mark) if node.folder else node
+            if (outer := self._watched.get(parent)) is not None:
+                outer.files.discard(node)
             await self._perform(Step(Event.DELETE, Spot(route, shown), buried))
         finally:
             self._table.let_go(node)

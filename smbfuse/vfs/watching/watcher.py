@@ -15,7 +15,7 @@ from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.reserved_names import is_passing
-from smbfuse.vfs.watching.folder import Watched
+from smbfuse.vfs.watching.folder import Watch, Watched
 from smbfuse.vfs.watching.marks import Mark, differences
 from smbfuse.vfs.watching.own_changes import OwnChanges
 from smbfuse.vfs.watching.steps import Act
@@ -34,6 +34,9 @@ _MOST_SEARCHED = 256
 _AFTER_HINT, _AFTER_OWN_CHANGE = 0.03, 0.3
 _QUIET_SECONDS = 1.0, 5.0
 _IDLE_SECONDS = 1.0
+# File times come from a clock that moves in ticks, of up to 10 ms on Linux and 16 ms on Windows. So
+# a file that is made just after a watch began can show a time just before.
+_CLOCK_TICK_NS = 16_000_000
 
 
 def _marks(listing: Listing) -> dict[bytes, Mark]:
@@ -50,6 +53,9 @@ class Watcher:
         self._quiet = min(max(period, _QUIET_SECONDS[0]), _QUIET_SECONDS[1])
         # In the order of their turns.
         self._watched: dict[Inode, Watched] = {}
+        self._numbers: set[int] = set()
+        # The kernel is told one thing at a time.
+        self._acting = trio.Lock()
         self._early: dict[Watched, float] = {}
         self._telling = Telling(nodes, editing.cache, editing.spelling, self._watched, act)
         self._woken = trio.Event()
@@ -72,14 +78,22 @@ class Watcher:
     def period(self) -> float:
         return max(self._period, self._seconds_per_folder * len(self._watched))
 
-    def watch(self, watches: Mapping[int, int]) -> None:
-        """All the inode numbers that are watched, each with a time before its watch began."""
-        wanted: dict[Inode, int] = {}
-        for number, since in watches.items():
+    def watch(self, watches: Mapping[int, Watch]) -> None:
+        """All the watches, by inode number."""
+        wanted: dict[Inode, Watch] = {}
+        files: dict[Inode, Inode] = {}
+        # A file that has been replaced has no folder any more, but is owed the news.
+        last_folders = {file: up.node for up in self._watched.values() for file in up.files}
+        for number, watch in watches.items():
             with contextlib.suppress(FsError):
                 node = self._table.get(number)
-                if folder := node if node.folder else node.parent:
-                    wanted[folder] = since
+                if folder := node if node.folder else node.parent or last_folders.get(node):
+                    wanted[folder] = watch
+                    if not node.folder:
+                        files[node] = folder
+                elif number not in self._numbers:
+                    self._context.background.spawn(self._bury, node)
+        self._numbers = set(watches)
         added = [self._begin(node, wanted[node]) for node in wanted.keys() - self._watched.keys()]
         for node in self._watched.keys() - wanted.keys():
             self._early.pop(self._watched.pop(node), None)
@@ -87,6 +101,10 @@ class Watcher:
         others = list(self._watched.values())
         self._watched.clear()
         self._watched.update((each.node, each) for each in added + others)
+        for each in others:
+            each.files.clear()
+        for file, folder in files.items():
+            self._watched[folder].files.add(file)
         for each in added if len(added) <= _AT_ONCE else ():
             self._hasten(each.node, 0.0)
         if self._watched and self._hints is None:
@@ -97,16 +115,21 @@ class Watcher:
             self._hints = None
         self._woken.set()
 
-    def _begin(self, node: Inode, since: int) -> Watched:
+    async def _bury(self, node: Inode) -> None:
+        async with self._acting:
+            await self._telling.bury(node)
+
+    def _begin(self, node: Inode, watch: Watch) -> Watched:
         self._table.hold(node)
-        folder, listing = Watched(node, since), self._cache.known(node)
-        began = trio.current_time() - (time.time_ns() - since) / 1e9
+        folder, listing = Watched(node, watch.since), self._cache.known(node)
+        began = trio.current_time() - (time.time_ns() - watch.since) / 1e9
         if self._telling.is_newborn(node):
             own = self.own.names(node)
             folder.marks = {k: v for k, v in _marks(listing).items() if k in own} if listing else {}
         elif listing and listing.fetched_at >= began - self._context.settings.dir_timeout:
-            # What the watcher itself has seen.
-            folder.marks = _marks(listing)
+            # A later listing that only other programs have read may show what the watcher is owed.
+            is_known = listing.fetched_at < began or not watch.threads.isdisjoint(listing.readers)
+            folder.marks = _marks(listing) if is_known else self._first_marks(folder, listing)
         return folder
 
     async def _listen(self, scope: trio.CancelScope) -> None:
@@ -201,9 +224,12 @@ class Watcher:
             if parent is not None:
                 self._hasten(parent, _AFTER_HINT)
         try:
-            await self._telling.tell(news)
+            async with self._acting:
+                await self._telling.tell(news)
+                for folder in ripe:
+                    await self._telling.tell_of_lost_files(folder)
+                    await self._telling.close_quiet_files(folder, self._quiet)
             for folder in ripe:
-                await self._telling.close_quiet_files(folder, self._quiet)
                 if folder.changing:
                     since = min(since for _, since in folder.changing.values())
                     self._hasten(folder.node, since + self._quiet - trio.current_time())
@@ -254,12 +280,13 @@ class Watcher:
         """As the folder probably was when its watch began."""
         birth_of = self._context.backend.capabilities.birth_of
         marks, own, now = _marks(listing), self.own.names(folder.node), time.time_ns()
+        since = folder.since - _CLOCK_TICK_NS
         for name in marks.keys() - own:
             attr = listing.entries[name]
             born = birth_of(attr) if birth_of and attr.has_fixed_birth else None
-            if folder.since <= (born or attr.ctime) <= now:
+            if since <= (born or attr.ctime) <= now:
                 del marks[name]
-            elif folder.since <= attr.ctime <= now:
+            elif since <= attr.ctime <= now:
                 marks[name] = marks[name]._replace(mtime=0)
         return marks
 
