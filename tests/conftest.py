@@ -17,7 +17,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-_LONG = ("mount", "notify", "writeback", "discovery", "cli")
+_LONG = ("fuse", "discovery", "writeback", "notify", "cli", "mount")
 
 
 def _kind_of(item):
@@ -65,7 +65,8 @@ def pytest_collection_modifyitems(config, items):
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(name))
     # The long ones first, so that the workers end together.
-    items.sort(key=lambda item: (not _is_emulated(item), item.path.parent.name not in _LONG))
+    order = {folder: place for place, folder in enumerate(_LONG)}
+    items.sort(key=lambda item: (not _is_emulated(item), order.get(item.path.parent.name, 99)))
 
 
 def pytest_runtest_protocol(item, nextitem):

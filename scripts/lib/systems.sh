@@ -19,21 +19,35 @@ within() {
         'mount --rbind /dev "$0/dev"; mount -t proc proc "$0/proc"; exec chroot "$0" "$@"' "$@"
 }
 
+# with_source CODENAME ROOT: a minimal system with this project in /source.
+with_source() {
+    local root=$2
+    bootstrap "$1" "$root" --include=ca-certificates
+    # It reaches the package index as this machine does.
+    as_root cp --parents -L /etc/hosts /etc/resolv.conf /etc/ssl/certs/ca-certificates.crt "$root"
+    as_root rm -rf "$root/source"
+    as_root mkdir "$root/source"
+    (cd "$project" && git ls-files -zco --exclude-standard | as_root xargs -0 cp --parents -t "$root/source")
+}
+
+# Never on this machine itself, whose packages would hide one that the script fails to install.
 need_package() {
-    local release=$1 builder=$systems/$1-builder package
-    if [ "$release" = "$codename" ]; then
-        package=$("$project/scripts/package")
-    else
-        bootstrap "$release" "$builder" --include=ca-certificates
-        # It reaches the package index as this machine does.
-        as_root cp --parents -L /etc/hosts /etc/resolv.conf /etc/ssl/certs/ca-certificates.crt "$builder"
-        as_root rm -rf "$builder/source"
-        as_root mkdir "$builder/source"
-        (cd "$project" && git ls-files -zco --exclude-standard | as_root xargs -0 cp --parents -t "$builder/source")
-        package=$builder$(within "$builder" /source/scripts/package)
-    fi
-    mkdir -p "$systems"
-    cp "$package" "$systems/$release.deb"
+    local builder=$systems/$1-builder
+    with_source "$1" "$builder"
+    cp "$builder$(within "$builder" /source/scripts/package)" "$systems/$1.deb"
+}
+
+# Runs the README's own commands, and then those for its extras.
+need_pipx_install() {
+    local root=$systems/bookworm-pipx commands
+    with_source bookworm "$root"
+    commands=$(sed -n 's/^sudo \(.*pipx.*\)/env \1/p' "$project/README.md")
+    within "$root" env DEBIAN_FRONTEND=noninteractive sh -ec "
+        cd /source; rm -rf /opt/pipx; apt-get update -qq
+        $commands
+        apt-get install -y -qq libkrb5-dev libssl-dev
+        CFLAGS=-O0 PIPX_HOME=/opt/pipx pipx runpip smbfuse install -q '/source[kerberos,tls]'
+    " >/dev/null
 }
 
 # What the package depends on, and plocate, wait in apt's cache: the checks have no network.

@@ -43,6 +43,10 @@ class LoginRejected(MountError):
     """The server refused the credentials. Trying them again could lock the account."""
 
 
+class Unreachable(MountError):
+    """The server does not answer, which may pass."""
+
+
 class Session(Protocol):
     """One logged-in connection."""
 

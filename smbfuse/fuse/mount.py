@@ -20,6 +20,7 @@ from smbfuse.fuse.guard import INTERRUPT, Guard
 from smbfuse.fuse.handshake import INIT, answer_init
 from smbfuse.fuse.kernel_cache import Invalidator
 from smbfuse.fuse.operations import Operations
+from smbfuse.fuse.pruning import prune_now_and_then
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tap import Tap
@@ -119,6 +120,7 @@ class _Session:
                 nursery.start_soon(self._end_on_signal, signals, nursery.cancel_scope)
                 nursery.start_soon(self._end_on_unmount)
                 nursery.start_soon(sweep_now_and_then)
+                nursery.start_soon(self._prune)
                 await self._workers.run()
                 nursery.cancel_scope.cancel()
         finally:
@@ -144,6 +146,10 @@ class _Session:
         self._invalidator.begin(self._workers.device, self._maps_direct_files)
         tune_process()
         on_ready(self._system)
+
+    async def _prune(self) -> None:
+        await self._operations.initialized.wait()
+        await prune_now_and_then(self._system, self._workers.device)
 
     def _begin_notifying(self) -> None:
         from smbfuse.fuse.notify.service import notifying

@@ -112,6 +112,17 @@ class FileSystem:
             upload_bytes_per_second=round(context.up.estimate.rate) or None,
         )
 
+    @property
+    def longest_timeout(self) -> float:
+        return max(self._context.settings.dir_timeout, self._context.settings.file_timeout)
+
+    def is_idle(self, node: Inode, since: int) -> bool:
+        """Whether it has gone unused since that tick, and the kernel has nothing of value of it."""
+        if node.open_state is not None or max(node.heard, node.changed) > since:
+            return False
+        has_useful_pages = self._context.settings.cache == "loose" and node.pages is not None
+        return bool(node.lookups) and not has_useful_pages
+
     def note_error(self, text: str) -> None:
         self._context.statistics.last_error = text
 

@@ -191,6 +191,7 @@ def test_symlinks(place):
 
 
 @pytest.mark.needs("links")
+@pytest.mark.needs("sole opener")
 def test_hard_links(place):
     sh("echo one > a; ln a b; echo two >> b", place.path)
     for folder in (place.path, place.through(copy=1)):

@@ -35,6 +35,7 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
 
 
 @pytest.mark.on("samba")
+@pytest.mark.needs("sole opener")
 def test_a_cached_handle_is_in_no_other_clients_way(place):
     # ksmbd asks for no handle back before a folder's rename, which has to outwait them.
     prefetch(place, place.through(copy=1) if place.kind == "ksmbd-leases" else place.through(*LONG))

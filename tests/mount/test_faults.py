@@ -51,6 +51,7 @@ def test_open_files_survive(own, relay, fault):
         assert os.pread(file, 9, 0) == (own.disk / "f").read_bytes() == b"old12"
 
 
+@pytest.mark.needs("at once")
 def test_a_file_replaced_meanwhile_is_stale(own):
     with fails_with(errno.ESTALE), opened(own.folder() / "f") as file:
         own.server.kill()
@@ -63,6 +64,7 @@ def test_a_file_replaced_meanwhile_is_stale(own):
 
 
 @pytest.mark.on("samba", "smb1")
+@pytest.mark.needs("sole opener")
 def test_a_reopen_outlasts_another_clients_brief_deny_mode(own, relay):
     with opened(own.mount("nolease", relay=relay).root / "f") as file:
         relay.stall()
@@ -86,7 +88,8 @@ def denies(peer, stack):
 def test_soft_fails_and_recovers(own, relay):
     root = own.mount("timeo=2", relay=relay).root
     relay.black_hole()
-    with fails_with(errno.EIO, errno.ETIMEDOUT, errno.EHOSTDOWN):
+    first_use = [errno.EHOSTUNREACH] * (own.mode == "host")
+    with fails_with(errno.EIO, errno.ETIMEDOUT, errno.EHOSTDOWN, *first_use):
         (root / "f").read_bytes()
     relay.resume()
     wait_until(lambda: os.path.exists(root / "f"), "the mount to recover", 60)
@@ -151,6 +154,7 @@ def small_disk():
         subprocess.run(["umount", "-l", point], check=True)
 
 
+@pytest.mark.needs("at once")
 def test_a_full_disk_is_reported(kind, small_disk):
     with Site(kind, parent=small_disk) as site:
         root = site.folder()
@@ -168,6 +172,7 @@ def test_a_full_disk_is_reported(kind, small_disk):
         assert (site.disk / "next").read_bytes() == data
 
 
+@pytest.mark.needs("at once")
 def test_unmounting_without_the_server_names_unsent_files(own):
     mount = own.mount("timeo=2")
     with pytest.raises(OSError), opened(mount.root / "precious") as file:

@@ -138,6 +138,7 @@ def test_symlinks_are_minshall_french_files(place):
 @on_smb
 @pytest.mark.parametrize("make", ["mv b A", "rm b; touch A", "rm b; mkdir A", "ln b A; rm b"])
 @pytest.mark.needs("no posix")
+@pytest.mark.needs("sole opener")
 def test_a_new_name_does_not_take_the_case_of_a_removed_file(place, top, make):
     sh("touch a b", top)
     with fails_with(errno.EEXIST):

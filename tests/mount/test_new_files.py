@@ -69,6 +69,7 @@ def test_a_folder_that_is_replaced_gets_the_next_file(place):
 
 @pytest.mark.on("diod", alone=True)
 @pytest.mark.parametrize("is_replaced", [False, True])
+@pytest.mark.needs("at once")
 def test_a_file_whose_first_description_is_lost(place, is_replaced):
     def replace():
         (place.disk / "f").unlink()

@@ -133,6 +133,7 @@ def test_an_open_file_is_removed_where_dot_names_are_vetoed(kind, vers):
 
 @either_dialect
 @on_nas
+@pytest.mark.needs("at once")
 def test_an_open_file_reaches_the_bin_under_its_own_name(kind, vers):
     with nas(kind, vers) as (_, _, top):
         sh("mkdir d; echo precious > d/report.txt", top)

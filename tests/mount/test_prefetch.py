@@ -79,6 +79,7 @@ def test_status_shows_what_was_fetched_in_vain(place):
 
 
 @pytest.mark.parametrize("where", ["on the disk", "through a mount, keeping its times"])
+@pytest.mark.needs("sole opener")
 def test_a_file_that_changes_after_it_was_prefetched_is_read_anew(place, where):
     fill(place.disk, 4, 50_000)
     other, metered = place.path, Metered(place)

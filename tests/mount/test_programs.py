@@ -25,7 +25,8 @@ def test_git(top):
 
 
 def test_a_second_rsync_copies_nothing(top, tmp_path):
-    sh(SOURCE + f"rsync -a tree {top}; sleep 1.1", tmp_path)
+    # rsync sets no time that is right to the second already, as a new folder's may happen to be.
+    sh(SOURCE + f"touch -d @1000 tree tree/sub; rsync -a tree {top}; sleep 1.1", tmp_path)
     changes = sh(f"rsync -ai tree {top}; diff -r tree {top}/tree", tmp_path).splitlines()
     # A leading dot is an attribute that a share cannot store, and no transfer.
     assert [line for line in changes if line[0] != "." or "t" in line.split()[0]] == []

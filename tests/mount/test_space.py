@@ -41,6 +41,7 @@ def test_linkcounts_makes_a_listing_true(place):
 @pytest.mark.on("samba", "smb1", alone=True)
 def test_stat_shows_the_creation_time(place):
     (place.path / "f").write_bytes(b"x")
+    assert (place.disk / "f").exists()
     server = place.site.server
     command = f"utimes {place.disk.name}/f 01:02:03-04:05:06 -1 -1 -1"
     words = ["-p", str(server.port), "-A", server.credentials, "-c", command]
@@ -56,6 +57,9 @@ def test_lseek_finds_data_and_holes(place):
         assert extents(file) == [(8, 9), (40, 41)]
         assert os.lseek(file, 50 * MIB, os.SEEK_HOLE) == 50 * MIB
         os.pwrite(file, b"x" * MIB, 20 * MIB)
+        if place.site.mode == "writeback":
+            # While the journal holds a part of a file, all of it counts as data.
+            os.fsync(file)
         assert extents(file) == [(8, 9), (20, 21), (40, 41)]
         with fails_with(errno.ENXIO):
             os.lseek(file, 64 * MIB, os.SEEK_HOLE)

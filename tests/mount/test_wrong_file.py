@@ -2,6 +2,7 @@
 
 import os
 import time
+from pathlib import Path
 
 import pytest
 
@@ -112,6 +113,8 @@ def test_a_change_in_a_working_folder_spares_its_successor(place, programs, chan
 
 def replace_under_the_same_number(path, data):
     """As far as the disk reuses numbers. ext4 hands out the lowest that is free."""
+    # A plain path, so that no mount is asked to deliver before each of the many calls.
+    path = Path(os.fspath(path))
     number = path.stat().st_ino
     path.unlink()
     for count in range(500):
@@ -264,13 +267,14 @@ def test_a_folder_that_moves_while_it_is_listed_does_not_seem_empty(place, progr
     def attempt(number):
         lister.run(f"folder = os.open('{number}/d', os.O_RDONLY)")
         with wire.trap("hold reply", number, ANY) as trap:
-            if lister.runs_into(trap, "assert sorted(os.listdir(folder)) == ['a', 'b', 'c']"):
+            listing = "assert sorted(os.listdir(folder)) == ['a', 'b', 'c']"
+            if is_held := lister.runs_into(trap, listing):
                 other.start(f"os.rename('{number}', 'moved{number}')")
                 # It may wait for the listing.
                 other.is_done(0.5)
         assert lister.outcome() in (OK, *["ESTALE"] * (mover == "another client"))
         # Windows' rule: no folder moves while anything beneath it is open.
-        assert not trap.sprung.is_set() or other.outcome() in (OK, "EACCES", "EBUSY")
+        assert not is_held or other.outcome() in (OK, "EACCES", "EBUSY")
         return trap.sprung.is_set()
 
     at_each_step(attempt)

@@ -13,7 +13,7 @@ from tests.support.processes import wait_until
 from tests.support.programs import Program
 
 # For the checks that make thousands of files, or of calls.
-_MOST_FILES, _MOST_OPENINGS = 40, 150
+_MOST_FILES, _MOST_OPENINGS = 30, 400
 _OPEN = """
 for path in paths:
     try:
@@ -48,7 +48,6 @@ class Reader:
     def open_files(self):
         with self._lock:
             self.close_files()
-            self._openings += 1
             if self._folder is None or self._openings > _MOST_OPENINGS:
                 return
             found = (f"{up}/{name}" for up, _, names in os.walk(self._folder) for name in names)
@@ -58,6 +57,7 @@ class Reader:
                 for each in itertools.islice(plain, _MOST_FILES)
             ]
             self._has_files = bool(paths)
+            self._openings += 1 + len(paths)
             self._program.run(f"paths = {paths!r}\n{_OPEN}", 60)
 
     def close_files(self):

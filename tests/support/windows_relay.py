@@ -169,7 +169,7 @@ class Connection:
         return at and _number(body, at, 4) > 64 << 10 and Status.INVALID_PARAMETER
 
     def on_reply(self, frame):
-        if self._is_protected:
+        if self._is_protected or frame[16] & FLAG_SIGNED:
             return frame
         with self._volume.lock:
             return edited(self._refusals.on_reply(frame), self._answer)

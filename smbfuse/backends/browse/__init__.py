@@ -15,7 +15,7 @@ def open_backend(settings: SmbSettings, notices: Notices) -> AbstractAsyncContex
     if not settings.share:
         from smbfuse.backends.browse.host import open_host
 
-        return open_host(settings, notices)
+        return open_host(settings, notices, waits=True)
     from smbfuse.backends.browse.single import open_share_or_name_others
 
     return open_share_or_name_others(settings, notices)

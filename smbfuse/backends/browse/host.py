@@ -11,7 +11,7 @@ import trio
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking
 from smbfuse.backends.browse.shares import ListWithheld, list_shares
 from smbfuse.backends.browse.single import open_share
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb.rpc.types import Share
@@ -20,13 +20,18 @@ from smbfuse.vfs.backend import Attr, Backend, MountError, Notices
 log = logging.getLogger(__name__)
 
 _LIST_LIFETIME = 10.0
+_REDIAL_SECONDS = 0.5
 
 
 class HostBackend(Router):
-    def __init__(self, settings: SmbSettings, notices: Notices, nursery: trio.Nursery) -> None:
+    def __init__(
+        self, settings: SmbSettings, notices: Notices, nursery: trio.Nursery, waits: bool
+    ) -> None:
         super().__init__(nursery, settings.host)
         self._settings = settings
         self._notices = notices
+        link = settings.link
+        self._patience = 0.0 if not waits else math.inf if link.hard else link.timeout
         self._shares: dict[str, Share] = {}
         self._listed_at = -math.inf
         self._is_withheld = False
@@ -76,8 +81,18 @@ class HostBackend(Router):
     @contextlib.asynccontextmanager
     async def _connect(self, name: str) -> AsyncIterator[Backend]:
         settings = dataclasses.replace(self._settings, share=name, prefix=())
-        async with self._logging_in(), open_share(settings, self._notices) as backend:
-            yield backend
+        deadline = trio.current_time() + self._patience
+        async with contextlib.AsyncExitStack() as stack:
+            while True:
+                try:
+                    async with self._logging_in():
+                        share = await stack.enter_async_context(open_share(settings, self._notices))
+                    break
+                except Unreachable:
+                    if trio.current_time() >= deadline:
+                        raise
+                await trio.sleep(_REDIAL_SECONDS)
+            yield share
 
     def _folder(self, name: str) -> Attr:
         """Prefetch may enter a share that is in use."""
@@ -87,9 +102,12 @@ class HostBackend(Router):
 
 
 @contextlib.asynccontextmanager
-async def open_host(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
+async def open_host(
+    settings: SmbSettings, notices: Notices, *, waits: bool = False
+) -> AsyncIterator[Backend]:
+    """With `waits`, a share's first use waits for a server that is away, as any request would."""
     async with plain_nursery() as nursery:
-        backend = HostBackend(settings, notices, nursery)
+        backend = HostBackend(settings, notices, nursery, waits)
         await backend.fetch_list()
         yield backend
         nursery.cancel_scope.cancel()

@@ -196,7 +196,7 @@ class Router(Backend):
         await backend.discard(rest, last_path[1:])
 
     async def may_write(self, path: Path) -> bool:
-        if len(path) < 2:
+        if len(path) < 2 and not (path and self._connected(text(path[0]))):
             # The top takes no files, and a look at a share from outside must not connect it.
             return bool(path)
         _, backend, rest = await self._route(path)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.smb.channels import keep_channels
 from smbfuse.backends.smb.errors import UnknownShare
@@ -150,7 +150,7 @@ async def _dial(settings: SmbSettings, history: History) -> trio.SocketStream:
         if history.addresses:
             with contextlib.suppress(DialError):
                 return await dial_addresses(settings.host, history.addresses, [history.port])
-        raise MountError(str(error)) from error
+        raise Unreachable(str(error)) from error
 
 
 def _authenticator(settings: SmbSettings) -> Authenticator:
@@ -173,14 +173,14 @@ async def _negotiate(session: Session, settings: SmbSettings, is_known: bool) ->
         with trio.fail_after(_NEGOTIATE_SECONDS):
             await session.negotiate()
     except trio.TooSlowError:
-        raise MountError(
+        raise Unreachable(
             f"no answer from {host} after connecting (timed out); check that the port is SMB's"
         ) from None
     except (NoCommonDialect, ConnectionLost) as error:
         if is_known and isinstance(error, ConnectionLost):
-            raise MountError(f"{host} hung up before the login ({error})") from error
+            raise Unreachable(f"{host} hung up before the login ({error})") from error
         offered = ", ".join(DIALECT_NAMES[dialect] for dialect in settings.dialects)
-        raise MountError(
+        raise (Unreachable if isinstance(error, ConnectionLost) else MountError)(
             f"{host} did not agree to SMB {offered} ({error}); try another vers=: "
             "an old server may need vers=2.0, or vers=1.0 if it speaks only SMB1"
         ) from error
@@ -196,7 +196,7 @@ async def _enter(session: Session, settings: SmbSettings, history: History) -> T
             history.has_logged_in = True
             return await Tree.connect(session, share, dfs=settings.dfs)
     except trio.TooSlowError:
-        raise MountError(f"{host} did not finish the login (timed out); try again") from None
+        raise Unreachable(f"{host} did not finish the login (timed out); try again") from None
     except StatusError as error:
         if error.status in _NO_SHARE:
             raise UnknownShare(f"{host} has no share named {share!r}") from error

@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
@@ -49,7 +49,7 @@ async def _connect(settings: SmbSettings) -> AsyncIterator[Tree]:
     try:
         stream = await dial(settings.host, settings.address, settings.port, settings.wins)
     except DialError as error:
-        raise MountError(str(error)) from error
+        raise Unreachable(str(error)) from error
     session = Session(Connection(stream), settings.host)
     async with plain_nursery() as nursery:
         nursery.start_soon(session.run)

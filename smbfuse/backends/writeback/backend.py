@@ -361,6 +361,11 @@ class WritebackBackend(View):
                 old, new, replace=replace, expected=self._true(expected), replaced=replaced
             )
             folder, node = overlay.folder(target[:-1]), overlay.at(source)
+            if node is None and copy is not None and expected is not None:
+                # It may be open under a name that another client has changed. Its handles have
+                # gone on in the copy, which has another id, so only they can take its writes.
+                with_id = self._open_nodes.get(expected.attr.file_id)
+                node = with_id if with_id and with_id.opens else None
             other = folder.homes.get(target[-1])
             for each, name in ((other, replaced and replaced.survivor), (node, target[-1])):
                 if each is None:

@@ -202,6 +202,9 @@ class Upload:
             pass
         if seen is None or node.spot is None or self._handles.is_locked(node):
             return
+        if is_stand_in(node.spot.name):
+            # It has been removed already, and lives on only through its handles.
+            return
         with overlay.using(node):
             path = overlay.server_path(node)
             if (found := await find(self._inner, path)) and same_id(seen, found):

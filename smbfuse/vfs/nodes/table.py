@@ -31,6 +31,9 @@ class InodeTable:
     def __len__(self) -> int:
         return len(self._by_number)
 
+    def all(self) -> list[Inode]:
+        return list(self._by_number.values())
+
     def tick(self) -> int:
         """The moment at which a question is asked, to be passed along with its answer."""
         self._clock += 1
