@@ -114,7 +114,7 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node, lifetime, _ = await self._system.lookups.find(self._node(parent_inode), name)
+        node, lifetime, _ = await self._system.retries.find(self._node(parent_inode), name)
         return replies.missing(lifetime) if node is None else self._entry(node, lifetime)
 
     @query

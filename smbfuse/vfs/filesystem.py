@@ -26,6 +26,7 @@ from smbfuse.vfs.names.metadata import Metadata
 from smbfuse.vfs.names.readdir import FolderReader
 from smbfuse.vfs.names.removal import Removal
 from smbfuse.vfs.names.renaming import Renaming
+from smbfuse.vfs.names.retries import Retries
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.names.stand_ins import StandIns
 from smbfuse.vfs.nodes.context import Context
@@ -76,7 +77,7 @@ class FileSystem:
         spelling, clashes = Spelling(settings), CaseClashes(context, nodes.places)
         cache = self._cache = FolderCache(context, nodes.vouching, spelling)
         observer = self._prefetcher = Prefetcher(context, nodes.identity, cache, self.opener)
-        self.lookups = Lookups(nodes, reaching, spelling, cache, clashes, observer)
+        self.lookups = Lookups(nodes, spelling, cache, clashes, observer)
         self.folders = FolderReader(nodes, spelling, cache, self.lookups, observer)
         editing = self._editing = Editing(nodes, spelling, cache, self.lookups, clashes)
         self._stand_ins = StandIns(nodes, cache)
@@ -85,6 +86,7 @@ class FileSystem:
         self.removal = Removal(nodes, registry, editing, self._stand_ins)
         self.renaming = Renaming(nodes, registry, editing, self._stand_ins)
         self.metadata = Metadata(nodes, registry)
+        self.retries = Retries(registry, reaching, self.opener, self.lookups, self.metadata)
         self.holes = Holes(nodes)
         self._watcher: Watcher | None = None
         background.spawn(self._sweep)
@@ -130,9 +132,9 @@ class FileSystem:
         is_reading = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT) == os.O_RDONLY
         if node is self.creation.last_made:
             # rsync opens what it has written, only to set its mode.
-            return await self.opener.open(node, flags, Portion.nothing_of(node.attr.size))
+            return await self.retries.open(node, flags, Portion.nothing_of(node.attr.size))
         portion = self._prefetcher.opening(node) if is_reading else None
-        return await self.opener.open(node, flags, portion)
+        return await self.retries.open(node, flags, portion)
 
     async def lease_broken(self, lease_key: int) -> None:
         content = self._registry.with_lease_key(lease_key)
@@ -160,6 +162,7 @@ class FileSystem:
             for _ in range(8):
                 await trio.sleep(_SWEEP_SECONDS)
                 self._registry.sweep()
+                self.retries.sweep(trio.current_time())
             self._cache.sweep()
 
     async def save_mapped_pages(self) -> None:
@@ -171,6 +174,7 @@ class FileSystem:
     async def close(self) -> None:
         """Send what is unsent and close everything, for as long as the server goes along.
         The files that programs still had open must have been released."""
+        self.retries.sweep(math.inf)
         statistics = self._context.statistics
         progress, progress_at = None, trio.current_time()
         while self._registry.all() or self._stand_ins.is_removing:

@@ -30,7 +30,7 @@ class Program:
     async def find(self, path):
         node = self.system.table.root
         for name in filter(None, os.fsencode(path).split(b"/")):
-            node = (await self.system.lookups.find(node, name)).node
+            node = (await self.system.retries.find(node, name)).node
             if node is None:
                 return None
             self.system.table.count_lookup(node)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
-from smbfuse.vfs.backend import Attr, Buffer
+from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.data.handle import Handle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.inode import Stamp, stamp
@@ -40,14 +40,11 @@ class Prefetched(NamedTuple):
 
 
 class Idle(NamedTuple):
-    """Prefetched, kept after its close, or handed over."""
+    """Prefetched, or kept after its close."""
 
     handle: Handle
     expires_at: float
     prefetched: Prefetched | None = None
-    # The thread for which it waits, and what was read for that.
-    heir: int | None = None
-    head: Buffer | None = None
 
     def can_be_renewed(self, now: float) -> bool:
         """And has to be, before it is used."""

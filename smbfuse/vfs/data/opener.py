@@ -7,8 +7,7 @@ import time
 
 import trio
 
-from smbfuse.vfs.backend import Access, Buffer, Changes, FsError
-from smbfuse.vfs.caller import caller_pid, commit
+from smbfuse.vfs.backend import Access, FsError
 from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.handle import Handle
@@ -65,25 +64,24 @@ class Opener:
             if self._places.renames:
                 await self._places.await_renames(node)
             access = self.access_for(flags, content)
-            if content.idle is not None and (inherited := await self._inherit(content, flags)):
-                return inherited
             if access.write:
                 self._vouching.insist_on_lookup(node)
             if content.is_unverified:
                 await content.stat()
-            reach = self._reaching.open
+            renews = False
             if not access.write and not self._is_uncached(flags):
                 if reused := await self._reuse(content, flags, portion):
                     return reused
                 if content.idle is not None and content.idle.can_be_renewed(trio.current_time()):
-                    reach = self._prefetching.reopen
+                    renews = True
                 elif self._settings.file_timeout and self._may_guess(node):
                     access = access._replace(head=self._head_for(node, portion))
             self._context.statistics.cache_misses += 1
             if access.truncate:
                 await content.drain()
             was_leased = content.leased and content.idle is None
-            handle, head = await reach(content, access, hand_over=True)
+            reach = self._prefetching.reopen if renews else self._reaching.open
+            handle, head = await reach(content, access)
             trusted = self._settings.cache == "loose" or (was_leased and handle.file.leased)
             read_ahead = self._prefetching.read_ahead_for(content, handle, head)
             return self._register(content, handle, flags, read_ahead, trusted, portion)
@@ -96,24 +94,6 @@ class Opener:
     def _may_guess(self, node: Inode) -> bool:
         return not (self._capabilities.side_effects or node.attr.remote)
 
-    async def _inherit(self, content: Content, flags: int) -> OpenFile | None:
-        """The handle that this open's first try left for it."""
-        idle, access = content.idle, self.access_for(flags, content)
-        if idle is None or idle.heir != caller_pid() or idle.handle.access[:4] != access[:4]:
-            return None
-        content.take_idle()
-        if access.truncate and not idle.handle.file.stream:
-            try:
-                await content.drain()
-                await commit()
-                attr = await idle.handle.file.change(Changes(size=0))
-            except BaseException:
-                idle.handle.release()
-                raise
-            content.drop_read_ahead()
-            self._attributes.replace(content.node, attr)
-        return self.register(content, idle.handle, flags, idle.head)
-
     async def _reuse(
         self, content: Content, flags: int, portion: Portion | None
     ) -> OpenFile | None:
@@ -123,7 +103,7 @@ class Opener:
             with trio.move_on_after(_PATIENCE_FOR_PREFETCH):
                 await content.await_opens()
         idle, now, may_idle = content.idle, trio.current_time(), self._prefetching.may_idle
-        if idle is None or idle.heir is not None or idle.can_be_renewed(now):
+        if idle is None or idle.can_be_renewed(now):
             return None
         prefetched = idle.prefetched
         is_current = now < idle.expires_at and self._attributes.is_fresh(node)
@@ -156,11 +136,9 @@ class Opener:
                 raise
             return False
 
-    def register(
-        self, content: Content, handle: Handle, flags: int, head: Buffer | None = None
-    ) -> OpenFile:
+    def register(self, content: Content, handle: Handle, flags: int) -> OpenFile:
         """Give a handle to a program."""
-        read_ahead = self._prefetching.read_ahead_for(content, handle, head)
+        read_ahead = self._prefetching.read_ahead_for(content, handle, None)
         return self._register(content, handle, flags, read_ahead, False, None)
 
     def _register(

@@ -67,9 +67,7 @@ class Prefetching:
         read_ahead.guess(min(guess.size, node.attr.size), guess.on_waste)
         return moved
 
-    async def reopen(
-        self, content: Content, access: Access, *, hand_over: bool = False
-    ) -> tuple[Handle, Buffer | None]:
+    async def reopen(self, content: Content, access: Access) -> tuple[Handle, Buffer | None]:
         """Replace the file's prefetched handle. Returns the old data too, if it is still good."""
         idle, node, edition = content.take_idle(), content.node, content.edition
         assert idle is not None and idle.prefetched is not None
@@ -86,9 +84,7 @@ class Prefetching:
                     await content.await_no_handles()
                 was_guarded &= not patience.cancelled_caught
             asked = self._context.table.tick()
-            handle, _ = await self._reaching.open(
-                content, access._replace(head=0), hand_over=hand_over
-            )
+            handle, _ = await self._reaching.open(content, access._replace(head=0))
             is_alone = was_guarded and content.handles == [handle] and self.may_idle(handle)
             is_unchanged = content.edition == edition and stamp(node.attr) == idle.prefetched.stamp
             is_good = is_alone and is_unchanged and node.heard >= asked

@@ -1,11 +1,11 @@
 """Gets a handle on an inode's own file, by a name that another client may have given away.
 
 If the name leads to another file, the open fails with ESTALE, and the kernel looks the name up and
-opens it again, but only once. So that a file which is saved over and over can still be opened, the
-handle on the other file is handed over to that second try.
+opens it again.
 """
 
 import errno
+from collections.abc import Callable
 
 import trio
 
@@ -13,13 +13,12 @@ from smbfuse.vfs.backend import GONE, Access, Buffer, FsError, Opened, Path
 from smbfuse.vfs.caller import caller_pid, commit
 from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.idle import Idle
 from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
 from smbfuse.vfs.nodes.inode import Inode, stamp
 
-_HANDOVER_SECONDS = 0.25
+Taker = Callable[[Content, Handle], None]
 
 
 class Reaching:
@@ -27,12 +26,12 @@ class Reaching:
         self._context, self._places, self._attributes, self._identity, _ = nodes
         self._table = self._context.table
         self._registry = registry
-        self._handed: dict[int, tuple[Inode, bytes, Content]] = {}
         self._last_refusal = 0, 0
 
     async def open(
-        self, content: Content, access: Access, *, hand_over: bool = False
+        self, content: Content, access: Access, take_successor: Taker | None = None
     ) -> tuple[Handle, Buffer | None]:
+        """`take_successor` may be given the handle on another file, before ESTALE is raised."""
         node = content.node
         if not node.has_name:
             return self._share(content, access), None
@@ -61,12 +60,14 @@ class Reaching:
                 if not await self._identity.recognizes(node, path, opened.attr):
                     # Unless a change of our own overtook the open, it knows best who has the name.
                     is_news = all(up.moved <= asked and not up.busy for up in node.lineage())
-                    if is_news and self._lose(node, parent, name) and parent and hand_over:
-                        is_handed_over = await self._hand_over(parent, name, opened, access, asked)
+                    if is_news and self._lose(node, parent, name) and parent and take_successor:
+                        is_handed_over = await self._hand_over(
+                            parent, name, opened, access, asked, take_successor
+                        )
             finally:
                 if not is_handed_over:
                     self._context.background.spawn(opened.file.close)
-            if not stands_for(node, opened.attr):
+            if is_handed_over or not stands_for(node, opened.attr):
                 raise self._refusal(content)
             # Its id means nothing, as is now known, so this time it is truncated if that is wanted.
             return await self.open(content, access)
@@ -108,35 +109,20 @@ class Reaching:
         return await backend.open(path, access._replace(lease_key=0))
 
     async def _hand_over(
-        self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int
+        self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int, take: Taker
     ) -> bool:
         """True if the handle has a new owner."""
         if self._identity.is_doubtful(parent, name, opened.attr):
             await self._identity.look_into(parent, name, opened.attr)
         if not parent.has_name or parent.as_folder().changed > asked:
             return False
-        now, pid = trio.current_time(), caller_pid()
-        node = self._identity.bind(parent, name, opened.attr, asked, now)
+        node = self._identity.bind(parent, name, opened.attr, asked, trio.current_time())
         if node.folder is not None or not stands_for(node, opened.attr):
             self._table.release(node)
             return False
         with self._registry.holding(node) as content:
-            handle = content.add_handle(opened.file, access)
-            head = opened.head if node.changed <= asked and not content.dirty else None
-            content.keep(Idle(handle, now + _HANDOVER_SECONDS, heir=pid, head=head))
-        self._handed = {key: each for key, each in self._handed.items() if each[2].idle}
-        self._handed[pid] = parent, name, content
+            take(content, content.add_handle(opened.file, access))
         return True
-
-    def handed_over(self, parent: Inode, name: bytes) -> Inode | None:
-        """The inode that waits under this name for the caller's second try."""
-        if not self._handed or (handed := self._handed.get(pid := caller_pid())) is None:
-            return None
-        idle = handed[2].idle
-        if idle is None or idle.heir != pid:
-            del self._handed[pid]
-            return None
-        return handed[2].node if handed[:2] == (parent, name) else None
 
     def _share(self, content: Content, access: Access) -> Handle:
         """A file without a name can be opened only through /proc, and served only by a handle."""

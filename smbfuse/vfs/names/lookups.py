@@ -6,7 +6,6 @@ from typing import NamedTuple, Protocol
 import trio
 
 from smbfuse.vfs.backend import Entry, FsError
-from smbfuse.vfs.data.reaching import Reaching
 from smbfuse.vfs.names.case_clashes import CaseClashes
 from smbfuse.vfs.names.equivalents import spellings
 from smbfuse.vfs.names.folder_cache import FolderCache
@@ -57,7 +56,6 @@ class Lookups:
     def __init__(
         self,
         nodes: Nodes,
-        reaching: Reaching,
         spelling: Spelling,
         cache: FolderCache,
         case_clashes: CaseClashes,
@@ -66,7 +64,6 @@ class Lookups:
         self._context, self._places, self._attributes, self._identity, self._vouching = nodes
         self._table = self._context.table
         self._timeout = self._context.settings.dir_timeout
-        self._reaching = reaching
         self._spelling = spelling
         self._cache = cache
         self._case_clashes = case_clashes
@@ -84,8 +81,6 @@ class Lookups:
         folder = parent.as_folder()
         if is_stand_in(name) or parent.is_removed:
             return Found(None, 0.0)
-        if (node := self._reaching.handed_over(parent, name)) is not None:
-            return Found(node, 0.0, name)
         while True:
             if not parent.has_name:
                 raise FsError(errno.ENOENT if parent.is_removed else errno.ESTALE)

@@ -1,0 +1,129 @@
+"""Makes the kernel's one retry of an open succeed.
+
+When an open fails with ESTALE, the kernel looks the name up and opens it again, but only once. A
+file that is saved over and over can be replaced between those two requests as well, and the program
+would get ESTALE. So the lookup of a retry opens the file at once, and the open takes that handle.
+"""
+
+import errno
+import os
+import stat
+from typing import NamedTuple
+
+import trio
+
+from smbfuse.vfs.backend import Changes, FsError
+from smbfuse.vfs.caller import caller_pid
+from smbfuse.vfs.data.content import Content
+from smbfuse.vfs.data.descriptor import OpenFile
+from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.opener import Opener
+from smbfuse.vfs.data.portion import Portion
+from smbfuse.vfs.data.reaching import Reaching
+from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.names.lookups import Found, Lookups
+from smbfuse.vfs.names.metadata import Metadata
+from smbfuse.vfs.nodes.inode import Inode
+
+# How long to wait for the thread's next request, which never comes if the thread was killed.
+_PATIENCE = 2.0
+_MAX_ATTEMPTS = 8
+
+
+class _Retry(NamedTuple):
+    name: bytes
+    flags: int
+    expires_at: float
+    opened: OpenFile | None
+
+
+class Retries:
+    def __init__(
+        self, registry: Registry, reaching: Reaching, opener: Opener, lookups: Lookups,
+        metadata: Metadata,
+    ) -> None:  # fmt: skip
+        self._registry = registry
+        self._reaching = reaching
+        self._opener = opener
+        self._lookups = lookups
+        self._metadata = metadata
+        self._by_thread: dict[int, _Retry] = {}
+
+    async def open(self, node: Inode, flags: int, portion: Portion | None) -> OpenFile:
+        retry, name = self._by_thread.pop(caller_pid(), None), node.name
+        if retry is not None and retry.opened is not None:
+            if retry.opened.node is node and retry.flags == flags:
+                return await self._finish(retry.opened, flags)
+            self._discard(retry.opened)
+        try:
+            return await self._opener.open(node, flags, portion)
+        except FsError as error:
+            if error.code == errno.ESTALE and retry is None:
+                self._expect(name, flags)
+            raise
+
+    async def find(self, parent: Inode, name: bytes) -> Found:
+        """`Lookups.find` for the kernel."""
+        retry = self._by_thread.get(caller_pid()) if self._by_thread else None
+        if retry is None or retry.name != name:
+            return await self._lookups.find(parent, name)
+        del self._by_thread[caller_pid()]
+        # The kernel sends two lookups if the first shows another inode than it had.
+        opened = retry.opened or await self._open_by_name(parent, name, retry.flags)
+        if opened is None:
+            return await self._lookups.find(parent, name)
+        self._expect(name, retry.flags, opened)
+        return Found(opened.node, 0.0, name)
+
+    def _expect(self, name: bytes, flags: int, opened: OpenFile | None = None) -> None:
+        # Threads of a process namespace that the mount cannot see all have the id 0.
+        if (other := self._by_thread.get(caller_pid())) is not None and other.opened is not None:
+            self._discard(other.opened)
+        self._by_thread[caller_pid()] = _Retry(name, flags, trio.current_time() + _PATIENCE, opened)
+
+    async def _open_by_name(self, parent: Inode, name: bytes, flags: int) -> OpenFile | None:
+        """Whichever regular file has the name now. It is not truncated, because the kernel has yet
+        to check the caller's permissions."""
+        results: list[OpenFile] = []
+
+        def take(content: Content, handle: Handle) -> None:
+            results.append(self._opener.register(content, handle, flags))
+
+        for _ in range(_MAX_ATTEMPTS):
+            node = (await self._lookups.find(parent, name)).node
+            if node is None:
+                break
+            with self._registry.holding(node) as content:
+                if not stat.S_ISREG(node.attr.mode):
+                    break
+                access = self._opener.access_for(flags, content)._replace(truncate=False)
+                try:
+                    take(content, (await self._reaching.open(content, access, take))[0])
+                except FsError as error:
+                    # The open itself will report any other error.
+                    if error.code != errno.ESTALE:
+                        break
+            if results:
+                return results[0]
+        return None
+
+    async def _finish(self, opened: OpenFile, flags: int) -> OpenFile:
+        if flags & os.O_TRUNC and not opened.handle.file.stream:
+            try:
+                await self._metadata.change(opened.node, Changes(size=0), opened)
+            except BaseException:
+                self._discard(opened)
+                raise
+        return opened
+
+    def _discard(self, opened: OpenFile) -> None:
+        # Its open counted on the kernel to drop the file's old pages.
+        opened.content.outdate()
+        self._opener.release(opened)
+
+    def sweep(self, now: float) -> None:
+        for thread, retry in list(self._by_thread.items()):
+            if retry.expires_at <= now:
+                del self._by_thread[thread]
+                if retry.opened is not None:
+                    self._discard(retry.opened)
