@@ -38,6 +38,19 @@ def is_for_now(reply: Reply) -> bool:
     return reply.status in UNAVAILABLE or reply.status in LOGGED_OUT
 
 
+def with_their_cause(replies: Sequence[Reply], refused: int) -> list[Reply]:
+    """Windows fails the parts behind one that it refused for now with INVALID_PARAMETER. They get
+    that part's status, so that a caller who checks any of them knows to try again."""
+    return [
+        reply._replace(status=replies[refused].status)
+        if index > refused
+        and reply.status == Status.INVALID_PARAMETER
+        and reply.command != Command.CLOSE
+        else reply
+        for index, reply in enumerate(replies)
+    ]
+
+
 class Patience:
     """Ever longer pauses, up to a deadline."""
 

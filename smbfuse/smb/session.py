@@ -16,7 +16,14 @@ from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbE
 from smbfuse.smb.exchange import Exchange, Route
 from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
 from smbfuse.smb.negotiate import CAP_MULTI_CHANNEL, CAP_PERSISTENT_HANDLES, Offer, Terms
-from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound, Patience, is_for_now
+from smbfuse.smb.resending import (
+    LOGGED_OUT,
+    UNAVAILABLE,
+    Compound,
+    Patience,
+    is_for_now,
+    with_their_cause,
+)
 from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.times import nt_time
 
@@ -210,6 +217,7 @@ class Session:
                 )
                 if refused < 0:
                     break
+                replies = with_their_cause(replies, refused)
                 if replies[refused].status in LOGGED_OUT:
                     logouts += 1
                     if logouts > _MAX_RENEWALS:

@@ -229,4 +229,6 @@ async def _delete(
         if replies[2].status and replies[3].status:
             await share.visit(tree, path, create.WRITE_ATTRIBUTES, restore)
         replies[2].check()
-    replies[-1].check()
+    # Behind a part that failed, Windows fails the CLOSE too, which is then sent again.
+    if not replies[-2].status:
+        replies[-1].check()

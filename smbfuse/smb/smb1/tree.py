@@ -82,7 +82,9 @@ class Tree:
             raise Oversized
         if request.command not in _TRANSACTIONS:
             return self.connection.start(Call(request, self._tid, None))
-        request = limited(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
+        # A RAP call keeps its whole buffer, since a list of shares cannot be fetched in pages.
+        if request.command == Command.TRANSACTION2:
+            request = limited(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
         return self.connection.start(Call(request, self._tid, Assembly()))
 
     async def finish(self, call: Call) -> Reply:

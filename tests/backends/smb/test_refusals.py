@@ -2,6 +2,7 @@
 
 import errno
 import fcntl
+import itertools
 import os
 import subprocess
 import threading
@@ -100,6 +101,22 @@ def test_what_is_refused_for_now_is_sent_again(samba, meddler, disk, commands, s
         ordinary_work(mount.path, disk)
         assert refuser.refused and "lost the connection" not in mount.log
         wait_until(lambda: not open_files(samba, disk), "every handle to be closed")
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_a_read_only_file_is_removed_whichever_step_is_refused_for_now(meddler, disk, number):
+    (disk / "f").touch()
+    with as_guest(meddler, disk) as mount:
+        (mount.path / "f").chmod(0o444)
+        sets = itertools.count()
+
+        def judge(command, _):
+            return command == Command.SET_INFO and next(sets) == number and FILE_NOT_AVAILABLE
+
+        refuser = Refuser(meddler, judge)
+        (mount.path / "f").unlink()
+        assert refuser.refused
+        wait_until(lambda: not os.listdir(disk), "the file to go")
 
 
 def test_a_server_that_stays_unavailable_is_given_up_on(meddler, disk):
