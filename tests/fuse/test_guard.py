@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.mounts import is_mounted
-from tests.support.processes import spawn, stop, wait_until
+from tests.support.processes import spawn, stop, wait_until, wait_until_blocked
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def caller(path, handled):
     )
     process = spawn([sys.executable, "-c", code, path], stdout=subprocess.PIPE)
     process.stdout.readline()
-    time.sleep(0.3)
+    wait_until_blocked(process)
     return process
 
 

@@ -91,11 +91,8 @@ def test_emptying_a_busy_log_leaves_no_hole(place, programs, access, emptying):
     logger, rotator = (programs(place.through(BRIEF, copy=copy)) for copy in (0, 1))
     if "ftruncate" in emptying:
         rotator.run("log = os.open('log', os.O_WRONLY)")
-    logger.start(rf"""
-        log, end = os.open('log', os.{access} | os.O_APPEND), time.monotonic() + 30
-        while time.monotonic() < end:
-            os.write(log, b'a line\n')
-    """)
+    logger.run(f"log = os.open('log', os.{access} | os.O_APPEND)")
+    logger.start_repeating(r"os.write(log, b'a line\n')")
     for _ in range(12):
         wait_until(lambda: path.stat().st_size > 20, "some lines")
         rotator.run(emptying)
@@ -120,19 +117,21 @@ def test_a_follower_reads_only_what_was_written(place, programs, writers):
     watcher.start("for _ in range(10**6): os.stat('log')")
     for logger in loggers:
         logger.start(r"""
-            log, end = os.open('log', os.O_WRONLY | os.O_APPEND), time.monotonic() + 1.5
-            while time.monotonic() < end:
+            log = os.open('log', os.O_WRONLY | os.O_APPEND)
+            for _ in range(1000):
                 os.write(log, b'%.9f\n' % time.monotonic())
                 time.sleep(0.0003)
             os.write(log, b'last\n')
             os.close(log)
         """)
-    follower.run(rf"""
-        end = time.monotonic() + 10
-        while data.count(b'last') < {len(loggers)} and time.monotonic() < end:
+    follower.run(
+        rf"""
+        while data.count(b'last') < {len(loggers)}:
             data += (more := os.read(log, 65536))
             assert 0 not in more, '%d zeros' % more.count(0)
-    """)
+        """,
+        seconds=120,
+    )
     assert {logger.outcome() for logger in loggers} == {OK}
     follower.run("data += os.read(log, 9)")
     follower.run(f"assert data == read({str(place.disk / 'log')!r}), 'not what the log holds'")

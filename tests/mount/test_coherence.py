@@ -102,6 +102,6 @@ def test_another_clients_deny_mode_is_ebusy(place):
 def test_a_folder_that_changes_while_it_is_asked_about_stays_the_same_folder(place, programs):
     """ksmbd gives the ctime of the open for the creation time, beside the ctime of the query."""
     user, churner = programs(place.through("actimeo=0")), programs(place.disk)
-    repeated = "end = time.time() + 4\nwhile time.time() < end: "
-    churner.start(repeated + "write('f', b''); os.unlink('f'); time.sleep(0.004)")
-    assert (user.attempt(repeated + "os.stat('.')"), churner.outcome()) == ("ok", "ok")
+    churner.start_repeating("write('f', b''); os.unlink('f'); time.sleep(0.004)")
+    outcome = user.attempt("for _ in range(300): os.stat('.')", 300)
+    assert (outcome, churner.stop_repeating()) == ("ok", "ok")

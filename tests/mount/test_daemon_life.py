@@ -97,11 +97,7 @@ def test_a_conditional_setxattr_beside_other_requests(place, programs, flag):
     name, refused = ("new", "old") if flag == "XATTR_CREATE" else ("old", "new")
     with spare_mount(place.site) as (_, mount):
         setter, other = (programs(mount.root / place.disk.name) for _ in range(2))
-        other.start("""
-            end = time.monotonic() + 30
-            while time.monotonic() < end:
-                os.statvfs('.')
-        """)
+        other.start_repeating("os.statvfs('.')")
         outcome = setter.attempt(f"""
             for _ in range(20):
                 os.setxattr('f', 'user.{name}', b'set', os.{flag})

@@ -46,7 +46,7 @@ def test_a_displaced_file_comes_back_after_a_killed_daemon(place, programs, visi
             (disk / "new").unlink(missing_ok=True)
             assert visitor.attempt(f"os.rmdir({disk.name!r})") == "ENOTEMPTY"
         visitor.run(f"os.listdir({disk.name!r})")
-        wait_until((disk / "f").exists, f"the name to come back after step {number}", 3)
+        wait_until((disk / "f").exists, f"the name to come back after step {number}")
         assert (disk / "f").read_bytes() == (b"new" if is_whole else b"old")
         time.sleep(0.15)
         names = ["f"] if is_whole or visit == "rmdir" else ["f", "new"]

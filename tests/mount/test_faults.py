@@ -15,7 +15,7 @@ from smbprotocol.exceptions import SharingViolation
 
 from tests.differential.locks import set_lock
 from tests.support.checks import fails_with, opened, python
-from tests.support.processes import wait_until
+from tests.support.processes import wait_until, wait_until_blocked
 from tests.support.sites import Site
 from tests.support.smb_peer import Peer
 
@@ -113,7 +113,7 @@ def test_a_wait_for_the_server_can_be_interrupted(own, mode):
     code = "import signal; signal.signal(2, signal.SIG_DFL); print(); open(sys.argv[1]).read()"
     with python(code, root / "f") as reader:
         reader.stdout.readline()
-        time.sleep(0.3)
+        wait_until_blocked(reader)
         reader.send_signal(signal.SIGINT)
         assert reader.wait(20) == -signal.SIGINT
 

@@ -18,8 +18,10 @@ BRIEF = "actimeo=0.2"
 PAST_BRIEF = 0.3
 
 
-def repeated(call):
-    return f"end = time.time() + 1.5\nwhile time.time() < end: {call}"
+def race(leader, step, follower, call):
+    """The outcomes of both. `follower` makes its call over and over while `leader` takes steps."""
+    follower.start_repeating(call)
+    return leader.attempt(f"for _ in range(150): {step}", 120), follower.stop_repeating()
 
 
 def kill_during(wire, victim, call, is_done):
@@ -174,16 +176,16 @@ def test_a_log_that_was_emptied_elsewhere_outlives_a_reconnect(place, programs):
 def test_a_file_that_is_saved_by_rename_is_never_missing(top, programs, call):
     saver, user = programs(top), programs(top)
     saver.run("write('f', b'x')")
-    saver.start(repeated("write('draft', b'x'); os.rename('draft', 'f')"))
-    assert (user.attempt(repeated(call)), saver.outcome()) == (OK, OK)
+    save = "write('draft', b'x'); os.rename('draft', 'f')"
+    assert race(saver, save, user, call) == (OK, OK)
 
 
 @pytest.mark.on("samba", "diod")
 def test_a_symlink_can_be_swapped_while_it_is_read(top, programs):
     swapper, user = programs(top), programs(top)
     swapper.run("os.symlink('release', 'current')")
-    swapper.start(repeated("os.symlink('release', 'next'); os.rename('next', 'current')"))
-    assert (user.attempt(repeated("os.readlink('current')")), swapper.outcome()) == (OK, OK)
+    swap = "os.symlink('release', 'next'); os.rename('next', 'current')"
+    assert race(swapper, swap, user, "os.readlink('current')") == (OK, OK)
 
 
 @pytest.mark.on("samba", "diod")
@@ -201,9 +203,7 @@ def test_a_plain_create_never_says_that_the_file_exists(place, programs):
                     if error.errno not in allowed:
                         raise
         """)
-    for user in users:
-        user.start(repeated("take_and_drop()"))
-    assert [user.outcome() for user in users] == [OK, OK]
+    assert race(users[0], "take_and_drop()", users[1], "take_and_drop()") == (OK, OK)
 
 
 @pytest.mark.on("samba")

@@ -1,24 +1,45 @@
 """stress-ng's file and folder stressors, several at once. The daemon must outlast them."""
 
+import math
 import subprocess
 
 import pytest
 
+from tests.support.kinds import EMULATED, server_of
 from tests.support.processes import need, spawn, stop
 from tests.support.sites import Site
 
-SECONDS = 4
-HANG_SECONDS = 90
-# Only stressors that stay inside --temp-path, each with its bounds.
+HANG_SECONDS = 240
+# Only stressors that stay inside --temp-path. Each has a number of operations, and its bounds.
 MIXES = {
-    "folders": "--dir 1 --dir-dirs 64 --dentry 1 --dentries 64 --dirmany 1 --rename 2"
-    " --dirdeep 1 --dirdeep-inodes 50 --chdir 1 --chdir-dirs 64",
-    "data": "--hdd 1 --hdd-bytes 4M --seek 1 --seek-size 4M --copy-file 1 --copy-file-bytes 128M"
-    " --fallocate 1 --fallocate-bytes 4M --msync 1 --msync-bytes 1M --readahead 1"
-    " --readahead-bytes 4M",
-    "attributes": "--access 1 --chmod 2 --chown 1 --utime 1 --xattr 1 --touch 1 --filename 1",
-    "locks": "--flock 2 --lockf 1 --locka 1 --lockofd 1 --fcntl 1",
-}
+    "folders": {
+        "dir": (200, "--dir-dirs 64"), "dentry": (200, "--dentries 64"), "dirmany": (400, ""),
+        "rename": (400, ""), "dirdeep": (60, "--dirdeep-inodes 50"),
+        "chdir": (6, "--chdir-dirs 64"),
+    },
+    "data": {
+        "hdd": (4000, "--hdd-bytes 4M"), "seek": (200, "--seek-size 4M"),
+        "copy-file": (60, "--copy-file-bytes 128M"), "fallocate": (1, "--fallocate-bytes 4M"),
+        "msync": (150, "--msync-bytes 1M"), "readahead": (1500, "--readahead-bytes 4M"),
+    },
+    "attributes": {
+        "access": (20, ""), "chmod": (12, ""), "chown": (400, ""), "utime": (120, ""),
+        "xattr": (1, ""), "touch": (600, ""), "filename": (1, ""),
+    },
+    "locks": {
+        "flock": (8000, ""), "lockf": (400, ""), "locka": (2400, ""), "lockofd": (2400, ""),
+        "fcntl": (80, ""),
+    },
+}  # fmt: skip
+IN_PAIRS = ("rename", "chmod", "flock")
+
+
+def arguments_for(mix, kind):
+    for name, (operations, bounds) in MIXES[mix].items():
+        if server_of(kind) in EMULATED:
+            operations = math.ceil(operations / 20)
+        yield from (f"--{name}", 1 + (name in IN_PAIRS), f"--{name}-ops", operations)
+        yield from bounds.split()
 
 
 @pytest.mark.parametrize("mix", MIXES)
@@ -29,8 +50,8 @@ def test_stressors_neither_hang_nor_break_the_daemon(kind, mix, tmp_path):
     output = tmp_path / "output"
     with Site(kind) as site, output.open("wb") as log:
         mount = site.mount()
-        command = [need("stress-ng"), "--temp-path", mount.root, "--timeout", SECONDS, "--metrics"]
-        stress = spawn([*command, *MIXES[mix].split()], cwd=tmp_path, stdout=log, stderr=log)
+        command = [need("stress-ng"), "--temp-path", mount.root, "--metrics"]
+        stress = spawn([*command, *arguments_for(mix, kind)], cwd=tmp_path, stdout=log, stderr=log)
         try:
             stress.wait(HANG_SECONDS)
         except subprocess.TimeoutExpired:

@@ -200,19 +200,15 @@ def test_mounts_that_save_by_rename_read_whole_versions(place, programs):
     editors = [programs(place.through(copy=copy)) for copy in (0, 1)]
     for number, editor in enumerate(editors):
         editor.start(f"""
-            end, version = time.monotonic() + 2, {number}
-            while time.monotonic() < end:
+            version = {number}
+            for _ in range(150):
                 version = version % 200 + 7
                 write('draft{number}', bytes([version]) * 100 * version)
                 os.rename('draft{number}', 'f')
-                try:
-                    data = read('f')
-                except OSError as error:
-                    assert error.errno == errno.ESTALE, error
-                else:
-                    assert data == data[:1] * 100 * data[0], (set(data), len(data))
+                data = read('f')
+                assert data == data[:1] * 100 * data[0], (set(data), len(data))
         """)
-    assert [editor.outcome() for editor in editors] == [OK, OK]
+    assert [editor.outcome(120) for editor in editors] == [OK, OK]
 
 
 @pytest.mark.parametrize("access", ["O_WRONLY", "O_RDWR"])

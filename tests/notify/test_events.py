@@ -58,7 +58,7 @@ def test_close_write_waits_until_the_file_has_stopped_changing(scene):
 def test_folders_are_followed_as_they_come_move_and_go(scene):
     (scene.disk / "other").mkdir()
     with scene.listen() as ear:
-        sh("mkdir -p t/e; touch t/e/f; mv t d", scene.disk)
+        sh("mkdir -p ../tree/e; touch ../tree/e/f; mv ../tree d", scene.disk)
         assert "CREATE,ISDIR d" in ear.until("CLOSE_WRITE d/e/f")
         (scene.disk / "d/e/f").rename(scene.disk / "other/f")
         assert ear.until("MOVED_TO other/f") == ["MOVED_FROM d/e/f", "MOVED_TO other/f"]

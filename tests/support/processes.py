@@ -63,6 +63,12 @@ def start_server(command, log, port, host="127.0.0.1"):
     return process
 
 
+def wait_until_blocked(process):
+    """For a process that has said that its next call is the one which will wait."""
+    stat = Path(f"/proc/{process.pid}/stat")
+    wait_until(lambda: stat.read_text().rpartition(") ")[2][0] in "SD", "the call to block")
+
+
 def has_ended(pid):
     with contextlib.suppress(FileNotFoundError, ProcessLookupError):
         return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0] == "Z"

@@ -11,7 +11,7 @@ from tests.support.processes import spawn, stop
 OK = "ok"
 
 _INTERPRETER = """
-import errno, fcntl, os, signal, sys, time
+import errno, fcntl, os, select, signal, sys, time
 
 def read(path):
     with open(path, "rb") as file:
@@ -52,6 +52,15 @@ class Program:
         if self._folder is not None:
             self._before_call(self._folder)
         self.process.stdin.write(ascii(textwrap.dedent(code)).encode() + b"\n")
+
+    def start_repeating(self, statement):
+        """Background work for a check that counts its own calls."""
+        self.start(f"while not select.select([0], [], [], 0)[0]: {statement}")
+
+    def stop_repeating(self):
+        self.process.stdin.write(b"'pass'\n")
+        outcome, _ = self.outcome(), self.outcome()
+        return outcome
 
     def is_done(self, seconds=0):
         return bool(select.select([self.process.stdout], [], [], seconds)[0])

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import fcntl
 import heapq
 import itertools
 import os
@@ -59,6 +60,27 @@ class Actor:
     def open(self, path, flags):
         with self.call("open"):
             return closing(os.open(path, flags, 0o644))
+
+    def deliver(self, path):
+        """Within a call that changed `path`: with `writeback`, wait until the server has it."""
+        if self.stage.defers and self.side != DISK:
+            try:
+                with closing(os.open(path, os.O_RDONLY)) as file:
+                    os.fsync(file)
+            except OSError as error:
+                # The change itself was made, so the call's result must not deny that.
+                raise OSError(errno.EIO, "not delivered") from error
+
+    @contextlib.contextmanager
+    def guarding(self, file):
+        """With `writeback`, a change in place to a file that others change needs a lock."""
+        if not self.stage.defers or self.side == DISK:
+            yield
+            return
+        fcntl.flock(file, fcntl.LOCK_EX)
+        yield
+        os.fsync(file)
+        fcntl.flock(file, fcntl.LOCK_UN)
 
     def complain(self, problem):
         now = self.stage.now()

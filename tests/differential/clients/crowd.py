@@ -31,7 +31,13 @@ class Crowd:
         self._mounts = dict(zip("AB", mounts, strict=False))
         roots = dict.fromkeys([DISK, "A", "B"], site.disk)
         roots |= {side: mount.root for side, mount in self._mounts.items()}
-        self._plan = roots, f"{site.kind}+{site.mode}", seed, scenes or list(SCENES), is_calm
+        fitting = [
+            name
+            for name, scene in SCENES.items()
+            if not (is_calm and scene.goes_stale)
+            and not (site.mode == "writeback" and scene.needs_order)
+        ]
+        self._plan = roots, f"{site.kind}+{site.mode}", seed, scenes or fitting, is_calm
 
     def __enter__(self):
         self._home = Path(tempfile.mkdtemp(prefix="clients-"))

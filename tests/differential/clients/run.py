@@ -32,7 +32,9 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
-            mounts = [site.mount("hard", "timeo=3", relay=relay) for relay in relays]
+            # On a busy machine, so short a timeout would itself be a fault.
+            options = ["hard"] if is_calm else ["hard", "timeo=3"]
+            mounts = [site.mount(*options, relay=relay) for relay in relays]
             with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
                 end = time.monotonic() + seconds
                 strike = math.inf if is_calm else 0

@@ -21,6 +21,10 @@ class Folders(Scene):
     name = "folders"
     steps = 130
     kinds = ("enter", "move folder out", "move folder in", "create beneath", "unlink beneath")
+    # A process that sits in a folder which was swapped is meant to get ESTALE.
+    goes_stale = True
+    # With `writeback`, a folder that others have moved is made again.
+    needs_order = True
 
     def prepare(self):
         for place in PLACES:

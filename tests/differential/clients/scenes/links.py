@@ -52,6 +52,7 @@ class Links(Scene):
         if not self.stage.smb and actor.random.random() < 0.5:
             with actor.call("chmod link"):
                 os.chmod(path, 0o666)
+                actor.deliver(path)
             if truth.stat().st_mode & 0o777 != 0o666:
                 actor.complain(f"wrong file: the chmod of {backup} went elsewhere")
         with actor.call("rewrite link"):
@@ -60,6 +61,7 @@ class Links(Scene):
                 write_and_close(os.open(path, os.O_WRONLY), data)
             else:
                 write_and_close(os.open(path, os.O_WRONLY | os.O_TRUNC), data)
+            actor.deliver(path)
         if peek(truth) != data:
             now = describe(peek(self.disk / name) or b"")
             actor.complain(f"wrong file: the write to {backup} went elsewhere; {name} has {now}")

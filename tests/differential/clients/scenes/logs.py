@@ -7,7 +7,7 @@ from functools import partial
 from tests.differential.clients.actor import BY_DESCRIPTOR, DISK
 from tests.differential.clients.contents import RECORD, describe, record, writes_in
 from tests.differential.clients.scenes.scene import Scene, check_records
-from tests.differential.clients.syscalls import close, peek, read_from, write_once
+from tests.differential.clients.syscalls import close, closing, peek, read_from, write_once
 
 # The usual pause of an appender.
 PACE = {"busy": 0.1, "quiet": 2.5, "emptied": 0.12, "rotated": 0.3}
@@ -49,7 +49,7 @@ class Logs(Scene):
                 with actor.call(kind, BY_DESCRIPTOR, **fields) as call:
                     write_once(file, record(name, write))
                     call.written = True
-                    if kind == "append":
+                    if kind == "append" or (self.stage.defers and kind == "append, close"):
                         os.fsync(file)
                     elif kind == "append, close":
                         close(os.dup(file))
@@ -75,7 +75,12 @@ class Logs(Scene):
         if all(None in writes_in("emptied", data) for data in looks):
             actor.complain(f"not whole records: emptied has {describe(looks[1])}")
         with actor.call("empty"):
-            close(os.open(self.path(actor, "emptied"), os.O_WRONLY | os.O_TRUNC))
+            path = self.path(actor, "emptied")
+            if self.stage.defers:
+                with closing(os.open(path, os.O_WRONLY)) as file, actor.guarding(file):
+                    os.ftruncate(file, 0)
+            else:
+                close(os.open(path, os.O_WRONLY | os.O_TRUNC))
 
     def rotator(self, actor):
         yield actor.pause(2.5)

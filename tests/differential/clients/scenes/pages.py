@@ -48,7 +48,10 @@ class Pages(Scene):
             for _ in range(6):
                 yield actor.pause(0.6)
                 kind, write = actor.random.choice(WRITES), actor.new_id()
-                with actor.call(kind, BY_DESCRIPTOR | {"EFAULT"}, owner=actor.name, write=write):
+                with (
+                    actor.call(kind, BY_DESCRIPTOR | {"EFAULT"}, owner=actor.name, write=write),
+                    actor.guarding(file),
+                ):
                     if kind == "overwrite":
                         os.pwrite(file, record(actor.name, write), offset)
                         os.fsync(file)

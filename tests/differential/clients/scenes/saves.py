@@ -63,9 +63,20 @@ class Saves(Scene):
                 yield actor.random.choice([0.05, 0.3, 1.3])
         return None
 
+    def discount_conflicts(self, name, saves):
+        """With `writeback`, a save may end as a conflict copy, and so never have the name. Nor has
+        one that it replaced in the same mount's journal."""
+        copies = {version_in(name, peek(path)) for path in self.disk.glob(f"{name} (conflict *")}
+        for loser in [call for call in saves if call.write in copies and self.stage.defers]:
+            for call in saves:
+                is_during = loser.start < call.end and call.start < loser.end
+                if call.ok and call.side == loser.side and is_during:
+                    call.result = "conflict"
+
     def check(self, history):
         for name in PACE:
             saves = history.of("save", file=name)
+            self.discount_conflicts(name, saves)
             for call in history.of("read", "read mapped", file=name, result="ok"):
                 if call.seen:
                     before = call.start - history.window

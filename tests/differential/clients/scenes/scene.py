@@ -17,6 +17,10 @@ class Scene:
     steps = 0
     # The names that must be there in the end.
     kept = ()
+    # Its calls may rightly give ESTALE without any fault.
+    goes_stale = False
+    # What it checks, `writeback` gives up.
+    needs_order = False
 
     def __init__(self, stage):
         self.stage, self.disk = stage, stage.disk / self.name
@@ -45,6 +49,7 @@ class Scene:
             write_and_close(file, version(name, write, count))
         with actor.call("save", file=name, write=write):
             os.rename(draft, self.path(actor, name))
+            actor.deliver(draft.parent)
 
 
 def check_records(name, data, writes, required):

@@ -51,6 +51,7 @@ class Slots(Scene):
                     os.unlink(path)
                 else:
                     os.rename(path, path.with_name(f"taken-{actor.new_id()}"))
+                actor.deliver(path.parent)
 
     def check(self, history):
         for slot in SLOTS:
