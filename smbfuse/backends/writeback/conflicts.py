@@ -33,6 +33,7 @@ class Conflicts:
         if replaced is not None and replaced.is_replaced and replaced.home is None:
             self._journal.give_up(replaced)
         if not is_stand_in(place.name):
+            node.outdated_opens = tuple(node.opens)
             self._journal.note(path, f"another client {what}; ours is {os.fsdecode(name)!r}")
 
     def leave(self, node: Node, what: str, ours: str) -> None:

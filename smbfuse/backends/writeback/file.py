@@ -177,6 +177,9 @@ class JournaledFile(File):
             # An unlock cannot fail.
             if wanted or node.is_unmade:
                 raise
+        if wanted and self._locked_at is None and self in node.outdated_opens:
+            # A lock on the conflict copy would exclude nobody.
+            raise FsError(errno.ESTALE, "another client's file has its name")
         async with self._handles.using(node, self._access, self) as handle:
             try:
                 reconnects = self._inner.status().reconnects

@@ -71,11 +71,40 @@ class Node:
     """Only `Overlay` changes its places, and only `Journal` the rest of what is stored."""
 
     __slots__ = (
-        "aim", "aims", "attempt", "attr", "changed_at", "changes", "error", "failures", "finished",
-        "home", "homes", "is_direct", "is_folder", "is_moving", "is_private", "is_recovered",
-        "is_replaced", "is_running", "number", "opens", "other_mtime", "owner",
-        "patch", "pending_at", "pins",
-        "seen", "since", "spot", "spots", "target", "uid", "users", "version",
+        "aim",
+        "aims",
+        "attempt",
+        "attr",
+        "changed_at",
+        "changes",
+        "error",
+        "failures",
+        "finished",
+        "home",
+        "homes",
+        "is_direct",
+        "is_folder",
+        "is_moving",
+        "is_private",
+        "is_recovered",
+        "is_replaced",
+        "is_running",
+        "number",
+        "opens",
+        "other_mtime",
+        "outdated_opens",
+        "owner",
+        "patch",
+        "pending_at",
+        "pins",
+        "seen",
+        "since",
+        "spot",
+        "spots",
+        "target",
+        "uid",
+        "users",
+        "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -111,6 +140,8 @@ class Node:
         # Its changes go straight to the server.
         self.is_direct = False
         self.opens: dict[object, Access] = {}
+        # The opens from before it became a conflict copy, whose programs mean the other file.
+        self.outdated_opens: tuple[object, ...] = ()
         # Whatever keeps it in the overlay; and requests whose path leads through it.
         self.pins = self.users = 0
         self.is_running = self.is_moving = False

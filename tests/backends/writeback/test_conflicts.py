@@ -154,3 +154,15 @@ def test_our_own_mtime_is_no_conflict_after_a_kill(desk, program):
     desk.mount.kill_and_remount()
     assert desk.mount.sync() == []
     assert contents(desk.disk) == {}
+
+
+@pytest.mark.parametrize("lock", ["flock", "lockf"])
+@pytest.mark.parametrize("name", ["f", "new"])
+def test_what_became_a_conflict_copy_while_it_was_open_takes_no_lock(
+    desk, between, program, name, lock
+):
+    desk.given(f=b"first")
+    ours = f"file = os.open({name!r}, os.O_RDWR | os.O_CREAT); os.write(file, b'ours')"
+    assert between(ours, lambda: (desk.disk / name).write_bytes(THEIRS))
+    assert program.attempt(f"fcntl.{lock}(file, fcntl.LOCK_EX)") == "ESTALE"
+    program.run(f"fcntl.{lock}(os.open({name!r}, os.O_RDWR), fcntl.LOCK_EX)")

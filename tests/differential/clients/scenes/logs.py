@@ -100,7 +100,12 @@ class Logs(Scene):
         places = {write: index for index, write in enumerate(final)}
         for call in history.of("follow", file=name, result="ok"):
             reached = call.at + len(call.seen)
-            if None not in call.seen and call.seen != final[call.at : reached]:
+            # With `writeback`, a mount shows its unsent appends where others' may yet come first.
+            is_provisional = self.stage.defers and any(
+                each.side == call.side and each.start < call.end and call.start < each.settled
+                for each in appends
+            )
+            if not (is_provisional or None in call.seen or call.seen == final[call.at : reached]):
                 yield f"wrong content: {call} read records of {name} that are not at {call.at}"
             due = (each for each in appends if each.ok and each.end < call.start - history.window)
             if missed := [each for each in due if places.get(each.write, -1) >= reached]:
@@ -127,7 +132,8 @@ class Logs(Scene):
         homes = {w: path.name for path, data in files.items() for w in writes_in("rotated", data)}
         reached = collections.defaultdict(set)
         for call in appends:
-            if call.write in homes:
+            # With `writeback`, a descriptor may follow its appends into a conflict copy.
+            if call.write in homes and not (self.stage.defers and "conflict" in homes[call.write]):
                 reached[call.opening].add(homes[call.write])
         for opening, names in reached.items():
             if len(names) > 1:
