@@ -1,8 +1,8 @@
 """Makes the kernel's one retry of an open succeed.
 
-When an open fails with ESTALE, the kernel looks the name up and opens it again, but only once. A
-file that is saved over and over can be replaced between those two requests as well, and the program
-would get ESTALE. So the lookup of a retry opens the file at once, and the open takes that handle.
+When an open fails with ESTALE, the kernel looks the name up and opens it again, but only once.
+Another client that keeps saving by rename can replace the file between that lookup and that open,
+and the program would get ESTALE. So we open the file during the lookup, and keep it for the open.
 """
 
 import errno
@@ -25,8 +25,8 @@ from smbfuse.vfs.names.lookups import Found, Lookups
 from smbfuse.vfs.names.metadata import Metadata
 from smbfuse.vfs.nodes.inode import Inode
 
-# How long to wait for the thread's next request, which never comes if the thread was killed.
-_PATIENCE = 2.0
+# A retry is forgotten after this long, since a thread that was killed sends no further request.
+_LIFETIME_SECONDS = 2.0
 _MAX_ATTEMPTS = 8
 
 
@@ -34,6 +34,7 @@ class _Retry(NamedTuple):
     name: bytes
     flags: int
     expires_at: float
+    # None until the lookup.
     opened: OpenFile | None
 
 
@@ -63,7 +64,7 @@ class Retries:
             raise
 
     async def find(self, parent: Inode, name: bytes) -> Found:
-        """`Lookups.find` for the kernel."""
+        """Answer the kernel's lookup. If that is part of a retry, open the file as well."""
         retry = self._by_thread.get(caller_pid()) if self._by_thread else None
         if retry is None or retry.name != name:
             return await self._lookups.find(parent, name)
@@ -71,15 +72,21 @@ class Retries:
         # The kernel sends two lookups if the first shows another inode than it had.
         opened = retry.opened or await self._open_by_name(parent, name, retry.flags)
         if opened is None:
-            return await self._lookups.find(parent, name)
+            found = await self._lookups.find(parent, name)
+            if found.node is not None and not stat.S_ISREG(found.node.attr.mode):
+                # A folder or a symlink on the way may have the same name as the file.
+                self._expect(name, retry.flags)
+            return found
         self._expect(name, retry.flags, opened)
         return Found(opened.node, 0.0, name)
 
     def _expect(self, name: bytes, flags: int, opened: OpenFile | None = None) -> None:
-        # Threads of a process namespace that the mount cannot see all have the id 0.
+        # Threads outside our PID namespace all have the id 0, so this may displace another's retry.
         if (other := self._by_thread.get(caller_pid())) is not None and other.opened is not None:
             self._discard(other.opened)
-        self._by_thread[caller_pid()] = _Retry(name, flags, trio.current_time() + _PATIENCE, opened)
+        self._by_thread[caller_pid()] = _Retry(
+            name, flags, trio.current_time() + _LIFETIME_SECONDS, opened
+        )
 
     async def _open_by_name(self, parent: Inode, name: bytes, flags: int) -> OpenFile | None:
         """Whichever regular file has the name now. It is not truncated, because the kernel has yet
@@ -98,9 +105,10 @@ class Retries:
                     break
                 access = self._opener.access_for(flags, content)._replace(truncate=False)
                 try:
+                    # If the file has just been replaced, `open` itself gives `take` the new one.
                     take(content, (await self._reaching.open(content, access, take))[0])
                 except FsError as error:
-                    # The open itself will report any other error.
+                    # The kernel's open, which comes next, will report any other error.
                     if error.code != errno.ESTALE:
                         break
             if results:
@@ -117,7 +125,7 @@ class Retries:
         return opened
 
     def _discard(self, opened: OpenFile) -> None:
-        # Its open counted on the kernel to drop the file's old pages.
+        # We have noted the kernel's old pages as dropped, but only the reply to an open drops them.
         opened.content.outdate()
         self._opener.release(opened)
 

@@ -1,9 +1,9 @@
 """Finds out whether two paths with one id lead to one file.
 
-The id cannot tell. A symlink that the server follows, a bind mount or a second share gives one file
-two paths and no second link. A snapshot, or a share that spans several file systems, gives two
-files one id, and a snapshot even the same size and times. So we lock the file through one path,
-and see whether the lock shows through the other.
+The server's file id cannot tell. A symlink that the server follows, a bind mount or a second share
+of one folder gives a file two paths, while its link count stays 1. A share that spans several file
+systems can give two files one id, and a snapshot gives them the same size and times as well. So we
+lock the file through one path, and see whether the lock shows through the other.
 """
 
 import contextlib
@@ -26,7 +26,7 @@ from smbfuse.vfs.backend import (
 from smbfuse.vfs.background import Background
 from smbfuse.vfs.nodes.inode import stamp
 
-# No program locks this byte.
+# The one byte at SPARE_BYTE, which lies beyond the locks that we take for programs.
 _SHARED, _EXCLUSIVE = (Range(SPARE_BYTE, FLOCK_BYTE, exclusive) for exclusive in (False, True))
 _COMPARED_BYTES = 64 << 10
 
@@ -34,7 +34,8 @@ _COMPARED_BYTES = 64 << 10
 async def is_one_file(
     backend: Backend, background: Background, one: Path, other: Path, *, may_infer: bool
 ) -> bool:
-    """With `may_infer`, where locks cannot tell, it is enough that the two look and begin alike."""
+    """False also if it cannot be told. Where locks give no answer, `may_infer` accepts the same
+    size, times and first bytes, which a file and its snapshot may have too."""
 
     @contextlib.asynccontextmanager
     async def opened(path: Path) -> AsyncIterator[Opened]:
@@ -59,6 +60,7 @@ async def is_one_file(
         ):
             return told
         is_alike = stamp(first.attr) == stamp(second.attr) and first.attr.size > 0
+        # Reading a `remote` file would fetch it from tape or from a cloud.
         if not (may_infer and is_alike) or first.attr.remote:
             return False
         size = min(first.attr.size, _COMPARED_BYTES)
@@ -66,7 +68,7 @@ async def is_one_file(
 
 
 async def _ask_locks(one: File, other: File) -> bool | None:
-    """None if the server takes no locks, or if somebody has both files locked."""
+    """None if the server lacks locks, or if another client has that byte locked in both."""
     try:
         if await other.find_conflict(_EXCLUSIVE):
             return None if await one.find_conflict(_EXCLUSIVE) else False
