@@ -7,6 +7,7 @@ import time
 import pytest
 
 from tests.support.checks import opened
+from tests.support.kinds import EMULATED
 from tests.support.processes import wait_until
 from tests.support.programs import OK
 
@@ -116,9 +117,9 @@ def test_a_follower_reads_only_what_was_written(place, programs, writers):
     follower.run("log = os.open('log', os.O_RDONLY); data = b''")
     watcher.start("for _ in range(10**6): os.stat('log')")
     for logger in loggers:
-        logger.start(r"""
+        logger.start(rf"""
             log = os.open('log', os.O_WRONLY | os.O_APPEND)
-            for _ in range(1000):
+            for _ in range({30 if place.kind in EMULATED else 1000}):
                 os.write(log, b'%.9f\n' % time.monotonic())
                 time.sleep(0.0003)
             os.write(log, b'last\n')

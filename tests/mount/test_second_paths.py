@@ -69,6 +69,44 @@ def test_a_second_path_follows_a_save_by_rename(place):
     assert contents(place.disk / "real") == {}
 
 
+@following_links
+@pytest.mark.parametrize("other", ["alias/f", "hard"])
+def test_a_listing_from_before_a_write_does_not_split_the_file(place, other):
+    """Samba works a creation time out from the other times, until we store one with a write."""
+    sh("mkdir real; ln -s real alias; printf pre >real/f; touch -d @9 real/f", place.disk)
+    if other == "hard":
+        os.link(place.disk / "real/f", place.disk / "hard")
+    sh("for n in $(seq 9); do touch real/$n $n; done", place.disk)
+    top = place.site.folder("actimeo=60") / place.disk.name
+    # So many lookups have the mount list both folders, of which the kernel learns nothing.
+    sh("for n in $(seq 9); do stat $n alias/$n; done; echo cious >>real/f", top)
+    assert_is_one_file(top, "real/f", other)
+
+
+@following_links
+@pytest.mark.parametrize("other", ["alias/f", "link"])
+@pytest.mark.parametrize("holding", ["true", "exec 3<real/f"], ids=["closed", "open"])
+@pytest.mark.parametrize("direction", [1, -1], ids=["onto it", "from it"])
+@pytest.mark.needs("sole opener")
+def test_a_cached_second_path_follows_our_own_save(place, other, holding, direction):
+    sh("mkdir real; ln -s real alias; echo old >real/f; ln -s real/f link", place.disk)
+    copy = "cp {} {}".format(*("real/f", other)[::direction])
+    said = sh(
+        f"cat real/f {other}; ls -l . alias; {holding}; echo precious >real/n; mv real/n real/f;"
+        f"{copy} 2>&1 || true",
+        place.path,
+    )
+    assert "are the same file" in said
+    assert (place.disk / "real/f").read_text() == "precious\n"
+
+
+@following_links
+def test_our_new_file_is_listed_by_a_second_path_to_its_folder(place):
+    sh("mkdir real; ln -s real alias", place.disk)
+    sh("ls real alias; echo precious >real/f; rsync -r --delete alias/ real/", place.path)
+    assert contents(place.disk / "real") == {"f": b"precious\n"}
+
+
 @contextlib.contextmanager
 def mounted(*words):
     subprocess.run(["mount", *words], check=True)

@@ -144,6 +144,12 @@ class FolderCache:
             listing.edit(name, attr, self._spelling)
         if (flight := self._flights.get(node)) is not None:
             flight.edits[name] = attr
+        for other in node.as_folder().all_paths or ():
+            if other is not node:
+                self._table.note_changed_through(other, node)
+                if (child := other.as_folder().children.get(name)) is not None:
+                    self._table.unvouch(child)
+                    self._context.kernel.outdate_attributes(child)
         if self._on_edit is not None:
             self._on_edit(node, name, attr)
 

@@ -59,6 +59,9 @@ class Identity:
             return self._table.add(parent, name, attr, asked, fetched_at)
         if attr is not node.attr and not stands_for(node, attr):
             is_news = node.moved <= asked and fetched_at > node.named_at and not node.busy
+            if max(node.heard, node.changed) > asked and same_file(attr, node.attr):
+                # The entry is from before a write, which moved the creation time.
+                is_news = False
             return self._table.add(parent, name, attr, asked, fetched_at) if is_news else node
         if node.parent is parent and node.name == name:
             node.named_at = max(node.named_at, fetched_at)
@@ -129,7 +132,9 @@ class Identity:
         return others and [each for each in others if self._may_be(each, parent, attr)]
 
     def _may_be(self, other: Inode, parent: Inode, attr: Attr) -> bool:
-        if other.number == ROOT or not stands_for(other, attr._replace(file_id=other.attr.file_id)):
+        # Either description may be the older one, and a write can move a made-up creation time.
+        entry = attr._replace(file_id=other.attr.file_id)
+        if other.number == ROOT or not (stands_for(other, entry) or same_file(entry, other.attr)):
             return False
         if parent.as_folder().namesake == (other.parent, False):
             return False
@@ -204,6 +209,7 @@ class Identity:
         is_alike, is_trusted = _looks(old) == _looks(new), self._is_trusted(new.file_id)
         if other.folder is not None:
             # The kernel allows a folder only one name, so a second path to it is another inode.
+            self._table.note_second_path(other)
             if not is_alike:
                 self._note_repeat(other, new)
             return False

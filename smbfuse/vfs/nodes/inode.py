@@ -47,7 +47,7 @@ class OpenState(Protocol):
 class Folder:
     """The part of an inode that only a folder has."""
 
-    __slots__ = ("changed", "children", "doubted", "last_size", "namesake")
+    __slots__ = ("all_paths", "behind", "changed", "children", "doubted", "last_size", "namesake")
 
     def __init__(self) -> None:
         self.children: dict[bytes, Inode] = {}
@@ -58,6 +58,10 @@ class Folder:
         self.last_size: int | None = None
         # Another folder with this one's id, and whether the two have proved to be one folder.
         self.namesake: tuple[Inode, bool] | None = None
+        # If several paths seem to lead to it: the inodes of them all, in a list that they share.
+        self.all_paths: list[Inode] | None = None
+        # The folders through which we have changed what this one shows, since we last asked.
+        self.behind: frozenset[Inode] | None = None
 
 
 class Pages:

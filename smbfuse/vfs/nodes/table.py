@@ -11,9 +11,11 @@ import trio
 
 from smbfuse.vfs.backend import Attr, FsError
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, OpenState
+from smbfuse.vfs.reserved_names import is_stand_in
 
 _NUMBER_LIMIT = 2**64 - 1
 # So many files with one id, each in another share, are remembered.
+_MAX_PATHS_PER_FOLDER = 8
 _MAX_SHARES_PER_ID = 4
 
 
@@ -60,6 +62,8 @@ class InodeTable:
     def add(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
         """A new inode, which takes the name from any other."""
         node = Inode(self._free_number(parent, name, attr.file_id), attr, asked, fetched_at)
+        if node.folder and (other := self.with_id(attr.file_id)) and other.folder:
+            self._join_paths(node, other.folder.all_paths)
         self._by_number[node.number] = node
         if attr.file_id and attr.file_id != node.number:
             self._by_id[attr.file_id] = node
@@ -70,6 +74,31 @@ class InodeTable:
             self._by_id_in_share[attr.id_in_share] = (node, *others)[:_MAX_SHARES_PER_ID]
         self.attach(node, parent, name)
         return node
+
+    def note_second_path(self, folder: Inode) -> None:
+        """The folder's id has turned up under another path, whose inode is about to be added."""
+        folder.as_folder().all_paths = folder.as_folder().all_paths or [folder]
+
+    def _join_paths(self, folder: Inode, all_paths: list[Inode] | None) -> None:
+        if all_paths and len(all_paths) < _MAX_PATHS_PER_FOLDER:
+            for other in all_paths:
+                self.note_changed_through(folder, other)
+            all_paths.append(folder)
+            folder.as_folder().all_paths = all_paths
+
+    def note_changed_through(self, folder: Inode, other: Inode) -> None:
+        """A change that we made to the names in `other` shows in `folder` too."""
+        self.note_names_changed(folder)
+        self.doubt(folder)
+        state = folder.as_folder()
+        state.behind = frozenset((other, *(state.behind or ())))
+
+    def _doubt_second_paths(self, node: Inode, parent: Inode) -> None:
+        """Unlike a hard link, a second path leads elsewhere once the file has lost its name."""
+        folders = [folder for folder, name in node.links() if not is_stand_in(name)]
+        if len(folders) > max(1, node.attr.nlink):
+            for folder in folders:
+                self.note_changed_through(folder, parent)
 
     def _free_number(self, parent: Inode, name: bytes, file_id: int) -> int:
         """The same after a forget or a remount: the server's id or, failing that, a hash."""
@@ -146,6 +175,9 @@ class InodeTable:
     def move(self, node: Inode, old: tuple[Inode, bytes], parent: Inode, name: bytes) -> None:
         # A rename shows that the name led somewhere, but not that it led here.
         named_at = NEVER if node.other_links else node.named_at
+        self._doubt_second_paths(node, old[0])
+        if (replaced := parent.as_folder().children.get(name)) is not None:
+            self._doubt_second_paths(replaced, parent)
         self.attach(node, parent, name)
         if old != (parent, name) and old[0].as_folder().children.get(old[1]) is node:
             self.detach(*old)
@@ -156,6 +188,7 @@ class InodeTable:
 
     def unlinked(self, node: Inode, parent: Inode, name: bytes) -> None:
         """We have removed or replaced this name."""
+        self._doubt_second_paths(node, parent)
         node.attr = node.attr._replace(nlink=max(0, node.attr.nlink - 1))
         self.expire(node)
         node.moved = node.changed
@@ -240,6 +273,8 @@ class InodeTable:
                 continue
             del self._by_number[node.number]
             self._unindex(node)
+            if node.folder and node.folder.all_paths:
+                node.folder.all_paths.remove(node)
             for parent, name in node.links():
                 folder = parent.as_folder()
                 del folder.children[name]

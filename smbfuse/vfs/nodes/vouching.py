@@ -5,6 +5,7 @@ spells out, but not those above a working folder or a descriptor, nor which of a
 meant.
 """
 
+import contextlib
 import errno
 from collections.abc import Awaitable, Callable
 from typing import TypeVar
@@ -16,7 +17,7 @@ from smbfuse.vfs.caller import caller_pid, commit, is_abandoned
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.identity import Identity, stands_for
-from smbfuse.vfs.nodes.inode import ROOT, Inode
+from smbfuse.vfs.nodes.inode import ROOT, Folder, Inode
 from smbfuse.vfs.nodes.places import Places
 
 T = TypeVar("T")
@@ -50,9 +51,21 @@ class Vouching:
         age = trio.current_time() - node.named_at
         return node.number == ROOT or age < self._context.settings.dir_timeout
 
+    async def _catch_up(self, folder: Folder) -> None:
+        """A journal knows a change only by the path through which it was made. So it has to
+        deliver that change before the server is asked by another path."""
+        behind = folder.behind
+        for other in behind if behind and self._backend.capabilities.defers_changes else ():
+            with contextlib.suppress(FsError):
+                await self._backend.sync_folder(other.path())
+        if folder.behind is behind:
+            folder.behind = None
+
     async def check_name(self, node: Inode) -> bool:
         """Ask whether the inode's path leads to it. If not, it loses that name."""
         while node.has_name:
+            if node.parent is not None and node.parent.as_folder().behind:
+                await self._catch_up(node.parent.as_folder())
             await self._places.await_renames(node)
             asked, path = self._table.tick(), node.path()
             try:
@@ -86,6 +99,8 @@ class Vouching:
 
     async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
         """Run a request that changes nothing, with any confirmation alongside it."""
+        if node.folder and node.folder.behind:
+            await self._catch_up(node.folder)
         if self._is_confirmed(node):
             return await self._places.ask(node, request)
         refusals: list[FsError] = []
@@ -117,7 +132,7 @@ class Vouching:
         self, node: Inode, request: Callable[[Path], Awaitable[tuple[T, Attr | None]]]
     ) -> T:
         """`ask`, where the answer may describe the folder itself, and so confirm it."""
-        if self._is_confirmed(node) or not self._answers_confirm:
+        if self._is_confirmed(node) or node.as_folder().behind or not self._answers_confirm:
             result, itself = await self.ask(node, request)
             self._answers_confirm = _shows(node, itself)
             if not await self._was_of_another(node, itself):
