@@ -37,8 +37,9 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
 @pytest.mark.on("samba")
 @pytest.mark.needs("sole opener")
 def test_a_cached_handle_is_in_no_other_clients_way(place):
-    # ksmbd asks for no handle back before a folder's rename, which has to outwait them.
-    prefetch(place, place.through(copy=1) if place.kind == "ksmbd-leases" else place.through(*LONG))
+    # These ask for no handle back before a folder's rename, which has to outwait them.
+    must_outwait = place.kind in ("ksmbd-leases", "windows")
+    prefetch(place, place.through(copy=1) if must_outwait else place.through(*LONG))
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
     with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f9", sharing=0):
         assert (place.disk / "f9").exists()

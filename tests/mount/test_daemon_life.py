@@ -114,7 +114,7 @@ def test_a_conditional_setxattr_beside_other_requests(place, programs, flag):
         assert mount.process.poll() is None
 
 
-@pytest.mark.on("diod")
+@pytest.mark.on("diod", alone=True)
 def test_a_tap_that_is_not_in_the_path_is_noticed(place, programs):
     """A preloaded library's symbols come before the tap's, which then loads and sees nothing."""
     preloaded = [ctypes.util.find_library(name) for name in ("fuse3", "c")]

@@ -27,8 +27,9 @@ MIXES = {
         "xattr": (1, ""), "touch": (600, ""), "filename": (1, ""),
     },
     "locks": {
-        "flock": (8000, ""), "lockf": (400, ""), "locka": (2400, ""), "lockofd": (2400, ""),
-        "fcntl": (80, ""),
+        "flock": (8000, ""), "locka": (2400, ""), "lockofd": (2400, ""), "fcntl": (80, ""),
+        # Waiting, its two processes would soon deadlock, which a mount does not detect.
+        "lockf": (400, "--lockf-nonblock"),
     },
 }  # fmt: skip
 IN_PAIRS = ("rename", "chmod", "flock")
