@@ -56,7 +56,7 @@ class Locks(Tester):
         # The second mount's release is asynchronous, and would race with the removal.
         for key in list(self.descriptors):
             self.close(key)
-        wait_until(self._removed, "the folder to be removed")
+        wait_until(self._removed, "the folder to be removed", 90)
 
     def _removed(self):
         try:

@@ -8,11 +8,12 @@ from tests.support.processes import wait_until
 from tests.support.sites import Site
 
 # With room for the spare rounds.
-pytestmark = [pytest.mark.load, pytest.mark.timeout(900)]
+pytestmark = pytest.mark.timeout(900)
 
 
 @pytest.mark.on(*SERVERS)
 @pytest.mark.needs("no reader")
+@pytest.mark.load
 def test_a_history_of_several_clients_breaks_no_rule(kind):
     problems = run_clients(kind, seconds=0, seed=1)
     assert not problems, "\n".join(problems)
@@ -20,6 +21,7 @@ def test_a_history_of_several_clients_breaks_no_rule(kind):
 
 @pytest.mark.on("samba", "smb1", "windows", "diod", alone=True)
 @pytest.mark.needs("no reader")
+@pytest.mark.load
 def test_without_faults_no_call_gives_eio_or_estale(kind):
     problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
     assert not problems, "\n".join(problems)

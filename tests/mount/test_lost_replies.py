@@ -114,6 +114,8 @@ def test_appends_end_with_the_lock_that_guarded_them(place, programs, lock, acce
 
 @pytest.mark.on("samba")
 @pytest.mark.parametrize("access", ["O_RDWR", "O_RDONLY"])
+# With `posix` the server shows the true ctime, which this way of setting the atime moves.
+@pytest.mark.needs("no posix")
 def test_a_read_on_the_servers_disk_during_an_outage_stalls_nothing(place, programs, access):
     path = place.disk / "f"
     path.write_bytes(b"old" * 10**6)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from smbfuse.cli import status_socket
 from smbfuse.mountinfo import mounted_at
+from tests.support.forked import Forked, may_fork
 from tests.support.processes import spawn, stop, wait_until
 
 _REMOUNT = 32
@@ -41,6 +42,7 @@ class Mount:
     """
 
     def __init__(self, program, source, *options, arguments=(), prefix=(), env=None):
+        self._forks = not prefix and may_fork(env)
         self.path = Path(tempfile.mkdtemp(prefix="mount-"))
         # Where the server's folder shows. On a mount of a whole host, that is below `path`.
         self.root = self.path
@@ -56,7 +58,10 @@ class Mount:
 
     def __enter__(self):
         with self._log.open("wb") as log:
-            self.process = spawn(self._command, stdout=log, stderr=log, env=self._env)
+            if self._forks:
+                self.process = Forked(self._command, self._log, self._env)
+            else:
+                self.process = spawn(self._command, stdout=log, stderr=log, env=self._env)
         try:
             wait_until(lambda: is_mounted(self.path) or self.process.poll() is not None, "a mount")
             assert is_mounted(self.path), self.log

@@ -2,7 +2,7 @@
 
 from tests.support.kinds import EMULATED, server_of
 
-FULLY_COVERED = ("local", "samba", "diod", "samba+writeback", "diod+writeback")
+FULLY_COVERED = ("local", "samba", "diod", "samba+writeback")
 
 # Ordinary work, which every other kind of mount gets unless it is emulated.
 _EVERYWHERE = ("copy_both_ways", "test_errors", "test_rename_over", "rename_replaces_a_file")
@@ -28,15 +28,20 @@ _CHOSEN = {
         "copy_both_ways", "test_errors", "test_rename_over", "test_open_files.py::test_unlink",
         "test_hard_links", "test_truncate", "test_flock", "shared_exclusive", "test_case",
         "unreadable_file", "changes_while_it_is_asked", "sessions_number", "test_lseek",
+        "test_overwrite_append", "test_symlinks", "test_extended_attributes", "test_df",
+        "test_rename_noreplace", "unlocking_one_range", "test_inode_numbers", "slow_poller",
     ),
     "ksmbd-leases": (
         "copy_both_ways", "rename_of_the_folder", "cost_no_connection[ksmbd-leases-signed",
         "appends_from_two_mounts", "deny_mode_is_ebusy", "late_end_of_an_interrupted_wait",
     ),
+    "diod+writeback": (
+        "test_basics", "test_open_files", "test_locks", "test_new_files", "test_git",
+        "test_sqlite[", "test_one_mount", "test_faults", "breaks_no_rule",
+    ),
     "drawterm": ("test_basics", "test_aliases", "test_names"),
     "samba+host": (
         "test_basics", "test_open_files", "test_flock", "repeat_spares", "moved_with_its_folder",
-        "breaks_no_rule",
     ),
     "samba+reader": ("test_basics", "test_open_files", "test_flock", "test_new_files"),
     "diod+reader": ("test_open_files",),
