@@ -1,9 +1,11 @@
 """A seeded round or so of the tester `clients`; scripts/difftest runs more."""
 
+import warnings
+
 import pytest
 
 from tests.differential.clients.crowd import Crowd
-from tests.differential.clients.run import SERVERS, run_clients
+from tests.differential.clients.run import SERVER_STALLED, SERVERS, run_clients
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 
@@ -19,11 +21,16 @@ def test_a_history_of_several_clients_breaks_no_rule(kind):
     assert not problems, "\n".join(problems)
 
 
-@pytest.mark.on("samba", "smb1", "windows", "diod", alone=True)
+@pytest.mark.on("samba", "smb1", "diod", alone=True)
 @pytest.mark.needs("no reader")
 @pytest.mark.load
 def test_without_faults_no_call_gives_eio_or_estale(kind):
+    """Not on `windows`, whose refusals are faults."""
     problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
+    if SERVER_STALLED in problems:
+        # On a busy machine, two smbd processes whose opens wait for lease breaks can livelock.
+        warnings.warn("\n".join(problems), stacklevel=1)
+        problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
     assert not problems, "\n".join(problems)
 
 

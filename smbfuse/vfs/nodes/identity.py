@@ -59,8 +59,8 @@ class Identity:
             return self._table.add(parent, name, attr, asked, fetched_at)
         if attr is not node.attr and not stands_for(node, attr):
             is_news = node.moved <= asked and fetched_at > node.named_at and not node.busy
-            if max(node.heard, node.changed) > asked and same_file(attr, node.attr):
-                # The entry is from before a write, which moved the creation time.
+            if node.other_links and same_id(node.attr, attr):
+                # The creation time in one name's entry can lag behind a change through another.
                 is_news = False
             return self._table.add(parent, name, attr, asked, fetched_at) if is_news else node
         if node.parent is parent and node.name == name:
@@ -132,9 +132,10 @@ class Identity:
         return others and [each for each in others if self._may_be(each, parent, attr)]
 
     def _may_be(self, other: Inode, parent: Inode, attr: Attr) -> bool:
-        # Either description may be the older one, and a write can move a made-up creation time.
+        # An entry's creation time may be old, so it cannot rule out a second name of a file.
         entry = attr._replace(file_id=other.attr.file_id)
-        if other.number == ROOT or not (stands_for(other, entry) or same_file(entry, other.attr)):
+        is_named_file = other.has_name and other.folder is None and same_id(other.attr, entry)
+        if other.number == ROOT or not (is_named_file or stands_for(other, entry)):
             return False
         if parent.as_folder().namesake == (other.parent, False):
             return False

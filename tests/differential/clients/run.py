@@ -14,6 +14,7 @@ SERVERS = (*SMB, "diod")
 KINDS = (*SERVERS, *(kind for kind in WITH_MODES if not kind.endswith("+reader")))
 FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
 SECONDS_BETWEEN_FAULTS = 1
+SERVER_STALLED = "the server stopped answering, so this run was not calm"
 
 
 def inflict(fault, relay, chance):
@@ -32,8 +33,8 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
-            # On a busy machine, so short a timeout would itself be a fault.
-            options = ["hard"] if is_calm else ["hard", "timeo=3"]
+            # On a busy machine, the shorter timeout would itself be a fault.
+            options = "hard", "timeo=20" if is_calm else "timeo=3"
             mounts = [site.mount(*options, relay=relay) for relay in relays]
             with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
                 end = time.monotonic() + seconds
@@ -52,6 +53,8 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
                 say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
                 site.revive()
                 problems += crowd.verdict(say)
+                if is_calm and problems and any("stopped answering" in m.log for m in mounts):
+                    problems.insert(0, SERVER_STALLED)
     except AssertionError as error:
         # Leaving a mount checks its daemon too, which must not hide what the history showed.
         problems.append(f"a daemon did not start or end cleanly: {str(error)[-500:]}")

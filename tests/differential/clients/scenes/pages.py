@@ -37,7 +37,8 @@ class Pages(Scene):
         (self.disk / "file").write_bytes(b"".join(pages))
 
     def stories(self, actor):
-        if actor.name in OWNERS:
+        # With `writeback` the writers lock, which a process on Samba's disk cannot.
+        if actor.name in OWNERS and not (self.stage.defers and actor.side == DISK):
             yield partial(self.writer, actor)
         if actor.side != DISK and actor.number < 2:
             yield partial(self.poller, actor)
