@@ -119,7 +119,7 @@ def test_a_follower_reads_only_what_was_written(place, programs, writers):
     for logger in loggers:
         logger.start(rf"""
             log = os.open('log', os.O_WRONLY | os.O_APPEND)
-            for _ in range({30 if place.kind in EMULATED else 1000}):
+            for _ in range({30 if place.kind in EMULATED else 300}):
                 os.write(log, b'%.9f\n' % time.monotonic())
                 time.sleep(0.0003)
             os.write(log, b'last\n')

@@ -32,7 +32,8 @@ MIXES = {
         "lockf": (400, "--lockf-nonblock"),
     },
 }  # fmt: skip
-IN_PAIRS = ("rename", "chmod", "flock")
+# Not chmod, whose second process waits for ever if the first has already finished.
+IN_PAIRS = ("rename", "flock")
 
 
 def arguments_for(mix, kind):

@@ -62,7 +62,9 @@ class Links(Scene):
             else:
                 write_and_close(os.open(path, os.O_WRONLY | os.O_TRUNC), data)
             actor.deliver(path)
-        if peek(truth) != data:
+        # With `writeback`, a change that cannot be told from another's is kept as a conflict copy.
+        copies = self.disk.glob(f"{truth.stem} (conflict *") if self.stage.defers else ()
+        if data not in map(peek, [truth, *copies]):
             now = describe(peek(self.disk / name) or b"")
             actor.complain(f"wrong file: the write to {backup} went elsewhere; {name} has {now}")
         return None
