@@ -90,6 +90,29 @@ def unbroken() -> Iterator[None]:
         _STRETCH.reset(token)
 
 
+class Gate(Protocol):
+    """Holds requests back after a reconnect, until it has checked the new server."""
+
+    @property
+    def is_open(self) -> bool: ...
+
+    async def check(self) -> None:
+        """Returns when `is_open` is worth another look. Raises `FsError` to fail the request."""
+
+
+_GATE: ContextVar[Gate | None] = ContextVar("gate", default=None)
+
+
+@contextlib.contextmanager
+def gated(gate: Gate | None) -> Iterator[None]:
+    """Requests within it, and in the tasks that are started there, pass through `gate`."""
+    token = _GATE.set(gate)
+    try:
+        yield
+    finally:
+        _GATE.reset(token)
+
+
 class Link(Generic[S]):
     """Owns the current session, and replaces it when it breaks.
 
@@ -197,6 +220,9 @@ class Link(Generic[S]):
                 first = stretch.sessions.setdefault(self, session) if stretch else session
                 if first is not session and stretch and not stretch.is_over:
                     raise FsError(errno.EIO, "the connection broke between a check and its change")
+                if (gate := _GATE.get()) is not None and not gate.is_open:
+                    await gate.check()
+                    continue
                 if not (patient or self._settings.hard):
                     self._sent_at[ticket] = began
                 try:

@@ -73,6 +73,8 @@ class SmbSettings:
     mfsymlinks: bool = True
     # The SMB 3.1.1 POSIX extensions.
     posix: bool = False
+    # For `writeback`, which must not forget a rename that a power cut could still undo.
+    flushes_folders: bool = False
     link: LinkSettings = field(default_factory=LinkSettings)
 
     @property
@@ -90,6 +92,8 @@ class WritebackSettings:
     mountpoint: str
     folder: str | None = None
     limit: int = 1 << 30
+    # `writeback_force`: deliver a journal although it was made for another tree.
+    force: bool = False
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
+from smbfuse.cli import status_socket
 from smbfuse.cli.errors import FAILED, OK, causes, complain
 from smbfuse.cli.logs import Log
 from smbfuse.cli.status_server import StatusServer
@@ -64,11 +65,13 @@ def _serve(
             def ready(system: FileSystem) -> None:
                 # So as to keep no other file system busy.
                 os.chdir("/")
+                with contextlib.suppress(OSError):
+                    status_socket.free_device(kernel.mountpoint)
                 extras = []
                 if system.backend.capabilities.defers_changes:
                     from smbfuse.cli import sync_server
 
-                    extras.append(sync_server.start(system.backend, kernel.mountpoint, nursery))
+                    extras.append(sync_server.start(system.backend, kernel, nursery))
                 StatusServer(system, kernel.mountpoint, extras).start(nursery)
                 on_ready()
 

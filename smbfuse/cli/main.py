@@ -146,6 +146,10 @@ def _mount(program: str, words: list[str]) -> int:
         from smbfuse.backends.writeback.opening import open_backend
 
         connect = functools.partial(open_backend, journaled, connect)
+    else:
+        from smbfuse.cli.journals import warn_of_waiting
+
+        warn_of_waiting(identity, warn)
     kernel = settings.kernel_settings(kind, shown, mountpoint, options, warn)
     vfs = settings.vfs_settings(options)
     return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace)

@@ -58,6 +58,8 @@ _COMMON = (
            "Keep the journal beneath this folder ($XDG_STATE_HOME/smbfuse/writeback)."),
     _value("writeback_limit", "SIZE", values.size(4096),
            "Writers wait while the journal holds this much (1G)."),
+    _flag("writeback_force", "Deliver a waiting journal although it was made for another server "
+          "or folder of this name. Give it once, and not in fstab."),
     _value("notify", "SECONDS", seconds(0.1),
            "Let inotify report changes made elsewhere, by listing watched folders this often (2).",
            )._replace(constant=2.0, is_optional=True),

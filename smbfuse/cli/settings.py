@@ -46,8 +46,9 @@ def writeback_settings(
         raise UsageError("sync sends each write at once, and writeback none; drop one of them")
     limit = options.get("writeback_limit", WritebackSettings.limit)
     return WritebackSettings(
-        source, json.dumps(identity), mountpoint, options.get("writeback_dir"), limit
-    )
+        source, json.dumps(identity), mountpoint, options.get("writeback_dir"), limit,
+        bool(options.get("writeback_force")),
+    )  # fmt: skip
 
 
 def admits_others(kind: str, options: Options, is_root: bool) -> bool:

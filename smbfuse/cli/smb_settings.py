@@ -87,6 +87,7 @@ def smb_settings(
         snapshot=options.get("snapshot"),
         name_mapping=options.get("mapping", "posix"),
         mfsymlinks=options.get("mfsymlinks", True),
+        flushes_folders=bool(options.get("writeback")),
         posix=bool(options.get("posix")) and not browsing,
         link=link_settings(options),
     )

@@ -6,7 +6,7 @@ import sys
 import time
 from typing import Any
 
-from smbfuse.cli import mount_table, status_socket
+from smbfuse.cli import journals, mount_table, status_socket
 from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import FAILED, OK, UsageError, printable
 from smbfuse.mountinfo import Mounted, mounted_at, our_mounts
@@ -19,57 +19,72 @@ def parser() -> Parser:
     found.add_argument("mountpoint", nargs="?", metavar="MOUNTPOINT", help="default: all")
     found.add_argument("--json", action="store_true", help="print a JSON list")
     found.add_argument("--watch", action="store_true", help="print it again every second")
+    found.add_argument(
+        "--check", action="store_true", help="exit with 32 also if a journal needs attention"
+    )
     return found
 
 
 def run(words: list[str]) -> int:
     arguments = parser().parse_args(words)
     while True:
-        reports = [_report(each) for each in chosen(arguments.mountpoint)]
-        reports += unattended() if arguments.mountpoint is None else []
+        reports = [report for report, _ in chosen(arguments.mountpoint)]
         if arguments.json:
             print(json.dumps(reports, indent=None if arguments.watch else 2), flush=True)
         else:
             clear = "\x1b[H\x1b[J" if arguments.watch and sys.stdout.isatty() else ""
             print(clear + ("\n\n".join(map(_text, reports)) or "No mounts."), flush=True)
         if not arguments.watch:
-            return OK if all(each["state"] == "connected" for each in reports) else FAILED
+            is_troubled = arguments.check and any(map(_needs_attention, reports))
+            return OK if all(map(_is_connected, reports)) and not is_troubled else FAILED
         time.sleep(1)
 
 
-def chosen(path: str | None) -> list[Mounted]:
-    if path is None:
-        return [each for each in our_mounts() if os.geteuid() in (0, each.owner)]
-    mounted = mounted_at(mount_table.resolve(path))
-    if mounted is None:
-        raise UsageError(f"{path} is no smbfuse or 9pmount mount; `smbfuse status` lists them")
-    if os.geteuid() not in (0, mounted.owner):
-        raise UsageError(f"only root and the user who mounted {path} may see its status")
-    return [mounted]
+def _is_connected(report: Report) -> bool:
+    return report["state"] == "connected" or bool(report.get("connected"))
 
 
-def unattended() -> list[Report]:
-    """The journals that have work left, and no daemon."""
-    from smbfuse.backends.writeback import location
-
-    return [
-        {
-            "mountpoint": None, "source": each.source, "type": None, "state": "unmounted",
-            "journal": each.folder, "pending_changes": each.changes, "pending_bytes": each.size,
-            "conflicts": each.conflicts,
-        }
-        for each in location.unattended()
-    ]  # fmt: skip
+def _needs_attention(report: Report) -> bool:
+    return any(report.get(key) for key in ("refused_changes", "conflicts", "problems"))
 
 
-def _pending(report: Report) -> str:
+def chosen(name: str | None) -> list[tuple[Report, Mounted | None]]:
+    """The mounts and journals that the user means, each with the mount whose daemon has it."""
+    mounts = [each for each in our_mounts() if os.geteuid() in (0, each.owner)]
+    if name is not None and (mounted := mounted_at(mount_table.resolve(name))) is not None:
+        if mounted not in mounts:
+            raise UsageError(f"only root and the user who mounted {name} may see its status")
+        return [(_report(mounted), mounted)]
+    found: list[tuple[Report, Mounted | None]] = [(_report(each), each) for each in mounts]
+    strays = journals.strays([report.get("journal") for report, _ in found])
+    if name is None:
+        return [*found, *strays]
+    if not (strays := [each for each in strays if each.is_named(name)]):
+        raise UsageError(f"{name} is no smbfuse or 9pmount mount; `smbfuse status` lists them")
+    return [*strays]
+
+
+def pending_text(report: Report) -> str:
     counts = {"refused": report.get("refused_changes"), "conflicts": report["conflicts"]}
     trouble = "".join(f", {count} {what}" for what, count in counts.items() if count)
     return f"{report['pending_changes']} changes, {size_text(report['pending_bytes'])}{trouble}"
 
 
 def describe_unattended(report: Report) -> str:
-    return f"not mounted, with {_pending(report)}; mount it with writeback, and run smbfuse sync"
+    if report["problems"]:
+        return str(report["problems"][0])
+    return (
+        f"not mounted, with {pending_text(report)}; mount it with writeback, and run smbfuse sync"
+    )
+
+
+def _warnings(report: Report) -> list[str]:
+    lines = list(report.get("problems", ()))
+    if count := report.get("refused_changes"):
+        lines.append(f"the server REFUSES {count} changes; `smbfuse sync` names them")
+    if count := report["conflicts"]:
+        lines.append(f"{count} changes met another client's; `smbfuse sync` names them")
+    return lines
 
 
 def _report(mounted: Mounted) -> Report:
@@ -106,7 +121,10 @@ def _percent(rate: float | None) -> str:
 
 
 def _text(report: Report) -> str:
-    rows = {"state": report["state"]}
+    rows, warnings = {"state": report["state"]}, []
+    if report["state"] == "detached":
+        link = "connected" if report["connected"] else "disconnected"
+        rows["state"] = f"not mounted here, but process {report['pid']} still runs, and is {link}"
     if report["state"] == "unmounted":
         rows = {"state": describe_unattended(report), "journal": report["journal"]}
     elif report["state"] == "dead":
@@ -136,6 +154,12 @@ def _text(report: Report) -> str:
         if (period := report.get("notify_period_seconds")) is not None:
             rows["notify"] = f"{report['watched_folders']} folders, each listed every {period:g} s"
         if "journal" in report:
-            rows |= {"pending": _pending(report), "journal": report["journal"]}
-    lines = [report["source"] + (f" on {report['mountpoint']}" if report["mountpoint"] else "")]
-    return "\n".join(map(printable, lines + [f"  {key:<14}{text}" for key, text in rows.items()]))
+            rows |= {"pending": pending_text(report), "journal": report["journal"]}
+            warnings = _warnings(report)
+    title = report["source"] or "A journal"
+    lines = [
+        title + (f" on {report['mountpoint']}" if report["mountpoint"] else ""),
+        *(f"  {'WARNING':<14}{text}" for text in warnings),
+        *(f"  {key:<14}{text}" for key, text in rows.items()),
+    ]
+    return "\n".join(map(printable, lines))

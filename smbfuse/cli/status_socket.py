@@ -1,6 +1,7 @@
 """Where a daemon answers `smbfuse status`: a socket in a folder that only its owner can enter."""
 
 import contextlib
+import errno
 import json
 import os
 import socket
@@ -16,6 +17,8 @@ _PATIENCE = 3.0
 _MAX_REPORT = 1 << 16
 # Begins the name of the socket on which a writeback mount answers `smbfuse sync`.
 SYNC = "sync-"
+# Begins what stands for the device, once that has gone to another mount.
+_GONE = "gone"
 
 
 class Daemon(NamedTuple):
@@ -41,25 +44,62 @@ def name_prefix(device: str) -> str:
     return f"{device}."
 
 
-def listen(mountpoint: str, purpose: str = "") -> tuple[socket.socket, str]:
-    mounted = mounted_at(mountpoint)
+def _own_folder() -> str:
     for folder in folders(os.getuid()):
         with contextlib.suppress(OSError):
             os.mkdir(folder, 0o700)
-        if mounted and is_private(folder, os.getuid()):
-            prefix = purpose + name_prefix(mounted.device)
-            # Device numbers are unique among live mounts, so these are left from dead ones.
-            for name in os.listdir(folder):
-                if name.startswith(prefix):
-                    with contextlib.suppress(FileNotFoundError):
-                        os.unlink(os.path.join(folder, name))
-            path = os.path.join(folder, prefix + os.urandom(4).hex())
-            listener = socket.socket(socket.AF_UNIX)
-            listener.bind(path)
-            listener.listen()
-            listener.setblocking(False)
-            return listener, path
+        if is_private(folder, os.getuid()):
+            return folder
     raise OSError("there is no private folder for its socket")
+
+
+def _is_listening(path: str) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(path) in (0, errno.EAGAIN)
+
+
+def free_device(mountpoint: str) -> None:
+    """Device numbers are unique among live mounts, so sockets with this mount's are an earlier
+    one's. If its daemon is still delivering a journal, they get a name that no mount has."""
+    mounted, folder = mounted_at(mountpoint), _own_folder()
+    prefixes = (name_prefix(mounted.device), _GONE) if mounted else ()
+    names = os.listdir(folder)
+    for name in [name for name in names if name.startswith(prefixes)]:
+        prefix = name_prefix(name.partition(".")[0])
+        is_alive = _is_listening(os.path.join(folder, name))
+        if is_alive and name.startswith(_GONE):
+            continue
+        new_prefix = name_prefix(_GONE + os.urandom(4).hex())
+        for old in [name, *(each for each in names if each.startswith(SYNC + prefix))]:
+            with contextlib.suppress(FileNotFoundError):
+                if is_alive:
+                    new = old.replace(prefix, new_prefix)
+                    os.rename(os.path.join(folder, old), os.path.join(folder, new))
+                else:
+                    os.unlink(os.path.join(folder, old))
+
+
+def listen(mountpoint: str, purpose: str = "") -> tuple[socket.socket, str]:
+    if (mounted := mounted_at(mountpoint)) is None:
+        raise OSError("it has been unmounted")
+    path = os.path.join(_own_folder(), purpose + name_prefix(mounted.device) + os.urandom(4).hex())
+    listener = socket.socket(socket.AF_UNIX)
+    listener.bind(path)
+    listener.listen()
+    listener.setblocking(False)
+    return listener, path
+
+
+def journaling_devices(owner: int) -> set[str]:
+    """Those under which `writeback` daemons listen or have listened, mounted or not."""
+    return {
+        name.removeprefix(SYNC).partition(".")[0]
+        for folder in folders(owner)
+        if is_private(folder, owner)
+        for name in os.listdir(folder)
+        if name.startswith(SYNC)
+    }
 
 
 @contextlib.contextmanager

@@ -1,14 +1,16 @@
 """`smbfuse sync`: waits until the server has everything, and tells what it would not take."""
 
 import contextlib
+import errno
 import json
 import os
 import shlex
 import sys
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, Protocol
 
-from smbfuse.cli import status, status_socket
+from smbfuse.cli import journals, saving, status, status_socket
 from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import FAILED, OK, UsageError, complain
 from smbfuse.mountinfo import Mounted
@@ -16,6 +18,11 @@ from smbfuse.mountinfo import Mounted
 Message = dict[str, Any]
 
 _PROGRAM = "smbfuse sync"
+_FORMS = {
+    "whole": "saved as",
+    "appended": "what was appended is saved as",
+    "partial": "what was written is saved, with zeros for the gaps, as",
+}
 _BAR = 30
 # For the bar, what a change counts for besides its bytes.
 _CHANGE = 16 << 10
@@ -23,29 +30,47 @@ _CHANGE = 16 << 10
 
 def parser() -> Parser:
     found = Parser(_PROGRAM, "Waits until the server has all changes of your writeback mounts.")
-    found.add_argument("mountpoint", nargs="?", metavar="MOUNTPOINT", help="default: all")
+    found.add_argument(
+        "mountpoint",
+        nargs="?",
+        metavar="MOUNTPOINT",
+        help="or a journal that has no mount; default: all",
+    )
     found.add_argument(
         "--save", metavar="FOLDER", help="copy refused files there, and drop all refused changes"
     )
     return found
 
 
+class _Holder(Protocol):
+    """Whoever has the journal open: its daemon, or this process."""
+
+    def read(self, number: int) -> tuple[Message, saving.Parts]: ...
+
+    def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message: ...
+
+
 def run(words: list[str]) -> int:
     arguments = parser().parse_args(words)
-    mounts = status.chosen(arguments.mountpoint)
+    chosen = status.chosen(arguments.mountpoint)
     folder = None if arguments.save is None else os.path.realpath(arguments.save)
-    if folder and any(os.path.commonpath([folder, m.mountpoint]) == m.mountpoint for m in mounts):
+    points = [report["mountpoint"] for report, _ in chosen if report["mountpoint"]]
+    if folder and any(os.path.commonpath([folder, point]) == point for point in points):
         raise UsageError("--save needs a folder outside the mount")
-    outcomes = [_sync(mounted, folder) for mounted in mounts]
-    if arguments.mountpoint is None:
-        for report in status.unattended():
-            complain(_PROGRAM, f"{report['source']}: {status.describe_unattended(report)}")
-            outcomes.append(False)
+    outcomes = []
+    for report, mounted in chosen:
+        outcome = None if mounted is None else _sync(report, mounted, folder)
+        if mounted is None:
+            outcome = _settle_unattended(report, folder)
+        elif outcome is None:
+            outcome = _settle_left_over(report, folder, arguments.mountpoint is None)
+        outcomes.append(outcome)
     return OK if all(outcomes) else FAILED
 
 
-def _sync(mounted: Mounted, folder: str | None) -> bool:
-    try:
+def _sync(report: Message, mounted: Mounted, folder: str | None) -> bool | None:
+    """None if its daemon has ended, or does not answer."""
+    with contextlib.suppress(OSError, ValueError):
         # A mount shows a moment before its daemon listens.
         deadline = time.monotonic() + 1
         while status_socket.ask(mounted) is None and time.monotonic() < deadline:
@@ -55,10 +80,35 @@ def _sync(mounted: Mounted, folder: str | None) -> bool:
                 return _await_unsent(mounted)
             daemon.connection.settimeout(None)
             with daemon.connection.makefile("rwb") as line:
-                return _converse(mounted.mountpoint, line, folder)
-    except (OSError, ValueError):
-        complain(_PROGRAM, f"{mounted.mountpoint}: its daemon has ended, or does not answer")
+                holder = _Daemon(line)
+                return _settle(report, holder.wait(is_saving=folder is not None), holder, folder)
+    return None
+
+
+def _settle_left_over(report: Message, folder: str | None, is_one_of_all: bool) -> bool:
+    """After a daemon has ended. One that was unmounted does so as soon as it has delivered."""
+    if report["state"] != "detached":
+        complain(_PROGRAM, f"{report['mountpoint']}: its daemon has ended, or does not answer")
+        if report["state"] == "dead" and not is_one_of_all:
+            for stray in journals.strays():
+                if stray.daemon is None and stray.is_named(report["source"]):
+                    _settle_unattended(stray.report, folder)
         return False
+    left = journals.left_in(report["journal"])
+    return left is None or _settle_unattended(left, folder)
+
+
+def _settle_unattended(report: Message, folder: str | None) -> bool:
+    name = report["source"] or report["journal"]
+    has_only_conflicts = not (report["pending_changes"] or report["problems"])
+    if report["problems"] or (folder is None and not has_only_conflicts):
+        complain(_PROGRAM, f"{name}: {status.describe_unattended(report)}")
+        return False
+    from smbfuse.cli.unattended import with_journal
+
+    return with_journal(
+        report["journal"], lambda holder: _settle(report, holder.survey(), holder, folder)
+    )
 
 
 def _await_unsent(mounted: Mounted) -> bool:
@@ -70,68 +120,105 @@ def _await_unsent(mounted: Mounted) -> bool:
     return True
 
 
-def _converse(mountpoint: str, line: Any, folder: str | None) -> bool:
-    with contextlib.closing(_Bar()) as bar:
-        while "pending_changes" in (message := json.loads(line.readline())):
-            bar.show(message["pending_changes"], message["pending_bytes"])
+class _Daemon:
+    """The other end of sync_server.py."""
+
+    def __init__(self, line: Any) -> None:
+        self._line = line
+
+    def _send(self, **message: object) -> None:
+        self._line.write(json.dumps(message).encode() + b"\n")
+        self._line.flush()
+
+    def _receive(self) -> Message:
+        return dict(json.loads(self._line.readline()))
+
+    def wait(self, is_saving: bool) -> Message:
+        with contextlib.closing(_Bar()) as bar:
+            while "pending_changes" in (message := self._receive()):
+                # A daemon from before an upgrade tells of no problems, and knows no such request.
+                if is_saving and "problems" in message:
+                    self._send(saving=True)
+                    is_saving = False
+                bar.show(message["pending_changes"], message["pending_bytes"])
+        return message
+
+    def read(self, number: int) -> tuple[Message, saving.Parts]:
+        def checked(message: Message) -> Message:
+            if "error" in message:
+                raise OSError(errno.EIO, message["error"])
+            return message
+
+        def parts() -> Iterator[tuple[int, bytes]]:
+            while "end" not in (message := checked(self._receive())):
+                yield message["offset"], self._line.read(message["length"])
+
+        self._send(read=number)
+        return checked(self._receive()), parts()
+
+    def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message:
+        self._send(told=told, saved=saved)
+        return self._receive()
+
+
+def _settle(report: Message, message: Message, holder: _Holder, folder: str | None) -> bool:
+    """Tell of the conflicts and the refusals in `message`, and with a folder save the latter."""
+    top = report["mountpoint"] or report["last_mountpoint"] or report["source"]
     if "error" in message:
-        complain(_PROGRAM, f"{mountpoint}: {message['error']}")
+        complain(_PROGRAM, f"{top}: {message['error']}")
         return False
+    for problem in message.get("problems", ()):
+        complain(_PROGRAM, f"{top}: {problem}")
     for _, path, text in message["conflicts"]:
-        complain(_PROGRAM, f"conflict: {os.path.join(mountpoint, path)}: {text}")
-    saved = []
+        complain(_PROGRAM, f"conflict: {os.path.join(top, path)}: {text}")
+    saved, is_connected = [], message.get("connected", True)
     for refusal in message["refusals"]:
-        path = os.path.join(mountpoint, refusal["path"])
+        path = os.path.join(top, refusal["path"])
         text = f"refused: cannot {refusal['action']} {path}: {refusal['reason']}"
         if folder is not None:
+            in_mount = path if report["mountpoint"] and is_connected else None
             try:
-                text += f"; {_save(path, os.path.join(folder, refusal['path']), refusal['kind'])}"
-                saved.append((refusal["number"], refusal["version"]))
+                outcome, may_drop = _save(refusal, holder, in_mount, folder)
             except OSError as error:
-                text += f"; it stays, since it cannot be saved: {error.strerror}"
+                outcome, may_drop = f"it stays, since it cannot be saved: {error.strerror}", False
+            text += f"; {outcome}"
+            saved += [(refusal["number"], refusal["version"])] * may_drop
         complain(_PROGRAM, text)
-    told = [number for number, _, _ in message["conflicts"]]
-    line.write(json.dumps({"told": told, "saved": saved}).encode() + b"\n")
-    line.flush()
-    answer = json.loads(line.readline())
+    answer = holder.finish([number for number, _, _ in message["conflicts"]], saved)
     if answer.get("kept") or "error" in answer:
-        complain(_PROGRAM, answer.get("error", "some stay, since they have changed meanwhile"))
+        stay = "some stay, since they have changed meanwhile, or are in the middle of a rename"
+        complain(_PROGRAM, answer.get("error", stay))
     elif message["refusals"] and folder is None:
-        command = f"{_PROGRAM} {shlex.quote(mountpoint)} --save FOLDER"
+        command = f"{_PROGRAM} {shlex.quote(top)} --save FOLDER"
         complain(_PROGRAM, f"they stay in the journal and are tried again; or run: {command}")
-    return not (message["conflicts"] or message["refusals"])
+    return not (message["conflicts"] or message["refusals"] or message.get("problems"))
 
 
-def _save(source: str, target: str, kind: str) -> str:
-    import shutil
-
+def _save(refusal: Message, holder: _Holder, in_mount: str | None, folder: str) -> tuple[str, bool]:
+    """What was done, and whether the change may be dropped."""
+    kind, target = refusal["kind"], os.path.join(folder, refusal["path"])
     if not kind:
-        return "dropped"
-    os.makedirs(target if kind == "folder" else os.path.dirname(target), 0o700, exist_ok=True)
-    plain, number = target, 1
-    while kind != "folder" and os.path.lexists(target):
-        target, number = f"{plain}.{number}", number + 1
+        return "dropped", True
+    if kind == "folder":
+        return f"saved as {saving.make_folder(target)}", True
+    if "is_whole" not in refusal:
+        raise OSError(errno.EPROTO, "its daemon is from before an upgrade; unmount it first")
     if kind == "symlink":
-        os.symlink(os.readlink(source), target)
-    elif kind == "file":
-        with open(source, "rb") as ours, open(target, "xb", opener=_privately) as copy:
-            shutil.copyfileobj(ours, copy, 1 << 20)
-            copy.flush()
-            found = os.fstat(ours.fileno())
-            os.utime(copy.fileno(), ns=(found.st_atime_ns, found.st_mtime_ns))
-            os.fchmod(copy.fileno(), found.st_mode & 0o777)
-            os.fsync(copy.fileno())
-    # The journal's copy goes next.
-    parent = os.open(os.path.dirname(target), os.O_RDONLY)
+        return f"saved as {saving.save_symlink(target, refusal['target'])}", True
+    if in_mount is not None and not refusal["is_whole"]:
+        # The mount can add what the server has of it.
+        with contextlib.suppress(OSError):
+            return f"saved as {saving.save_from_mount(target, in_mount)}", True
+    held, parts = holder.read(refusal["number"])
     try:
-        os.fsync(parent)
+        text = f"{_FORMS[held['form']]} {saving.save_from_journal(target, held, parts)}"
     finally:
-        os.close(parent)
-    return f"saved as {target}"
-
-
-def _privately(path: str, flags: int) -> int:
-    return os.open(path, flags, 0o600)
+        # After a failure here, the daemon still sends the rest.
+        for _ in parts:
+            pass
+    if held["needs_draft"]:
+        return f"{text}; it stays, since the rest is in a temporary file on the server", False
+    return text, True
 
 
 class _Bar:

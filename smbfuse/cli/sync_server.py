@@ -1,7 +1,12 @@
 """The daemon's side of `smbfuse sync`: JSON, one message on each line.
 
 The daemon begins at once, tells what is pending until it is done, and then names the refusals and
-the conflicts. The command answers with those that it has told of and saved.
+the conflicts. The command may send:
+
+    saving         at any time: do not wait for a server that is gone
+    read           a refusal's number; the answer is a `Held`, then each part's `offset` and
+                   `length` followed by its bytes, and then `end`
+    told, saved    last: the conflicts that it has told of, and the changes to drop
 """
 
 import contextlib
@@ -18,6 +23,7 @@ from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.backlog import Backlog
 from smbfuse.backends.writeback.view import View
 from smbfuse.cli import status_socket
+from smbfuse.fuse.settings import KernelSettings
 from smbfuse.vfs.backend import Backend, FsError
 
 log = logging.getLogger(__name__)
@@ -26,15 +32,20 @@ _PROGRESS_SECONDS = 0.2
 _MAX_ANSWER = 16 << 20
 
 
-def start(backend: Backend, mountpoint: str, nursery: trio.Nursery) -> Callable[[], dict[str, Any]]:
+def start(
+    backend: Backend, kernel: KernelSettings, nursery: trio.Nursery
+) -> Callable[[], dict[str, Any]]:
     """Returns what tells `smbfuse status` of the journal."""
     assert isinstance(backend, View)
     backlog = Backlog(backend.parts)
+    # For when the mount is gone, and the kernel's table no longer has these.
+    about = {"source": kernel.source, "type": kernel.subtype, "last_mountpoint": kernel.mountpoint}
     try:
-        nursery.start_soon(_serve, backlog, *status_socket.listen(mountpoint, status_socket.SYNC))
+        listening = status_socket.listen(kernel.mountpoint, status_socket.SYNC)
+        nursery.start_soon(_serve, backlog, *listening)
     except OSError as error:
         log.warning("`smbfuse sync` will not work: %s", error)
-    return backlog.counts
+    return lambda: backlog.counts() | about
 
 
 async def _serve(backlog: Backlog, listener: socket.socket, path: str) -> None:
@@ -49,26 +60,66 @@ async def _serve(backlog: Backlog, listener: socket.socket, path: str) -> None:
 
 
 async def _converse(backlog: Backlog, connection: socket.socket) -> None:
-    async def send(**message: object) -> None:
-        await stream.send_all(json.dumps(message).encode() + b"\n")
-
     is_allowed = status_socket.peer(connection)[1] in (0, os.getuid())
     async with trio.SocketStream(trio.socket.from_stdlib_socket(connection)) as stream:
         # A command that is interrupted simply hangs up.
         with contextlib.suppress(trio.BrokenResourceError, ValueError, KeyError, TypeError):
+            conversation = _Conversation(backlog, stream)
             try:
                 if is_allowed:
-                    async with _telling_progress(backlog, stream):
-                        refusals = await backlog.sync()
-                    await send(
-                        refusals=[each._asdict() for each in refusals],
-                        conflicts=backlog.conflicts(),
-                    )
-                    answer = json.loads(await _line(stream))
-                    backlog.note_told(answer["told"])
-                    await send(kept=await backlog.drop(answer["saved"]))
+                    await conversation.run()
             except FsError as error:
-                await send(error=str(error))
+                await conversation.send(error=str(error))
+
+
+class _Conversation:
+    def __init__(self, backlog: Backlog, stream: trio.SocketStream) -> None:
+        self._backlog = backlog
+        self._stream = stream
+        self._received = bytearray()
+
+    async def send(self, **message: object) -> None:
+        await self._stream.send_all(json.dumps(message).encode() + b"\n")
+
+    async def _receive(self) -> dict[str, Any]:
+        while b"\n" not in self._received:
+            if not (more := await self._stream.receive_some()) or len(self._received) > _MAX_ANSWER:
+                raise trio.BrokenResourceError
+            self._received += more
+        line, _, self._received = self._received.partition(b"\n")
+        return dict(json.loads(line))
+
+    async def run(self) -> None:
+        backlog = self._backlog
+
+        async def give_up() -> None:
+            await self._receive()
+            await backlog.await_outage()
+
+        async with _telling_progress(backlog, self._stream):
+            refusals = await backlog.sync(give_up)
+        await self.send(
+            refusals=[each._asdict() for each in refusals], conflicts=backlog.conflicts(),
+            problems=backlog.problems(), connected=backlog.is_connected,
+        )  # fmt: skip
+        while "told" not in (request := await self._receive()):
+            if "read" in request:
+                await self._send_file(request["read"])
+        kept = await backlog.drop(request["saved"])
+        backlog.note_told(request["told"])
+        await self.send(kept=kept)
+
+    async def _send_file(self, number: int) -> None:
+        try:
+            held, parts = self._backlog.read(number)
+            await self.send(**held._asdict())
+            for offset, data in parts:
+                await self.send(offset=offset, length=len(data))
+                await self._stream.send_all(data)
+        except FsError as error:
+            await self.send(error=str(error))
+        else:
+            await self.send(end=True)
 
 
 @contextlib.asynccontextmanager
@@ -86,12 +137,3 @@ async def _telling_progress(backlog: Backlog, stream: trio.SocketStream) -> Asyn
         nursery.start_soon(tell)
         yield
         nursery.cancel_scope.cancel()
-
-
-async def _line(stream: trio.SocketStream) -> bytes:
-    line = bytearray()
-    while not line.endswith(b"\n"):
-        if not (more := await stream.receive_some()) or len(line) > _MAX_ANSWER:
-            raise trio.BrokenResourceError
-        line += more
-    return bytes(line)

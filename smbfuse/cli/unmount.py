@@ -9,8 +9,8 @@ import select
 import subprocess
 import time
 
-from smbfuse.cli import mount_table, status_socket
-from smbfuse.cli.errors import OK
+from smbfuse.cli import journals, mount_table, status, status_socket
+from smbfuse.cli.errors import OK, complain
 from smbfuse.mountinfo import Mounted, mounted_at
 
 # A daemon gives up by itself on a server that has gone. This is for one that is stopped.
@@ -29,23 +29,49 @@ def run(words: list[str]) -> int:
     mounted = mounted_at(mount_table.resolve(path[0])) if waits else None
     if mounted is None or (daemon := _process_of(mounted)) is None:
         return subprocess.call(command)
+    is_journaling = mounted.device in status_socket.journaling_devices(mounted.owner)
+    before = _ask(mounted) if is_journaling else {}
     is_done = _is_shutting_down() and _outwait_programs(command, mounted)
     code = OK if is_done else subprocess.call(command)
     # The daemon goes on for as long as its mount is bound elsewhere, or is in another namespace.
-    if code == OK and not _is_still_mounted(mounted.device):
-        _await_end(daemon, mounted)
+    if code == OK and _is_still_mounted(mounted.device):
+        if (report := _ask(mounted)).get("pending_changes"):
+            text = f"process {report['pid']} goes on delivering {status.pending_text(report)}"
+            complain("umount", f"{mounted.source} is still mounted elsewhere; {text}")
+    elif code == OK and (report := _await_end(daemon, mounted) or before).get("journal"):
+        _tell_what_is_left(mounted, report)
     return code
 
 
-def _await_end(daemon: int, mounted: Mounted) -> None:
-    """A journal may take any time. Its daemon gives up by itself once nothing moves."""
-    report = None
-    while not select.select([daemon], [], [], _PATIENCE)[0]:
-        with contextlib.suppress(OSError, ValueError):
-            report = status_socket.ask(mounted)
-        if not (report or {}).get("pending_changes"):
-            return
-        report = None
+def _ask(mounted: Mounted) -> status.Report:
+    with contextlib.suppress(OSError, ValueError):
+        return status_socket.ask(mounted) or {}
+    return {}
+
+
+def _await_end(daemon: int, mounted: Mounted) -> status.Report:
+    """A journal may take any time. Its daemon gives up by itself once nothing moves.
+    Returns its last report."""
+    report: status.Report = {}
+    deadline = time.monotonic() + _PATIENCE
+    while not select.select([daemon], [], [], _PAUSE)[0] and time.monotonic() < deadline:
+        if (answer := _ask(mounted)).get("pending_changes"):
+            deadline = time.monotonic() + _PATIENCE
+        report = answer or report
+    return report
+
+
+def _tell_what_is_left(mounted: Mounted, report: status.Report) -> None:
+    """Root may not open another user's journal, and goes by the daemon's last report."""
+    folder = report["journal"]
+    if mounted.owner == os.getuid():
+        report = journals.left_in(folder) or {}
+    if os.path.isdir(folder) and (report.get("pending_changes") or report.get("conflicts")):
+        complain(
+            "umount",
+            f"{mounted.source}: not all has been delivered; the journal keeps "
+            f"{status.pending_text(report)}; mount it again with writeback, or see `smbfuse sync`",
+        )
 
 
 def _process_of(mounted: Mounted) -> int | None:
@@ -70,9 +96,8 @@ def _outwait_programs(command: list[str], mounted: Mounted) -> bool:
     """systemd ends programs and unmounts at once. Their last closes keep the mount busy."""
     began = unsent_at = time.monotonic()
     while subprocess.call(command, stderr=subprocess.DEVNULL) != OK:
-        with contextlib.suppress(OSError, ValueError):
-            if (status_socket.ask(mounted) or {}).get("unsent_bytes"):
-                unsent_at = time.monotonic()
+        if _ask(mounted).get("unsent_bytes"):
+            unsent_at = time.monotonic()
         if time.monotonic() > min(unsent_at + _GRACE_SECONDS, began + _PATIENCE):
             return False
         time.sleep(_PAUSE)

@@ -16,7 +16,7 @@ import errno
 import os
 import stat
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -37,6 +37,7 @@ SPARE_BYTE = FLOCK_BYTE - 1
 SET_ID = stat.S_ISUID | stat.S_ISGID
 # A path leads to nothing.
 GONE = (errno.ENOENT, errno.ENOTDIR)
+CANNOT_FLUSH = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES, errno.EPERM)
 
 
 class FsError(Exception):
@@ -89,11 +90,14 @@ class Attr(NamedTuple):
     # Each `lookup` of this folder's name may give another folder, so none is cached. The `Entry`
     # has the name by which paths reach that very one, which need not be a possible name.
     per_lookup: bool = False
-    # From `create`: the server has not been asked, and the times are only about right.
+    # The server has not been asked. A new file's times are only about right, and of a folder
+    # nothing is known but that it exists.
     is_guess: bool = False
     # The id within its share, where `file_id` also tells the share; otherwise 0. Two shares can
     # hold the same file.
     id_in_share: int = 0
+    # The birth time to show for a file that was made in a journal, in Unix nanoseconds; else 0.
+    made_at: int = 0
 
     @property
     def has_fixed_birth(self) -> bool:
@@ -237,6 +241,9 @@ class Access(NamedTuple):
     # Another path may lead to this file, whatever its link count says. A back end that holds
     # changes back by path must stop doing so for this file.
     may_be_aliased: bool = False
+    # For `create`: which of O_EXCL and O_TRUNC the program gave. A back end that makes the file
+    # later needs them to decide what to do if the name is taken by then.
+    create_flags: int = os.O_EXCL
 
 
 class Range(NamedTuple):
@@ -292,6 +299,10 @@ class Capabilities:
     birth_of: Callable[[Attr], int | None] | None = None
     # A change may return before the server has had the chance to refuse it.
     defers_changes: bool = False
+    # The server acts as the user who made each request, and not as the mount's login.
+    acts_as_caller: bool = False
+    # Even an open file's attributes are set by its path, so the change can reach another file.
+    sets_attributes_by_path: bool = False
     # Round trips, one after another, for an open with its head, and for a small listing.
     trips_to_open: int = 1
     trips_to_list: int = 1
@@ -446,11 +457,21 @@ class Opened(NamedTuple):
     head: Buffer | None = None
 
 
+async def flush_if_possible(flush: Callable[[], Awaitable[None]]) -> None:
+    """A server that has no way to flush, or does not let us, has done all that it can."""
+    try:
+        await flush()
+    except FsError as error:
+        if error.code not in CANNOT_FLUSH:
+            raise
+
+
 async def fill_and_close(file: File, data: Buffer, changes: Changes) -> Attr:
     try:
         if data:
             await file.write(0, data)
         attr = await file.change(changes)
+        await flush_if_possible(file.sync)
     finally:
         final = await file.close()
     return attr if final is None else final._replace(nlink=attr.nlink)
@@ -476,6 +497,11 @@ class Backend(ABC):
         """Until it is cancelled, tell `hint` the folders in which the server says that something
         has changed. None stands for all. It returns, or fails, if the server does not say."""
         return
+
+    async def server_id(self) -> str | None:
+        """What the server calls itself or its volume, or "" if it does not say. None if any of
+        several servers may hold the mount's root."""
+        return ""
 
     @abstractmethod
     async def stat(self, path: Path) -> Attr: ...
@@ -503,10 +529,12 @@ class Backend(ABC):
         """Make and open a file; EEXIST if the server has, or takes another for, that name."""
 
     async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
+        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        """`create`, `write`, `change` and `close`, in as few round trips as can be. After any
-        failure but EEXIST the file may be there, with a part of `data`."""
+        """`create`, `write`, `change`, `sync` and `close`, in as few round trips as can be.
+
+        The back end may use `via`, if given, as a temporary name in the same folder. After any
+        failure but EEXIST the file may be there under either name, with a part of `data`."""
         file = (await self.create(path, Access(read=False, write=True), mode, owner)).file
         return await fill_and_close(file, data, changes)
 

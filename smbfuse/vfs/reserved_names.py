@@ -44,6 +44,15 @@ def conflict_name(name: bytes, label: str) -> bytes:
     return (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + rest
 
 
+def plain_conflict_name(name: bytes, label: str) -> bytes:
+    """For folders whose names programs read. It is valid as a git ref, and it loses its suffix,
+    so that no program takes it for a second `*.conf` or `*.pack`. git skips only `*.lock`."""
+    stem = name.removesuffix(b".lock")
+    rest = b".conflict-" + label.replace(" ", "-").encode() + name[len(stem) :]
+    stem = re.sub(rb"[^A-Za-z0-9.]+", b"-", stem)[: _LONGEST_NAME - len(rest)]
+    return re.sub(rb"\.{2,}", b".", stem + rest)
+
+
 def new_stand_in(with_dot: bool) -> bytes:
     """A hidden name under which a removed file lives on while it is open."""
     return (b".smbfuse-" if with_dot else b"smbfuse-removed-2-") + secrets.token_hex(8).encode()

@@ -1,6 +1,7 @@
 """The back end for 9P2000.L."""
 
 import contextlib
+import dataclasses
 import errno
 import os
 import stat
@@ -23,6 +24,7 @@ from smbfuse.backends.ninep.durable_fid import flags_for
 from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.vfs.backend import (
+    CANNOT_FLUSH,
     GONE,
     Access,
     Attr,
@@ -62,6 +64,9 @@ _MAX_PRECEDENTS = 64
 _MAX_XATTR = 1 << 16
 _XATTR_REPLACE = 2
 _UNKNOWN_REQUEST = (errno.ENOSYS, errno.EOPNOTSUPP)
+_NO_LINKS = (*_UNKNOWN_REQUEST, errno.EPERM, errno.EACCES, errno.EXDEV, errno.EMLINK)
+# Linux takes a file's times from a clock that moves in steps of up to this many nanoseconds.
+_CLOCK_TICK = 10_000_000
 # A time this close to the present, in nanoseconds, needs no touch.
 _JUST_NOW = 2 * NANOSECONDS
 
@@ -99,14 +104,28 @@ def _still_needed(changes: Changes, found: ninep.Stat) -> Changes:
 class LinuxBackend(NinepBackend):
     # Many servers find an open fid's attributes by its path, so an open file must keep a name.
     capabilities = Capabilities(
-        modes=True, locks=True, xattrs=True, symlinks=True, trips_to_open=3, trips_to_list=5
-    )
+        modes=True, locks=True, xattrs=True, symlinks=True, sets_attributes_by_path=True,
+        trips_to_open=3, trips_to_list=5,
+    )  # fmt: skip
     appends = True
 
     def __init__(self, server: Server, nursery: trio.Nursery) -> None:
         super().__init__(server, nursery)
         self._precedents: dict[object, _Precedent] = {}
         self._claims = Claims(server, nursery)
+        self._has_links = True
+        self.capabilities = dataclasses.replace(
+            self.capabilities, acts_as_caller=server.attaches_users
+        )
+
+    async def server_id(self) -> str | None:
+        async def request(session: Attached) -> str:
+            with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
+                fsid = Reader(await session.root.ask(T.STATFS)).unpack(_STATFS)[-2]
+                return f"{fsid:x}" if fsid else ""
+            return ""
+
+        return await self.server.call(request)
 
     async def claim(self, folder: Path) -> Claim | None:
         return await self._claims.take(folder)
@@ -140,7 +159,7 @@ class LinuxBackend(NinepBackend):
         return found, False
 
     async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
+        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
         """No open file is kept, so after a lost connection the caller has to look."""
         was_sent = False
@@ -148,25 +167,83 @@ class LinuxBackend(NinepBackend):
         async def request(session: Attached) -> Attr:
             nonlocal was_sent
             if was_sent:
-                await self._check_unmade(session, path, owner)
-            with await self.walk_to_folder(session, path[:-1], owner) as fid:
-                was_sent = True
-                await session.dialect.create(fid, path[-1], os.O_WRONLY, mode, owner.gid)
-                try:
-                    found = await self._fill(session, fid, data, changes)
-                except ninep.ServerError as error:
-                    if error.errno not in GONE:
-                        raise
-                    found = None
-                if found is None or found.qid.path != fid.qid.path:
-                    raise FsError(errno.ESTALE, "another client has moved or replaced it already")
-                await fid.clunk()
+                raise MaybeMade
+            was_sent = True
+
+            async def create(name: bytes) -> Fid:
+                with contextlib.ExitStack() as cleanup:
+                    fid = cleanup.enter_context(
+                        await self.walk_to_folder(session, path[:-1], owner)
+                    )
+                    await session.dialect.create(fid, name, os.O_WRONLY, mode, owner.gid)
+                    cleanup.pop_all()
+                return fid
+
+            found = None
+            if via and self._has_links:
+                with await create(via) as fid:
+                    found = await self._fill_and_link(session, fid, path, via, data, changes)
+            if found is None:
+                with await create(path[-1]) as fid:
+                    found = await self._fill_in_place(session, fid, data, changes)
+                    await fid.clunk()
             self.server.note_made(owner, attr := self.server.attr(found))
             return attr
 
         return await self.server.call(request)
 
-    async def _fill(
+    async def _fill_and_link(
+        self, session: Attached, fid: Fid, path: Path, via: bytes, data: Buffer, changes: Changes
+    ) -> ninep.Stat | None:
+        """Finish the file under the name `via`, where no other client will touch it, and then
+        give it its name. Unlike a rename, a link fails if that name is taken.
+
+        None if the server makes no links.
+        """
+        found = None
+        try:
+            await fid.write(0, data)
+            asked_at = time.monotonic_ns()
+            filled = await self._set_and_flush(session, fid, changes)
+            with await self.walk_to_folder(session, path[:-1], None) as folder:
+                try:
+                    await folder.ask(T.LINK, fid.packed + string(path[-1]))
+                    found = filled
+                except ninep.ServerError as error:
+                    if error.errno not in _NO_LINKS:
+                        raise
+                    self._has_links = False
+        except ninep.ServerError as error:
+            if error.errno in GONE:
+                raise FsError(errno.ESTALE, "another client has moved its folder") from None
+            await session.dialect.remove(session.root, (*path[:-1], via), fid)
+            raise
+        try:
+            await session.dialect.remove(session.root, (*path[:-1], via), fid)
+        except ninep.ServerError:
+            raise MaybeMade from None
+        # The link and the removal have moved the ctime. This is the latest that it can be.
+        elapsed = time.monotonic_ns() - asked_at + _CLOCK_TICK
+        return found and found._replace(ctime=found.ctime + elapsed)
+
+    async def _set_and_flush(self, session: Attached, fid: Fid, changes: Changes) -> ninep.Stat:
+        flushing = session.wire.start(T.FSYNC, fid.packed + U32.pack(0))
+        try:
+            if changes == Changes():
+                found = await session.dialect.stat(fid)
+            else:
+                found = await self.set_attributes(session, (), fid, None, changes)
+        except BaseException:
+            session.wire.abandon(flushing)
+            raise
+        try:
+            await session.wire.finish(flushing)
+        except ninep.ServerError as error:
+            if error.errno not in CANNOT_FLUSH:
+                raise
+        return found
+
+    async def _fill_in_place(
         self, session: Attached, fid: Fid, data: Buffer, changes: Changes
     ) -> ninep.Stat:
         """Whether the server still finds the file by this fid is asked beside the write."""
@@ -176,12 +253,15 @@ class LinuxBackend(NinepBackend):
         except BaseException:
             session.wire.abandon(call)
             raise
-        found = parse_getattr(await session.wire.finish(call))
-        if found.qid.path != fid.qid.path:
-            return found
-        if changes == Changes():
-            return await session.dialect.stat(fid)
-        return await self.set_attributes(session, (), fid, found, changes)
+        try:
+            if parse_getattr(await session.wire.finish(call)).qid.path == fid.qid.path:
+                found = await self._set_and_flush(session, fid, changes)
+                if found.qid.path == fid.qid.path:
+                    return found
+        except ninep.ServerError as error:
+            if error.errno not in GONE:
+                raise
+        raise FsError(errno.ESTALE, "another client has moved or replaced it already")
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access

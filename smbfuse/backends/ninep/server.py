@@ -128,6 +128,7 @@ class Server:
         self._uname = settings.uname
         self._earlier_requests = 0
         self._notices = notices
+        self.attaches_users = settings.attaches_users
         self.length_lifetime = settings.length_lifetime
         self.on_reconnect: Callable[[], None] = lambda: None
         # False once the server has shown that its ids follow paths, as drawterm's do.
@@ -153,7 +154,7 @@ class Server:
         self.on_reconnect()
 
     async def tell_users_apart(self) -> None:
-        if self._settings.attaches_users and self._version == LINUX:
+        if self.attaches_users and self._version == LINUX:
             users = self._users = Users(self._settings.aname, self._uname)
             if os.getuid() == 0:
                 await self.call(users.try_out)

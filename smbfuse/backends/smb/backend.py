@@ -40,6 +40,7 @@ from smbfuse.vfs.backend import (
     Space,
     Spellings,
     fill_and_close,
+    flush_if_possible,
 )
 
 CAPABILITIES = Capabilities(
@@ -83,6 +84,9 @@ class ShareBackend(Backend):
 
     async def give_hints(self, hint: Callable[[Path | None], None]) -> None:
         await hints.give_hints(self.share, self._root, hint)
+
+    async def server_id(self) -> str | None:
+        return self.share.tree.session.terms.server_guid.rstrip(b"\0").hex()
 
     def _needs_a_look(self, info: FileInfo) -> bool:
         """Whether `_attr` may know more than `info` does."""
@@ -178,14 +182,14 @@ class ShareBackend(Backend):
             return await file.create(mode, owner)
 
     async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
+        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
         share, size = self.share, len(data)
         fits = size <= min(
             _MOST_PUT, share.settings.write_size or size, share.tree.write_size(size)
         )
         if not (fits and share.chains_writes and share.tree.keeps_sizes):
-            return await super().put(path, data, mode, owner, changes)
+            return await super().put(path, data, mode, owner, changes, via)
         async with self._making(path):
             info = await mutations.put(
                 share, self._root + path, bytes(data), not mode & 0o222, owner, changes
@@ -282,6 +286,10 @@ class ShareBackend(Backend):
             return to_space(fscc.parse_volume_size(messages.parse_query(reply.check().data)))
 
         return await self.share.call(request)
+
+    async def sync_folder(self, path: Path) -> None:
+        if self.share.settings.flushes_folders:
+            await flush_if_possible(lambda: mutations.flush_folder(self.share, self._root + path))
 
     async def readlink(self, path: Path) -> bytes:
         share, path = self.share, self._root + path

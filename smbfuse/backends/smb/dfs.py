@@ -68,6 +68,11 @@ class DfsBackend(Backend):
         spot = await self._locate((), into_link=True)
         await hints.give_hints(spot.place.backend.share, spot.path, hint)
 
+    async def server_id(self) -> str | None:
+        await self.stat(())
+        spot = await self._locate((), into_link=True)
+        return None if spot.replicated else await spot.place.backend.server_id()
+
     async def _locate(self, path: Path, into_link: bool) -> Spot:
         if into_link or not path:
             return await self._namespace.resolve(self._root + path)
@@ -167,10 +172,12 @@ class DfsBackend(Backend):
         )
 
     async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
+        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
         return await self._route(
-            path, lambda to, where: to.put(where, data, mode, owner, changes), on_link=errno.EEXIST
+            path,
+            lambda to, where: to.put(where, data, mode, owner, changes, via),
+            on_link=errno.EEXIST,
         )
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
@@ -217,6 +224,9 @@ class DfsBackend(Backend):
 
     async def space(self, path: Path) -> Space:
         return await self._route(path, ShareBackend.space, repeatable=True)
+
+    async def sync_folder(self, path: Path) -> None:
+        await self._route(path, ShareBackend.sync_folder)
 
     async def readlink(self, path: Path) -> bytes:
         return await self._route(path, ShareBackend.readlink, on_link=errno.EINVAL, repeatable=True)

@@ -18,6 +18,8 @@ from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Changes, Expected, FsError, MaybeMade, Owner, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
+# A FLUSH waits for the disk, so it has to be the last part of its compound.
+_FLUSH = messages.flush(CHAINED)
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
 # ksmbd has no status for a file that goes between its open and its rename, and picks any of these.
 _MAY_MEAN_TAKEN = (
@@ -96,29 +98,40 @@ async def make_reparse_point(
 async def put(
     share: Share, path: Path, data: bytes, read_only: bool, owner: Owner, changes: Changes
 ) -> FileInfo | None:
-    """In one compound. None if the file is there, but has yet to be finished."""
+    """One compound and a CLOSE. None if the file is there, but has yet to be finished."""
     once = Once(share, path, owner)
     attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
     atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
 
     async def request(tree: Tree) -> FileInfo | None:
-        if info := await once.begin(tree):
-            return info if info.size == len(data) else None
+        if await once.begin(tree):
+            return None
         rights, options = _ATTRIBUTES | create.WRITE_DATA, create.NON_DIRECTORY_FILE
         writes = [messages.write(CHAINED, 0, data)] if data else []
         unhiding = [own_attributes(attributes)] if path[-1].startswith(b".") else []
-        opened, *steps, queried, closed = await tree.call((
+        opened, *steps, queried, flushed = await tree.call((
             share.opening(tree, path, rights, options, create.CREATE, attributes),
-            *writes, once.stamp(atime, mtime, attributes), *unhiding, QUERY_ALL, CLOSE,
+            *writes, once.stamp(atime, mtime, attributes), *unhiding, QUERY_ALL, _FLUSH,
         ))  # fmt: skip
-        handle = create.created_handle(opened.check().data)
-        if closed.status:
-            await tree.call((messages.close(handle),))
-        if (data and not share.is_whole(steps[0], len(data))) or any(r.status for r in steps):
+        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        if data and not share.is_whole(steps[0], len(data)):
+            return None
+        if any(each.status for each in (*steps, flushed)):
             return None
         return info_from(queried) if not queried.status else await share.info(tree, path)
 
     return await share.call(request)
+
+
+async def flush_folder(share: Share, path: Path) -> None:
+    async def request(tree: Tree) -> None:
+        # On a folder, this right is the one to add a file, which a FLUSH needs (MS-SMB2 3.3.5.11).
+        opening = share.opening(tree, path, create.WRITE_DATA, create.DIRECTORY_FILE)
+        opened, flushed = await tree.call((opening, _FLUSH))
+        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        flushed.check()
+
+    await share.call(request)
 
 
 async def make_link(

@@ -104,9 +104,9 @@ class PosixBackend(ShareBackend):
         return [true.get(entry.name, entry) for entry in entries]
 
     async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes
+        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        return await Backend.put(self, path, data, mode, owner, changes)
+        return await Backend.put(self, path, data, mode, owner, changes, via)
 
     async def _with_mode(self, path: Path, made: Attr, mode: int) -> Attr:
         """The server applies masks of its own. It cannot set the bit that a folder inherits."""

@@ -1,23 +1,61 @@
-"""A file keeps the id that it was shown with before the server gave it one."""
+"""What `stat` shows of a file does not change merely because the file has been delivered.
+
+A new file is shown with an id and with times before the server has given it any. Afterwards we go
+on showing those, for as long as the server shows the file as our delivery left it.
+"""
+
+import stat
+from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr
 
 # Far from the ids that servers count up.
 _LOCAL_IDS = 1 << 61
 _MAX_IDS = 200_000
-_MAX_RECEIPTS = 20_000
+_MAX_RECEIPTS = 50_000
 
 
 def local_id(number: int) -> int:
     return _LOCAL_IDS | number
 
 
+def steadied(found: Attr, shown: Attr) -> Attr:
+    """`found`, with those attributes of `shown` that a delivery would otherwise move."""
+    is_folder = stat.S_ISDIR(found.mode)
+    return found._replace(
+        file_id=shown.file_id or found.file_id, atime=shown.atime, mtime=shown.mtime,
+        ctime=shown.ctime, allocated=shown.allocated, made_at=shown.made_at,
+        size=shown.size if is_folder else found.size,
+        nlink=shown.nlink if is_folder else found.nlink,
+    )  # fmt: skip
+
+
+class _Receipt(NamedTuple):
+    """How a file was shown, and how the server had it, at the moment `at` on the journal's clock.
+
+    The stored ctime may be an upper bound.
+    """
+
+    shown: Attr
+    stored: Attr
+    at: int
+
+    def covers(self, found: Attr, asked: int | None) -> bool:
+        stored = self.stored
+        if stat.S_IFMT(found.mode) != stat.S_IFMT(stored.mode):
+            return False
+        if stat.S_ISDIR(found.mode):
+            # An answer to an earlier question may show the folder in the middle of a delivery.
+            return found.mtime == stored.mtime or (asked is not None and asked < self.at)
+        return found.mtime == stored.mtime and found.size == stored.size == self.shown.size
+
+
 class Aliases:
     def __init__(self) -> None:
         self._shown: dict[int, int] = {}
         self._true: dict[int, int] = {}
-        # Where the server did not store a file as it was shown: that size and mtime, and its own.
-        self._receipts: dict[int, tuple[int, int, Attr]] = {}
+        # By the id that is shown.
+        self._receipts: dict[int, _Receipt] = {}
 
     def bind(self, true_id: int, shown_id: int) -> None:
         if true_id and shown_id and self._shown.get(true_id) != shown_id:
@@ -40,22 +78,44 @@ class Aliases:
         """Whether this mount made it."""
         return shown.file_id in self._true
 
-    def shown(self, attr: Attr) -> Attr:
-        alias = self._shown.get(attr.file_id)
-        return attr if alias is None else attr._replace(file_id=alias)
+    def is_as_stored(self, found: Attr, asked: int) -> bool:
+        receipt = self._receipts.get(self._shown.get(found.file_id, found.file_id))
+        return receipt is not None and receipt.covers(found, asked)
 
-    def note_stored(self, shown: Attr, stored: Attr) -> None:
-        self._receipts.pop(shown.file_id, None)
-        if (shown.size, shown.mtime) != (stored.size, stored.mtime):
-            self._receipts[shown.file_id] = shown.size, shown.mtime, stored
+    def shown(self, found: Attr, asked: int | None = None) -> Attr:
+        """`asked`: when the question was sent, on the journal's clock."""
+        shown_id = self._shown.get(found.file_id, found.file_id)
+        receipt = self._receipts.get(shown_id)
+        if receipt is None or not receipt.covers(found, asked):
+            return found if shown_id == found.file_id else found._replace(file_id=shown_id)
+        shown, stored = steadied(found, receipt.shown), receipt.stored
+        if found.ctime > stored.ctime:
+            shown = shown._replace(ctime=found.ctime)
+        return shown if found.atime == stored.atime else shown._replace(atime=found.atime)
+
+    def note_stored(self, shown: Attr, stored: Attr, at: int = 0) -> None:
+        old = self._receipts.pop(shown.file_id, None)
+        if shown.file_id:
+            is_late = old is not None and old.at > at > 0
+            self._receipts[shown.file_id] = old if old and is_late else _Receipt(shown, stored, at)
             if len(self._receipts) > _MAX_RECEIPTS:
                 del self._receipts[next(iter(self._receipts))]
+
+    def note_shown(self, shown: Attr) -> None:
+        """A program has changed a folder's names, and the server has not heard of it yet."""
+        if (receipt := self._receipts.get(shown.file_id)) is not None:
+            self._receipts[shown.file_id] = receipt._replace(shown=shown)
+
+    def show_as_stored(self, shown: Attr) -> None:
+        self._receipts.pop(shown.file_id, None)
 
     def true(self, shown: Attr) -> Attr:
         """What the server has, if the file is still as it was shown."""
         receipt = self._receipts.get(shown.file_id)
-        if receipt is not None and receipt[:2] == (shown.size, shown.mtime):
-            return receipt[2]
+        if receipt and (receipt.shown.size, receipt.shown.mtime) == (shown.size, shown.mtime):
+            if receipt.shown.ctime == shown.ctime:
+                return receipt.stored
+            return shown._replace(file_id=receipt.stored.file_id, mtime=receipt.stored.mtime)
         true_id = self._true.get(shown.file_id)
         if true_id is None and shown.file_id >> 60 == _LOCAL_IDS >> 60:
             true_id = 0

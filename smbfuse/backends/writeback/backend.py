@@ -21,6 +21,7 @@ from smbfuse.vfs.backend import (
     Replaced,
     same_id,
 )
+from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_stand_in
 
 # What every server takes.
@@ -71,15 +72,13 @@ class WritebackBackend(View):
                 if other.is_pending:
                     raise FsError(errno.EEXIST)
                 self._overlay.cut_loose(other)
-            node = journal.make(Place(folder, path[-1]), attr, owner, target)
-        journal.commit()
-        return node
+            return journal.make(Place(folder, path[-1]), attr, owner, target)
 
     def _folder(self, path: Path, attr: Attr | None) -> Node:
         folder = self._overlay.folder(path)
         if attr is not None and not folder.attr.file_id and not folder.is_pending:
-            # In case it has to be made again.
-            folder.attr = attr
+            # In case it has to be made again. Its mtime may already tell of pending changes.
+            folder.attr = attr._replace(mtime=max(attr.mtime, folder.attr.mtime))
         return folder
 
     async def _make_directly(self, path: Path, send: Callable[[Path], Awaitable[Attr]]) -> Attr:
@@ -94,6 +93,7 @@ class WritebackBackend(View):
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         if (node := await self._make(path, stat.S_IFREG, mode, owner)) is not None:
+            node.create_flags = access.create_flags
             opened = JournaledFile(self.parts, node, access)
             self.note_open(node)
             return Opened(opened, node.attr, b"")
@@ -110,6 +110,7 @@ class WritebackBackend(View):
                 with contextlib.suppress(FsError):
                     attr = await made[0].file.stat()
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
+            node.owner = Owner(owner.uid, owner.gid)
             opened = JournaledFile(self.parts, node, access)
         self._handles.add(node, made[0].file, access)
         self.note_open(node)
@@ -167,7 +168,8 @@ class WritebackBackend(View):
             return node
         with overlay.pinned(overlay.folder(path[:-1])) as folder:
             if not rest and node.is_folder and stat.S_ISDIR(shown.mode):
-                node.attr, node.seen = shown, seen
+                if not (node.has_unsent_names and node.seen and same_id(node.attr, shown)):
+                    node.attr, node.seen = shown, seen
                 return node
             if not rest and same_id(node.attr, shown):
                 if not node.opens and not node.is_running:
@@ -191,13 +193,13 @@ class WritebackBackend(View):
         return self._is_trusted(path[:-1]) and not is_odd and not self._courier.is_full
 
     async def _remove(self, path: Path, expected: Expected) -> None:
+        await self._courier.upkeep.await_turn()
         node = await self._node(path, expected.attr, expected.is_as_told)
         with self._overlay.pinned(node):
             if any(each.is_pending or any(each.entries()) for _, each in node.homes.items()):
                 raise FsError(errno.ENOTEMPTY)
             # No check for room: this is how room is made.
             self._journal.remove(node)
-        self._journal.commit()
         if not node.is_running:
             await self._handles.trim(node)
 
@@ -290,6 +292,9 @@ class WritebackBackend(View):
     ) -> bool:
         node = self._pending_at(source)
         is_local = node is not None and node.is_unmade
+        is_anothers = node is not None and self.parts.is_anothers(node, caller_uid())
+        if is_anothers and not _is_set_aside(target[-1]):
+            return False
         if _is_set_aside(target[-1]):
             # On the server it would be out of sight, with whatever others may do to it.
             return (
@@ -316,6 +321,7 @@ class WritebackBackend(View):
         overlay = self._overlay
         if replaced is not None and stat.S_ISDIR(replaced.attr.mode):
             await self._check_empty(target)
+        await self._courier.upkeep.await_turn()
         self._journal.store.check_room(0)
         with contextlib.ExitStack() as pins:
             node = pins.enter_context(
@@ -339,7 +345,6 @@ class WritebackBackend(View):
             if node.home is None:
                 raise FsError(errno.ESTALE)
             self._journal.rename(node, Place(folder, target[-1]), old)
-        self._journal.commit()
 
     async def _rename_directly(
         self,
@@ -377,7 +382,9 @@ class WritebackBackend(View):
                 overlay.set_spot(each, each.home)
                 each.is_direct |= copy is not None
                 journal.review(each)
-            journal.commit()
+            # The rename has been made, so it must not be said to have failed.
+            with contextlib.suppress(FsError):
+                journal.commit()
         if not _is_set_aside(target[-1]):
             self.parts.trust.grant(source[:-1])
             self.parts.trust.grant(target[:-1])
@@ -421,7 +428,12 @@ class WritebackBackend(View):
         node, rest = self._overlay.locate(path)
         names = [] if rest else [each for each in node.entries() if not each.is_scratch]
         await self._courier.settle([] if rest else [node], placing=[*names, *node.home_lineage()])
-        await self._ask(path, self._inner.sync_folder)
+
+        async def flush(at: Path) -> None:
+            await self._inner.sync_folder(at)
+            self.parts.folders.note_flushed(at)
+
+        await self._ask(path, flush)
         await self.parts.flush()
 
     async def set_xattr(

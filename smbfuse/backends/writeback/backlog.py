@@ -1,44 +1,23 @@
 """What is pending, as `smbfuse status`, `smbfuse sync` and an unmount see it."""
 
+import contextlib
+import errno
 import os
-import stat
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import Any
 
 import trio
 
+from smbfuse.backends.tasks import plain_nursery
+from smbfuse.backends.writeback import location, rescue
 from smbfuse.backends.writeback.node import Node
 from smbfuse.backends.writeback.parts import Parts
+from smbfuse.backends.writeback.rescue import Held, Refusal
 from smbfuse.vfs.backend import FsError
 
-# At the end, how long to wait for a server that takes nothing, and for one that is gone.
-_LAST_WAIT_CONNECTED, _LAST_WAIT_DISCONNECTED = 60.0, 2.0
-_LOOK_SECONDS = 0.05
-
-
-class Refusal(NamedTuple):
-    number: int
-    version: int
-    path: str
-    # What could not be done, and why.
-    action: str
-    reason: str
-    # Of what only the journal has: "file", "folder", "symlink", or nothing.
-    kind: str
-
-
-def _action(node: Node) -> str:
-    if node.home is None:
-        return "remove"
-    if node.patch is not None or node.is_private or (node.is_unmade and not node.is_folder):
-        return "write"
-    return "make" if node.is_unmade else "rename" if node.is_misplaced else "set the attributes of"
-
-
-def _kind(node: Node) -> str:
-    if _action(node) not in ("write", "make"):
-        return ""
-    return "folder" if node.is_folder else "symlink" if stat.S_ISLNK(node.attr.mode) else "file"
+# At the end, how long to wait for a server that takes nothing, and for one that is gone or silent.
+_LAST_WAIT_ANSWERING, _LAST_WAIT_GONE = 60.0, 2.0
+_LOOK_SECONDS, _PROBE_SECONDS = 0.05, 0.25
 
 
 class Backlog:
@@ -46,39 +25,89 @@ class Backlog:
         self._parts = parts
         self._inner, self._journal, self._handles, self._courier = parts[:4]
 
+    @property
+    def is_connected(self) -> bool:
+        return self._inner.status().connected and self._parts.guard.problem is None
+
+    def _nodes(self) -> list[Node]:
+        return [node for node in self._journal.pending if not node.is_scratch]
+
+    def problems(self) -> list[str]:
+        """Why changes for this source are waiting, other than a refusal or an outage."""
+        guard = self._parts.guard
+        others = [text for folder, text in guard.others.items() if location.is_begun(folder)]
+        return [*filter(None, [guard.problem]), *others]
+
     def counts(self) -> dict[str, Any]:
-        nodes = [node for node in self._journal.pending if not node.is_scratch]
-        is_connected = self._inner.status().connected
+        nodes, is_connected = self._nodes(), self.is_connected
         return {
             "journal": self._journal.store.folder,
-            "pending_changes": len(nodes),
+            # A delivery ends with a look at its folder, when its node is no longer pending.
+            "pending_changes": len(nodes) or int(self._courier.is_busy),
             "pending_bytes": sum(node.patch.data_size for node in nodes if node.patch),
             "refused_changes": sum(is_connected and node.error is not None for node in nodes),
             "conflicts": len(self._journal.notes),
+            "problems": self.problems(),
         }
 
-    async def sync(self) -> list[Refusal]:
-        """Wait until each change that is pending now has been delivered, or has failed anew."""
-        nodes = [node for node in self._journal.pending if not node.is_scratch]
+    async def sync(
+        self, give_up: Callable[[], Awaitable[None]] = trio.sleep_forever
+    ) -> list[Refusal]:
+        """Wait until each change that is pending now has been delivered, or has failed anew, or
+        until `give_up` returns."""
+        nodes = self._nodes()
         moment = self._courier.hurry(nodes)
-        failed: list[tuple[Node, FsError]] = []
-        for node in nodes:
-            if (error := await self._courier.outcome(node, moment)) is not None:
-                failed.append((node, error))
-        await self._parts.flush()
-        is_connected = self._inner.status().connected
+        errors: dict[Node, FsError | None] = dict.fromkeys(nodes, FsError(errno.EIO))
+
+        async def watch() -> None:
+            await give_up()
+            nursery.cancel_scope.cancel()
+
+        async with plain_nursery() as nursery:
+            nursery.start_soon(watch)
+            for node in nodes:
+                errors[node] = await self._courier.outcome(node, moment)
+            await self._courier.await_last_steps()
+            if self.is_connected or not any(errors.values()):
+                await self._parts.folders.flush()
+            nursery.cancel_scope.cancel()
+        failed = [(node, error) for node, error in errors.items() if error]
+        try:
+            await self._parts.flush()
+        except FsError:
+            # A full local disk must not stand in the way of saving what is on it.
+            if not failed:
+                raise
         return [
-            Refusal(
-                node.number,
-                node.version,
-                os.fsdecode(b"/".join(node.path())),
-                _action(node),
-                os.strerror(error.code) if is_connected else "the server cannot be reached",
-                _kind(node),
-            )
+            rescue.refusal_of(node, self._reason(error))
             for node, error in failed
             if node in self._journal.pending
         ]
+
+    def _reason(self, error: FsError) -> str:
+        link = self._inner.status()
+        if self._parts.guard.problem is not None:
+            return "the server is not the one that this change is for"
+        if link.connected:
+            return error.detail if "the journal" in error.detail else os.strerror(error.code)
+        # After a rejected login every request fails at once, and not with EIO.
+        if error.code == errno.EACCES and link.last_error:
+            return link.last_error
+        return "the server cannot be reached" + (f" ({link.last_error})" if link.last_error else "")
+
+    async def await_outage(self) -> None:
+        """Returns once the mount has been without its server for a while."""
+        connected_at = trio.current_time()
+        while trio.current_time() - connected_at <= _LAST_WAIT_GONE:
+            await trio.sleep(_LOOK_SECONDS)
+            if self.is_connected:
+                connected_at = trio.current_time()
+
+    def read(self, number: int) -> tuple[Held, Iterator[tuple[int, bytes]]]:
+        node = next((node for node in self._journal.pending if node.number == number), None)
+        if node is None:
+            raise FsError(errno.ENOENT, "it has left the journal meanwhile")
+        return rescue.read(self._journal, node)
 
     def conflicts(self) -> list[tuple[int, str, str]]:
         return [(number, os.fsdecode(path), text) for number, path, text in self._journal.notes]
@@ -92,34 +121,38 @@ class Backlog:
         nodes = [node for node in self._journal.pending if (node.number, node.version) in wanted]
         versions = {number for number, _ in wanted}
         kept = sum(node.number in versions for node in self._journal.pending) - len(nodes)
-        for node in sorted(nodes, key=lambda node: -len(node.path())):
-            while node.is_running:
-                await self._courier.progress.wait()
-            is_needed = any(each.is_pending for _, each in node.homes.items()) and node.is_unmade
-            if (node.number, node.version) not in wanted or node.aim is not None or is_needed:
-                kept += node.is_pending
-            elif node.is_pending:
-                self._journal.give_up(node)
+        for node in rescue.deepest_first(nodes):
+            await self._courier.interrupt(node)
+            if node.is_pending:
+                is_saved = (node.number, node.version) in wanted
+                kept += not (is_saved and rescue.drop(self._journal, node))
                 await self._handles.trim(node)
         self._journal.commit()
         return kept
 
     async def drain(self) -> None:
         """At the end: deliver for as long as the server goes along."""
-        began = trio.current_time()
-        async with trio.open_nursery() as nursery:
+        began = heard_at = trio.current_time()
 
-            async def sync() -> None:
-                await self.sync()
+        async def probe() -> None:
+            # The link takes far longer to find out that the server has gone silent.
+            nonlocal heard_at
+            while True:
+                await trio.sleep(_PROBE_SECONDS)
+                with contextlib.suppress(FsError):
+                    await self._inner.stat(())
+                    heard_at = trio.current_time()
+
+        async def await_standstill() -> None:
+            async with plain_nursery() as nursery:
+                nursery.start_soon(probe)
+                while True:
+                    await trio.sleep(_LOOK_SECONDS)
+                    now, moved_at = trio.current_time(), max(began, self._courier.progress_at)
+                    trips = 8 * (self._inner.status().round_trip_seconds or 0)
+                    is_gone = now - max(heard_at, moved_at) > max(_LAST_WAIT_GONE, trips)
+                    if is_gone or now - moved_at > _LAST_WAIT_ANSWERING:
+                        break
                 nursery.cancel_scope.cancel()
 
-            nursery.start_soon(sync)
-            connected_at = began
-            while True:
-                await trio.sleep(_LOOK_SECONDS)
-                now, link = trio.current_time(), self._inner.status()
-                connected_at = now if link.connected else connected_at
-                is_silent = now - max(began, self._courier.progress_at) > _LAST_WAIT_CONNECTED
-                if is_silent or now - connected_at > _LAST_WAIT_DISCONNECTED:
-                    break
-            nursery.cancel_scope.cancel()
+        await self.sync(await_standstill)

@@ -14,6 +14,7 @@ from smbfuse.backends.writeback.delivery import NO_ROOM, Delivery
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import Node
 from smbfuse.backends.writeback.order import Order
+from smbfuse.backends.writeback.upkeep import Upkeep
 from smbfuse.vfs.backend import Backend, FsError
 from smbfuse.vfs.caller import CALLER, acting_as
 from smbfuse.vfs.signal import Signal
@@ -22,6 +23,8 @@ log = logging.getLogger(__name__)
 
 # A change waits this long for the next to the same file, but no file waits longer than that.
 _QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
+# A large file that is still open keeps its draft's name until it has been left alone for this long.
+_STALLED_COPY_SECONDS = 30.0
 # Changes that are due within this go together, and share their commits and their packets.
 _BATCH_SECONDS = 0.05
 _AT_ONCE = 48
@@ -39,11 +42,17 @@ _MAX_NODES = 50_000
 class _Errand:
     """What the courier knows of a pending node. Moments are on the journal's clock."""
 
-    __slots__ = ("failed", "idle_passes", "not_before", "queued_for", "retry_at", "urged")
+    __slots__ = ("failed", "idle_passes", "not_before", "queued_for", "retry_at", "scope", "urged")
 
     def __init__(self) -> None:
         self.urged = self.failed = self.idle_passes = 0
         self.queued_for, self.retry_at, self.not_before = math.inf, 0.0, 0.0
+        self.scope: trio.CancelScope | None = None
+
+
+def _state_of(node: Node) -> tuple[object, ...]:
+    unsent = node.patch and node.patch.weight
+    return node.spot, node.home, unsent, node.changes, node.version
 
 
 class Courier:
@@ -61,7 +70,7 @@ class Courier:
         self._running = self._pressing = 0
         self._has_work = trio.lowlevel.ParkingLot()
         self._wakes_at = math.inf
-        self._is_tidy = False
+        self.upkeep = Upkeep(journal.store)
         self.progress = Signal()
         self._delivered_at = trio.current_time()
         journal.on_change = self.consider
@@ -109,16 +118,21 @@ class Courier:
             return 1.0
         if node.is_scratch:
             return math.inf
+        if node.outgrows_empty_file and node.home == node.spot:
+            return 1.0
         due = node.pending_at + _LONGEST_SECONDS
         if not node.has_writers:
             due = min(due, node.changed_at + _QUIET_SECONDS)
         elif self._order.victim(node):
             return math.inf
+        elif node.is_being_copied and not node.has_news:
+            return node.changed_at + _STALLED_COPY_SECONDS
         return due - due % _BATCH_SECONDS
 
     async def run(self) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._sweep)
+            nursery.start_soon(self.upkeep.run)
             while True:
                 self._start_due(nursery)
                 self._wakes_at = self._queue[0][0] if self._queue else math.inf
@@ -171,16 +185,21 @@ class Courier:
 
     async def _deliver(self, node: Node, errand: _Errand, steps_aside: bool) -> None:
         journal, began = self._journal, self._journal.tick()
+        is_stalled = trio.current_time() >= node.changed_at + _STALLED_COPY_SECONDS
         may_replace = not node.has_writers or self._is_awaited(node, errand)
-        before = node.spot, node.home, node.patch, node.changes, node.version
+        may_replace |= is_stalled and not self._order.victim(node)
+        before = _state_of(node)
         CALLER.set(None)
         try:
-            with acting_as(node.uid):
+            with acting_as(node.uid), trio.CancelScope() as errand.scope:
+                await self.upkeep.await_turn()
                 if steps_aside:
                     await self._delivery.step_aside(node)
                 elif await self._delivery.run(node, may_replace=may_replace):
                     node.since, node.pending_at = began, trio.current_time()
-            is_idle = before == (node.spot, node.home, node.patch, node.changes, node.version)
+                elif node.is_being_copied:
+                    node.pending_at = trio.current_time()
+            is_idle = before == _state_of(node)
             errand.idle_passes = errand.idle_passes + 1 if is_idle else 0
             if errand.idle_passes > _MAX_IDLE_PASSES:
                 raise FsError(errno.EIO, "its delivery makes no progress")
@@ -194,7 +213,6 @@ class Courier:
         finally:
             node.is_running, node.finished = False, journal.tick()
             self._running -= 1
-            self._is_tidy = False
             journal.review(node)
             journal.overlay.note_delivery_ended()
             self.progress.notify()
@@ -225,11 +243,21 @@ class Courier:
             if self._journal.pending:
                 if not self._running:
                     self._consider_all()
-            elif not self._is_tidy and trio.current_time() > self._delivered_at + _SWEEP_SECONDS:
+            elif trio.current_time() > self._delivered_at + _SWEEP_SECONDS:
                 with contextlib.suppress(FsError):
                     self._journal.commit()
-                    self._journal.store.tidy()
-                    self._is_tidy = True
+                    await self._delivery.folders.flush()
+
+    async def interrupt(self, node: Node) -> None:
+        """Wait until no delivery of it is running, and end one that only waits for the server to
+        come back. To the journal that is the same as a crash."""
+        while node.is_running:
+            errand = self._errands.get(node)
+            if errand and errand.scope and not self._inner.status().connected:
+                errand.not_before = trio.current_time() + _LONGEST_SECONDS
+                errand.scope.cancel()
+            with trio.move_on_after(_QUIET_SECONDS):
+                await self.progress.wait()
 
     def reconnected(self) -> None:
         self._delivery.sending.start_over()
@@ -278,6 +306,11 @@ class Courier:
             await self.progress.wait()
         return None
 
+    async def await_last_steps(self) -> None:
+        """Of the deliveries whose nodes are no longer pending."""
+        for node in [node for node in self._errands if node not in self._journal.pending]:
+            await self.outcome(node, 0)
+
     async def settle(self, nodes: Iterable[Node], placing: Iterable[Node] = ()) -> None:
         """Wait for all that `nodes` hold now, and for the names of `placing`."""
         whole = [node for node in nodes if node.is_pending or node.is_running]
@@ -294,13 +327,31 @@ class Courier:
     def is_full(self) -> bool:
         return self._journal.weight >= self._limit or len(self._journal.pending) >= _MAX_NODES
 
-    async def await_room(self) -> None:
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def _is_stuck(self) -> bool:
+        """All that is pending has been refused, or waits for what has. An outage does not count,
+        since that ends by itself."""
+        is_connected = self._inner.status().connected
+        return not self._running and all(
+            (error := self.obstacle(node)) and (is_connected or error.code != errno.EIO)
+            for node in self._journal.pending
+        )
+
+    async def await_room(self, node: Node | None = None, *, must_fit: bool = True) -> None:
+        """Before a program's change to this file, or a new one. If no room is in sight it fails
+        with ENOSPC, or without `must_fit` returns."""
+        await self.upkeep.await_turn(node.patch.weight if node and node.patch else 0)
         if not self.is_full:
             return
         self._pressing += 1
         try:
             self._consider_all()
-            while self.is_full:
+            while self.is_full and not self._is_stuck():
                 await self.progress.wait()
         finally:
             self._pressing -= 1
+        if self.is_full and must_fit:
+            raise FsError(errno.ENOSPC, "refused changes fill the journal; see `smbfuse sync`")

@@ -5,12 +5,14 @@ import errno
 import stat
 
 from smbfuse.backends.link import unbroken
+from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.conflicts import Conflicts
 from smbfuse.backends.writeback.doubts import Doubts, find
+from smbfuse.backends.writeback.folders import Folders
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.handles import Replaced as Vanished
 from smbfuse.backends.writeback.journal import Journal
-from smbfuse.backends.writeback.making import Making
+from smbfuse.backends.writeback.making import Making, TryAgain
 from smbfuse.backends.writeback.node import NO_CHANGES, Attempt, Node, Place
 from smbfuse.backends.writeback.order import Order
 from smbfuse.backends.writeback.patch import Patch
@@ -25,11 +27,12 @@ from smbfuse.vfs.backend import (
     FsError,
     Path,
     Replaced,
+    flush_if_possible,
     is_unchanged,
     same_file,
 )
 from smbfuse.vfs.litter import despite_litter
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_draft, is_stand_in
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -47,9 +50,19 @@ class Delivery:
         self._upload = Upload(inner, journal, handles, self.sending, self._making)
         self._doubts = Doubts(inner, journal, handles)
         self._conflicts = Conflicts(inner, journal)
+        self._finder = self._upload.finder
+        self.folders = Folders(inner, journal)
 
     async def run(self, node: Node, *, may_replace: bool) -> bool:
-        """True if the server now has all that the node held as this began."""
+        """True if the server now has all that the node held as this began.
+
+        `may_replace`: a draft may take its name although it is still being written."""
+        if node.is_misplaced or node.outgrows_empty_file:
+            async with self.folders.changing(node):
+                return await self._run(node, may_replace)
+        return await self._run(node, may_replace)
+
+    async def _run(self, node: Node, may_replace: bool) -> bool:
         try:
             if node.other_mtime is not None:
                 await self._doubts.settle_mtime(node)
@@ -61,13 +74,18 @@ class Delivery:
                 await self._remove(node)
             else:
                 return await self._bring_home(node, may_replace)
-            return False
+        except TryAgain:
+            pass
         finally:
+            node.landed = 0
             await self._handles.trim(node)
+        return False
 
     async def _bring_home(self, node: Node, may_replace: bool) -> bool:
         version, home = node.version, node.home
         last = node.patch.last if node.patch else 0
+        if node.outgrows_empty_file:
+            await self._make_draft_of(node)
         if node.spot is None:
             await self._making.make(node)
             if node.spot is None or node.home is None:
@@ -89,11 +107,38 @@ class Delivery:
             await self._set_attributes(node)
         return True
 
+    async def _make_draft_of(self, node: Node) -> None:
+        """We made it under its own name before its size was known, as for the first change in a
+        folder. It is still empty there, and takes a draft's name until it is whole."""
+        is_ours = node.is_recovered or self._journal.aliases.is_ours(node.attr)
+        if not is_ours or node.lockers or self._handles.is_locked(node):
+            return
+        while node.spot and await self._overlay.waited_for_moves(node.spot.folder, mover=node):
+            pass
+        if node.spot is None or node.seen is None or is_stand_in(node.spot.name):
+            return
+        try:
+            with self._overlay.using(node.spot.folder, mover=node):
+                found = await self._inner.stat(self._overlay.server_path(node))
+                if is_unchanged(node.seen, found) and found.nlink < 2:
+                    await self._move_to_draft_name(node)
+                    self._journal.revise(node, is_private=True)
+        except FsError:
+            # Where it may not be renamed, it is filled in place.
+            if node.aim is not None or not self._inner.status().connected:
+                raise
+
+    async def _move_to_draft_name(self, node: Node) -> None:
+        assert node.spot is not None
+        await self.drafts.under_new_name(node.spot.folder, lambda to: self._move(node, to, None))
+
     async def _by_draft(self, node: Node, may_replace: bool) -> bool:
         changes = node.changes
         try:
             part = await self._upload.fill_draft(node)
         except FsError as error:
+            if isinstance(error, Vanished) and await self._finder.follow(node):
+                return False
             if isinstance(error, Vanished) or (error.code in NO_ROOM and node.is_whole):
                 await self._give_draft_up(node)
             if not isinstance(error, Vanished):
@@ -116,7 +161,7 @@ class Delivery:
         await self._handles.await_closes(node)
         while await self._overlay.waited_for_moves(node):
             pass
-        changes, seen = node.changes, node.seen
+        changes, seen, is_set = node.changes, node.seen, True
         if node.patch is not None or node.spot is None:
             return
         try:
@@ -138,11 +183,11 @@ class Delivery:
                 self._journal.note(node.path(), text)
             elif error.code not in GONE:
                 raise
-            stored = seen or node.attr
+            stored, is_set = seen or node.attr, False
         if seen is not None and changes.mtime is None and not node.is_folder:
             # Whatever else has changed, we have not seen it.
             stored = stored._replace(size=seen.size, mtime=seen.mtime)
-        self._journal.sent(node, Patch(0), changes, stored)
+        self._journal.sent(node, Patch(0), changes, stored, is_shared=not is_set)
 
     async def _move_home(self, node: Node, may_replace: bool, held: Attempt | None = None) -> bool:
         """`held`: the pieces that a draft has, which must not be sent again once it has moved."""
@@ -160,7 +205,7 @@ class Delivery:
         home, spot, victim = node.home, node.spot, self._order.victim(node)
         if home is None or spot is None or self._order.blocker(node) is not None:
             return False
-        if home == spot or (victim is not None and not may_replace):
+        if home == spot or ((victim is not None or node.is_being_copied) and not may_replace):
             return home == spot
         try:
             checked = unbroken() if victim else contextlib.nullcontext()
@@ -168,11 +213,13 @@ class Delivery:
                 await self._move(node, home, victim, held)
         except FsError as error:
             if error.code in (errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR):
-                self._conflicts.step_beside(node, home, "made or changed a file of this name")
+                await self._conflicts.step_beside(node, home, "made or changed a file of this name")
             elif error.code not in (errno.ESTALE, *GONE):
                 raise
             elif await self._is_there(node):
                 await self._conflicts.remake_folders(home.folder, error)
+            elif is_draft(spot.name) and await self._finder.follow(node):
+                return False
             elif node.is_whole or (node.is_folder and any(node.entries())):
                 self._handles.abandon(node)
                 self._journal.placed(node, None)
@@ -210,13 +257,36 @@ class Delivery:
                 replaced=found and Replaced(found),
             )  # fmt: skip
         except FsError as error:
-            if error.code != errno.EIO:
+            if error.code != errno.EIO and self._inner.status().connected:
                 self._journal.end(node)
             raise
+        moved = await self._after_move(node, target)
         self._journal.placed(node, place)
         if node.seen is not None:
             # NTFS gives it the creation time of a file that has just had that name.
-            self._journal.revise(node, seen=node.seen._replace(born_may_move=True))
+            seen = node.seen._replace(born_may_move=True)
+            if moved is not None and is_unchanged(seen, moved):
+                seen = seen._replace(ctime=moved.ctime)
+                if not node.has_news:
+                    self._journal.aliases.note_stored(node.attr, seen, self._journal.tick())
+            self._journal.revise(node, seen=seen)
+
+    async def _after_move(self, node: Node, target: Path) -> Attr | None:
+        """How it looks, since a rename moves the ctime. A draft's new name is flushed meanwhile,
+        for a power cut on the server would else hide the only copy."""
+        moved = None
+        try:
+            async with plain_nursery() as nursery:
+                if node.is_private:
+                    nursery.start_soon(
+                        flush_if_possible, lambda: self._inner.sync_folder(target[:-1])
+                    )
+                with contextlib.suppress(FsError):
+                    moved = await self._inner.stat(target)
+        except FsError as error:
+            if error.code == errno.EIO:
+                raise
+        return moved
 
     async def _look_at(self, path: Path) -> Attr | None:
         """Where others may hold writes back under a lease, only an open brings those in."""
@@ -229,19 +299,20 @@ class Delivery:
 
     async def step_aside(self, node: Node) -> None:
         """Free its name for another."""
-        while node.spot and await self._overlay.waited_for_moves(node.spot.folder, mover=node):
-            pass
-        if node.spot is None or not node.is_misplaced:
-            return
         try:
-            with self._overlay.using(node.spot.folder, mover=node):
-                await self.drafts.under_new_name(
-                    node.spot.folder, lambda to: self._move(node, to, None)
-                )
+            async with self.folders.changing(node):
+                await self._step_aside(node)
         except FsError as error:
             if error.code not in (errno.ESTALE, *GONE) or await self._is_there(node):
                 raise
             self._conflicts.leave(node, "removed or replaced it", "renamed")
+
+    async def _step_aside(self, node: Node) -> None:
+        while node.spot and await self._overlay.waited_for_moves(node.spot.folder, mover=node):
+            pass
+        if node.spot is not None and node.is_misplaced:
+            with self._overlay.using(node.spot.folder, mover=node):
+                await self._move_to_draft_name(node)
 
     async def _remove(self, node: Node) -> None:
         await self._handles.await_closes(node)
@@ -277,4 +348,6 @@ class Delivery:
         except FsError as error:
             if error.code not in GONE:
                 raise
+            if node.is_private and node.home is None and await self._finder.follow(node):
+                return False
         return True

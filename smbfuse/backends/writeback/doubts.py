@@ -8,6 +8,8 @@ import errno
 import stat
 from collections.abc import AsyncIterator
 
+from smbfuse.backends.writeback.drafts import Drafts
+from smbfuse.backends.writeback.finder import Finder
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import NO_CHANGES, Attempt, Node, Place
@@ -24,6 +26,7 @@ from smbfuse.vfs.backend import (
     File,
     FsError,
     Path,
+    flush_if_possible,
     is_unchanged,
     same_file,
     same_id,
@@ -65,6 +68,8 @@ class Doubts:
         self._journal = journal
         self._overlay = journal.overlay
         self._handles = handles
+        self._drafts = Drafts(journal)
+        self._finder = Finder(inner, journal, handles)
 
     async def settle_mtime(self, node: Node) -> None:
         while await self._overlay.waited_for_moves(node):
@@ -89,6 +94,11 @@ class Doubts:
                 path = self._overlay.path_of(aim)
             except FsError:
                 return self._journal.end(node)
+            if node.spot is None and not node.is_folder:
+                is_private = is_draft(aim.name)
+                if is_private or self._inner.capabilities.sets_attributes_by_path:
+                    name = aim.name if is_private else self._drafts.name_for(node)
+                    await self.remove_draft(aim.folder, name)
             found = await find(self._inner, path)
             if found is not None and stat.S_IFMT(found.mode) == stat.S_IFMT(node.attr.mode):
                 if node.spot is not None:
@@ -96,6 +106,17 @@ class Doubts:
                 else:
                     await self._settle_making(node, aim, path, found)
         return self._journal.end(node)
+
+    async def remove_draft(self, folder: Node, name: bytes) -> None:
+        """If it is there, or has gone with its folder to where we can find it."""
+        path: Path | None = self._overlay.path_of(Place(folder, name))
+        assert path is not None
+        if await find(self._inner, path) is None:
+            there, known = await find(self._inner, path[:-1]), folder.seen
+            is_same_folder = there is not None and (known is None or same_id(known, there))
+            path = None if is_same_folder else await self._finder.search(folder, name)
+        if path is not None:
+            await self._inner.unlink(path)
 
     async def _settle_move(self, node: Node, aim: Place, found: Attr) -> None:
         seen = node.seen
@@ -114,6 +135,8 @@ class Doubts:
             if left.name == path[-1] and same_id(seen, left.attr):
                 return
         held, seen = node.attempt, seen._replace(born=found.born)
+        folder = self._overlay.server_path(aim.folder)
+        await flush_if_possible(lambda: self._inner.sync_folder(folder))
         self._journal.placed(node, aim)
         self._journal.revise(node, seen=seen)
         if held is not None and node.patch is not None:
@@ -122,8 +145,6 @@ class Doubts:
     async def _settle_making(self, node: Node, aim: Place, path: Path, found: Attr) -> None:
         if node.is_folder:
             self._journal.placed(node, aim, found)
-        elif is_draft(aim.name):
-            await self._inner.unlink(path)
         elif stat.S_ISLNK(found.mode):
             if await self._inner.readlink(path) == node.target:
                 self._journal.placed(node, aim, found)
@@ -139,9 +160,12 @@ class Doubts:
     async def adopt_if_same(self, node: Node, place: Place, found: Attr, part: Patch) -> bool:
         if not stat.S_ISREG(found.mode) or found.size != part.size:
             return False
-        there = await self._read(self._overlay.path_of(place), found.size)
-        if there != self._journal.store.read(part, 0, part.size):
+        path = self._overlay.path_of(place)
+        if await self._read(path, found.size) != self._journal.store.read(part, 0, part.size):
             return False
+        if found.size:
+            async with self._opened(path) as file:
+                await flush_if_possible(file.sync)
         if (
             found.mtime != node.attr.mtime
             and node.patch is not None
@@ -156,9 +180,14 @@ class Doubts:
     async def _read(self, path: Path, size: int) -> bytes:
         if not size:
             return b""
+        async with self._opened(path) as file:
+            return bytes(await file.read(0, size))
+
+    @contextlib.asynccontextmanager
+    async def _opened(self, path: Path) -> AsyncIterator[File]:
         file = (await self._inner.open(path, Access())).file
         try:
-            return bytes(await file.read(0, size))
+            yield file
         finally:
             await file.close()
 
@@ -211,7 +240,7 @@ class Doubts:
 
     async def _is_ours(self, file: File, found: Attr, part: Patch, attempt: Attempt) -> bool | None:
         """None if nothing shows of our data, nor of anybody else's."""
-        store, taken, shows = self._journal.store, 0, not part.spans
+        store, taken, shows = self._journal.store, 0, not part.covered
         for start, end in part.runs(RUN, part.kept):
             there, ours = await file.read(start, end - start), store.read(part, start, end)
             old = ours

@@ -21,6 +21,10 @@ class Drafts:
     def is_ours(self, name: bytes) -> bool:
         return self._token in name and is_draft(name)
 
+    def name_for(self, node: Node) -> bytes:
+        """For `Backend.put`. It follows from the node, so the journal need not record it."""
+        return draft_name(self._token, node.number, with_dot=True)
+
     async def under_new_name(self, folder: Node, send: Callable[[Place], Awaitable[T]]) -> T:
         def place(with_dot: bool) -> Place:
             return Place(folder, draft_name(self._token, self._overlay.new_number(), with_dot))

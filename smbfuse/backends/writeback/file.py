@@ -2,7 +2,7 @@
 
 import contextlib
 import errno
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from typing import TypeVar
 
 import trio
@@ -11,6 +11,7 @@ from smbfuse.backends.writeback.node import Node
 from smbfuse.backends.writeback.parts import Parts
 from smbfuse.backends.writeback.patch import Kind
 from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, DataMap, File, FsError, Range
+from smbfuse.vfs.caller import caller_uid
 
 T = TypeVar("T")
 
@@ -25,6 +26,8 @@ class JournaledFile(File):
         self._inner, self._journal, self._handles, self._courier = parts[:4]
         self._access = access
         self.node = node
+        # Its writes are this user's, whichever process or kernel thread makes them.
+        self._uid = caller_uid()
         # On the journal's clock, when it took the first of the locks that it holds.
         self._locked_at: int | None = None
         node.opens[self] = access
@@ -65,10 +68,14 @@ class JournaledFile(File):
         """From here on nothing tells our own changes from another client's, so all go this way."""
         self.node.is_direct = True
         await self._courier.settle([self.node])
+        self._journal.aliases.show_as_stored(self.node.attr)
         return await self._use(request)
 
     async def await_connection(self) -> None:
-        await (self._inner.await_connection(()) if self._is_direct else self._courier.await_room())
+        if self._is_direct:
+            await self._inner.await_connection(())
+        else:
+            await self._courier.await_room(self.node, must_fit=False)
 
     async def read(self, offset: int, size: int) -> Buffer:
         node = self.node
@@ -87,13 +94,18 @@ class JournaledFile(File):
         return data
 
     async def _record(self, kind: Kind, offset: int, data: Buffer) -> None:
+        node = self.node
         if kind is not Kind.CUT:
-            await self._courier.await_room()
-        await self._handles.check_locks(self.node)
+            await self._courier.await_room(node)
+            growth = len(data) if kind is Kind.APPEND else offset + len(data) - node.attr.size
+            await self._parts.space.check(node, max(0, min(growth, len(data))))
+        await self._handles.check_locks(node)
+        while self._parts.is_anothers(node, self._uid):
+            await self._courier.settle([node])
         self._journal.store.check_room(len(data))
-        if self.node.home is None:
+        if node.home is None:
             raise FsError(errno.ESTALE, "its changes were dropped")
-        self._journal.write(self.node, kind, offset, data)
+        self._journal.write(node, kind, offset, data, self._uid)
 
     async def write(self, offset: int, data: Buffer) -> int:
         if self._is_direct:
@@ -141,7 +153,15 @@ class JournaledFile(File):
         node = self.node
         if node.is_scratch:
             return
+        # The delivery of data ends with a flush.
+        is_flushed = node.patch is not None and not self._is_direct
         await self._parts.settle_with_names(node)
+        if not is_flushed:
+            await self._flush_on_server()
+        await self._parts.flush()
+
+    async def _flush_on_server(self) -> None:
+        node = self.node
         for tries_left in (1, 0):
             try:
                 await self._use(lambda it: it.sync())
@@ -153,7 +173,6 @@ class JournaledFile(File):
                 if error.code != errno.ESTALE or not (tries_left and is_mendable):
                     raise
                 self._handles.abandon(node)
-        await self._parts.flush()
 
     async def close(self) -> Attr | None:
         node, asked = self.node, self._journal.tick()
@@ -172,14 +191,14 @@ class JournaledFile(File):
     async def set_locks(self, wanted: Sequence[Range]) -> None:
         node = self.node
         try:
-            await self._await_guarded_changes()
+            with self._about_to_lock():
+                await self._await_guarded_changes()
         except FsError:
             # An unlock cannot fail.
             if wanted or node.is_unmade:
                 raise
-        if wanted and self._locked_at is None and self in node.outdated_opens:
-            # A lock on the conflict copy would exclude nobody.
-            raise FsError(errno.ESTALE, "another client's file has its name")
+        if wanted and self._locked_at is None:
+            self._check_path()
         async with self._handles.using(node, self._access, self) as handle:
             try:
                 reconnects = self._inner.status().reconnects
@@ -192,6 +211,20 @@ class JournaledFile(File):
                     self._locked_at = None
                 elif self._locked_at is None:
                     self._locked_at = self._journal.tick()
+
+    @contextlib.contextmanager
+    def _about_to_lock(self) -> Iterator[None]:
+        self.node.lockers += 1
+        try:
+            yield
+        finally:
+            self.node.lockers -= 1
+
+    def _check_path(self) -> None:
+        """A lock on a conflict copy would exclude nobody. All of a file's locks go through one of
+        its opens, so it does not matter which of those is the outdated one."""
+        if any(each in self.node.opens for each in self.node.outdated_opens):
+            raise FsError(errno.ESTALE, "another client's file has its name")
 
     async def _await_guarded_changes(self) -> None:
         """A lock may guard any file, as SQLite's does its journal."""
@@ -211,7 +244,13 @@ class JournaledFile(File):
         return attr and self._told(attr)
 
     async def find_conflict(self, wanted: Range) -> Range | None:
-        return None if self.node.is_unmade else await self._use(lambda it: it.find_conflict(wanted))
+        node = self.node
+        if node.is_scratch:
+            return None
+        with self._about_to_lock():
+            await self._courier.settle((), placing=node.home_lineage())
+        self._check_path()
+        return await self._use(lambda it: it.find_conflict(wanted))
 
     async def await_lock(self, wanted: Range) -> None:
         if self.node.is_unmade:

@@ -61,6 +61,9 @@ class Handles:
     def disown(self, key: object) -> None:
         self._owned.pop(key, None)
 
+    def has_any(self, node: Node) -> bool:
+        return any(not each.is_broken for each in self._of.get(node, ()))
+
     def is_locked(self, node: Node) -> bool:
         return any(each.is_locked and not each.is_broken for each in self._of.get(node, ()))
 

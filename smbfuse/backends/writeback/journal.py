@@ -1,13 +1,15 @@
 """The pending state, and every way in which it changes.
 
-A program's change is committed before it returns. What a delivery has achieved is committed with
-the next commit of any kind, since whatever it sends can be recognized afterwards.
+A program's change is committed before it returns, or else undone. What a delivery has achieved is
+committed with the next commit of any kind, since whatever it sends can be recognized afterwards.
 """
 
+import contextlib
 import logging
+import operator
 import os
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
 import trio
@@ -26,6 +28,10 @@ log = logging.getLogger(__name__)
 
 # What a pending node costs besides its data.
 _NODE_WEIGHT = 1024
+_BLOCK = 4096
+# All that a program's change by name or of attributes may alter in a node, besides its home.
+_UNDONE = ("attr", "changes", "patch", "uid", "error", "failures", "is_replaced", "version")
+_state_of = operator.attrgetter(*_UNDONE)
 
 
 class Note(NamedTuple):
@@ -41,14 +47,20 @@ def now_ns() -> int:
     return time.time_ns() // 100 * 100
 
 
+def _in_blocks(size: int) -> int:
+    return size + -size % _BLOCK
+
+
 class Journal:
     def __init__(self, store: Store) -> None:
         self.store = store
         self.overlay = Overlay(self._forget)
         self.aliases = Aliases()
-        # With what each counts for against the limit.
-        self.pending: dict[Node, int] = {}
-        self.weight = 0
+        # With what each counts for against the limit, and against the server's free space.
+        self.pending: dict[Node, tuple[int, int]] = {}
+        self.weight = self.growth = 0
+        # The room on the server that deliveries have taken so far.
+        self.delivered_growth = 0
         self.notes = [Note(*row) for row in store.notes()]
         self.on_change: Callable[[Node], None] = lambda node: None
         self._clock = 0
@@ -83,7 +95,7 @@ class Journal:
                 patch.add(piece)
         for node, _ in decoded:
             if node.patch is not None:
-                node.attr = node.attr._replace(size=node.patch.size)
+                node.attr = node.attr._replace(size=node.patch.size, allocated=None)
             if node.home is not None and is_stand_in(node.home.name):
                 # Whoever had it open is gone.
                 overlay.set_home(node, None)
@@ -125,10 +137,14 @@ class Journal:
             self._drop_pieces(node)
             node.changes = NO_CHANGES
         self._dirty.add(node)
-        self.weight -= self.pending.get(node, 0)
+        weight, growth = self.pending.get(node, (0, 0))
+        self.weight -= weight
+        self.growth -= growth
         if node.is_pending:
-            self.pending[node] = _NODE_WEIGHT + (node.patch.weight if node.patch else 0)
-            self.weight += self.pending[node]
+            weight, growth = _NODE_WEIGHT + (node.patch.weight if node.patch else 0), node.growth
+            self.pending[node] = weight, growth
+            self.weight += weight
+            self.growth += growth
         else:
             self.pending.pop(node, None)
             node.error, node.failures = None, 0
@@ -147,27 +163,57 @@ class Journal:
         self.commit((node.number, piece, data))
         return piece
 
-    def _names_changed(self, folder: Node) -> None:
-        now = now_ns()
-        folder.attr = folder.attr._replace(mtime=now, ctime=now)
+    def _names_changed(self, folder: Node, subfolders: int) -> None:
+        now, links = now_ns(), folder.attr.nlink
+        # A link count of 1 says that the server does not count subfolders.
+        links = max(2, links + subfolders) if links > 1 else links
+        folder.attr = folder.attr._replace(mtime=now, ctime=now, nlink=links)
         if folder.changes.mtime is not None:
             folder.changes = folder.changes._replace(mtime=None)
             self.review(folder)
 
-    # What programs do. `store.check_room` comes first, and `commit` follows.
+    # What programs do. Each commits, and changes nothing if that fails.
+
+    @contextlib.contextmanager
+    def _atomically(self, *touched: Node | None) -> Iterator[None]:
+        nodes = list(dict.fromkeys(node for node in touched if node is not None))
+        before = [(node, node.home, _state_of(node)) for node in nodes]
+        spent = len(self._gone["pieces"])
+        for node in nodes:
+            node.pins += 1
+        try:
+            yield
+            self.commit()
+        except BaseException:
+            del self._gone["pieces"][spent:]
+            for node, home, state in before:
+                if node.home != home:
+                    self.overlay.set_home(node, home)
+                for field, value in zip(_UNDONE, state, strict=True):
+                    setattr(node, field, value)
+            for node in nodes:
+                if node is not self.overlay.root:
+                    self.review(node)
+            raise
+        finally:
+            for node in nodes:
+                node.pins -= 1
+                if node.is_folder and node.seen is not None:
+                    self.aliases.note_shown(node.attr)
+                self.overlay.prune(node)
 
     def make(self, place: Place, attr: Attr, owner: Owner, target: bytes = b"") -> Node:
         number = self.overlay.new_number()
         node = Node(number, attr._replace(file_id=local_id(number)))
         node.owner, node.target, node.uid = Owner(owner.uid, owner.gid), target, caller_uid()
-        self.overlay.set_home(node, place)
-        self._names_changed(place.folder)
-        self._changed(node)
+        with self._atomically(node, place.folder):
+            self.overlay.set_home(node, place)
+            self._names_changed(place.folder, node.is_folder)
+            self._changed(node)
         return node
 
-    def write(self, node: Node, kind: Kind, offset: int, data: Buffer) -> None:
-        """Commits by itself, and changes nothing if that fails."""
-        before = node.patch, node.attr, node.changes
+    def write(self, node: Node, kind: Kind, offset: int, data: Buffer, uid: int | None) -> None:
+        before = node.patch, node.attr, node.changes, node.uid
         patch = node.patch or Patch(node.attr.size)
         is_emptied = kind is Kind.CUT and not offset and not (node.is_running or node.attempt)
         spent = [piece.number for piece in patch.pieces] if is_emptied else []
@@ -175,47 +221,63 @@ class Journal:
             patch = Patch(patch.origin)
             self._gone["pieces"] += spent
         now = now_ns()
-        node.patch, node.uid = patch, caller_uid()
+        node.patch, node.uid = patch, uid
+        allocated, covered = node.attr.allocated, patch.covered
         node.attr = node.attr._replace(mtime=now, ctime=now, allocated=None)
         if node.changes.mtime is not None:
             node.changes = node.changes._replace(mtime=None)
         try:
             patch.add(self._add_piece(node, kind, offset, data))
         except BaseException:
-            node.patch, node.attr, node.changes = before
+            node.patch, node.attr, node.changes, node.uid = before
             del self._gone["pieces"][len(self._gone["pieces"]) - len(spent) :]
             raise
-        node.attr = node.attr._replace(size=patch.size)
+        if allocated is not None:
+            allocated += _in_blocks(max(0, patch.covered - covered))
+            allocated = min(allocated, _in_blocks(patch.size))
+        node.attr = node.attr._replace(size=patch.size, allocated=allocated)
         self._changed(node)
         # Its record has just been saved.
         self._dirty.discard(node)
 
     def change(self, node: Node, changes: Changes, shown: Changes) -> None:
-        node.attr = shown.applied_to(node.attr)._replace(ctime=now_ns())
-        node.changes, node.uid = node.changes.then(changes), caller_uid()
-        self._changed(node)
+        with self._atomically(node):
+            node.attr = shown.applied_to(node.attr)._replace(ctime=now_ns())
+            node.changes, node.uid = node.changes.then(changes), caller_uid()
+            self._changed(node)
 
     def rename(self, node: Node, place: Place, replaced: Node | None) -> None:
         assert node.home is not None
-        with self.overlay.pinned(place.folder), self.overlay.pinned(node.home.folder) as left:
+        left = node.home.folder
+        with self._atomically(node, replaced, left, place.folder):
             if replaced is not None:
                 replaced.is_replaced = True
-                self.remove(replaced)
+                self._remove(replaced)
             self.overlay.set_home(node, place)
             node.uid, node.error = caller_uid(), None
-            for folder in {left, place.folder}:
-                self._names_changed(folder)
+            self._names_changed(left, -node.is_folder)
+            self._names_changed(place.folder, node.is_folder)
             self._changed(node)
+        if replaced is not None:
+            self._empty(replaced)
 
     def remove(self, node: Node) -> None:
         assert node.home is not None
-        with self.overlay.pinned(node.home.folder) as folder:
-            for _, inside in list(node.homes.items()):
-                self.overlay.cut_loose(inside)
-            self.overlay.set_home(node, None)
-            node.uid = caller_uid()
-            self._names_changed(folder)
-            self._changed(node)
+        with self._atomically(node, node.home.folder):
+            self._remove(node)
+        self._empty(node)
+
+    def _remove(self, node: Node) -> None:
+        assert node.home is not None
+        self._names_changed(node.home.folder, -node.is_folder)
+        self.overlay.set_home(node, None)
+        node.uid = caller_uid()
+        self._changed(node)
+
+    def _empty(self, removed: Node) -> None:
+        """What a removed folder still seems to hold, another client has taken away."""
+        for _, inside in list(removed.homes.items()):
+            self.overlay.cut_loose(inside)
 
     # What deliveries do.
 
@@ -252,6 +314,7 @@ class Journal:
             self.aliases.unbind(node.seen.file_id, node.attr.file_id)
         if stored is not None:
             self.aliases.bind(stored.file_id, node.attr.file_id)
+            self.aliases.note_stored(node.attr, stored)
         if place is None or stored is not None:
             node.seen = stored
         node.is_private &= place is not None and is_draft(place.name)
@@ -261,24 +324,29 @@ class Journal:
         self, node: Node, part: Patch, changes: Changes, stored: Attr, is_shared: bool = False
     ) -> None:
         """The server has these first pieces, and these changes, and now looks so.
-        `is_shared`: it also has another client's, which programs have not been shown."""
+        `is_shared`: it is not as programs have been shown, as after another client's change."""
         node.seen, node.other_mtime = stored, None
         if node.patch is not None and part.pieces:
-            rest = [piece for piece in node.patch.pieces if piece.number > part.last]
             self._gone["pieces"] += (piece.number for piece in part.pieces)
-            follows_others = all(piece.kind is Kind.APPEND for piece in rest)
-            node.patch = Patch(stored.size if follows_others else part.size, rest) if rest else None
-            if node.patch is not None:
+            self.delivered_growth += max(0, min(part.covered, part.size - part.origin))
+            node.landed = 0
+            if node.patch.last == part.last:
+                node.patch = None
+            else:
+                node.patch.drop(part, stored.size)
                 node.attr = node.attr._replace(size=node.patch.size)
-                if not follows_others and stored.size != part.size:
+                if node.patch.origin != stored.size:
                     # Another client has appended, and what is left would overwrite that.
                     node.seen = stored._replace(size=part.size)
         if node.changes == changes:
             node.changes = NO_CHANGES
         self.end(node)
         if not node.has_news:
-            self.aliases.note_stored(node.attr, node.attr if is_shared else stored)
-            node.attr = stored._replace(file_id=node.attr.file_id)
+            if is_shared:
+                self.aliases.show_as_stored(node.attr)
+            else:
+                self.aliases.note_stored(node.attr, stored, self.tick())
+            node.attr = self.aliases.shown(stored)._replace(file_id=node.attr.file_id)
         self.review(node)
 
     def saw(self, node: Node, attr: Attr, asked: int) -> Attr:
@@ -305,10 +373,27 @@ class Journal:
         node.is_replaced = False
         self.review(node)
 
+    def follow(self, node: Node, place: Place) -> None:
+        """Another client has moved it there."""
+        if node.home == node.spot:
+            self.overlay.set_home(node, place)
+        self.overlay.set_spot(node, place)
+        self.review(node)
+
+    def outdate_opens(self, node: Node) -> None:
+        """It is losing the path by which programs have opened it, or what lies beneath it."""
+        nodes = [node]
+        while nodes:
+            each = nodes.pop()
+            each.outdated_opens = tuple(each.opens)
+            nodes += (inside for _, inside in each.homes.items())
+
     def give_up(self, node: Node) -> None:
         """Leave it as the server has it, and so too any file that it was to replace."""
         home, spot = node.home, node.spot
         replaced = home and home.folder.spots.get(home.name)
+        if home not in (None, spot):
+            self.outdate_opens(node)
         self._drop_pieces(node)
         node.changes = NO_CHANGES
         self.end(node)

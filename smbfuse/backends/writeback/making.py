@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import os
 import stat
 from collections.abc import AsyncIterator, Awaitable, Callable
 
@@ -12,16 +13,25 @@ from smbfuse.backends.writeback.doubts import Doubts, find
 from smbfuse.backends.writeback.drafts import Drafts
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.journal import Journal
-from smbfuse.backends.writeback.node import NO_CHANGES, Attempt, Node, Place
+from smbfuse.backends.writeback.node import MOST_AT_ONCE, NO_CHANGES, Attempt, Node, Place
 from smbfuse.backends.writeback.order import Order
 from smbfuse.backends.writeback.patch import Patch
 from smbfuse.backends.writeback.sending import Sending
-from smbfuse.vfs.backend import Access, Backend, Changes, File, FsError, Path
+from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
+from smbfuse.vfs.reserved_names import is_draft
 
-# A larger file goes by way of a draft, so that nobody sees a part of it.
-_MOST_AT_ONCE = 256 << 10
 # After these the request has had no effect.
 _UNDONE = (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
+
+
+class TryAgain(Exception):
+    """The delivery has only cleared the way for its next pass."""
+
+
+def _access_for(node: Node) -> Access:
+    opens = node.opens.values()
+    lease_key = max((each.lease_key for each in opens), default=0)
+    return Access(read=any(each.read for each in opens), write=True, lease_key=lease_key)
 
 
 class Making:
@@ -41,7 +51,7 @@ class Making:
 
     async def make(self, node: Node) -> None:
         """Or finds that something else has to come first."""
-        async with self._sending.room_for(min(node.attr.size, _MOST_AT_ONCE)):
+        async with self._sending.room_for(min(node.attr.size, MOST_AT_ONCE)):
             while node.home and await self._overlay.waited_for_moves(node.home.folder):
                 pass
             if (home := node.home) is None or self._order.blocker(node) is not None:
@@ -55,8 +65,12 @@ class Making:
         await self._conflicts.remake_folders(home.folder, failure)
 
     async def _make(self, node: Node, home: Place) -> None:
-        is_small = node.attr.size <= _MOST_AT_ONCE
-        send = self._create if node.opens or not is_small else self._put
+        is_small = node.attr.size <= MOST_AT_ONCE
+        # An open file is made with a handle for its programs, unless only `put` can keep other
+        # clients from it until it is whole. Then it is opened afterwards, if its mode allows that.
+        is_exposed = self._inner.capabilities.sets_attributes_by_path and node.patch is not None
+        needs_handle = node.opens and not (is_exposed and node.attr.mode & 0o600 == 0o600)
+        send = self._put if is_small and not needs_handle else self._create
         if not stat.S_ISREG(node.attr.mode):
             send = self._make_folder if node.is_folder else self._make_symlink
         if not node.is_folder and (not is_small or self._order.victim(node)):
@@ -69,7 +83,7 @@ class Making:
             if error.code != errno.EEXIST:
                 raise
             if not await self._is_as_good(node, home):
-                self._conflicts.step_beside(node, home, "made a file of this name")
+                await self._conflicts.step_beside(node, home, "made a file of this name")
 
     async def _try(
         self, node: Node, place: Place, send: Callable[[Node, Place, Path], Awaitable[None]]
@@ -98,19 +112,37 @@ class Making:
 
     async def _is_as_good(self, node: Node, home: Place) -> bool:
         """Folders merge. And a power cut may have taken the record that we sent this very file."""
-        if not (node.is_folder or node.is_recovered):
+        is_blank = not (node.create_flags & os.O_EXCL or node.has_news)
+        if not (node.is_folder or node.is_recovered or is_blank):
             return False
+        if node.is_recovered and stat.S_ISREG(node.attr.mode):
+            await self._doubts.remove_draft(home.folder, self.drafts.name_for(node))
         path = self._overlay.path_of(home)
         if (found := await find(self._inner, path)) is None:
             return True
         if stat.S_IFMT(found.mode) != stat.S_IFMT(node.attr.mode):
             return False
+        if is_blank:
+            return await self._join(node, home, found)
         if stat.S_ISREG(found.mode):
             part = (node.patch or Patch(0)).copy()
             return await self._doubts.adopt_if_same(node, home, found, part)
         if not node.is_folder and await self._inner.readlink(path) != node.target:
             return False
         self._journal.placed(node, home, found)
+        self._journal.aliases.show_as_stored(node.attr)
+        return True
+
+    async def _join(self, node: Node, home: Place, found: Attr) -> bool:
+        """Take their file for ours, in which nothing has been written, as the open would have done
+        had it known. If theirs has content, that is safe only for a program that asks for a lock,
+        and so expects company."""
+        may_have_content = node.lockers and not node.create_flags & os.O_TRUNC
+        if node.has_news or (found.size and not may_have_content):
+            return False
+        self._journal.placed(node, home, found)
+        self._journal.sent(node, Patch(0), NO_CHANGES, found, is_shared=True)
+        await self._open_for_programs(node)
         return True
 
     async def _make_folder(self, node: Node, place: Place, path: Path) -> None:
@@ -127,22 +159,26 @@ class Making:
         data, changes = self._journal.store.read(part, 0, part.size), node.changes
         times = Changes(mtime=node.attr.mtime) if self._sets_times else NO_CHANGES
         mode = stat.S_IMODE(node.attr.mode)
+        via = b"" if is_draft(place.name) else self.drafts.name_for(node)
         try:
-            stored = await self._inner.put(path, data, mode, node.owner, times.then(changes))
+            stored = await self._inner.put(path, data, mode, node.owner, times.then(changes), via)
         except FsError as error:
             self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
             raise
         self._journal.placed(node, place, stored)
         self._journal.sent(node, part, changes, stored)
+        await self._open_for_programs(node)
+
+    async def _open_for_programs(self, node: Node) -> None:
+        """At once, since only a handle keeps the file theirs if another client takes its name."""
+        if node.opens:
+            with contextlib.suppress(FsError):
+                async with self._handles.using(node, _access_for(node)):
+                    pass
 
     async def _create(self, node: Node, place: Place, path: Path) -> None:
         """The handle serves the programs that have it open."""
-        opens = node.opens.values()
-        access = Access(
-            read=any(each.read for each in opens),
-            write=True,
-            lease_key=max((each.lease_key for each in opens), default=0),
-        )
+        access = _access_for(node)
         file, made, _ = await self._inner.create(path, access, node.attr.mode & 0o7777, node.owner)
         if made.is_guess:
             # The true times would pass for another client's change.
@@ -153,30 +189,41 @@ class Making:
                 raise
         self._journal.placed(node, place, made)
         self._handles.add(node, file, access)
-        self._journal.aliases.note_stored(node.attr, made)
 
     @contextlib.asynccontextmanager
     async def spare_copy(self, node: Node) -> AsyncIterator[tuple[Place, File]]:
-        """A draft beside a node that is on the server. It is removed unless the block succeeds."""
+        """A draft beside a node that is on the server. The block ends by giving it to the node."""
         assert node.home is not None
+        journal, overlay = self._journal, self._overlay
         folder = next(up for up in node.home.folder.home_lineage() if not up.is_unmade)
         access, mode = Access(read=False, write=True), stat.S_IMODE(node.attr.mode)
+        # The journal has the draft as a removed file that may have been made. So after a failure
+        # or a crash, the delivery of this node removes it.
+        litter = Node(overlay.new_number(), node.attr._replace(size=0, file_id=0))
+        litter.uid, litter.is_running = node.uid, True
 
         async def create(place: Place) -> tuple[Place, File]:
-            path = self._overlay.path_of(place)
+            journal.begin(litter, place, None)
+            journal.commit()
+            path = overlay.path_of(place)
             return place, (await self._inner.create(path, access, mode, node.owner)).file
 
-        with self._overlay.pinned(folder):
-            while await self._overlay.waited_for_moves(folder):
+        with overlay.pinned(folder):
+            while await overlay.waited_for_moves(folder):
                 pass
-            with self._overlay.using(folder):
-                place, file = await self.drafts.under_new_name(folder, create)
-                try:
+            try:
+                with overlay.using(folder):
+                    place, file = await self.drafts.under_new_name(folder, create)
                     try:
                         yield place, file
+                        journal.end(litter)
                     finally:
                         await file.close()
-                except FsError:
-                    with contextlib.suppress(FsError):
-                        await self._inner.unlink(self._overlay.path_of(place))
-                    raise
+            except FsError as error:
+                if error.code in _UNDONE:
+                    journal.end(litter)
+                await self._conflicts.remake_folders(folder, error)
+                raise TryAgain from None
+            finally:
+                litter.is_running = False
+                journal.review(litter)

@@ -11,6 +11,8 @@ from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.reserved_names import is_stand_in
 
 NO_CHANGES = Changes()
+# A larger new file goes by way of a draft, so that nobody sees a part of it.
+MOST_AT_ONCE = 256 << 10
 
 
 class Place(NamedTuple):
@@ -71,40 +73,11 @@ class Node:
     """Only `Overlay` changes its places, and only `Journal` the rest of what is stored."""
 
     __slots__ = (
-        "aim",
-        "aims",
-        "attempt",
-        "attr",
-        "changed_at",
-        "changes",
-        "error",
-        "failures",
-        "finished",
-        "home",
-        "homes",
-        "is_direct",
-        "is_folder",
-        "is_moving",
-        "is_private",
-        "is_recovered",
-        "is_replaced",
-        "is_running",
-        "number",
-        "opens",
-        "other_mtime",
-        "outdated_opens",
-        "owner",
-        "patch",
-        "pending_at",
-        "pins",
-        "seen",
-        "since",
-        "spot",
-        "spots",
-        "target",
-        "uid",
-        "users",
-        "version",
+        "aim", "aims", "attempt", "attr", "changed_at", "changes", "create_flags", "error",
+        "failures", "finished", "home", "homes", "is_direct", "is_folder", "is_moving",
+        "is_private", "is_recovered", "is_replaced", "is_running", "landed", "lockers", "number",
+        "opens", "other_mtime", "outdated_opens", "owner", "patch", "pending_at", "pins", "seen",
+        "since", "spot", "spots", "target", "uid", "users", "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -140,8 +113,13 @@ class Node:
         # Its changes go straight to the server.
         self.is_direct = False
         self.opens: dict[object, Access] = {}
-        # The opens from before it became a conflict copy, whose programs mean the other file.
+        # The opens from before it lost its path in a conflict, whose programs mean another file.
         self.outdated_opens: tuple[object, ...] = ()
+        # As in `Access`; and how many calls wait for its delivery in order to lock it.
+        self.create_flags = os.O_EXCL
+        self.lockers = 0
+        # The bytes of its patch that the running delivery has written so far.
+        self.landed = 0
         # Whatever keeps it in the overlay; and requests whose path leads through it.
         self.pins = self.users = 0
         self.is_running = self.is_moving = False
@@ -183,6 +161,33 @@ class Node:
     def has_writers(self) -> bool:
         return any(access.write for access in self.opens.values())
 
+    @property
+    def is_being_copied(self) -> bool:
+        """It is a large draft, and a program that does not merely append has yet to close it."""
+        is_large = self.is_private and self.attr.size > MOST_AT_ONCE
+        return is_large and any(each.write and not each.append for each in self.opens.values())
+
+    @property
+    def outgrows_empty_file(self) -> bool:
+        """The server has it as an empty file that others can see, and it has become large."""
+        patch, seen = self.patch, self.seen
+        if patch is None or patch.origin or patch.size <= MOST_AT_ONCE or patch.only_appends:
+            return False
+        return seen is not None and not seen.size and not self.is_private
+
+    @property
+    def has_unsent_names(self) -> bool:
+        return any(each.is_misplaced for each in self.entries())
+
+    @property
+    def growth(self) -> int:
+        """How much more room on the server its changes will take. Negative if they make room."""
+        if self.home is None:
+            return -self.seen.size if self.spot and self.seen else 0
+        if self.patch is None:
+            return 0
+        return min(self.patch.covered, self.patch.size - self.patch.origin)
+
     def entries(self) -> Iterator["Node"]:
         for names in (self.homes, self.spots, self.aims):
             yield from (node for _, node in names.items())
@@ -198,6 +203,11 @@ class Node:
         while node is not None:
             yield node
             node = node.spot and node.spot.folder
+
+    def server_names(self) -> Path:
+        """Its path on the server, or the one that it had before it was found missing there."""
+        place = self.spot or self.home
+        return () if place is None else (*place.folder.server_names(), place.name)
 
     def path(self) -> Path:
         """As programs know it, or last did."""

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import os
+import shlex
 import shutil
 import sqlite3
 from collections.abc import AsyncIterator, Callable, Iterator
@@ -10,14 +11,16 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
+from smbfuse.backends.link import gated
 from smbfuse.backends.settings import WritebackSettings
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.backends.writeback import location
+from smbfuse.backends.writeback import location, tree
 from smbfuse.backends.writeback.backend import WritebackBackend
 from smbfuse.backends.writeback.backlog import Backlog
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.parts import Parts
 from smbfuse.backends.writeback.store import Store
+from smbfuse.backends.writeback.upkeep import shrink_now
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
 log = logging.getLogger(__name__)
@@ -38,6 +41,7 @@ class _Relay:
     def reconnected(self) -> None:
         self._notices.reconnected()
         if self.parts is not None:
+            self.parts.guard.reconnected()
             self.parts.courier.reconnected()
 
 
@@ -52,9 +56,9 @@ def _explained(folder: str) -> Iterator[None]:
             f"cannot use the journal {folder}: {error.strerror}; see writeback_dir="
         ) from None
     except (sqlite3.Error, ValueError, KeyError, TypeError) as error:
-        raise MountError(
-            f"the journal {folder} is damaged ({error}); move it away to do without"
-        ) from None
+        raise MountError(location.damaged(folder, error)) from None
+    except FsError as error:
+        raise MountError(f"{folder}: {error}") from None
 
 
 def _make_private(folder: str) -> None:
@@ -72,27 +76,94 @@ async def _lock(folder: str) -> int:
                 return held
             await trio.sleep(_LOCK_PAUSE)
     raise location.Unusable(
-        f"another writeback mount of this source holds its journal, {folder}; unmount that first"
+        f"another writeback mount of this source, {location.holder_of(folder)}, holds its journal "
+        f"{folder}; it ends once it is unmounted everywhere and has delivered; see `smbfuse status`"
     )
 
 
-def _close(journal: Journal, pointer: str | None) -> None:
+def _close(journal: Journal) -> None:
     """An empty journal leaves nothing behind."""
     folder = journal.store.folder
     try:
         journal.commit()
     except FsError as error:
         log.error("%s", error)
+    if stays := _unsent(journal) or journal.notes:
+        shrink_now(journal.store)
     journal.store.close()
-    if left := sum(not node.is_scratch for node in journal.pending):
-        log.error(
-            "%d changes stay in the journal; mount again with writeback to deliver them", left
-        )
-    elif not journal.notes:
+    if not stays:
         shutil.rmtree(folder, ignore_errors=True)
         with contextlib.suppress(OSError):
-            if pointer is not None:
+            if (pointer := location.pointer_to(folder)) is not None:
                 os.unlink(pointer)
+
+
+def _unsent(journal: Journal) -> int:
+    return sum(not node.is_scratch for node in journal.pending)
+
+
+async def take_journal(
+    folder: str, source: str, cleanup: contextlib.ExitStack, *, must_be_sound: bool = True
+) -> Journal:
+    """Lock it and read it, or make it. Raises `MountError`."""
+    with _explained(folder):
+        cleanup.callback(os.close, await _lock(folder))
+        was_emptied = location.was_emptied(folder)
+        store = cleanup.enter_context(contextlib.closing(Store(folder, source)))
+        if was_emptied:
+            log.warning("the journal %s was an empty file; any changes in it are lost", folder)
+        if must_be_sound:
+            store.check_pages()
+        journal = Journal(store)
+    cleanup.callback(_close, journal)
+    if (pointer := location.pointer_to(folder)) is not None:
+        with contextlib.suppress(OSError):
+            _make_private(os.path.dirname(pointer))
+            if os.path.islink(pointer):
+                os.unlink(pointer)
+            os.symlink(folder, pointer)
+    return journal
+
+
+class _Journals:
+    """A source's journals, of which there is one for each tree that it has led to."""
+
+    def __init__(self, settings: WritebackSettings, cleanup: contextlib.ExitStack) -> None:
+        self._settings = settings
+        self._cleanup = cleanup
+        self._taken: dict[Journal, contextlib.ExitStack] = {}
+        with _explained(settings.folder or ""):
+            *self._begun, self._new = location.folders_for(settings.identity, settings.folder)
+
+    async def take_all(self) -> None:
+        for folder in self._begun or [self._new]:
+            await self._take(folder)
+
+    async def _take(self, folder: str) -> Journal:
+        mountpoint = self._settings.mountpoint
+        if os.path.commonpath([folder, mountpoint]) == mountpoint:
+            raise MountError("the journal would be inside the mount; give writeback_dir=")
+        cleanup = self._cleanup.enter_context(contextlib.ExitStack())
+        journal = await take_journal(folder, self._settings.source, cleanup)
+        self._taken[journal] = cleanup
+        return journal
+
+    async def choose(self, found: tree.Fingerprint) -> tuple[Journal, dict[str, str]]:
+        """The one for this tree; and the folders of those that wait, with a line about each."""
+        fit = [j for j in self._taken if self._settings.force or not tree.is_for_another(j, found)]
+        chosen = max(fit, key=_unsent) if fit else await self._take(self._new)
+        others = {}
+        for journal in [each for each in self._taken if each is not chosen]:
+            folder = journal.store.folder
+            if count := _unsent(journal):
+                others[folder] = (
+                    f"{count} changes were made for another server or folder of this name, and "
+                    f"wait for that one; {tree.OVERRIDE}; or run: smbfuse sync "
+                    f"{shlex.quote(folder)} --save FOLDER"
+                )
+                log.warning("%s", others[folder])
+            self._taken.pop(journal).close()
+        return chosen, others
 
 
 @contextlib.asynccontextmanager
@@ -102,27 +173,31 @@ async def open_backend(
     notices: Notices,
 ) -> AsyncIterator[Backend]:
     with contextlib.ExitStack() as cleanup:
-        with _explained(settings.folder or ""):
-            folder = location.folder_for(settings.identity, settings.folder)
-        with _explained(folder):
-            if os.path.commonpath([folder, settings.mountpoint]) == settings.mountpoint:
-                raise location.Unusable(
-                    "the journal would be inside the mount; give writeback_dir="
-                )
-            cleanup.callback(os.close, await _lock(folder))
-            journal = Journal(Store(folder, settings.source))
-        pointer = location.pointer_to(folder)
-        cleanup.callback(_close, journal, pointer)
-        if pointer is not None:
-            with contextlib.suppress(OSError):
-                _make_private(os.path.dirname(pointer))
-                if os.path.islink(pointer):
-                    os.unlink(pointer)
-                os.symlink(folder, pointer)
+        journals = _Journals(settings, cleanup)
+        await journals.take_all()
         async with connect(relay := _Relay(notices)) as inner, plain_nursery() as nursery:
+            reconnects = inner.status().reconnects
+            try:
+                found = await tree.take_fingerprint(inner)
+            except FsError as error:
+                raise MountError(f"cannot read the root of {settings.source}: {error}") from None
+            journal, others = await journals.choose(found)
             parts = relay.parts = Parts.around(inner, journal, settings.limit)
-            nursery.start_soon(parts.courier.run)
-            yield WritebackBackend(parts)
+            parts.guard.others = others
+            parts.guard.accept(found)
+            if inner.status().reconnects != reconnects:
+                parts.guard.reconnected()
             with contextlib.suppress(FsError):
-                await Backlog(parts).drain()
+                journal.store.set_extra("mount", {"version": 1, "mountpoint": settings.mountpoint})
+                await parts.space.ask(())
+            with gated(parts.guard):
+                nursery.start_soon(parts.courier.run)
+                nursery.start_soon(parts.space.run)
+                yield WritebackBackend(parts)
+                with contextlib.suppress(FsError):
+                    await Backlog(parts).drain()
             nursery.cancel_scope.cancel()
+        if left := _unsent(journal):
+            log.error(
+                "%d changes stay in the journal; mount again with writeback to deliver them", left
+            )

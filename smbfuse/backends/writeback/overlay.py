@@ -62,6 +62,21 @@ class Overlay:
             node = self.adopt(Place(node, name), _SOME_FOLDER, None)
         return node
 
+    def free_place(self, path: Path) -> Place | None:
+        """The place of a path on the server, unless a node has it, or a pending change is in the
+        way. Its folder must get an entry before the next await."""
+        node, rest = self.root, list(path)
+        while len(rest) > 1 and (child := node.spots.get(rest[0])) is not None:
+            if child.home is None or child.aim is not None or not child.is_folder:
+                return None
+            node = child
+            del rest[0]
+        if any(names.like(rest[0]) for names in (node.homes, node.spots, node.aims)):
+            return None
+        for name in rest[:-1]:
+            node = self.adopt(Place(node, name), _SOME_FOLDER, None)
+        return Place(node, rest[-1])
+
     def adopt(self, place: Place, attr: Attr, seen: Attr | None) -> Node:
         """A node for what the server has there."""
         node = Node(self.new_number(), attr, seen)

@@ -8,13 +8,17 @@ from typing import NamedTuple
 from smbfuse.backends.writeback.courier import Courier
 from smbfuse.backends.writeback.delivery import Delivery
 from smbfuse.backends.writeback.drafts import Drafts
+from smbfuse.backends.writeback.folders import Folders
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import NO_CHANGES, Node
 from smbfuse.backends.writeback.order import Order
 from smbfuse.backends.writeback.overlay import Overlay
+from smbfuse.backends.writeback.space import FreeSpace
+from smbfuse.backends.writeback.tree import TreeGuard
 from smbfuse.backends.writeback.trust import Trust
 from smbfuse.vfs.backend import Backend, Changes, Path
+from smbfuse.vfs.caller import caller_uid
 
 
 class Parts(NamedTuple):
@@ -25,14 +29,26 @@ class Parts(NamedTuple):
     overlay: Overlay
     drafts: Drafts
     trust: Trust
+    folders: Folders
+    space: FreeSpace
+    guard: TreeGuard
 
     @classmethod
     def around(cls, inner: Backend, journal: Journal, limit: int) -> "Parts":
         handles, order = Handles(inner, journal), Order(inner.capabilities.folds_case)
         delivery = Delivery(inner, journal, handles, order)
         courier = Courier(inner, journal, delivery, order, limit)
-        trust = Trust(inner.capabilities)
-        return cls(inner, journal, handles, courier, journal.overlay, delivery.drafts, trust)
+        return cls(
+            inner, journal, handles, courier, journal.overlay, delivery.drafts,
+            Trust(inner.capabilities), delivery.folders, FreeSpace(inner, journal),
+            TreeGuard(inner, journal),
+        )  # fmt: skip
+
+    def is_anothers(self, node: Node, uid: int | None) -> bool:
+        """Whether it has pending changes of another user. A node is delivered as one user, so
+        where the server tells users apart, those have to go first."""
+        tells_apart = self.inner.capabilities.acts_as_caller
+        return tells_apart and node.is_pending and node.uid not in (None, uid)
 
     async def settle_with_names(self, node: Node) -> None:
         await self.courier.settle([node], placing=node.home_lineage())
@@ -57,6 +73,7 @@ class Parts(NamedTuple):
         if (
             not is_allowed
             or node.is_direct
+            or self.is_anothers(node, caller_uid())
             or node.home is None
             or (attr.nlink > 1 and not node.is_folder)
             or not trust.allows_mode(attr.mode, attr.mode if mode is None else mode)
@@ -69,7 +86,6 @@ class Parts(NamedTuple):
         self.journal.store.check_room(0)
         shown = changes if mode is None else changes._replace(mode=trust.shown_mode(mode))
         self.journal.change(node, changes, shown)
-        self.journal.commit()
         return True
 
     @contextlib.asynccontextmanager

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 # What a piece costs besides its data, so that tiny writes are bounded too.
 OVERHEAD = 256
-_END = operator.attrgetter("end")
+_END, _NUMBER = operator.attrgetter("end"), operator.attrgetter("number")
 
 
 class Kind(enum.IntEnum):
@@ -44,21 +44,38 @@ class Span(NamedTuple):
         return Span(start, end, self.piece, self.skip + start - self.start)
 
 
+def _length(spans: list[Span]) -> int:
+    return sum(span.end - span.start for span in spans)
+
+
 class Patch:
     """For a file that is `origin` bytes long on the server."""
 
-    __slots__ = ("cut", "only_appends", "origin", "pieces", "size", "spans", "weight")
+    __slots__ = (
+        "_cuts", "_others", "_shift", "_spans", "covered", "cut", "origin", "pieces", "size",
+        "weight",
+    )  # fmt: skip
 
     def __init__(self, origin: int, pieces: Iterable[Piece] = ()) -> None:
         self.origin = self.size = origin
         self.pieces: list[Piece] = []
-        self.spans: list[Span] = []
-        # The shortest length that it was given.
+        # Each span lies `_shift` further on than it says, so that all can be moved at once.
+        self._spans: list[Span] = []
+        self._shift = 0
+        # The shortest length that it was given. `_cuts` has those that will be the shortest as
+        # earlier pieces are dropped, in rising order.
         self.cut: int | None = None
-        self.only_appends = True
-        self.weight = 0
+        self._cuts: list[Piece] = []
+        # How many pieces are not appends.
+        self._others = 0
+        # What the pieces cost in the journal, and how many of the file's bytes they supply.
+        self.weight = self.covered = 0
         for piece in pieces:
             self.add(piece)
+
+    @property
+    def only_appends(self) -> bool:
+        return not self._others
 
     @property
     def kept(self) -> int:
@@ -76,32 +93,59 @@ class Patch:
     def add(self, piece: Piece) -> None:
         self.pieces.append(piece)
         self.weight += piece.size + OVERHEAD
-        self.only_appends &= piece.kind is Kind.APPEND
+        self._others += piece.kind is not Kind.APPEND
         if piece.kind is Kind.CUT:
-            self._replace(piece.offset, max(piece.offset, self.size), [])
+            self._replace(piece.offset, max(piece.offset, self.size), None)
             self.size = piece.offset
-            self.cut = piece.offset if self.cut is None else min(self.cut, piece.offset)
+            while self._cuts and self._cuts[-1].offset >= piece.offset:
+                self._cuts.pop()
+            self._cuts.append(piece)
+            self.cut = self._cuts[0].offset
         else:
             start = self.size if piece.kind is Kind.APPEND else piece.offset
-            end = start + piece.size
-            self._replace(start, end, [Span(start, end, piece.number, 0)])
-            self.size = max(self.size, end)
+            self._replace(start, start + piece.size, piece)
+            self.size = max(self.size, start + piece.size)
 
-    def _replace(self, start: int, end: int, new: list[Span]) -> None:
-        spans = self.spans
-        first = last = bisect.bisect_right(spans, start, key=_END)
-        while last < len(spans) and spans[last].start < end:
+    def _overlapping(self, start: int, end: int) -> slice:
+        first = last = bisect.bisect_right(self._spans, start, key=_END)
+        while last < len(self._spans) and self._spans[last].start < end:
             last += 1
-        if first < last:
-            ends = spans[first].clipped(0, start), spans[last - 1].clipped(end, spans[last - 1].end)
-            new = [span for span in (ends[0], *new, ends[1]) if span.start < span.end]
-        spans[first:last] = new
+        return slice(first, last)
+
+    def _set(self, where: slice, new: list[Span]) -> None:
+        self.covered += _length(new) - _length(self._spans[where])
+        self._spans[where] = new
+
+    def _replace(self, start: int, end: int, piece: Piece | None) -> None:
+        start, end = start - self._shift, end - self._shift
+        new = [] if piece is None else [Span(start, end, piece.number, 0)]
+        if old := self._spans[where := self._overlapping(start, end)]:
+            new = [old[0].clipped(old[0].start, start), *new, old[-1].clipped(end, old[-1].end)]
+        self._set(where, [span for span in new if span.start < span.end])
+
+    def drop(self, part: "Patch", size: int) -> None:
+        """Forget the first pieces, which `part` has, and which have left the server's file `size`
+        bytes long. If only appends are left they follow that size, whoever has made it so.
+
+        It takes time in proportion to `part`, since a long backlog goes in many small parts.
+        """
+        for start, end in part.runs(max(1, part.size)):
+            where = self._overlapping(start - self._shift, end - self._shift)
+            self._set(where, [span for span in self._spans[where] if span.piece > part.last])
+        del self.pieces[: len(part.pieces)]
+        del self._cuts[: bisect.bisect_right(self._cuts, part.last, key=_NUMBER)]
+        self.cut = self._cuts[0].offset if self._cuts else None
+        self.weight -= part.weight
+        self._others -= part._others
+        self.origin = size if self.only_appends else part.size
+        self._shift += self.origin - part.size
+        self.size += self.origin - part.size
 
     def within(self, start: int, end: int) -> Iterator[Span]:
-        for index in range(bisect.bisect_right(self.spans, start, key=_END), len(self.spans)):
-            if self.spans[index].start >= end:
-                return
-            yield self.spans[index].clipped(start, end)
+        shift = self._shift
+        for span in self._spans[self._overlapping(start - shift, end - shift)]:
+            moved = span._replace(start=span.start + shift, end=span.end + shift) if shift else span
+            yield moved.clipped(start, end)
 
     def gaps(self, start: int, end: int) -> Iterator[tuple[int, int]]:
         """The parts of this range that only the server has."""

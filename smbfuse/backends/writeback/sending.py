@@ -6,11 +6,11 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from smbfuse.backends.tasks import gather
-from smbfuse.backends.writeback.node import NO_CHANGES
+from smbfuse.backends.tasks import gather, plain_nursery
+from smbfuse.backends.writeback.node import NO_CHANGES, Node
 from smbfuse.backends.writeback.patch import Patch
 from smbfuse.backends.writeback.store import Store
-from smbfuse.vfs.backend import Attr, Buffer, Changes, File, FsError
+from smbfuse.vfs.backend import Attr, Buffer, Changes, File, FsError, flush_if_possible
 from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.traffic.lane import Lane
 from smbfuse.vfs.traffic.pacer import Pacer
@@ -55,7 +55,9 @@ class Sending:
             self._in_flight -= size
             self._landed.notify()
 
-    async def write(self, file: File, patch: Patch, shift: int = 0, size: int = -1) -> None:
+    async def write(
+        self, node: Node, file: File, patch: Patch, shift: int = 0, size: int = -1
+    ) -> None:
         """Each byte goes `shift` nearer to the start. `size` is the file's, if known."""
         pacer = Pacer(self._lane)
 
@@ -66,6 +68,7 @@ class Sending:
                     start - shift, data := self._store.read(patch, start, start + size)
                 )
                 self.landed_at = trio.current_time()
+                node.landed += size
                 return data
 
             await pacer.carry(run[1] - run[0], write_part)
@@ -81,6 +84,13 @@ class Sending:
 
 
 async def finish(file: File, changes: Changes, mtime: int) -> Attr:
+    """Flush the file, beside `set_attributes`. Only then may the journal drop its copy."""
+    async with plain_nursery() as nursery:
+        nursery.start_soon(flush_if_possible, file.sync)
+        return await set_attributes(file, changes, mtime)
+
+
+async def set_attributes(file: File, changes: Changes, mtime: int) -> Attr:
     """The mtime is always set, so that it is the one that programs have seen, and no close moves
     it. That it cannot be is a failure only if a program asked for it."""
     try:

@@ -6,16 +6,19 @@ power cut leave all commits up to some point, and none after.
 
 import contextlib
 import errno
+import json
 import os
 import secrets
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import trio
 
 from smbfuse.backends.writeback import location
 from smbfuse.backends.writeback.patch import Kind, Patch, Piece
 from smbfuse.vfs.backend import Buffer, FsError
+from smbfuse.vfs.signal import Signal
 
 _SCHEMA = f"""
 BEGIN;
@@ -25,10 +28,12 @@ CREATE TABLE pieces (number INTEGER PRIMARY KEY, node INT, kind INT, offset INT,
 CREATE TABLE notes (number INTEGER PRIMARY KEY, path BLOB, text TEXT);
 PRAGMA user_version = {location.VERSION};
 """
-_PAGE = 8 << 10
+# Older journals lack this table. Each value is a JSON object that has its own version.
+_EXTRAS = "CREATE TABLE IF NOT EXISTS extras (key TEXT PRIMARY KEY, value TEXT)"
+PAGE = 8 << 10
 # Kept free on the local disk, since even emptying the journal takes room.
 _MARGIN, _MARGIN_SHARE = 64 << 20, 4
-_ROW = 4 * _PAGE
+_ROW = 4 * PAGE
 
 Row = tuple[int, bool, str]
 
@@ -44,22 +49,54 @@ class Store:
         self.folder = folder
         self._database = database = location.connect(folder)
         space = os.statvfs(folder)
-        self._margin = min(_MARGIN, space.f_blocks * space.f_frsize // _MARGIN_SHARE)
+        self.margin = min(_MARGIN, space.f_blocks * space.f_frsize // _MARGIN_SHARE)
         self._room = 0
         self._commits = 1
         self._flushed = 0
-        for setting in (
-            f"page_size = {_PAGE}", "auto_vacuum = INCREMENTAL", "journal_mode = WAL",
-            "synchronous = NORMAL", "secure_delete = OFF", "temp_store = MEMORY",
-            f"wal_autocheckpoint = {max(8, self._margin // 4 // _PAGE)}",
-        ):  # fmt: skip
-            database.execute(f"PRAGMA {setting}").fetchall()
+        self._are_folders_flushed = False
+        # About how many bytes have gone into SQLite's log since `Upkeep` last emptied it.
+        self.logged = 0
+        self.longest_log = max(8 * PAGE, self.margin // 4)
+        self.log_is_long = Signal()
+        try:
+            self._set_up(source)
+        except BaseException:
+            database.close()
+            raise
+
+    def _set_up(self, source: str) -> None:
+        database = self._database
         if not database.execute("PRAGMA user_version").fetchone()[0]:
+            for setting in (
+                f"page_size = {PAGE}",
+                "auto_vacuum = INCREMENTAL",
+                "journal_mode = WAL",
+            ):
+                database.execute(f"PRAGMA {setting}").fetchall()
             database.executescript(_SCHEMA)
             about = os.fsencode(source), secrets.token_hex(4)
             database.execute("INSERT INTO about VALUES (?, ?)", about)
             database.execute("COMMIT")
         self.token: str = database.execute("SELECT token FROM about").fetchone()[0]
+
+    def check_pages(self) -> None:
+        """Raises `sqlite3.Error` if a part of the database is missing or garbled."""
+        if (verdict := self._database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+            raise sqlite3.DatabaseError(verdict.splitlines()[-1])
+
+    def extra(self, key: str) -> dict[str, Any] | None:
+        return location.extra(self._database, key)
+
+    def set_extra(self, key: str, value: dict[str, Any]) -> None:
+        if self.extra(key) != value:
+            self._commits += 1
+            try:
+                self._database.execute(_EXTRAS)
+                self._database.execute(
+                    "REPLACE INTO extras VALUES (?, ?)", (key, json.dumps(value))
+                )
+            except sqlite3.Error as error:
+                raise _failure(error) from None
 
     def close(self) -> None:
         self._database.close()
@@ -84,15 +121,15 @@ class Store:
                 space = os.statvfs(self.folder)
             except OSError as error:
                 raise FsError(errno.EIO, f"cannot use the journal: {error.strerror}") from None
-            free = space.f_bavail * space.f_frsize + self._reusable() - self._margin
+            free = space.f_bavail * space.f_frsize + self._reusable() - self.margin
             # Other programs fill the disk too.
-            self._room = min(free - 2 * size - _ROW, self._margin // 16)
+            self._room = min(free - 2 * size - _ROW, self.margin // 16)
             if self._room < 0 and space.f_blocks:
                 raise FsError(errno.ENOSPC, "the disk that holds the journal is full")
 
     def _reusable(self) -> int:
         with contextlib.suppress(sqlite3.Error):
-            return _PAGE * int(self._database.execute("PRAGMA freelist_count").fetchone()[0])
+            return PAGE * int(self._database.execute("PRAGMA freelist_count").fetchone()[0])
         return 0
 
     def commit(
@@ -122,6 +159,9 @@ class Store:
             with contextlib.suppress(sqlite3.Error):
                 database.execute("ROLLBACK")
             raise _failure(error) from None
+        self.logged += _ROW + len(rows) * PAGE // 8 + (len(piece[2]) if piece else 0)
+        if self.logged >= self.longest_log:
+            self.log_is_long.notify()
 
     def read_piece(self, number: int, start: int, size: int) -> bytes:
         try:
@@ -145,6 +185,9 @@ class Store:
         def flush_log() -> None:
             with open(os.path.join(self.folder, location.DATABASE + "-wal"), "rb") as log:
                 os.fdatasync(log.fileno())
+            if not self._are_folders_flushed:
+                location.flush_folders(self.folder)
+                self._are_folders_flushed = True
 
         if (commits := self._commits) > self._flushed:
             try:
@@ -152,9 +195,3 @@ class Store:
             except OSError as error:
                 raise FsError(errno.EIO, f"cannot flush the journal: {error.strerror}") from None
             self._flushed = max(self._flushed, commits)
-
-    def tidy(self) -> None:
-        """Give the disk its room back."""
-        with contextlib.suppress(sqlite3.Error):
-            self._database.executescript("PRAGMA incremental_vacuum")
-            self._database.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchall()

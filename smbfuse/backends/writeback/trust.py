@@ -104,4 +104,8 @@ class Trust:
         if folder is not None and self._has_modes and folder.mode & stat.S_ISGID:
             gid, mode = folder.gid, mode | stat.S_ISGID * stat.S_ISDIR(kind)
         mode = self.shown_mode(mode | 0o200 * (not self._has_modes and stat.S_ISDIR(kind)))
-        return Attr(kind | mode, 0, now, now, now, nlink=1, uid=uid, gid=gid)
+        # A server that counts subfolders never shows a folder with one link.
+        links = 2 if stat.S_ISDIR(kind) and folder is not None and folder.nlink > 1 else 1
+        return Attr(
+            kind | mode, 0, now, now, now, nlink=links, uid=uid, gid=gid, allocated=0, made_at=now
+        )

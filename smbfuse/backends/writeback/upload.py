@@ -6,19 +6,31 @@ with what it overwrites, so that a file which it left half done can be told from
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Awaitable, Callable
 
 from smbfuse.backends.link import unbroken
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.conflicts import Conflicts
 from smbfuse.backends.writeback.doubts import Doubts, find
+from smbfuse.backends.writeback.finder import Finder
 from smbfuse.backends.writeback.handles import Handle, Handles, Replaced
 from smbfuse.backends.writeback.journal import Journal, now_ns
-from smbfuse.backends.writeback.making import Making
+from smbfuse.backends.writeback.making import Making, TryAgain
 from smbfuse.backends.writeback.node import NO_CHANGES, Attempt, Node
 from smbfuse.backends.writeback.patch import Patch
-from smbfuse.backends.writeback.sending import RUN, Sending, finish
-from smbfuse.vfs.backend import GONE, Access, Attr, Backend, FsError, is_unchanged, same_id
+from smbfuse.backends.writeback.sending import RUN, Sending, finish, set_attributes
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Backend,
+    Changes,
+    File,
+    FsError,
+    flush_if_possible,
+    is_unchanged,
+    same_id,
+)
 from smbfuse.vfs.reserved_names import is_stand_in
 
 _ROUND, _ROUND_OF_APPENDS = 16 << 20, 1 << 20
@@ -42,6 +54,7 @@ class Upload:
         self._making = making
         self._doubts = Doubts(inner, journal, handles)
         self._conflicts = Conflicts(inner, journal)
+        self.finder = Finder(inner, journal, handles)
 
     @contextlib.asynccontextmanager
     async def _writing(self, node: Node, appends: bool = False) -> AsyncIterator[Handle]:
@@ -70,7 +83,8 @@ class Upload:
             if found is not None:
                 self._journal.revise(node, seen=await self._with_fixed_mtime(node, found))
         except Replaced:
-            pass
+            if await self.finder.follow(node):
+                return
         except FsError as error:
             # If it cannot be read, whatever has changed counts as another client's.
             if error.code != errno.EACCES or attempt.end is not None:
@@ -83,7 +97,7 @@ class Upload:
         try:
             async with self._writing(node) as handle:
                 await self._handles.finish_cut_off(node, node.attr.mtime)
-                stored = await finish(handle.file, NO_CHANGES, node.attr.mtime)
+                stored = await set_attributes(handle.file, NO_CHANGES, node.attr.mtime)
         except FsError as error:
             if error.code not in (errno.EACCES, errno.EBUSY):
                 raise
@@ -95,7 +109,7 @@ class Upload:
         assert node.patch is not None
         part, changes = node.patch.copy(), node.changes
         async with self._sending.room_for(part.weight), self._writing(node) as handle:
-            await self._sending.write(handle.file, part)
+            await self._sending.write(node, handle.file, part)
             self._journal.revise(node, seen=await finish(handle.file, changes, node.attr.mtime))
         return part
 
@@ -116,6 +130,8 @@ class Upload:
                         with contextlib.nullcontext() if is_locked else unbroken():
                             await self._overwrite(node, part)
         except Replaced:
+            if await self.finder.follow(node):
+                raise TryAgain from None
             await self._copy_aside(node, is_there=False)
         except _Changed:
             await self._copy_aside(node, is_there=True)
@@ -146,16 +162,19 @@ class Upload:
             self._journal.revise(node, seen=found)
             self._journal.begin(node, None, Attempt(part.last), *before)
             self._journal.commit()
-            await self._sending.write(handle.file, part, size=found.size)
-            await self._finish(node, handle, part, node.attr.mtime)
+            # After a power cut here, our own write would else pass for another client's.
+            await self._journal.store.flush()
+            await self._sending.write(node, handle.file, part, size=found.size)
+            await self._finish(node, handle, part, node.attr.mtime, finish)
 
     async def _finish(
-        self, node: Node, handle: Handle, part: Patch, mtime: int, is_shared: bool = False
-    ) -> None:
+        self, node: Node, handle: Handle, part: Patch, mtime: int,
+        end: Callable[[File, Changes, int], Awaitable[Attr]], is_shared: bool = False,
+    ) -> None:  # fmt: skip
         is_last = node.patch is not None and node.patch.last == part.last
         changes = node.changes if is_last else NO_CHANGES
         await self._handles.finish_cut_off(node, mtime)
-        stored = await finish(handle.file, changes, mtime)
+        stored = await end(handle.file, changes, mtime)
         self._journal.sent(node, part, changes, stored, is_shared)
 
     async def _append(self, node: Node, part: Patch) -> None:
@@ -175,10 +194,11 @@ class Upload:
             if arrived < len(data):
                 await handle.file.append(memoryview(data)[arrived:])
             is_shared = node.seen is not None and not is_unchanged(node.seen, found)
+            mtime = now_ns() if is_shared else node.attr.mtime
+            # On its own, since the pieces are dropped even if what follows fails.
+            await flush_if_possible(handle.file.sync)
             try:
-                await self._finish(
-                    node, handle, part, now_ns() if is_shared else node.attr.mtime, is_shared
-                )
+                await self._finish(node, handle, part, mtime, set_attributes, is_shared)
             except FsError:
                 grown = found._replace(size=found.size + len(data) - arrived)
                 journal.sent(node, part, NO_CHANGES, await self._as_told(node, grown), is_shared)
@@ -220,6 +240,9 @@ class Upload:
 
     async def _copy_aside(self, node: Node, *, is_there: bool) -> None:
         """Ours becomes a file of its own: as whole as the journal and their file can make it."""
+        if node.spot is None:
+            return
+        is_for_programs = await self._conflicts.is_for_programs(node.spot.folder)
         journal, patch = self._journal, node.patch
         what = "changed it" if is_there else "removed or replaced it"
         if patch is None or node.home is None:
@@ -229,7 +252,7 @@ class Upload:
             return
         if not patch.kept:
             self._handles.abandon(node)
-            self._conflicts.part_from_theirs(node, what)
+            self._conflicts.part_from_theirs(node, what, is_for_programs)
             return
         part = patch.copy()
         async with self._making.spare_copy(node) as (place, file):
@@ -240,12 +263,11 @@ class Upload:
                         await file.write(start, await theirs.file.read(start, RUN))
             elif not part.only_appends:
                 what += ", and what we did not write is zeros"
-            await self._sending.write(file, part, part.origin if part.only_appends else 0)
+            await self._sending.write(node, file, part, part.origin if part.only_appends else 0)
             stored: Attr = await finish(file, changes := node.changes, node.attr.mtime)
-        self._handles.abandon(node)
-        with journal.overlay.pinned(place.folder):
-            self._conflicts.part_from_theirs(node, what)
+            self._handles.abandon(node)
+            self._conflicts.part_from_theirs(node, what, is_for_programs)
             journal.placed(node, place, stored)
-        journal.revise(node, is_private=True)
-        journal.sent(node, part, changes, stored)
+            journal.revise(node, is_private=True)
+            journal.sent(node, part, changes, stored)
         journal.commit()

@@ -7,9 +7,12 @@ for changes that programs have made since.
 import contextlib
 import dataclasses
 import errno
+import math
 import stat
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from typing import TypeVar
+
+import trio
 
 from smbfuse.backends.writeback.file import JournaledFile
 from smbfuse.backends.writeback.node import Node, Place
@@ -35,6 +38,16 @@ from smbfuse.vfs.backend import (
 T = TypeVar("T")
 
 _MAX_OPENS = 3
+# How long the way to a pending file waits for the server; and after that has been in vain, for how
+# long it does not ask at all.
+_PATIENCE, _SILENT_SECONDS = 1.0, 3.0
+
+
+_SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
+
+
+def _leads_to_changes(folder: Node) -> bool:
+    return any(each.is_pending or _leads_to_changes(each) for each in folder.entries())
 
 
 class View(Backend):
@@ -43,9 +56,14 @@ class View(Backend):
         self._inner, self._journal, self._handles, self._courier, self._overlay = parts[:5]
         self._aliases = parts.journal.aliases
         self._open_nodes: dict[int, Node] = {}
-        # The journal knows an open file only by a name.
+        self._silent_until = -math.inf
+        birth_of = parts.inner.capabilities.birth_of
         self.capabilities = dataclasses.replace(
-            parts.inner.capabilities, defers_changes=True, unlinks_open_files=False
+            parts.inner.capabilities,
+            defers_changes=True,
+            # The journal knows an open file only by a name.
+            unlinks_open_files=False,
+            birth_of=birth_of and (lambda attr: attr.made_at or birth_of(attr)),
         )
 
     def status(self) -> LinkStatus:
@@ -74,31 +92,51 @@ class View(Backend):
         node = self._pending_at(path)
         return node if node is not None and node.is_unmade else None
 
-    def _shown(self, path: Path, attr: Attr) -> Attr:
+    def _shown(self, path: Path, attr: Attr, asked: int) -> Attr:
+        return self._shown_as(self._overlay.at(path), attr, asked)
+
+    def _shown_as(self, node: Node | None, attr: Attr, asked: int) -> Attr:
+        if node is not None and node.is_folder and stat.S_ISDIR(attr.mode) and not node.is_pending:
+            return self.parts.folders.shown(node, attr, asked)
+        return self._aliases.shown(attr, asked)
+
+    async def _unless_silent(self, path: Path, request: Callable[[], Awaitable[T]]) -> T | None:
+        """None if the server does not answer about a folder that leads to pending changes. What
+        the journal holds has to stay within reach, and so does the unmount."""
         node = self._overlay.at(path)
-        if node is None or node.is_pending:
-            return self._aliases.shown(attr)
-        if node.is_folder:
-            # Its names have changed here, if not yet on the server.
-            is_later = node.attr.mtime > attr.mtime and any(n.is_misplaced for n in node.entries())
-            if is_later:
-                attr = attr._replace(mtime=node.attr.mtime, ctime=node.attr.mtime)
-        return self._aliases.shown(attr)
+        if node is None or not (self._journal.pending and _leads_to_changes(node)):
+            return await request()
+        if trio.current_time() < self._silent_until:
+            return None
+        try:
+            with trio.move_on_after(_PATIENCE + 8 * (self.status().round_trip_seconds or 0)):
+                return await request()
+        except FsError as error:
+            if error.code != errno.EIO and self.status().connected:
+                raise
+        self._silent_until = trio.current_time() + _SILENT_SECONDS
+        return None
 
     async def stat(self, path: Path) -> Attr:
         if (node := self._pending_at(path)) is not None:
             return node.attr
-        return self._shown(path, await self._ask(path, self._inner.stat))
+        asked = self._journal.tick()
+        found = await self._unless_silent(path, lambda: self._ask(path, self._inner.stat))
+        return _SOME_FOLDER if found is None else self._shown(path, found, asked)
 
     async def lookup(self, path: Path) -> Entry:
         if self.capabilities.folds_case and (twin := await self._pending_twin(path)) is not None:
             return twin
         if self._pending_at(path) is not None:
             return Entry(path[-1], await self.stat(path))
-        name, attr = await self._ask(path, self._inner.lookup)
+        asked = self._journal.tick()
+        found = await self._unless_silent(path, lambda: self._ask(path, self._inner.lookup))
+        if found is None:
+            return Entry(path[-1], _SOME_FOLDER)
+        name, attr = found
         if name != path[-1]:
             self.parts.trust.note_clash(name)
-        return Entry(name, self._shown((*path[:-1], name), attr))
+        return Entry(name, self._shown((*path[:-1], name), attr, asked))
 
     async def _pending_twin(self, path: Path) -> Entry | None:
         """Only the server knows which names it takes for one, so it gets any that may be."""
@@ -148,16 +186,21 @@ class View(Backend):
         entries = [Entry(name, each.attr) for name, each in ours.items()]
         if node.is_unmade:
             return [Entry(b".", node.attr), *entries]
+        asked = self._journal.tick()
         with self._overlay.using(node):
             theirs = await request(self._overlay.server_path(node) + rest)
         if theirs is None:
             return None
-        is_draft, shown = self.parts.drafts.is_ours, self._aliases.shown
-        listed = [Entry(n, shown(attr)) for n, attr in theirs if not (n in hidden or is_draft(n))]
+        is_draft = self.parts.drafts.is_ours
+        listed = [
+            Entry(name, self._shown_as(None if rest else node.homes.get(name), attr, asked))
+            for name, attr in theirs
+            if not (name in hidden or is_draft(name))
+        ]
         if listed and listed[0].name == b".":
             is_ours, told = not rest and node.is_pending, theirs[0].attr
             if not told.is_guess:
-                listed[0] = Entry(b".", node.attr if is_ours else self._shown(path, told))
+                listed[0] = Entry(b".", node.attr if is_ours else self._shown(path, told, asked))
         return listed + entries
 
     async def open(self, path: Path, access: Access) -> Opened:
@@ -278,7 +321,9 @@ class View(Backend):
     async def space(self, path: Path) -> Space:
         while self._unmade_at(path) is not None:
             path = path[:-1]
-        return await self._ask(path, self._inner.space)
+        space = self.parts.space
+        found = await self._unless_silent(path, lambda: self._ask(path, space.ask))
+        return space.shown(found or space.last or Space())
 
     async def may_write(self, path: Path) -> bool:
         if (node := self._unmade_at(path)) is not None:

@@ -127,6 +127,7 @@ class Creation:
         await self._refuse_twin(parent, stored)
         content = self._registry.new()
         access = self._opener.access_for(flags & ~os.O_TRUNC, content)
+        access = access._replace(create_flags=flags & (os.O_EXCL | os.O_TRUNC))
         async with self._editing.changing(stored, parent):
             file, attr, _ = await self._places.at(
                 parent, lambda path: self._backend.create((*path, stored), access, mode, owner)

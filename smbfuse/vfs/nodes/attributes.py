@@ -73,6 +73,8 @@ class Attributes:
         if stat.S_IFMT(attr.mode) != stat.S_IFMT(old.mode):
             self._table.expire(node)
             return
+        if attr.is_guess and node.folder is not None:
+            attr = old
         if (old.nlink and not attr.nlink) or attr.file_id != old.file_id:
             attr = attr._replace(nlink=attr.nlink or old.nlink, file_id=old.file_id)
         if attr.id_in_share != old.id_in_share:

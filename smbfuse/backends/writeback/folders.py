@@ -1,0 +1,137 @@
+"""The folders whose names we change: what `stat` shows of them, and their flush.
+
+On the server, a folder's times, size and link count move as its new names arrive. Programs have
+seen them move already, when they made those names. So we show the folder as it was meanwhile, and
+look at it afterwards. From then on any difference is another client's change.
+"""
+
+import collections
+import contextlib
+from collections.abc import AsyncIterator
+
+import trio
+
+from smbfuse.backends.tasks import gather
+from smbfuse.backends.writeback.aliases import steadied
+from smbfuse.backends.writeback.journal import Journal
+from smbfuse.backends.writeback.node import NO_CHANGES, Node
+from smbfuse.vfs.backend import Attr, Backend, FsError, Path, flush_if_possible, same_id
+
+# If a change has waited longer than is usual, we first look whether others have used the folder.
+_USUAL_WAIT = 3.0
+_MAX_UNFLUSHED = 10_000
+
+
+class Folders:
+    def __init__(self, inner: Backend, journal: Journal) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+        self._aliases = journal.aliases
+        # For each folder: the deliveries that change its names; and those plus their last looks.
+        self._sending: collections.Counter[Node] = collections.Counter()
+        self._in_flux: collections.Counter[Node] = collections.Counter()
+        self._unflushed: dict[Path, None] = {}
+        self._flushing = trio.Lock()
+
+    def shown(self, node: Node, found: Attr, asked: int) -> Attr:
+        """What programs see of a folder that has no changes of its own, and that the server has
+        described as `found`."""
+        shown, is_in_flux = self._aliases.shown(found, asked), node in self._in_flux
+        if is_in_flux or node.has_unsent_names:
+            is_known = node.seen is not None and same_id(node.seen, found)
+            if is_known and (is_in_flux or self._aliases.is_as_stored(found, asked)):
+                return steadied(found, node.attr)
+            if is_in_flux or node.attr.mtime > shown.mtime:
+                shown = shown._replace(mtime=node.attr.mtime, ctime=node.attr.mtime)
+            if found.nlink > 1:
+                shown = shown._replace(nlink=max(2, found.nlink + _subfolders_to_come(node)))
+            self._aliases.note_stored(shown, found)
+        node.attr, node.seen = shown, found
+        return shown
+
+    @contextlib.asynccontextmanager
+    async def changing(self, node: Node) -> AsyncIterator[None]:
+        """Around a delivery that makes, moves or removes this node."""
+        folders = {place.folder for place in (node.home, node.spot) if place is not None}
+        for folder in folders:
+            folder.pins += 1
+        try:
+            if node.is_recovered or trio.current_time() > node.pending_at + _USUAL_WAIT:
+                for folder in folders:
+                    if folder not in self._in_flux:
+                        await self._look(folder)
+            self._in_flux.update(folders)
+            self._sending.update(folders)
+            try:
+                try:
+                    yield
+                finally:
+                    _count_down(self._sending, folders)
+                for folder in folders:
+                    if folder not in self._sending:
+                        await self._look_afterwards(folder)
+            finally:
+                _count_down(self._in_flux, folders)
+        finally:
+            for folder in folders:
+                folder.pins -= 1
+                self._overlay.prune(folder)
+
+    async def _look(self, folder: Node) -> Attr | None:
+        if folder.changes != NO_CHANGES:
+            # The delivery of those comes last, and tells how it looks then.
+            return None
+        asked = self._journal.tick()
+        with contextlib.suppress(FsError):
+            found = await self._inner.stat(self._overlay.server_path(folder))
+            if same_id(folder.seen or folder.attr._replace(file_id=0), found):
+                if not folder.is_pending:
+                    self.shown(folder, found, asked)
+                return found
+        return None
+
+    async def _look_afterwards(self, folder: Node) -> None:
+        if folder.spot is not None and folder.home is None:
+            return
+        with contextlib.suppress(FsError):
+            self._unflushed[self._overlay.server_path(folder)] = None
+        if len(self._unflushed) > _MAX_UNFLUSHED:
+            # The server has long since flushed that one by itself.
+            del self._unflushed[next(iter(self._unflushed))]
+        found = await self._look(folder)
+        if found is not None and folder not in self._sending:
+            self._aliases.note_stored(folder.attr, found, self._journal.tick())
+
+    def note_flushed(self, path: Path) -> None:
+        self._unflushed.pop(path, None)
+
+    async def flush(self) -> None:
+        """Have the server flush each folder whose names we have changed, side by side."""
+
+        async def flush_one(path: Path) -> None:
+            try:
+                await flush_if_possible(lambda: self._inner.sync_folder(path))
+            except FsError:
+                if not self._inner.status().connected:
+                    self._unflushed[path] = None
+                    raise
+
+        async with self._flushing:
+            paths, self._unflushed = list(self._unflushed), {}
+            await gather(flush_one, paths)
+
+
+def _subfolders_to_come(folder: Node) -> int:
+    coming, going = (
+        sum(each.is_folder and each.home != each.spot for _, each in names.items())
+        for names in (folder.homes, folder.spots)
+    )
+    return coming - going
+
+
+def _count_down(counts: collections.Counter[Node], folders: set[Node]) -> None:
+    for folder in folders:
+        counts[folder] -= 1
+        if not counts[folder]:
+            del counts[folder]

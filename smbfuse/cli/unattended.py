@@ -1,0 +1,65 @@
+"""`smbfuse sync` on a journal that has no daemon. This process takes the daemon's place."""
+
+import contextlib
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import trio
+
+from smbfuse.backends.writeback import rescue
+from smbfuse.backends.writeback.journal import Journal
+from smbfuse.backends.writeback.opening import take_journal
+from smbfuse.vfs.backend import FsError
+
+Message = dict[str, Any]
+
+
+class Unattended:
+    """It answers as sync_server.py does."""
+
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        self._nodes = {node.number: node for node in journal.pending}
+
+    def survey(self) -> Message:
+        refusals = (rescue.refusal_of(node, "it is not mounted") for node in self._nodes.values())
+        return {
+            "refusals": [each._asdict() for each in refusals],
+            "conflicts": [
+                (each.number, os.fsdecode(each.path), each.text) for each in self._journal.notes
+            ],
+            "connected": False,
+        }
+
+    def read(self, number: int) -> tuple[Message, Iterator[tuple[int, bytes]]]:
+        held, parts = rescue.read(self._journal, self._nodes[number])
+
+        def checked() -> Iterator[tuple[int, bytes]]:
+            try:
+                yield from parts
+            except FsError as error:
+                raise OSError(error.code, str(error)) from None
+
+        return held._asdict(), checked()
+
+    def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message:
+        nodes = rescue.deepest_first([self._nodes[number] for number, _ in saved])
+        kept = sum(node.is_pending and not rescue.drop(self._journal, node) for node in nodes)
+        try:
+            self._journal.clear_notes(told)
+        except FsError as error:
+            return {"error": str(error)}
+        return {"kept": kept}
+
+
+def with_journal(folder: str, work: Callable[[Unattended], bool]) -> bool:
+    """Raises `MountError` if the journal cannot be used."""
+
+    # The journal reads trio's clock.
+    async def run() -> bool:
+        with contextlib.ExitStack() as cleanup:
+            # Of a damaged journal we save what can still be read.
+            return work(Unattended(await take_journal(folder, "", cleanup, must_be_sound=False)))
+
+    return trio.run(run)
