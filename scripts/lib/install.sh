@@ -8,7 +8,7 @@ BUILD_PACKAGES=(fuse3 libfuse3-dev pkg-config gcc libc6-dev libssl-dev python3-d
 SERVER_PACKAGES=(samba diod iproute2 inotify-tools)
 TEST_PACKAGES=(
     samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git patch man-db procps
-    krb5-kdc krb5-admin-server krb5-user libkrb5-dev stress-ng munge
+    krb5-kdc krb5-admin-server krb5-user libkrb5-dev stress-ng munge strace
     openssh-server openssh-client
     samba-ad-dc samba-ad-provision samba-dsdb-modules winbind
 )

@@ -55,3 +55,20 @@ def contents(folder):
         path.name: contents(path) if path.is_dir() else path.read_bytes()
         for path in folder.iterdir()
     }
+
+
+@contextlib.contextmanager
+def small_disk(folder, size):
+    sh(f"mount -t tmpfs -o size={size} small {folder}", "/")
+    try:
+        yield
+    finally:
+        sh(f"umount -l {folder}", "/")
+
+
+def fill_disk(folder):
+    """As another program would, to the last byte. Returns the file that does it."""
+    with open(filler := folder / "filler", "ab", buffering=0) as file, fails_with(errno.ENOSPC):
+        for _ in range(10_000):
+            file.write(bytes(1 << 20))
+    return filler

@@ -104,6 +104,29 @@ class Mount:
         words = [command("smbfuse"), subcommand, self.path, *arguments]
         return subprocess.run(words, capture_output=True, text=True, timeout=seconds, env=self._env)
 
+    def start(self, subcommand):
+        return spawn([command("smbfuse"), subcommand, self.path], env=self._env)
+
+    def run_for_all(self, *arguments):
+        """A command that names no mount, and so meets this one's journal only by looking."""
+        words = [command("smbfuse"), *arguments]
+        # Other mounts are hidden from it.
+        script = (
+            "grep ' fuse\\.' /proc/self/mounts | cut -d' ' -f2 | xargs -r umount -cl; exec \"$@\""
+        )
+        return subprocess.run(
+            ["unshare", "-m", "sh", "-c", script, "-", *words],
+            capture_output=True, text=True, timeout=60, env=self._env,
+        )  # fmt: skip
+
+    def remount_with(self, *options):
+        """After its daemon has ended, and with the same journals."""
+        usual, self._command = self._command, [*self._command, "-o", ",".join(options)]
+        try:
+            return self.__enter__()
+        finally:
+            self._command = usual
+
     def status(self):
         return status_socket.ask(mounted_at(str(self.path)))
 
@@ -114,7 +137,7 @@ class Mount:
             daemon.connection.settimeout(200)
             with daemon.connection.makefile("rwb") as line:
                 while "refusals" not in (message := json.loads(line.readline())):
-                    pass
+                    assert "error" not in message, message
                 told = [number for number, _, _ in message["conflicts"]]
                 line.write(json.dumps({"told": told, "saved": []}).encode() + b"\n")
                 line.flush()

@@ -23,14 +23,15 @@ _TIME_TO_NOTICE = 0.1
 STEPS = range(1, 25)
 
 # Tlcreate, Tsymlink, Tmknod, Trename, Tsetattr, Txattrcreate, Tlink, Tmkdir, Trenameat, Tunlinkat,
-# Twrite and Tremove; then Tread and Tgetattr.
+# Twrite and Tremove; then Tread, Tgetattr and Tfsync.
 _NINEP = dict.fromkeys((14, 16, 18, 20, 26, 32, 70, 72, 74, 76, 118, 122), CHANGE)
-DESCRIBE = "describe"
-_NINEP |= {116: READ, 24: DESCRIBE}
-# WRITE and SET_INFO; then READ; then LOCK and CANCEL.
-_SMB2 = {9: CHANGE, 17: CHANGE, 8: READ, 10: LOCK, 12: LOCK}
-# CREATE_DIRECTORY, DELETE_DIRECTORY, DELETE, RENAME, WRITE_ANDX and NT_RENAME; then READ_ANDX.
-_SMB1 = dict.fromkeys((0x00, 0x01, 0x06, 0x07, 0x2F, 0xA5), CHANGE) | {0x2E: READ}
+# A trap for OTHER takes these two as well.
+DESCRIBE, FLUSH = "describe", "flush"
+_NINEP |= {116: READ, 24: DESCRIBE, 50: FLUSH}
+# WRITE and SET_INFO; then READ; then LOCK and CANCEL; then FLUSH.
+_SMB2 = {9: CHANGE, 17: CHANGE, 8: READ, 10: LOCK, 12: LOCK, 7: FLUSH}
+# CREATE_DIRECTORY, DELETE_DIRECTORY, DELETE, RENAME, WRITE_ANDX and NT_RENAME; READ_ANDX; FLUSH.
+_SMB1 = dict.fromkeys((0x00, 0x01, 0x06, 0x07, 0x2F, 0xA5), CHANGE) | {0x2E: READ, 0x05: FLUSH}
 _SMB2_CREATE, _SMB1_TRANS2, _SMB1_CREATE = 5, 0x32, 0xA2
 _SET_INFORMATION = (b"\6\0", b"\x08\0")
 _FILE_OPEN, _DELETE_ON_CLOSE, _PENDING = 1, 0x1000, 0x103
@@ -136,6 +137,11 @@ class Tripwire(Listener):
         finally:
             self._is_down = False
 
+    def lead_to(self, port):
+        """Hang up, and send the next connections to another server."""
+        self._target = ("127.0.0.1", port)
+        self.hang_up()
+
     def serve(self, client):
         if self._is_down or not self._passable.wait(_PATIENCE):
             return
@@ -193,7 +199,7 @@ class Tripwire(Listener):
                 return False
             trap.awaited = None
             return True
-        effects = {*trap.effects, *[DESCRIBE] * (OTHER in trap.effects)}
+        effects = {*trap.effects, *[DESCRIBE, FLUSH] * (OTHER in trap.effects)}
         tags = [message.tag for message in messages if message.effect in effects]
         trap.left -= bool(tags)
         if not tags or trap.left:

@@ -97,7 +97,8 @@ class JournaledFile(File):
         node = self.node
         if kind is not Kind.CUT:
             await self._courier.await_room(node)
-            growth = len(data) if kind is Kind.APPEND else offset + len(data) - node.attr.size
+            on_server = node.attr.size if node.patch is None else node.patch.kept
+            growth = len(data) if kind is Kind.APPEND else offset + len(data) - on_server
             await self._parts.space.check(node, max(0, min(growth, len(data))))
         await self._handles.check_locks(node)
         while self._parts.is_anothers(node, self._uid):

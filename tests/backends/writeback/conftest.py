@@ -1,6 +1,7 @@
 import contextlib
 import itertools
 import os
+import signal
 from typing import NamedTuple
 
 import pytest
@@ -75,3 +76,25 @@ def desk(site, wired):
 def program(desk):
     with Program() as program:
         yield program.enter(desk.top)
+
+
+@pytest.fixture
+def between(desk, program):
+    """Runs our change, and theirs before the server hears anything more from us."""
+
+    def run(ours, theirs):
+        program.run(f"{ours}\nos.kill({desk.mount.process.pid}, signal.SIGSTOP)")
+        try:
+            theirs()
+        finally:
+            desk.mount.process.send_signal(signal.SIGCONT)
+        return desk.mount.sync()
+
+    return run
+
+
+@pytest.fixture
+def rival(site):
+    """A second writeback mount."""
+    with site.new_mount("writeback") as mount:
+        yield mount

@@ -1,12 +1,15 @@
 """Another client changes a name between our change and its delivery."""
 
 import os
+import re
 import shutil
-import signal
 
 import pytest
 
-from tests.support.checks import contents
+from tests.support.checks import contents, sh
+from tests.support.processes import wait_until
+from tests.support.programs import OK, Program
+from tests.support.tripwire import at_each_step
 
 OURS = {
     "overwrite": ("write('f', b'ours')", [b"ours"]),
@@ -17,21 +20,6 @@ OURS = {
     "touch": ("os.utime('f', (1, 1))", []),
 }
 THEIRS = b"theirs, and longer"
-
-
-@pytest.fixture
-def between(desk, program):
-    """Runs our change, and theirs before the server hears anything more from us."""
-
-    def run(ours, theirs):
-        program.run(f"{ours}\nos.kill({desk.mount.process.pid}, signal.SIGSTOP)")
-        try:
-            theirs()
-        finally:
-            desk.mount.process.send_signal(signal.SIGCONT)
-        return desk.mount.sync()
-
-    return run
 
 
 @pytest.mark.parametrize("ours", OURS)
@@ -166,3 +154,101 @@ def test_what_became_a_conflict_copy_while_it_was_open_takes_no_lock(
     assert between(ours, lambda: (desk.disk / name).write_bytes(THEIRS))
     assert program.attempt(f"fcntl.{lock}(file, fcntl.LOCK_EX)") == "ESTALE"
     program.run(f"fcntl.{lock}(os.open({name!r}, os.O_RDWR), fcntl.LOCK_EX)")
+
+
+@pytest.mark.parametrize("flags, content", [("0", b""), ("0", b"4711"), ("os.O_TRUNC", b"")])
+def test_two_mounts_that_make_one_lock_file_exclude_each_other(
+    desk, program, rival, flags, content
+):
+    take = "fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)"
+    make = f"file = os.open('job.lock', os.O_RDWR | os.O_CREAT | {flags})"
+    with Program() as other:
+        other.enter(rival.path / desk.top.name).run("write('warm', b'')")
+        other.run(f"{make}; os.write(file, {content}); {take}")
+        assert program.attempt(f"{make}; {take}") == "EAGAIN"
+        other.run("fcntl.flock(file, fcntl.LOCK_UN)")
+        assert program.attempt(take) == OK
+        assert other.attempt(take) == "EAGAIN"
+    assert desk.mount.sync() == []
+    assert contents(desk.disk) == {"warm": b"", "job.lock": content}
+
+
+@pytest.mark.parametrize("lost", ["its folder", "its rename"])
+def test_a_file_that_never_got_its_path_takes_no_lock(desk, between, program, lost):
+    (desk.top / "d").mkdir()
+    desk.given(**{"d/f": b"first"})
+    ours = "file = os.open('d/f', os.O_RDWR); "
+    if lost == "its folder":
+        assert between(ours + "os.rename('d', 'e')", (desk.disk / "e").touch)
+    else:
+        assert between(ours + "os.rename('d/f', 'lock')", (desk.disk / "d/f").unlink)
+    assert program.attempt("fcntl.flock(file, fcntl.LOCK_EX)") == "ESTALE"
+
+
+@pytest.mark.parametrize("repository", ["work/.git", "bare"])
+def test_a_conflict_leaves_a_repository_usable_with_both_commits(desk, repository):
+    git = f"git -c user.name=t -c user.email=t@example.invalid --git-dir={repository}"
+    commits = sh(
+        f"""mkdir work; git init -q --bare -b my_main {repository}
+        tree=$({git} mktree </dev/null)
+        for text in first ours theirs; do {git} commit-tree -m $text $tree; done
+        """,
+        desk.disk,
+    ).split()
+    (ref := desk.disk / repository / "refs/heads/my_main").write_text(commits[0] + "\n")
+    path = f"{repository}/refs/heads/my_main"
+    desk.mount.kill_and_remount()
+    with Program() as program:
+        program.enter(desk.top).run(
+            f"write('{path}.t', b''); os.unlink('{path}.t'); read({path!r})"
+        )
+        program.run(
+            f"write('{path}.lock', b'{commits[1]}\\n'); os.rename('{path}.lock', {path!r})\n"
+            f"write('{ref}.t', b'{commits[2]}\\n'); os.rename('{ref}.t', '{ref}')"
+        )
+    assert desk.mount.sync()
+    assert all(re.fullmatch("my_main|[A-Za-z0-9.-]+", name) for name in os.listdir(ref.parent))
+    log = sh(
+        f"{git} gc -q; git clone -q {repository} clone; {git} log --all --format=%s", desk.disk
+    )
+    assert sorted(log.split()) == ["ours", "theirs"]
+
+
+def test_a_folder_called_refs_keeps_the_usual_name(desk, between):
+    (desk.top / "refs").mkdir()
+    desk.given()
+    assert between("write('refs/a.bib', b'ours')", lambda: (desk.disk / "refs/a.bib").touch())
+    assert len(list(desk.disk.glob("refs/a (conflict *).bib"))) == 1
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+@pytest.mark.parametrize("ending", ["os.close(f)", "os.fsync(f)"])
+@pytest.mark.parametrize("theirs", ["append", "replace"])
+def test_a_small_file_on_its_way_harms_none_of_theirs(desk, program, theirs, ending):
+    def attempt(number):
+        path, other = desk.disk / f"{number}", desk.disk / "t"
+        with desk.wire.trap("hold request", number) as trap:
+            program.start(
+                f"f = os.open('{number}', os.O_CREAT | os.O_WRONLY, 0o600); os.write(f, b'ours')\n"
+                f"os.utime(f, (7, 7)); {ending}"
+            )
+            wait_until(
+                lambda: (
+                    trap.sprung.is_set()
+                    or (program.is_done() and not desk.mount.status()["pending_changes"])
+                ),
+                "a step",
+            )
+            with open(path if theirs == "append" else other, "ab") as file:
+                file.write(THEIRS)
+            if theirs == "replace":
+                other.rename(path)
+            before = path.stat()
+        assert program.outcome() == OK
+        desk.mount.sync()
+        assert path.read_bytes().endswith(THEIRS)
+        assert (path.stat().st_mode, path.stat().st_mtime) == (before.st_mode, before.st_mtime)
+        assert not list(desk.disk.glob(".smbfuse-*"))
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)

@@ -60,8 +60,11 @@ def test_what_is_made_and_removed_is_never_sent(desk, program):
 
 
 def test_a_file_that_is_written_and_renamed_is_sent_once(desk, program, kind):
-    # On 9P a create, a write and a setattr.
-    with desk.wire.trap("hold request", 2 if kind == "samba" else 4, [CHANGE]) as trap:
+    # On 9P a create, a write, a setattr, a link and a removal.
+    desk.given(warm=b"up")
+    (desk.top / "warm").unlink()
+    desk.given()
+    with desk.wire.trap("hold request", 2 if kind == "samba" else 6, [CHANGE]) as trap:
         program.run("write('.t', b'data'); os.utime('.t', (5, 7)); os.rename('.t', 'f')")
         assert desk.mount.sync() == []
         assert not trap.sprung.is_set()
@@ -158,3 +161,4 @@ def test_the_journal_is_private_and_has_one_daemon(desk, tmp_path):
     second = desk.mount.again_on(tmp_path)
     assert second.returncode == 32
     assert second.stderr.count("\n") == 1 and "another writeback mount" in second.stderr
+    assert f"process {desk.mount.process.pid}," in second.stderr

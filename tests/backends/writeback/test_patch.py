@@ -35,3 +35,26 @@ def test_a_blend_has_no_byte_of_anybody_else_s():
     assert is_blend(b"nOd\0", b"oOd", b"nNnn")
     assert not is_blend(b"nXd", b"oOd", b"nNn")
     assert not is_blend(b"nNnX", b"oOd", b"nNn")
+
+
+@given(st.integers(0, 30), st.lists(STEPS, min_size=2, max_size=10), st.data())
+def test_dropping_the_first_pieces_leaves_a_patch_of_the_rest(origin, steps, data):
+    pieces = [
+        Piece(number, kind, offset, size * (kind is not Kind.CUT))
+        for number, (kind, offset, size) in enumerate(steps, 1)
+    ]
+    patch, late = Patch(origin, pieces[:-1]), pieces[-1]
+    while len(patch.pieces) > 1:
+        part = patch.up_to(data.draw(st.sampled_from(patch.pieces[:-1])).number)
+        rest = patch.pieces[len(part.pieces) :]
+        grown = part.size + data.draw(st.integers(0, 3))
+        patch.drop(part, grown)
+        only_appends = all(piece.kind is Kind.APPEND for piece in rest)
+        model = Patch(grown if only_appends else part.size, rest)
+        if late is not None and data.draw(st.booleans()):
+            patch.add(late)
+            model.add(late)
+            late = None
+        for field in ("origin", "size", "cut", "weight", "covered", "only_appends", "pieces"):
+            assert getattr(patch, field) == getattr(model, field)
+        assert list(patch.within(0, patch.size)) == list(model.within(0, model.size))

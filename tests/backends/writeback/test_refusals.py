@@ -1,29 +1,21 @@
 """A server or a local disk without room, and the journal's limit."""
 
-import contextlib
 import errno
 import os
 import pty
+import shutil
 import subprocess
 
 import pytest
 
-from tests.support.checks import contents, fails_with, opened, sh
+from tests.support.checks import contents, fails_with, fill_disk, opened, sh, small_disk
 from tests.support.mounts import command
 from tests.support.processes import wait_until
 from tests.support.programs import OK, Program
 from tests.support.sites import Site
+from tests.support.tripwire import Tripwire
 
 LARGE = b"L" * (3 << 20)
-
-
-@contextlib.contextmanager
-def small_disk(folder, size):
-    sh(f"mount -t tmpfs -o size={size} small {folder}", "/")
-    try:
-        yield
-    finally:
-        sh(f"umount -l {folder}", "/")
 
 
 @pytest.fixture
@@ -127,3 +119,82 @@ def test_sync_shows_a_bar_on_a_terminal(desk):
         terminal_stays = os.dup(ours)
     assert syncing.wait(30) == 0
     os.close(terminal_stays)
+
+
+def test_df_counts_what_is_pending_and_a_write_that_cannot_fit_fails(kind):
+    with Site(kind) as site, small_disk(site.disk, "16m"), Tripwire(site) as wire:
+        mount = site.mount("writeback", "actimeo=60", "hard", relay=wire)
+        (mount.path / "d").mkdir()
+        free, taken = shutil.disk_usage(mount.path).free, 0
+        with wire.outage(), opened(mount.path / "d/f") as file:
+            os.ftruncate(file, 1 << 40)
+            taken += os.write(file, bytes(6 << 20))
+            assert free - shutil.disk_usage(mount.path).free == taken
+            with fails_with(errno.ENOSPC):
+                for _ in range(40):
+                    taken += os.write(file, bytes(1 << 20))
+            assert 15 << 20 <= taken <= 20 << 20
+            os.ftruncate(file, 0)
+        assert mount.sync() == []
+        # What is removed makes room at once, and what is delivered does not count twice.
+        for _ in range(3):
+            (mount.path / "d/f").unlink()
+            (mount.path / "d/f").write_bytes(bytes(14 << 20))
+            assert mount.sync() == []
+        assert mount.unmount() == 0
+
+
+def test_a_writer_does_not_wait_for_ever_behind_refused_changes(kind):
+    with Site(kind) as site, small_disk(site.disk, "64k"), Program() as program:
+        mount = site.mount("writeback", "writeback_limit=2M")
+        program.enter(mount.path).run("os.mkdir('d')")
+        code = "with open('d/f', 'wb', 0) as f:\n for _ in range(12): f.write(bytes(300_000))"
+        assert program.attempt(code) == "ENOSPC"
+        program.run("os.truncate('d/f', 0); write('d/g', b'fits'); os.chdir('/')")
+        assert mount.sync() == []
+        assert mount.unmount() == 0
+
+
+@pytest.mark.parametrize("is_work_left", [False, True])
+def test_cleaning_up_gives_room_back_and_takes_none(site, wired, tmp_path, is_work_left):
+    wire, used = wired[0], []
+    with small_disk(tmp_path, "50m"):
+        options = "writeback", f"writeback_dir={tmp_path}", "actimeo=60", "hard"
+        mount = site.mount(*options, relay=wire)
+        (top := mount.path / f"tidy{is_work_left}").mkdir()
+        with wire.outage():
+            (top / "f").write_bytes(bytes(30 << 20))
+        assert mount.sync() == []
+        if is_work_left:
+            with wire.outage():
+                (top / "g").write_bytes(b"left")
+                assert mount.unmount() == 0
+        wait_until(
+            lambda: used.append(shutil.disk_usage(tmp_path).used) or used[-1] < 1 << 20, "room"
+        )
+        assert max(used) < 40 << 20
+        assert is_work_left or mount.unmount() == 0
+
+
+def test_a_call_that_fails_for_a_full_local_disk_changes_nothing(site, wired, tmp_path):
+    calls = (
+        "os.unlink('a')", "os.rename('b', 'c')", "os.rename('b', 'a')", "os.mkdir('new')",
+        "write('n', b'')", "os.utime('a', (5, 5))", "os.rmdir('d')", "os.symlink('a', 'link')",
+    )  # fmt: skip
+    with small_disk(tmp_path, "8m"), Program() as program:
+        mount = site.mount("writeback", f"writeback_dir={tmp_path}", relay=wired[0])
+        sh(f"cd {mount.path}; mkdir undone undone/d; cd undone; echo a >a; echo b >b", "/")
+        program.enter(mount.path / "undone")
+        assert mount.sync() == []
+        before = contents(site.disk / "undone")
+        program.run("write('warm', b''); os.unlink('warm')")
+        filler = fill_disk(tmp_path)
+        # The log may have room for a few more.
+        program.attempt("for _ in range(99): os.utime('d', (9, 9))")
+        assert [program.attempt(call) for call in calls] == ["ENOSPC"] * len(calls)
+        filler.unlink()
+        program.run("os.chdir('/')")
+        assert mount.sync() == []
+        assert contents(site.disk / "undone") == before == contents(mount.path / "undone")
+        assert (site.disk / "undone/a").stat().st_mtime != 5
+        assert mount.unmount() == 0

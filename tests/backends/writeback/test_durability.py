@@ -1,0 +1,84 @@
+"""What a power cut on either side, or a crash, would leave."""
+
+import os
+import subprocess
+
+import pytest
+
+from tests.support.checks import contents, sh
+from tests.support.processes import spawn, wait_until
+from tests.support.programs import OK, Program
+from tests.support.sites import Site
+from tests.support.tripwire import FLUSH
+
+# Each with the bytes that the journal must still hold, and which flush is the last that it needs.
+CHANGES = {
+    "small": ("write('n', b'data')", 4, 1),
+    "medium": ("write('n', bytes(100_000))", 100_000, 1),
+    "large, and its name": ("write('n', bytes(300_000))", 300_000, 2),
+    "append": ("with open('f', 'ab') as f: f.write(b'+')", 1, 1),
+    "in place": ("with open('f', 'r+b') as f: f.write(b'F')", 1, 1),
+    "rename": ("os.rename('f', 'g')", 0, 1),
+}
+
+
+@pytest.mark.parametrize("change", CHANGES)
+def test_the_journal_and_sync_wait_for_the_server_s_flush(desk, program, change):
+    code, size, number = CHANGES[change]
+    desk.given(f=b"first")
+    with desk.wire.trap("hold reply", number, [FLUSH]) as trap:
+        program.run(code)
+        syncing = desk.mount.start("sync")
+        assert trap.sprung.wait(20)
+        assert desk.mount.status()["pending_bytes"] == size
+        with pytest.raises(subprocess.TimeoutExpired):
+            syncing.wait(0.4)
+    assert syncing.wait(20) == 0
+
+
+def test_a_write_in_place_is_on_the_local_disk_before_it_is_sent(desk, program, tmp_path):
+    desk.given(f=b"first")
+    desk.mount.kill_and_remount()
+    trace, journal = tmp_path / "trace", desk.mount.status()["journal"]
+    words = ["strace", "-fy", "-e", "fsync,fdatasync", "-o", trace, "-p", desk.mount.process.pid]
+    with spawn(words, stderr=subprocess.PIPE) as tracer:
+        assert b"attached" in tracer.stderr.readline()
+        with desk.withheld() as trap:
+            program.enter(desk.top).run("f = os.open('f', os.O_RDWR); os.write(f, b'F')")
+            assert trap.sprung.wait(20)
+            tracer.terminate()
+            tracer.wait(20)
+    for path in (f"{journal}/journal.sqlite-wal", journal, os.path.dirname(journal)):
+        assert f"<{path}>" in trace.read_text()
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_large_file_has_a_temporary_name_until_it_is_closed(desk, program, is_first):
+    desk.mount.kill_and_remount()
+    program.enter(desk.top).run("pass" if is_first else "write('warm', b'')")
+    program.run("f = os.open('video', os.O_CREAT | os.O_WRONLY); os.write(f, bytes(1 << 20))")
+    wait_until(lambda: not desk.mount.status()["pending_bytes"], "the first part")
+    assert [os.path.getsize(path) for path in desk.disk.glob("*smbfuse-part-1-*")] == [1 << 20]
+    assert not (desk.disk / "video").exists()
+    program.run("os.write(f, bytes(1 << 20)); os.close(f)")
+    wait_until((desk.disk / "video").exists, "its name")
+    assert os.path.getsize(desk.disk / "video") == 2 << 20
+
+
+@pytest.mark.parametrize(
+    "second",
+    ["open('f', 'ab', 0).write(b'+')", "os.rename('f', 'g')", "os.utime('f')"],
+    ids=["append", "rename", "touch"],
+)
+def test_a_file_belongs_to_the_user_who_made_it(second):
+    with Site("diod") as site, Program() as one, Program() as other:
+        mount = site.mount("writeback", "access=user")
+        sh(f"mkdir -m 777 {site.disk}/d", "/")
+        for program, uid in ((one, 1), (other, 2)):
+            program.run(f"os.umask(0); os.setgid({uid}); os.setuid({uid})")
+            program.enter(mount.path / "d").run(f"write('warm{uid}', b'')")
+        one.run("write('f', b'data')")
+        assert other.attempt(second) == OK
+        assert mount.sync() == []
+        [name] = [name for name in contents(site.disk / "d") if not name.startswith("warm")]
+        assert (site.disk / "d" / name).stat().st_uid == 1

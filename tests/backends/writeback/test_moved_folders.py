@@ -1,0 +1,80 @@
+"""Another client moves or removes a folder in which we have changes."""
+
+import os
+import shutil
+
+import pytest
+
+from tests.support.checks import contents
+from tests.support.processes import wait_until
+from tests.support.tripwire import at_each_step
+
+WRITES = {
+    "append": ("os.O_WRONLY | os.O_APPEND", "os.write(f, b'+')", b"first+"),
+    "in place": ("os.O_RDWR", "os.write(f, b'F')", b"First"),
+    "cut": ("os.O_RDWR", "os.ftruncate(f, 0); os.write(f, b'new')", b"new"),
+}
+MOVES = {
+    "renamed": ("a/d", "a/e", "a/e"),
+    "moved": ("a/d", "x/y/d", "x/y/d"),
+    "parent": ("a", "b", "b/d"),
+}
+
+
+@pytest.fixture
+def tree(desk):
+    for folder in ("a/d", "x/y"):
+        (desk.top / folder).mkdir(parents=True)
+    desk.given(**{"a/d/log": b"first"})
+
+
+@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("write", WRITES)
+def test_an_open_file_follows_its_folder(desk, tree, program, write, move):
+    flags, code, outcome = WRITES[write]
+    source, target, folder = MOVES[move]
+    program.run(f"f = os.open('a/d/log', {flags})")
+    (desk.disk / source).rename(desk.disk / target)
+    program.run(f"{code}; os.fsync(f)")
+    assert contents(desk.disk / folder) == {"log": outcome}
+    assert desk.mount.sync() == [] and not (desk.disk / source).exists()
+
+
+def test_a_closed_file_follows_its_folder_and_not_a_new_one_of_that_name(desk, tree, between):
+    def theirs():
+        (desk.disk / "a/d").rename(desk.disk / "a/old")
+        (desk.disk / "a/d").mkdir()
+        (desk.disk / "a/d/log").write_bytes(b"theirs")
+
+    assert between("with open('a/d/log', 'r+b') as f: f.write(b'F')", theirs) == []
+    assert contents(desk.disk / "a") == {"old": {"log": b"First"}, "d": {"log": b"theirs"}}
+
+
+@pytest.mark.parametrize("write, copy", [("append", b"+"), ("in place", b"F")])
+def test_a_write_in_a_removed_folder_is_kept_in_a_new_one(desk, tree, program, write, copy):
+    flags, code, _ = WRITES[write]
+    program.run(f"f = os.open('a/d/log', {flags})")
+    shutil.rmtree(desk.disk / "a")
+    program.run(f"{code}; os.fsync(f)")
+    assert list(contents(desk.disk / "a/d").values()) == [copy]
+    assert all("another client" in line for line in desk.mount.sync())
+
+
+@pytest.mark.parametrize("size", [4, 300_000])
+def test_no_temporary_file_stays_in_a_folder_that_is_renamed(desk, program, size):
+    def attempt(number):
+        (desk.top / f"{number}/d").mkdir(parents=True)
+        desk.given()
+        disk = desk.disk / f"{number}"
+        with desk.wire.trap("hold request", number) as trap:
+            program.run(f"write('{number}/d/f', b'x' * {size})")
+            wait_until(
+                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
+            )
+            (disk / "d").rename(disk / "e")
+        assert all("another client" in line for line in desk.mount.sync())
+        files = [path for path in disk.rglob("*") if path.is_file()]
+        assert {(path.name, os.path.getsize(path)) for path in files} == {("f", size)}
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
