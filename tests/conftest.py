@@ -17,7 +17,7 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
-_LONG = ("fuse", "discovery", "writeback", "notify", "cli", "mount")
+_LONG = ("fuse", "soak", "discovery", "writeback", "notify", "cli", "mount")
 
 
 def _kind_of(item):

@@ -15,6 +15,7 @@ from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 from smbfuse.fuse import replies
 from smbfuse.fuse.guard import Guard
 from smbfuse.fuse.interrupts import Patience
+from smbfuse.fuse.processes import name_of
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.workers import Workers
 from smbfuse.vfs.backend import SET_ID, Changes, FsError, Owner
@@ -326,6 +327,10 @@ class Operations(pyfuse3.Operations):
     @query
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         node = self._node(_request().node)
+        if self._system.backend.capabilities.defers_changes and name_of(ctx.pid) == "umount":
+            # If it learns the type "fuse" this way, umount(8) does not look for our helper, which
+            # waits for the journal and tells what is left. Otherwise it reads the mount table.
+            raise FsError(errno.EOPNOTSUPP)
         return replies.statistics(await self._system.metadata.space(node))
 
     @query

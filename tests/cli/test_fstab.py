@@ -19,7 +19,7 @@ from tests.cli.support import (
     succeed,
 )
 from tests.support.checks import fails_with, python
-from tests.support.mounts import is_mounted, mount_smb
+from tests.support.mounts import command, is_mounted, mount_smb
 from tests.support.processes import has_ended
 from tests.support.relay import Relay
 from tests.support.samba import PASSWORD, Samba
@@ -211,3 +211,21 @@ def test_umount_does_not_wait_for_a_mount_that_is_bound_elsewhere(samba, point, 
         assert (tmp_path / "f").read_text() == "served"
     finally:
         succeed("umount", tmp_path)
+
+
+def test_umount_on_a_silent_link_gives_up_and_says_what_it_leaves(samba, point, fstab, tmp_path):
+    with Relay(samba.port) as relay:
+        # A wait for the link's own timeout would outlast the test.
+        options = (
+            f"credentials={samba.credentials},hard,timeo=600,writeback,writeback_dir={tmp_path}"
+        )
+        fstab.write_text(share_line(relay, point, "smbfs", options))
+        succeed("mount", point)
+        (point / "silent").mkdir()
+        relay.black_hole()
+        (point / "silent/f").write_bytes(b"data")
+        time.sleep(1.1)
+        said = subprocess.run(["umount", point], capture_output=True, text=True, timeout=25)
+    assert said.returncode == 0 and "the journal keeps 1 changes, 4 B" in said.stderr
+    assert run(command("smbfuse"), "sync", point, "--save", tmp_path / "saved").returncode == 32
+    assert (tmp_path / "saved/silent/f").read_bytes() == b"data"

@@ -32,10 +32,8 @@ def test_a_second_rsync_copies_nothing(top, tmp_path):
     assert [line for line in changes if line[0] != "." or "t" in line.split()[0]] == []
 
 
-def test_tar_both_ways(place, top, tmp_path):
-    # With `writeback`, a new folder's times move once more when it is delivered.
-    quiet = "--warning=no-file-changed" * (place.site.mode == "writeback")
-    back = f"(tar c {quiet} -C {top} tree || [ $? = 1 ]) | tar x -C back"
+def test_tar_both_ways(top, tmp_path):
+    back = f"tar c -C {top} tree | tar x -C back"
     sh(SOURCE + f"tar c tree | tar x -C {top}; mkdir back; {back}", tmp_path)
     assert sh("diff -r --no-dereference tree back/tree", tmp_path) == ""
 

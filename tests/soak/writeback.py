@@ -9,6 +9,7 @@ import errno
 import os
 import random
 import tempfile
+import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -173,19 +174,30 @@ class Soak:
         yield from (each for each in left if "/.smbfuse-" not in each or "-part-" in each)
 
 
+@contextlib.contextmanager
+def kept_alive(site, counts):
+    """diod sometimes ends when a connection is reset."""
+    is_over = threading.Event()
+
+    def keep_alive():
+        while not is_over.wait(0.1):
+            with site.restarting:
+                counts["server ended by itself"] += site.revive() is not None
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(keep_alive)
+        try:
+            yield
+        finally:
+            is_over.set()
+
+
 def soak_writeback(kind, faults, seed, say=print):
     """Returns what went wrong."""
-    with Site(kind) as site, tempfile.TemporaryDirectory() as model, ThreadPoolExecutor(2) as pool:
+    with Site(kind) as site, tempfile.TemporaryDirectory() as model, ThreadPoolExecutor(1) as pool:
         soak = Soak(site, site.enter_context(Relay(site.server.port, 0.004)), Path(model), seed)
-        is_over, began = False, time.monotonic()
-
-        def keep_alive():
-            while not is_over:
-                with site.restarting:
-                    soak.counts["server ended by itself"] += site.revive() is not None
-                time.sleep(0.1)
-
-        pool.submit(keep_alive)
+        site.enter_context(kept_alive(site, soak.counts))
+        began = time.monotonic()
         try:
             for number in range(1, faults + 1):
                 [fault] = soak.chance.choices(list(KINDS), list(KINDS.values()))
@@ -201,7 +213,6 @@ def soak_writeback(kind, faults, seed, say=print):
                     )
                     return problems + soak.mount.sync()
         finally:
-            is_over = True
             soak.ours.close()
             soak.model.close()
             say(f"{kind}: {dict(soak.counts)} in {time.monotonic() - began:.0f} s")

@@ -1,13 +1,16 @@
 """The daemon dies, or its server is gone, with work left."""
 
 import contextlib
+import hashlib
 import json
 import os
+import re
 import shutil
 import sqlite3
 import subprocess
 import threading
 import time
+from pathlib import Path
 
 import pytest
 
@@ -230,3 +233,25 @@ def test_sqlite_keeps_each_commit_across_kills(desk):
     with sqlite3.connect(desk.disk / "db") as db:
         assert db.execute("pragma integrity_check").fetchall() == [("ok",)]
         assert committed <= db.execute("select count(*) from t").fetchone()[0] <= committed + 3
+
+
+def test_a_journal_that_the_first_release_wrote_is_delivered(site, kind):
+    port, dump = site.server.port, (Path(__file__).parent / "journal-1.sql").read_text()
+    identity = {
+        "samba": f'["smb", "127.0.0.1", {port}, "share", [], "root"]',
+        "diod": f'["9p", "tcp!127.0.0.1!{port}", "{site.disk}", "root"]',
+    }[kind]
+    mount = site.new_mount("writeback")
+    name = hashlib.sha256(f"0 {identity}".encode()).hexdigest()[:24]
+    (folder := mount.state / "smbfuse/writeback" / name).mkdir(parents=True)
+    with contextlib.closing(sqlite3.connect(folder / "journal.sqlite")) as database:
+        database.executescript(dump)
+    (site.disk / "old").mkdir()
+    (site.disk / "old" / re.search(r"\.smbfuse-part-1-[-\w]+", dump)[0]).write_bytes(b"he")
+    with mount:
+        assert mount.sync() == []
+        assert os.readlink(mount.path / "old/link") == "large"
+    assert sorted(os.listdir(site.disk / "old")) == ["d", "large", "link"]
+    assert (site.disk / "old/large").read_bytes() == b"head".ljust(300_000, b"\0")
+    assert contents(site.disk / "old/d") == {"caf\xe9": b"first+"}
+    assert (site.disk / "old/d/caf\xe9").stat().st_mtime == 7

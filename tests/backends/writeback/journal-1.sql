@@ -1,0 +1,21 @@
+-- A dump of the journal that commit 3a067c2 left when it was killed. Never make it anew.
+PRAGMA page_size = 8192;
+PRAGMA auto_vacuum = 2;
+PRAGMA journal_mode = wal;
+PRAGMA user_version = 1;
+BEGIN TRANSACTION;
+CREATE TABLE about (source BLOB, token TEXT);
+INSERT INTO "about" VALUES(X'2F2F3132372E302E302E313A34323932352F7368617265','912f80f1');
+CREATE TABLE nodes (number INTEGER PRIMARY KEY, is_pending INTEGER, record TEXT);
+INSERT INTO "nodes" VALUES(1798188363750978,0,'[[16895,0,1798188363939770700,1798188363948626100,1798188363948626100,2187247,1,null,null,0,0,0,false,false,134426619639399595,false,false],null,[0,"old"],[0,"old"],null,null,[null,null,null,null,null,null],null,"",[0,0],null,false,false,null]');
+INSERT INTO "nodes" VALUES(1798188363750979,1,'[[33279,300000,1798188363948538600,1798188363949778900,1798188363949778900,2307641197577444931,1,null,null,0,null,0,false,false,0,false,false],null,[1798188363750978,"large"],null,[1798188363750978,".smbfuse-part-1-912f80f1-663715aa91e44"],0,[null,null,null,null,null,null],[2,null,null],"",[0,0],0,false,false,null]');
+INSERT INTO "nodes" VALUES(1798188363750981,1,'[[16895,0,1798188364228702300,1798188364228702300,1798188364228702300,2307641197577444933,1,null,null,0,null,0,false,false,0,false,false],null,[1798188363750978,"d"],null,null,null,[null,null,null,null,null,null],null,"",[0,0],0,false,false,null]');
+INSERT INTO "nodes" VALUES(1798188363750982,1,'[[33279,6,5000000000,7000000000,1798188364231818900,2307641197577444934,1,null,null,0,null,0,false,false,0,false,false],null,[1798188363750981,"caf\u00c3\u00a9"],null,null,0,[null,null,null,null,5000000000,7000000000],null,"",[0,0],0,false,false,null]');
+INSERT INTO "nodes" VALUES(1798188363750983,1,'[[41471,5,1798188364232705500,1798188364232705500,1798188364232705500,2307641197577444935,1,null,null,0,null,0,false,false,0,false,false],null,[1798188363750978,"link"],null,null,null,[null,null,null,null,null,null],null,"large",[0,0],0,false,false,null]');
+CREATE TABLE notes (number INTEGER PRIMARY KEY, path BLOB, text TEXT);
+CREATE TABLE pieces (number INTEGER PRIMARY KEY, node INT, kind INT, offset INT, data BLOB);
+INSERT INTO "pieces" VALUES(1,1798188363750979,0,0,X'68656164');
+INSERT INTO "pieces" VALUES(2,1798188363750979,2,300000,X'');
+INSERT INTO "pieces" VALUES(3,1798188363750982,0,0,X'6669727374');
+INSERT INTO "pieces" VALUES(4,1798188363750982,1,0,X'2B');
+COMMIT;
