@@ -44,8 +44,7 @@ class Unattended:
         return held._asdict(), checked()
 
     def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message:
-        nodes = rescue.deepest_first([self._nodes[number] for number, _ in saved])
-        kept = sum(node.is_pending and not rescue.drop(self._journal, node) for node in nodes)
+        kept = rescue.drop(self._journal, [self._nodes[number] for number, _ in saved])
         try:
             self._journal.clear_notes(told)
         except FsError as error:

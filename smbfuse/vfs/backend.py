@@ -241,6 +241,8 @@ class Access(NamedTuple):
     # Another path may lead to this file, whatever its link count says. A back end that holds
     # changes back by path must stop doing so for this file.
     may_be_aliased: bool = False
+    # For writing: the folder that holds it, by which a journal finds it if that folder is moved.
+    folder: Attr | None = None
     # For `create`: which of O_EXCL and O_TRUNC the program gave. A back end that makes the file
     # later needs them to decide what to do if the name is taken by then.
     create_flags: int = os.O_EXCL

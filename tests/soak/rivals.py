@@ -60,10 +60,13 @@ class Rivals:
     def begin_round(self):
         self.round += 1
         self.top = f"round{self.round}"
-        for folder in (*FOLDERS, "locks"):
-            (self.site.disk / self.top / folder).mkdir(parents=True)
+        self.make_folders()
         # The lines that must arrive, and the names that a failed call must have left alone.
         self.lines, self.kept, self.never = set(), set(), set()
+
+    def make_folders(self):
+        for folder in (*FOLDERS, "locks"):
+            (self.site.disk / self.top / folder).mkdir(parents=True, exist_ok=True)
 
     def unique(self, word):
         self.serial += 1
@@ -159,8 +162,8 @@ class Rivals:
         client, filler, top = self.chance.choice(self.clients), None, self.site.disk / self.top
         if fault == "move a folder":
             (top / self.chance.choice(FOLDERS)).rename(top / self.unique("moved"))
-            for folder in FOLDERS:
-                (top / folder).mkdir(exist_ok=True)
+            if self.chance.random() < 0.5:
+                self.make_folders()
         elif fault == "reset":
             client.relay.reset()
         elif fault == "kill":
@@ -172,12 +175,19 @@ class Rivals:
         self.work()
         if filler is not None:
             filler.unlink()
+        if fault == "move a folder" and self.chance.random() < 0.5:
+            self.sync()
+        self.make_folders()
+
+    def sync(self):
+        for client in self.clients:
+            self.problems += [line for line in client.mount.sync() if "another client" not in line]
 
     def check(self):
         for client in self.clients:
             client.close()
             client.own = []
-            self.problems += [line for line in client.mount.sync() if "another client" not in line]
+        self.sync()
         files = {
             path: path.read_bytes()
             for path in (self.site.disk / self.top).rglob("*")

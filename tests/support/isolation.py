@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import pwd
 import subprocess
 
 CLONE_NEWNS = 0x00020000
@@ -17,3 +18,7 @@ def isolate():
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     subprocess.run(["mount", "--make-rprivate", "/"], check=True)
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
+    # `smbfuse status` and `sync` would find this user's journals, and those of other test runs.
+    journals = os.path.join(pwd.getpwuid(0).pw_dir, ".local/state/smbfuse")
+    os.makedirs(journals, 0o700, exist_ok=True)
+    subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "journals", journals], check=True)

@@ -74,13 +74,6 @@ class WritebackBackend(View):
                 self._overlay.cut_loose(other)
             return journal.make(Place(folder, path[-1]), attr, owner, target)
 
-    def _folder(self, path: Path, attr: Attr | None) -> Node:
-        folder = self._overlay.folder(path)
-        if attr is not None and not folder.attr.file_id and not folder.is_pending:
-            # In case it has to be made again. Its mtime may already tell of pending changes.
-            folder.attr = attr._replace(mtime=max(attr.mtime, folder.attr.mtime))
-        return folder
-
     async def _make_directly(self, path: Path, send: Callable[[Path], Awaitable[Attr]]) -> Attr:
         async with self.parts.directly(path) as (at,):
             attr = await send(at)
@@ -103,14 +96,14 @@ class WritebackBackend(View):
             made.append(await self._inner.create(at, access, mode, self._true_owner(owner)))
             return made[0].attr
 
-        with self._overlay.pinned(self._overlay.folder(path[:-1])) as folder:
+        with self._overlay.pinned(self._folder(path[:-1], owner.folder)) as folder:
             attr = await self._make_directly(path, send)
             if attr.is_guess:
                 # The true times would pass for another client's change.
                 with contextlib.suppress(FsError):
                     attr = await made[0].file.stat()
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
-            node.owner = Owner(owner.uid, owner.gid)
+            node.owner, node.is_placeholder = Owner(owner.uid, owner.gid), True
             opened = JournaledFile(self.parts, node, access)
         self._handles.add(node, made[0].file, access)
         self.note_open(node)

@@ -118,15 +118,14 @@ class Backlog:
     async def drop(self, saved: Sequence[tuple[int, int]]) -> int:
         """Give up the nodes that still have these versions. Returns how many had not."""
         wanted = {(number, version) for number, version in saved}
-        nodes = [node for node in self._journal.pending if (node.number, node.version) in wanted]
-        versions = {number for number, _ in wanted}
-        kept = sum(node.number in versions for node in self._journal.pending) - len(nodes)
-        for node in rescue.deepest_first(nodes):
-            await self._courier.interrupt(node)
-            if node.is_pending:
-                is_saved = (node.number, node.version) in wanted
-                kept += not (is_saved and rescue.drop(self._journal, node))
-                await self._handles.trim(node)
+        numbers = {number for number, _ in wanted}
+        named = [node for node in self._journal.pending if node.number in numbers]
+        async with self._courier.holding(named):
+            nodes = [node for node in named if (node.number, node.version) in wanted]
+            kept = rescue.drop(self._journal, nodes)
+            kept += sum(node.is_pending for node in set(named).difference(nodes))
+        for node in nodes:
+            await self._handles.trim(node)
         self._journal.commit()
         return kept
 

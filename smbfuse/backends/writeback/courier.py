@@ -6,7 +6,7 @@ import heapq
 import logging
 import math
 import os
-from collections.abc import Iterable
+from collections.abc import AsyncIterator, Iterable, Sequence
 
 import trio
 
@@ -52,7 +52,7 @@ class _Errand:
 
 def _state_of(node: Node) -> tuple[object, ...]:
     unsent = node.patch and node.patch.weight
-    return node.spot, node.home, unsent, node.changes, node.version
+    return node.spot, node.home, unsent, node.drafted, node.changes, node.version
 
 
 class Courier:
@@ -125,7 +125,7 @@ class Courier:
             due = min(due, node.changed_at + _QUIET_SECONDS)
         elif self._order.victim(node):
             return math.inf
-        elif node.is_being_copied and not node.has_news:
+        elif node.is_being_copied and node.is_all_in_draft:
             return node.changed_at + _STALLED_COPY_SECONDS
         return due - due % _BATCH_SECONDS
 
@@ -193,6 +193,7 @@ class Courier:
         try:
             with acting_as(node.uid), trio.CancelScope() as errand.scope:
                 await self.upkeep.await_turn()
+                self._delivery.is_short_of_room = self.is_full
                 if steps_aside:
                     await self._delivery.step_aside(node)
                 elif await self._delivery.run(node, may_replace=may_replace):
@@ -227,7 +228,7 @@ class Courier:
         if error.code in _PASSING and is_connected and node.failures <= _QUICK_TRIES:
             return
         if error.code in NO_ROOM and node.failures <= _CROWDED_TRIES and node.attr.size < _SMALL:
-            errand.not_before = trio.current_time() + _QUIET_SECONDS
+            errand.not_before = max(errand.not_before, trio.current_time() + _QUIET_SECONDS)
             return
         if is_connected and (node.error is None or node.error.code != error.code):
             name = os.fsdecode(b"/".join(node.path()))
@@ -248,16 +249,25 @@ class Courier:
                     self._journal.commit()
                     await self._delivery.folders.flush()
 
-    async def interrupt(self, node: Node) -> None:
-        """Wait until no delivery of it is running, and end one that only waits for the server to
-        come back. To the journal that is the same as a crash."""
-        while node.is_running:
-            errand = self._errands.get(node)
-            if errand and errand.scope and not self._inner.status().connected:
-                errand.not_before = trio.current_time() + _LONGEST_SECONDS
-                errand.scope.cancel()
-            with trio.move_on_after(_QUIET_SECONDS):
-                await self.progress.wait()
+    @contextlib.asynccontextmanager
+    async def holding(self, nodes: Sequence[Node]) -> AsyncIterator[None]:
+        """No delivery of these runs within it. One that only waits for the server to come back is
+        cancelled, which to the journal is the same as a crash."""
+        errands = {node: self._errands[node] for node in nodes if node in self._errands}
+        for errand in errands.values():
+            errand.not_before = math.inf
+        try:
+            while running := [errand for node, errand in errands.items() if node.is_running]:
+                for errand in running:
+                    if errand.scope is not None and not self._inner.status().connected:
+                        errand.scope.cancel()
+                with trio.move_on_after(_QUIET_SECONDS):
+                    await self.progress.wait()
+            yield
+        finally:
+            for node, errand in errands.items():
+                errand.not_before = 0.0
+                self.consider(node)
 
     def reconnected(self) -> None:
         self._delivery.sending.start_over()

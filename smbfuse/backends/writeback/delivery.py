@@ -51,6 +51,8 @@ class Delivery:
         self._doubts = Doubts(inner, journal, handles)
         self._conflicts = Conflicts(inner, journal)
         self._finder = self._upload.finder
+        # While writers wait for room, the journal keeps no copy of what a draft has.
+        self.is_short_of_room = False
         self.folders = Folders(inner, journal)
 
     async def run(self, node: Node, *, may_replace: bool) -> bool:
@@ -77,7 +79,7 @@ class Delivery:
         except TryAgain:
             pass
         finally:
-            node.landed = 0
+            node.landed *= node.drafted is not None
             await self._handles.trim(node)
         return False
 
@@ -110,9 +112,7 @@ class Delivery:
     async def _make_draft_of(self, node: Node) -> None:
         """We made it under its own name before its size was known, as for the first change in a
         folder. It is still empty there, and takes a draft's name until it is whole."""
-        is_ours = node.is_recovered or self._journal.aliases.is_ours(node.attr)
-        if not is_ours or node.lockers or self._handles.is_locked(node):
-            return
+        node.is_placeholder = False
         while node.spot and await self._overlay.waited_for_moves(node.spot.folder, mover=node):
             pass
         if node.spot is None or node.seen is None or is_stand_in(node.spot.name):
@@ -135,7 +135,7 @@ class Delivery:
     async def _by_draft(self, node: Node, may_replace: bool) -> bool:
         changes = node.changes
         try:
-            part = await self._upload.fill_draft(node)
+            last = await self._upload.fill_draft(node)
         except FsError as error:
             if isinstance(error, Vanished) and await self._finder.follow(node):
                 return False
@@ -144,14 +144,18 @@ class Delivery:
             if not isinstance(error, Vanished):
                 raise
             return False
-        is_home = await self._move_home(node, may_replace, Attempt(part.last))
-        if node.spot is not None and node.seen is not None:
-            self._journal.sent(node, part, changes, node.seen)
+        if node.is_being_copied and not (may_replace or self.is_short_of_room):
+            return False
+        is_home = await self._move_home(node, may_replace, Attempt(last))
+        if node.drafted is not None and node.patch is not None and node.seen is not None:
+            self._journal.sent(node, node.patch.up_to(last), changes, node.seen)
         return is_home
 
     async def _give_draft_up(self, node: Node) -> None:
-        if not node.is_whole:
-            self._journal.note(node.path(), "another client removed its draft, with a part of it")
+        if not node.is_whole and node.home is not None:
+            node.has_lost_data = True
+            what = "removed its temporary file, and what we had sent is zeros"
+            await self._conflicts.step_beside(node, node.home, what)
         self._handles.abandon(node)
         await self._handles.await_closes(node)
         await self._unlink_or_rmdir(node)
@@ -223,6 +227,9 @@ class Delivery:
             elif node.is_whole or (node.is_folder and any(node.entries())):
                 self._handles.abandon(node)
                 self._journal.placed(node, None)
+            elif node.is_private:
+                node.has_lost_data = True
+                self._conflicts.leave(node, "removed its temporary file", "delivered")
             else:
                 self._conflicts.leave(node, "removed or replaced it", "renamed")
         return node.spot == home

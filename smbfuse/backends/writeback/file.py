@@ -154,11 +154,13 @@ class JournaledFile(File):
         node = self.node
         if node.is_scratch:
             return
+        node.is_placeholder &= node.outgrows_empty_file
         # The delivery of data ends with a flush.
         is_flushed = node.patch is not None and not self._is_direct
         await self._parts.settle_with_names(node)
-        if not is_flushed:
-            await self._flush_on_server()
+        await (self._handles.check_locks(node) if is_flushed else self._flush_on_server())
+        if node.has_lost_data:
+            raise FsError(errno.EIO, "another client has removed a part of it that was on its way")
         await self._parts.flush()
 
     async def _flush_on_server(self) -> None:
@@ -216,6 +218,7 @@ class JournaledFile(File):
     @contextlib.contextmanager
     def _about_to_lock(self) -> Iterator[None]:
         self.node.lockers += 1
+        self.node.is_placeholder = False
         try:
             yield
         finally:

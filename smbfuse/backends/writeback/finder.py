@@ -20,12 +20,16 @@ from smbfuse.vfs.reserved_names import is_draft, is_possible, is_stand_in
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
 
+# Of an entry, and the id of its folder.
+_Test = Callable[[Attr, int], bool]
+
 
 class Finder:
     def __init__(self, inner: Backend, journal: Journal, handles: Handles) -> None:
         self._inner = inner
         self._journal = journal
         self._overlay = journal.overlay
+        self._aliases = journal.aliases
         self._handles = handles
         # The files of one folder go missing together, so their searches share listings.
         self._searching = trio.Lock()
@@ -39,18 +43,39 @@ class Finder:
             return False
         # The id of a closed file may have passed to a new one.
         is_proven = seen.has_fixed_birth or self._handles.has_any(node) or is_draft(spot.name)
-        is_it = same_file if is_proven or node.attempt else is_unchanged
-        found = await self.search(
-            spot.folder, spot.name, lambda attr: attr.file_id == seen.file_id and is_it(seen, attr)
-        )
-        if found is None or node.spot != spot or not (place := self._overlay.free_place(found)):
+        is_alike = same_file if is_proven or node.attempt else is_unchanged
+        # In any other folder, the same name and id may be a backup made of hard links.
+        folder_id = 0 if is_draft(spot.name) else self._aliases.true(spot.folder.attr).file_id
+
+        def is_it(attr: Attr, in_folder: int) -> bool:
+            is_there = not folder_id or in_folder == folder_id
+            return is_there and attr.file_id == seen.file_id and is_alike(seen, attr)
+
+        if not is_draft(spot.name) and await self._is_in_place(spot.folder, folder_id):
+            return False
+        found = await self.search(spot.folder, spot.name, is_it)
+        if found is None or node.spot != spot:
+            return False
+        if (place := self._overlay.free_place(found)) is None:
+            if node.is_private and node.is_whole:
+                # The journal has all of this draft, and will make another.
+                await self._inner.unlink(found)
             return False
         self._handles.abandon(node)
         self._journal.follow(node, place)
         return True
 
+    async def _is_in_place(self, folder: Node, folder_id: int) -> bool:
+        try:
+            there = await self._inner.stat(folder.server_names())
+        except FsError as error:
+            if error.code == errno.EIO:
+                raise
+            return False
+        return folder_id in (0, there.file_id)
+
     async def search(
-        self, folder: Node, name: bytes, is_it: Callable[[Attr], bool] = lambda _: True
+        self, folder: Node, name: bytes, is_it: _Test = lambda *_: True
     ) -> Path | None:
         """The server's path of a file that had this name in `folder`, and has it in another."""
         if self._inner.capabilities.side_effects:
@@ -65,18 +90,19 @@ class Finder:
             if not self._searches:
                 self._listings.clear()
 
-    async def _search(self, start: Path, name: bytes, is_it: Callable[[Attr], bool]) -> Path | None:
+    async def _search(self, start: Path, name: bytes, is_it: _Test) -> Path | None:
         above = [start[:depth] for depth in reversed(range(len(start) + 1))]
-        queue, met, left = collections.deque(above), set(above), _MAX_FOLDERS
+        queue, left = collections.deque(above), _MAX_FOLDERS
+        ids = dict.fromkeys(above, 0)
         while queue and left > 0:
             batch = [queue.popleft() for _ in range(min(_AT_ONCE, len(queue)))]
             left -= len(batch)
             for folder, entries in zip(batch, await gather(self._list, batch), strict=True):
                 for each, attr in entries:
-                    if each == name and folder != start and is_it(attr):
+                    if each == name and folder != start and is_it(attr, ids[folder]):
                         return (*folder, name)
-                    if stat.S_ISDIR(attr.mode) and not attr.remote and (*folder, each) not in met:
-                        met.add((*folder, each))
+                    if stat.S_ISDIR(attr.mode) and not attr.remote and (*folder, each) not in ids:
+                        ids[(*folder, each)] = attr.file_id
                         queue.append((*folder, each))
         return None
 

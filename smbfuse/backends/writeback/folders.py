@@ -2,7 +2,7 @@
 
 On the server, a folder's times, size and link count move as its new names arrive. Programs have
 seen them move already, when they made those names. So we show the folder as it was meanwhile, and
-look at it afterwards. From then on any difference is another client's change.
+stat it afterwards. From then on any difference is another client's change.
 """
 
 import collections
@@ -17,7 +17,7 @@ from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import NO_CHANGES, Node
 from smbfuse.vfs.backend import Attr, Backend, FsError, Path, flush_if_possible, same_id
 
-# If a change has waited longer than is usual, we first look whether others have used the folder.
+# If a change has waited longer than is usual, we first ask whether others have used the folder.
 _USUAL_WAIT = 3.0
 _MAX_UNFLUSHED = 10_000
 
@@ -28,20 +28,25 @@ class Folders:
         self._journal = journal
         self._overlay = journal.overlay
         self._aliases = journal.aliases
-        # For each folder: the deliveries that change its names; and those plus their last looks.
+        # For each folder, how many deliveries are changing its names. `_in_flux` goes on counting
+        # a delivery during the stat that follows it.
         self._sending: collections.Counter[Node] = collections.Counter()
         self._in_flux: collections.Counter[Node] = collections.Counter()
         self._unflushed: dict[Path, None] = {}
         self._flushing = trio.Lock()
 
-    def shown(self, node: Node, found: Attr, asked: int) -> Attr:
-        """What programs see of a folder that has no changes of its own, and that the server has
-        described as `found`."""
+    def describe(self, node: Node, found: Attr, asked: int) -> Attr:
+        """Record that the server has described a folder as `found`, and return what programs see.
+
+        `asked` is when the question was sent, on the journal's clock. The folder has no pending
+        rename or change of attributes."""
         shown, is_in_flux = self._aliases.shown(found, asked), node in self._in_flux
         if is_in_flux or node.has_unsent_names:
             is_known = node.seen is not None and same_id(node.seen, found)
             if is_known and (is_in_flux or self._aliases.is_as_stored(found, asked)):
+                # Only we have changed it.
                 return steadied(found, node.attr)
+            # It is new to us, or another client has changed it. We add what is still pending.
             if is_in_flux or node.attr.mtime > shown.mtime:
                 shown = shown._replace(mtime=node.attr.mtime, ctime=node.attr.mtime)
             if found.nlink > 1:
@@ -54,13 +59,16 @@ class Folders:
     async def changing(self, node: Node) -> AsyncIterator[None]:
         """Around a delivery that makes, moves or removes this node."""
         folders = {place.folder for place in (node.home, node.spot) if place is not None}
+        if node.is_folder and node.spot and node.home:
+            # A folder's own ctime moves with its rename.
+            folders.add(node)
         for folder in folders:
             folder.pins += 1
         try:
             if node.is_recovered or trio.current_time() > node.pending_at + _USUAL_WAIT:
                 for folder in folders:
                     if folder not in self._in_flux:
-                        await self._look(folder)
+                        await self._stat(folder)
             self._in_flux.update(folders)
             self._sending.update(folders)
             try:
@@ -70,7 +78,7 @@ class Folders:
                     _count_down(self._sending, folders)
                 for folder in folders:
                     if folder not in self._sending:
-                        await self._look_afterwards(folder)
+                        await self._stat_afterwards(folder)
             finally:
                 _count_down(self._in_flux, folders)
         finally:
@@ -78,28 +86,29 @@ class Folders:
                 folder.pins -= 1
                 self._overlay.prune(folder)
 
-    async def _look(self, folder: Node) -> Attr | None:
+    async def _stat(self, folder: Node) -> Attr | None:
         if folder.changes != NO_CHANGES:
-            # The delivery of those comes last, and tells how it looks then.
+            # Its own attributes are sent after its names, and that reply describes it.
             return None
         asked = self._journal.tick()
         with contextlib.suppress(FsError):
             found = await self._inner.stat(self._overlay.server_path(folder))
             if same_id(folder.seen or folder.attr._replace(file_id=0), found):
                 if not folder.is_pending:
-                    self.shown(folder, found, asked)
+                    self.describe(folder, found, asked)
                 return found
         return None
 
-    async def _look_afterwards(self, folder: Node) -> None:
+    async def _stat_afterwards(self, folder: Node) -> None:
         if folder.spot is not None and folder.home is None:
+            # It is about to be removed.
             return
         with contextlib.suppress(FsError):
             self._unflushed[self._overlay.server_path(folder)] = None
         if len(self._unflushed) > _MAX_UNFLUSHED:
-            # The server has long since flushed that one by itself.
+            # The server has long since flushed the oldest by itself.
             del self._unflushed[next(iter(self._unflushed))]
-        found = await self._look(folder)
+        found = await self._stat(folder)
         if found is not None and folder not in self._sending:
             self._aliases.note_stored(folder.attr, found, self._journal.tick())
 
@@ -113,6 +122,7 @@ class Folders:
             try:
                 await flush_if_possible(lambda: self._inner.sync_folder(path))
             except FsError:
+                # While the server answers, this is mostly a folder that has gone meanwhile.
                 if not self._inner.status().connected:
                     self._unflushed[path] = None
                     raise

@@ -154,7 +154,7 @@ class Journal:
     def _drop_pieces(self, node: Node) -> None:
         if node.patch is not None:
             self._gone["pieces"] += (piece.number for piece in node.patch.pieces)
-            node.patch = None
+            node.patch = node.drafted = None
 
     def _add_piece(self, node: Node, kind: Kind, offset: int, data: Buffer) -> Piece:
         self._last_piece += 1
@@ -310,6 +310,8 @@ class Journal:
             self.placed(other, None)
             self.review(other)
         self.overlay.set_spot(node, place)
+        if place is None:
+            node.drafted = None
         if place is None and node.seen is not None:
             self.aliases.unbind(node.seen.file_id, node.attr.file_id)
         if stored is not None:
@@ -329,7 +331,7 @@ class Journal:
         if node.patch is not None and part.pieces:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
             self.delivered_growth += max(0, min(part.covered, part.size - part.origin))
-            node.landed = 0
+            node.landed, node.drafted = 0, None
             if node.patch.last == part.last:
                 node.patch = None
             else:

@@ -73,11 +73,11 @@ class Node:
     """Only `Overlay` changes its places, and only `Journal` the rest of what is stored."""
 
     __slots__ = (
-        "aim", "aims", "attempt", "attr", "changed_at", "changes", "create_flags", "error",
-        "failures", "finished", "home", "homes", "is_direct", "is_folder", "is_moving",
-        "is_private", "is_recovered", "is_replaced", "is_running", "landed", "lockers", "number",
-        "opens", "other_mtime", "outdated_opens", "owner", "patch", "pending_at", "pins", "seen",
-        "since", "spot", "spots", "target", "uid", "users", "version",
+        "aim", "aims", "attempt", "attr", "changed_at", "changes", "create_flags", "drafted",
+        "error", "failures", "finished", "has_lost_data", "home", "homes", "is_direct", "is_folder",
+        "is_moving", "is_placeholder", "is_private", "is_recovered", "is_replaced", "is_running",
+        "landed", "lockers", "number", "opens", "other_mtime", "outdated_opens", "owner", "patch",
+        "pending_at", "pins", "seen", "since", "spot", "spots", "target", "uid", "users", "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -118,8 +118,14 @@ class Node:
         # As in `Access`; and how many calls wait for its delivery in order to lock it.
         self.create_flags = os.O_EXCL
         self.lockers = 0
-        # The bytes of its patch that the running delivery has written so far.
+        # The bytes of its patch that have been written to the server, but not yet dropped here.
         self.landed = 0
+        # The last such piece that its draft has, and the draft's size.
+        self.drafted: tuple[int, int] | None = None
+        # Another client has removed a draft that had the only copy of some of its data.
+        self.has_lost_data = False
+        # A program has just made it on the server, and has neither synced nor locked it since.
+        self.is_placeholder = False
         # Whatever keeps it in the overlay; and requests whose path leads through it.
         self.pins = self.users = 0
         self.is_running = self.is_moving = False
@@ -168,12 +174,16 @@ class Node:
         return is_large and any(each.write and not each.append for each in self.opens.values())
 
     @property
+    def is_all_in_draft(self) -> bool:
+        return self.patch is None or (self.drafted or (0,))[0] == self.patch.last
+
+    @property
     def outgrows_empty_file(self) -> bool:
-        """The server has it as an empty file that others can see, and it has become large."""
+        """It is a placeholder that is still empty on the server, and has become large here."""
         patch, seen = self.patch, self.seen
         if patch is None or patch.origin or patch.size <= MOST_AT_ONCE or patch.only_appends:
             return False
-        return seen is not None and not seen.size and not self.is_private
+        return self.is_placeholder and seen is not None and not seen.size
 
     @property
     def has_unsent_names(self) -> bool:

@@ -181,5 +181,9 @@ class Patch:
     def copy(self) -> "Patch":
         return Patch(self.origin, self.pieces)
 
+    def after(self, number: int, origin: int) -> "Patch":
+        """The later pieces, for a file that the earlier ones have left `origin` bytes long."""
+        return Patch(origin, self.pieces[bisect.bisect_right(self.pieces, number, key=_NUMBER) :])
+
     def up_to(self, number: int) -> "Patch":
         return Patch(self.origin, (piece for piece in self.pieces if piece.number <= number))

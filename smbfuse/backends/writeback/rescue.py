@@ -84,21 +84,25 @@ def read(journal: Journal, node: Node) -> tuple[Held, Iterator[tuple[int, bytes]
     )
 
 
-def deepest_first(nodes: list[Node]) -> list[Node]:
-    return sorted(nodes, key=lambda node: -len(node.path()))
+def _has_stepped_aside(node: Node) -> bool:
+    """For a circle of renames, under a hidden name where it must not stay."""
+    places = [place for place in (node.spot, node.aim) if node.spot and place]
+    return bool(node.home) and not node.is_private and any(is_draft(each.name) for each in places)
 
 
-def drop(journal: Journal, node: Node) -> bool:
-    """Leave it as the server has it. False if it has to stay."""
-    if node.is_unmade and any(each.is_pending for _, each in node.homes.items()):
-        return False
-    places = [place.name for place in (node.spot, node.aim) if node.spot and place]
-    if node.home is not None and not node.is_private and any(map(is_draft, places)):
-        # It has stepped aside for another rename, and would stay under that hidden name.
-        return False
-    if node.is_private and node.home is None:
-        # Its draft has been given up before. Now even the removal of that is.
-        journal.revise(node, is_private=False)
-        journal.placed(node, None)
-    journal.give_up(node)
-    return True
+def drop(journal: Journal, nodes: list[Node]) -> int:
+    """Leave them as the server has them. Returns how many have to stay."""
+    is_amid_renames, kept = any(map(_has_stepped_aside, journal.pending)), 0
+    for node in sorted(nodes, key=lambda node: -len(node.path())):
+        if not node.is_pending:
+            continue
+        is_needed = node.is_unmade and any(each.is_pending for _, each in node.homes.items())
+        is_moved = node.spot is not None and node.is_misplaced and not node.is_private
+        if is_needed or (is_moved and is_amid_renames):
+            kept += 1
+            continue
+        if node.is_private and node.home is None:
+            # Its draft has been given up before. Now even the removal of that is.
+            journal.placed(node, None)
+        journal.give_up(node)
+    return kept

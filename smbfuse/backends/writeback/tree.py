@@ -1,4 +1,4 @@
-"""Keeps a journal to the tree that it was made for.
+"""Makes sure that a journal is delivered only to the tree that it was made for.
 
 A source such as //nas/share may lead to another server on another network. Its address cannot
 tell, since the right server may have a new one. So the journal stores a fingerprint of the tree,
@@ -27,7 +27,7 @@ _MAX_ENTRIES, _LISTING_SECONDS = 32, 2.0
 
 
 class Fingerprint(NamedTuple):
-    """A 0 or an empty value is unknown. The names of the fields are stored."""
+    """A 0 or an empty value is unknown. Journals store the fields by name, so none may be renamed."""
 
     root_id: int = 0
     root_born: int = 0
@@ -38,11 +38,13 @@ class Fingerprint(NamedTuple):
     entries: tuple[int, ...] = ()
 
     def excludes(self, now: "Fingerprint") -> bool:
+        """Whether `now` is of another tree."""
+
         def differ(field: str) -> bool:
             values = getattr(self, field), getattr(now, field)
             return all(values) and values[0] != values[1]
 
-        # Each of these two can change by itself, but hardly both at once.
+        # One volume may lose all its entries or change its size, but hardly both at once.
         is_refilled = bool(self.entries) and set(self.entries).isdisjoint(now.entries)
         is_other_disk = is_refilled and differ("capacity")
         return is_other_disk or any(map(differ, ("root_id", "root_born", "server")))
@@ -62,6 +64,7 @@ async def take_fingerprint(inner: Backend) -> Fingerprint:
     root = await inner.stat(())
     is_born = root.has_fixed_birth and not root.born_is_doubtful
     found = Fingerprint(_id(root), root.born * is_born)
+    # NTFS keeps a count of reuses in the upper bits.
     if found.root_id % 2**32 >= _COMMON_IDS:
         return found
     found = found._replace(server=server)
@@ -84,7 +87,9 @@ def is_for_another(journal: Journal, found: Fingerprint) -> bool:
 
 
 class TreeGuard:
-    """The `Gate` of a writeback mount. While a reconnect has led to another tree, and changes are
+    """Checks the server after each reconnect, as the `link.Gate` of a writeback mount.
+
+    While a reconnect has led to another tree, and changes are
     pending, the mount is as good as disconnected."""
 
     def __init__(self, inner: Backend, journal: Journal) -> None:
@@ -100,7 +105,7 @@ class TreeGuard:
         self.others: dict[str, str] = {}
 
     def accept(self, found: Fingerprint) -> None:
-        # On a full disk no change can be journaled either.
+        # This fails only if the disk is too full to journal a change either.
         with contextlib.suppress(FsError):
             self._journal.store.set_extra("tree", found.stored())
         self.is_open, self.problem = True, None

@@ -104,14 +104,18 @@ class Upload:
             return found
         return stored if stored.size == found.size else found
 
-    async def fill_draft(self, node: Node) -> Patch:
-        """Its pieces stay in the journal, in case the draft has to be given up."""
+    async def fill_draft(self, node: Node) -> int:
+        """Send the pieces that it lacks, and return the number of the last. They stay in the
+        journal, in case the draft has to be given up."""
         assert node.patch is not None
-        part, changes = node.patch.copy(), node.changes
+        last, changes = node.patch.last, node.changes
+        part = node.patch.after(*node.drafted) if node.drafted else node.patch.copy()
+        node.drafted = None
         async with self._sending.room_for(part.weight), self._writing(node) as handle:
             await self._sending.write(node, handle.file, part)
             self._journal.revise(node, seen=await finish(handle.file, changes, node.attr.mtime))
-        return part
+        node.drafted = last, part.size
+        return last
 
     async def patch(self, node: Node) -> None:
         """The pieces that it has now."""

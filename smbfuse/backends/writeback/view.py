@@ -92,12 +92,19 @@ class View(Backend):
         node = self._pending_at(path)
         return node if node is not None and node.is_unmade else None
 
+    def _folder(self, path: Path, attr: Attr | None) -> Node:
+        folder = self._overlay.folder(path)
+        if attr is not None and not folder.attr.file_id and not folder.is_pending:
+            # In case it has to be found or made again. Its mtime may tell of pending changes.
+            folder.attr = attr._replace(mtime=max(attr.mtime, folder.attr.mtime))
+        return folder
+
     def _shown(self, path: Path, attr: Attr, asked: int) -> Attr:
         return self._shown_as(self._overlay.at(path), attr, asked)
 
     def _shown_as(self, node: Node | None, attr: Attr, asked: int) -> Attr:
         if node is not None and node.is_folder and stat.S_ISDIR(attr.mode) and not node.is_pending:
-            return self.parts.folders.shown(node, attr, asked)
+            return self.parts.folders.describe(node, attr, asked)
         return self._aliases.shown(attr, asked)
 
     async def _unless_silent(self, path: Path, request: Callable[[], Awaitable[T]]) -> T | None:
@@ -237,7 +244,7 @@ class View(Backend):
     async def _open_on_server(self, path: Path, access: Access) -> Opened | None:
         """None if another client has replaced a file that has pending changes."""
         overlay, asked = self._overlay, self._journal.tick()
-        with overlay.pinned(overlay.folder(path[:-1])) as folder:
+        with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
             known, rest = await self._still(path)
             had_news = not rest and known.has_news
             # `echo x > ctl` has to stay one open.

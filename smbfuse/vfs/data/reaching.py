@@ -96,6 +96,8 @@ class Reaching:
         if node.other_links:
             # Servers tie a lease to one name.
             content.do_without_lease()
+        if access.write and node.parent is not None:
+            access = access._replace(folder=node.parent.attr)
         if access.truncate:
             expected = node.attr._replace(born=0) if node.is_open else node.attr
             access = access._replace(expected=expected)

@@ -130,3 +130,13 @@ def test_a_damaged_journal_is_named_and_left_alone(own, damage):
         assert said.returncode == 32 and f"{journal} is damaged" in said.stdout + said.stderr
     assert "is damaged" in mount.again_on(mount.path).stderr
     assert contents(mount.state) == before
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_save_does_not_drop_half_of_a_swap(desk, program, tmp_path):
+    desk.given(a=b"1", b=b"2")
+    with desk.wire.outage():
+        program.run("os.rename('a', 't'); os.rename('b', 'a'); os.rename('t', 'b')")
+        desk.mount.run("sync", "--save", tmp_path)
+    assert desk.mount.sync() == []
+    assert contents(desk.disk) in ({"a": b"1", "b": b"2"}, {"a": b"2", "b": b"1"})

@@ -252,3 +252,12 @@ def test_a_small_file_on_its_way_harms_none_of_theirs(desk, program, theirs, end
         return trap.sprung.is_set()
 
     at_each_step(attempt)
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_fsync_fails_if_the_lock_over_its_write_was_lost(desk, program):
+    desk.given(f=b"first")
+    program.run("f = os.open('f', os.O_RDWR); fcntl.flock(f, fcntl.LOCK_EX)")
+    with desk.wire.trap("lose request", meanwhile=lambda: (desk.disk / "f").write_bytes(THEIRS)):
+        assert program.attempt("os.write(f, b'F'); os.fsync(f)") == "EIO"
+    assert desk.mount.sync() and (desk.disk / "f").read_bytes() == THEIRS

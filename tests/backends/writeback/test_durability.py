@@ -1,7 +1,9 @@
 """What a power cut on either side, or a crash, would leave."""
 
 import os
+import shutil
 import subprocess
+import time
 
 import pytest
 
@@ -52,13 +54,44 @@ def test_a_write_in_place_is_on_the_local_disk_before_it_is_sent(desk, program, 
         assert f"<{path}>" in trace.read_text()
 
 
+def drafts(folder):
+    return [os.path.getsize(path) for path in folder.rglob("*smbfuse-part-1-*")]
+
+
+@pytest.mark.parametrize("theirs", ["removes its folder", "takes the name of our new folder"])
+def test_a_large_file_that_is_still_open_outlasts_its_temporary_file(desk, program, theirs):
+    program.run("os.mkdir('d'); f = os.open('d/f', os.O_CREAT | os.O_WRONLY)")
+    program.run("os.write(f, b'x' * 600_000)")
+    wait_until(lambda: drafts(desk.disk) == [600_000], "the first part")
+    time.sleep(0.2)
+    with desk.wire.outage():
+        if theirs == "removes its folder":
+            shutil.rmtree(desk.disk / "d")
+        else:
+            (desk.disk / "d").rename(desk.disk / "e")
+            program.run("os.mkdir('e')")
+    program.run("os.write(f, b'end'); os.fsync(f)")
+    assert (desk.disk / "d/f").read_bytes() == b"x" * 600_000 + b"end"
+    assert desk.mount.sync() and drafts(desk.disk) == []
+
+
+def test_a_file_that_has_been_synced_keeps_its_name(desk, program):
+    desk.mount.kill_and_remount()
+    program.enter(desk.top).run("f = os.open('db', os.O_CREAT | os.O_WRONLY); os.fsync(f)")
+    with desk.wire.trap("hold reply") as trap:
+        program.run("os.write(f, bytes(400_000))")
+        assert trap.sprung.wait(20)
+        assert os.listdir(desk.disk) == ["db"]
+    assert desk.mount.sync() == []
+
+
 @pytest.mark.parametrize("is_first", [True, False])
 def test_a_large_file_has_a_temporary_name_until_it_is_closed(desk, program, is_first):
     desk.mount.kill_and_remount()
     program.enter(desk.top).run("pass" if is_first else "write('warm', b'')")
     program.run("f = os.open('video', os.O_CREAT | os.O_WRONLY); os.write(f, bytes(1 << 20))")
-    wait_until(lambda: not desk.mount.status()["pending_bytes"], "the first part")
-    assert [os.path.getsize(path) for path in desk.disk.glob("*smbfuse-part-1-*")] == [1 << 20]
+    wait_until(lambda: drafts(desk.disk) == [1 << 20], "the first part")
+    time.sleep(0.2)
     assert not (desk.disk / "video").exists()
     program.run("os.write(f, bytes(1 << 20)); os.close(f)")
     wait_until((desk.disk / "video").exists, "its name")

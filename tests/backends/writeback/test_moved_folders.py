@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from tests.support.checks import contents
+from tests.support.checks import contents, sh
 from tests.support.processes import wait_until
 from tests.support.tripwire import at_each_step
 
@@ -78,3 +78,12 @@ def test_no_temporary_file_stays_in_a_folder_that_is_renamed(desk, program, size
         return trap.sprung.is_set()
 
     at_each_step(attempt)
+
+
+def test_a_backup_made_of_hard_links_is_not_taken_for_the_moved_folder(desk, tree, between):
+    def theirs():
+        sh("cp -al a/d backup; echo theirs >t; mv t a/d/log", desk.disk)
+
+    assert between("write('a/d/log', b'ours')", theirs)
+    assert contents(desk.disk / "backup") == {"log": b"first"}
+    assert sorted(contents(desk.disk / "a/d").values()) == [b"ours", b"theirs\n"]
