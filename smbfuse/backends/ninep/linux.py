@@ -7,7 +7,7 @@ import os
 import stat
 import struct
 import time
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from typing import NamedTuple, cast
 
 import trio
@@ -79,6 +79,13 @@ class _Precedent(NamedTuple):
     at_ns: int
 
 
+class _SharedFid:
+    def __init__(self) -> None:
+        self.fid: Fid | None = None
+        self.users = 0
+        self.walking = trio.Lock()
+
+
 def _shows(found: ninep.Stat, changes: Changes) -> bool:
     has = stat.S_IMODE(found.mode), found.uid, found.gid, found.atime, found.mtime
     return all(wanted in (None, is_now) for wanted, is_now in zip(changes[1:6], has, strict=True))
@@ -114,6 +121,7 @@ class LinuxBackend(NinepBackend):
         self._precedents: dict[object, _Precedent] = {}
         self._claims = Claims(server, nursery)
         self._has_links = True
+        self._link_folders: dict[tuple[Fid, Path], _SharedFid] = {}
         self.capabilities = dataclasses.replace(
             self.capabilities, acts_as_caller=server.attaches_users
         )
@@ -205,7 +213,7 @@ class LinuxBackend(NinepBackend):
             await fid.write(0, data)
             asked_at = time.monotonic_ns()
             filled = await self._set_and_flush(session, fid, changes)
-            with await self.walk_to_folder(session, path[:-1], None) as folder:
+            async with self._shared_folder(session, path[:-1]) as folder:
                 try:
                     await folder.ask(T.LINK, fid.packed + string(path[-1]))
                     found = filled
@@ -225,6 +233,22 @@ class LinuxBackend(NinepBackend):
         # The link and the removal have moved the ctime. This is the latest that it can be.
         elapsed = time.monotonic_ns() - asked_at + _CLOCK_TICK
         return found and found._replace(ctime=found.ctime + elapsed)
+
+    @contextlib.asynccontextmanager
+    async def _shared_folder(self, session: Attached, path: Path) -> AsyncIterator[Fid]:
+        """The files of a folder are sent side by side, and one fid serves all their links."""
+        shared = self._link_folders.setdefault(key := (session.root, path), _SharedFid())
+        shared.users += 1
+        try:
+            async with shared.walking:
+                shared.fid = shared.fid or await self.walk_to_folder(session, path, None)
+            yield shared.fid
+        finally:
+            shared.users -= 1
+            if not shared.users:
+                del self._link_folders[key]
+                if shared.fid is not None:
+                    shared.fid.discard()
 
     async def _set_and_flush(self, session: Attached, fid: Fid, changes: Changes) -> ninep.Stat:
         flushing = session.wire.start(T.FSYNC, fid.packed + U32.pack(0))

@@ -113,7 +113,7 @@ async def put(
             share.opening(tree, path, rights, options, create.CREATE, attributes),
             *writes, once.stamp(atime, mtime, attributes), *unhiding, QUERY_ALL, _FLUSH,
         ))  # fmt: skip
-        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        tree.post(messages.close(create.created_handle(opened.check().data)))
         if data and not share.is_whole(steps[0], len(data)):
             return None
         if any(each.status for each in (*steps, flushed)):
@@ -128,7 +128,7 @@ async def flush_folder(share: Share, path: Path) -> None:
         # On a folder, this right is the one to add a file, which a FLUSH needs (MS-SMB2 3.3.5.11).
         opening = share.opening(tree, path, create.WRITE_DATA, create.DIRECTORY_FILE)
         opened, flushed = await tree.call((opening, _FLUSH))
-        await tree.call((messages.close(create.created_handle(opened.check().data)),))
+        tree.post(messages.close(create.created_handle(opened.check().data)))
         flushed.check()
 
     await share.call(request)

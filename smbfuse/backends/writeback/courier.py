@@ -27,7 +27,7 @@ _QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
 _STALLED_COPY_SECONDS = 30.0
 # Changes that are due within this go together, and share their commits and their packets.
 _BATCH_SECONDS = 0.05
-_AT_ONCE = 48
+_AT_ONCE = 96
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 # These may only mean that a reply was lost, and are tried again at once, this often.
 _PASSING, _QUICK_TRIES = (errno.EIO, errno.ESTALE, errno.EBADF), 6
@@ -42,11 +42,22 @@ _MAX_NODES = 50_000
 class _Errand:
     """What the courier knows of a pending node. Moments are on the journal's clock."""
 
-    __slots__ = ("failed", "idle_passes", "not_before", "queued_for", "retry_at", "scope", "urged")
+    __slots__ = (
+        "failed",
+        "has_roused",
+        "idle_passes",
+        "not_before",
+        "queued_for",
+        "retry_at",
+        "scope",
+        "urged",
+    )
 
     def __init__(self) -> None:
         self.urged = self.failed = self.idle_passes = 0
         self.queued_for, self.retry_at, self.not_before = math.inf, 0.0, 0.0
+        # For a removed folder: the removals within it have been brought forward.
+        self.has_roused = False
         self.scope: trio.CancelScope | None = None
 
 
@@ -116,7 +127,12 @@ class Courier:
             return errand.retry_at
         if node.aim or node.attempt or (self._pressing and node.patch):
             return 1.0
-        if node.is_scratch:
+        if node.home is None:
+            # No later change can join a removal whose folder has been removed too.
+            folder = node if node.is_folder or node.spot is None else node.spot.folder
+            if folder.home is None and folder.spot is not None:
+                return 1.0
+        elif node.is_scratch:
             return math.inf
         if node.outgrows_empty_file and node.home == node.spot:
             return 1.0
@@ -166,6 +182,10 @@ class Courier:
         self, nursery: trio.Nursery, node: Node, errand: _Errand, blocker: Node
     ) -> None:
         self._behind.setdefault(blocker, set()).add(node)
+        if node.home is None and node.is_folder and not errand.has_roused:
+            errand.has_roused = True
+            for inside in list(node.entries()):
+                self.consider(inside)
         if self._is_awaited(node, errand):
             self._urge(blocker, errand.urged)
         elif self._pressing and node.patch:

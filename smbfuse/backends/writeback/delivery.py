@@ -44,7 +44,7 @@ class Delivery:
         self._overlay = journal.overlay
         self._handles = handles
         self._order = order
-        self.sending = Sending(journal.store)
+        self.sending = Sending(journal.store, inner.capabilities.trips_to_open)
         self._making = Making(inner, journal, handles, self.sending, order)
         self.drafts = self._making.drafts
         self._upload = Upload(inner, journal, handles, self.sending, self._making)

@@ -78,6 +78,8 @@ class Folders:
                     _count_down(self._sending, folders)
                 for folder in folders:
                     if folder not in self._sending:
+                        # What waits for this node need not wait for that.
+                        self._journal.on_change(node)
                         await self._stat_afterwards(folder)
             finally:
                 _count_down(self._in_flux, folders)

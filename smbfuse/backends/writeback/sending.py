@@ -26,7 +26,9 @@ _CANNOT_SET = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class Sending:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, trips: int) -> None:
+        """`trips`: a server that needs several round trips for a file gets more files at once."""
+        self._least_in_flight = _LEAST_IN_FLIGHT * min(trips, 2)
         self._store = store
         self._lane = Lane()
         self._large = trio.Semaphore(_LARGE_FILES_AT_ONCE)
@@ -45,7 +47,7 @@ class Sending:
                 yield
             return
         while self._in_flight and (
-            self._in_flight + size > max(_LEAST_IN_FLIGHT, self._lane.estimate.limit)
+            self._in_flight + size > max(self._least_in_flight, self._lane.estimate.limit)
         ):
             await self._landed.wait()
         self._in_flight += size

@@ -27,7 +27,7 @@ _MAX_ENTRIES, _LISTING_SECONDS = 32, 2.0
 
 
 class Fingerprint(NamedTuple):
-    """A 0 or an empty value is unknown. Journals store the fields by name, so none may be renamed."""
+    """A 0 or an empty value is unknown. Journals store the fields by these names."""
 
     root_id: int = 0
     root_born: int = 0
