@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from tests.support import ksmbd
 from tests.support.isolation import isolate
 from tests.support.kinds import EMULATED, server_of
-from tests.support.selection import is_chosen
+from tests.support.selection import is_chosen, is_repeat
 
 settings.register_profile(
     "seeded",
@@ -35,7 +35,7 @@ def pytest_addoption(parser):
 
 
 def _deselect(config, items):
-    """Leaves the checks of tests/mount that selection.py chooses."""
+    """Leaves the tests that selection.py chooses."""
     kinds = collections.defaultdict(list)
     for item in items:
         kinds[item.path, item.originalname].append(_kind_of(item))
@@ -45,6 +45,7 @@ def _deselect(config, items):
         if item.path.parent.name == "mount" and _kind_of(item)
         if not is_chosen(item.nodeid, _kind_of(item), kinds[item.path, item.originalname])
     ]
+    left_out += [item for item in items if is_repeat(item.nodeid, _kind_of(item))]
     config.hook.pytest_deselected(items=left_out)
     gone = set(left_out)
     items[:] = [item for item in items if item not in gone]
@@ -88,5 +89,6 @@ def pytest_runtest_protocol(item, nextitem):
     return True
 
 
-def pytest_configure():
-    isolate()
+def pytest_configure(config):
+    if not config.getoption("--collect-only"):
+        isolate()

@@ -1,4 +1,4 @@
-"""Which checks of tests/mount run without `--all`, so that a run takes under ten minutes."""
+"""Which tests run without `--all`, so that a run takes under ten minutes."""
 
 from tests.support.kinds import EMULATED, server_of
 
@@ -9,10 +9,9 @@ _EVERYWHERE = ("copy_both_ways", "test_errors", "test_rename_over", "rename_repl
 # For each kind, the checks in which it differs from those above. Each is a part of a check's id.
 _CHOSEN = {
     "smb1": (
-        "test_basics", "test_open_files", "rsync_updates", "lists_by_an_alias", "test_git",
-        "test_flock", "shared_exclusive", "behind_a_link", "repeat_spares",
-        "lost_in_a_row[smb1-read",
-        "rotated_log_keeps", "replaced_while_the_server", "forbidden_characters", "test_case",
+        "test_open_files.py::test_unlink", "rsync_updates", "lists_by_an_alias", "test_flock",
+        "shared_exclusive", "behind_a_link", "lost_in_a_row[smb1-read", "rotated_log_keeps",
+        "forbidden_characters", "test_case", "test_truncate", "test_overwrite_append",
     ),
     "samba-4.22": (
         "symlink_on_the_servers_disk", "another_readers_lease", "behind_a_link", "test_lseek",
@@ -20,8 +19,8 @@ _CHOSEN = {
     ),
     "nas": ("test_hard_links", "extended_attributes", "removal_of_the_folder"),
     "windows": (
-        "test_basics", "test_open_files", "test_git", "test_flock", "lists_by_an_alias",
-        "rotated_log_keeps", "repeat_spares", "test_sqlite[",
+        "test_open_files.py::test_unlink", "another_readers_lease", "test_flock", "test_truncate",
+        "lists_by_an_alias", "rotated_log_keeps", "test_overwrite_append", "test_symlinks",
     ),
     "windows+writeback": ("test_windows_habits",),
     "ksmbd": (
@@ -32,23 +31,28 @@ _CHOSEN = {
         "test_rename_noreplace", "unlocking_one_range", "test_inode_numbers", "slow_poller",
     ),
     "ksmbd-leases": (
-        "copy_both_ways", "rename_of_the_folder", "cost_no_connection[ksmbd-leases-signed",
-        "appends_from_two_mounts", "deny_mode_is_ebusy", "late_end_of_an_interrupted_wait",
+        "rename_of_the_folder", "cost_no_connection[ksmbd-leases-signed", "deny_mode_is_ebusy",
+        "test_errors",
     ),
-    "diod+writeback": (
-        "test_basics", "test_open_files", "test_locks", "test_new_files", "test_git",
-        "test_sqlite[", "test_one_mount", "test_faults", "breaks_no_rule",
-    ),
-    "drawterm": ("test_basics", "test_aliases", "test_names"),
-    "samba+host": (
-        "test_basics", "test_open_files", "test_flock", "repeat_spares", "moved_with_its_folder",
-    ),
-    "samba+reader": ("test_basics", "test_open_files", "test_flock", "test_new_files"),
-    "diod+reader": ("test_open_files",),
-    "samba+notify": ("test_open_files.py::test_unlink", "test_one_mount[samba+notify-Files"),
-    "diod+notify": ("test_open_files.py::test_unlink",),
-    "samba-4.22+posix": ("test_basics", "test_open_files.py::test_unlink", "removal_of_the_folder"),
+    "diod+writeback": ("test_open_files.py::test_unlink", "test_flock", "test_one_mount"),
+    "drawterm": ("test_aliases", "test_truncate", "test_overwrite_append"),
+    "samba+host": ("test_open_files.py::test_unlink", "test_flock", "moved_with_its_folder"),
+    "samba+reader": ("test_open_files.py::test_unlink", "test_flock", "test_truncate"),
+    "diod+reader": ("test_open_files.py::test_unlink",),
+    "samba+notify": ("test_open_files.py::test_unlink",),
+    "samba-4.22+posix": ("test_open_files.py::test_unlink", "removal_of_the_folder"),
 }  # fmt: skip
+# Tests of `writeback` in which the protocol plays no part. Without `--all` they run only on diod.
+_ANY_SERVER = (
+    "save_needs_no_server", "know_a_daemon", "warns_of_a_waiting", "status_check", "cleaning_up",
+    "full_local_disk", "has_one_daemon", "later_version", "prefix_of_the_log", "shows_a_bar",
+    "behind_refused_changes", "wait_at_the_limit", "repository_usable", "writeback_force",
+)  # fmt: skip
+
+
+def is_repeat(test, kind):
+    """For a test outside tests/mount."""
+    return kind == "samba" and "/writeback/" in test and any(part in test for part in _ANY_SERVER)
 
 
 def is_chosen(check, kind, its_kinds):
