@@ -18,7 +18,8 @@ def isolate():
     os.environ["PATH"] += ":/usr/sbin:/sbin"
     subprocess.run(["mount", "--make-rprivate", "/"], check=True)
     subprocess.run(["ip", "link", "set", "lo", "up"], check=True)
-    # `smbfuse status` and `sync` would find this user's journals, and those of other test runs.
-    journals = os.path.join(pwd.getpwuid(0).pw_dir, ".local/state/smbfuse")
-    os.makedirs(journals, 0o700, exist_ok=True)
-    subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "journals", journals], check=True)
+    # `smbfuse status` and `sync` would find this user's journals. They would also find the daemons
+    # of other test runs, whose sockets go by device numbers that are used again.
+    for folder in (f"{pwd.getpwuid(0).pw_dir}/.local/state/smbfuse", "/run/smbfuse"):
+        os.makedirs(folder, 0o700, exist_ok=True)
+        subprocess.run(["mount", "-t", "tmpfs", "-o", "mode=700", "private", folder], check=True)

@@ -365,10 +365,18 @@ class Courier:
         """All that is pending has been refused, or waits for what has. An outage does not count,
         since that ends by itself."""
         is_connected = self._inner.status().connected
-        return not self._running and all(
-            (error := self.obstacle(node)) and (is_connected or error.code != errno.EIO)
-            for node in self._journal.pending
-        )
+
+        def is_refused(node: Node) -> bool:
+            error = self.obstacle(node)
+            return error is not None and (is_connected or error.code != errno.EIO)
+
+        def awaits_a_close(node: Node) -> bool:
+            last = self._order.chain(node)[-1]
+            return last.patch is None and bool(last.opens)
+
+        nodes = self._journal.pending
+        is_idle = not self._running and all(is_refused(n) or awaits_a_close(n) for n in nodes)
+        return is_idle and any(map(is_refused, nodes))
 
     async def await_room(self, node: Node | None = None, *, must_fit: bool = True) -> None:
         """Before a program's change to this file, or a new one. If no room is in sight it fails

@@ -147,7 +147,8 @@ class Delivery:
         if node.is_being_copied and not (may_replace or self.is_short_of_room):
             return False
         is_home = await self._move_home(node, may_replace, Attempt(last))
-        if node.drafted is not None and node.patch is not None and node.seen is not None:
+        may_drop = node.drafted is not None and (self.is_short_of_room or not node.is_private)
+        if may_drop and node.patch is not None and node.seen is not None:
             self._journal.sent(node, node.patch.up_to(last), changes, node.seen)
         return is_home
 

@@ -80,9 +80,13 @@ def _copy_log(database: sqlite3.Connection, mode: str = "PASSIVE") -> bool:
 
 def _restart_log(database: sqlite3.Connection) -> bool:
     is_done = _copy_log(database) and _copy_log(database, "RESTART")
-    # The first commit to a log that starts over waits for the disk, so we make it here.
-    database.execute(f"PRAGMA user_version = {location.VERSION}")
+    _begin_log(database)
     return is_done
+
+
+def _begin_log(database: sqlite3.Connection) -> None:
+    """The first commit to a log that starts over waits for the disk, so we make it here."""
+    database.execute(f"PRAGMA user_version = {location.VERSION}")
 
 
 def _shrink(database: sqlite3.Connection, most: int) -> bool:
@@ -104,6 +108,7 @@ def _shrink(database: sqlite3.Connection, most: int) -> bool:
             database.executescript(f"PRAGMA incremental_vacuum({most // 2 // PAGE})")
     finally:
         _copy_log(database, "TRUNCATE")
+    _begin_log(database)
     return is_rebuilt or free <= most // 2
 
 

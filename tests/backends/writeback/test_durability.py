@@ -1,5 +1,6 @@
 """What a power cut on either side, or a crash, would leave."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -38,20 +39,37 @@ def test_the_journal_and_sync_wait_for_the_server_s_flush(desk, program, change)
     assert syncing.wait(20) == 0
 
 
+@contextlib.contextmanager
+def tracing_flushes(mount, trace):
+    """Each line of `trace` begins with a thread's id, and names the file that it has flushed."""
+    words = ["strace", "-fy", "-e", "fsync,fdatasync", "-o", trace, "-p", mount.process.pid]
+    with spawn(words, stderr=subprocess.PIPE) as tracer:
+        try:
+            assert b"attached" in tracer.stderr.readline()
+            yield
+        finally:
+            tracer.terminate()
+
+
 def test_a_write_in_place_is_on_the_local_disk_before_it_is_sent(desk, program, tmp_path):
     desk.given(f=b"first")
     desk.mount.kill_and_remount()
     trace, journal = tmp_path / "trace", desk.mount.status()["journal"]
-    words = ["strace", "-fy", "-e", "fsync,fdatasync", "-o", trace, "-p", desk.mount.process.pid]
-    with spawn(words, stderr=subprocess.PIPE) as tracer:
-        assert b"attached" in tracer.stderr.readline()
-        with desk.withheld() as trap:
-            program.enter(desk.top).run("f = os.open('f', os.O_RDWR); os.write(f, b'F')")
-            assert trap.sprung.wait(20)
-            tracer.terminate()
-            tracer.wait(20)
+    with desk.withheld() as trap, tracing_flushes(desk.mount, trace):
+        program.enter(desk.top).run("f = os.open('f', os.O_RDWR); os.write(f, b'F')")
+        assert trap.sprung.wait(20)
     for path in (f"{journal}/journal.sqlite-wal", journal, os.path.dirname(journal)):
         assert f"<{path}>" in trace.read_text()
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_the_thread_that_answers_calls_makes_no_checkpoint(desk, tmp_path):
+    with desk.wire.outage(), tracing_flushes(desk.mount, tmp_path / "trace"):
+        (desk.top / "f").write_bytes(bytes(24 << 20))
+        (desk.top / "f").unlink()
+    lines = (tmp_path / "trace").read_text().splitlines()
+    threads = {int(line.split()[0]) for line in lines if "journal.sqlite>" in line}
+    assert threads and desk.mount.process.pid not in threads
 
 
 def drafts(folder):

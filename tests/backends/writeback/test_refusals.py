@@ -148,9 +148,11 @@ def test_a_writer_does_not_wait_for_ever_behind_refused_changes(kind):
     with Site(kind) as site, small_disk(site.disk, "64k"), Program() as program:
         mount = site.mount("writeback", "writeback_limit=2M")
         program.enter(mount.path).run("os.mkdir('d')")
+        program.run("scratch = os.open('d/t', os.O_CREAT | os.O_RDWR); os.unlink('d/t')")
         code = "with open('d/f', 'wb', 0) as f:\n for _ in range(12): f.write(bytes(300_000))"
         assert program.attempt(code) == "ENOSPC"
-        program.run("os.truncate('d/f', 0); write('d/g', b'fits'); os.chdir('/')")
+        program.run("os.truncate('d/f', 0); write('d/g', b'fits')")
+        program.run("os.close(scratch); os.chdir('/')")
         assert mount.sync() == []
         assert mount.unmount() == 0
 
