@@ -7,7 +7,7 @@ from hypothesis import HealthCheck, settings
 from tests.support import ksmbd
 from tests.support.isolation import isolate
 from tests.support.kinds import EMULATED, server_of
-from tests.support.selection import is_chosen, is_repeat
+from tests.support.selection import is_chosen, is_left_to_all
 
 settings.register_profile(
     "seeded",
@@ -45,7 +45,7 @@ def _deselect(config, items):
         if item.path.parent.name == "mount" and _kind_of(item)
         if not is_chosen(item.nodeid, _kind_of(item), kinds[item.path, item.originalname])
     ]
-    left_out += [item for item in items if is_repeat(item.nodeid, _kind_of(item))]
+    left_out += [item for item in items if is_left_to_all(item.nodeid, _kind_of(item))]
     config.hook.pytest_deselected(items=left_out)
     gone = set(left_out)
     items[:] = [item for item in items if item not in gone]

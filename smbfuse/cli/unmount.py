@@ -31,10 +31,12 @@ def run(words: list[str]) -> int:
         return subprocess.call(command)
     is_journaling = mounted.device in status_socket.journaling_devices(mounted.owner)
     before = _ask(mounted) if is_journaling else {}
+    # Beforehand, since its device number may go to a new mount as soon as the last one is gone.
+    mounts = _mounts_of(mounted.device)
     is_done = _is_shutting_down() and _outwait_programs(command, mounted)
     code = OK if is_done else subprocess.call(command)
     # The daemon goes on for as long as its mount is bound elsewhere, or is in another namespace.
-    if code == OK and _is_still_mounted(mounted.device):
+    if code == OK and len(mounts) > 1 and mounts & _mounts_of(mounted.device):
         if (report := _ask(mounted)).get("pending_changes"):
             text = f"process {report['pid']} goes on delivering {status.pending_text(report)}"
             complain("umount", f"{mounted.source} is still mounted elsewhere; {text}")
@@ -104,10 +106,10 @@ def _outwait_programs(command: list[str], mounted: Mounted) -> bool:
     return True
 
 
-def _is_still_mounted(device: str) -> bool:
-    wanted = device.encode()
+def _mounts_of(device: str) -> set[bytes]:
+    """Their ids, in all the mount namespaces that we can see."""
+    ids, wanted = set(), device.encode()
     for pid in filter(str.isdigit, os.listdir("/proc")):
         with contextlib.suppress(OSError), open(f"/proc/{pid}/mountinfo", "rb") as table:
-            if any(line.split(b" ", 3)[2] == wanted for line in table):
-                return True
-    return False
+            ids |= {line[0] for line in map(bytes.split, table) if line[2] == wanted}
+    return ids

@@ -14,10 +14,10 @@ import time
 _PRELOADED = (
     "cli.main", "cli.daemon", "cli.fstab", "cli.mount_line", "cli.settings", "cli.smb_settings",
     "cli.ninep_settings", "backends.browse.single", "backends.smb1.connect", "backends.ninep",
-    "backends.writeback.opening",
+    "backends.writeback.opening", "cli.journals", "cli.sync_server",
 )  # fmt: skip
 _context = multiprocessing.get_context("forkserver")
-_context.set_forkserver_preload([__name__, *(f"smbfuse.{name}" for name in _PRELOADED)])
+_context.set_forkserver_preload([__name__, "spnego", *(f"smbfuse.{name}" for name in _PRELOADED)])
 # An exit status can be read only once, and any start reads those of all earlier processes.
 _lock = threading.Lock()
 

@@ -48,11 +48,17 @@ _ANY_SERVER = (
     "full_local_disk", "has_one_daemon", "later_version", "prefix_of_the_log", "shows_a_bar",
     "behind_refused_changes", "wait_at_the_limit", "repository_usable", "writeback_force",
 )  # fmt: skip
+# Costly tests that compare with another client, or are a second route to what the run covers.
+_ONLY_WITH_ALL = (
+    "kernels_client_and_we_read", "installed_package_mounts[git]", "go_on_after_kills[samba]",
+    "two_writeback_mounts_loses_nothing[samba]", "ends_as_its_model[diod]",
+)  # fmt: skip
 
 
-def is_repeat(test, kind):
+def is_left_to_all(test, kind):
     """For a test outside tests/mount."""
-    return kind == "samba" and "/writeback/" in test and any(part in test for part in _ANY_SERVER)
+    is_repeat = kind == "samba" and "/writeback/" in test
+    return any(part in test for part in _ONLY_WITH_ALL + _ANY_SERVER * is_repeat)
 
 
 def is_chosen(check, kind, its_kinds):

@@ -325,7 +325,7 @@ class Courier:
     async def outcome(self, node: Node, moment: int, *, only_name: bool = False) -> FsError | None:
         """Wait until the node's changes up to `moment` are delivered, or fail."""
         while node in self._journal.pending and node.since <= moment:
-            if only_name and not node.is_misplaced:
+            if only_name and not (node.is_misplaced or node.is_running):
                 return None
             if (error := self.obstacle(node, moment)) is not None:
                 return error
