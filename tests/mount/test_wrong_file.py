@@ -8,7 +8,7 @@ import pytest
 
 from tests.support.processes import wait_until
 from tests.support.programs import OK
-from tests.support.tripwire import ANY, DESCRIBE, STEPS, at_each_step
+from tests.support.tripwire import ANY, DESCRIBE, OTHER, STEPS, at_each_step
 
 pytestmark = pytest.mark.on("samba", "smb1", "diod")
 
@@ -313,3 +313,32 @@ def test_a_folder_that_is_away_for_a_moment_is_listed_whole(place, programs):
         return trap.sprung.is_set()
 
     at_each_step(attempt)
+
+
+@pytest.mark.on("diod", alone=True)
+@pytest.mark.needs("at once", "no reader")
+def test_a_link_by_path_outlasts_a_second_replacement(place, programs):
+    def replace(name, data):
+        (place.disk / "t").write_bytes(data)
+        # So that no later file gets its id.
+        (place.disk / name).rename(place.disk / f"{name} before {data.decode()}")
+        (place.disk / "t").rename(place.disk / name)
+
+    wire, top = place.wired("actimeo=60", "prefetch=off")
+    program = programs(top)
+
+    def attempt(number):
+        (place.disk / (name := f"f{number}")).write_bytes(b"first")
+        program.run(f"os.stat({name!r})")
+        replace(name, b"second")
+        with wire.trap("hold request", number, [OTHER]) as trap:
+            if was_held := program.runs_into(trap, f"os.link({name!r}, 'link{number}')"):
+                replace(name, b"third")
+        assert program.outcome() == OK
+        assert (place.disk / f"link{number}").read_bytes() in (b"second", b"third")
+        return was_held
+
+    for number in range(1, 40):
+        if not attempt(number):
+            return
+    raise AssertionError("the call's requests do not end")

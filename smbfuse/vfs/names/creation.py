@@ -9,6 +9,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Attr, FsError, MaybeMade, Owner, Path, same_id
+from smbfuse.vfs.caller import caller_pid
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.opener import Opener
 from smbfuse.vfs.data.registry import Registry
@@ -36,6 +37,8 @@ class Creation:
         self._cache = editing.cache
         self._observer = observer
         self.last_made: Inode | None = None
+        # The last link that gave ESTALE, with the number of the inode that it was meant for.
+        self._stale_link: tuple[tuple[int, Path, Path], int] | None = None
 
     def _added(self, parent: Inode, name: bytes, attr: Attr) -> Inode:
         node = self.last_made = self._table.add(parent, name, attr, 0, trio.current_time())
@@ -144,7 +147,17 @@ class Creation:
 
         async def request(existing: Path, folder: Path) -> Attr:
             expected = self._vouching.expect(node)._replace(must_check=True)
-            return await self._backend.link(existing, (*folder, name), expected)
+            call, last = (caller_pid(), existing, (*folder, name)), self._stale_link
+            # The kernel repeats a call after ESTALE, but only once. If that brings another inode,
+            # the program has named a path and no descriptor, and means whatever file is there.
+            is_by_path = last is not None and last[0] == call and last[1] != node.number
+            self._stale_link = None
+            try:
+                return await self._backend.link(*call[1:], None if is_by_path else expected)
+            except FsError as error:
+                if error.code == errno.ESTALE:
+                    self._stale_link = call, node.number
+                raise
 
         try:
             async with self._editing.changing(name, parent):

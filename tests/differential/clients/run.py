@@ -3,6 +3,7 @@
 import collections
 import math
 import random
+import re
 import time
 
 from tests.differential.clients.crowd import Crowd
@@ -14,6 +15,7 @@ SERVERS = (*SMB, "diod")
 KINDS = (*SERVERS, *(kind for kind in WITH_MODES if not kind.endswith("+reader")))
 FAULTS = {"reset": 2, "lost replies": 4, "stall": 1}
 SECONDS_BETWEEN_FAULTS = 1
+_STALL = re.compile("stopped answering|never answered")
 SERVER_STALLED = "the server stopped answering, so this run was not calm"
 
 
@@ -33,8 +35,9 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
-            # On a busy machine, the shorter timeout would itself be a fault.
-            options = "hard", "timeo=20" if is_calm else "timeo=3"
+            # On a busy machine, the shorter timeout would itself be a fault. A soft mount logs
+            # a request that the server never answers, which tells that from a hang of ours.
+            options = ["timeo=12"] if is_calm else ["hard", "timeo=3"]
             mounts = [site.mount(*options, relay=relay) for relay in relays]
             with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
                 end = time.monotonic() + seconds
@@ -53,7 +56,7 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
                 say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
                 site.revive()
                 problems += crowd.verdict(say)
-                if is_calm and problems and any("stopped answering" in m.log for m in mounts):
+                if is_calm and problems and any(_STALL.search(m.log) for m in mounts):
                     problems.insert(0, SERVER_STALLED)
     except AssertionError as error:
         # Leaving a mount checks its daemon too, which must not hide what the history showed.
