@@ -51,10 +51,15 @@ def opened(path, flags=os.O_RDWR | os.O_CREAT):
 
 def contents(folder):
     """Each name in a tree, with a file's bytes or a folder's own contents."""
-    return {
-        path.name: contents(path) if path.is_dir() else path.read_bytes()
-        for path in folder.iterdir()
-    }
+    found = {}
+    for path in folder.iterdir():
+        try:
+            found[path.name] = contents(path) if path.is_dir() else path.read_bytes()
+        except FileNotFoundError:
+            # A test may poll the server's disk while a temporary file comes and goes.
+            if "smbfuse-part-" not in path.name:
+                raise
+    return found
 
 
 @contextlib.contextmanager

@@ -73,7 +73,11 @@ def test_the_thread_that_answers_calls_makes_no_checkpoint(desk, tmp_path):
 
 
 def drafts(folder):
-    return [os.path.getsize(path) for path in folder.rglob("*smbfuse-part-1-*")]
+    sizes = []
+    for path in folder.rglob("*smbfuse-part-1-*"):
+        with contextlib.suppress(FileNotFoundError):
+            sizes.append(os.path.getsize(path))
+    return sizes
 
 
 @pytest.mark.parametrize("theirs", ["removes its folder", "takes the name of our new folder"])
