@@ -25,7 +25,9 @@ def test_one_mount(top, tester):
     run(lambda: tester(top))
 
 
+@pytest.mark.needs("sole opener")
 def test_locks(place):
+    """Each sequence ends by removing its folder."""
     run(lambda: Locks(place.path, place.through(copy=1), "ranges" in GAPS[place.kind]))
 
 

@@ -21,8 +21,8 @@ SAVED = {
 
 @pytest.fixture
 def own(site, wired, tmp_path):
-    """A mount with the usual caches, its wire, and a folder of its own through both."""
-    with site.new_mount("writeback", "hard", "actimeo=0.5", relay=wired[0]) as mount:
+    """A mount whose caches outlast an outage, its wire, and a folder in it and on the disk."""
+    with site.new_mount("writeback", "hard", "actimeo=60", relay=wired[0]) as mount:
         (top := mount.path / tmp_path.name / "deep").mkdir(parents=True)
         sh(f"cd {top}; mkdir d; echo -n first | tee log db >gone", "/")
         assert mount.sync() == []
@@ -43,9 +43,7 @@ def test_save_needs_no_server_and_no_daemon(own, tmp_path, daemon):
         os.pwrite(files[1], b"XX", 1)
         for file in files:
             os.close(file)
-        if daemon == "running":
-            assert sh(f"sleep 0.6; cat {top}/d/new", "/", 10) == "new\n"
-        else:
+        if daemon != "running":
             mount.unmount() if daemon == "unmounted" else stop(mount.process)
         said = mount.run("sync", "--save", tmp_path / "saved", seconds=30)
         saved = contents(tmp_path / "saved" / tmp_path.name / "deep")
@@ -54,6 +52,18 @@ def test_save_needs_no_server_and_no_daemon(own, tmp_path, daemon):
     if daemon != "running":
         mount.__enter__() if daemon == "unmounted" else mount.kill_and_remount()
     assert mount.sync() == [] and contents(disk) == before
+
+
+def test_what_the_journal_holds_can_be_read_without_the_server(site, wired, tmp_path):
+    with site.new_mount("writeback", "actimeo=0", relay=wired[0]) as mount:
+        (top := mount.path / tmp_path.name / "deep").mkdir(parents=True)
+        file = os.open(top / "f", os.O_WRONLY | os.O_CREAT)
+        os.fsync(file)
+        with wired[0].outage():
+            os.write(file, b"data")
+            os.close(file)
+            assert sh(f"cat {top}/f", "/", 20) == "data"
+        assert mount.sync() == []
 
 
 def test_a_rejected_password_is_named_and_does_not_stop_a_save(tmp_path):
