@@ -210,11 +210,15 @@ def test_without_a_watcher_there_is_no_traffic(scene):
         scene.rest(ear)
         assert "every 0.2 s" in scene.mount.run("status").stdout
     wait_until(lambda: not scene.mount.status()["watched_folders"], "the watch to go")
-    time.sleep(0.3)
-    requests = scene.mount.status()["requests"]
-    (scene.disk / "f").touch()
-    time.sleep(0.7)
-    assert scene.mount.status()["requests"] == requests
+
+    def is_quiet():
+        """For more than three periods. The last poll's requests may come late."""
+        requests = scene.mount.status()["requests"]
+        (scene.disk / "f").touch()
+        time.sleep(0.7)
+        return scene.mount.status()["requests"] == requests
+
+    assert any(is_quiet() for _ in range(3))
 
 
 def test_a_read_only_mount_hears_and_stays_read_only(scene_on, site):
