@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from tests.notify.conftest import Ear
-from tests.support.checks import fails_with, opened, python, sh
+from tests.support.checks import contents, fails_with, opened, python, sh
 from tests.support.processes import wait_until
 from tests.support.sites import Site
 from tests.support.tripwire import Tripwire
@@ -162,7 +162,10 @@ def test_a_watch_on_a_file_hears_that_it_was_replaced(scene_on, site, usual, sav
     with held, Ear(scene.mount, scene.top / "f", "attrib,delete_self") as ear:
         sh(save.format(top=scene.top), scene.disk)
         assert ear.until(f"DELETE_SELF {scene.top}/f")[0] == f"ATTRIB {scene.top}/f"
-        assert (scene.top / "f").read_text() == "newer\n"
+        if not save.startswith("rm"):
+            assert (scene.top / "f").read_text() == "newer\n"
+    # A poll may have come between the removal and the write.
+    wait_until(lambda: contents(scene.top).get("f") == b"newer\n", "the new file")
     assert set(os.listdir(scene.disk)) <= {"f", "draft"}
 
 
