@@ -137,3 +137,19 @@ def test_a_file_belongs_to_the_user_who_made_it(second):
         assert mount.sync() == []
         [name] = [name for name in contents(site.disk / "d") if not name.startswith("warm")]
         assert (site.disk / "d" / name).stat().st_uid == 1
+
+
+def test_fsync_fails_if_another_client_took_the_only_copy_of_a_part(site, wired, tmp_path):
+    options = "writeback", "writeback_limit=512K", "actimeo=60"
+    with site.new_mount(*options, relay=wired[0]) as mount, Program() as program:
+        (mount.path / tmp_path.name).mkdir()
+        disk = site.disk / tmp_path.name
+        program.enter(mount.path / tmp_path.name).run("f = os.open('f', os.O_CREAT | os.O_WRONLY)")
+        program.run("os.write(f, b'x' * 600_000); os.write(f, b'more')")
+        wait_until(lambda: mount.status()["pending_bytes"] < 600_000, "room in the journal")
+        with wired[0].outage():
+            [draft] = disk.iterdir()
+            draft.unlink()
+        assert program.attempt("os.write(f, b'end'); os.fsync(f)") == "EIO"
+        assert mount.sync()
+        assert [path.name[:11] for path in disk.iterdir()] == ["f (conflict"]
