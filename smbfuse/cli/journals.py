@@ -84,10 +84,12 @@ def left_in(folder: str) -> Report | None:
 def warn_of_waiting(identity: tuple[object, ...], warn: Callable[[str], None]) -> None:
     """For a mount that keeps no journal."""
     for summary in location.summaries(location.name_for(json.dumps(identity))):
+        daemon = _unmounted_daemons().get(summary.folder) if summary.is_held else None
+        changes = daemon.report.get("pending_changes") if daemon else summary.changes
         if summary.problem:
             warn(f"warning: {summary.problem}")
-        elif summary.changes:
+        elif changes:
             warn(
-                f"warning: {summary.changes} changes to this source wait in the journal "
+                f"warning: {changes} changes to this source wait in the journal "
                 f"{summary.folder}; only a mount with writeback shows and delivers them"
             )

@@ -5,6 +5,7 @@ number in turn need not know how a call is carried out.
 """
 
 import contextlib
+import errno
 import socket
 import struct
 import threading
@@ -32,6 +33,7 @@ _NINEP |= {116: READ, 24: DESCRIBE, 50: FLUSH}
 _SMB2 = {9: CHANGE, 17: CHANGE, 8: READ, 10: LOCK, 12: LOCK, 7: FLUSH}
 # CREATE_DIRECTORY, DELETE_DIRECTORY, DELETE, RENAME, WRITE_ANDX and NT_RENAME; READ_ANDX; FLUSH.
 _SMB1 = dict.fromkeys((0x00, 0x01, 0x06, 0x07, 0x2F, 0xA5), CHANGE) | {0x2E: READ, 0x05: FLUSH}
+_RLERROR = 7
 _SMB2_CREATE, _SMB1_TRANS2, _SMB1_CREATE = 5, 0x32, 0xA2
 _SET_INFORMATION = (b"\6\0", b"\x08\0")
 _FILE_OPEN, _DELETE_ON_CLOSE, _PENDING = 1, 0x1000, 0x103
@@ -108,7 +110,8 @@ class Tripwire(Listener):
 
     @contextlib.contextmanager
     def trap(self, fate, number=1, effects=(CHANGE,), meanwhile=lambda: None, times=1):
-        """`fate` is "lose" or "hold", then "request" or "reply".
+        """`fate` is "lose" or "hold", then "request" or "reply"; or on 9P2000.L "fail reply", which
+        turns it into ENOSPC.
 
         A loss ends the connection, and `meanwhile` runs before the next one gets through. A held
         request holds those behind it; a held reply is overtaken. With `times`, so many in a row
@@ -186,6 +189,12 @@ class Tripwire(Listener):
                     self._lose(trap, client, server)
                     if is_request:
                         break
+                elif trap.verb == "fail":
+                    trap.times -= 1
+                    trap.left = int(trap.times > 0)
+                    send(struct.pack("<IB2sI", 11, _RLERROR, frame[5:7], errno.ENOSPC))
+                    trap.sprung.set()
+                    trap.over.set()
                 elif is_request:
                     hold(trap, frame)
                 else:

@@ -94,10 +94,9 @@ class Aliases:
         return shown if found.atime == stored.atime else shown._replace(atime=found.atime)
 
     def note_stored(self, shown: Attr, stored: Attr, at: int = 0) -> None:
-        old = self._receipts.pop(shown.file_id, None)
+        self._receipts.pop(shown.file_id, None)
         if shown.file_id:
-            is_late = old is not None and old.at > at > 0
-            self._receipts[shown.file_id] = old if old and is_late else _Receipt(shown, stored, at)
+            self._receipts[shown.file_id] = _Receipt(shown, stored, at)
             if len(self._receipts) > _MAX_RECEIPTS:
                 del self._receipts[next(iter(self._receipts))]
 

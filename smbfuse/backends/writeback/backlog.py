@@ -13,6 +13,7 @@ from smbfuse.backends.writeback import location, rescue
 from smbfuse.backends.writeback.node import Node
 from smbfuse.backends.writeback.parts import Parts
 from smbfuse.backends.writeback.rescue import Held, Refusal
+from smbfuse.backends.writeback.store import StoreError
 from smbfuse.vfs.backend import FsError
 
 # At the end, how long to wait for a server that takes nothing, and for one that is gone or silent.
@@ -68,8 +69,11 @@ class Backlog:
             for node in nodes:
                 errors[node] = await self._courier.outcome(node, moment)
             await self._courier.await_last_steps()
-            if self.is_connected or not any(errors.values()):
+            if not any(errors.values()):
                 await self._parts.folders.flush()
+            elif self.is_connected:
+                # A failed flush must not hide the refusals, nor stand in the way of saving them.
+                await self._parts.folders.flush_quietly()
             nursery.cancel_scope.cancel()
         failed = [(node, error) for node, error in errors.items() if error]
         try:
@@ -89,7 +93,7 @@ class Backlog:
         if self._parts.guard.problem is not None:
             return "the server is not the one that this change is for"
         if link.connected:
-            return error.detail if "the journal" in error.detail else os.strerror(error.code)
+            return error.detail if isinstance(error, StoreError) else os.strerror(error.code)
         # After a rejected login every request fails at once, and not with EIO.
         if error.code == errno.EACCES and link.last_error:
             return link.last_error

@@ -267,7 +267,7 @@ class Courier:
             elif trio.current_time() > self._delivered_at + _SWEEP_SECONDS:
                 with contextlib.suppress(FsError):
                     self._journal.commit()
-                    await self._delivery.folders.flush()
+                    await self._delivery.folders.flush_quietly()
 
     @contextlib.asynccontextmanager
     async def holding(self, nodes: Sequence[Node]) -> AsyncIterator[None]:

@@ -8,7 +8,7 @@ from smbfuse.backends.link import unbroken
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.conflicts import Conflicts
 from smbfuse.backends.writeback.doubts import Doubts, find
-from smbfuse.backends.writeback.folders import Folders
+from smbfuse.backends.writeback.folders import Folders, flush_folder
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.handles import Replaced as Vanished
 from smbfuse.backends.writeback.journal import Journal
@@ -27,7 +27,6 @@ from smbfuse.vfs.backend import (
     FsError,
     Path,
     Replaced,
-    flush_if_possible,
     is_unchanged,
     same_file,
 )
@@ -283,17 +282,11 @@ class Delivery:
         """How it looks, since a rename moves the ctime. A draft's new name is flushed meanwhile,
         for a power cut on the server would else hide the only copy."""
         moved = None
-        try:
-            async with plain_nursery() as nursery:
-                if node.is_private:
-                    nursery.start_soon(
-                        flush_if_possible, lambda: self._inner.sync_folder(target[:-1])
-                    )
-                with contextlib.suppress(FsError):
-                    moved = await self._inner.stat(target)
-        except FsError as error:
-            if error.code == errno.EIO:
-                raise
+        async with plain_nursery() as nursery:
+            if node.is_private:
+                nursery.start_soon(flush_folder, self._inner, target[:-1])
+            with contextlib.suppress(FsError):
+                moved = await self._inner.stat(target)
         return moved
 
     async def _look_at(self, path: Path) -> Attr | None:

@@ -10,6 +10,7 @@ from collections.abc import AsyncIterator
 
 from smbfuse.backends.writeback.drafts import Drafts
 from smbfuse.backends.writeback.finder import Finder
+from smbfuse.backends.writeback.folders import flush_folder
 from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import NO_CHANGES, Attempt, Node, Place
@@ -135,8 +136,7 @@ class Doubts:
             if left.name == path[-1] and same_id(seen, left.attr):
                 return
         held, seen = node.attempt, seen._replace(born=found.born)
-        folder = self._overlay.server_path(aim.folder)
-        await flush_if_possible(lambda: self._inner.sync_folder(folder))
+        await flush_folder(self._inner, self._overlay.server_path(aim.folder))
         self._journal.placed(node, aim)
         self._journal.revise(node, seen=seen)
         if held is not None and node.patch is not None:

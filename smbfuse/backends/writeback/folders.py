@@ -7,6 +7,8 @@ stat it afterwards. From then on any difference is another client's change.
 
 import collections
 import contextlib
+import errno
+import os
 from collections.abc import AsyncIterator
 
 import trio
@@ -15,7 +17,7 @@ from smbfuse.backends.tasks import gather
 from smbfuse.backends.writeback.aliases import steadied
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import NO_CHANGES, Node
-from smbfuse.vfs.backend import Attr, Backend, FsError, Path, flush_if_possible, same_id
+from smbfuse.vfs.backend import Attr, Backend, FsError, Path, same_id
 
 # If a change has waited longer than is usual, we first ask whether others have used the folder.
 _USUAL_WAIT = 3.0
@@ -32,7 +34,8 @@ class Folders:
         # a delivery during the stat that follows it.
         self._sending: collections.Counter[Node] = collections.Counter()
         self._in_flux: collections.Counter[Node] = collections.Counter()
-        self._unflushed: dict[Path, None] = {}
+        # For each, whether the server has failed to flush it.
+        self._unflushed: dict[Path, bool] = {}
         self._flushing = trio.Lock()
 
     def describe(self, node: Node, found: Attr, asked: int) -> Attr:
@@ -106,7 +109,7 @@ class Folders:
             # It is about to be removed.
             return
         with contextlib.suppress(FsError):
-            self._unflushed[self._overlay.server_path(folder)] = None
+            self._unflushed[self._overlay.server_path(folder)] = False
         if len(self._unflushed) > _MAX_UNFLUSHED:
             # The server has long since flushed the oldest by itself.
             del self._unflushed[next(iter(self._unflushed))]
@@ -118,20 +121,49 @@ class Folders:
         self._unflushed.pop(path, None)
 
     async def flush(self) -> None:
-        """Have the server flush each folder whose names we have changed, side by side."""
+        """Have the server flush each folder whose names we have changed, side by side.
+
+        Like fsync, it reports a flush that the server has failed only once.
+        """
+        async with self._flushing:
+            failures = await self._flush(list(self._unflushed))
+            for path in failures if self._inner.status().connected else ():
+                self._unflushed.pop(path, None)
+        for path, error in failures.items():
+            name = os.fsdecode(b"/".join(path)) or "."
+            raise FsError(error.code, f"cannot flush the folder {name!r}: {error}")
+
+    async def flush_quietly(self) -> None:
+        """A folder whose flush fails here is left for `flush`, which has somebody to tell."""
+        async with self._flushing:
+            await self._flush([path for path, failed in self._unflushed.items() if not failed])
+
+    async def _flush(self, paths: list[Path]) -> dict[Path, FsError]:
+        failures = {}
 
         async def flush_one(path: Path) -> None:
+            # A name that arrives during the flush needs another, so the path is taken off first.
+            self._unflushed.pop(path, None)
             try:
-                await flush_if_possible(lambda: self._inner.sync_folder(path))
-            except FsError:
-                # While the server answers, this is mostly a folder that has gone meanwhile.
-                if not self._inner.status().connected:
-                    self._unflushed[path] = None
-                    raise
+                await flush_folder(self._inner, path)
+            except FsError as error:
+                failures[path] = error
+                self._unflushed[path] = self._inner.status().connected
+            except trio.Cancelled:
+                self._unflushed[path] = False
+                raise
 
-        async with self._flushing:
-            paths, self._unflushed = list(self._unflushed), {}
-            await gather(flush_one, paths)
+        await gather(flush_one, paths)
+        return failures
+
+
+async def flush_folder(inner: Backend, path: Path) -> None:
+    """Fails only if names may be lost: not for a folder that is gone, or that cannot be flushed."""
+    try:
+        await inner.sync_folder(path)
+    except FsError as error:
+        if error.code in (errno.EIO, errno.ENOSPC, errno.EDQUOT) or not inner.status().connected:
+            raise
 
 
 def _subfolders_to_come(folder: Node) -> int:

@@ -161,6 +161,9 @@ def connect(folder: str) -> sqlite3.Connection:
             cause = f"{DATABASE} is empty or missing, beside a log of {logged} bytes"
             raise Unusable(damaged(folder, cause))
         os.close(os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600))
+    elif os.path.islink(path):
+        # SQLite would keep its log beside the link's target, where we would never flush it.
+        raise Unusable(damaged(folder, f"{DATABASE} is a symlink"))
     # With `unix-excl`, one process's connections share the log's index in its own memory. The usual
     # mapped file does not work on every file system.
     address = f"file:{urllib.parse.quote(os.fsencode(path))}?vfs=unix-excl"

@@ -38,9 +38,13 @@ _ROW = 4 * PAGE
 Row = tuple[int, bool, str]
 
 
-def _failure(error: sqlite3.Error) -> FsError:
+class StoreError(FsError):
+    """A failure of the local disk, which must not be taken for a refusal by the server."""
+
+
+def _failure(error: sqlite3.Error) -> StoreError:
     is_full = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_FULL
-    return FsError(errno.ENOSPC if is_full else errno.EIO, f"cannot use the journal: {error}")
+    return StoreError(errno.ENOSPC if is_full else errno.EIO, f"cannot use the journal: {error}")
 
 
 class Store:
@@ -120,12 +124,12 @@ class Store:
             try:
                 space = os.statvfs(self.folder)
             except OSError as error:
-                raise FsError(errno.EIO, f"cannot use the journal: {error.strerror}") from None
+                raise StoreError(errno.EIO, f"cannot use the journal: {error.strerror}") from None
             free = space.f_bavail * space.f_frsize + self._reusable() - self.margin
             # Other programs fill the disk too.
             self._room = min(free - 2 * size - _ROW, self.margin // 16)
             if self._room < 0 and space.f_blocks:
-                raise FsError(errno.ENOSPC, "the disk that holds the journal is full")
+                raise StoreError(errno.ENOSPC, "the disk that holds the journal is full")
 
     def _reusable(self) -> int:
         with contextlib.suppress(sqlite3.Error):
@@ -193,5 +197,5 @@ class Store:
             try:
                 await trio.to_thread.run_sync(flush_log)
             except OSError as error:
-                raise FsError(errno.EIO, f"cannot flush the journal: {error.strerror}") from None
+                raise StoreError(errno.EIO, f"cannot flush the journal: {error.strerror}") from None
             self._flushed = max(self._flushed, commits)

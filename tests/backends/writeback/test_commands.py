@@ -66,6 +66,22 @@ def test_what_the_journal_holds_can_be_read_without_the_server(site, wired, tmp_
         assert mount.sync() == []
 
 
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_an_unsent_append_hides_anothers_only_until_it_is_delivered(site, wired, tmp_path):
+    with site.new_mount("writeback", "actimeo=0", "hard", relay=wired[0]) as mount:
+        log, on_disk = mount.path / tmp_path.name, site.disk / tmp_path.name
+        on_disk.touch()
+        with open(log, "ab+", 0) as file:
+            with wired[0].trap("hold request") as trap:
+                file.write(b"ours ")
+                assert trap.sprung.wait(20)
+                with on_disk.open("ab") as theirs:
+                    theirs.write(b"theirs ")
+                assert os.pread(file.fileno(), 99, 0) == b"ours "
+            os.fsync(file)
+            assert os.pread(file.fileno(), 99, 0) == on_disk.read_bytes() == b"theirs ours "
+
+
 def test_a_rejected_password_is_named_and_does_not_stop_a_save(tmp_path):
     with Site("samba") as site, Tripwire(site) as wire:
         mount = site.mount("writeback", "actimeo=60", relay=wire)
@@ -108,6 +124,19 @@ def test_a_mount_without_writeback_warns_of_a_waiting_journal(own):
     mount.remount_with("nowriteback")
     assert "warning: 1 changes to this source wait in the journal" in mount.log
     assert (disk / "log").exists()
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_it_also_warns_of_a_journal_that_a_daemon_holds_after_its_unmount(own):
+    mount, wire, top, _ = own
+    daemon = mount.process
+    with wire.trap("hold reply") as trap, open(top / "log", "rb"):
+        (top / "f").write_bytes(b"data")
+        assert trap.sprung.wait(20)
+        subprocess.run(["umount", "-cl", mount.path], check=True)
+        mount.remount_with("nowriteback")
+        assert "warning: 1 changes to this source wait in the journal" in mount.log
+    assert daemon.wait(20) == 0
 
 
 def test_status_check_fails_while_a_change_is_refused(kind):

@@ -39,6 +39,27 @@ def test_the_journal_and_sync_wait_for_the_server_s_flush(desk, program, change)
     assert syncing.wait(20) == 0
 
 
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+@pytest.mark.parametrize("has_failed_before", [False, True])
+def test_sync_fails_if_the_server_cannot_flush_a_folder(desk, has_failed_before):
+    desk.given(f=b"first")
+    with desk.wire.trap("fail reply", 1, [FLUSH], times=100) as trap:
+        (desk.top / "f").rename(desk.top / "g")
+        assert not has_failed_before or trap.sprung.wait(20)
+        said = desk.mount.run("sync")
+    assert said.returncode == 32 and f"cannot flush the folder '{desk.top.name}'" in said.stderr
+    assert desk.mount.sync() == []
+
+
+@pytest.mark.parametrize("kind", ["diod"], indirect=True)
+def test_a_large_file_stays_in_the_journal_until_its_name_is_flushed(desk):
+    with desk.wire.trap("fail reply", 2, [FLUSH], times=100):
+        (desk.top / "n").write_bytes(bytes(300_000))
+        assert desk.mount.run("sync").returncode == 32
+        assert desk.mount.status()["pending_bytes"] == 300_000
+    assert desk.mount.sync() == [] and contents(desk.disk) == {"n": bytes(300_000)}
+
+
 @contextlib.contextmanager
 def tracing_flushes(mount, trace):
     """Each line of `trace` begins with a thread's id, and names the file that it has flushed."""
