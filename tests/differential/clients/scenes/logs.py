@@ -1,6 +1,7 @@
 """Appends to logs that are followed, emptied and rotated. Each is there exactly once."""
 
 import collections
+import math
 import os
 from functools import partial
 
@@ -107,9 +108,26 @@ class Logs(Scene):
             )
             if not (is_provisional or None in call.seen or call.seen == final[call.at : reached]):
                 yield f"wrong content: {call} read records of {name} that are not at {call.at}"
-            due = (each for each in appends if each.ok and each.end < call.start - history.window)
+            known_until = self.last_look(call, appends, history.window) - history.window
+            due = (each for each in appends if each.ok and each.end < known_until)
             if missed := [each for each in due if places.get(each.write, -1) >= reached]:
                 yield f"old length: {call} of {name} does not reach {missed[0]}"
+
+    def last_look(self, follow, appends, window):
+        """With `writeback`, a mount answers from its journal while an append is unsent, as during
+        an outage. It then knows the file as it was when that append was made."""
+        if not self.stage.defers:
+            return follow.start
+        own = [each for each in appends if each.side == follow.side]
+        # An append that was synced has delivered all before it, also those of killed processes.
+        synced = (each.start for each in own if each.ok and each.end < follow.start - window)
+        delivered_until = max(synced, default=-math.inf)
+        unsent = [
+            each.start
+            for each in own
+            if each.end > follow.start - window and (each.ok or each.start > delivered_until)
+        ]
+        return min([follow.start, *unsent])
 
     def check_emptied(self, history):
         data, empties = peek(self.disk / "emptied") or b"", history.of("empty")
