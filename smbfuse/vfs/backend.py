@@ -586,6 +586,10 @@ class Backend(ABC):
         """False if the server says that it would refuse."""
         return True
 
+    async def may_remove(self, path: Path) -> bool:
+        """True only if the server says that it would let us remove this file, and add another."""
+        return False
+
     async def claim(self, folder: Path) -> Claim | None:
         """Show other mounts that the stand-ins in `folder` are in use, until the claim is closed
         or this mount dies. None where there is no way, or no need."""

@@ -212,6 +212,16 @@ class ShareBackend(Backend):
         await mutations.discard(self.share, self._root + path, self._root + last_path)
 
     async def may_write(self, path: Path) -> bool:
+        rights = await self._maximal_access(path)
+        return rights is None or bool(rights & create.WRITE_DATA)
+
+    async def may_remove(self, path: Path) -> bool:
+        # Samba shows the right to delete on a file that its folder's mode protects.
+        folder, file = await gather(self._maximal_access, (path[:-1], path))
+        return bool((folder or 0) & create.WRITE_DATA and (file or 0) & create.DELETE)
+
+    async def _maximal_access(self, path: Path) -> int | None:
+        """The rights that this login has, if the server tells them (MS-SMB2 2.2.13.2.5)."""
         share = self.share
 
         async def request(tree: Tree) -> int | None:
@@ -222,8 +232,7 @@ class ShareBackend(Backend):
             opened, _ = await tree.call((opening, CLOSE), repeatable=True)
             return create.parse_create(opened.check().data).maximal_access
 
-        rights = await share.call(request)
-        return rights is None or bool(rights & create.WRITE_DATA)
+        return await share.call(request)
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self.share, self._root + path, _in_share(expected), folder=True)

@@ -194,6 +194,9 @@ class DfsBackend(Backend):
     async def may_write(self, path: Path) -> bool:
         return await self._route(path, ShareBackend.may_write, repeatable=True)
 
+    async def may_remove(self, path: Path) -> bool:
+        return await self._route(path, ShareBackend.may_remove, repeatable=True)
+
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await self._route(path, lambda to, where: to.rmdir(where, expected), on_link=errno.EBUSY)
 

@@ -206,6 +206,7 @@ class WritebackBackend(View):
         self.parts.trust.grant(path[:-1])
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
+        self.probes.note_removal(path[:-1])
         if expected is not None and self._may_take_name(path, expected):
             return await self._remove(path, expected)
         return await self._remove_directly(

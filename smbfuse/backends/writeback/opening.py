@@ -193,7 +193,9 @@ async def open_backend(
             with gated(parts.guard):
                 nursery.start_soon(parts.courier.run)
                 nursery.start_soon(parts.space.run)
-                yield WritebackBackend(parts)
+                backend = WritebackBackend(parts)
+                nursery.start_soon(backend.probes.run)
+                yield backend
                 with contextlib.suppress(FsError):
                     await Backlog(parts).drain()
             nursery.cancel_scope.cancel()

@@ -14,6 +14,7 @@ from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.writeback.access_probes import AccessProbes
 from smbfuse.backends.writeback.file import JournaledFile
 from smbfuse.backends.writeback.node import Node, Place
 from smbfuse.backends.writeback.parts import Parts
@@ -57,6 +58,7 @@ class View(Backend):
         self._aliases = parts.journal.aliases
         self._open_nodes: dict[int, Node] = {}
         self._silent_until = -math.inf
+        self.probes = AccessProbes(parts.trust, self.may_remove)
         birth_of = parts.inner.capabilities.birth_of
         self.capabilities = dataclasses.replace(
             parts.inner.capabilities,
@@ -164,6 +166,7 @@ class View(Backend):
     async def list(self, path: Path) -> Sequence[Entry]:
         found = await self._merged(path, None, self._inner.list)
         assert found is not None
+        self.probes.note_listing(path, found)
         return found
 
     async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
@@ -336,6 +339,9 @@ class View(Backend):
         if (node := self._unmade_at(path)) is not None:
             return self.capabilities.modes or bool(node.attr.mode & 0o222)
         return await self._ask(path, self._inner.may_write)
+
+    async def may_remove(self, path: Path) -> bool:
+        return not self._unmade_at(path) and await self._ask(path, self._inner.may_remove)
 
     async def claim(self, folder: Path) -> Claim | None:
         return None if self._unmade_at(folder) else await self._ask(folder, self._inner.claim)

@@ -12,6 +12,7 @@ from tests.support.checks import contents, fails_with, fill_disk, opened, sh, sm
 from tests.support.mounts import command
 from tests.support.processes import wait_until
 from tests.support.programs import OK, Program
+from tests.support.samba import Samba
 from tests.support.sites import Site
 from tests.support.tripwire import Tripwire
 
@@ -200,3 +201,31 @@ def test_a_call_that_fails_for_a_full_local_disk_changes_nothing(site, wired, tm
         assert contents(site.disk / "undone") == before == contents(mount.path / "undone")
         assert (site.disk / "undone/a").stat().st_mtime != 5
         assert mount.unmount() == 0
+
+
+def _protect_by_mode(folder):
+    folder.chmod(0o555)
+
+
+def _protect_by_sticky_bit(folder):
+    folder.chmod(0o1777)
+
+
+@pytest.mark.parametrize("protect", [_protect_by_mode, _protect_by_sticky_bit])
+def test_rm_waits_only_in_folders_where_the_server_would_refuse(protect):
+    with Site("samba", server=Samba(user="daemon")) as site, Tripwire(site) as wire:
+        for name in ("first", "second", "free", "protected"):
+            sh(f"mkdir -m 777 {name}; touch {name}/f; chmod 666 {name}/f", site.disk)
+        protect(site.disk / "protected")
+        mount = site.mount("writeback", "actimeo=60", "prefetch=off", relay=wire)
+        with Program() as program:
+            program.enter(mount.path).run("""
+                for name in os.listdir(): os.listdir(name)
+                os.unlink('first/f'); os.unlink('second/f')
+            """)
+            assert program.attempt("os.unlink('protected/f')") == "EACCES"
+            with wire.trap("hold request"):
+                assert program.attempt("os.unlink('free/f')") == OK
+                assert (site.disk / "free/f").exists()
+        assert mount.sync() == []
+        assert [path.parent.name for path in site.disk.glob("*/f")] == ["protected"]
