@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
-from smbfuse.backends.link import LinkSettings
+from smbfuse.backends.recovery.link import LinkSettings
 
 if TYPE_CHECKING:
     import ninep

@@ -6,7 +6,7 @@ import pwd
 from collections.abc import Callable
 from typing import Any, cast
 
-from smbfuse.backends.link import LinkSettings
+from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import WritebackSettings
 from smbfuse.cli.errors import UsageError
 from smbfuse.cli.option_table import CONTEXTS, SMBFS

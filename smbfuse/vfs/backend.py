@@ -287,6 +287,12 @@ class Capabilities:
     times_freeze: bool = False
     # A walk or a read may have side effects, so `prefetch=auto` is off.
     side_effects: bool = False
+    # A rename to another folder copies a file, which changes its id, and cannot move a folder.
+    moves_by_copy: bool = False
+    # Whether the server is sure to accept a name, and to store it exactly as it is given.
+    is_plain_name: Callable[[bytes], bool] = lambda name: True
+    # Times that are set are rounded down to a multiple of this many nanoseconds.
+    time_granularity: int = 1
     locks: bool = False
     # Locks make the server refuse I/O, which fails with `EACCES`.
     mandatory_locks: bool = False
@@ -495,14 +501,14 @@ class Backend(ABC):
         """Wait, as any request would, until a request for `path` can be sent."""
         return
 
-    async def give_hints(self, hint: Callable[[Path | None], None]) -> None:
+    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
         """Until it is cancelled, tell `hint` the folders in which the server says that something
         has changed. None stands for all. It returns, or fails, if the server does not say."""
         return
 
     async def server_id(self) -> str | None:
-        """What the server calls itself or its volume, or "" if it does not say. None if any of
-        several servers may hold the mount's root."""
+        """What the server calls itself or its volume, or "" if it does not say. None if the tree
+        cannot be recognized: several servers may hold its root, or its ids do not last."""
         return ""
 
     @abstractmethod

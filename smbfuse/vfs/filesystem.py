@@ -27,8 +27,8 @@ from smbfuse.vfs.names.readdir import FolderReader
 from smbfuse.vfs.names.removal import Removal
 from smbfuse.vfs.names.renaming import Renaming
 from smbfuse.vfs.names.retries import Retries
+from smbfuse.vfs.names.silly_renames import SillyRenames
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.names.stand_ins import StandIns
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -80,11 +80,11 @@ class FileSystem:
         self.lookups = Lookups(nodes, spelling, cache, clashes, observer)
         self.folders = FolderReader(nodes, spelling, cache, self.lookups, observer)
         editing = self._editing = Editing(nodes, spelling, cache, self.lookups, clashes)
-        self._stand_ins = StandIns(nodes, cache)
-        registry.report_unused(self._stand_ins.remove_if_unused)
+        self._silly_renames = SillyRenames(nodes, cache)
+        registry.report_unused(self._silly_renames.remove_if_unused)
         self.creation = Creation(nodes, registry, self.opener, editing, observer)
-        self.removal = Removal(nodes, registry, editing, self._stand_ins)
-        self.renaming = Renaming(nodes, registry, editing, self._stand_ins)
+        self.removal = Removal(nodes, registry, editing, self._silly_renames)
+        self.renaming = Renaming(nodes, registry, editing, self._silly_renames)
         self.metadata = Metadata(nodes, registry)
         self.retries = Retries(registry, reaching, self.opener, self.lookups, self.metadata)
         self.holes = Holes(nodes)
@@ -177,7 +177,7 @@ class FileSystem:
         self.retries.sweep(math.inf)
         statistics = self._context.statistics
         progress, progress_at = None, trio.current_time()
-        while self._registry.all() or self._stand_ins.is_removing:
+        while self._registry.all() or self._silly_renames.is_removing:
             for content in self._registry.all():
                 content.close_idle()
             now = trio.current_time()

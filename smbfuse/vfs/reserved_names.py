@@ -8,9 +8,9 @@ import secrets
 from smbfuse.vfs.backend import MAX_NAME_LENGTH
 
 # The digit is the version of a form. Those without a dot also work where dot names are vetoed.
-_STAND_IN = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
+_SILLY_NAME = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
 _DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
-_DRAFT = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
+_UPLOAD_NAME = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
 DISPLACED_PREFIX = b"smbfuse-old-"
 _DELETED_PREFIX = b"smbfuse-deleted-2-"
 _LONGEST_NAME = 255
@@ -26,13 +26,13 @@ def is_possible(name: bytes) -> bool:
     )
 
 
-def draft_name(journal: bytes, number: int, with_dot: bool) -> bytes:
+def upload_name(journal: bytes, number: int, with_dot: bool) -> bytes:
     """For a file that `writeback` has yet to put in its place. Only its own mount hides it."""
     return b"." * with_dot + b"smbfuse-part-1-%s-%x" % (journal, number)
 
 
-def is_draft(name: bytes) -> bool:
-    return _DRAFT.fullmatch(name) is not None
+def is_upload_name(name: bytes) -> bool:
+    return _UPLOAD_NAME.fullmatch(name) is not None
 
 
 def conflict_name(name: bytes, label: str) -> bytes:
@@ -53,13 +53,13 @@ def plain_conflict_name(name: bytes, label: str) -> bytes:
     return re.sub(rb"\.{2,}", b".", stem + rest)
 
 
-def new_stand_in(with_dot: bool) -> bytes:
+def new_silly_name(with_dot: bool) -> bytes:
     """A hidden name under which a removed file lives on while it is open."""
     return (b".smbfuse-" if with_dot else b"smbfuse-removed-2-") + secrets.token_hex(8).encode()
 
 
-def is_stand_in(name: bytes) -> bool:
-    return _STAND_IN.fullmatch(name) is not None
+def is_silly_name(name: bytes) -> bool:
+    return _SILLY_NAME.fullmatch(name) is not None
 
 
 def is_passing(name: bytes) -> bool:

@@ -5,7 +5,7 @@ import contextlib
 import pytest
 import trio
 
-from smbfuse.backends.link import Link, LinkSettings
+from smbfuse.backends.recovery.link import Link, LinkSettings
 from smbfuse.vfs.backend import FsError, MountError
 
 

@@ -11,7 +11,7 @@ import trio
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking
 from smbfuse.backends.browse.shares import ListWithheld, list_shares
 from smbfuse.backends.browse.single import open_share
-from smbfuse.backends.link import LoginRejected, Unreachable
+from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb.rpc.types import Share

@@ -8,9 +8,9 @@ from collections.abc import AsyncIterator, Sequence
 
 import trio
 
-from smbfuse.backends.browse.grafts import Graft
 from smbfuse.backends.browse.host import open_host
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking, text
+from smbfuse.backends.browse.submounts import Submount
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, resolve
@@ -154,7 +154,7 @@ class NeighborhoodBackend(Router):
         members = self._workgroups.get(text(await self._spelling(path[0])))
         return None if members is None else [name.encode() for name in members]
 
-    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Graft, Backend, Path]:
+    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Submount, Backend, Path]:
         if await self._members(path) is not None:
             raise FsError(errno.EACCES, "a workgroup's folder only holds links")
         if len(path) == 2 and not changing and not self._connected(text(path[0])):

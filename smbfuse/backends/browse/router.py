@@ -10,7 +10,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.browse.grafts import Graft, id_of
+from smbfuse.backends.browse.submounts import Submount, id_of
 from smbfuse.backends.smb.backend import CAPABILITIES
 from smbfuse.vfs.backend import (
     Access,
@@ -62,7 +62,7 @@ class Router(Backend):
     def __init__(self, nursery: trio.Nursery, server: str) -> None:
         self._nursery = nursery
         self._server = server
-        self._grafts: dict[str, Graft] = {}
+        self._grafts: dict[str, Submount] = {}
         self._began = time.time_ns()
 
     @abstractmethod
@@ -83,14 +83,14 @@ class Router(Backend):
     def _symlink(self, target: bytes) -> Attr:
         return Attr(stat.S_IFLNK | 0o777, len(target), self._began, self._began, self._began)
 
-    def _graft(self, name: str) -> Graft:
+    def _graft(self, name: str) -> Submount:
         if name.lower() not in self._grafts:
             self._grafts = {key: old for key, old in self._grafts.items() if not old.is_idle}
-            graft = Graft(name, self._nursery, lambda: self._connect(name))
+            graft = Submount(name, self._nursery, lambda: self._connect(name))
             self._grafts[name.lower()] = graft
         return self._grafts[name.lower()]
 
-    def _connected(self, name: str) -> Graft | None:
+    def _connected(self, name: str) -> Submount | None:
         graft = self._grafts.get(name.lower())
         return graft if graft and graft.backend else None
 
@@ -100,14 +100,14 @@ class Router(Backend):
             raise FsError(errno.ENOENT)
         return proper.encode()
 
-    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Graft, Backend, Path]:
+    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Submount, Backend, Path]:
         """`changing` is for calls that add or remove the last name."""
         if len(path) < 1 + changing:
             raise FsError(errno.EACCES, "this folder only shows what the network has")
         graft = self._connected(text(path[0])) or self._graft(text(await self._spelling(path[0])))
         return graft, await graft.reach(), path[1:]
 
-    async def _route_both(self, old: Path, new: Path) -> tuple[Graft, Backend, Path]:
+    async def _route_both(self, old: Path, new: Path) -> tuple[Submount, Backend, Path]:
         if len(old) > 1 and len(new) > 1 and old[0] != new[0]:
             raise FsError(errno.EXDEV)
         return await self._route(min(old, new, key=len), changing=True)

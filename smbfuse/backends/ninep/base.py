@@ -1,6 +1,6 @@
 """What the back ends for all three dialects share.
 
-A walk tells which file a name leads to, so every change by name is checked against its `Aim`.
+A walk tells which file a name leads to, so every change by name is checked by a `ReplayGuard`.
 """
 
 import contextlib
@@ -16,13 +16,13 @@ import trio
 import ninep
 from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
-from smbfuse.backends.aim import Aim, NoLongerThere, check_folder
 from smbfuse.backends.ninep.durable_fid import flags_for
 from smbfuse.backends.ninep.file import NinepFile
 from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.trails import Trails
 from smbfuse.backends.ninep.turns import Turns
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, check_folder
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -110,7 +110,7 @@ class NinepBackend(Backend):
 
     async def open(self, path: Path, access: Access) -> Opened:
         self.server.forks.note_open(path)
-        aim = Aim(access.expected and Expected(access.expected), is_harmless_twice=True)
+        aim = ReplayGuard(access.expected and Expected(access.expected), is_harmless_twice=True)
 
         async def request(session: Attached) -> Opened:
             aim.begin()
@@ -132,7 +132,7 @@ class NinepBackend(Backend):
         return await session.walk(path)
 
     async def _open_walked(
-        self, session: Attached, path: Path, fid: Fid, access: Access, aim: Aim
+        self, session: Attached, path: Path, fid: Fid, access: Access, aim: ReplayGuard
     ) -> Opened | None:
         if fid.qid.type & QTDIR:
             raise FsError(errno.EISDIR)
@@ -265,7 +265,9 @@ class NinepBackend(Backend):
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         await self.remove(path, True, expected)
 
-    async def walk_to(self, session: Attached, path: Path, aim: Aim, *, look: bool = False) -> Fid:
+    async def walk_to(
+        self, session: Attached, path: Path, aim: ReplayGuard, *, look: bool = False
+    ) -> Fid:
         """Begin a run of a change. With `look`, the file's id alone may not be enough."""
         aim.begin()
         fid: Fid | None
@@ -287,7 +289,7 @@ class NinepBackend(Backend):
         return fid
 
     async def remove(self, path: Path, is_folder: bool, expected: Expected | None = None) -> None:
-        aim = Aim(expected)
+        aim = ReplayGuard(expected)
 
         async def request(session: Attached) -> None:
             if not aim.must_look:
@@ -310,7 +312,11 @@ class NinepBackend(Backend):
         return found and self.server.attr(found)
 
     async def move(
-        self, source: Path, target: Path, aim: Aim, send: Callable[[Attached, Fid], Awaitable[None]]
+        self,
+        source: Path,
+        target: Path,
+        aim: ReplayGuard,
+        send: Callable[[Attached, Fid], Awaitable[None]],
     ) -> None:
         """Rename through `send`, which is given the source's fid, and calls `aim.sending`."""
 
@@ -339,7 +345,7 @@ class NinepBackend(Backend):
                 file.evidence.renamed()
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
-        aim = Aim(expected, is_harmless_twice=True)
+        aim = ReplayGuard(expected, is_harmless_twice=True)
 
         async def request(session: Attached) -> Attr:
             with await self.walk_to(session, path, aim) as fid:

@@ -16,7 +16,7 @@ from smbfuse.backends.ninep.file import REFUSALS
 from smbfuse.backends.ninep.server import Attached
 from smbfuse.backends.ninep.wstat import Wstat
 from smbfuse.vfs.backend import Access, Buffer, Expected, FsError, MaybeMade, Owner, Path
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 log = logging.getLogger(__name__)
 
@@ -66,7 +66,7 @@ class Copier:
         try:
             file, made, _ = await self._backend.create(target, access, 0o600, owner)
         except MaybeMade:
-            if not is_stand_in(target[-1]):
+            if not is_silly_name(target[-1]):
                 raise
             await self.discard(target)
             raise Changed from None

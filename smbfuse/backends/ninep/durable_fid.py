@@ -10,11 +10,11 @@ import trio
 
 import ninep
 from ninep.fids import Fid
-from smbfuse.backends.evidence import Evidence, Probes
 from smbfuse.backends.ninep import locks
 from smbfuse.backends.ninep.nature import Growth
 from smbfuse.backends.ninep.pause import Pause
 from smbfuse.backends.ninep.server import Attached, Server, acting_uid
+from smbfuse.backends.recovery.identity import IdentityCheck, Probes
 from smbfuse.vfs.backend import (
     GONE,
     Access,
@@ -68,7 +68,7 @@ class DurableFid:
         self.stream = False
         # Set while it may yet prove to be an ordinary file.
         self._growth: Growth | None = None
-        self.evidence = Evidence(seen, access.write)
+        self.evidence = IdentityCheck(seen, access.write)
 
     @property
     def is_lost(self) -> bool:

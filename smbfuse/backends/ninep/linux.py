@@ -17,12 +17,12 @@ from ninep.dialects import Linux
 from ninep.fids import Fid
 from ninep.messages import T
 from ninep.records import NANOSECONDS, U32, U64, Qid, Reader, parse_getattr, string
-from smbfuse.backends.aim import Aim, surviving
 from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.durable_fid import flags_for
 from smbfuse.backends.ninep.nature import Nature
 from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.recovery.replay import ReplayGuard, surviving
 from smbfuse.vfs.backend import (
     CANNOT_FLUSH,
     GONE,
@@ -394,7 +394,7 @@ class LinuxBackend(NinepBackend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
-        aim = Aim(expected)
+        aim = ReplayGuard(expected)
 
         async def send(session: Attached, fid: Fid) -> None:
             with await self.walk_to_folder(session, target[:-1], None) as folder:
@@ -441,7 +441,7 @@ class LinuxBackend(NinepBackend):
         return await self.make(path, owner, lambda _, folder: folder.ask(T.MKNOD, rest))
 
     async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
-        aim = Aim(expected, is_harmless_twice=True)
+        aim = ReplayGuard(expected, is_harmless_twice=True)
 
         async def send(session: Attached, folder: Fid) -> None:
             with await self.walk_to(session, existing, aim) as fid:
@@ -484,7 +484,7 @@ class LinuxBackend(NinepBackend):
     async def _put_xattr(
         self, path: Path, name: bytes, value: bytes, flags: int, expected: Expected | None
     ) -> None:
-        aim = Aim(expected, is_harmless_twice=True)
+        aim = ReplayGuard(expected, is_harmless_twice=True)
         self.note_ctime_change(path)
 
         async def request(session: Attached) -> None:

@@ -20,13 +20,13 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 import trio
 
 import ninep
-from smbfuse.backends.aim import Aim
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Changed, Copied, Copier
 from smbfuse.backends.ninep.file import NinepFile
 from smbfuse.backends.ninep.nature import is_queue
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.vfs.backend import Attr, Expected, FsError, Path, same_id
-from smbfuse.vfs.reserved_names import displaced_name, new_stand_in
+from smbfuse.vfs.reserved_names import displaced_name, new_silly_name
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ async def move_by_copy(
     expected: Expected | None,
 ) -> Attr:
     """`rename` works within a folder, and replaces nothing."""
-    aim = Aim(expected)
+    aim = ReplayGuard(expected)
     for _ in range(_MAX_ATTEMPTS):
         if (found := await copier.describe(source)) is None:
             raise FsError(errno.ENOENT)
@@ -112,7 +112,7 @@ class _Move:
         self._rename = rename
         self._source = source
         self._target = target
-        self._draft = (*target[:-1], new_stand_in(with_dot=True))
+        self._draft = (*target[:-1], new_silly_name(with_dot=True))
         # Each is set before its request is sent, since that may fail and yet take effect.
         self._source_aside: Path | None = None
         self._target_aside: Path | None = None

@@ -13,7 +13,6 @@ from ninep import records
 from ninep.dialects import UNIX, Plan9
 from ninep.fids import Fid
 from ninep.records import NANOSECONDS, NONE32
-from smbfuse.backends.aim import Aim
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Copier
 from smbfuse.backends.ninep.durable_fid import flags_for
@@ -21,6 +20,7 @@ from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
 from smbfuse.backends.ninep.nature import Nature, plan9_nature
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.wstat import Wstat
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -47,8 +47,15 @@ def _dialect(session: Attached) -> Plan9:
     return cast(Plan9, session.dialect)
 
 
+def _is_utf8(name: bytes) -> bool:
+    return name.decode(errors="ignore").encode() == name
+
+
 class Plan9Backend(NinepBackend):
-    capabilities = Capabilities(modes=True, side_effects=True, trips_to_open=4, trips_to_list=4)
+    capabilities = Capabilities(
+        modes=True, side_effects=True, moves_by_copy=True, is_plain_name=_is_utf8,
+        trips_to_open=4, trips_to_list=4,
+    )  # fmt: skip
     appends = False
     # Until a rename has shown whether an id outlasts it.
     _are_ids_untried = True
@@ -68,6 +75,10 @@ class Plan9Backend(NinepBackend):
         if stat.S_ISDIR(attr.mode) and self._forks.is_fork(path):
             return attr._replace(file_id=0, per_lookup=self._forks.may_move(path))
         return attr
+
+    async def server_id(self) -> str | None:
+        """The ids of a synthetic tree last only as long as its server runs."""
+        return None
 
     async def stat(self, path: Path) -> Attr:
         if not self._forks.may_move(path):
@@ -173,7 +184,7 @@ class Plan9Backend(NinepBackend):
             await self._replace(source, target, expected)
 
     async def _rename(self, source: Path, target: Path, expected: Expected | None = None) -> None:
-        aim = Aim(expected)
+        aim = ReplayGuard(expected)
         before = await self.stat(source) if self._are_ids_untried else None
 
         async def send(session: Attached, fid: Fid) -> None:

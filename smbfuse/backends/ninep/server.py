@@ -15,9 +15,9 @@ from ninep.fids import Fid
 from ninep.lines.way import Way
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
-from smbfuse.backends.link import Link, LoginRejected
 from smbfuse.backends.ninep.forks import Forks
 from smbfuse.backends.ninep.users import ACTING, MOUNT, Users
+from smbfuse.backends.recovery.link import Link, LoginRejected
 from smbfuse.backends.settings import NinepSettings
 from smbfuse.vfs.backend import GONE, Attr, FsError, LinkStatus, MountError, Notices, Owner, Path
 from smbfuse.vfs.caller import caller_uid

@@ -5,13 +5,13 @@ import dataclasses
 import errno
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
-from smbfuse.backends.aim import Aim
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb import hints, listing, mfsymlink, mutations, xattrs
+from smbfuse.backends.smb import change_notify, listing, mfsymlink, mutations, xattrs
 from smbfuse.backends.smb.attributes import attributes_for, birth_of, in_share, to_attr, to_space
 from smbfuse.backends.smb.errors import Refused, name_errors
 from smbfuse.backends.smb.file import SmbFile, change_requests
-from smbfuse.backends.smb.names import BadName, names_a_device
+from smbfuse.backends.smb.names import BadName, is_plain_name, names_a_device
 from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
 from smbfuse.backends.smb.rename import Move, rename
 from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
@@ -53,6 +53,8 @@ CAPABILITIES = Capabilities(
     copies=True,
     holes=True,
     birth_of=birth_of,
+    is_plain_name=is_plain_name,
+    time_granularity=100,
 )
 # A compound that begins with a CREATE may not be much larger than 64 KiB.
 _MOST_PUT = 60 << 10
@@ -82,8 +84,8 @@ class ShareBackend(Backend):
     async def await_connection(self, path: Path) -> None:
         await self.share.link.await_session()
 
-    async def give_hints(self, hint: Callable[[Path | None], None]) -> None:
-        await hints.give_hints(self.share, self._root, hint)
+    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
+        await change_notify.watch_changes(self.share, self._root, hint)
 
     async def server_id(self) -> str | None:
         return self.share.tree.session.terms.server_guid.rstrip(b"\0").hex()
@@ -263,7 +265,7 @@ class ShareBackend(Backend):
         if changes.size is not None:
             return await self._resize(path, changes, expected)
         share, path = self.share, self._root + path
-        aim = Aim(_in_share(expected), is_harmless_twice=True)
+        aim = ReplayGuard(_in_share(expected), is_harmless_twice=True)
         requests = change_requests(CHAINED, changes)
         rights = create.READ_ATTRIBUTES | (create.WRITE_ATTRIBUTES if requests else 0)
         if changes.mtime is not None:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 import trio
 
-from smbfuse.backends.link import LoginRejected, Unreachable
+from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.smb.channels import keep_channels
 from smbfuse.backends.smb.errors import UnknownShare

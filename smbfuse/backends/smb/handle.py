@@ -9,7 +9,7 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.backends.evidence import Evidence, Probes
+from smbfuse.backends.recovery.identity import IdentityCheck, Probes
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import errno_of
 from smbfuse.backends.smb.handle_states import MOVES, State
@@ -39,7 +39,7 @@ class Handle(File):
 
     # As it was last seen.
     info: FileInfo
-    evidence: Evidence
+    evidence: IdentityCheck
 
     def __init__(self, share: Share, path: Path, access: Access, id_space: int) -> None:
         self.share = share
@@ -143,7 +143,7 @@ class Handle(File):
             raise
         self._enter(State.OPEN)
         self._has_opened = True
-        self.evidence = Evidence(to_attr(self.info, self.id_space), self.writable)
+        self.evidence = IdentityCheck(to_attr(self.info, self.id_space), self.writable)
         return result
 
     async def open_with(

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import stat
 
-from smbfuse.backends.aim import Aim
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.smb import mfsymlink
 from smbfuse.backends.smb.attributes import COSTLY
 from smbfuse.backends.smb.errors import errno_of
@@ -124,7 +124,12 @@ def opens_as_link(attributes: int) -> bool:
 
 
 async def visit_as_listed(
-    share: Share, tree: Tree, path: Path, access: int, *requests: Request, aim: Aim | None = None
+    share: Share,
+    tree: Tree,
+    path: Path,
+    access: int,
+    *requests: Request,
+    aim: ReplayGuard | None = None,
 ) -> list[Reply]:
     """`Share.visit`, for requests that can be repeated, on the file that a listing shows.
 

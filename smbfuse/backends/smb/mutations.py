@@ -2,7 +2,7 @@
 
 import errno
 
-from smbfuse.backends.aim import Aim, NoLongerThere
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
 from smbfuse.backends.smb.attributes import to_attr, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import link_target
@@ -137,7 +137,7 @@ async def flush_folder(share: Share, path: Path) -> None:
 async def make_link(
     share: Share, existing: Path, path: Path, expected: Expected | None
 ) -> FileInfo:
-    aim = Aim(expected)
+    aim = ReplayGuard(expected)
 
     async def request(tree: Tree) -> FileInfo:
         aim.begin()
@@ -167,7 +167,7 @@ async def blame_source(share: Share, error: Refused, path: Path, expected: Expec
 
 
 async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
-    aim = Aim(expected)
+    aim = ReplayGuard(expected)
 
     async def request(tree: Tree) -> None:
         aim.begin()
@@ -218,7 +218,7 @@ async def discard(share: Share, path: Path, last_path: Path) -> None:
 
 
 async def _delete(
-    share: Share, tree: Tree, path: Path, options: int, aim: Aim | None = None
+    share: Share, tree: Tree, path: Path, options: int, aim: ReplayGuard | None = None
 ) -> None:
     """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
     try:

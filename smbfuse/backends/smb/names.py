@@ -32,6 +32,12 @@ _DEVICES = re.compile(rb"CON|PRN|AUX|NUL|CLOCK\$|(COM|LPT)[1-9]", re.IGNORECASE)
 ALIAS = re.compile(rb"[^.]{6}~[0-9A-Z](\.[^.]{1,3})?")
 # An alias begins as its name does, and these are the first letters of the devices.
 _DEVICE_INITIALS = b"ACLNP"
+# What an SMB server refuses, or may take for another name.
+_ODD = re.compile(
+    r'[\x00-\x1f"*:<>?\\|\uf000-\uf0ff]|[ .]$|~[0-9a-z](\.\w{1,3})?$'
+    r"|^(con|prn|aux|nul|clock\$|com\d|lpt\d)(\.|$)",
+    re.IGNORECASE,
+)
 
 
 class BadName(FsError):
@@ -148,3 +154,11 @@ def names_a_device(path: tuple[bytes, ...]) -> bool:
 def local_path(names: tuple[str, ...]) -> tuple[bytes, ...]:
     """Folder names from the command line."""
     return tuple(name.encode("utf-8", "surrogateescape") for name in names)
+
+
+def is_plain_name(name: bytes) -> bool:
+    """Whether every SMB server accepts this name, and stores it as it is."""
+    try:
+        return not _ODD.search(name.decode())
+    except UnicodeDecodeError:
+        return False

@@ -2,7 +2,7 @@
 
 import errno
 
-from smbfuse.backends.aim import check_folder
+from smbfuse.backends.recovery.replay import check_folder
 from smbfuse.backends.smb.attributes import in_share, to_attr
 from smbfuse.backends.smb.share import Share
 from smbfuse.smb import create, fscc, messages

@@ -8,7 +8,7 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.evidence import Evidence
+from smbfuse.backends.recovery.identity import IdentityCheck
 from smbfuse.backends.smb.appending import End, Turns
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.vfs.backend import (
@@ -46,7 +46,7 @@ class OpenHandle(Listed, Protocol):
 
     wire_key: bytes
     lease_number: int
-    evidence: Evidence
+    evidence: IdentityCheck
 
     async def restore(self) -> None: ...
 

@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
 from typing import TypeVar
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.smb.errors import GuestRefused, StatusError
 from smbfuse.smb.status import Status

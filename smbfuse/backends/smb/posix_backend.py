@@ -34,7 +34,7 @@ from smbfuse.vfs.backend import (
     Path,
     Replaced,
 )
-from smbfuse.vfs.reserved_names import is_possible, new_stand_in
+from smbfuse.vfs.reserved_names import is_possible, new_silly_name
 
 # Samba keeps a target twice, in UTF-16, in one extended attribute.
 _LONGEST_TARGET = 512
@@ -152,7 +152,7 @@ class PosixBackend(ShareBackend):
         await gather(lambda each: each.restore(), files)
         await super().unlink(path, expected)
         self.share.names.forget(whole)
-        nowhere, remains = (*whole[:-1], new_stand_in(with_dot=True)), dict[int, Remains]()
+        nowhere, remains = (*whole[:-1], new_silly_name(with_dot=True)), dict[int, Remains]()
         meant = in_share(expected.attr).file_id if expected else 0
         for file in files:
             if isinstance(file, PosixFile) and meant in (0, file.file_id):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from smbfuse.backends.aim import Aim
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.smb import sparse
 from smbfuse.backends.smb.attributes import to_attr
 from smbfuse.backends.smb.errors import Refused
@@ -63,7 +63,7 @@ async def set_ownership(
 async def _send_ownership(
     share: Share, path: Path, changes: Changes, expected: Expected | None
 ) -> FileInfo:
-    aim = Aim(expected, is_harmless_twice=True)
+    aim = ReplayGuard(expected, is_harmless_twice=True)
     rights, requests = _ownership_requests(changes)
 
     async def request(tree: Tree) -> FileInfo:

@@ -6,7 +6,7 @@ import functools
 import stat
 from typing import NamedTuple
 
-from smbfuse.backends.aim import Aim, surviving
+from smbfuse.backends.recovery.replay import ReplayGuard, surviving
 from smbfuse.backends.smb.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused
 from smbfuse.backends.smb.listing import GET_REPARSE, is_empty, opens_as_link
@@ -117,7 +117,7 @@ async def _move_with_open_files(share: Share, move: Move) -> None:
 
 
 async def _move(share: Share, move: Move) -> None:
-    aim = Aim(move.expected)
+    aim = ReplayGuard(move.expected)
     content = fscc.new_name(share.wire_path(move.target), move.replace)
     renaming = messages.set_info(CHAINED, fscc.RENAME, content)
     born = move.expected.attr.born if move.expected else 0

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.backends.aim import Aim, NoLongerThere
-from smbfuse.backends.link import Link
+from smbfuse.backends.recovery.link import Link
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.appending import LOW_TURN, TURN
 from smbfuse.backends.smb.attributes import to_attr
@@ -163,7 +163,7 @@ class Share:
         access: int,
         *requests: Request,
         options: int = create.OPEN_REPARSE_POINT,
-        aim: Aim | None = None,
+        aim: ReplayGuard | None = None,
     ) -> list[Reply]:
         """Open, do `requests` and close. Only the open is checked. It takes one round trip, unless
         `aim` has to see the open file first."""
@@ -183,7 +183,7 @@ class Share:
         path: Path,
         access: int,
         options: int,
-        aim: Aim,
+        aim: ReplayGuard,
         *compounds: Sequence[Request],
     ) -> list[Reply]:
         """Open, show the file to `aim`, and send `compounds`, of which the last ends in a CLOSE."""

@@ -3,7 +3,7 @@
 import errno
 import re
 
-from smbfuse.backends.aim import Aim
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.smb.listing import visit_as_listed
 from smbfuse.backends.smb.share import Share
 from smbfuse.smb import create, fscc, messages
@@ -74,7 +74,7 @@ async def remove(share: Share, path: Path, name: bytes, expected: Expected | Non
 async def _store(
     share: Share, path: Path, name: bytes, value: bytes, expected: Expected | None
 ) -> None:
-    aim = Aim(expected, is_harmless_twice=True)
+    aim = ReplayGuard(expected, is_harmless_twice=True)
     change = messages.set_info(CHAINED, fscc.FULL_EA, fscc.ea(remote_name(name), value))
 
     async def request(tree: Tree) -> None:

@@ -6,7 +6,7 @@ import errno
 import stat
 from collections.abc import AsyncIterator, Sequence
 
-from smbfuse.backends.aim import Aim
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb import mfsymlink, xattrs
 from smbfuse.backends.smb.attributes import COSTLY, to_attr, to_space
@@ -205,7 +205,7 @@ class Smb1Backend(Backend):
             opened = await self.open(path, Access(read=False, write=True))
             return await change_through(opened, changes, expected)
         share, rights = self._share, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
-        aim = Aim(expected, is_harmless_twice=True)
+        aim = ReplayGuard(expected, is_harmless_twice=True)
         if changes.mtime is not None:
             await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
@@ -264,7 +264,7 @@ class Smb1Backend(Backend):
     async def _store_xattr(
         self, path: Path, name: bytes, value: bytes, expected: Expected | None
     ) -> None:
-        bare, aim = xattrs.remote_name(name), Aim(expected, is_harmless_twice=True)
+        bare, aim = xattrs.remote_name(name), ReplayGuard(expected, is_harmless_twice=True)
 
         async def request(tree: Tree) -> None:
             aim.begin()

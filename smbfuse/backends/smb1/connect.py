@@ -6,7 +6,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.link import LoginRejected, Unreachable
+from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare

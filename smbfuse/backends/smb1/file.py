@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.backends.evidence import Evidence, Probes
+from smbfuse.backends.recovery.identity import IdentityCheck, Probes
 from smbfuse.backends.smb import sizes
 from smbfuse.backends.smb.appending import Append
 from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
@@ -68,7 +68,7 @@ async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
 
 class Smb1File(File):
     _info: FileInfo
-    _evidence: Evidence
+    _evidence: IdentityCheck
 
     def __init__(self, share: Share, path: Path, access: Access) -> None:
         self.path = self._opened_as = path
@@ -129,7 +129,9 @@ class Smb1File(File):
         share.files.add(self)
         try:
             await share.call(first_open)
-            self._evidence = Evidence(to_attr(self._info), bool(self._rights & create.WRITE_DATA))
+            self._evidence = IdentityCheck(
+                to_attr(self._info), bool(self._rights & create.WRITE_DATA)
+            )
             is_meant = access.expected is None or same_file(access.expected, self._evidence.seen)
             if access.truncate and is_meant and self._info.size:
                 await self.change(Changes(size=0))

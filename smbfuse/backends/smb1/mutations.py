@@ -8,7 +8,7 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from smbfuse.backends.aim import Aim, NoLongerThere, check_folder, surviving
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, check_folder, surviving
 from smbfuse.backends.smb.attributes import HIDDEN, SYSTEM, to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.rename import Move
@@ -69,7 +69,7 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
     return await share.call(request)
 
 
-async def look(share: Share, tree: Tree, path: Path, aim: Aim) -> None:
+async def look(share: Share, tree: Tree, path: Path, aim: ReplayGuard) -> None:
     """Before a change that SMB1 makes by path alone, so a round trip later."""
     if aim.must_look:
         found = await (share.find(tree, path) if aim.is_repeat else tree.describe(share.wire(path)))
@@ -81,7 +81,7 @@ async def look(share: Share, tree: Tree, path: Path, aim: Aim) -> None:
 
 @contextlib.asynccontextmanager
 async def opened_for(
-    share: Share, tree: Tree, path: Path, aim: Aim, rights: int, options: int = 0
+    share: Share, tree: Tree, path: Path, aim: ReplayGuard, rights: int, options: int = 0
 ) -> AsyncIterator[messages.Created]:
     async with contextlib.AsyncExitStack() as stack:
         try:
@@ -100,7 +100,7 @@ async def opened_for(
 async def make_link(
     share: Share, existing: Path, path: Path, expected: Expected | None
 ) -> FileInfo:
-    aim = Aim(expected)
+    aim = ReplayGuard(expected)
 
     async def request(tree: Tree) -> FileInfo:
         aim.begin()
@@ -116,7 +116,7 @@ async def make_link(
 
 
 async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
-    aim = Aim(expected)
+    aim = ReplayGuard(expected)
     kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
 
     async def delete(tree: Tree, rights: int) -> None:
@@ -210,7 +210,7 @@ async def _move(share: Share, move: Move) -> None:
         request = info.change(old, info.SET_NAME, info.new_name(new.rpartition("\\")[2]))
 
     async def attempt() -> None:
-        aim = Aim(move.expected)
+        aim = ReplayGuard(move.expected)
 
         async def run(tree: Tree) -> None:
             aim.begin()

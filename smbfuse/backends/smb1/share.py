@@ -8,7 +8,7 @@ from typing import Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.link import Link
+from smbfuse.backends.recovery.link import Link
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.errors import Refused, errno_of
 from smbfuse.backends.smb.names import NameMap, local_path

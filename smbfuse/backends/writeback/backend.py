@@ -22,14 +22,14 @@ from smbfuse.vfs.backend import (
     same_id,
 )
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_stand_in
+from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_silly_name
 
 # What every server takes.
 _MAX_TARGET = 1000
 
 
 def _is_set_aside(name: bytes) -> bool:
-    return is_stand_in(name) or name.startswith(DISPLACED_PREFIX)
+    return is_silly_name(name) or name.startswith(DISPLACED_PREFIX)
 
 
 class WritebackBackend(View):
@@ -137,7 +137,7 @@ class WritebackBackend(View):
 
     async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
         node = self._overlay.at(existing)
-        if is_stand_in(path[-1]) and node is not None and node.is_unmade and node.aim is None:
+        if is_silly_name(path[-1]) and node is not None and node.is_unmade and node.aim is None:
             # The file system has another way to keep it alive, which needs no server.
             raise FsError(errno.EPERM)
         async with self.parts.directly(existing, path) as (old, new):
@@ -303,8 +303,7 @@ class WritebackBackend(View):
             return False
         if replaced is None and self._pending_at_or_none(target):
             return False
-        # 9P2000 moves a file by copying it, and a folder not at all.
-        is_movable = is_local or not self.capabilities.side_effects
+        is_movable = is_local or not self.capabilities.moves_by_copy
         is_stuck = node is not None and node.error is not None and is_local
         is_welcome = self._may_name(target) or (is_stuck and self.parts.trust.is_plain(target))
         return is_movable and is_welcome and self._may_take_name(source, expected)

@@ -12,7 +12,7 @@ from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import Node, Place
 from smbfuse.vfs.backend import Backend, FsError
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import conflict_name, is_stand_in, plain_conflict_name
+from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, plain_conflict_name
 
 # What a git repository has at its top, whatever it is called.
 _IN_A_REPOSITORY = ((b"HEAD", stat.S_IFREG), (b"objects", stat.S_IFDIR), (b"refs", stat.S_IFDIR))
@@ -64,7 +64,7 @@ class Conflicts:
         self._journal.send_home(node, Place(folder, name))
         if replaced is not None and replaced.is_replaced and replaced.home is None:
             self._journal.give_up(replaced)
-        if not is_stand_in(place.name):
+        if not is_silly_name(place.name):
             self._journal.outdate_opens(node)
             self._journal.note(path, f"another client {what}; ours is {os.fsdecode(name)!r}")
 

@@ -4,7 +4,7 @@ import contextlib
 import errno
 import stat
 
-from smbfuse.backends.link import unbroken
+from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.conflicts import Conflicts
 from smbfuse.backends.writeback.doubts import Doubts, find
@@ -30,8 +30,8 @@ from smbfuse.vfs.backend import (
     is_unchanged,
     same_file,
 )
-from smbfuse.vfs.litter import despite_litter
-from smbfuse.vfs.reserved_names import is_draft, is_stand_in
+from smbfuse.vfs.orphans import despite_orphans
+from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -114,7 +114,7 @@ class Delivery:
         node.is_placeholder = False
         while node.spot and await self._overlay.waited_for_moves(node.spot.folder, mover=node):
             pass
-        if node.spot is None or node.seen is None or is_stand_in(node.spot.name):
+        if node.spot is None or node.seen is None or is_silly_name(node.spot.name):
             return
         try:
             with self._overlay.using(node.spot.folder, mover=node):
@@ -222,7 +222,7 @@ class Delivery:
                 raise
             elif await self._is_there(node):
                 await self._conflicts.remake_folders(home.folder, error)
-            elif is_draft(spot.name) and await self._finder.follow(node):
+            elif is_upload_name(spot.name) and await self._finder.follow(node):
                 return False
             elif node.is_whole or (node.is_folder and any(node.entries())):
                 self._handles.abandon(node)
@@ -339,11 +339,11 @@ class Delivery:
             with self._overlay.using(node):
                 path = self._overlay.server_path(node)
                 if node.is_folder:
-                    await despite_litter(
+                    await despite_orphans(
                         inner, path, lambda: inner.rmdir(path, seen and Expected(seen))
                     )
                 else:
-                    is_shared = not (node.is_private or is_stand_in(path[-1]))
+                    is_shared = not (node.is_private or is_silly_name(path[-1]))
                     expected = seen and Expected(seen, must_be_unchanged=is_shared)
                     await inner.unlink(path, expected)
         except FsError as error:

@@ -32,7 +32,7 @@ from smbfuse.vfs.backend import (
     same_file,
     same_id,
 )
-from smbfuse.vfs.reserved_names import is_draft
+from smbfuse.vfs.reserved_names import is_upload_name
 
 _BLOCK = 4096
 _COARSEST_TIME = 2 * 10**9
@@ -96,7 +96,7 @@ class Doubts:
             except FsError:
                 return self._journal.end(node)
             if node.spot is None and not node.is_folder:
-                is_private = is_draft(aim.name)
+                is_private = is_upload_name(aim.name)
                 if is_private or self._inner.capabilities.sets_attributes_by_path:
                     name = aim.name if is_private else self._drafts.name_for(node)
                     await self.remove_draft(aim.folder, name)

@@ -7,7 +7,7 @@ from typing import TypeVar
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import Node, Place
 from smbfuse.vfs.backend import FsError
-from smbfuse.vfs.reserved_names import draft_name, is_draft
+from smbfuse.vfs.reserved_names import is_upload_name, upload_name
 
 T = TypeVar("T")
 
@@ -19,15 +19,15 @@ class Drafts:
         self._with_dot = True
 
     def is_ours(self, name: bytes) -> bool:
-        return self._token in name and is_draft(name)
+        return self._token in name and is_upload_name(name)
 
     def name_for(self, node: Node) -> bytes:
         """For `Backend.put`. It follows from the node, so the journal need not record it."""
-        return draft_name(self._token, node.number, with_dot=True)
+        return upload_name(self._token, node.number, with_dot=True)
 
     async def under_new_name(self, folder: Node, send: Callable[[Place], Awaitable[T]]) -> T:
         def place(with_dot: bool) -> Place:
-            return Place(folder, draft_name(self._token, self._overlay.new_number(), with_dot))
+            return Place(folder, upload_name(self._token, self._overlay.new_number(), with_dot))
 
         try:
             return await send(place(self._with_dot))

@@ -16,7 +16,7 @@ from smbfuse.backends.writeback.handles import Handles
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import Node
 from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, is_unchanged, same_file
-from smbfuse.vfs.reserved_names import is_draft, is_possible, is_stand_in
+from smbfuse.vfs.reserved_names import is_possible, is_silly_name, is_upload_name
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
 
@@ -42,16 +42,16 @@ class Finder:
         if spot is None or seen is None or not seen.file_id:
             return False
         # The id of a closed file may have passed to a new one.
-        is_proven = seen.has_fixed_birth or self._handles.has_any(node) or is_draft(spot.name)
+        is_proven = seen.has_fixed_birth or self._handles.has_any(node) or is_upload_name(spot.name)
         is_alike = same_file if is_proven or node.attempt else is_unchanged
         # In any other folder, the same name and id may be a backup made of hard links.
-        folder_id = 0 if is_draft(spot.name) else self._aliases.true(spot.folder.attr).file_id
+        folder_id = 0 if is_upload_name(spot.name) else self._aliases.true(spot.folder.attr).file_id
 
         def is_it(attr: Attr, in_folder: int) -> bool:
             is_there = not folder_id or in_folder == folder_id
             return is_there and attr.file_id == seen.file_id and is_alike(seen, attr)
 
-        if not is_draft(spot.name) and await self._is_in_place(spot.folder, folder_id):
+        if not is_upload_name(spot.name) and await self._is_in_place(spot.folder, folder_id):
             return False
         found = await self.search(spot.folder, spot.name, is_it)
         if found is None or node.spot != spot:
@@ -116,7 +116,11 @@ class Finder:
                     raise
                 entries = ()
             self._listings[folder] = sorted(
-                (each for each in entries if is_possible(each.name) and not is_stand_in(each.name)),
+                (
+                    each
+                    for each in entries
+                    if is_possible(each.name) and not is_silly_name(each.name)
+                ),
                 key=lambda each: -each.attr.ctime,
             )
         return self._listings[folder]

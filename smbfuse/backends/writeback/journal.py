@@ -22,7 +22,7 @@ from smbfuse.backends.writeback.patch import Kind, Patch, Piece
 from smbfuse.backends.writeback.store import Store
 from smbfuse.vfs.backend import Attr, Buffer, Changes, Owner, Path
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import is_draft, is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
 
 log = logging.getLogger(__name__)
 
@@ -96,7 +96,7 @@ class Journal:
         for node, _ in decoded:
             if node.patch is not None:
                 node.attr = node.attr._replace(size=node.patch.size, allocated=None)
-            if node.home is not None and is_stand_in(node.home.name):
+            if node.home is not None and is_silly_name(node.home.name):
                 # Whoever had it open is gone.
                 overlay.set_home(node, None)
             self._changed(node)
@@ -319,7 +319,7 @@ class Journal:
             self.aliases.note_stored(node.attr, stored)
         if place is None or stored is not None:
             node.seen = stored
-        node.is_private &= place is not None and is_draft(place.name)
+        node.is_private &= place is not None and is_upload_name(place.name)
         self.end(node)
 
     def sent(

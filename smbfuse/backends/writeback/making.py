@@ -18,7 +18,7 @@ from smbfuse.backends.writeback.order import Order
 from smbfuse.backends.writeback.patch import Patch
 from smbfuse.backends.writeback.sending import Sending
 from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
-from smbfuse.vfs.reserved_names import is_draft
+from smbfuse.vfs.reserved_names import is_upload_name
 
 # After these the request has had no effect.
 _UNDONE = (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
@@ -159,7 +159,7 @@ class Making:
         data, changes = self._journal.store.read(part, 0, part.size), node.changes
         times = Changes(mtime=node.attr.mtime) if self._sets_times else NO_CHANGES
         mode = stat.S_IMODE(node.attr.mode)
-        via = b"" if is_draft(place.name) else self.drafts.name_for(node)
+        via = b"" if is_upload_name(place.name) else self.drafts.name_for(node)
         try:
             stored = await self._inner.put(path, data, mode, node.owner, times.then(changes), via)
         except FsError as error:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from smbfuse.backends.writeback.patch import Patch, Piece
 from smbfuse.vfs.backend import Access, Attr, Changes, FsError, Owner, Path
 from smbfuse.vfs.caseless import caseless
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 NO_CHANGES = Changes()
 # A larger new file goes by way of a draft, so that nobody sees a part of it.
@@ -161,7 +161,7 @@ class Node:
     def is_scratch(self) -> bool:
         """Removed while it is open, before the server ever had it."""
         is_local = self.spot is None and self.aim is None
-        return is_local and self.home is not None and is_stand_in(self.home.name)
+        return is_local and self.home is not None and is_silly_name(self.home.name)
 
     @property
     def has_writers(self) -> bool:

@@ -81,8 +81,9 @@ class Parts(NamedTuple):
             or ((changes.uid, changes.gid) != (None, None) and not trust.may_chown(changes))
         ):
             return False
-        if changes.mtime is not None and self.inner.capabilities.times_freeze:
-            changes = changes._replace(mtime=changes.mtime // 100 * 100)
+        if changes.mtime is not None:
+            excess = changes.mtime % self.inner.capabilities.time_granularity
+            changes = changes._replace(mtime=changes.mtime - excess)
         self.journal.store.check_room(0)
         shown = changes if mode is None else changes._replace(mode=trust.shown_mode(mode))
         self.journal.change(node, changes, shown)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.node import Node
 from smbfuse.backends.writeback.patch import Patch
-from smbfuse.vfs.reserved_names import is_draft
+from smbfuse.vfs.reserved_names import is_upload_name
 
 _CHUNK = 1 << 20
 
@@ -87,7 +87,11 @@ def read(journal: Journal, node: Node) -> tuple[Held, Iterator[tuple[int, bytes]
 def _has_stepped_aside(node: Node) -> bool:
     """For a circle of renames, under a hidden name where it must not stay."""
     places = [place for place in (node.spot, node.aim) if node.spot and place]
-    return bool(node.home) and not node.is_private and any(is_draft(each.name) for each in places)
+    return (
+        bool(node.home)
+        and not node.is_private
+        and any(is_upload_name(each.name) for each in places)
+    )
 
 
 def drop(journal: Journal, nodes: list[Node]) -> int:

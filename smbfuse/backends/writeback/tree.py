@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import trio
 
-from smbfuse.backends.link import gated
+from smbfuse.backends.recovery.link import gated
 from smbfuse.backends.writeback.journal import Journal
 from smbfuse.vfs.backend import Attr, Backend, FsError
 from smbfuse.vfs.reserved_names import is_possible
@@ -58,8 +58,7 @@ def _id(attr: Attr) -> int:
 
 
 async def take_fingerprint(inner: Backend) -> Fingerprint:
-    # The ids of a synthetic tree last only as long as its server runs.
-    if inner.capabilities.side_effects or (server := await inner.server_id()) is None:
+    if (server := await inner.server_id()) is None:
         return Fingerprint()
     root = await inner.stat(())
     is_born = root.has_fixed_birth and not root.born_is_doubtful

@@ -1,6 +1,5 @@
 """Which changes are likely enough to be accepted that a program need not wait to hear it."""
 
-import re
 import stat
 
 from smbfuse.vfs.backend import SET_ID, Attr, Capabilities, Changes, Owner, Path
@@ -9,12 +8,6 @@ from smbfuse.vfs.caseless import caseless
 
 _MAX_REMEMBERED = 10_000
 _MAX_NAME, _MAX_PATH = 230, 1000
-# What an SMB server refuses, or may take for another name.
-_ODD_ON_SMB = re.compile(
-    r'[\x00-\x1f"*:<>?\\|\uf000-\uf0ff]|[ .]$|~[0-9a-z](\.\w{1,3})?$'
-    r"|^(con|prn|aux|nul|clock\$|com\d|lpt\d)(\.|$)",
-    re.IGNORECASE,
-)
 
 
 def _remember(table: dict[object, None], key: object) -> None:
@@ -26,8 +19,7 @@ def _remember(table: dict[object, None], key: object) -> None:
 class Trust:
     def __init__(self, capabilities: Capabilities) -> None:
         self._has_modes = capabilities.modes
-        self._is_smb = capabilities.folds_case or capabilities.opens_block_others
-        self._needs_utf8 = self._is_smb or capabilities.side_effects
+        self._is_plain_name = capabilities.is_plain_name
         self._folders: dict[Path, set[int | None]] = {}
         self._clashes: dict[object, None] = {}
         self._aliased: dict[object, None] = {}
@@ -66,13 +58,7 @@ class Trust:
         name = path[-1]
         if len(name) > _MAX_NAME or sum(map(len, path)) + len(path) > _MAX_PATH:
             return False
-        try:
-            text = name.decode() if self._needs_utf8 else ""
-        except UnicodeDecodeError:
-            return False
-        return not self._is_smb or not (
-            _ODD_ON_SMB.search(text) or (self._clashes and caseless(name) in self._clashes)
-        )
+        return self._is_plain_name(name) and not (self._clashes and caseless(name) in self._clashes)
 
     def allows_mode(self, kind: int, mode: int) -> bool:
         """Others would be in the way of what follows them, or be undone by it."""

@@ -8,7 +8,7 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Awaitable, Callable
 
-from smbfuse.backends.link import unbroken
+from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.conflicts import Conflicts
 from smbfuse.backends.writeback.doubts import Doubts, find
@@ -31,7 +31,7 @@ from smbfuse.vfs.backend import (
     is_unchanged,
     same_id,
 )
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 _ROUND, _ROUND_OF_APPENDS = 16 << 20, 1 << 20
 # What is overwritten has to be read and stored first.
@@ -226,7 +226,7 @@ class Upload:
             pass
         if seen is None or node.spot is None or self._handles.is_locked(node):
             return
-        if is_stand_in(node.spot.name):
+        if is_silly_name(node.spot.name):
             # It has been removed already, and lives on only through its handles.
             return
         with overlay.using(node):
@@ -237,7 +237,7 @@ class Upload:
                 beside = await self._inner.list(path[:-1])
             except FsError as error:
                 raise Replaced if error.code in (*GONE, errno.EACCES) else error from None
-        ids = {attr.file_id for name, attr in beside if not is_stand_in(name)}
+        ids = {attr.file_id for name, attr in beside if not is_silly_name(name)}
         if not seen.file_id or seen.file_id not in ids:
             raise Replaced
         node.is_direct = True
@@ -251,7 +251,7 @@ class Upload:
         what = "changed it" if is_there else "removed or replaced it"
         if patch is None or node.home is None:
             return
-        if is_stand_in(node.home.name):
+        if is_silly_name(node.home.name):
             journal.give_up(node)
             return
         if not patch.kept:

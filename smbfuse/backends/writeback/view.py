@@ -71,8 +71,8 @@ class View(Backend):
     def status(self) -> LinkStatus:
         return self._inner.status()
 
-    async def give_hints(self, hint: Callable[[Path | None], None]) -> None:
-        await self._inner.give_hints(hint)
+    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
+        await self._inner.watch_changes(hint)
 
     async def _still(self, path: Path) -> tuple[Node, Path]:
         """`Overlay.locate`, once the server's path is sure. `using` must follow at once."""
@@ -201,11 +201,11 @@ class View(Backend):
             theirs = await request(self._overlay.server_path(node) + rest)
         if theirs is None:
             return None
-        is_draft = self.parts.drafts.is_ours
+        is_upload_name = self.parts.drafts.is_ours
         listed = [
             Entry(name, self._shown_as(None if rest else node.homes.get(name), attr, asked))
             for name, attr in theirs
-            if not (name in hidden or is_draft(name))
+            if not (name in hidden or is_upload_name(name))
         ]
         if listed and listed[0].name == b".":
             is_ours, told = not rest and node.is_pending, theirs[0].attr

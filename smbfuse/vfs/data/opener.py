@@ -20,7 +20,7 @@ from smbfuse.vfs.data.registry import Registry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 # Read along with an open, which makes a small file one round trip.
 HEAD = 128 << 10
@@ -212,7 +212,7 @@ class Opener:
             and self._settings.close_timeout > 0
             and node.has_name
             and not node.busy
-            and not any(is_stand_in(name) for _, name in node.links())
+            and not any(is_silly_name(name) for _, name in node.links())
         )
 
     async def prefetch(self, node: Inode, head: int, guess: Guess) -> int | None:

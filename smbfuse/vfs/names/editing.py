@@ -15,7 +15,7 @@ from smbfuse.vfs.names.lookups import Lookups
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 from smbfuse.vfs.signal import Signal
 
 
@@ -65,9 +65,9 @@ class Editing:
                 self._table.let_go(folder)
 
     def new_name(self, parent: Inode, name: bytes) -> bytes:
-        if is_stand_in(name):
+        if is_silly_name(name):
             raise FsError(errno.EPERM)
-        if is_stand_in(parent.name):
+        if is_silly_name(parent.name):
             raise FsError(errno.ENOENT)
         return self.spelling.normalized(name)
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from smbfuse.vfs.backend import Attr, Entry
 from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.reserved_names import is_possible, is_stand_in
+from smbfuse.vfs.reserved_names import is_possible, is_silly_name
 
 _MAX_READERS = 8
 _MODE = operator.attrgetter("mode")
@@ -37,7 +37,7 @@ class Listing:
         for stored, attr in entries:
             # macOS 10.8 pads composed names to their decomposed length.
             name = stored.rstrip(b"\0")
-            if is_possible(name) and not is_stand_in(name):
+            if is_possible(name) and not is_silly_name(name):
                 self.entries.setdefault(name, attr)
         # It is known to hold no folder.
         self.is_leaf = not any(map(stat.S_ISDIR, map(_MODE, self.entries.values())))

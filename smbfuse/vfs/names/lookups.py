@@ -14,7 +14,7 @@ from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.reserved_names import is_possible, is_stand_in
+from smbfuse.vfs.reserved_names import is_possible, is_silly_name
 
 # A lookup waits this long for a listing that is on its way, then asks for itself.
 _PATIENCE_FOR_LISTING = 0.5
@@ -79,7 +79,7 @@ class Lookups:
     async def find(self, parent: Inode, name: bytes) -> Found:
         """Look a name up. The caller must hold or release the inode before its next await."""
         folder = parent.as_folder()
-        if is_stand_in(name) or parent.is_removed:
+        if is_silly_name(name) or parent.is_removed:
             return Found(None, 0.0)
         while True:
             if not parent.has_name:

@@ -13,7 +13,7 @@ from smbfuse.vfs.names.lookups import Lookups, Observer
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 _CHECKED_AT_ONCE = 32
 
@@ -102,7 +102,7 @@ class FolderReader:
         return listing, self._cache.vouched_at(opened.node, listing), trio.current_time()
 
     async def _list(self, node: Inode) -> Listing:
-        if node.is_removed or is_stand_in(node.name):
+        if node.is_removed or is_silly_name(node.name):
             return Listing((), 0, NEVER)
         if not node.has_name:
             raise FsError(errno.ESTALE)

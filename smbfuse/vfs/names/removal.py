@@ -4,16 +4,16 @@ import errno
 
 from smbfuse.vfs.backend import FsError, Path
 from smbfuse.vfs.data.registry import Registry
-from smbfuse.vfs.litter import despite_litter, only_stand_ins
 from smbfuse.vfs.names.editing import Editing
-from smbfuse.vfs.names.stand_ins import StandIns
+from smbfuse.vfs.names.silly_renames import SillyRenames
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.orphans import despite_orphans, only_silly_names
 
 
 class Removal:
     def __init__(
-        self, nodes: Nodes, registry: Registry, editing: Editing, stand_ins: StandIns
+        self, nodes: Nodes, registry: Registry, editing: Editing, silly_renames: SillyRenames
     ) -> None:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
@@ -22,7 +22,7 @@ class Removal:
         self._vouching = nodes.vouching
         self._registry = registry
         self._editing = editing
-        self._stand_ins = stand_ins
+        self._silly_renames = silly_renames
 
     async def remove(self, parent: Inode, name: bytes, *, is_folder: bool) -> None:
         if not self._may_delete:
@@ -35,7 +35,7 @@ class Removal:
             if is_folder != (node.folder is not None):
                 # Another client has replaced it since the kernel looked.
                 raise FsError(errno.ESTALE)
-            await self._stand_ins.await_removals(node)
+            await self._silly_renames.await_removals(node)
             async with self._places.renaming(node):
                 await self._registry.settle(node)
                 async with self._editing.changing(name, parent):
@@ -60,10 +60,10 @@ class Removal:
     async def _remove(self, node: Inode, parent: Inode, name: bytes) -> None:
         backend = self._backend
         expected = self._vouching.expect(node)._replace(folder=parent.attr)
-        if self._stand_ins.is_needed(node):
+        if self._silly_renames.is_needed(node):
             if node.folder is not None:
-                await self._places.at(parent, lambda at: only_stand_ins(backend, (*at, name)))
-            await self._stand_ins.hide(node, parent, name, expected)
+                await self._places.at(parent, lambda at: only_silly_names(backend, (*at, name)))
+            await self._silly_renames.hide(node, parent, name, expected)
             return
 
         async def request(folder: Path) -> None:
@@ -75,7 +75,7 @@ class Removal:
                 await backend.rmdir(path, expected)
             else:
                 meant = expected._replace(seems_empty=bool(listing))
-                await despite_litter(backend, path, lambda: backend.rmdir(path, meant))
+                await despite_orphans(backend, path, lambda: backend.rmdir(path, meant))
 
         await self._places.at(parent, request)
         self._table.unlinked(node, parent, name)

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 from smbfuse.vfs.backend import GONE, Expected, FsError, Path, Replaced
 from smbfuse.vfs.data.registry import Registry
-from smbfuse.vfs.litter import despite_litter, only_stand_ins
 from smbfuse.vfs.names.editing import Editing
-from smbfuse.vfs.names.stand_ins import StandIns
+from smbfuse.vfs.names.silly_renames import SillyRenames
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.orphans import despite_orphans, only_silly_names
 from smbfuse.vfs.reserved_names import displaced_name
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class _TargetMoved(FsError):
 
 class Renaming:
     def __init__(
-        self, nodes: Nodes, registry: Registry, editing: Editing, stand_ins: StandIns
+        self, nodes: Nodes, registry: Registry, editing: Editing, silly_renames: SillyRenames
     ) -> None:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
@@ -45,7 +45,7 @@ class Renaming:
         self._vouching = nodes.vouching
         self._registry = registry
         self._editing = editing
-        self._stand_ins = stand_ins
+        self._silly_renames = silly_renames
 
     async def rename(
         self, parent: Inode, name: bytes, new_parent: Inode, new_name: bytes, replace: bool
@@ -94,13 +94,13 @@ class Renaming:
             listing = self._editing.cache.known(new.folder)
             await self._editing.case_clashes.refuse_twin(*new, listing, source)
         for node in nodes:
-            await self._stand_ins.await_removals(node)
+            await self._silly_renames.await_removals(node)
         async with self._places.renaming(*nodes):
             await self._registry.settle(source, is_moved=True)
             if target is not None:
                 await self._registry.settle(target)
             async with self._editing.changing(new.name, *{old.folder, new.folder}):
-                if target and replace and self._stand_ins.is_needed(target, is_replaced=True):
+                if target and replace and self._silly_renames.is_needed(target, is_replaced=True):
                     await self._replace_open(source, old, target, new)
                 else:
                     await self._send(source, old, new, replace, target)
@@ -114,7 +114,7 @@ class Renaming:
                 self._editing.cache.edit(*new, source.attr)
             await self._editing.case_clashes.mend(*new)
         if target is not None and self._backend.capabilities.unlinks_open_files:
-            await self._stand_ins.await_removals(new.folder)
+            await self._silly_renames.await_removals(new.folder)
 
     async def _send(
         self,
@@ -140,7 +140,7 @@ class Renaming:
                 self._table.note_copied(source, copy)
 
             if target is not None and target.folder is not None and replace:
-                await despite_litter(backend, to_path, send)
+                await despite_orphans(backend, to_path, send)
             else:
                 await send()
 
@@ -155,7 +155,7 @@ class Renaming:
         )
         if target.folder is not None:
             await self._places.at(
-                new.folder, lambda at: only_stand_ins(self._backend, (*at, new.name))
+                new.folder, lambda at: only_silly_names(self._backend, (*at, new.name))
             )
         elif not must_stay_open and await self._replace_linked(source, old, target, new):
             return
@@ -164,7 +164,7 @@ class Renaming:
     async def _replace_linked(self, source: Inode, old: Link, target: Inode, new: Link) -> bool:
         """False if the server will not have it this way, and nothing has changed."""
         try:
-            hidden = await self._stand_ins.add_link(target, *new, self._vouching.expect(target))
+            hidden = await self._silly_renames.add_link(target, *new, self._vouching.expect(target))
         except FsError as error:
             if error.code in (errno.ESTALE, *GONE):
                 raise _TargetMoved from None
@@ -177,14 +177,14 @@ class Renaming:
         except FsError as error:
             if error.code == errno.EIO:
                 self._table.expire(target)
-                self._stand_ins.doom(target, new.folder, hidden)
+                self._silly_renames.doom(target, new.folder, hidden)
                 raise
-            self._stand_ins.withdraw(target, new.folder, hidden)
+            self._silly_renames.withdraw(target, new.folder, hidden)
             if error.code not in (errno.EACCES, errno.EBUSY):
                 raise
-            await self._stand_ins.await_removals(new.folder)
+            await self._silly_renames.await_removals(new.folder)
             return False
-        self._stand_ins.doom(target, new.folder, hidden)
+        self._silly_renames.doom(target, new.folder, hidden)
         return True
 
     async def _replace_displaced(self, source: Inode, old: Link, target: Inode, new: Link) -> None:
@@ -212,7 +212,7 @@ class Renaming:
     async def _discard(self, target: Inode, aside: Link) -> None:
         self._editing.cache.edit(*aside, None)
         try:
-            await self._stand_ins.hide(target, *aside, Expected(target.attr, must_check=False))
+            await self._silly_renames.hide(target, *aside, Expected(target.attr, must_check=False))
         except FsError as error:
             self._editing.cache.distrust(aside.folder)
             log.warning("a rename left the old file as %s: %s", target.describe(), error)

@@ -8,7 +8,7 @@ import trio
 from smbfuse.vfs.backend import Attr, Changes
 from smbfuse.vfs.nodes.context import Context
 from smbfuse.vfs.nodes.inode import Inode, stamp
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 
 class Attributes:
@@ -105,9 +105,9 @@ class Attributes:
         if node.parent is None and not node.has_name:
             links = 0 if node.folder else attr.nlink
         elif node.open_state is not None or node.folder:
-            hidden = int(is_stand_in(node.name) and node.parent is not None)
+            hidden = int(is_silly_name(node.name) and node.parent is not None)
             for _, name in node.other_links:
-                hidden += is_stand_in(name)
+                hidden += is_silly_name(name)
             links = 0 if hidden and node.folder else max(0, links - hidden)
         uid = settings.uid if attr.uid is None or settings.force_uid else attr.uid
         gid = settings.gid if attr.gid is None or settings.force_gid else attr.gid

@@ -11,7 +11,7 @@ import trio
 
 from smbfuse.vfs.backend import Attr, FsError
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, OpenState
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 _NUMBER_LIMIT = 2**64 - 1
 # So many files with one id, each in another share, are remembered.
@@ -95,7 +95,7 @@ class InodeTable:
 
     def _doubt_second_paths(self, node: Inode, parent: Inode) -> None:
         """Unlike a hard link, a second path leads elsewhere once the file has lost its name."""
-        folders = [folder for folder, name in node.links() if not is_stand_in(name)]
+        folders = [folder for folder, name in node.links() if not is_silly_name(name)]
         if len(folders) > max(1, node.attr.nlink):
             for folder in folders:
                 self.note_changed_through(folder, parent)

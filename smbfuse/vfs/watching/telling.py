@@ -13,7 +13,7 @@ from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import stands_for
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, stamp
-from smbfuse.vfs.reserved_names import is_passing, new_stand_in
+from smbfuse.vfs.reserved_names import is_passing, new_silly_name
 from smbfuse.vfs.watching.folder import Watched
 from smbfuse.vfs.watching.marks import Difference, Mark
 from smbfuse.vfs.watching.steps import Act, Event, Route, Spot, Step
@@ -138,7 +138,7 @@ class Telling:
         """
         if not node.is_removed:
             nowhere = self._ghost(Mark.of(self._table.root.attr))
-            route = (b"", self._table.root), (new_stand_in(with_dot=True), nowhere)
+            route = (b"", self._table.root), (new_silly_name(with_dot=True), nowhere)
             await self._perform(Step(Event.DELETE, Spot(route, b"lost"), node))
 
     async def close_quiet_files(self, folder: Watched, quiet: float) -> None:

@@ -134,7 +134,7 @@ class Watcher:
 
     async def _listen(self, scope: trio.CancelScope) -> None:
         with scope:
-            await self._context.backend.give_hints(self._hinted)
+            await self._context.backend.watch_changes(self._hinted)
 
     def _hinted(self, path: Path | None) -> None:
         if path is None:

@@ -6,7 +6,7 @@ import struct
 
 import pytest
 
-from smbfuse.backends.link import LinkSettings
+from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import Login
 from smbfuse.smb.header import FLAG_RELATED, Command, to_wire
 from smbfuse.smb.status import Status

@@ -5,7 +5,7 @@ import socket
 
 import pytest
 
-from smbfuse.backends.link import LinkSettings, LoginRejected
+from smbfuse.backends.recovery.link import LinkSettings, LoginRejected
 from smbfuse.backends.settings import Login
 from smbfuse.backends.smb import UnknownShare
 from smbfuse.backends.smb.connect import connect as connect_tree

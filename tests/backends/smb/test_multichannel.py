@@ -8,7 +8,7 @@ import subprocess
 import pytest
 import trio
 
-from smbfuse.backends.link import LinkSettings
+from smbfuse.backends.recovery.link import LinkSettings
 from tests.backends.smb.support import OWNER, WRITE, connected, until
 from tests.support.lan import Host
 from tests.support.mounts import mount_smb

@@ -9,7 +9,7 @@ import time
 import pytest
 import trio
 
-from smbfuse.backends.link import LinkSettings
+from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import Login
 from smbfuse.smb.header import Command
 from smbfuse.smb.status import Status

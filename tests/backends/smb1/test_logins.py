@@ -6,7 +6,7 @@ import pytest
 from spnego._ntlm_raw.crypto import ntowfv1, ntowfv2
 
 from smbfuse.backends.browse.shares import list_shares
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.settings import Login
 from smbfuse.smb.smb1 import handshake
 from smbfuse.smb.smb1.header import Command

@@ -142,8 +142,8 @@ class Round:
 
     def _unsettled(self):
         """What a mount may still be putting right after its callers have gone."""
-        stand_ins = self.disk.rglob(".smbfuse-" + "[0-9a-f]" * 16)
+        silly_renames = self.disk.rglob(".smbfuse-" + "[0-9a-f]" * 16)
         kept = [scene.disk / name for scene in self._scenes for name in scene.kept]
-        return [f"a stand-in stays: {path.relative_to(self.disk)}" for path in stand_ins] + [
+        return [f"a stand-in stays: {path.relative_to(self.disk)}" for path in silly_renames] + [
             f"a name is gone: {path.relative_to(self.disk)}" for path in kept if not path.exists()
         ]

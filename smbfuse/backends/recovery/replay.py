@@ -48,7 +48,7 @@ def check_folder(meant: Owner | Expected | None, found: Attr | None) -> None:
         raise FsError(errno.EIO, "the connection broke during a change in a folder that has moved")
 
 
-class Aim:
+class ReplayGuard:
     """`is_harmless_twice`: the change sets something, and removes or moves nothing."""
 
     def __init__(self, expected: Expected | None, *, is_harmless_twice: bool = False) -> None:

@@ -6,13 +6,13 @@ import stat
 from collections.abc import Awaitable, Callable
 
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path
-from smbfuse.vfs.reserved_names import is_possible, is_stand_in, last_name
+from smbfuse.vfs.reserved_names import is_possible, is_silly_name, last_name
 
 # Stand-in folders nest only as deep as the folders that were removed.
 _MAX_DEPTH = 64
 
 
-async def only_stand_ins(backend: Backend, folder: Path) -> list[Entry]:
+async def only_silly_names(backend: Backend, folder: Path) -> list[Entry]:
     """All that the folder holds; ENOTEMPTY if there is anything else."""
     try:
         entries = [entry for entry in await backend.list(folder) if is_possible(entry.name)]
@@ -20,18 +20,18 @@ async def only_stand_ins(backend: Backend, folder: Path) -> list[Entry]:
         if error.code != errno.EACCES:
             raise
         raise FsError(errno.ENOTEMPTY) from None
-    if not all(is_stand_in(entry.name) for entry in entries):
+    if not all(is_silly_name(entry.name) for entry in entries):
         raise FsError(errno.ENOTEMPTY)
     return entries
 
 
 async def discard(backend: Backend, stand_in: Path, last: bytes) -> None:
     """So that a recycle bin shows it, it leaves its hidden name, and any hidden folder, first."""
-    visible = itertools.takewhile(lambda name: not is_stand_in(name), stand_in)
+    visible = itertools.takewhile(lambda name: not is_silly_name(name), stand_in)
     await backend.discard(stand_in, (*visible, last))
 
 
-async def despite_litter(
+async def despite_orphans(
     backend: Backend, folder: Path, request: Callable[[], Awaitable[None]]
 ) -> None:
     """Run a request that needs `folder` empty."""
@@ -45,7 +45,7 @@ async def despite_litter(
 
 
 async def _clear(backend: Backend, folder: Path, depth: int) -> None:
-    entries = await only_stand_ins(backend, folder)
+    entries = await only_silly_names(backend, folder)
     # After the listing, since a claim comes before its stand-in.
     if not depth or await backend.is_claimed(folder):
         raise FsError(errno.ENOTEMPTY, "another mount has a removed file open in the folder")

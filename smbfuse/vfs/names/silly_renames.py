@@ -15,11 +15,11 @@ import trio
 
 from smbfuse.vfs.backend import Attr, Claim, Expected, FsError, Path, same_id
 from smbfuse.vfs.caller import acting_as, caller_uid
-from smbfuse.vfs.litter import despite_litter, discard
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import is_stand_in, last_name, new_stand_in, original_name
+from smbfuse.vfs.orphans import despite_orphans, discard
+from smbfuse.vfs.reserved_names import is_silly_name, last_name, new_silly_name, original_name
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -34,7 +34,7 @@ _MAX_FAILURES = 5
 _PASSING = (errno.EIO, errno.ESTALE, errno.EBUSY, errno.EACCES, errno.ENOTEMPTY)
 
 
-class StandIns:
+class SillyRenames:
     def __init__(self, nodes: Nodes, cache: FolderCache) -> None:
         self._cache = cache
         self._context = nodes.context
@@ -57,7 +57,7 @@ class StandIns:
     def is_needed(self, node: Inode, *, is_replaced: bool = False) -> bool:
         """No server replaces a file that is open, so that takes one at least for a moment."""
         if node.folder is not None:
-            return any(is_stand_in(name) for name in node.folder.children)
+            return any(is_silly_name(name) for name in node.folder.children)
         return node.is_open and (is_replaced or not self._backend.capabilities.unlinks_open_files)
 
     async def hide(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> None:
@@ -78,7 +78,7 @@ class StandIns:
         await self._reserve(parent)
 
         async def attempt(with_dot: bool) -> tuple[T, bytes]:
-            hidden = new_stand_in(with_dot)
+            hidden = new_silly_name(with_dot)
             try:
                 result = await self._places.at(parent, lambda folder: send(folder, hidden))
             except FsError as error:
@@ -187,11 +187,13 @@ class StandIns:
             path = (*folder, name)
             if node.folder is None:
                 last = last_name(former)
-                visible = next((up for up in parent.lineage() if not is_stand_in(up.name)), parent)
+                visible = next(
+                    (up for up in parent.lineage() if not is_silly_name(up.name)), parent
+                )
                 with self._cache.hiding(visible, last):
                     await discard(backend, path, last)
             else:
-                await despite_litter(backend, path, lambda: backend.rmdir(path))
+                await despite_orphans(backend, path, lambda: backend.rmdir(path))
 
         failures = 0
         while True:

@@ -13,7 +13,7 @@ from smbfuse.vfs.caseless import caseless
 _LIMIT = 64 << 10
 
 
-async def give_hints(share: Share, root: Path, hint: Callable[[Path | None], None]) -> None:
+async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], None]) -> None:
     """On the whole share, since a handle on `root` would keep others from renaming it."""
     wanted = [caseless(name) for name in root]
 

@@ -13,7 +13,7 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.blame import Blame
+from smbfuse.backends.recovery.poison import PoisonRequestDetector
 from smbfuse.vfs.backend import FsError, MountError
 
 log = logging.getLogger(__name__)
@@ -205,7 +205,7 @@ class Link(Generic[S]):
         self._calls += 1
         deadline = math.inf
         ticket = object()
-        blame: Blame | None = None
+        blame: PoisonRequestDetector | None = None
         try:
             while True:
                 session = self.session
@@ -233,7 +233,7 @@ class Link(Generic[S]):
                     if self.session is session:
                         session.abort(str(error))
                         self._publish(None)
-                    blame = blame or Blame(self._settings.hard)
+                    blame = blame or PoisonRequestDetector(self._settings.hard)
                     if getattr(error, "is_own_doing", False):
                         blame.add_own()
                     elif not patient and trio.current_time() - began <= _PROMPT_BREAK_SECONDS:

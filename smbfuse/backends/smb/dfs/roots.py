@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import trio
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import connect
 from smbfuse.backends.smb.errors import UnknownShare

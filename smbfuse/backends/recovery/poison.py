@@ -11,7 +11,7 @@ _LAST_TRIES = 3
 _STEADY_SECONDS, _LONGEST_STEADY_SECONDS = 2.0, 30.0
 
 
-class Blame:
+class PoisonRequestDetector:
     """Counts the disconnects that one request caused, or that promptly followed it."""
 
     __slots__ = ("_is_hard", "_own", "_shared")

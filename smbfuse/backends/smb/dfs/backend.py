@@ -8,9 +8,9 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.backends.smb import hints
+from smbfuse.backends.smb import change_notify
 from smbfuse.backends.smb.backend import CAPABILITIES, ShareBackend
-from smbfuse.backends.smb.namespace import MAX_HOPS, Namespace, Spot
+from smbfuse.backends.smb.dfs.namespace import MAX_HOPS, Namespace, Spot
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
@@ -63,10 +63,10 @@ class DfsBackend(Backend):
             last_error=next((each.last_error for each in every if each.last_error), None),
         )
 
-    async def give_hints(self, hint: Callable[[Path | None], None]) -> None:
+    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
         """Only of the share that holds the root."""
         spot = await self._locate((), into_link=True)
-        await hints.give_hints(spot.place.backend.share, spot.path, hint)
+        await change_notify.watch_changes(spot.place.backend.share, spot.path, hint)
 
     async def server_id(self) -> str | None:
         await self.stat(())

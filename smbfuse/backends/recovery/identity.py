@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr, Buffer, Path, same_file, same_id
-from smbfuse.vfs.reserved_names import is_stand_in
+from smbfuse.vfs.reserved_names import is_silly_name
 
 _SAMPLE_BYTES = 64
 # How far off a guess at the time of a new file may be.
@@ -38,7 +38,7 @@ class _Sample:
         return size + self.size if self.offset is None else max(size, self.offset + self.size)
 
 
-class Evidence:
+class IdentityCheck:
     def __init__(self, seen: Attr, is_writer: bool) -> None:
         self.seen = seen
         self._is_writer = is_writer
@@ -93,7 +93,7 @@ class Evidence:
 
     async def shows_same(self, path: Path, now: Attr, probes: Probes) -> bool:
         seen = self.seen
-        if is_stand_in(path[-1]) and not self.was_moved_unseen:
+        if is_silly_name(path[-1]) and not self.was_moved_unseen:
             # No other file ever gets that name.
             return same_id(seen, now)
         if not same_file(seen, now):

@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.smb.connect import AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
 from smbfuse.vfs.backend import (
@@ -38,7 +38,7 @@ def id_of(name: str) -> int:
     return int.from_bytes(digest.digest(), "big")
 
 
-class Graft:
+class Submount:
     """One share or host below a folder of them. Callers share one attempt to connect."""
 
     def __init__(
@@ -127,7 +127,7 @@ def first_error(error: BaseException) -> MountError:
 
 
 class _GraftedFile(File):
-    def __init__(self, graft: Graft, file: File) -> None:
+    def __init__(self, graft: Submount, file: File) -> None:
         self._graft = graft
         self._file = file
         self.io_size = file.io_size

@@ -9,14 +9,14 @@ from typing import NamedTuple
 
 import trio
 
-from smbfuse.backends.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.backend import ShareBackend
 from smbfuse.backends.smb.connect import AccessRefused
+from smbfuse.backends.smb.dfs.roots import RETRY_SECONDS, Roots, full_name
 from smbfuse.backends.smb.errors import UnknownShare
 from smbfuse.backends.smb.names import NameMap
 from smbfuse.backends.smb.posix_backend import backend_for
-from smbfuse.backends.smb.roots import RETRY_SECONDS, Roots, full_name
 from smbfuse.backends.smb.share import Share, open_share
 from smbfuse.smb.referral import Referral, Target
 from smbfuse.vfs.backend import FsError, MountError, Notices, Path
