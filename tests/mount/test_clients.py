@@ -26,11 +26,12 @@ def test_a_history_of_several_clients_breaks_no_rule(kind):
 @pytest.mark.load
 def test_without_faults_no_call_gives_eio_or_estale(kind):
     """Not on `windows`, whose refusals are faults."""
-    problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
-    if SERVER_STALLED in problems:
-        # On a busy machine, two smbd processes whose opens wait for lease breaks can livelock.
-        warnings.warn("\n".join(problems), stacklevel=1)
+    for _ in range(3):
         problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
+        if SERVER_STALLED not in problems:
+            break
+        # Samba 4.17 can miss a wake-up while two clients' opens wait for lease breaks.
+        warnings.warn("\n".join(problems), stacklevel=1)
     assert not problems, "\n".join(problems)
 
 
