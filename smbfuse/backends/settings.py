@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
 from smbfuse.backends.recovery.link import LinkSettings
+from smbfuse.backends.recovery.logins import LoginHistory
 
 if TYPE_CHECKING:
     import ninep
@@ -21,14 +22,19 @@ class Login:
     second_password: str | None = field(default=None, repr=False)
     # A likely cause of a refusal, from how the password was written.
     suspicion: str = field(default="", compare=False)
-    # Shared by all connections, since each try of a wrong one brings a lockout nearer.
-    refused: set[str] = field(default_factory=set, compare=False, repr=False)
+    # Copies of this login share the history, since each wrong password brings a lockout nearer.
+    history: LoginHistory = field(default_factory=LoginHistory, compare=False, repr=False)
 
-    def candidates(self) -> list["Login"]:
-        """One for each password, the one that has not been refused first."""
-        passwords = dict.fromkeys((self.password, self.second_password))
-        logins = [replace(self, password=each) for each in passwords if each is not None]
-        return sorted(logins, key=lambda login: login.password in self.refused)
+    @property
+    def passwords(self) -> list[str]:
+        both = dict.fromkeys((self.password, self.second_password))
+        return [each for each in both if each is not None]
+
+    def trying(self, password: str) -> "Login":
+        """The same login, with this one of its two passwords first."""
+        if password == self.password:
+            return self
+        return replace(self, password=password, second_password=self.password)
 
 
 @dataclass(frozen=True)

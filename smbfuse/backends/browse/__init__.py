@@ -1,4 +1,15 @@
-"""The front door for every SMB source: one share, all of a host's, or the neighborhood."""
+"""The entry point for every SMB source: one share, all shares of a host, or the neighborhood.
+
+A mount of `//host` is a read-only folder with one subfolder for each share, and the neighborhood
+is such a folder of hosts. Both are a `Router` (router.py; read it first), which picks a back end by
+the first name of a path. Each of those is a `Submount`, and is connected on first use.
+
+Two rules hold throughout. Looking at a share or a host from outside, as `ls -l` and file managers
+do, connects nothing. And a password goes only to a host that the user has named, since anyone can
+announce a name on the network.
+
+The modules are imported only when needed, so that a mount of one share starts quickly.
+"""
 
 from contextlib import AbstractAsyncContextManager
 
@@ -7,7 +18,7 @@ from smbfuse.vfs.backend import Backend, Notices
 
 
 def open_backend(settings: SmbSettings, notices: Notices) -> AbstractAsyncContextManager[Backend]:
-    """Raises `MountError` on entry, and logs off on exit."""
+    """The context manager raises `MountError` on entry, and logs off on exit."""
     if not settings.host:
         from smbfuse.backends.browse.neighborhood import open_neighborhood_backend
 

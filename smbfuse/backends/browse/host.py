@@ -1,4 +1,4 @@
-"""All the disk shares of one host, each as a folder."""
+"""The back end for `//host`, which shows each of the host's disk shares as a folder."""
 
 import contextlib
 import dataclasses
@@ -10,8 +10,9 @@ import trio
 
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking
 from smbfuse.backends.browse.shares import ListWithheld, list_shares
-from smbfuse.backends.browse.single import open_share
-from smbfuse.backends.recovery.link import LoginRejected, Unreachable
+from smbfuse.backends.browse.single import open_share, share_capabilities
+from smbfuse.backends.recovery.link import Unreachable
+from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb.rpc.types import Share
@@ -24,41 +25,31 @@ _REDIAL_SECONDS = 0.5
 
 
 class HostBackend(Router):
+    _level = Level.SHARE
+
     def __init__(
         self, settings: SmbSettings, notices: Notices, nursery: trio.Nursery, waits: bool
     ) -> None:
-        super().__init__(nursery, settings.host)
+        super().__init__(nursery, settings.host, share_capabilities(settings))
         self._settings = settings
         self._notices = notices
         link = settings.link
+        # How long the first use of a share waits for a server that does not answer.
         self._patience = 0.0 if not waits else math.inf if link.hard else link.timeout
         self._shares: dict[str, Share] = {}
         self._listed_at = -math.inf
         self._is_withheld = False
-        self._rejection: LoginRejected | None = None
 
     async def fetch_list(self) -> None:
         self._listed_at = trio.current_time()
         try:
-            async with self._logging_in():
-                shares = await list_shares(self._settings)
+            shares = await list_shares(self._settings)
         except ListWithheld as error:
             if not self._is_withheld:
                 log.warning("%s", error)
             self._is_withheld = True
         else:
             self._shares = {share.name.lower(): share for share in shares if is_valid(share.name)}
-
-    @contextlib.asynccontextmanager
-    async def _logging_in(self) -> AsyncIterator[None]:
-        """A rejected password is not tried on each further share: that would lock the account."""
-        if self._rejection:
-            raise LoginRejected(str(self._rejection))
-        try:
-            yield
-        except LoginRejected as error:
-            self._rejection = error
-            raise
 
     async def _names(self) -> Sequence[str]:
         if trio.current_time() > self._listed_at + _LIST_LIFETIME:
@@ -74,9 +65,9 @@ class HostBackend(Router):
         if not is_worth_asking(name):
             return None
         # A share that is not browseable is on no list.
-        graft = self._graft(name)
-        await graft.reach()
-        return graft.name
+        submount = self._submount(name)
+        await submount.reach()
+        return submount.name
 
     @contextlib.asynccontextmanager
     async def _connect(self, name: str) -> AsyncIterator[Backend]:
@@ -85,8 +76,7 @@ class HostBackend(Router):
         async with contextlib.AsyncExitStack() as stack:
             while True:
                 try:
-                    async with self._logging_in():
-                        share = await stack.enter_async_context(open_share(settings, self._notices))
+                    share = await stack.enter_async_context(open_share(settings, self._notices))
                     break
                 except Unreachable:
                     if trio.current_time() >= deadline:
@@ -95,9 +85,9 @@ class HostBackend(Router):
             yield share
 
     def _folder(self, name: str) -> Attr:
-        """Prefetch may enter a share that is in use."""
-        graft = self._connected(name)
-        is_up = graft and graft.backend and graft.backend.status().connected
+        """A share that is connected is no longer `remote`, so that prefetch may enter it."""
+        submount = self._connected(name)
+        is_up = submount and submount.backend and submount.backend.status().connected
         return super()._folder(name)._replace(remote=not is_up)
 
 

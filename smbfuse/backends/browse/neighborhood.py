@@ -1,4 +1,8 @@
-"""Every host on the network as a folder, beside a folder of links for each workgroup."""
+"""The back end for the network neighborhood, which shows each host as a folder of its shares.
+
+Each workgroup is a folder too, and holds symlinks to its members. The hosts come from a survey of
+the network (see `smbfuse.discovery`). A host that announces nothing can still be entered by name.
+"""
 
 import contextlib
 import dataclasses
@@ -10,7 +14,8 @@ import trio
 
 from smbfuse.backends.browse.host import open_host
 from smbfuse.backends.browse.router import Router, is_valid, is_worth_asking, text
-from smbfuse.backends.browse.submounts import Submount
+from smbfuse.backends.browse.single import share_capabilities
+from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, resolve
@@ -18,15 +23,19 @@ from smbfuse.discovery.directory import MAX_SIGHTINGS, Server
 from smbfuse.discovery.neighborhood import Neighborhood, open_neighborhood
 from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Notices, Path, Space
 
-# A survey this old is repeated in the background; one that old is waited for.
+# An aging survey is repeated in the background. With a stale one, callers wait for the next.
 _AGING_SECONDS = 10.0
 _STALE_SECONDS = 300.0
+# Announcements arrive at any time, and the tables of hosts are rebuilt at most this often.
 _VIEW_SECONDS = 0.25
 
 
 async def settings_for(server: Server, settings: SmbSettings) -> SmbSettings:
-    """Anyone can announce a name. So only a host that the user named gets a password, and it is
-    dialed where the resolver says, whatever address or port was announced."""
+    """Return the settings with which to connect to a host that was found on the network.
+
+    Anyone can announce a name. So only a host that the user named gets a password, and it is
+    dialed where the resolver says, whatever address or port was announced.
+    """
     login = settings.host_logins.get(server.name.lower())
     try:
         resolved = await resolve(server.name, settings.wins)
@@ -47,6 +56,8 @@ async def settings_for(server: Server, settings: SmbSettings) -> SmbSettings:
 
 
 class NeighborhoodBackend(Router):
+    _level = Level.HOST
+
     def __init__(
         self,
         settings: SmbSettings,
@@ -54,7 +65,7 @@ class NeighborhoodBackend(Router):
         nursery: trio.Nursery,
         neighborhood: Neighborhood,
     ) -> None:
-        super().__init__(nursery, "the network neighborhood")
+        super().__init__(nursery, "the network neighborhood", share_capabilities(settings))
         self._settings = settings
         self._notices = notices
         self._neighborhood = neighborhood
@@ -92,7 +103,7 @@ class NeighborhoodBackend(Router):
         self._viewed_at = trio.current_time()
         directory, hosts = self._neighborhood.directory, {}
         named = [Server(name) for name in self._settings.host_logins]
-        in_use = [Server(graft.name) for graft in self._grafts.values() if graft.backend]
+        in_use = [Server(each.name) for each in self._submounts.values() if each.backend]
         for server in (*in_use, *named, *directory.servers()):
             if is_valid(server.name):
                 # A host keeps the spelling under which it was first shown.
@@ -148,13 +159,13 @@ class NeighborhoodBackend(Router):
         return super()._folder(name)._replace(has_unlisted=name not in self._workgroups)
 
     async def _members(self, path: Path) -> Sequence[bytes] | None:
-        """None unless `path` is in a workgroup's folder."""
+        """Return the hosts of the workgroup in whose folder `path` lies, or else None."""
         if not path or self._connected(text(path[0])):
             return None
         members = self._workgroups.get(text(await self._spelling(path[0])))
         return None if members is None else [name.encode() for name in members]
 
-    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Submount, Backend, Path]:
+    async def _route(self, path: Path, *, changing: bool = False) -> Backend:
         if await self._members(path) is not None:
             raise FsError(errno.EACCES, "a workgroup's folder only holds links")
         if len(path) == 2 and not changing and not self._connected(text(path[0])):

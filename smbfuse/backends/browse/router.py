@@ -1,35 +1,36 @@
-"""A read-only folder of other back ends. The first name in a path picks one."""
+"""A read-only folder of other back ends, in which the first name of a path picks one."""
 
+import contextlib
 import dataclasses
 import errno
 import stat
 import time
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager
+from typing import Any
 
 import trio
 
 from smbfuse.backends.browse.submounts import Submount, id_of
-from smbfuse.backends.smb.backend import CAPABILITIES
+from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
+from smbfuse.backends.routing import ChangeWatches, Level, OnChange, UniqueIds, combined_status
 from smbfuse.vfs.backend import (
-    Access,
     Attr,
     Backend,
+    Capabilities,
     Changes,
     Entry,
     Expected,
     FsError,
     LinkStatus,
-    Opened,
-    Owner,
     Path,
-    Replaced,
     Space,
     Spellings,
 )
 
-# What shells, git and file managers look for in every folder, besides names with a leading dot.
+# Shells, git and file managers look for these names, and for dot names, in every folder. To ask
+# the network about each would make them slow.
 _PROBED = frozenset(
     {"autorun.inf", "bdmv", "commondir", "dcim", "desktop.ini", "head", "objects", "refs"}
 )
@@ -50,85 +51,98 @@ def text(name: bytes) -> str:
     return name.decode("utf-8", "surrogateescape")
 
 
-class Router(Backend):
-    """Looking at a share's or a host's folder from outside never connects it.
+class Router(ForwardingBackend):
+    """Shows each share, or each host, as a folder, and forwards the calls beneath it.
 
-    Their names ignore case, but two folders for one would not see each other's changes. So any
-    other spelling is an unlisted symlink.
+    The methods below `forward` answer for the top folder and its entries. They keep a look at a
+    share from outside, such as `ls -l`, from connecting it.
+
+    Names of shares and hosts ignore case, but two folders for one share would not see each other's
+    changes. So any spelling but the proper one is a symlink, which is not listed.
     """
 
-    capabilities = CAPABILITIES
+    _level: Level
 
-    def __init__(self, nursery: trio.Nursery, server: str) -> None:
+    def __init__(self, nursery: trio.Nursery, server: str, capabilities: Capabilities) -> None:
+        self.capabilities = capabilities
         self._nursery = nursery
         self._server = server
-        self._grafts: dict[str, Submount] = {}
+        # By lower-case name.
+        self._submounts: dict[str, Submount] = {}
+        self._watches = ChangeWatches()
         self._began = time.time_ns()
 
     @abstractmethod
     async def _names(self) -> Sequence[str]:
-        """Those to list."""
+        """Return the names that a listing of the top folder shows."""
 
     @abstractmethod
     async def _find(self, name: str) -> str | None:
-        """The proper spelling of `name`, if there is such a thing."""
+        """Return the proper spelling of `name`, or None if there is no such share or host."""
 
     @abstractmethod
     def _connect(self, name: str) -> AbstractAsyncContextManager[Backend]: ...
 
     def _folder(self, name: str) -> Attr:
-        now = self._began
-        return Attr(stat.S_IFDIR | 0o777, 0, now, now, now, id_of(name), remote=True)
+        # The id is only a tag. The back end beneath gets it as 0, which stands for "unknown".
+        now, file_id = self._began, id_of(name) << self._level
+        return Attr(stat.S_IFDIR | 0o777, 0, now, now, now, file_id, remote=True)
 
     def _symlink(self, target: bytes) -> Attr:
         return Attr(stat.S_IFLNK | 0o777, len(target), self._began, self._began, self._began)
 
-    def _graft(self, name: str) -> Submount:
-        if name.lower() not in self._grafts:
-            self._grafts = {key: old for key, old in self._grafts.items() if not old.is_idle}
-            graft = Submount(name, self._nursery, lambda: self._connect(name))
-            self._grafts[name.lower()] = graft
-        return self._grafts[name.lower()]
+    def _submount(self, name: str) -> Submount:
+        if name.lower() not in self._submounts:
+            self._submounts = {key: old for key, old in self._submounts.items() if not old.is_idle}
+            self._submounts[name.lower()] = Submount(name, self._nursery, lambda: self._join(name))
+        return self._submounts[name.lower()]
+
+    @contextlib.asynccontextmanager
+    async def _join(self, name: str) -> AsyncIterator[Backend]:
+        async with self._connect(name) as backend:
+            self._watches.add(backend, (name.encode(),), backend.watch_changes)
+            yield UniqueIds(backend, self._level, id_of(name))
 
     def _connected(self, name: str) -> Submount | None:
-        graft = self._grafts.get(name.lower())
-        return graft if graft and graft.backend else None
+        submount = self._submounts.get(name.lower())
+        return submount if submount and submount.backend else None
 
     async def _spelling(self, name: bytes) -> bytes:
-        graft = self._connected(text(name))
-        if (proper := graft.name if graft else await self._find(text(name))) is None:
+        submount = self._connected(text(name))
+        if (proper := submount.name if submount else await self._find(text(name))) is None:
             raise FsError(errno.ENOENT)
         return proper.encode()
 
-    async def _route(self, path: Path, *, changing: bool = False) -> tuple[Submount, Backend, Path]:
-        """`changing` is for calls that add or remove the last name."""
+    async def _route(self, path: Path, *, changing: bool = False) -> Backend:
+        """Return the back end for `path[1:]`. A `changing` call may not be for a share itself."""
         if len(path) < 1 + changing:
             raise FsError(errno.EACCES, "this folder only shows what the network has")
-        graft = self._connected(text(path[0])) or self._graft(text(await self._spelling(path[0])))
-        return graft, await graft.reach(), path[1:]
+        submount = self._connected(text(path[0]))
+        return await (submount or self._submount(text(await self._spelling(path[0])))).reach()
 
-    async def _route_both(self, old: Path, new: Path) -> tuple[Submount, Backend, Path]:
-        if len(old) > 1 and len(new) > 1 and old[0] != new[0]:
+    async def forward(self, call: Call) -> Any:
+        shortest = min(call.paths, key=len)
+        if len(shortest) > 1 and any(path[0] != shortest[0] for path in call.paths):
             raise FsError(errno.EXDEV)
-        return await self._route(min(old, new, key=len), changing=True)
+        backend = await self._route(shortest, changing=call.effect is not Effect.READ)
+        return await call.send(backend, *(path[1:] for path in call.paths))
 
     def status(self) -> LinkStatus:
-        """The weakest protection, and the sums."""
-        parts = [graft.backend.status() for graft in self._grafts.values() if graft.backend]
+        parts = [each.backend.status() for each in self._submounts.values() if each.backend]
         if not parts:
             return LinkStatus(self._server, connected=True)
         return dataclasses.replace(
-            parts[0],
+            combined_status(parts),
             server=self._server,
-            connected=any(part.connected for part in parts),
             dialect=", ".join(sorted({part.dialect for part in parts} - {""})),
             user=", ".join(sorted({part.user for part in parts} - {""})),
-            signing=parts[0].signing if all(part.signing for part in parts) else None,
-            encryption=parts[0].encryption if all(part.encryption for part in parts) else None,
-            requests=sum(part.requests for part in parts),
-            reconnects=sum(part.reconnects for part in parts),
-            last_error=next((part.last_error for part in parts if part.last_error), None),
         )
+
+    async def watch_changes(self, hint: OnChange) -> None:
+        await self._watches.run(hint)
+
+    async def server_id(self) -> str | None:
+        return None
 
     async def stat(self, path: Path) -> Attr:
         if not path:
@@ -136,135 +150,55 @@ class Router(Backend):
         if len(path) == 1:
             proper = await self._spelling(path[0])
             return self._folder(text(proper)) if proper == path[0] else self._symlink(proper)
-        graft, backend, rest = await self._route(path)
-        return graft.unique(await backend.stat(rest))
+        return await super().stat(path)
 
     async def lookup(self, path: Path) -> Entry:
         if len(path) == 1:
             return Entry(path[0], await self.stat(path))
-        graft, backend, rest = await self._route(path)
-        name, attr = await backend.lookup(rest)
-        return Entry(name, graft.unique(attr))
+        return await super().lookup(path)
 
     async def list(self, path: Path) -> Sequence[Entry]:
         if not path:
             return [Entry(name.encode(), self._folder(name)) for name in await self._names()]
-        graft, backend, rest = await self._route(path)
-        return [Entry(name, graft.unique(attr)) for name, attr in await backend.list(rest)]
+        return await super().list(path)
 
     async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
-        if not folder:
-            return None
-        graft, backend, rest = await self._route(folder)
-        found = await backend.search(rest, spellings)
-        return found and [Entry(name, graft.unique(attr)) for name, attr in found]
+        return await super().search(folder, spellings) if folder else None
 
     async def await_connection(self, path: Path) -> None:
         if path:
-            _, backend, rest = await self._route(path)
-            await backend.await_connection(rest)
+            await super().await_connection(path)
 
     async def readlink(self, path: Path) -> bytes:
-        if len(path) == 1:
-            return await self._spelling(path[0])
-        _, backend, rest = await self._route(path)
-        return await backend.readlink(rest)
-
-    async def open(self, path: Path, access: Access) -> Opened:
-        graft, backend, rest = await self._route(path)
-        access = access._replace(expected=access.expected and graft.plain(access.expected))
-        return graft.wrap(await backend.open(rest, access))
-
-    async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
-        graft, backend, rest = await self._route(path, changing=True)
-        return graft.wrap(await backend.create(rest, access, mode, graft.owner(owner)))
-
-    async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        graft, backend, rest = await self._route(path, changing=True)
-        return graft.unique(await backend.mkdir(rest, mode, graft.owner(owner)))
-
-    async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
-        graft, backend, rest = await self._route(path, changing=True)
-        return graft.unique(await backend.symlink(rest, target, graft.owner(owner)))
-
-    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
-        graft, backend, rest = await self._route(path, changing=True)
-        await backend.unlink(rest, graft.expect(expected))
-
-    async def discard(self, path: Path, last_path: Path) -> None:
-        _, backend, rest = await self._route(path, changing=True)
-        await backend.discard(rest, last_path[1:])
+        return await (self._spelling(path[0]) if len(path) == 1 else super().readlink(path))
 
     async def may_write(self, path: Path) -> bool:
         if len(path) < 2 and not (path and self._connected(text(path[0]))):
-            # The top takes no files, and a look at a share from outside must not connect it.
+            # The top folder takes no files. For a share, the answer is not worth a connection.
             return bool(path)
-        _, backend, rest = await self._route(path)
-        return await backend.may_write(rest)
+        return await super().may_write(path)
 
-    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
-        graft, backend, rest = await self._route(path, changing=True)
-        await backend.rmdir(rest, graft.expect(expected))
-
-    async def rename(
-        self,
-        source: Path,
-        target: Path,
-        *,
-        replace: bool,
-        expected: Expected | None = None,
-        replaced: Replaced | None = None,
-    ) -> None:
-        graft, backend, _ = await self._route_both(source, target)
-        replaced = replaced and replaced._replace(attr=graft.plain(replaced.attr))
-        await backend.rename(
-            source[1:],
-            target[1:],
-            replace=replace,
-            expected=graft.expect(expected),
-            replaced=replaced,
-        )
-
-    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
-        graft, backend, _ = await self._route_both(existing, path)
-        return graft.unique(await backend.link(existing[1:], path[1:], graft.expect(expected)))
+    async def is_claimed(self, folder: Path) -> bool:
+        return bool(folder) and await super().is_claimed(folder)
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
-        graft, backend, rest = await self._route(path)
-        attr = await backend.change(rest, changes, graft.expect(expected) if rest else None)
-        return graft.unique(attr) if rest else await self.stat(path)
+        if len(path) > 1:
+            return await super().change(path, changes, expected)
+        # The change reaches the root of the share, but its folder keeps the attributes it had.
+        await (await self._route(path)).change((), changes)
+        return await self.stat(path)
 
     async def space(self, path: Path) -> Space:
-        if not path:
-            return Space()
-        _, backend, rest = await self._route(path)
-        return await backend.space(rest)
+        return await super().space(path) if path else Space()
 
     async def sync_folder(self, path: Path) -> None:
         if path:
-            _, backend, rest = await self._route(path)
-            await backend.sync_folder(rest)
-
-    # `ls -l` asks for extended attributes, which must not connect anything.
+            await (await self._route(path)).sync_folder(path[1:])
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         if len(path) < 2:
             raise FsError(errno.ENODATA)
-        _, backend, rest = await self._route(path)
-        return await backend.get_xattr(rest, name)
+        return await super().get_xattr(path, name)
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        if len(path) < 2:
-            return ()
-        _, backend, rest = await self._route(path)
-        return await backend.list_xattrs(rest)
-
-    async def set_xattr(
-        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
-    ) -> None:
-        graft, backend, rest = await self._route(path, changing=True)
-        await backend.set_xattr(rest, name, value, graft.expect(expected))
-
-    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
-        graft, backend, rest = await self._route(path, changing=True)
-        await backend.remove_xattr(rest, name, graft.expect(expected))
+        return await super().list_xattrs(path) if len(path) > 1 else ()

@@ -1,4 +1,4 @@
-"""Asking a server for its shares."""
+"""Asks a server for the list of its shares, through the `srvsvc` pipe on IPC$."""
 
 import dataclasses
 
@@ -17,11 +17,11 @@ _SECONDS = 15.0
 
 
 class ListWithheld(MountError):
-    """The login worked, so a share may still be reached by its name."""
+    """The server took the login but gave no list, so a share may still be reached by its name."""
 
 
 async def list_shares(settings: SmbSettings) -> list[Share]:
-    """Sorted by name, hidden ones included. Raises `MountError`."""
+    """Return all shares, hidden ones included, sorted by name. Raises `MountError`."""
     problem = f"cannot list the shares of {settings.host}"
     try:
         shares = await _ask(dataclasses.replace(settings, share="IPC$", prefix=(), snapshot=None))

@@ -1,4 +1,4 @@
-"""One share, in the protocol that the settings ask for."""
+"""Connects one share, over SMB1 or over SMB 2 and 3, and helps with a misspelled name."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -7,10 +7,20 @@ import trio
 
 from smbfuse.backends import smb
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.vfs.backend import Backend, MountError, Notices
+from smbfuse.backends.smb.backend import capabilities_for
+from smbfuse.vfs.backend import Backend, Capabilities, MountError, Notices
 
 _MOST_NAMED = 20
 _SECONDS_FOR_NAMES = 8.0
+
+
+def share_capabilities(settings: SmbSettings) -> Capabilities:
+    """What the back end of any share will be able to do, before one has been connected."""
+    if settings.smb1:
+        from smbfuse.backends.smb1.backend import Smb1Backend
+
+        return Smb1Backend.capabilities
+    return capabilities_for(settings)
 
 
 def open_share(
@@ -54,5 +64,5 @@ async def _name_others(settings: SmbSettings) -> str:
 
 
 def _quoted(names: list[str]) -> str:
-    """`repr` also escapes control characters."""
+    """The names come from the server, and `repr` keeps their control characters off a terminal."""
     return ", ".join(repr(name[:80]) for name in names)

@@ -1,4 +1,8 @@
-"""CHANGE_NOTIFY, which only says where to look."""
+"""Listens to CHANGE_NOTIFY, and reports the folders in which the server saw a change.
+
+The file system lists those folders to learn what has changed, so a lost notification costs only
+the time until its next poll.
+"""
 
 import re
 from collections.abc import Callable
@@ -14,7 +18,7 @@ _LIMIT = 64 << 10
 
 
 async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], None]) -> None:
-    """On the whole share, since a handle on `root` would keep others from renaming it."""
+    """The watch is on the whole share, since a handle on `root` would block its renaming."""
     wanted = [caseless(name) for name in root]
 
     async def request(tree: Tree) -> None:
@@ -24,6 +28,7 @@ async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], 
         handle = create.created_handle(opened.check().data)
         waiting = messages.change_notify(handle, tree.transact_size(_LIMIT))
         try:
+            # Anything may have changed before this handle was opened.
             hint(None)
             while True:
                 (reply,) = await tree.call((waiting,))

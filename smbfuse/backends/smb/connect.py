@@ -12,7 +12,7 @@ from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.smb.channels import keep_channels
 from smbfuse.backends.smb.errors import UnknownShare
-from smbfuse.backends.smb.passwords import WRONG, with_either_password
+from smbfuse.backends.smb.passwords import WRONG, login_turn, with_either_password
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.discovery.dial import connect as dial_addresses
@@ -192,7 +192,8 @@ async def _enter(session: Session, settings: SmbSettings, history: History) -> T
     host, share = settings.host, settings.share
     try:
         with trio.fail_after(_LOGIN_SECONDS):
-            await _log_in(session, settings)
+            async with login_turn(settings):
+                await _log_in(session, settings)
             history.has_logged_in = True
             return await Tree.connect(session, share, dfs=settings.dfs)
     except trio.TooSlowError:

@@ -1,4 +1,4 @@
-"""From mount settings to a connected back end."""
+"""Connects the back end for one share or DFS namespace, and checks the folder to mount."""
 
 import contextlib
 import errno
@@ -20,7 +20,7 @@ async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator
         namespace = Namespace(settings, notices, nursery)
         prefix = local_path(settings.prefix)
         backend: Backend | None = await namespace.enter(prefix)
-        backend = backend or DfsBackend(namespace, prefix, settings.posix)
+        backend = backend or DfsBackend(namespace, prefix, settings)
         await _check_root(backend, settings)
         yield backend
         nursery.cancel_scope.cancel()

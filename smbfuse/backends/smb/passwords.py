@@ -1,4 +1,8 @@
-"""Logs in with either of a login's passwords, for SMB1 and SMB2 alike."""
+"""Logs in with `password` or `password2`, for SMB1 and SMB2 alike, without locking the account.
+
+`with_either_password` wraps a whole connection attempt, and `login_turn` wraps the login within it.
+Only the login takes turns, so that a server which cannot be dialed holds up no other.
+"""
 
 import contextlib
 import dataclasses
@@ -16,6 +20,10 @@ T = TypeVar("T")
 WRONG = (Status.LOGON_FAILURE, Status.WRONG_PASSWORD, Status.NO_SUCH_USER)
 
 
+class _WrongPassword(LoginRejected):
+    """The password of this attempt was refused, for this connection or for an earlier one."""
+
+
 def _blames_password(refusal: LoginRejected) -> bool:
     cause = refusal.__cause__
     if isinstance(cause, StatusError):
@@ -23,24 +31,46 @@ def _blames_password(refusal: LoginRejected) -> bool:
     return isinstance(cause, GuestRefused)
 
 
+def _server(settings: SmbSettings) -> tuple[str, int | None]:
+    return settings.host.lower(), settings.port
+
+
+@contextlib.asynccontextmanager
+async def login_turn(settings: SmbSettings) -> AsyncIterator[None]:
+    """Wrap the login itself. The block raises `LoginRejected` if the server refuses it."""
+    login, server = settings.login, _server(settings)
+    if settings.kerberos or not login.user:
+        yield
+        return
+    history = login.history
+    async with history.turn():
+        if history.best(server, login.passwords) != login.password:
+            raise _WrongPassword("the password has been refused")
+        try:
+            yield
+        except LoginRejected as refusal:
+            if not _blames_password(refusal):
+                raise
+            history.note_refused(server, login.password, refusal)
+            raise _WrongPassword(str(refusal)) from refusal
+        history.note_accepted(server, login.password)
+
+
 @contextlib.asynccontextmanager
 async def with_either_password(
     settings: SmbSettings, connect: Callable[[SmbSettings], AbstractAsyncContextManager[T]]
 ) -> AsyncIterator[T]:
-    logins = settings.login.candidates()
+    login, server = settings.login, _server(settings)
     async with contextlib.AsyncExitStack() as stack:
-        for login in logins:
-            attempt = connect(dataclasses.replace(settings, login=login))
+        while (password := login.history.best(server, login.passwords)) is not None:
+            attempt = connect(dataclasses.replace(settings, login=login.trying(password)))
             try:
                 connected = await stack.enter_async_context(attempt)
-                break
-            except LoginRejected as refusal:
-                if not _blames_password(refusal):
-                    raise
-                login.refused.add(login.password)
-                if login is logins[-1]:
-                    both = "; password2 was refused too" * (len(logins) > 1)
-                    suspicion = login.suspicion and f"; {login.suspicion}"
-                    raise LoginRejected(f"{refusal}{both}{suspicion}") from refusal.__cause__
-        login.refused.discard(login.password)
-        yield connected
+            except _WrongPassword:
+                continue
+            yield connected
+            return
+    refusal = login.history.refusal(server, login.passwords[-1])
+    both = "; password2 was refused too" * (len(login.passwords) > 1)
+    suspicion = login.suspicion and f"; {login.suspicion}"
+    raise LoginRejected(f"{refusal}{both}{suspicion}")

@@ -10,7 +10,7 @@ from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.connect import REJECTIONS, AccessRefused
 from smbfuse.backends.smb.errors import UnknownShare
-from smbfuse.backends.smb.passwords import with_either_password
+from smbfuse.backends.smb.passwords import login_turn, with_either_password
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.smb.errors import (
@@ -65,7 +65,8 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
         with trio.fail_after(_NEGOTIATE_SECONDS):
             await session.negotiate(settings.extended_security)
         with trio.fail_after(_LOGIN_SECONDS):
-            await _log_in(session, settings)
+            async with login_turn(settings):
+                await _log_in(session, settings)
             return await _connect_tree(session, share)
     except trio.TooSlowError:
         raise MountError(

@@ -2,267 +2,167 @@
 
 import dataclasses
 import errno
+import functools
 import stat
 from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trio
 
+from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
+from smbfuse.backends.routing import ChangeWatches, OnChange, combined_status
+from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb import change_notify
-from smbfuse.backends.smb.backend import CAPABILITIES, ShareBackend
-from smbfuse.backends.smb.dfs.namespace import MAX_HOPS, Namespace, Spot
+from smbfuse.backends.smb.backend import capabilities_for
+from smbfuse.backends.smb.dfs.namespace import MAX_HOPS, Location, Namespace
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.vfs.backend import (
-    Access,
-    Attr,
-    Backend,
-    Buffer,
-    Changes,
-    Entry,
-    Expected,
-    FsError,
-    LinkStatus,
-    Opened,
-    Owner,
-    Path,
-    Replaced,
-    Space,
-    Spellings,
-)
+from smbfuse.vfs.backend import Attr, Backend, Changes, Expected, FsError, LinkStatus, Path
 
 T = TypeVar("T")
-Call = Callable[[ShareBackend, Path], Awaitable[T]]
+Request = Callable[[Backend, Path], Awaitable[T]]
 
 _WATCH_SECONDS = 0.25
+# These calls are about a name itself, so they do not follow a link that has the name, and fail with
+# this errno if the server will not take them. A call that makes a name fails with EEXIST.
+_ON_LINK = {
+    "stat": errno.EREMOTE,
+    "lookup": errno.EREMOTE,
+    "await_connection": errno.EREMOTE,
+    "readlink": errno.EINVAL,
+    "open": errno.EISDIR,
+    "unlink": errno.EISDIR,
+    "rmdir": errno.EBUSY,
+}
 
 
-def _unless_link(expected: Expected | None) -> Expected | None:
-    """A change goes through a link, to a folder that has another id."""
-    is_link = expected and expected.attr.remote and stat.S_ISDIR(expected.attr.mode)
-    return None if is_link else expected
+def _unless_link(argument: Any) -> Any:
+    """Drop an `Expected` that is a link, since the change goes on to a folder with another id."""
+    is_link = isinstance(argument, Expected) and argument.attr.remote
+    return None if is_link and stat.S_ISDIR(argument.attr.mode) else argument
 
 
-class DfsBackend(Backend):
-    """A link's own attributes are those that its namespace lists, so `ls -l` dials nobody."""
+class DfsBackend(ForwardingBackend):
+    """A link shows the attributes that its namespace lists for it, so `ls -l` dials no target."""
 
-    def __init__(self, namespace: Namespace, root: Path, has_modes: bool = False) -> None:
-        self.capabilities = dataclasses.replace(CAPABILITIES, modes=has_modes)
+    def __init__(self, namespace: Namespace, root: Path, settings: SmbSettings) -> None:
+        self.capabilities = dataclasses.replace(capabilities_for(settings), modes=settings.posix)
         self._namespace = namespace
         self._root = root
+        self._watches = ChangeWatches()
 
     def status(self) -> LinkStatus:
-        """The weakest protection among the shares in use."""
-        every = [share.status() for share in self._namespace.shares.values()]
-        first = next((each for each in every if each.connected), every[0])
-        return dataclasses.replace(
-            first,
-            signing=first.signing if all(each.signing for each in every) else None,
-            encryption=first.encryption if all(each.encryption for each in every) else None,
-            requests=sum(each.requests for each in every),
-            reconnects=sum(each.reconnects for each in every),
-            last_error=next((each.last_error for each in every if each.last_error), None),
-        )
+        return combined_status([share.status() for share in self._namespace.shares.values()])
 
-    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
-        """Only of the share that holds the root."""
-        spot = await self._locate((), into_link=True)
-        await change_notify.watch_changes(spot.place.backend.share, spot.path, hint)
+    async def watch_changes(self, hint: OnChange) -> None:
+        await self._locate((), into_link=True)
+        await self._watches.run(hint)
 
     async def server_id(self) -> str | None:
         await self.stat(())
-        spot = await self._locate((), into_link=True)
-        return None if spot.replicated else await spot.place.backend.server_id()
+        location = await self._locate((), into_link=True)
+        return None if location.replicated else await location.target.backend.server_id()
 
-    async def _locate(self, path: Path, into_link: bool) -> Spot:
-        if into_link or not path:
-            return await self._namespace.resolve(self._root + path)
-        spot = await self._namespace.resolve(self._root + path[:-1])
-        return spot._replace(path=spot.path + path[-1:])
+    async def forward(self, call: Call) -> Any:
+        if call.effect is Effect.MOVE:
+            return await self._route_pair(call)
+        if call.effect is Effect.CHANGE:
+            call = call.with_arguments(_unless_link)
+        truncates = call.name == "open" and call.arguments[0].truncate
+        return await self._route(
+            call.paths[0],
+            call.send,
+            on_link=errno.EEXIST if call.effect is Effect.MAKE else _ON_LINK.get(call.name),
+            repeatable=call.effect is Effect.READ and not truncates,
+        )
+
+    async def _locate(self, path: Path, into_link: bool) -> Location:
+        """Follow the known links in `path`, and with `into_link` also one in its last name."""
+        if path and not into_link:
+            location = await self._locate(path[:-1], into_link=True)
+            return location._replace(path=location.path + path[-1:])
+        location = await self._namespace.resolve(self._root + path)
+        self._add_watch(path, location)
+        return location
+
+    def _add_watch(self, path: Path, location: Location) -> None:
+        """Each target that has been entered is watched for changes, from its link downwards."""
+        target, inner = location.target, location.path
+        depth = min(len(path), len(inner) - len(target.base))
+        link, top = path[: len(path) - depth], inner[: len(inner) - depth]
+        if (link, target) not in self._watches:
+            watch = functools.partial(change_notify.watch_changes, target.share, top)
+            self._watches.add((link, target), link, watch)
 
     async def _route(
-        self, path: Path, call: Call[T], *, on_link: int | None = None, repeatable: bool = False
+        self, path: Path, send: Request[T], *, on_link: int | None = None, repeatable: bool = False
     ) -> T:
-        """With `on_link`, a link in the last name is not followed, and is refused with it."""
+        """Send a request to where `path` leads, and again whenever it runs into a new link.
+
+        With `on_link`, a link in the last name is not followed, and gives that errno.
+        """
         for _ in range(2 * MAX_HOPS):
-            spot = await self._locate(path, on_link is None)
+            location = await self._locate(path, on_link is None)
             try:
-                if not (repeatable and spot.replicated):
-                    return await call(spot.place.backend, spot.path)
-                if results := await self._unless_replaced(path, on_link is None, spot, call):
+                if not (repeatable and location.replicated):
+                    return await send(location.target.backend, location.path)
+                if results := await self._until_failover(path, on_link is None, location, send):
                     return results[0]
             except FsError as error:
                 if error.code != errno.EREMOTE:
                     raise
-                if await self._namespace.learn(spot) == spot.path and on_link and path:
+                if await self._namespace.learn(location) == location.path and on_link and path:
                     raise FsError(on_link, "it is a DFS link") from None
         raise FsError(errno.ELOOP, "DFS referrals go round in circles")
 
-    async def _unless_replaced(
-        self, path: Path, into_link: bool, spot: Spot, call: Call[T]
+    async def _until_failover(
+        self, path: Path, into_link: bool, location: Location, send: Request[T]
     ) -> Sequence[T]:
-        """Gives up, returning nothing, once another target has taken over from a lost one."""
+        """Return the result in a list, which is empty if another target has taken over first."""
         results = []
 
         async def watch() -> None:
-            while (await self._locate(path, into_link)).place is spot.place:
+            while (await self._locate(path, into_link)).target is location.target:
                 await trio.sleep(_WATCH_SECONDS)
             nursery.cancel_scope.cancel()
 
         async with plain_nursery() as nursery:
             nursery.start_soon(watch)
-            results.append(await call(spot.place.backend, spot.path))
+            results.append(await send(location.target.backend, location.path))
             nursery.cancel_scope.cancel()
         return results
 
-    async def _route_pair(
-        self, source: Path, target: Path, call: Callable[[ShareBackend, Path, Path], Awaitable[T]]
-    ) -> T:
-        async def reach(backend: ShareBackend, path: Path) -> tuple[ShareBackend, Path]:
+    async def _route_pair(self, call: Call) -> Any:
+        """Send a call that has two paths, or fail with EXDEV if they lie in different targets."""
+        source, target = call.paths
+
+        async def reach(backend: Backend, path: Path) -> tuple[Backend, Path]:
             # Only opening the folder shows whether it lies behind a link that is not yet known.
             await backend.space(path)
             return backend, path
 
         there, folder = await self._route(target[:-1], reach)
 
-        async def within(backend: ShareBackend, path: Path) -> T:
+        async def within(backend: Backend, path: Path) -> Any:
             if backend is not there:
+                # The source may lie behind an unknown link to the same target.
                 await backend.stat(path)
                 raise FsError(errno.EXDEV)
-            return await call(backend, path, folder + target[-1:])
+            return await call.send(backend, path, folder + target[-1:])
 
         return await self._route(source, within, on_link=errno.EBUSY)
 
     async def stat(self, path: Path) -> Attr:
-        async def call(backend: ShareBackend, where: Path) -> Attr:
+        async def stat_root(backend: Backend, where: Path) -> Attr:
             attr = await backend.stat(where)
-            if attr.remote and not path:
-                # The mount's root is a link, and has to be followed.
+            if attr.remote:
+                # The mount's root is a link. Opening it gives the EREMOTE that has it followed.
                 await backend.space(where)
             return attr
 
-        return await self._route(path, call, on_link=errno.EREMOTE, repeatable=True)
-
-    async def lookup(self, path: Path) -> Entry:
-        return await self._route(
-            path, lambda to, at: to.lookup(at), on_link=errno.EREMOTE, repeatable=True
-        )
-
-    async def list(self, path: Path) -> Sequence[Entry]:
-        return await self._route(path, ShareBackend.list, repeatable=True)
-
-    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
-        return await self._route(folder, lambda to, at: to.search(at, spellings), repeatable=True)
-
-    async def await_connection(self, path: Path) -> None:
-        await self._route(
-            path, ShareBackend.await_connection, on_link=errno.EREMOTE, repeatable=True
-        )
-
-    async def open(self, path: Path, access: Access) -> Opened:
-        return await self._route(
-            path,
-            lambda backend, where: backend.open(where, access),
-            on_link=errno.EISDIR,
-            repeatable=not access.truncate,
-        )
-
-    async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
-        return await self._route(
-            path, lambda to, where: to.create(where, access, mode, owner), on_link=errno.EEXIST
-        )
-
-    async def put(
-        self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
-    ) -> Attr:
-        return await self._route(
-            path,
-            lambda to, where: to.put(where, data, mode, owner, changes, via),
-            on_link=errno.EEXIST,
-        )
-
-    async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        return await self._route(
-            path, lambda to, where: to.mkdir(where, mode, owner), on_link=errno.EEXIST
-        )
-
-    async def unlink(self, path: Path, expected: Expected | None = None) -> None:
-        await self._route(path, lambda to, where: to.unlink(where, expected), on_link=errno.EISDIR)
-
-    async def discard(self, path: Path, last_path: Path) -> None:
-        await self._route_pair(path, last_path, ShareBackend.discard)
-
-    async def may_write(self, path: Path) -> bool:
-        return await self._route(path, ShareBackend.may_write, repeatable=True)
-
-    async def may_remove(self, path: Path) -> bool:
-        return await self._route(path, ShareBackend.may_remove, repeatable=True)
-
-    async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
-        await self._route(path, lambda to, where: to.rmdir(where, expected), on_link=errno.EBUSY)
-
-    async def rename(
-        self,
-        source: Path,
-        target: Path,
-        *,
-        replace: bool,
-        expected: Expected | None = None,
-        replaced: Replaced | None = None,
-    ) -> None:
-        await self._route_pair(
-            source,
-            target,
-            lambda to, old, new: to.rename(
-                old, new, replace=replace, expected=expected, replaced=replaced
-            ),
-        )
+        return await (super().stat(path) if path else self._route((), stat_root, repeatable=True))
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
-        async def call(backend: ShareBackend, where: Path) -> tuple[ShareBackend, Attr]:
-            return backend, await backend.change(where, changes, _unless_link(expected))
-
-        changed, attr = await self._route(path, call)
-        is_link = changed is not (await self._locate(path, into_link=False)).place.backend
-        return await self.stat(path) if is_link else attr
-
-    async def space(self, path: Path) -> Space:
-        return await self._route(path, ShareBackend.space, repeatable=True)
-
-    async def sync_folder(self, path: Path) -> None:
-        await self._route(path, ShareBackend.sync_folder)
-
-    async def readlink(self, path: Path) -> bytes:
-        return await self._route(path, ShareBackend.readlink, on_link=errno.EINVAL, repeatable=True)
-
-    async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
-        return await self._route(
-            path, lambda to, where: to.symlink(where, target, owner), on_link=errno.EEXIST
-        )
-
-    async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
-        return await self._route(
-            path, lambda to, where: to.mknod(where, mode, rdev, owner), on_link=errno.EEXIST
-        )
-
-    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
-        return await self._route_pair(
-            existing, path, lambda to, old, new: to.link(old, new, expected)
-        )
-
-    async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        return await self._route(path, lambda to, where: to.get_xattr(where, name), repeatable=True)
-
-    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        return await self._route(path, ShareBackend.list_xattrs, repeatable=True)
-
-    async def set_xattr(
-        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
-    ) -> None:
-        await self._route(
-            path, lambda to, where: to.set_xattr(where, name, value, _unless_link(expected))
-        )
-
-    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
-        await self._route(
-            path, lambda to, where: to.remove_xattr(where, name, _unless_link(expected))
-        )
+        attr = await super().change(path, changes, expected)
+        outside, inside = [await self._locate(path, into_link) for into_link in (False, True)]
+        # A link goes on showing its own attributes, and not those of the folder that was changed.
+        return attr if outside.target is inside.target else await self.stat(path)

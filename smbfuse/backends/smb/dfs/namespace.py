@@ -10,6 +10,7 @@ from typing import NamedTuple
 import trio
 
 from smbfuse.backends.recovery.link import LoginRejected
+from smbfuse.backends.routing import Level, UniqueIds
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.backend import ShareBackend
 from smbfuse.backends.smb.connect import AccessRefused
@@ -19,7 +20,7 @@ from smbfuse.backends.smb.names import NameMap
 from smbfuse.backends.smb.posix_backend import backend_for
 from smbfuse.backends.smb.share import Share, open_share
 from smbfuse.smb.referral import Referral, Target
-from smbfuse.vfs.backend import FsError, MountError, Notices, Path
+from smbfuse.vfs.backend import Backend, FsError, MountError, Notices, Path
 
 log = logging.getLogger(__name__)
 
@@ -34,7 +35,7 @@ class _Circular(MountError):
 
 @dataclass(eq=False)
 class Junction:
-    """The root, or a link: a folder that stands for any one of several targets."""
+    """The root of the namespace, or a link: a folder that stands for any one of its targets."""
 
     targets: list[Target]
     expires: float = math.inf
@@ -42,7 +43,7 @@ class Junction:
     origin: tuple[Share, Path] | None = None
     current: Target | None = None
     # Each target has an id space and links of its own, so two links to one folder stay apart.
-    places: dict[Target, "Place"] = field(default_factory=dict)
+    opened: dict[Target, "OpenTarget"] = field(default_factory=dict)
     # For a target that is no share but a namespace, the same folder on that one's servers.
     inner: dict[Target, "Junction"] = field(default_factory=dict)
 
@@ -52,19 +53,23 @@ class Junction:
 
 
 @dataclass(eq=False)
-class Place:
-    backend: ShareBackend
+class OpenTarget:
+    """A target that is in use: the folder `base` of a connected share."""
+
+    share: Share
+    # It takes paths from the root of the share, and not from `base`.
+    backend: Backend
     base: Path
-    # By their whole path in the share, in lower case.
+    # The links that are known beneath it, by their whole path in the share, in lower case.
     links: dict[Path, Junction] = field(default_factory=dict)
 
 
-class Spot(NamedTuple):
-    """Where a path has led. `path` is from the root of the place's share."""
+class Location(NamedTuple):
+    """Where a path has led. `path` is from the root of the target's share."""
 
-    place: Place
+    target: OpenTarget
     path: Path
-    # Other targets could serve it too.
+    # Whether other targets could serve the same path.
     replicated: bool
 
 
@@ -87,7 +92,7 @@ class Namespace:
         self._id_spaces = 0
 
     async def enter(self, prefix: Path) -> ShareBackend | None:
-        """Connect. Returns a plain back end if the share has nothing to do with DFS."""
+        """Connect to the root. Return a plain back end if the share has nothing to do with DFS."""
         own = (self._settings.host, self._settings.share)
         self.root = Junction([own])
         reached = await self._reach(own)
@@ -96,37 +101,37 @@ class Namespace:
         await self._choose(self.root, [])
         return None
 
-    async def resolve(self, path: Path) -> Spot:
-        """Follow the links that are known."""
+    async def resolve(self, path: Path) -> Location:
+        """Follow the links that are known, connecting to their targets on the way."""
         junction, replicated = self.root, False
         for _ in range(MAX_HOPS):
             try:
-                place = await self._choose(junction, [])
+                opened = await self._choose(junction, [])
             except _Circular:
                 break
             except MountError as error:
                 code = errno.EACCES if isinstance(error, LoginRejected) else errno.EHOSTUNREACH
                 raise FsError(code, f"no DFS target can be used: {error}") from None
             replicated |= junction.is_replicated
-            path = place.base + path
-            folded = _folded(path) if place.links else ()
-            depth = next((n for n in range(len(folded) + 1) if folded[:n] in place.links), None)
+            path = opened.base + path
+            folded = _folded(path) if opened.links else ()
+            depth = next((n for n in range(len(folded) + 1) if folded[:n] in opened.links), None)
             if depth is None:
-                return Spot(place, path, replicated)
-            junction = place.links[folded[:depth]]
+                return Location(opened, path, replicated)
+            junction = opened.links[folded[:depth]]
             if not await self._refresh(junction):
-                place.links.pop(folded[:depth], None)
-                return Spot(place, path, replicated)
+                opened.links.pop(folded[:depth], None)
+                return Location(opened, path, replicated)
             path = path[depth:]
         raise FsError(errno.ELOOP, _CIRCLES)
 
-    async def learn(self, spot: Spot) -> Path:
-        """Ask for the link that covers `spot`, and return its path."""
-        share = spot.place.backend.share
-        referral = await self._link_referral(share, spot.path)
-        link = spot.path[: referral.consumed - 2]
+    async def learn(self, location: Location) -> Path:
+        """Ask for the link that covers `location`, and return its path."""
+        share = location.target.share
+        referral = await self._link_referral(share, location.path)
+        link = location.path[: referral.consumed - 2]
         expires = trio.current_time() + max(referral.lifetime, 1)
-        spot.place.links.setdefault(
+        location.target.links.setdefault(
             _folded(link), Junction(referral.targets, expires, (share, link))
         )
         return link
@@ -136,7 +141,10 @@ class Namespace:
         return await share.call(lambda tree: tree.referral(names))
 
     async def _refresh(self, junction: Junction) -> bool:
-        """False if it is a link no more. If nobody answers, the old targets are the best guess."""
+        """Renew a referral that has expired. Return False if the folder is no longer a link.
+
+        If no server answers, the old targets are the best guess.
+        """
         if junction.origin is None or trio.current_time() < junction.expires:
             return True
         junction.expires = trio.current_time() + RETRY_SECONDS
@@ -153,30 +161,38 @@ class Namespace:
         junction.expires = trio.current_time() + max(referral.lifetime, 1)
         return True
 
-    async def _choose(self, junction: Junction, entered: list[Roots]) -> Place:
-        """The target in use while it works, or else the first that does."""
+    async def _choose(self, junction: Junction, entered: list[Roots]) -> OpenTarget:
+        """Keep to the target in use while it is connected, or else take the first that is.
+
+        If none is, return one that is reconnecting, so that the request waits for it.
+        """
         waiting, failure = None, None
         for target in sorted(junction.targets, key=lambda each: each != junction.current):
             try:
-                place = await self._place(junction, target, entered)
+                opened = await self._open_target(junction, target, entered)
             except MountError as error:
                 failure = failure or error
                 continue
-            if place.backend.share.link.session:
+            if opened.share.link.session:
                 if junction.current not in (None, target):
                     log.warning("DFS: now using //%s", "/".join(target))
                     self._notices.reconnected()
                 junction.current = target
-                return place
-            waiting = waiting or place
+                return opened
+            waiting = waiting or opened
         if waiting:
             return waiting
         raise failure or MountError("the namespace offers no server to this machine's site")
 
-    async def _place(self, junction: Junction, target: Target, entered: list[Roots]) -> Place:
-        """`entered` gathers the namespaces that have been tried on the way (MS-DFSC 3.1.5.4.5)."""
-        if target in junction.places:
-            return junction.places[target]
+    async def _open_target(
+        self, junction: Junction, target: Target, entered: list[Roots]
+    ) -> OpenTarget:
+        """Connect to a target, which may itself be a namespace (MS-DFSC 3.1.5.4.5).
+
+        `entered` gathers the namespaces on the way, by which a circle is noticed.
+        """
+        if target in junction.opened:
+            return junction.opened[target]
         reached = await self._reach(target)
         if isinstance(reached, Roots):
             if reached in entered or len(entered) >= MAX_HOPS:
@@ -185,14 +201,15 @@ class Namespace:
             inner = junction.inner.setdefault(target, Junction([]))
             inner.targets = [root + target[2:] for root in await reached.targets()]
             return await self._choose(inner, entered)
-        if target not in junction.places:
+        if target not in junction.opened:
             base = tuple(map(self._names.to_local, target[2:]))
-            junction.places[target] = Place(backend_for(reached, (), self._id_spaces), base)
+            backend = UniqueIds(backend_for(reached, ()), Level.DFS_TARGET, self._id_spaces)
+            junction.opened[target] = OpenTarget(reached, backend, base)
             self._id_spaces += 1
-        return junction.places[target]
+        return junction.opened[target]
 
     async def _settings_for(self, target: Target) -> SmbSettings:
-        """The login, and every demand for signing and encryption, carry over."""
+        """A target gets the mount's login, and all its demands for signing and encryption."""
         settings = self._settings
         if target[0].lower() == settings.host.lower():
             return dataclasses.replace(settings, host=target[0], share=target[1])
@@ -201,6 +218,7 @@ class Namespace:
         return dataclasses.replace(settings, host=host, share=target[1], address=None)
 
     async def _reach(self, target: Target) -> Share | Roots:
+        """Return the target's share, or its `Roots` if its name is that of a namespace."""
         key = (target[0].lower(), target[1].lower())
         if reached := self.shares.get(key) or self._roots.get(key):
             return reached

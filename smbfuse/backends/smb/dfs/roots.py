@@ -28,18 +28,21 @@ _DIAL_STAGGER = 0.1
 
 
 class Roots:
-    """Asks about `settings.host` and `settings.share`: the host, or the controllers if it is a
-    domain, since Kerberos knows no service by a domain's name."""
+    """The root targets of the namespace `//settings.host/settings.share`.
+
+    We ask the host itself for them. If the host's name is that of a domain, we ask its controllers,
+    since Kerberos knows no service by a domain's name.
+    """
 
     def __init__(self, settings: SmbSettings, *, can_log_in: bool) -> None:
         self._settings = settings
-        # Who is asked first.
+        # The server that is asked first: the host if it took our login, or the last that answered.
         self._informant = settings.host if can_log_in else None
         self._targets: list[Target] = []
         self._expires = -math.inf
 
     async def find(self) -> bool:
-        """False if the host knows no such namespace, and is no domain. Raises `MountError`."""
+        """Ask for the targets. Return False if there is no such namespace. Raises `MountError`."""
         referral = await self._ask_anyone()
         if referral is None:
             return False
@@ -53,7 +56,7 @@ class Roots:
         return True
 
     async def targets(self) -> list[Target]:
-        """If nobody answers when they have expired, the old ones are the best guess."""
+        """Return the targets. If they have expired and no server answers, keep the old ones."""
         if trio.current_time() >= self._expires:
             self._expires = trio.current_time() + RETRY_SECONDS
             try:
@@ -78,7 +81,10 @@ class Roots:
         return await self._ask_controllers(controllers) if controllers else None
 
     async def _ask_controllers(self, controllers: list[str]) -> Referral:
-        """In the order in which they pick up, but one login at a time: it may be refused."""
+        """Ask the controllers in the order in which they accept a connection.
+
+        There is one login at a time, since each refusal brings a lockout of the account nearer.
+        """
         domain, share = self._settings.host, self._settings.share
         failure = MountError(f"no controller of the domain {domain} answers; check the network")
         sender, answering = trio.open_memory_channel[str](math.inf)
@@ -130,7 +136,10 @@ class Roots:
 
 
 async def full_name(host: str, namespace_hosts: Sequence[str]) -> str:
-    """Windows refers to servers by their short names, which only a domain's members can resolve."""
+    """Add the namespace's domain to a host name that does not resolve without it.
+
+    Windows refers to servers by their short names, which only a domain's members can resolve.
+    """
     domains = [name for name in namespace_hosts if "." in name and not is_address(name)]
     if domains and "." not in host and not await _resolves(host):
         for domain in domains:
