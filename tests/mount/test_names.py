@@ -108,6 +108,13 @@ def test_case(place, top):
 
 
 @on_smb
+def test_a_name_is_stored_as_given_after_a_rename_changed_its_case(place):
+    top = place.through("actimeo=60")
+    sh("touch É; sync É; ls; mv É é; rm é; touch é", top)
+    assert os.listdir(place.disk) == ["é"]
+
+
+@on_smb
 @pytest.mark.parametrize("first", ["true", "ls"], ids=["looked up", "listed"])
 @pytest.mark.needs("no posix")
 def test_a_symlink_on_the_servers_disk_is_what_it_leads_to(place, first):

@@ -44,6 +44,8 @@ class CaseClashes:
                 if error.code == errno.ENOENT:
                     return
                 raise
+            # This lookup itself has had the server take one name for the other.
+            self.note(name)
             if leaving is None or (parent, found.name) != (leaving.parent, leaving.name):
                 raise FsError(errno.EEXIST)
 
