@@ -94,6 +94,8 @@ class WritebackSettings:
     limit: int = 1 << 30
     # `writeback_force`: deliver a journal although it was made for another tree.
     force: bool = False
+    # `actimeo`: for how many seconds the server's word on a file may be believed.
+    attr_lifetime: float = 1.0
 
 
 @dataclass(frozen=True)

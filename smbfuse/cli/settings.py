@@ -47,7 +47,7 @@ def writeback_settings(
     limit = options.get("writeback_limit", WritebackSettings.limit)
     return WritebackSettings(
         source, json.dumps(identity), mountpoint, options.get("writeback_dir"), limit,
-        bool(options.get("writeback_force")),
+        bool(options.get("writeback_force")), vfs_settings(options).file_timeout,
     )  # fmt: skip
 
 

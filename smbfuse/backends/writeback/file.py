@@ -79,6 +79,7 @@ class JournaledFile(File):
 
     async def read(self, offset: int, size: int) -> Buffer:
         node = self.node
+        await self._parts.catch_up(node)
         if (patch := node.patch) is None:
             is_empty = node.is_unmade
             return b"" if is_empty else await self._use(lambda it: it.read(offset, size), _READING)
@@ -123,6 +124,7 @@ class JournaledFile(File):
         return self.node.attr.size
 
     async def stat(self) -> Attr:
+        await self._parts.catch_up(self.node)
         node, asked = self.node, self._journal.tick()
         if (
             node.has_news

@@ -327,7 +327,7 @@ class Journal:
     ) -> None:
         """The server has these first pieces, and these changes, and now looks so.
         `is_shared`: it is not as programs have been shown, as after another client's change."""
-        node.seen, node.other_mtime = stored, None
+        node.seen, node.seen_at, node.other_mtime = stored, time.monotonic(), None
         if node.patch is not None and part.pieces:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
             self.delivered_growth += max(0, min(part.covered, part.size - part.origin))
@@ -355,7 +355,7 @@ class Journal:
         """The server's word, which counts unless we know better. Returns what programs see."""
         if node.has_news or (node.is_running and not node.is_folder) or node.finished > asked:
             return node.attr
-        node.seen, node.attr = attr, self.aliases.shown(attr)
+        node.seen, node.seen_at, node.attr = attr, time.monotonic(), self.aliases.shown(attr)
         return node.attr
 
     def revise(

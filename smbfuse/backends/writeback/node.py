@@ -2,6 +2,7 @@
 
 import os
 import stat
+import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -77,7 +78,8 @@ class Node:
         "error", "failures", "finished", "has_lost_data", "home", "homes", "is_direct", "is_folder",
         "is_moving", "is_placeholder", "is_private", "is_recovered", "is_replaced", "is_running",
         "landed", "lockers", "number", "opens", "other_mtime", "outdated_opens", "owner", "patch",
-        "pending_at", "pins", "seen", "since", "spot", "spots", "target", "uid", "users", "version",
+        "pending_at", "pins", "seen", "seen_at", "since", "spot", "spots", "target", "uid", "users",
+        "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -110,6 +112,8 @@ class Node:
 
         # The rest is not stored.
         self.is_recovered = False
+        # When the server last told us its size.
+        self.seen_at = time.monotonic()
         # Its changes go straight to the server.
         self.is_direct = False
         self.opens: dict[object, Access] = {}

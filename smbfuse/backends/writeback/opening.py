@@ -182,7 +182,7 @@ async def open_backend(
             except FsError as error:
                 raise MountError(f"cannot read the root of {settings.source}: {error}") from None
             journal, others = await journals.choose(found)
-            parts = relay.parts = Parts.around(inner, journal, settings.limit)
+            parts = relay.parts = Parts.around(inner, journal, settings)
             parts.guard.others = others
             parts.guard.accept(found)
             if inner.status().reconnects != reconnects:

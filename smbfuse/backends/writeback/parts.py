@@ -2,9 +2,13 @@
 
 import contextlib
 import stat
+import time
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
+import trio
+
+from smbfuse.backends.settings import WritebackSettings
 from smbfuse.backends.writeback.courier import Courier
 from smbfuse.backends.writeback.delivery import Delivery
 from smbfuse.backends.writeback.drafts import Drafts
@@ -17,8 +21,11 @@ from smbfuse.backends.writeback.overlay import Overlay
 from smbfuse.backends.writeback.space import FreeSpace
 from smbfuse.backends.writeback.tree import TreeGuard
 from smbfuse.backends.writeback.trust import Trust
-from smbfuse.vfs.backend import Backend, Changes, Path
+from smbfuse.vfs.backend import Backend, Changes, FsError, Path
 from smbfuse.vfs.caller import caller_uid
+
+# How long a question about an old log waits for the server, besides some round trips.
+_CATCH_UP_SECONDS = 1.0
 
 
 class Parts(NamedTuple):
@@ -32,16 +39,17 @@ class Parts(NamedTuple):
     folders: Folders
     space: FreeSpace
     guard: TreeGuard
+    attr_lifetime: float
 
     @classmethod
-    def around(cls, inner: Backend, journal: Journal, limit: int) -> "Parts":
+    def around(cls, inner: Backend, journal: Journal, settings: WritebackSettings) -> "Parts":
         handles, order = Handles(inner, journal), Order(inner.capabilities.folds_case)
         delivery = Delivery(inner, journal, handles, order)
-        courier = Courier(inner, journal, delivery, order, limit)
+        courier = Courier(inner, journal, delivery, order, settings.limit)
         return cls(
             inner, journal, handles, courier, journal.overlay, delivery.drafts,
             Trust(inner.capabilities), delivery.folders, FreeSpace(inner, journal),
-            TreeGuard(inner, journal),
+            TreeGuard(inner, journal), settings.attr_lifetime,
         )  # fmt: skip
 
     def is_anothers(self, node: Node, uid: int | None) -> bool:
@@ -52,6 +60,25 @@ class Parts(NamedTuple):
 
     async def settle_with_names(self, node: Node) -> None:
         await self.courier.settle([node], placing=node.home_lineage())
+
+    async def catch_up(self, node: Node | None) -> None:
+        """Call this before showing a file that may have unsent appends.
+
+        A program can keep a log open for hours before it appends a line. That line follows the size
+        that we last saw, and would hide all that other clients have added since. Its delivery tells
+        us the true size, so we wait for that, but not for a server that is silent.
+        """
+        if node is None or node.patch is None or not node.patch.only_appends or node.is_private:
+            return
+        age_at_append = time.monotonic() - node.seen_at - (trio.current_time() - node.pending_at)
+        if node.spot is None or node.error or age_at_append <= self.attr_lifetime:
+            return
+        if (link := self.inner.status()).connected:
+            patience = _CATCH_UP_SECONDS + 8 * (link.round_trip_seconds or 0)
+            with contextlib.suppress(FsError), trio.move_on_after(patience):
+                await self.courier.settle([node])
+            # If that was in vain, the next question need not wait again.
+            node.seen_at = time.monotonic()
 
     async def flush(self) -> None:
         self.journal.commit()

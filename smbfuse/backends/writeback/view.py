@@ -127,6 +127,7 @@ class View(Backend):
         return None
 
     async def stat(self, path: Path) -> Attr:
+        await self.parts.catch_up(self._overlay.at(path))
         if (node := self._pending_at(path)) is not None:
             return node.attr
         asked = self._journal.tick()
@@ -214,6 +215,8 @@ class View(Backend):
         return listed + entries
 
     async def open(self, path: Path, access: Access) -> Opened:
+        if access.read:
+            await self.parts.catch_up(self._overlay.at(path))
         if access.may_be_aliased and (known := self._overlay.at(path)) is not None:
             known.is_direct = True
             await self._courier.settle([known])

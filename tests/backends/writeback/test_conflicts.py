@@ -3,6 +3,7 @@
 import os
 import re
 import shutil
+import time
 
 import pytest
 
@@ -31,6 +32,21 @@ def test_their_edit_keeps_the_name(desk, between, ours):
     assert (desk.disk / "f").stat().st_mtime > 1
     assert desk.conflict_copies() == OURS[ours][1]
     assert len(os.listdir(desk.disk)) == 1 + len(OURS[ours][1])
+
+
+def test_an_append_after_a_pause_does_not_hide_what_others_appended_during_it(site, tmp_path):
+    on_disk = site.disk / tmp_path.name
+    on_disk.write_bytes(b"first ")
+    with site.new_mount("writeback", "actimeo=0.2") as mount:
+        log = mount.path / tmp_path.name
+        with open(log, "ab+", 0) as file:
+            for look in (log.read_bytes, lambda: os.pread(file.fileno(), 99, 0)):
+                with site.new_mount() as other, open(other.path / log.name, "ab") as theirs:
+                    theirs.write(b"theirs ")
+                expected = on_disk.read_bytes() + b"ours "
+                time.sleep(0.3)
+                file.write(b"ours ")
+                assert look() == expected and log.stat().st_size == len(expected)
 
 
 def test_an_edit_of_the_same_size_counts(desk, between):

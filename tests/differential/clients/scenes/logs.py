@@ -115,7 +115,7 @@ class Logs(Scene):
 
     def last_look(self, follow, appends, window):
         """With `writeback`, a mount answers from its journal while an append is unsent, as during
-        an outage. It then knows the file as it was when that append was made."""
+        an outage. It then knows the file as it was at the delivery before that."""
         if not self.stage.defers:
             return follow.start
         own = [each for each in appends if each.side == follow.side]
@@ -127,7 +127,10 @@ class Logs(Scene):
             for each in own
             if each.end > follow.start - window and (each.ok or each.start > delivered_until)
         ]
-        return min([follow.start, *unsent])
+        if not unsent:
+            return follow.start
+        delivered = (each.start for each in own if each.ok and each.end < min(unsent))
+        return min(follow.start, max(delivered, default=0))
 
     def check_emptied(self, history):
         data, empties = peek(self.disk / "emptied") or b"", history.of("empty")
