@@ -74,7 +74,8 @@ def add_commands(usr: Path) -> None:
 
 
 def add_manual(usr: Path) -> None:
-    for page in (PROJECT / "README.md", *(PROJECT / "docs").iterdir()):
+    pages = [each for each in (PROJECT / "docs").rglob("*") if each.is_file()]
+    for page in (PROJECT / "README.md", *pages):
         write(usr / "share/doc/smbfuse" / page.relative_to(PROJECT), page.read_bytes())
     carried = metadata.distributions(path=[str(usr / "lib/smbfuse")])
     names = sorted(f" {each.name} {each.version}\n" for each in carried)

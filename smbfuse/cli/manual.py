@@ -1,6 +1,6 @@
-"""--help, the man pages, bash completion and docs/options.md, all made from the option table.
+"""--help, the man pages, bash completion and the options page, all made from the option table.
 
-`python -m smbfuse.cli.manual > docs/options.md` brings the manual up to date.
+`python -m smbfuse.cli.manual > docs/reference/options.md` brings the manual up to date.
 """
 
 import textwrap

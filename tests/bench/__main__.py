@@ -1,4 +1,4 @@
-"""Measures smbfuse and 9pmount beside their peers. docs/performance.md gives the method."""
+"""Measures smbfuse and 9pmount beside their peers. See docs/contributing/benchmarks.md."""
 
 import argparse
 import contextlib

@@ -70,14 +70,14 @@ def test_the_readme(reader):
 def test_writeback_and_status(reader):
     disk = nas(reader)
     reader.run("mkdir work project; echo new >project/g")
-    reader.run(example("docs/writeback.md", "cp -r"))
+    reader.run(example("docs/reference/writeback.md", "cp -r"))
     assert (disk / "project/g").read_text() == "new\n"
-    assert "pending" in reader.run(example("docs/writeback.md", "--save"))
+    assert "pending" in reader.run(example("docs/reference/writeback.md", "--save"))
 
 
 def test_notify(reader):
     disk = nas(reader)
-    mounting, watching = example("docs/notify.md", "inotifywait").splitlines()
+    mounting, watching = example("docs/reference/notify.md", "inotifywait").splitlines()
     said = reader.run(f"""
         mkdir scans; {mounting}
         coproc {{ exec 2>&1 {watching}
@@ -90,13 +90,13 @@ def test_notify(reader):
 
 def test_posix(reader):
     (key := nas(reader, NewSamba) / "key").touch()
-    reader.run("mkdir code\n" + example("docs/posix.md", "chmod"))
+    reader.run("mkdir code\n" + example("docs/reference/posix.md", "chmod"))
     assert stat.S_IMODE(key.stat().st_mode) == 0o600
 
 
 def test_discovery(reader):
     nas(reader)
-    script = "mkdir attic net old\n" + example("docs/discovery.md", "vers=1.0")
+    script = "mkdir attic net old\n" + example("docs/reference/discovery.md", "vers=1.0")
     said = reader.run(script + "cat attic/photos/f old/f")
     assert "photos" in said and said.endswith("there\nthere\n")
 
@@ -113,7 +113,9 @@ def test_kerberos_snapshots_and_multichannel(reader):
     (disk / ".snapshots" / SNAPSHOT / "f").write_text("then\n")
     reader.env |= kdc.env
     script = "mkdir /mnt/projects /mnt/then /mnt/video\n"
-    script += "".join(example("docs/smb.md", text) for text in ("kinit", "snapshot=", "max_chan"))
+    script += "".join(
+        example("docs/reference/smb.md", text) for text in ("kinit", "snapshot=", "max_chan")
+    )
     said = reader.run(script + "cat /mnt/*/f", typed=PASSWORD + "\n")
     assert SNAPSHOT in said and said.endswith("there\nthen\nthere\n")
 
@@ -130,8 +132,8 @@ def test_9p(reader):
     ssh.chmod(0o755)
     reader.env["PASSWD"] = plan9_auth.PASSWORDS["glenda"]
     script = "mkdir -p n/fs n/cpu vm host; (umask 77; echo password=unasked >.plan9-keys)\n"
-    script += example("docs/9p.md", "rcpu!cpu") + "cat n/fs/f n/cpu/f vm/f host/export/f"
+    script += example("docs/reference/9p.md", "rcpu!cpu") + "cat n/fs/f n/cpu/f vm/f host/export/f"
     assert reader.run(script) == "there\n" * 4
-    (reader.home / "hello.py").write_text(example("docs/9p.md", "ninep.connect"))
+    (reader.home / "hello.py").write_text(example("docs/reference/9p.md", "ninep.connect"))
     assert "b'hello' 5\n" in reader.run("python hello.py vm:5640 /srv/export")
     reader.unmount_all()

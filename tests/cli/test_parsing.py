@@ -227,7 +227,8 @@ def test_a_label_goes_to_the_kernel_only_under_selinux(monkeypatch):
 
 
 def test_the_manual_is_current():
-    assert (Path(__file__).parents[2] / "docs/options.md").read_text() == manual.options_page()
+    page = Path(__file__).parents[2] / "docs/reference/options.md"
+    assert page.read_text() == manual.options_page()
 
 
 @pytest.mark.parametrize("program", ["smbfuse", "9pmount"])

@@ -8,7 +8,8 @@ LIKE_SAMBA = ("samba-4.22", "nas", "windows", "ksmbd", "ksmbd-leases")
 EMULATED = ("ksmbd", "ksmbd-leases")
 SMB = ("samba", "smb1", *LIKE_SAMBA)
 
-# What a protocol, or the one server that speaks it here, cannot do. See docs/semantics.md.
+# What a protocol, or the one server that speaks it here, cannot do.
+# See docs/reference/semantics.md.
 _SMB = {"modes", "special", "owners"}
 _PLAIN = {"links", "symlinks", "xattrs", "locks", "special", "space", "subsecond", "owners"}
 _P9FS = _PLAIN | {"read-write", "resize", "fsync", "times"}

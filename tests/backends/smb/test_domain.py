@@ -44,7 +44,8 @@ def test_a_domain_s_namespace(domain, login):
 def test_the_manuals_example(domain):
     with Reader() as reader:
         reader.env |= domain.env
-        script = "mkdir /mnt/dfs\n" + example("docs/smb.md", "/mnt/dfs") + "cat /mnt/dfs/full/f"
+        mounting = example("docs/reference/smb.md", "/mnt/dfs")
+        script = "mkdir /mnt/dfs\n" + mounting + "cat /mnt/dfs/full/f"
         assert reader.run(script) == "data"
 
 
