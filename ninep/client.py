@@ -11,9 +11,9 @@ from ninep.auth.keys import Key
 from ninep.auth.login import Login
 from ninep.errors import ServerError
 from ninep.fids import Fid
-from ninep.lines.way import Way
 from ninep.records import Stat
 from ninep.session import Session, open_session
+from ninep.transports.connector import Connector
 
 
 def _names(path: str | bytes) -> tuple[bytes, ...]:
@@ -107,7 +107,7 @@ async def connect(
     user = uname or getpass.getuser()
     login = Login(user, keys, address, auth_server, is_user_default=not uname)
     async with open_session(
-        Way(address, os.fsencode(aname), login.prove),
+        Connector(address, os.fsencode(aname), login.run_on_stream),
         uname=os.fsencode(user),
         uid=None if uname else os.getuid(),
         version=version,

@@ -134,18 +134,20 @@ def _open_mode(flags: int) -> int:
 
 
 def _linux_flags(flags: int) -> bytes:
-    known = sum(wire for local, wire in _LINUX_FLAGS.items() if flags & local)
+    known = sum(bit for local, bit in _LINUX_FLAGS.items() if flags & local)
     return U32.pack(flags & os.O_ACCMODE | known | _NOFOLLOW)
 
 
 class Linux(Dialect):
     """Removes and renames by name where it can, as Linux does: some servers know no other way."""
 
-    _goes_by_name = True
+    _has_at_requests = True
 
-    async def _ask_by_name(self, kind: T, root: Fid, path: tuple[bytes, ...], rest: bytes) -> bool:
+    async def _try_at_request(
+        self, kind: T, root: Fid, path: tuple[bytes, ...], rest: bytes
+    ) -> bool:
         """False if the server does not know such requests."""
-        if self._goes_by_name and path:
+        if self._has_at_requests and path:
             with await self.fids.walk(root, path[:-1]) as folder:
                 try:
                     await folder.ask(kind, string(path[-1]) + rest)
@@ -153,26 +155,26 @@ class Linux(Dialect):
                 except ServerError as error:
                     if error.errno not in (errno.EOPNOTSUPP, errno.ENOSYS):
                         raise
-            self._goes_by_name = False
+            self._has_at_requests = False
         return False
 
     async def remove(self, root: Fid, path: tuple[bytes, ...], fid: Fid) -> None:
         flags = U32.pack(_REMOVE_FOLDER if fid.qid.type & QTDIR else 0)
-        if not await self._ask_by_name(T.UNLINKAT, root, path, flags):
+        if not await self._try_at_request(T.UNLINKAT, root, path, flags):
             await fid.remove()
 
     async def rename(
         self, root: Fid, path: tuple[bytes, ...], fid: Fid, folder: Fid, name: bytes
     ) -> None:
         target = folder.packed + string(name)
-        if not await self._ask_by_name(T.RENAMEAT, root, path, target):
+        if not await self._try_at_request(T.RENAMEAT, root, path, target):
             await fid.ask(T.RENAME, target)
 
     async def stat(self, fid: Fid) -> Stat:
         return records.parse_getattr(await fid.ask(T.GETATTR, _GETATTR_BASIC))
 
     def start_stat(self, fid: Fid) -> Call:
-        return self.fids.wire.start(T.GETATTR, fid.packed + _GETATTR_BASIC)
+        return self.fids.mux.start(T.GETATTR, fid.packed + _GETATTR_BASIC)
 
     async def open(self, fid: Fid, flags: int) -> None:
         await fid.open(T.LOPEN, _linux_flags(flags))
@@ -200,7 +202,7 @@ class Linux(Dialect):
         seen: set[bytes] = set()
         offsets, count, size = {0}, 0, 0
         page = opened.start_readdir(0)
-        while data := records.parse_data(await self.fids.wire.finish(page), opened.io_size):
+        while data := records.parse_data(await self.fids.mux.finish(page), opened.io_size):
             found = [*records.parse_dirents(data)]
             count, size = count + len(found), size + len(data)
             if (offset := found[-1][2]) in offsets:
@@ -219,9 +221,9 @@ class Linux(Dialect):
         for at in range(0, len(later), _BATCH):
             entries += await self._stat_each(folder, later[at : at + _BATCH])
         missing = set(filter(is_entry, seen)).difference(entry.name for entry in entries)
-        return entries + await self._second_look(folder, opened.qid, missing)
+        return entries + await self._retry_missing(folder, opened.qid, missing)
 
-    async def _second_look(self, folder: Fid, listed: Qid, missing: set[bytes]) -> "Stats":
+    async def _retry_missing(self, folder: Fid, listed: Qid, missing: set[bytes]) -> "Stats":
         """A server that goes by a fid's old path finds no entry while the folder is elsewhere."""
         entries: Stats = []
         names = [(name, 0) for name in missing]
@@ -256,7 +258,7 @@ class Linux(Dialect):
 
     async def _stat_at_once(self, folder: Fid, names: "Names") -> "Stats":
         """A server may take requests in any order, so each getattr waits for its walk."""
-        fids, wire = self.fids, self.fids.wire
+        fids, mux = self.fids, self.fids.mux
         walks = [fids.start_walk(folder, [name]) for name, _ in names]
         asked, entries = [], []
         try:
@@ -269,16 +271,20 @@ class Linux(Dialect):
             for name, fid, call in asked:
                 try:
                     entries.append(
-                        records.parse_getattr(await wire.finish(call))._replace(name=name)
+                        records.parse_getattr(await mux.finish(call))._replace(name=name)
                     )
                 except ServerError as error:
                     entries += _unreadable(name, fid.qid.path, error)
-            if fids.tells_refusals and entries and all(each.mode == _UNKNOWN for each in entries):
+            if (
+                fids.distinguishes_denials
+                and entries
+                and all(each.mode == _UNKNOWN for each in entries)
+            ):
                 # The folder may be read, but not searched.
                 (await fids.walk(folder, [entries[0].name])).discard()
         except BaseException:
             for call, _ in walks:
-                wire.abandon(call)
+                mux.abandon(call)
             raise
         finally:
             for _, fid, _ in asked:

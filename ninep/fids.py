@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 
 from ninep import records
 from ninep.errors import ProtocolError, ServerError
-from ninep.fid_numbers import FidNumbers
+from ninep.fid_pool import FidPool
 from ninep.messages import IO_HEADER, T
 from ninep.multiplexer import Call, Multiplexer
 from ninep.records import NONE32, QTDIR, U16, U32, Buffer, Qid, Reader, string
@@ -28,7 +28,7 @@ class Fid:
         self.number = number
         self.packed = U32.pack(number)
         self.qid = qid
-        self.io_size = fids.wire.msize - IO_HEADER
+        self.io_size = fids.mux.msize - IO_HEADER
         self.is_clunked = False
 
     def __enter__(self) -> "Fid":
@@ -40,24 +40,24 @@ class Fid:
     def discard(self) -> None:
         """Clunk, without waiting to hear how it went."""
         if not self.is_clunked:
-            self._end(T.CLUNK)
+            self._start_release(T.CLUNK)
 
     async def clunk(self) -> None:
         if not self.is_clunked:
-            await self._fids.wire.finish(self._end(T.CLUNK))
+            await self._fids.mux.finish(self._start_release(T.CLUNK))
 
     async def remove(self) -> None:
-        await self._fids.wire.finish(self._end(T.REMOVE))
+        await self._fids.mux.finish(self._start_release(T.REMOVE))
 
-    def _end(self, kind: T) -> Call:
-        call = self._fids.end(kind, self.number)
+    def _start_release(self, kind: T) -> Call:
+        call = self._fids.start_release(kind, self.number)
         # The number will be another file's, which nothing left over here may reach.
         self.is_clunked, self.number, self.packed = True, NONE32, U32.pack(NONE32)
         return call
 
     async def ask(self, kind: T, rest: bytes = b"") -> Buffer:
         """Any request that begins with a fid."""
-        return await self._fids.wire.call(kind, self.packed + rest)
+        return await self._fids.mux.call(kind, self.packed + rest)
 
     async def open(self, kind: T, rest: bytes) -> None:
         """Any of the requests that open or create."""
@@ -65,33 +65,35 @@ class Fid:
         self.io_size = min(iounit or self.io_size, self.io_size)
 
     async def read_once(
-        self, offset: int, size: int, on_late: Callable[[Buffer | None], None] | None = None
+        self, offset: int, size: int, on_abandoned: Callable[[Buffer | None], None] | None = None
     ) -> Buffer:
         """One request. If it is cancelled, `on_late` gets the data that it took, or None."""
         size = min(size, self.io_size)
-        call = self._fids.wire.start(T.READ, _IO.pack(self.number, offset, size))
-        if on_late is not None:
-            call.on_late = lambda reply: on_late(records.parse_data(reply, size) if reply else None)
-        return records.parse_data(await self._fids.wire.finish(call), size)
+        call = self._fids.mux.start(T.READ, _IO.pack(self.number, offset, size))
+        if on_abandoned is not None:
+            call.on_abandoned = lambda reply: on_abandoned(
+                records.parse_data(reply, size) if reply else None
+            )
+        return records.parse_data(await self._fids.mux.finish(call), size)
 
     def start_readdir(self, offset: int) -> Call:
-        return self._fids.wire.start(T.READDIR, _IO.pack(self.number, offset, self.io_size))
+        return self._fids.mux.start(T.READDIR, _IO.pack(self.number, offset, self.io_size))
 
     async def write_once(self, offset: int, data: Buffer) -> int:
         part = memoryview(data)[: self.io_size]
-        return _written(await self._fids.wire.finish(self._start_write(offset, part)), len(part))
+        return _written(await self._fids.mux.finish(self._start_write(offset, part)), len(part))
 
     def _start_write(self, offset: int, part: Buffer) -> Call:
-        return self._fids.wire.start(T.WRITE, _IO.pack(self.number, offset, len(part)), part)
+        return self._fids.mux.start(T.WRITE, _IO.pack(self.number, offset, len(part)), part)
 
     async def read(self, offset: int, size: int, known_size: int = 2**64) -> Buffer:
         """Pipelined. Short only at the end, which a short reply at `known_size` is taken for."""
-        wire, end = self._fids.wire, offset + size
+        mux, end = self._fids.mux, offset + size
         spans = [(at, min(self.io_size, end - at)) for at in range(offset, end, self.io_size)]
-        calls = [wire.start(T.READ, _IO.pack(self.number, *span)) for span in spans]
+        calls = [mux.start(T.READ, _IO.pack(self.number, *span)) for span in spans]
         parts = []
         for call, (at, count) in zip(calls, spans, strict=True):
-            data = records.parse_data(await wire.finish(call), count)
+            data = records.parse_data(await mux.finish(call), count)
             parts.append(data)
             while 0 < len(data) < count and at + len(data) < known_size:
                 at, count = at + len(data), count - len(data)
@@ -109,7 +111,7 @@ class Fid:
         for call, at in zip(calls, starts, strict=True):
             end = min(at + step, len(view))
             try:
-                count = _written(await self._fids.wire.finish(call), end - at)
+                count = _written(await self._fids.mux.finish(call), end - at)
                 while (at := at + count) < end:
                     if not count:
                         raise ServerError(errno.ENOSPC)
@@ -126,66 +128,68 @@ def _written(reply: Buffer, sent: int) -> int:
     return count
 
 
-class _StoppedShort(ServerError):
+class _PartialWalk(ServerError):
     def __init__(self, steps: int) -> None:
         super().__init__(errno.ENOENT)
         self.steps = steps
 
 
 class Fids:
-    def __init__(self, wire: Multiplexer) -> None:
-        self.wire = wire
-        self.numbers = FidNumbers()
+    def __init__(self, mux: Multiplexer) -> None:
+        self.mux = mux
+        self.numbers = FidPool()
         # Where users with different rights share what is learnt, a refusal must not pass for a
         # missing or an empty file. Telling them apart costs round trips.
-        self.tells_refusals = False
+        self.distinguishes_denials = False
 
-    def end(self, kind: T, number: int) -> Call:
+    def start_release(self, kind: T, number: int) -> Call:
         """Tclunk or Tremove, after which the fid is gone even if they fail."""
-        call = self.wire.start(kind, U32.pack(number))
-        call.on_over = lambda: self.numbers.give_back(number)
+        call = self.mux.start(kind, U32.pack(number))
+        call.on_answered = lambda: self.numbers.release(number)
         return call
 
     def _drop(self, number: int, was_made: bool) -> None:
         if was_made:
-            self.end(T.CLUNK, number)
+            self.start_release(T.CLUNK, number)
         else:
-            self.numbers.give_back(number)
+            self.numbers.release(number)
 
     async def _finish_making(self, call: Call, number: int) -> Buffer:
         try:
-            reply = await self.wire.finish(call)
+            reply = await self.mux.finish(call)
         except ServerError:
-            call.on_late = None
-            self.numbers.give_back(number)
+            call.on_abandoned = None
+            self.numbers.release(number)
             raise
-        call.on_late = None
+        call.on_abandoned = None
         return reply
 
     async def make(self, kind: T, before: bytes, after: bytes) -> tuple[Fid, Buffer]:
         """Tauth, Tattach and Txattrwalk: the new fid goes between `before` and `after`."""
-        number = self.numbers.take()
-        call = self.wire.start(kind, before + U32.pack(number) + after)
-        call.on_late = lambda reply: self._drop(number, reply is not None)
+        number = self.numbers.allocate()
+        call = self.mux.start(kind, before + U32.pack(number) + after)
+        call.on_abandoned = lambda reply: self._drop(number, reply is not None)
         return Fid(self, number, Qid(0, 0, 0)), await self._finish_making(call, number)
 
     def start_walk(self, source: Fid, names: Sequence[bytes]) -> tuple[Call, int]:
         """At most 16 names. `finish_walk` or `Multiplexer.abandon` must follow."""
-        number = self.numbers.take()
+        number = self.numbers.allocate()
         body = _WALK.pack(source.number, number, len(names)) + b"".join(map(string, names))
-        call = self.wire.start(T.WALK, body)
+        call = self.mux.start(T.WALK, body)
         # A partial walk makes no fid.
         whole = U16.pack(len(names))
-        call.on_late = lambda reply: self._drop(number, reply is not None and reply[:2] == whole)
+        call.on_abandoned = lambda reply: self._drop(
+            number, reply is not None and reply[:2] == whole
+        )
         return call, number
 
     async def finish_walk(self, source: Fid, count: int, call: Call, number: int) -> Fid:
         qids = records.parse_walk(await self._finish_making(call, number))
         if len(qids) < count:
-            self.numbers.give_back(number)
+            self.numbers.release(number)
             if qids and not qids[-1].type & QTDIR:
                 raise ServerError(errno.ENOTDIR)
-            raise _StoppedShort(len(qids))
+            raise _PartialWalk(len(qids))
         fid = Fid(self, number, qids[count - 1] if count else source.qid)
         # A folder that has since become a symlink would lead the server out of the tree.
         # nfs-ganesha gives the last qid for every step.
@@ -198,14 +202,14 @@ class Fids:
         if any(len(name) > _MAX_STRING for name in names):
             raise ServerError(errno.ENAMETOOLONG)
         count = 0
-        room = self.wire.msize - IO_HEADER
+        room = self.mux.msize - IO_HEADER
         for name in names[:_MAX_WALK]:
             room -= 2 + len(name)
             count += room >= 0 or not count
         try:
             fid = await self.finish_walk(source, count, *self.start_walk(source, names[:count]))
-        except _StoppedShort as stop:
-            if not (self.tells_refusals and stop.steps):
+        except _PartialWalk as stop:
+            if not (self.distinguishes_denials and stop.steps):
                 raise
             # Only at its first step does a walk say why it failed.
             count = stop.steps
@@ -219,11 +223,11 @@ class Fids:
 
     async def walk_twice(self, source: Fid, names: Sequence[bytes]) -> tuple[Fid, Fid]:
         """Two fids for one file, in one round trip if one walk reaches it."""
-        is_short = len(names) <= _MAX_WALK and sum(map(len, names)) < self.wire.msize // 2
+        is_short = len(names) <= _MAX_WALK and sum(map(len, names)) < self.mux.msize // 2
         second = self.start_walk(source, names) if is_short else None
         with contextlib.ExitStack() as cleanup:
             if second is not None:
-                cleanup.callback(self.wire.abandon, second[0])
+                cleanup.callback(self.mux.abandon, second[0])
             first = cleanup.enter_context(await self.walk(source, names))
             if second is None:
                 both = first, await self.walk(first, [])

@@ -23,8 +23,8 @@ _RECEIVE_SIZE = 1 << 20
 _MAX_PIECES = 512
 # The other half of the tags is for flushing these.
 _MAX_CALLS = 32_000
-_ENDS = frozenset({T.CLUNK, T.REMOVE})
-_USING_NO_FID = _ENDS | {T.VERSION, T.FLUSH}
+_RELEASES_FID = frozenset({T.CLUNK, T.REMOVE})
+_USING_NO_FID = _RELEASES_FID | {T.VERSION, T.FLUSH}
 
 
 class Call:
@@ -33,8 +33,8 @@ class Call:
         "fid",
         "is_flushed",
         "kind",
-        "on_late",
-        "on_over",
+        "on_abandoned",
+        "on_answered",
         "reply",
         "tag",
         "waiter",
@@ -50,9 +50,9 @@ class Call:
         self.waiter: trio.lowlevel.Task | None = None
         self.is_flushed = False
         # Hears the outcome of a call that nobody waits for: its reply, or None if it had no effect.
-        self.on_late: Callable[[Buffer | None], None] | None = None
+        self.on_abandoned: Callable[[Buffer | None], None] | None = None
         # Hears that the server has answered, whatever it said and whoever waits.
-        self.on_over: Callable[[], None] | None = None
+        self.on_answered: Callable[[], None] | None = None
 
 
 class Multiplexer:
@@ -68,7 +68,7 @@ class Multiplexer:
         self._free_tags: deque[int] = deque()
         # A fid's end waits for the requests on it: diod frees the file from under them.
         self._uses: dict[bytes, int] = {}
-        self._held_ends: dict[bytes, bytes] = {}
+        self._deferred_releases: dict[bytes, bytes] = {}
         self._scope = trio.CancelScope(shield=True)
         self.msize = msize
         self.requests = 0
@@ -133,8 +133,8 @@ class Multiplexer:
             if kind not in _USING_NO_FID:
                 fid = call.fid = body[:4]
                 self._uses[fid] = self._uses.get(fid, 0) + 1
-            elif kind in _ENDS and body in self._uses:
-                self._held_ends[body] = message
+            elif kind in _RELEASES_FID and body in self._uses:
+                self._deferred_releases[body] = message
                 return call
             self._queue(message)
             if payload:
@@ -171,17 +171,17 @@ class Multiplexer:
             return
         call.is_flushed = True
         if self._calls.get(call.tag) is not call or call.kind is T.VERSION:
-            _report_late(call)
-        elif call.kind in _ENDS:
+            _report_abandoned(call)
+        elif call.kind in _RELEASES_FID:
             # A flush would leave it open whether the fid is gone.
             call.is_flushed = False
         else:
             flush = self.start(T.FLUSH, U16.pack(call.tag))
-            flush.on_over = lambda: self._flushed(call)
+            flush.on_answered = lambda: self._flushed(call)
 
     def _flushed(self, call: Call) -> None:
         self._free(call)
-        _report_late(call)
+        _report_abandoned(call)
 
     def _free(self, call: Call) -> None:
         del self._calls[call.tag]
@@ -190,8 +190,8 @@ class Multiplexer:
         if fid := call.fid:
             if others := self._uses.pop(fid) - 1:
                 self._uses[fid] = others
-            elif fid in self._held_ends:
-                self._queue(self._held_ends.pop(fid))
+            elif fid in self._deferred_releases:
+                self._queue(self._deferred_releases.pop(fid))
 
     async def _transmit(self) -> None:
         outbox = self._outbox
@@ -268,8 +268,8 @@ class Multiplexer:
         if not call.is_flushed:
             self._free(call)
             _wake(call)
-            if call.on_over is not None:
-                call.on_over()
+            if call.on_answered is not None:
+                call.on_answered()
 
 
 def _wake(call: Call) -> None:
@@ -278,6 +278,6 @@ def _wake(call: Call) -> None:
         trio.lowlevel.reschedule(waiter)
 
 
-def _report_late(call: Call) -> None:
-    if call.on_late is not None:
-        call.on_late(call.reply)
+def _report_abandoned(call: Call) -> None:
+    if call.on_abandoned is not None:
+        call.on_abandoned(call.reply)

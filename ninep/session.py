@@ -8,12 +8,12 @@ import trio
 from ninep.dialects import LINUX, PLAIN, Dialect, Linux, Plan9
 from ninep.errors import ConnectionLost, ServerError
 from ninep.fids import Fid, Fids
-from ninep.lines.line import Line
-from ninep.lines.way import Way
 from ninep.messages import T
 from ninep.multiplexer import Multiplexer
 from ninep.records import NONE32, QID, U32, Qid, Reader, string
-from ninep.versions import agree
+from ninep.transports.base import Transport
+from ninep.transports.connector import Connector
+from ninep.versions import negotiate
 
 _ATTACH_SECONDS = 20.0
 
@@ -22,11 +22,11 @@ LogIn = Callable[[Fid, str], Awaitable[None]]
 
 
 class Session:
-    def __init__(self, dialect: Dialect, root: Fid, line: Line) -> None:
-        self.line = line
+    def __init__(self, dialect: Dialect, root: Fid, transport: Transport) -> None:
+        self.transport = transport
         self.dialect = dialect
         self.fids = dialect.fids
-        self.wire = dialect.fids.wire
+        self.mux = dialect.fids.mux
         self.root = root
 
     async def walk(self, path: tuple[bytes, ...]) -> Fid:
@@ -35,7 +35,7 @@ class Session:
 
 @asynccontextmanager
 async def open_session(
-    way: Way,
+    connector: Connector,
     *,
     uname: bytes,
     uid: int | None,
@@ -44,17 +44,17 @@ async def open_session(
     log_in: LogIn | None,
 ) -> AsyncIterator[Session]:
     """Errors come out as they are, not in a group."""
-    wire = None
+    mux = None
     try:
         async with trio.open_nursery() as nursery:
             try:
-                wire, agreed, line = await agree(nursery, way, version, msize)
-                dialect = (Linux if agreed == LINUX else Plan9)(Fids(wire), agreed)
-                root = await _attach(dialect, way.aname, uname, uid, log_in)
-                yield Session(dialect, root, line)
+                mux, agreed, transport = await negotiate(nursery, connector, version, msize)
+                dialect = (Linux if agreed == LINUX else Plan9)(Fids(mux), agreed)
+                root = await _attach(dialect, connector.aname, uname, uid, log_in)
+                yield Session(dialect, root, transport)
             finally:
-                if wire is not None:
-                    await _hang_up(wire)
+                if mux is not None:
+                    await _drain_and_close(mux)
     except BaseExceptionGroup as group:
         if len(group.exceptions) != 1:
             raise
@@ -63,22 +63,22 @@ async def open_session(
 
 async def attach_user(session: Session, aname: bytes, uid: int) -> Fid:
     """Another root on the same connection, in .u or .L, by number alone and with no login."""
-    return await _ask_root(session.fids, None, string(b"") + string(aname) + U32.pack(uid))
+    return await _send_attach(session.fids, None, string(b"") + string(aname) + U32.pack(uid))
 
 
-async def _ask_root(fids: Fids, auth: Fid | None, who: bytes) -> Fid:
+async def _send_attach(fids: Fids, auth: Fid | None, who: bytes) -> Fid:
     root, reply = await fids.make(T.ATTACH, b"", U32.pack(auth.number if auth else NONE32) + who)
     root.qid = Qid(*Reader(reply).unpack(QID))
     return root
 
 
-async def _hang_up(wire: Multiplexer) -> None:
+async def _drain_and_close(mux: Multiplexer) -> None:
     """The end of a connection clunks its fids; only what is queued has to get out first."""
     with trio.move_on_after(0.5) as scope:
         scope.shield = True
-        while wire.failure is None and wire.is_busy:
+        while mux.failure is None and mux.is_busy:
             await trio.sleep(0.002)
-    wire.abort("the connection was closed")
+    mux.abort("the connection was closed")
 
 
 async def _attach(
@@ -99,7 +99,7 @@ async def _attach(
             else:
                 await log_in(auth, dialect.version)
         with trio.fail_after(_ATTACH_SECONDS):
-            return await _ask_root(fids, auth, who)
+            return await _send_attach(fids, auth, who)
     except trio.TooSlowError:
         raise ConnectionLost("the server did not answer the attach (timed out)") from None
     except ServerError as error:

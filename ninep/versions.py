@@ -7,11 +7,11 @@ import trio
 
 from ninep.dialects import LINUX, PLAIN, UNIX
 from ninep.errors import ConnectionLost, Error, ProtocolError, ServerError
-from ninep.lines.line import Line
-from ninep.lines.way import Way
 from ninep.messages import IO_HEADER, T
 from ninep.multiplexer import Multiplexer
 from ninep.records import U32, Reader, string
+from ninep.transports.base import Transport
+from ninep.transports.connector import Connector
 
 _DEFAULT_MSIZE = (1 << 20) + IO_HEADER
 _MAX_MSIZE = (8 << 20) + IO_HEADER
@@ -21,48 +21,48 @@ _MIN_MSIZE = 256
 _SILENCE_SECONDS = 4.0
 
 
-class Agreement(NamedTuple):
-    wire: Multiplexer
+class Negotiated(NamedTuple):
+    mux: Multiplexer
     version: str
-    line: Line
+    transport: Transport
 
 
-async def agree(
-    nursery: trio.Nursery, way: Way, version: str | None, msize: int | None
-) -> Agreement:
+async def negotiate(
+    nursery: trio.Nursery, connector: Connector, version: str | None, msize: int | None
+) -> Negotiated:
     """A connection, which runs in `nursery`, and its version. All others are closed."""
-    dialer = _Dialer(nursery, way, min(msize or _DEFAULT_MSIZE, _MAX_MSIZE))
+    negotiator = _Negotiator(nursery, connector, min(msize or _DEFAULT_MSIZE, _MAX_MSIZE))
     agreed = None
     try:
-        if version or not way.is_cheap:
-            agreed = await dialer.offer_each([version] if version else [LINUX, UNIX, PLAIN])
+        if version or not connector.is_plain_socket:
+            agreed = await negotiator.offer_each([version] if version else [LINUX, UNIX, PLAIN])
         else:
-            agreed = await _best(dialer)
-        way.has_worked = True
+            agreed = await _best(negotiator)
+        connector.has_connected = True
         return agreed
     finally:
-        for wire in dialer.wires:
-            if agreed is None or wire is not agreed[0]:
-                wire.abort("the connection was closed")
+        for mux in negotiator.muxes:
+            if agreed is None or mux is not agreed[0]:
+                mux.abort("the connection was closed")
 
 
-async def _best(dialer: "_Dialer") -> Agreement:
-    best: Agreement | None = None
-    plain: Agreement | None = None
+async def _best(negotiator: "_Negotiator") -> Negotiated:
+    best: Negotiated | None = None
+    plain: Negotiated | None = None
     failure: Error | None = None
 
     async def try_plain() -> None:
         nonlocal plain
         await trio.sleep(_SILENCE_SECONDS)
-        while not dialer.wires:
+        while not negotiator.muxes:
             await trio.sleep(_SILENCE_SECONDS)
         with contextlib.suppress(Error):
-            plain = await dialer.offer_each([PLAIN])
+            plain = await negotiator.offer_each([PLAIN])
 
     async with trio.open_nursery() as race:
         race.start_soon(try_plain)
         try:
-            best = await dialer.offer_each([LINUX, UNIX, PLAIN])
+            best = await negotiator.offer_each([LINUX, UNIX, PLAIN])
         except Error as error:
             failure = error
         race.cancel_scope.cancel()
@@ -72,60 +72,60 @@ async def _best(dialer: "_Dialer") -> Agreement:
     raise failure
 
 
-async def _carry(line: Line, wire: Multiplexer) -> None:
+async def _run_transport(transport: Transport, mux: Multiplexer) -> None:
     # Like the multiplexer, it outlasts a cancelled owner's last clunks.
     with trio.CancelScope(shield=True):
-        await line.carry(wire.ended)
+        await transport.run(mux.ended)
 
 
-class _Dialer:
-    def __init__(self, nursery: trio.Nursery, way: Way, msize: int) -> None:
+class _Negotiator:
+    def __init__(self, nursery: trio.Nursery, connector: Connector, msize: int) -> None:
         self._nursery = nursery
-        self._way, self._address = way, way.address
+        self._connector, self._address = connector, connector.address
         self._msize = msize
-        is_program = way.address.port is None and not way.is_cheap
-        self._suspects = f"{'what runs there' if is_program else 'the port'} and version="
-        self.wires: list[Multiplexer] = []
+        is_program = connector.address.port is None and not connector.is_plain_socket
+        self._what_to_check = f"{'what runs there' if is_program else 'the port'} and version="
+        self.muxes: list[Multiplexer] = []
 
-    async def offer_each(self, offers: list[str]) -> Agreement:
+    async def offer_each(self, offers: list[str]) -> Negotiated:
         is_pinned = len(offers) == 1
         wanted = offers[0] if is_pinned else "9P"
-        wire = None
+        mux = None
         while offers:
-            if wire is None or wire.failure is not None:
-                line = await self._way.open()
-                self.wires.append(wire := Multiplexer(line.stream, self._msize))
-                self._nursery.start_soon(_carry, line, wire)
-                self._nursery.start_soon(wire.run)
-            is_first = not wire.requests
-            if agreed := await self._offer(wire, line.patience, offers[0], is_pinned):
-                return Agreement(wire, agreed, line)
-            if wire.failure is not None and (words := await line.last_words()):
+            if mux is None or mux.failure is not None:
+                transport = await self._connector.open()
+                self.muxes.append(mux := Multiplexer(transport.stream, self._msize))
+                self._nursery.start_soon(_run_transport, transport, mux)
+                self._nursery.start_soon(mux.run)
+            is_first = not mux.requests
+            if agreed := await self._offer(mux, transport.version_timeout, offers[0], is_pinned):
+                return Negotiated(mux, agreed, transport)
+            if mux.failure is not None and (words := await transport.failure_message()):
                 raise ConnectionLost(f"cannot reach {self._address}: {words}")
-            if wire.failure is not None and self._way.has_one_line:
+            if mux.failure is not None and self._connector.is_single_use:
                 break
-            if is_first or wire.failure is None:
+            if is_first or mux.failure is None:
                 del offers[0]
         problem = f"does not speak {wanted};"
-        if wire is not None and wire.failure is not None:
-            problem = f"did not agree on {wanted} ({wire.failure}); if that lasts,"
-        raise ConnectionLost(f"{self._address} {problem} check {self._suspects}")
+        if mux is not None and mux.failure is not None:
+            problem = f"did not agree on {wanted} ({mux.failure}); if that lasts,"
+        raise ConnectionLost(f"{self._address} {problem} check {self._what_to_check}")
 
     async def _offer(
-        self, wire: Multiplexer, seconds: float, offer: str, is_pinned: bool
+        self, mux: Multiplexer, seconds: float, offer: str, is_pinned: bool
     ) -> str | None:
         """The version agreed on, or None to try the next lower."""
         try:
             with trio.fail_after(seconds):
-                body = U32.pack(wire.msize) + string(offer.encode())
-                reply = Reader(await wire.call(T.VERSION, body))
+                body = U32.pack(mux.msize) + string(offer.encode())
+                reply = Reader(await mux.call(T.VERSION, body))
         except trio.TooSlowError:
-            text = f"{self._address} does not answer (timed out); check {self._suspects}"
+            text = f"{self._address} does not answer (timed out); check {self._what_to_check}"
             raise ConnectionLost(text) from None
         except ServerError as error:
             # Plan 9's disk file servers take one Tversion on a connection.
-            if not self._way.has_one_line:
-                wire.abort(f"it said {str(error)[:200]!r}")
+            if not self._connector.is_single_use:
+                mux.abort(f"it said {str(error)[:200]!r}")
             return None
         except ConnectionLost:
             return None
@@ -136,5 +136,5 @@ class _Dialer:
             return None
         if msize < _MIN_MSIZE:
             raise ProtocolError(f"a message size of only {msize} bytes")
-        wire.msize = min(wire.msize, msize)
+        mux.msize = min(mux.msize, msize)
         return answer

@@ -6,9 +6,9 @@ import trio
 
 from ninep.address import Address, dial
 from ninep.auth import curve, des, pak, tickets
-from ninep.auth.carrier import Carrier
+from ninep.auth.channel import AuthChannel
 from ninep.auth.keys import Key
-from ninep.auth.tickets import Form, Form1, Request
+from ninep.auth.tickets import DesForm, Form1, TicketRequest
 from ninep.errors import AuthError, ConnectionLost, ServerError
 
 _AUTH_SERVER_SECONDS = 15.0
@@ -19,10 +19,10 @@ class _Unreachable(Exception):
     pass
 
 
-class Exchange:
+class TicketExchange:
     def __init__(self, protocol: str, key: Key, auth_server: Address | None) -> None:
         self._is_pak = protocol == "dp9ik"
-        self._form = Form1() if self._is_pak else Form()
+        self._form = Form1() if self._is_pak else DesForm()
         self._user = key.user.encode(errors="surrogateescape")
         if len(self._user) > tickets.MAX_USER:
             raise AuthError(f"a Plan 9 user's name has at most {tickets.MAX_USER} bytes")
@@ -31,13 +31,13 @@ class Exchange:
         self._auth_server = auth_server
         self._wrong = f"wrong password, or unknown user {key.user!r}; check the credentials"
 
-    async def run(self, carrier: Carrier) -> bytes:
+    async def run(self, channel: AuthChannel) -> bytes:
         """Returns the secret that the two sides now share."""
         form = self._form
         challenge = os.urandom(tickets.CHALLENGE_SIZE)
-        await carrier.send(challenge)
-        data = await carrier.receive(tickets.REQUEST.size + curve.SIZE * self._is_pak)
-        request = Request.parse(data)._replace(host_id=self._user, uid=self._user)
+        await channel.send(challenge)
+        data = await channel.receive(tickets.REQUEST.size + curve.SIZE * self._is_pak)
+        request = TicketRequest.parse(data)._replace(host_id=self._user, uid=self._user)
         if self._is_pak and not (
             request.kind == tickets.PAK and request.auth_id and request.domain
         ):
@@ -55,27 +55,31 @@ class Exchange:
         nonce = os.urandom(32) if self._is_pak else bytes(4)
         try:
             if self._is_pak:
-                await carrier.send(answer)
-            await carrier.send(
-                ticket + form.seal(tickets.CLIENT_PROOF, shared, request.challenge + nonce)
+                await channel.send(answer)
+            await channel.send(
+                ticket + form.seal(tickets.CLIENT_AUTHENTICATOR, shared, request.challenge + nonce)
             )
-            proof = await carrier.receive(form.proof_size)
+            authenticator = await channel.receive(form.authenticator_size)
         except ServerError as error:
             raise AuthError(f"{rejected} ({error})") from None
-        if not form.proves(tickets.SERVER_PROOF, shared, proof, challenge):
+        if not form.is_authentic(tickets.SERVER_AUTHENTICATOR, shared, authenticator, challenge):
             raise AuthError(
                 "the server could not prove who it is; check the address", is_final=False
             )
         if not self._is_pak:
             return des.expand(shared)
-        theirs = (form.unseal(tickets.SERVER_PROOF, shared, proof) or b"")[tickets.CHALLENGE_SIZE :]
+        theirs = (form.unseal(tickets.SERVER_AUTHENTICATOR, shared, authenticator) or b"")[
+            tickets.CHALLENGE_SIZE :
+        ]
         return pak.session_secret(shared, nonce + theirs)
 
-    def _as_host_owner(self, request: Request, server_public: bytes) -> tuple[bytes, bytes, bytes]:
+    def _as_host_owner(
+        self, request: TicketRequest, server_public: bytes
+    ) -> tuple[bytes, bytes, bytes]:
         """The server holds our own key, so we can play the auth server."""
         answer, key = b"", self._key
         if self._is_pak:
-            exchange = pak.Exchange(self._user, self._key, as_auth_server=True)
+            exchange = pak.KeyExchange(self._user, self._key, as_auth_server=True)
             answer, key = exchange.public, exchange.finish(server_public)
         shared = os.urandom(self._form.key_size)
         ticket = self._form.ticket(
@@ -84,7 +88,7 @@ class Exchange:
         return answer, ticket, shared
 
     async def _from_auth_server(
-        self, request: Request, server_public: bytes
+        self, request: TicketRequest, server_public: bytes
     ) -> tuple[bytes, bytes, bytes]:
         """The answer to the server's public value, its ticket, and the key in that."""
         if self._auth_server is None:
@@ -94,7 +98,7 @@ class Exchange:
             async with await dial(self._auth_server) as stream:
                 with trio.fail_after(_AUTH_SERVER_SECONDS):
                     if self._is_pak:
-                        exchange = pak.Exchange(self._user, self._key)
+                        exchange = pak.KeyExchange(self._user, self._key)
                         message = request.encode() + server_public + exchange.public
                         both = await _ask(stream, message, 2 * curve.SIZE)
                         answer, key = both[: curve.SIZE], exchange.finish(both[curve.SIZE :])

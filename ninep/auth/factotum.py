@@ -8,13 +8,13 @@ from typing import NamedTuple
 import trio
 
 from ninep.address import Address, is_own_socket, namespace
-from ninep.auth.carrier import Carrier
+from ninep.auth.channel import AuthChannel
 from ninep.dialects import PLAIN
 from ninep.errors import AuthError, ConnectionLost, Error, ServerError
 from ninep.fids import Fid
-from ninep.lines.way import Way
 from ninep.records import Reader
 from ninep.session import open_session
+from ninep.transports.connector import Connector
 
 _REPLY_SIZE = 4096
 _MAX_STEPS = 64
@@ -44,7 +44,7 @@ async def log_in(
     address: Address,
     user: str,
     offer: bytes,
-    carrier: Carrier,
+    channel: AuthChannel,
     *,
     any_key: bool,
     needs_secret: bool,
@@ -52,10 +52,10 @@ async def log_in(
     """`offer` is the server's, less what the user has ruled out. With `any_key`, another user's
     key will do."""
     name = os.fsencode(user)
-    conversation = _Conversation(offer, carrier)
+    conversation = _Conversation(offer, channel)
     try:
         async with open_session(
-            Way(address), uname=name, uid=None, version=PLAIN, msize=8192, log_in=None
+            Connector(address), uname=name, uid=None, version=PLAIN, msize=8192, log_in=None
         ) as session:
             with await session.walk((b"rpc",)) as rpc:
                 await session.dialect.open(rpc, os.O_RDWR)
@@ -63,16 +63,16 @@ async def log_in(
                 secret = await conversation.secret(rpc) if needs_secret else b""
                 return Outcome(await conversation.key_user(rpc) if any_key else None, secret)
     except (ConnectionLost, ServerError) as error:
-        if not conversation.has_spoken:
+        if not conversation.has_sent:
             raise NoKey from None
         raise AuthError(f"the login through factotum failed: {error}", is_final=False) from None
 
 
 class _Conversation:
-    def __init__(self, offer: bytes, carrier: Carrier) -> None:
+    def __init__(self, offer: bytes, channel: AuthChannel) -> None:
         self._offer = offer
-        self._carrier = carrier
-        self.has_spoken = False
+        self._channel = channel
+        self.has_sent = False
 
     async def run(self, rpc: Fid, user: bytes) -> None:
         quoted = b"'" + user.replace(b"'", b"''") + b"'"
@@ -83,12 +83,12 @@ class _Conversation:
             word, rest = await self._call(rpc, verb if verb == b"read" else b"write " + held)
             if word == b"done":
                 # A factotum that never heard the server cannot have checked it.
-                if self.has_spoken:
+                if self.has_sent:
                     return
                 break
             if word == b"ok" and verb == b"read":
-                self.has_spoken = True
-                await self._carrier.send(rest)
+                self.has_sent = True
+                await self._channel.send(rest)
             elif word == b"ok":
                 verb, held = b"read", b""
             elif word == b"phase" and verb == b"read":
@@ -118,14 +118,14 @@ class _Conversation:
         if self._offer:
             offer, self._offer = self._offer, b""
             return offer
-        return await self._carrier.receive(size)
+        return await self._channel.receive(size)
 
     async def _call(self, rpc: Fid, request: bytes) -> tuple[bytes, bytes]:
         with trio.fail_after(_CALL_SECONDS):
             await rpc.write_once(0, request)
             word, _, rest = bytes(await rpc.read_once(0, _REPLY_SIZE)).partition(b" ")
         if word in (b"needkey", b"badkey", b"error"):
-            if not self.has_spoken:
+            if not self.has_sent:
                 raise NoKey
             reason = rest.decode(errors="replace") if word == b"error" else "wrong password or user"
             raise AuthError(f"factotum could not log in: {reason}")

@@ -9,7 +9,7 @@ import trio
 
 from ninep.address import Address
 from ninep.auth import factotum, munge
-from ninep.auth.carrier import Carrier, FidCarrier, StreamCarrier
+from ninep.auth.channel import AuthChannel, FidChannel, StreamChannel
 from ninep.auth.keys import Key
 from ninep.dialects import PLAIN
 from ninep.errors import AuthError, ServerError
@@ -35,7 +35,7 @@ def parse_offer(data: bytes) -> tuple[bool, list[Choice]]:
 
 
 @contextlib.contextmanager
-def _explained(advice: str) -> Iterator[None]:
+def _as_auth_error(advice: str) -> Iterator[None]:
     try:
         yield
     except ServerError as error:
@@ -77,17 +77,17 @@ class Login:
         self.was_munge = False
         self.key_user: str | None = None
 
-    def try_other_key(self, key: Key) -> Key:
+    def swap_first_key(self, key: Key) -> Key:
         """In place of the first, which is returned."""
         self._keys[0], key = key, self._keys[0]
         return key
 
-    async def _offer(self, carrier: Carrier, version: str) -> bytes | None:
+    async def _offer(self, channel: AuthChannel, version: str) -> bytes | None:
         """None if the server wants munge, which it shows only by having nothing to be read."""
         if self.protocol == "munge":
             return None
         try:
-            return await carrier.receive_offer()
+            return await channel.receive_offer()
         except ServerError:
             if version == PLAIN or self.count:
                 raise
@@ -97,39 +97,39 @@ class Login:
             return None
 
     async def run(self, fid: Fid, version: str) -> None:
-        carrier, advice = FidCarrier(fid), "if it needs none, try auth=none"
+        channel, advice = FidChannel(fid), "if it needs none, try auth=none"
         if self.protocol == "munge":
             advice = "it may want another than munge; drop auth="
-        with _explained(advice):
-            offer = await self._offer(carrier, version)
+        with _as_auth_error(advice):
+            offer = await self._offer(channel, version)
             self.was_munge = offer is None
             if offer is None:
-                await munge.log_in(carrier)
+                await munge.log_in(channel)
             else:
-                await self._answer(carrier, offer, needs_secret=False)
+                await self._answer(channel, offer, needs_secret=False)
 
-    async def prove(self, stream: trio.SocketStream) -> bytes:
+    async def run_on_stream(self, stream: trio.SocketStream) -> bytes:
         """Log in on a bare connection. Returns the secret with which to encrypt it."""
-        carrier = StreamCarrier(stream, has_worked=bool(self.count))
-        with _explained("check that the port is the one for TLS"):
-            return await self._answer(carrier, await carrier.receive_offer(), needs_secret=True)
+        channel = StreamChannel(stream, has_worked=bool(self.count))
+        with _as_auth_error("check that the port is the one for TLS"):
+            return await self._answer(channel, await channel.receive_offer(), needs_secret=True)
 
-    async def _answer(self, carrier: Carrier, offer: bytes, *, needs_secret: bool) -> bytes:
+    async def _answer(self, channel: AuthChannel, offer: bytes, *, needs_secret: bool) -> bytes:
         is_second_version, offered = parse_offer(offer)
         choices = self._acceptable(offered)
         if not self._with_key(choices) and (
-            outcome := await self._by_factotum(carrier, is_second_version, choices, needs_secret)
+            outcome := await self._by_factotum(channel, is_second_version, choices, needs_secret)
         ):
             self.key_user, secret = outcome
         else:
             choice, key = self._with_key(choices) or self._with_prompt(choices, offered)
-            await carrier.send(os.fsencode(f"{choice.protocol} {choice.domain}\0"))
-            if is_second_version and await carrier.receive(3) != b"OK\0":
+            await channel.send(os.fsencode(f"{choice.protocol} {choice.domain}\0"))
+            if is_second_version and await channel.receive(3) != b"OK\0":
                 raise AuthError(f"the server refused {choice.protocol}", is_final=False)
             # Its ciphers take long to import, and most servers want no login.
-            from ninep.auth.exchange import Exchange
+            from ninep.auth.exchange import TicketExchange
 
-            secret = await Exchange(choice.protocol, key, self._auth_server).run(carrier)
+            secret = await TicketExchange(choice.protocol, key, self._auth_server).run(channel)
             self.protocol = choice.protocol
         self.count += 1
         return secret
@@ -156,7 +156,11 @@ class Login:
         return None
 
     async def _by_factotum(
-        self, carrier: Carrier, is_second_version: bool, choices: list[Choice], needs_secret: bool
+        self,
+        channel: AuthChannel,
+        is_second_version: bool,
+        choices: list[Choice],
+        needs_secret: bool,
     ) -> factotum.Outcome | None:
         if self._factotum is None or not choices:
             return None
@@ -169,7 +173,7 @@ class Login:
                     self._factotum,
                     self._user,
                     offer,
-                    carrier,
+                    channel,
                     any_key=any_key,
                     needs_secret=needs_secret,
                 )

@@ -5,15 +5,15 @@ import shutil
 
 import trio
 
-from ninep.auth.carrier import Carrier
+from ninep.auth.channel import AuthChannel
 from ninep.errors import AuthError
 
 _SECONDS = 15.0
 
 
-async def log_in(carrier: Carrier) -> None:
+async def log_in(channel: AuthChannel) -> None:
     """The server gives its verdict only at the attach."""
-    await carrier.send(await _credential())
+    await channel.send(await _credential())
 
 
 async def _credential() -> bytes:

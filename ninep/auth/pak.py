@@ -23,7 +23,7 @@ def session_secret(shared: bytes, nonces: bytes) -> bytes:
     return HKDF(SHA256(), 256, nonces, b"Plan 9 session secret").derive(shared)
 
 
-class Exchange:
+class KeyExchange:
     """One side: that of the key's owner or, with `as_auth_server`, the other."""
 
     def __init__(

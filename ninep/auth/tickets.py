@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from ninep.auth import des
 
 TICKET_REQUEST, OK, ERROR, PAK = 1, 4, 5, 19
-SERVER_TICKET, CLIENT_TICKET, SERVER_PROOF, CLIENT_PROOF = 64, 65, 66, 67
+SERVER_TICKET, CLIENT_TICKET, SERVER_AUTHENTICATOR, CLIENT_AUTHENTICATOR = 64, 65, 66, 67
 CHALLENGE_SIZE = 8
 MAX_USER = 27
 
@@ -17,11 +17,11 @@ REQUEST = struct.Struct("B28s48s8s28s28s")
 _TICKET_HEAD = struct.Struct("8s28s28s")
 _LABELS = {
     SERVER_TICKET: b"form1 Ts", CLIENT_TICKET: b"form1 Tc",
-    SERVER_PROOF: b"form1 As", CLIENT_PROOF: b"form1 Ac",
+    SERVER_AUTHENTICATOR: b"form1 As", CLIENT_AUTHENTICATOR: b"form1 Ac",
 }  # fmt: skip
 
 
-class Request(NamedTuple):
+class TicketRequest(NamedTuple):
     kind: int
     auth_id: bytes
     domain: bytes
@@ -33,19 +33,19 @@ class Request(NamedTuple):
         return REQUEST.pack(*self)
 
     @classmethod
-    def parse(cls, data: bytes) -> "Request":
+    def parse(cls, data: bytes) -> "TicketRequest":
         kind, auth_id, domain, challenge, host_id, uid = REQUEST.unpack_from(data)
         # What follows the first NUL may be rubbish.
         names = [name.partition(b"\0")[0] for name in (auth_id, domain, host_id, uid)]
         return cls(kind, names[0], names[1], challenge, names[2], names[3])
 
 
-class Form:
+class DesForm:
     """How p9sk1 seals things."""
 
     key_size = 7
     ticket_size = 72
-    proof_size = 13
+    authenticator_size = 13
 
     def seal(self, kind: int, key: bytes, plain: bytes) -> bytes:
         return des.encrypt(key, bytes([kind]) + plain)
@@ -62,16 +62,18 @@ class Form:
         plain = self.unseal(kind, key, ticket)
         return plain[_TICKET_HEAD.size :] if plain and plain.startswith(challenge) else None
 
-    def proves(self, kind: int, shared: bytes, proof: bytes, challenge: bytes) -> bool:
-        return (self.unseal(kind, shared, proof) or b"").startswith(challenge)
+    def is_authentic(
+        self, kind: int, shared: bytes, authenticator: bytes, challenge: bytes
+    ) -> bool:
+        return (self.unseal(kind, shared, authenticator) or b"").startswith(challenge)
 
 
-class Form1(Form):
+class Form1(DesForm):
     """How dp9ik does."""
 
     key_size = 32
     ticket_size = 124
-    proof_size = 68
+    authenticator_size = 68
 
     def seal(self, kind: int, key: bytes, plain: bytes) -> bytes:
         # No key seals two things of one kind, so the counter can stay 0.

@@ -67,7 +67,7 @@ async def _neighborhood(settings: SmbSettings, as_json: bool, elect: bool) -> st
         if elect:
             await neighborhood.browser.call_election(settings.login.domain or _DEFAULT_WORKGROUP)
         await neighborhood.survey()
-    servers, workgroups = neighborhood.directory.servers(), neighborhood.directory.workgroups()
+    servers, workgroups = neighborhood.table.servers(), neighborhood.table.workgroups()
     if as_json:
         listing = {
             "workgroups": [workgroup._asdict() for workgroup in workgroups],

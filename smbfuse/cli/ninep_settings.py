@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import ninep
 from ninep.address import EXEC, FD, NS, RCPU, TLS, descriptors, kind_of
-from ninep.lines.descriptors import check
+from ninep.transports.descriptors import check
 from smbfuse.backends.settings import NinepSettings
 from smbfuse.cli import credentials, passwords
 from smbfuse.cli.credentials import Fields

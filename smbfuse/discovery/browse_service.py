@@ -11,8 +11,8 @@ import trio
 
 from smbfuse.discovery import browser_frames as frames
 from smbfuse.discovery import dial, netbios, udp
-from smbfuse.discovery.directory import Directory, Server
 from smbfuse.discovery.netbios import Name
+from smbfuse.discovery.server_table import Server, ServerTable
 from smbfuse.smb.errors import SmbError
 from smbfuse.smb.rpc import rap
 from smbfuse.smb.rpc.types import RpcError
@@ -29,7 +29,7 @@ _ANSWER_SECONDS = 0.5
 _PORTS = (dial.NETBIOS_PORT, dial.SMB_PORT)
 
 
-def _claim(port: int) -> trio.socket.SocketType | None:
+def _try_bind(port: int) -> trio.socket.SocketType | None:
     """The port, unless it takes privileges that we lack or another program has it."""
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
@@ -44,8 +44,8 @@ def _claim(port: int) -> trio.socket.SocketType | None:
 
 
 class BrowseClient:
-    def __init__(self, directory: Directory, wins: str | None = None) -> None:
-        self._directory = directory
+    def __init__(self, table: ServerTable, wins: str | None = None) -> None:
+        self._table = table
         self._wins = wins
         self._name = Name(netbios.own_name(), netbios.WORKSTATION)
         self._datagrams: trio.socket.SocketType | None = None
@@ -53,25 +53,25 @@ class BrowseClient:
 
     async def listen(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Take in announcements until cancelled, if port 138 can be had."""
-        self._datagrams = _claim(frames.DATAGRAM_PORT)
+        self._datagrams = _try_bind(frames.DATAGRAM_PORT)
         task_status.started()
         if self._datagrams:
             with self._datagrams:
-                await udp.listen(self._datagrams, self.hear)
+                await udp.listen(self._datagrams, self.on_datagram)
 
-    async def hear(self, data: bytes, sender: udp.Target) -> None:
+    async def on_datagram(self, data: bytes, sender: udp.Target) -> None:
         datagram = frames.decode_datagram(data)
         workgroup = datagram.destination.text
         match frames.decode_frame(datagram.frame):
             case frames.Announcement(frames.Opcode.DOMAIN_ANNOUNCEMENT, name=name, comment=master):
-                self._directory.add_workgroup(name, master)
+                self._table.add_workgroup(name, master)
             case frames.Announcement(name=name, server_type=0):
-                self._directory.remove_server("browse", name)
+                self._table.remove_server("browse", name)
             case frames.Announcement(opcode, name=name, comment=comment):
                 server = Server(name, workgroup, comment, (sender.address,))
-                self._directory.add_server("browse", server)
+                self._table.add_server("browse", server)
                 if opcode == frames.Opcode.LOCAL_MASTER_ANNOUNCEMENT:
-                    self._directory.add_workgroup(workgroup, name)
+                    self._table.add_workgroup(workgroup, name)
             case frames.GetBackupListResponse(token, names) if token in self._backup_lists:
                 self._backup_lists.pop(token).send_nowait(names)
 
@@ -92,20 +92,20 @@ class BrowseClient:
             for address in addresses:
                 if address not in masters and len(masters) < _MAX_MASTERS:
                     masters.add(address)
-                    nursery.start_soon(visit, address)
+                    nursery.start_soon(query_master, address)
 
-        async def visit(address: str) -> None:
-            for name, master in await self._visit(address, wins, can_answer, workgroups):
+        async def query_master(address: str) -> None:
+            for name, master in await self._query_master(address, wins, can_answer, workgroups):
                 if name not in workgroups and master and len(workgroups) < _MAX_MASTERS:
                     workgroups.add(name)
-                    nursery.start_soon(find_late, master)
+                    nursery.start_soon(find_remote, master)
 
-        async def find_late(master: str) -> None:
+        async def find_remote(master: str) -> None:
             """For a master that no broadcast reaches."""
             await trio.sleep(_ANSWER_SECONDS)
             found(await _addresses_of(master, wins))
 
-        names = _claim(netbios.NAME_PORT) if self._datagrams else None
+        names = _try_bind(netbios.NAME_PORT) if self._datagrams else None
         can_answer = names is not None
         with names or contextlib.nullcontext():
             async with trio.open_nursery() as nursery:
@@ -144,7 +144,7 @@ class BrowseClient:
         finally:
             self._backup_lists.pop(token, None)
 
-    async def _visit(
+    async def _query_master(
         self, address: str, wins: list[str], ask_for_backups: bool, visited: set[str]
     ) -> list[tuple[str, str]]:
         """Learn a master's workgroup. Returns the workgroups that it knows, with their masters."""
@@ -154,9 +154,9 @@ class BrowseClient:
         if not workgroup:
             return []
         visited.add(workgroup)
-        self._directory.add_workgroup(workgroup, master)
+        self._table.add_workgroup(workgroup, master)
         if netbios.FILE_SERVER in names:
-            self._directory.add_server("browse", Server(master, workgroup, "", (address,)))
+            self._table.add_server("browse", Server(master, workgroup, "", (address,)))
         backups = await self._backups(workgroup) if ask_for_backups else ()
         # One backup gets a short try, so that a dead one leaves time for the master.
         if others := [name for name in backups if name != master]:
@@ -180,9 +180,9 @@ class BrowseClient:
             log.debug("no browse list from %r: %s", name, error)
             return []
         for server in servers:
-            self._directory.add_server("browse", Server(server.name, workgroup, server.comment))
+            self._table.add_server("browse", Server(server.name, workgroup, server.comment))
         for other in known:
-            self._directory.add_workgroup(other.name, other.comment)
+            self._table.add_workgroup(other.name, other.comment)
         return [(other.name, other.comment) for other in known]
 
 

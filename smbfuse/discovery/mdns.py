@@ -9,7 +9,7 @@ import trio
 
 from smbfuse.discovery import udp
 from smbfuse.discovery.dial import SMB_PORT
-from smbfuse.discovery.directory import Directory, Server
+from smbfuse.discovery.server_table import Server, ServerTable
 
 log = logging.getLogger(__name__)
 
@@ -17,7 +17,7 @@ _SERVICE = "_smb._tcp.local."
 _DETAILS_MS = 700
 
 
-async def survey(directory: Directory) -> None:
+async def survey(table: ServerTable) -> None:
     """Add servers as they answer, until cancelled."""
     if not any(interface.multicast for interface in udp.interfaces()):
         return
@@ -25,7 +25,7 @@ async def survey(directory: Directory) -> None:
 
     def found(server: Server) -> None:
         with contextlib.suppress(trio.RunFinishedError):
-            token.run_sync_soon(directory.add_server, "mdns", server)
+            token.run_sync_soon(table.add_server, "mdns", server)
 
     try:
         await trio.to_thread.run_sync(_browse, found, done, abandon_on_cancel=True)

@@ -8,7 +8,7 @@ import trio
 
 from smbfuse.discovery import mdns, wsd
 from smbfuse.discovery.browse_service import BrowseClient
-from smbfuse.discovery.directory import Directory
+from smbfuse.discovery.server_table import ServerTable
 
 log = logging.getLogger(__name__)
 
@@ -17,19 +17,19 @@ SURVEY_SECONDS = 2.2
 
 class Neighborhood:
     def __init__(self, wins: str | None) -> None:
-        self.directory = Directory()
-        self.browser = BrowseClient(self.directory, wins)
+        self.table = ServerTable()
+        self.browser = BrowseClient(self.table, wins)
 
     async def survey(self) -> None:
         """Bring `directory` up to date."""
         with trio.move_on_after(SURVEY_SECONDS):
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(_contain, self.browser.survey)
-                nursery.start_soon(_contain, lambda: mdns.survey(self.directory))
-                nursery.start_soon(_contain, lambda: wsd.survey(self.directory))
+                nursery.start_soon(_logging_failure, self.browser.survey)
+                nursery.start_soon(_logging_failure, lambda: mdns.survey(self.table))
+                nursery.start_soon(_logging_failure, lambda: wsd.survey(self.table))
 
 
-async def _contain(survey: Callable[[], Awaitable[None]]) -> None:
+async def _logging_failure(survey: Callable[[], Awaitable[None]]) -> None:
     """One source's failure must end neither the others nor a mount with files in use."""
     try:
         await survey()

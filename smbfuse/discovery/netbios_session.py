@@ -19,15 +19,15 @@ async def open_session(
     """Call the server by `host`, by the name that most servers take, then by the one it gives."""
     guesses = [Name(host.partition(".")[0], netbios.FILE_SERVER)] if host else []
     for name in (*guesses, _ANY_SERVER):
-        if stream := await _call(name, await connect()):
+        if stream := await _request_session(name, await connect()):
             return stream
     names = [n for n in await netbios.node_status(address) if n.suffix == netbios.FILE_SERVER]
-    if names and (stream := await _call(names[0], await connect())):
+    if names and (stream := await _request_session(names[0], await connect())):
         return stream
     raise OSError(errno.EPROTO, "it refused the NetBIOS session")
 
 
-async def _call(name: Name, stream: trio.SocketStream) -> trio.SocketStream | None:
+async def _request_session(name: Name, stream: trio.SocketStream) -> trio.SocketStream | None:
     caller = Name(netbios.own_name(), netbios.WORKSTATION)
     names = dns.encode_name(name.labels) + dns.encode_name(caller.labels)
     accepted = False

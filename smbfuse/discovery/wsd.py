@@ -5,7 +5,7 @@ import contextlib
 import trio
 
 from smbfuse.discovery import dial, udp, wsd_messages
-from smbfuse.discovery.directory import Directory, Server
+from smbfuse.discovery.server_table import Server, ServerTable
 from smbfuse.discovery.wire import Malformed
 
 _GROUPS = ("239.255.255.250", "ff02::c", 3702)
@@ -14,15 +14,15 @@ _MAX_SOCKETS = 64
 _SECONDS_EACH = 1.5
 
 
-async def survey(directory: Directory) -> None:
+async def survey(table: ServerTable) -> None:
     """Add computers as they answer, until cancelled."""
     sockets = trio.Semaphore(_MAX_SOCKETS)
     async with trio.open_nursery() as nursery:
         for target in udp.multicasts(*_GROUPS):
-            nursery.start_soon(_probe, directory, target, sockets)
+            nursery.start_soon(_probe, table, target, sockets)
 
 
-async def _probe(directory: Directory, target: udp.Target, sockets: trio.Semaphore) -> None:
+async def _probe(table: ServerTable, target: udp.Target, sockets: trio.Semaphore) -> None:
     seen: set[str] = set()
 
     def handle(data: bytes, sender: str) -> None:
@@ -40,7 +40,7 @@ async def _probe(directory: Directory, target: udp.Target, sockets: trio.Semapho
                 if match.port is None:
                     match = await _resolve(match, target, address)
                 name, workgroup = await _fetch_description(match, address)
-                directory.add_server("wsd", Server(name, workgroup, "", (address,)))
+                table.add_server("wsd", Server(name, workgroup, "", (address,)))
 
     async with trio.open_nursery() as nursery:
         await udp.ask([wsd_messages.probe()], [target], handle)

@@ -2,7 +2,7 @@
 
 It carries one session. Requests wait in a queue for credits, in order. A reply counts only once
 its signature or its encryption has been checked; anything unexpected ends the connection, but
-for the replies that `Exchange.can_do_without`.
+for the replies that `Exchange.may_ignore_unverified`.
 """
 
 import logging
@@ -35,7 +35,7 @@ from smbfuse.smb.transport import Transport
 
 # Enough for 64 MiB, or some hundreds of compounds, in flight.
 _CREDIT_TARGET = 2048
-_MAX_CREDIT_PLEAS = 16
+_MAX_CREDIT_REQUESTS = 16
 # A smaller payload is cheaper to copy than to sign and send as a piece of its own.
 _COPY_LIMIT = 32768
 _PENDING = Status.PENDING.value
@@ -59,7 +59,7 @@ class Connection:
         self._scope = trio.CancelScope(shield=True)
         self._credits = 1
         self._credits_out = 0
-        self._pleas = 0
+        self._credit_requests = 0
         self._culprit: Exchange | None = None
         self._next_id = 0
         self._queue: deque[Exchange] = deque()
@@ -70,7 +70,7 @@ class Connection:
         return bool(self._sent)
 
     @property
-    def affordable(self) -> int:
+    def max_payload(self) -> int:
         """The largest payload for which credits will surely come, with some to spare."""
         return max(1, (self._credits + self._credits_out) // 2) * CREDIT_SIZE
 
@@ -135,7 +135,7 @@ class Connection:
 
     async def finish(self, exchange: Exchange) -> list[Reply]:
         """Wait for the replies. If this is cancelled, what the exchange opened gets closed."""
-        if exchange.missing and not exchange.failure:
+        if exchange.unanswered and not exchange.failure:
 
             def give_up(_: object) -> trio.lowlevel.Abort:
                 exchange.waiter = None
@@ -182,17 +182,17 @@ class Connection:
         queue = self._queue
         while queue:
             if sum(queue[0].charges) <= self._credits:
-                self._pleas = 0
+                self._credit_requests = 0
                 self._send(queue.popleft())
             elif self._credits_out or (self._sent and not self._credits):
                 return
             elif not self._credits:
                 self.abort("the server left no credits to send with")
-            elif self._pleas < _MAX_CREDIT_PLEAS:
-                self._pleas += 1
-                plea = Exchange((messages.ECHO,), Route(encrypt=queue[0].route.encrypt))
-                plea.charges.append(1)
-                self._send(plea)
+            elif self._credit_requests < _MAX_CREDIT_REQUESTS:
+                self._credit_requests += 1
+                echo = Exchange((messages.ECHO,), Route(encrypt=queue[0].route.encrypt))
+                echo.charges.append(1)
+                self._send(echo)
             else:
                 exchange = queue.popleft()
                 self.load -= exchange.size
@@ -232,7 +232,7 @@ class Connection:
     def _send(self, exchange: Exchange) -> None:
         pieces = self._encode(exchange)
         if exchange.handshake:
-            exchange.wire = b"".join(pieces)
+            exchange.sent_bytes = b"".join(pieces)
         self._transmit(pieces, exchange.route)
         self.exchanges += 1
         tracing = trace.log.isEnabledFor(logging.DEBUG)
@@ -284,7 +284,7 @@ class Connection:
                 if self.signer and not exchange.handshake:
                     self.signer.verify(reply)
             except ProtocolError:
-                if not exchange.can_do_without(index, reply):
+                if not exchange.may_ignore_unverified(index, reply):
                     self._culprit = exchange
                     raise
                 reply = reply._replace(status=UNVERIFIED)
@@ -300,8 +300,8 @@ class Connection:
         if not first_reply:
             exchange.async_ids.pop(reply.message_id, None)
         exchange.replies[index] = reply
-        exchange.missing -= 1
-        if not exchange.missing:
+        exchange.unanswered -= 1
+        if not exchange.unanswered:
             self.load -= exchange.size
             if handle := exchange.leftover_handle():
                 self.post(messages.close(handle), exchange.route)
@@ -309,7 +309,7 @@ class Connection:
 
     def _on_interim(self, exchange: Exchange, reply: Reply) -> None:
         exchange.async_ids[reply.message_id] = reply.target
-        if exchange.impatient and reply.command == Command.CREATE:
+        if exchange.no_wait and reply.command == Command.CREATE:
             exchange.failure = StatusError(Status.SHARING_VIOLATION)
             exchange.abandoned = exchange.wants_cancel = True
             exchange.wake()

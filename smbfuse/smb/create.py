@@ -154,7 +154,7 @@ def created_attributes(data: memoryview) -> int:
     return int.from_bytes(data[_ATTRIBUTES], "little")
 
 
-def is_born_at_change(data: memoryview, created: int) -> bool:
+def is_created_and_changed_at(data: memoryview, created: int) -> bool:
     """Whether the reply has `created` for both its CreationTime and its ChangeTime."""
     times = data[HEADER_SIZE + 8 : HEADER_SIZE + 40]
     return times[:8] == times[24:] == created.to_bytes(8, "little")
@@ -184,7 +184,7 @@ def parse_create(data: memoryview) -> Created:
             status, mask = _MAXIMAL_ACCESS.unpack_from(section(rest, content_at, content_length))
             rights = None if status else mask
         elif tag == posix.TAG:
-            info, _ = posix.completed(info, section(rest, content_at, content_length))
+            info, _ = posix.with_posix_context(info, section(rest, content_at, content_length))
         if not following:
             break
         if following < _CONTEXT.size:

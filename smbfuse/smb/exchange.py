@@ -35,15 +35,16 @@ class Exchange:
     part fails, a server may fail the rest without trying them (MS-SMB2 3.3.5.2.7.2)."""
 
     __slots__ = (
-        "abandoned", "async_ids", "charges", "failure", "handshake", "impatient", "missing",
-        "on_end", "replies", "requests", "route", "size", "waiter", "wants_cancel", "wire",
+        "abandoned", "async_ids", "charges", "failure", "handshake", "no_wait", "on_end",
+        "replies", "requests", "route", "sent_bytes", "size", "unanswered", "waiter",
+        "wants_cancel",
     )  # fmt: skip
 
     def __init__(self, requests: Sequence[Request], route: Route) -> None:
         self.requests = requests
         self.route = route
         self.replies: dict[int, Reply] = {}
-        self.missing = len(requests)
+        self.unanswered = len(requests)
         self.charges: list[int] = []
         self.size = 0
         # By message id, for the requests that the server said will take a while.
@@ -56,11 +57,11 @@ class Exchange:
         self.abandoned = False
         self.wants_cancel = False
         # Give up, with a sharing violation, as soon as a CREATE has to wait.
-        self.impatient = False
+        self.no_wait = False
         # The caller hashes `wire`, the request as sent, and derives from it the key with which
         # it checks the signature itself.
         self.handshake = False
-        self.wire = b""
+        self.sent_bytes = b""
 
     def wake(self) -> None:
         if waiter := self.waiter:
@@ -70,7 +71,7 @@ class Exchange:
             self.on_end = None
             on_end(self)
 
-    def can_do_without(self, index: int, reply: Reply) -> bool:
+    def may_ignore_unverified(self, index: int, reply: Reply) -> bool:
         """Whether a reply that does not verify carries no data, and changes no outcome.
 
         ksmbd sends several such. Nothing in one is believed: its request gets `UNVERIFIED`.

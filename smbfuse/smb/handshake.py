@@ -16,7 +16,7 @@ from smbfuse.smb.status import Status
 _MAX_ROUNDS = 8
 
 
-class Welcome(NamedTuple):
+class LoginResult(NamedTuple):
     """The end of a login. The signature of `reply` has yet to be checked."""
 
     reply: Reply
@@ -25,7 +25,7 @@ class Welcome(NamedTuple):
     preauth: bytes
 
 
-async def agree(connection: Connection, offer: Offer, host: str) -> tuple[Terms, bytes]:
+async def negotiate_terms(connection: Connection, offer: Offer, host: str) -> tuple[Terms, bytes]:
     """Returns the terms, and the preauthentication hash so far."""
     request = negotiate(offer, host, os.urandom(32))
     reply, preauth = await _hashed_call(connection, request, Route(), bytes(64))
@@ -45,7 +45,7 @@ async def log_in(
     previous: int = 0,
     binding: bool = False,
     encrypt: bool = False,
-) -> Welcome:
+) -> LoginResult:
     """Start a session, or bind or renew the one whose id the connection has."""
     token = None
     for _ in range(_MAX_ROUNDS):
@@ -57,7 +57,7 @@ async def log_in(
         connection.session_id = connection.session_id or reply.session_id
         flags, token = messages.parse_session_setup(reply.data)
         if not reply.status:
-            return Welcome(reply, flags, await authenticator.finish(token), preauth)
+            return LoginResult(reply, flags, await authenticator.finish(token), preauth)
         preauth = extend_preauth(preauth, reply.data)
     raise ProtocolError("a login that never ends")
 
@@ -68,4 +68,4 @@ async def _hashed_call(
     exchange = Exchange((request,), route)
     exchange.handshake = True
     (reply,) = await connection.finish(connection.start(exchange, urgent=True))
-    return reply, extend_preauth(preauth, exchange.wire)
+    return reply, extend_preauth(preauth, exchange.sent_bytes)

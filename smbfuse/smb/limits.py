@@ -20,11 +20,11 @@ _MAY_BE_LARGE = frozenset(
 _QUERIES = (Command.QUERY_DIRECTORY, Command.QUERY_INFO)
 # A header, and the padding up to the next one.
 _PER_PART = HEADER_SIZE + 7
-# For the header of an encrypted message, and for queries that `Substitutes` adds.
+# For the header of an encrypted message, and for queries that `QueryFallbacks` adds.
 _MARGIN = 512
 
 
-def fitting(requests: Sequence[Request], max_transact: int) -> int:
+def count_fitting(requests: Sequence[Request], max_transact: int) -> int:
     """How many of the first `requests` fit in one compound. The first always counts as fitting."""
     limit, size = max_transact + _BEYOND_MAX_TRANSACT, _MARGIN
     for count, (command, body, _, payload) in enumerate(requests):
@@ -40,7 +40,7 @@ def is_large_query(request: Request) -> bool:
     return request.size > SAFE_QUERY_SIZE and request.command in _QUERIES
 
 
-def refused_for_its_size(requests: Sequence[Request], replies: Sequence[Reply]) -> int | None:
+def find_oversized_query(requests: Sequence[Request], replies: Sequence[Reply]) -> int | None:
     """Which query asked for more than some filers allow, whatever their MaxTransactSize says."""
     for index, (request, reply) in enumerate(zip(requests, replies, strict=True)):
         if reply.status:

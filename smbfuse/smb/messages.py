@@ -110,7 +110,7 @@ def parse_tree_connect(data: memoryview) -> ShareInfo:
     return ShareInfo(*_TREE_CONNECT_REPLY.unpack_from(data, HEADER_SIZE))
 
 
-def aimed_at(handle: bytes, request: Request) -> Request:
+def with_handle(handle: bytes, request: Request) -> Request:
     """A request that was made to follow a CREATE, for a file that is open already."""
     return request._replace(body=request.body.replace(CHAINED, handle, 1))
 

@@ -53,7 +53,7 @@ def _number(data: memoryview, offset: int, *forms: tuple[int, ...]) -> tuple[int
     return last if tuple(form) in forms else None, offset + 8 + 4 * count
 
 
-def completed(info: FileInfo, data: memoryview, offset: int = 0) -> tuple[FileInfo, int]:
+def with_posix_context(info: FileInfo, data: memoryview, offset: int = 0) -> tuple[FileInfo, int]:
     """With what the reply to the create context holds, and the offset after that."""
     links, tag, mode = _CONTEXT.unpack_from(data, offset)
     uid, offset = _number(data, offset + _CONTEXT.size, _UNIX_USER, _NFS_USER)
@@ -67,7 +67,7 @@ def completed(info: FileInfo, data: memoryview, offset: int = 0) -> tuple[FileIn
 
 
 def _info(data: memoryview, offset: int) -> tuple[FileInfo, int]:
-    return completed(FileInfo(*_INFO.unpack_from(data, offset)), data, offset + _INFO.size)
+    return with_posix_context(FileInfo(*_INFO.unpack_from(data, offset)), data, offset + _INFO.size)
 
 
 @parser

@@ -135,5 +135,5 @@ class Compound:
         self.rest = rest[start:]
         if start and rest[0].command == Command.CREATE:
             self.handle = handle = create.created_handle(replies[0].data)
-            self.rest = [messages.aimed_at(handle, request) for request in self.rest]
+            self.rest = [messages.with_handle(handle, request) for request in self.rest]
         return True

@@ -59,7 +59,7 @@ class Session:
         self.options = options
         self.id = 0
         self.is_guest = False
-        self.is_deserted = False
+        self.may_linger = False
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None
         self.route = Route()
@@ -77,7 +77,7 @@ class Session:
 
     async def negotiate(self) -> None:
         began = trio.current_time()
-        self.terms, self._preauth = await handshake.agree(
+        self.terms, self._preauth = await handshake.negotiate_terms(
             self._channels[0], self.options.offer, self.options.host
         )
         self.round_trip = self.clock_error = trio.current_time() - began
@@ -119,7 +119,7 @@ class Session:
             ciphers=(ours.cipher,) if ours.cipher else options.offer.ciphers,
             signing=(ours.signing,),
         )
-        terms, preauth = await handshake.agree(connection, offer, options.host)
+        terms, preauth = await handshake.negotiate_terms(connection, offer, options.host)
         if terms._replace(system_time=0) != ours._replace(system_time=0):
             raise SecurityError("another server, or other terms, than on the first channel")
         connection.session_id, connection.signer = self.id, self.signer
@@ -147,7 +147,7 @@ class Session:
         return [channel for channel in self._channels if channel.failure is None]
 
     @property
-    def has_counted_id(self) -> bool:
+    def has_sequential_id(self) -> bool:
         """ksmbd gives a session the lowest free number, where others give a random one."""
         return self.id < 1 << 16
 
@@ -185,7 +185,7 @@ class Session:
         route: Route,
         *,
         repeatable: bool = False,
-        impatient: bool = False,
+        no_wait: bool = False,
         urgent: bool = False,
     ) -> list[Reply]:
         """Send a request or a compound. Refusals are in the replies, for the caller to check.
@@ -200,7 +200,7 @@ class Session:
                 rest = compound.rest
                 channel, renewals = self.pick(rest[0].size), self._renewals
                 exchange = Exchange(rest, route)
-                exchange.impatient = impatient
+                exchange.no_wait = no_wait
                 try:
                     replies = await channel.finish(channel.start(exchange, urgent))
                 except ConnectionLost:
@@ -229,7 +229,7 @@ class Session:
                     continue
                 patience = patience or self.patience(trio.current_time())
                 # After a pause a name may lead to another file, which only the caller can tell.
-                is_callers = impatient or compound.changes_by_name
+                is_callers = no_wait or compound.changes_by_name
                 if is_callers or patience.has_ended or not compound.rewind(replies, refused):
                     break
                 await patience.pause()
@@ -309,9 +309,9 @@ class Session:
             await channel.ended.wait()
         return channel.failure
 
-    def desert(self, reason: str) -> None:
+    def abort_unannounced(self, reason: str) -> None:
         """Like `abort`, for a server that may not hear of it."""
-        self.is_deserted |= bool(self.channels)
+        self.may_linger |= bool(self.channels)
         self.abort(reason)
 
     def abort(self, reason: str) -> None:

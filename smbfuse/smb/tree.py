@@ -19,11 +19,11 @@ from smbfuse.smb.header import (
     to_wire,
 )
 from smbfuse.smb.negotiate import validation_input, validation_output
+from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
 from smbfuse.smb.referral import Referral, parse_referral, referral_input
 from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound, had_to_wait
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
-from smbfuse.smb.substitutes import Substitutes, are_complete
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ def _is_trailing_close(requests: Sequence[Request]) -> bool:
     return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
 
 
-def _hidden_rights(share: messages.ShareInfo) -> int:
+def _rights_denied_as_missing(share: messages.ShareInfo) -> int:
     """Asked for one of these, the share calls a file missing, not denied (MS-SMB2 3.3.5.9)."""
     hides = share.flags & messages.SHAREFLAG_ACCESS_BASED_DIRECTORY_ENUM
     is_stated = share.maximal_access & create.READ_DATA
@@ -50,10 +50,10 @@ class Tree:
         self.share_type = share_type
         # `server\\share` in UTF-16, which starts every path in a DFS share; empty in any other.
         self.dfs_root = dfs_root
-        self.substitutes = Substitutes()
+        self.fallbacks = QueryFallbacks()
         # Whether it is known to make holes and to shorten files when it says so.
-        self.keeps_sizes = session.terms.dialect > 0x0202
-        self._hidden_rights = 0
+        self.has_reliable_sizes = session.terms.dialect > 0x0202
+        self._rights_denied_as_missing = 0
         self._max_query = session.terms.max_transact
 
     @classmethod
@@ -67,7 +67,7 @@ class Tree:
         dfs = dfs and bool(info.capabilities & messages.SHARE_CAP_DFS)
         route = Route(reply.target >> 32, encrypt, FLAG_DFS if dfs else 0)
         tree = cls(session, route, info.share_type, to_wire(f"{host}\\{share}") if dfs else b"")
-        tree._hidden_rights = _hidden_rights(info)
+        tree._rights_denied_as_missing = _rights_denied_as_missing(info)
         await tree._validate_negotiation()
         return tree
 
@@ -92,35 +92,35 @@ class Tree:
         requests: Sequence[Request],
         *,
         repeatable: bool = False,
-        impatient: bool = False,
+        no_wait: bool = False,
         urgent: bool = False,
     ) -> list[Reply]:
         """`Session.call`, with the answers that the protocol promises where a server has others.
 
         A compound is sent in several messages if it is too large, or if a part of it has to wait.
         """
-        if len(requests) > 1 and (count := self.fitting(requests)) < len(requests):
-            return await self._call_in_two(requests, count)
-        compound, substitutes = Compound(requests), self.substitutes
+        if len(requests) > 1 and (count := self.count_fitting(requests)) < len(requests):
+            return await self._call_split(requests, count)
+        compound, fallbacks = Compound(requests), self.fallbacks
         try:
             while True:
-                sent = substitutes.expand(compound.rest)
+                sent = fallbacks.expand(compound.rest)
                 received = await self.session.call(
-                    sent, self.route, repeatable=repeatable, impatient=impatient, urgent=urgent
+                    sent, self.route, repeatable=repeatable, no_wait=no_wait, urgent=urgent
                 )
                 if sent is requests and are_complete(received):
                     return received
-                replies = substitutes.merge(compound.rest, sent, received)
-                waiting = None if impatient else had_to_wait(replies)
+                replies = fallbacks.merge(compound.rest, sent, received)
+                waiting = None if no_wait else had_to_wait(replies)
                 if waiting is not None and compound.rewind(replies, waiting):
                     count = len(compound.rest) - (len(replies) - waiting - 1)
-                    replies = await self._call_in_two(compound.rest, count)
+                    replies = await self._call_split(compound.rest, count)
                     break
-                refused = limits.refused_for_its_size(compound.rest, replies)
+                refused = limits.find_oversized_query(compound.rest, replies)
                 if refused is not None:
-                    self._ask_for_less(compound)
+                    self._shrink_queries(compound)
                 else:
-                    refused = substitutes.learn(compound.rest, sent, received)
+                    refused = fallbacks.learn(compound.rest, sent, received)
                 if refused is None or not compound.rewind(replies, refused):
                     break
         except BaseException:
@@ -131,29 +131,31 @@ class Tree:
         if replies[-1].status == Status.INVALID_PARAMETER and _is_trailing_close(requests):
             # ksmbd takes a CLOSE in a compound only behind a CREATE.
             replies[-1:] = await self.session.call(requests[-1:], self.route)
-        if replies[0].status == Status.OBJECT_NAME_INVALID and await self._meets_link(requests[0]):
+        if replies[0].status == Status.OBJECT_NAME_INVALID and await self._crosses_dfs_link(
+            requests[0]
+        ):
             replies[0] = replies[0]._replace(status=Status.PATH_NOT_COVERED)
         elif (
-            self._hidden_rights
+            self._rights_denied_as_missing
             and (replies[0].command, replies[0].status)
             == (Command.CREATE, Status.OBJECT_NAME_NOT_FOUND)
-            and create.requested_access(requests[0]) & self._hidden_rights
+            and create.requested_access(requests[0]) & self._rights_denied_as_missing
         ):
             replies[0] = replies[0]._replace(status=Status.ACCESS_DENIED)
         return replies
 
-    def fitting(self, requests: Sequence[Request]) -> int:
+    def count_fitting(self, requests: Sequence[Request]) -> int:
         """How many of the first `requests` the server takes in one message."""
-        return limits.fitting(requests, self.session.terms.max_transact)
+        return limits.count_fitting(requests, self.session.terms.max_transact)
 
-    def _ask_for_less(self, compound: Compound) -> None:
+    def _shrink_queries(self, compound: Compound) -> None:
         size = self._max_query = min(self._max_query, limits.SAFE_QUERY_SIZE)
         compound.rest = [
             messages.with_limit(each, size) if limits.is_large_query(each) else each
             for each in compound.rest
         ]
 
-    async def _call_in_two(self, requests: Sequence[Request], count: int) -> list[Reply]:
+    async def _call_split(self, requests: Sequence[Request], count: int) -> list[Reply]:
         """Send the first `count` parts of a compound, and the rest once those are answered."""
         first, rest = await self.call(requests[:count]), requests[count:]
         if requests[0].command != Command.CREATE:
@@ -163,14 +165,14 @@ class Tree:
         handle = create.created_handle(first[0].data)
         must_close = True
         try:
-            replies = await self.call([messages.aimed_at(handle, each) for each in rest])
+            replies = await self.call([messages.with_handle(handle, each) for each in rest])
             must_close = rest[-1].command == Command.CLOSE and bool(replies[-1].status)
         finally:
             if must_close:
                 self.post(messages.close(handle))
         return first + replies
 
-    async def _meets_link(self, request: Request) -> bool:
+    async def _crosses_dfs_link(self, request: Request) -> bool:
         """Windows calls a path through a DFS link invalid, if it is not all ASCII."""
         if not self.dfs_root or request.command != Command.CREATE:
             return False
@@ -224,16 +226,16 @@ class Tree:
         self.session.pick().post(request, self.route)
 
     def read_size(self, wanted: int) -> int:
-        return min(wanted, self.session.terms.max_read, self.session.pick(wanted).affordable)
+        return min(wanted, self.session.terms.max_read, self.session.pick(wanted).max_payload)
 
     def write_size(self, wanted: int) -> int:
         terms = self.session.terms
         # No message may be much larger than MaxTransactSize, whatever MaxWriteSize says.
         most = min(terms.max_write, max(terms.max_transact, CREDIT_SIZE))
-        return min(wanted, most, self.session.pick(wanted).affordable)
+        return min(wanted, most, self.session.pick(wanted).max_payload)
 
     def transact_size(self, wanted: int) -> int:
-        return min(wanted, self._max_query, self.session.pick().affordable)
+        return min(wanted, self._max_query, self.session.pick().max_payload)
 
     @property
     def last_heard(self) -> float:
@@ -246,4 +248,4 @@ class Tree:
         return await self.session.wait_broken()
 
     def abort(self, reason: str) -> None:
-        self.session.desert(reason)
+        self.session.abort_unannounced(reason)

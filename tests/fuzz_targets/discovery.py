@@ -71,7 +71,7 @@ TARGETS = {
     ),
     "smb1_write": reply(lambda each: messages.parse_write(each, 9), smb1_reply(0x2F, bytes(12))),
     "smb1_transaction": reply(
-        lambda each: transaction.Assembly().add(each), samples.transaction_part(2, 0, b"ok")
+        lambda each: transaction.TransactionReply().add(each), samples.transaction_part(2, 0, b"ok")
     ),
     "smb1_search": level(lambda data: info.parse_first_page(bytearray(data)), bytes(10)),
     "smb1_entries": level(

@@ -2,7 +2,7 @@
 
 from ninep import AuthError, ProtocolError, parse_address, records
 from ninep.auth.login import parse_offer
-from ninep.auth.tickets import REQUEST, Form1, Request
+from ninep.auth.tickets import REQUEST, Form1, TicketRequest
 from ninep.records import string
 from smbfuse.cli import credentials, options, sources
 from smbfuse.cli.errors import UsageError
@@ -35,7 +35,7 @@ TARGETS = {
     "getattr": _wire(records.parse_getattr, bytes(153)),
     "dirents": _wire(lambda data: list(records.parse_dirents(data)), bytes(22) + string(b"name")),
     "offer": (parse_offer, (AuthError,), [b"v.2 p9sk1@lab dp9ik@lab\0"]),
-    "request": (lambda data: Request.parse(data.ljust(REQUEST.size)), (), [bytes(141)]),
+    "request": (lambda data: TicketRequest.parse(data.ljust(REQUEST.size)), (), [bytes(141)]),
     "ticket": (lambda data: Form1().unseal(65, bytes(32), data.ljust(124)), (), [b"form1 Tc"]),
     "address": _typed(parse_address, ValueError, b"/net/tcp!::1!564", b"[::1]:9"),
     "source": _typed(sources.parse, UsageError, b"smb://d;u:p@[::1]:445/s/f%20", b"\\\\h\\s"),

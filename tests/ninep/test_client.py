@@ -22,7 +22,7 @@ def server(request):
 
 async def only_the_root_is_left(client):
     with trio.fail_after(20):
-        while client._session.wire.is_busy:
+        while client._session.mux.is_busy:
             await trio.sleep(0.01)
     assert client._session.fids.numbers.taken == {client._session.root.number}
 

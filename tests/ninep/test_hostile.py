@@ -25,10 +25,10 @@ class Peer:
     def __init__(self, nursery):
         near, far = trio.socket.socketpair()
         self.stream, self._data = trio.SocketStream(far), b""
-        self.wire = Multiplexer(trio.SocketStream(near), 8192)
-        self.fids = Fids(self.wire)
+        self.mux = Multiplexer(trio.SocketStream(near), 8192)
+        self.fids = Fids(self.mux)
         self.root = Fid(self.fids, 0, Qid(records.QTDIR, 0, 1))
-        nursery.start_soon(self.wire.run)
+        nursery.start_soon(self.mux.run)
 
     async def receive(self):
         while len(self._data) < 7 or len(self._data) < U32.unpack_from(self._data)[0]:
@@ -52,7 +52,7 @@ class Peer:
 async def peer(nursery):
     peer = Peer(nursery)
     yield peer
-    peer.wire.abort("done")
+    peer.mux.abort("done")
 
 
 def stat_entry(name):
@@ -60,12 +60,12 @@ def stat_entry(name):
 
 
 async def test_replies_in_any_order_and_byte_by_byte(peer):
-    calls = [peer.wire.start(T.STAT, U32.pack(number)) for number in range(3)]
+    calls = [peer.mux.start(T.STAT, U32.pack(number)) for number in range(3)]
     requests = [await peer.receive() for _ in calls]
     for byte in b"".join(message(T.STAT + 1, tag, body) for _, tag, body in reversed(requests)):
         await peer.stream.send_all(bytes([byte]))
         await wait_all_tasks_blocked()
-    assert [await peer.wire.finish(call) for call in calls] == [U32.pack(n) for n in range(3)]
+    assert [await peer.mux.finish(call) for call in calls] == [U32.pack(n) for n in range(3)]
 
 
 async def test_a_flushed_walk_whose_reply_comes_first_is_clunked_and_its_tag_kept(peer):
@@ -75,7 +75,7 @@ async def test_a_flushed_walk_whose_reply_comes_first_is_clunked_and_its_tag_kep
     assert (kind, body) == (T.FLUSH, U16.pack(walk_tag))
     await peer.stream.send_all(message(T.WALK + 1, walk_tag, U16.pack(1) + FOLDER))
     await wait_all_tasks_blocked()
-    assert peer.wire.start(T.STAT, bytes(4)).tag not in (walk_tag, flush_tag)
+    assert peer.mux.start(T.STAT, bytes(4)).tag not in (walk_tag, flush_tag)
     await peer.receive()
     await peer.stream.send_all(message(T.FLUSH + 1, flush_tag))
     kind, _, body = await peer.receive()
@@ -83,10 +83,10 @@ async def test_a_flushed_walk_whose_reply_comes_first_is_clunked_and_its_tag_kep
 
 
 async def test_a_clunk_waits_until_no_request_on_its_fid_is_left(peer):
-    fid = Fid(peer.fids, peer.fids.numbers.take(), Qid(0, 0, 2))
+    fid = Fid(peer.fids, peer.fids.numbers.allocate(), Qid(0, 0, 2))
     with fid, trio.move_on_after(0.01):
         await fid.read_once(0, 1)
-    peer.wire.start(T.STAT, bytes(4))
+    peer.mux.start(T.STAT, bytes(4))
     sent = [await peer.receive() for _ in range(3)]
     assert [kind for kind, _, _ in sent] == [T.READ, T.FLUSH, T.STAT]
     await peer.stream.send_all(message(T.FLUSH + 1, sent[1][1]))
@@ -105,10 +105,10 @@ async def test_a_clunk_waits_until_no_request_on_its_fid_is_left(peer):
     ids=["unknown tag", "wrong kind", "oversized", "undersized", "truncated error"],
 )
 async def test_a_bad_frame_ends_the_connection(peer, reply):
-    call = peer.wire.start(T.STAT, bytes(4))
+    call = peer.mux.start(T.STAT, bytes(4))
     await peer.stream.send_all(reply)
     with pytest.raises(ninep.ConnectionLost, match="the server sent"):
-        await peer.wire.finish(call)
+        await peer.mux.finish(call)
 
 
 async def test_entries_split_across_reads_and_bad_names(peer, nursery):

@@ -29,12 +29,12 @@ def test_keys_from_passwords(password, des_key, aes_key):
 
 def test_a_p9sk1_authenticator():
     shared, challenge = bytes.fromhex("6855b5c2b40b54"), bytes.fromhex("77f906b94309dc84")
-    sealed = tickets.Form().seal(tickets.CLIENT_PROOF, shared, challenge + bytes(4))
+    sealed = tickets.DesForm().seal(tickets.CLIENT_AUTHENTICATOR, shared, challenge + bytes(4))
     assert sealed.hex() == "279a6e61b3dd90ce82500e87c8"
 
 
 def test_the_key_exchange():
-    exchange = pak.Exchange(b"glenda", pak.key_from(b"a"), scalar=int(XA, 16))
+    exchange = pak.KeyExchange(b"glenda", pak.key_from(b"a"), scalar=int(XA, 16))
     assert exchange.public.hex().startswith("7833011a0ef7aa76b0d2fcb3ef91fd89")
     assert exchange.finish(bytes.fromhex(YB)).hex().startswith("1bb81f1851983756ba427c7875f24d1a")
     for no_point in (bytes(56), b"\xff" * 56):

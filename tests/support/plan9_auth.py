@@ -10,8 +10,8 @@ import struct
 import threading
 
 from ninep.auth import des, pak, tickets
-from ninep.auth.tickets import Form, Form1, Request
-from ninep.lines.tls import psk_context
+from ninep.auth.tickets import DesForm, Form1, TicketRequest
+from ninep.transports.tls import psk_context
 
 DOMAIN, HOST_OWNER, USER = "example.test", "bootes", "glenda"
 PASSWORDS = {HOST_OWNER: "bootes secret", USER: "correct horse battery"}
@@ -86,7 +86,7 @@ class AuthServer(Listener):
     def serve(self, connection):
         keys = None
         while True:
-            request = Request.parse(exactly(connection, tickets.REQUEST.size))
+            request = TicketRequest.parse(exactly(connection, tickets.REQUEST.size))
             users = request.auth_id, request.host_id
             # As Plan 9's does, it makes up a key for an unknown user.
             passwords = [
@@ -96,13 +96,13 @@ class AuthServer(Listener):
                 connection.sendall(bytes([tickets.OK]))
                 keys = []
                 for user, password in zip(users, passwords, strict=True):
-                    exchange = pak.Exchange(user, pak.key_from(password), as_auth_server=True)
+                    exchange = pak.KeyExchange(user, pak.key_from(password), as_auth_server=True)
                     connection.sendall(exchange.public)
                     keys.append(exchange.finish(exactly(connection, 56)))
             elif keys is None and not self.allows_des:
                 connection.sendall(bytes([tickets.ERROR]) + b"DES is disabled".ljust(64, b"\0"))
             else:
-                form = Form1() if keys else Form()
+                form = Form1() if keys else DesForm()
                 server_key, client_key = keys or map(des.key_from, passwords)
                 content = request.challenge, request.uid, os.urandom(form.key_size)
                 connection.sendall(
@@ -143,24 +143,26 @@ class ServerSide:
             yield b"OK\0"
         owner, password = HOST_OWNER.encode(), PASSWORDS[HOST_OWNER].encode()
         their_challenge, challenge = (yield 8), os.urandom(8)
-        request = Request(tickets.TICKET_REQUEST, owner, DOMAIN.encode(), challenge)
+        request = TicketRequest(tickets.TICKET_REQUEST, owner, DOMAIN.encode(), challenge)
         if protocol == "dp9ik":
-            exchange = pak.Exchange(owner, pak.key_from(password))
+            exchange = pak.KeyExchange(owner, pak.key_from(password))
             yield request._replace(kind=tickets.PAK).encode() + exchange.public
             form, key, nonce = Form1(), exchange.finish((yield 56)), os.urandom(32)
         else:
             yield request.encode()
-            form, key, nonce = Form(), des.key_from(password), bytes(4)
-        both = yield form.ticket_size + form.proof_size
-        ticket, proof = both[: form.ticket_size], both[form.ticket_size :]
+            form, key, nonce = DesForm(), des.key_from(password), bytes(4)
+        both = yield form.ticket_size + form.authenticator_size
+        ticket, authenticator = both[: form.ticket_size], both[form.ticket_size :]
         shared = form.shared_key(tickets.SERVER_TICKET, key, ticket, challenge)
-        if shared is None or not form.proves(tickets.CLIENT_PROOF, shared, proof, challenge):
+        if shared is None or not form.is_authentic(
+            tickets.CLIENT_AUTHENTICATOR, shared, authenticator, challenge
+        ):
             raise Refused
         self.logins.append(protocol)
-        theirs = form.unseal(tickets.CLIENT_PROOF, shared, proof)[8:]
+        theirs = form.unseal(tickets.CLIENT_AUTHENTICATOR, shared, authenticator)[8:]
         self.secret = _hkdf(shared, theirs + nonce) if protocol == "dp9ik" else des.expand(shared)
         key = os.urandom(form.key_size) if self.impostor else shared
-        yield form.seal(tickets.SERVER_PROOF, key, their_challenge + nonce)
+        yield form.seal(tickets.SERVER_AUTHENTICATOR, key, their_challenge + nonce)
 
     def run_on_stream(self, connection):
         steps, received = self.steps(), None

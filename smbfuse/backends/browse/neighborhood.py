@@ -19,8 +19,8 @@ from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, resolve
-from smbfuse.discovery.directory import MAX_SIGHTINGS, Server
 from smbfuse.discovery.neighborhood import Neighborhood, open_neighborhood
+from smbfuse.discovery.server_table import MAX_RECORDS, Server
 from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Notices, Path, Space
 
 # An aging survey is repeated in the background. With a stale one, callers wait for the next.
@@ -101,16 +101,16 @@ class NeighborhoodBackend(Router):
         if trio.current_time() < self._viewed_at + _VIEW_SECONDS:
             return
         self._viewed_at = trio.current_time()
-        directory, hosts = self._neighborhood.directory, {}
+        table, hosts = self._neighborhood.table, {}
         named = [Server(name) for name in self._settings.host_logins]
         in_use = [Server(each.name) for each in self._submounts.values() if each.backend]
-        for server in (*in_use, *named, *directory.servers()):
+        for server in (*in_use, *named, *table.servers()):
             if is_valid(server.name):
                 # A host keeps the spelling under which it was first shown.
                 key = server.name.lower()
                 first = self._hosts[key].name if key in self._hosts else self._unannounced.get(key)
                 hosts[key] = server._replace(name=first or server.name)
-        members: dict[str, list[str]] = {each.name: [] for each in directory.workgroups()}
+        members: dict[str, list[str]] = {each.name: [] for each in table.workgroups()}
         for server in hosts.values():
             members.get(server.workgroup, []).append(server.name)
         self._hosts = hosts
@@ -138,7 +138,7 @@ class NeighborhoodBackend(Router):
         async def ask_resolver() -> None:
             with contextlib.suppress(DialError):
                 await resolve(name, self._settings.wins)
-                if len(self._unannounced) < MAX_SIGHTINGS:
+                if len(self._unannounced) < MAX_RECORDS:
                     self._unannounced[name.lower()] = name
                 nursery.cancel_scope.cancel()
 

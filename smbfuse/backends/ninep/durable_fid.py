@@ -164,7 +164,7 @@ class DurableFid:
             session = self._session
             if prepare is not None:
                 fid = await prepare(fid)
-            was_sent = session.wire.failure is None
+            was_sent = session.mux.failure is None
             return await request(fid)
 
         try:
@@ -176,8 +176,8 @@ class DurableFid:
 
     async def _reopen(self, session: Attached) -> None:
         async with self._reopening:
-            if session.wire.failure is not None:
-                raise ninep.ConnectionLost(session.wire.failure)
+            if session.mux.failure is not None:
+                raise ninep.ConnectionLost(session.mux.failure)
             if self._fault is None and session is not self._session:
                 if self._lock.mode != locks.UNLOCKED:
                     self._fault = errno.EIO, "its locks were lost with the connection"

@@ -134,7 +134,7 @@ class NinepFile(DurableFid, File):
             return await self._use(lambda fid: fid.read_once(offset, size), patient=True)
         while not self._late:
             data = await self._use_once(
-                lambda fid: self._host.turns.read(self._session.wire, fid, offset, size, self._late)
+                lambda fid: self._host.turns.read(self._session.mux, fid, offset, size, self._late)
             )
             if data is not None:
                 return data

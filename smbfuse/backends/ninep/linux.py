@@ -251,17 +251,17 @@ class LinuxBackend(NinepBackend):
                     shared.fid.discard()
 
     async def _set_and_flush(self, session: Attached, fid: Fid, changes: Changes) -> ninep.Stat:
-        flushing = session.wire.start(T.FSYNC, fid.packed + U32.pack(0))
+        flushing = session.mux.start(T.FSYNC, fid.packed + U32.pack(0))
         try:
             if changes == Changes():
                 found = await session.dialect.stat(fid)
             else:
                 found = await self.set_attributes(session, (), fid, None, changes)
         except BaseException:
-            session.wire.abandon(flushing)
+            session.mux.abandon(flushing)
             raise
         try:
-            await session.wire.finish(flushing)
+            await session.mux.finish(flushing)
         except ninep.ServerError as error:
             if error.errno not in CANNOT_FLUSH:
                 raise
@@ -275,10 +275,10 @@ class LinuxBackend(NinepBackend):
         try:
             await fid.write(0, data)
         except BaseException:
-            session.wire.abandon(call)
+            session.mux.abandon(call)
             raise
         try:
-            if parse_getattr(await session.wire.finish(call)).qid.path == fid.qid.path:
+            if parse_getattr(await session.mux.finish(call)).qid.path == fid.qid.path:
                 found = await self._set_and_flush(session, fid, changes)
                 if found.qid.path == fid.qid.path:
                     return found
@@ -297,7 +297,7 @@ class LinuxBackend(NinepBackend):
         elif early := await self._open_and_ask(session, fid):
             return early, Nature.ORDINARY
         # Asked alongside, so that it costs no round trip.
-        space = session.wire.start(T.STATFS, fid.packed) if access.write else None
+        space = session.mux.start(T.STATFS, fid.packed) if access.write else None
         found = await session.stat_if_there(fid)
         if found is None or found.qid.path != fid.qid.path:
             if access.truncate:
@@ -311,7 +311,7 @@ class LinuxBackend(NinepBackend):
         is_odd = not found.size and space is None
         if not found.size and space is not None:
             with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
-                is_odd = not _parse_space(await session.wire.finish(space)).blocks
+                is_odd = not _parse_space(await session.mux.finish(space)).blocks
         return found, Nature.UNDECIDED if is_odd else Nature.ORDINARY
 
     async def _open_and_ask(self, session: Attached, fid: Fid) -> ninep.Stat | None:
@@ -319,7 +319,7 @@ class LinuxBackend(NinepBackend):
         call = cast(Linux, session.dialect).start_stat(fid)
         await session.dialect.open(fid, os.O_RDONLY)
         with contextlib.suppress(ninep.ServerError):
-            found = parse_getattr(await session.wire.finish(call))
+            found = parse_getattr(await session.mux.finish(call))
             if found.qid.path == fid.qid.path and found.size:
                 return found
         return None
@@ -348,12 +348,12 @@ class LinuxBackend(NinepBackend):
         if changes.size is not None or changes.times_are_now:
             await self._set(fid, changes)
             return None
-        call = session.wire.start(T.SETATTR, fid.packed + self._request_for(fid, changes))
+        call = session.mux.start(T.SETATTR, fid.packed + self._request_for(fid, changes))
         try:
             found = await session.dialect.stat(fid)
         except ninep.ServerError:
             found = None
-        await session.wire.finish(call)
+        await session.mux.finish(call)
         return found if found is not None and _shows(found, changes) else None
 
     async def _set(self, fid: Fid, changes: Changes) -> None:

@@ -12,9 +12,9 @@ import ninep
 from ninep.auth.login import Login
 from ninep.dialects import LINUX, ListingTooLong
 from ninep.fids import Fid
-from ninep.lines.way import Way
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
+from ninep.transports.connector import Connector
 from smbfuse.backends.ninep.forks import Forks
 from smbfuse.backends.ninep.users import ACTING, MOUNT, Users
 from smbfuse.backends.recovery.link import Link, LoginRejected
@@ -31,7 +31,7 @@ class Attached(Session):
     round_trip: float | None = None
 
     def __init__(self, opened: Session, forks: Forks) -> None:
-        super().__init__(opened.dialect, opened.root, opened.line)
+        super().__init__(opened.dialect, opened.root, opened.transport)
         self._forks = forks
 
     @property
@@ -48,7 +48,7 @@ class Attached(Session):
 
     @property
     def last_heard(self) -> float:
-        return self.wire.last_heard
+        return self.mux.last_heard
 
     async def ping(self) -> None:
         began = trio.current_time()
@@ -93,11 +93,11 @@ class Attached(Session):
         return fid
 
     async def wait_broken(self) -> str:
-        await self.wire.ended.wait()
-        return await self.line.last_words() or self.wire.failure or ""
+        await self.mux.ended.wait()
+        return await self.transport.failure_message() or self.mux.failure or ""
 
     def abort(self, reason: str) -> None:
-        self.wire.abort(reason)
+        self.mux.abort(reason)
 
 
 def acting_uid() -> int:
@@ -140,7 +140,9 @@ class Server:
             settings.ask_password,
             is_user_default=settings.is_uname_default,
         )  # fmt: skip
-        self._way = Way(settings.address, os.fsencode(settings.aname), self._login.prove)
+        self._connector = Connector(
+            settings.address, os.fsencode(settings.aname), self._login.run_on_stream
+        )
         self._other_key = settings.second_key
         self._users: Users | None = None
         self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
@@ -181,7 +183,7 @@ class Server:
         async with contextlib.AsyncExitStack() as stack:
             session = await self._attach(stack)
             if hasattr(self, "session"):
-                self._earlier_requests += self.session.wire.requests
+                self._earlier_requests += self.session.mux.requests
             # Open files and the file system count on the first connection's dialect.
             self.session, self._version = session, session.dialect.version
             yield session
@@ -192,13 +194,13 @@ class Server:
         except LoginRejected:
             if self._other_key is None:
                 raise
-        self._other_key = self._login.try_other_key(self._other_key)
+        self._other_key = self._login.swap_first_key(self._other_key)
         return await self._try_key(stack)
 
     async def _try_key(self, stack: contextlib.AsyncExitStack) -> Attached:
         settings, logins = self._settings, self._login.count
         opening = open_session(
-            self._way,
+            self._connector,
             uname=os.fsencode(self._uname),
             uid=settings.attach_uid if self._uname == settings.uname else None,
             version=self._version,
@@ -271,9 +273,9 @@ class Server:
             connected=self.link.session is not None,
             dialect=self.session.dialect.version,
             user=self._uname,
-            encryption=self.session.line.cipher,
+            encryption=self.session.transport.cipher,
             round_trip_seconds=self.session.round_trip,
-            requests=self._earlier_requests + self.session.wire.requests,
+            requests=self._earlier_requests + self.session.mux.requests,
             reconnects=self.link.reconnects,
             last_error=self.link.last_error,
         )

@@ -50,7 +50,7 @@ class Trails:
         self._removed_at = -_LIFETIME
 
     def walk_ahead(self, session: Attached, path: Path) -> None:
-        is_short = len(path) <= _MAX_NAMES and sum(map(len, path)) <= session.wire.msize // 2
+        is_short = len(path) <= _MAX_NAMES and sum(map(len, path)) <= session.mux.msize // 2
         if self._nursery is None or not (self._longest and is_short) or path in self._trails:
             return
         if len(self._trails) >= _MAX_TRAILS:
@@ -78,7 +78,7 @@ class Trails:
 
     def drop(self, path: Path) -> None:
         if (trail := self._trails.pop(path, None)) is not None:
-            trail.session.wire.abandon(trail.call)
+            trail.session.mux.abandon(trail.call)
 
     def drop_beneath(self, top: Path) -> None:
         for path in [path for path in self._trails if path[: len(top)] == top]:
@@ -118,7 +118,7 @@ class Trails:
             try:
                 found = await session.dialect.stat(fid)
             except BaseException:
-                session.wire.abandon(check[0])
+                session.mux.abandon(check[0])
                 raise
             with await session.fids.finish_walk(session.root, len(path), *check) as now:
                 if now.qid.path == found.qid.path:

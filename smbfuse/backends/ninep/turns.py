@@ -25,7 +25,7 @@ class Turns:
         self._reading: list[trio.CancelScope] = []
 
     async def read(
-        self, wire: Multiplexer, fid: Fid, offset: int, size: int, late: list[Buffer]
+        self, mux: Multiplexer, fid: Fid, offset: int, size: int, late: list[Buffer]
     ) -> Buffer | None:
         """None if the data is in `late`, where a read that was flushed leaves what it took."""
         while not late:
@@ -40,8 +40,8 @@ class Turns:
                     self._reading.remove(turn)
                 self._free.release()
             while not over.is_set():
-                if wire.failure is not None:
-                    raise ninep.ConnectionLost(wire.failure)
+                if mux.failure is not None:
+                    raise ninep.ConnectionLost(mux.failure)
                 with trio.move_on_after(1):
                     await over.wait()
         return None

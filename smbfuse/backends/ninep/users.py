@@ -38,7 +38,7 @@ class Users:
     async def root_for(self, session: Session, uid: int) -> Fid | None:
         if session is not self._session:
             self._session, self._roots, self._refused_at = session, {}, {}
-            session.fids.tells_refusals = True
+            session.fids.distinguishes_denials = True
         if uid in (MOUNT, os.getuid()):
             return None
         roots, now = self._roots, trio.current_time()

@@ -190,7 +190,7 @@ class ShareBackend(Backend):
         fits = size <= min(
             _MOST_PUT, share.settings.write_size or size, share.tree.write_size(size)
         )
-        if not (fits and share.chains_writes and share.tree.keeps_sizes):
+        if not (fits and share.chains_writes and share.tree.has_reliable_sizes):
             return await super().put(path, data, mode, owner, changes, via)
         async with self._making(path):
             info = await mutations.put(

@@ -29,9 +29,9 @@ from smbfuse.smb.errors import (
     StatusError,
 )
 from smbfuse.smb.negotiate import DIALECT_NAMES, Offer
+from smbfuse.smb.query_fallbacks import QueryFallbacks
 from smbfuse.smb.session import Session, SessionOptions
 from smbfuse.smb.status import Status
-from smbfuse.smb.substitutes import Substitutes
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import MountError
 
@@ -73,7 +73,7 @@ class History:
     # The server's other addresses, and the port, as multichannel found them.
     addresses: list[str] = field(default_factory=list)
     port: int = 0
-    substitutes: Substitutes = field(default_factory=Substitutes)
+    fallbacks: QueryFallbacks = field(default_factory=QueryFallbacks)
 
     @classmethod
     def begin(cls, settings: SmbSettings) -> "History":
@@ -83,7 +83,7 @@ class History:
             multichannel=settings.max_channels > 1,
             posix=settings.posix,
         )
-        return cls(offer, substitutes=Substitutes(settings.posix))
+        return cls(offer, fallbacks=QueryFallbacks(settings.posix))
 
 
 @contextlib.asynccontextmanager
@@ -126,7 +126,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
             if settings.posix and settings.share != "IPC$" and not session.terms.posix:
                 raise MountError(f"{settings.host} {NO_POSIX}")
             tree = await _enter(session, settings, history)
-            tree.substitutes = history.substitutes
+            tree.fallbacks = history.fallbacks
             if settings.max_channels > 1 and settings.share != "IPC$":
                 history.port = connection.transport.peer[1]
                 nursery.start_soon(keep_channels, tree, settings, history.addresses, nursery)
@@ -134,7 +134,7 @@ async def _connect(settings: SmbSettings, history: History) -> AsyncIterator[Tre
         finally:
             if session.id:
                 # Naming it would end the session that has been given its number since.
-                is_free_again = session.has_counted_id and not session.is_deserted
+                is_free_again = session.has_sequential_id and not session.may_linger
                 history.previous_id = 0 if is_free_again else session.id
                 with trio.move_on_after(_LOGOFF_SECONDS) as scope, contextlib.suppress(SmbError):
                     scope.shield = True

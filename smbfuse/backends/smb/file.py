@@ -115,7 +115,7 @@ class SmbFile(Handle):
 
         async def request(tree: Tree, handle: bytes) -> None:
             change = messages.set_info(handle, fscc.BASIC, fscc.basic(created=born))
-            stored, queried = await tree.call((change, messages.aimed_at(handle, QUERY_ALL)))
+            stored, queried = await tree.call((change, messages.with_handle(handle, QUERY_ALL)))
             if not stored.status:
                 self.saw(info_from(queried), self.evidence.asking())
                 births.note_outcome(born, self.info)
@@ -148,7 +148,7 @@ class SmbFile(Handle):
                 )
                 self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
             if self.info.attributes & HIDDEN and not is_dotted:
-                await tree.call((messages.aimed_at(self._id, own_attributes(attributes)),))
+                await tree.call((messages.with_handle(self._id, own_attributes(attributes)),))
 
         await self.start(request)
         return Opened(self, self.evidence.seen, b"")
@@ -205,7 +205,7 @@ class SmbFile(Handle):
 
         def request(tree: Tree, handle: bytes) -> Awaitable[None]:
             send = functools.partial(self._write, tree, handle, offset, view)
-            if tree.keeps_sizes:
+            if tree.has_reliable_sizes:
                 return send()
             return self._extent.write(tree, self._end(tree, handle), offset, len(view), send)
 
@@ -217,7 +217,7 @@ class SmbFile(Handle):
 
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
         async def request(tree: Tree, handle: bytes) -> bool:
-            if not (tree.keeps_sizes and len(data) == tree.write_size(len(data))):
+            if not (tree.has_reliable_sizes and len(data) == tree.write_size(len(data))):
                 return False
             query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
             write = messages.write(handle, offset, bytes(data))
@@ -327,7 +327,7 @@ class SmbFile(Handle):
                 if resizes:
                     await guards.enter_async_context(self.share.files.end_of(self))
                     await guards.enter_async_context(self._alone(self._end(tree, handle), None))
-                if changes.size is not None and not tree.keeps_sizes:
+                if changes.size is not None and not tree.has_reliable_sizes:
                     end = self._end(tree, handle)
                     await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
                     del requests[0]
@@ -409,7 +409,7 @@ class SmbFile(Handle):
             return length, is_kept
 
         last = offset + size
-        if not self.share.tree.keeps_sizes:
+        if not self.share.tree.has_reliable_sizes:
             raise FsError(errno.EOPNOTSUPP)
         length, is_kept = await self.use(request)
         if not is_kept and keep_size:

@@ -171,7 +171,7 @@ class Handle(File):
                 disposition, attributes, contexts, mode,
             )  # fmt: skip
             breaks = self._breaks
-            replies = await tree.call((opening, *requests), impatient=self._speculative)
+            replies = await tree.call((opening, *requests), no_wait=self._speculative)
             # A key is bound to one name, so a second hard link gets no lease.
             if not key or replies[0].status != Status.INVALID_PARAMETER:
                 break
@@ -182,8 +182,8 @@ class Handle(File):
         # A break can overtake the reply that grants the lease.
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
         # ksmbd's leases do not keep other writers out, which no probe can show.
-        is_sound = undisturbed and not (self.writable and tree.session.has_counted_id)
-        self.blocks_folder_renames = tree.session.has_counted_id
+        is_sound = undisturbed and not (self.writable and tree.session.has_sequential_id)
+        self.blocks_folder_renames = tree.session.has_sequential_id
         self.leased = bool(key) and created.lease_state == create.LEASE_ALL and is_sound
         return replies
 

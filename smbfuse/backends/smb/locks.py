@@ -149,7 +149,7 @@ class Locks:
         for start in range(0, len(steps), _MAX_COMPOUND):
             requests = [lock_request(handle, step) for step in steps[start : start + _MAX_COMPOUND]]
             asks = with_query and not all(step.release for step in steps)
-            replies = await tree.call(requests + [messages.aimed_at(handle, QUERY_ALL)] * asks)
+            replies = await tree.call(requests + [messages.with_handle(handle, QUERY_ALL)] * asks)
             self.queried = replies.pop() if asks else None
             statuses += [reply.status for reply in replies]
         self._unanswered -= 1

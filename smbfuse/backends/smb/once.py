@@ -32,7 +32,7 @@ async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Repl
     opened, *stamped, reply = replies
     if reply.status and any(each.status for each in stamped):
         handle = create.created_handle(opened.check().data)
-        (reply,) = await tree.call((messages.aimed_at(handle, last),))
+        (reply,) = await tree.call((messages.with_handle(handle, last),))
     return reply
 
 

@@ -53,7 +53,7 @@ class PosixBackend(ShareBackend):
 
     def __init__(self, share: Share, root: Path = (), id_space: int = 0) -> None:
         super().__init__(share, root, id_space)
-        self._is_complete = not share.tree.session.has_counted_id
+        self._is_complete = not share.tree.session.has_sequential_id
         self.capabilities = dataclasses.replace(
             self.capabilities,
             modes=True,

@@ -177,7 +177,7 @@ class PosixFile(SmbFile):
         rights, requests = _ownership_requests(changes)
 
         async def request(tree: Tree, handle: bytes) -> None:
-            aimed = [messages.aimed_at(handle, each) for each in (*requests, QUERY_ALL)]
+            aimed = [messages.with_handle(handle, each) for each in (*requests, QUERY_ALL)]
             asked = self.evidence.asking()
             self.saw(_outcome(changes, await tree.call(aimed)), asked)
 

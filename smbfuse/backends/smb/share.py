@@ -55,7 +55,7 @@ def opened_info(opened: Reply, queried: Reply) -> FileInfo:
     info = info_from(queried)
     # ksmbd makes up a creation time from the ctime at the open. If the file has changed since, that
     # would pass for a stored one, and the next answer for another file's.
-    if info.created != info.changed and create.is_born_at_change(opened.data, info.created):
+    if info.created != info.changed and create.is_created_and_changed_at(opened.data, info.created):
         return info._replace(created=0)
     return info
 
@@ -204,7 +204,9 @@ class Share:
             aim.sending()
             replies = [opened]
             for requests in compounds:
-                replies += await tree.call([messages.aimed_at(handle, each) for each in requests])
+                replies += await tree.call(
+                    [messages.with_handle(handle, each) for each in requests]
+                )
             is_closed = not replies[-1].status
         finally:
             if not is_closed:

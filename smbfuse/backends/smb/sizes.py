@@ -17,7 +17,7 @@ Action = Callable[[], Awaitable[None]]
 
 
 class Server(Protocol):
-    keeps_sizes: bool
+    has_reliable_sizes: bool
 
 
 class Extent:
@@ -32,7 +32,7 @@ class Extent:
 
     async def write(self, server: Server, end: End, start: int, length: int, send: Action) -> None:
         """`send` has to queue the write before it waits for anything."""
-        if not server.keeps_sizes and length and start > self._reach:
+        if not server.has_reliable_sizes and length and start > self._reach:
             self._turn = self._turn or trio.Lock()
             async with self._turn:
                 if start > self._reach:
@@ -48,8 +48,8 @@ class Extent:
 
 async def _write_past_end(server: Server, end: End, size: int, send: Action) -> None:
     await send()
-    if server.keeps_sizes or (await end.describe()).size >= size:
-        server.keeps_sizes = True
+    if server.has_reliable_sizes or (await end.describe()).size >= size:
+        server.has_reliable_sizes = True
         return
     await end.resize(size)
     await send()
@@ -63,7 +63,7 @@ async def resize(server: Server, end: End, size: int, overwrite: Action) -> None
     last = await end.peek(size - 1, 1) if 0 < size <= before else None
     await end.resize(size)
     if before > size and (await end.describe()).size != before:
-        server.keeps_sizes = True
+        server.has_reliable_sizes = True
         return
     if last and any(last) and await end.peek(size - 1, 1) == b"\0":
         await end.write(size - 1, last)

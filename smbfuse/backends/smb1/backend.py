@@ -24,7 +24,7 @@ from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info
-from smbfuse.smb.smb1.header import Oversized
+from smbfuse.smb.smb1.header import RequestTooLarge
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import (
@@ -271,10 +271,10 @@ class Smb1Backend(Backend):
             await mutations.look(self._share, tree, path, aim)
             try:
                 if len(value) > tree.terms.max_buffer:
-                    raise Oversized
+                    raise RequestTooLarge
                 wire = self._share.wire(path)
                 await tree.transact(info.change(wire, info.SET_EAS, info.ea(bare, value)))
-            except Oversized:
+            except RequestTooLarge:
                 raise FsError(errno.E2BIG) from None
 
         await self._share.call(request)

@@ -114,7 +114,7 @@ class Smb1File(File):
                         nursery.start_soon(read_head, tree, self._fid)
                     self._info = await tree.describe(self._fid)
                 # impacket takes the times that are left out for 1969.
-                if self._rights & create.WRITE_DATA and tree.passes_through:
+                if self._rights & create.WRITE_DATA and tree.has_passthrough:
                     await self._store_birth(tree, self._fid)
             finally:
                 self._leave()
@@ -333,7 +333,7 @@ class Smb1File(File):
             if changes.size is None:
                 return await apply_changes(tree, fid, changes)
             async with self._alone(end := FileEnd(tree, fid, self._peek)):
-                if tree.keeps_sizes:
+                if tree.has_reliable_sizes:
                     return await apply_changes(tree, fid, changes)
                 await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
                 return await apply_changes(tree, fid, changes._replace(size=None))

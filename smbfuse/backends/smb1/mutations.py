@@ -272,7 +272,7 @@ async def _replace(share: Share, move: Move) -> None:
         raise FsError(errno.EISDIR if is_folder else errno.ENOTDIR)
     if is_folder:
         await share.call(lambda tree: tree.search(share.wire(target), _refuse_entry))
-    elif source[:-1] == target[:-1] and share.tree.passes_through:
+    elif source[:-1] == target[:-1] and share.tree.has_passthrough:
         try:
             if not (old.attributes & fscc.READONLY or new.attributes & _UNSEEN):
                 await _move(share, move._replace(replaced=move.replaced or Replaced(to_attr(old))))

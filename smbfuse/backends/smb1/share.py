@@ -19,7 +19,7 @@ from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import handshake, info
-from smbfuse.smb.smb1.header import Oversized
+from smbfuse.smb.smb1.header import RequestTooLarge
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.times import nt_time
 from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
@@ -86,7 +86,7 @@ class Share:
         """Run `request`, again after each reconnect, and turn its failure into an errno."""
         try:
             return await self.link.call(request)
-        except Oversized:
+        except RequestTooLarge:
             raise FsError(errno.ENAMETOOLONG) from None
         except StatusError as error:
             raise Refused(error.status) from None

@@ -14,7 +14,7 @@ import trio
 from smbfuse.smb.errors import ConnectionLost, ProtocolError
 from smbfuse.smb.smb1 import header
 from smbfuse.smb.smb1.header import Command, Reply, Request
-from smbfuse.smb.smb1.transaction import Assembly
+from smbfuse.smb.smb1.transaction import TransactionReply
 from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.transport import Transport
 
@@ -33,7 +33,7 @@ _SESSION_GONE = frozenset(
 class Call:
     request: Request
     tid: int = 0
-    assembly: Assembly | None = None
+    transaction: TransactionReply | None = None
     undo: Undo | None = None
     abandoned: bool = False
     reply: Reply | None = None
@@ -67,10 +67,10 @@ class Connection:
     def allow_in_flight(self, count: int) -> None:
         self._limit = max(1, min(count, _MAX_IN_FLIGHT))
 
-    def start_signing(self, key: bytes, welcome: Reply) -> None:
+    def start_signing(self, key: bytes, login_reply: Reply) -> None:
         """The reply that ends the login is the first to be signed."""
         self._key, self._sequence = key, 2
-        self._verify(welcome, 1)
+        self._verify(login_reply, 1)
 
     async def run(self) -> None:
         """Serve the connection until it ends. Its failure goes to the calls, not up."""
@@ -179,7 +179,7 @@ class Connection:
             trace.debug("smb1 < #%d %s %s, %d bytes", reply.mid, name, status, len(frame))
         if reply.status in _SESSION_GONE:
             raise ConnectionLost(f"the server ended the session ({status_name(reply.status)})")
-        if call.assembly and not call.assembly.add(reply):
+        if call.transaction and not call.transaction.add(reply):
             return
         del self._sent[reply.mid]
         call.reply = reply

@@ -61,7 +61,7 @@ _DOS_ERRORS = {
 }
 
 
-class Oversized(SmbError):
+class RequestTooLarge(SmbError):
     """A request does not fit the server's buffer."""
 
 
@@ -148,7 +148,7 @@ def strings(offset: int, *texts: str, unicode: bool = True) -> bytes:
     """Each with its NUL, for the place `offset` in a message: UTF-16 starts at an even one."""
     joined = "".join(f"{text}\0" for text in texts)
     if len(joined) > _MAX_TEXT:
-        raise Oversized
+        raise RequestTooLarge
     if unicode:
         return bytes(offset % 2) + joined.encode("utf-16-le", "surrogatepass")
     return joined.encode("cp850", "replace")

@@ -49,7 +49,7 @@ def _request(code: int, parameters: bytes, data: bytes, summary: str) -> Request
     return transaction.request(None, [code], parameters, data, limit=_MAX_DATA, summary=summary)
 
 
-def _about(subject: Subject, level: int) -> bytes:
+def _subject_parameters(subject: Subject, level: int) -> bytes:
     if isinstance(subject, int):
         return struct.pack("<HH2x", subject, level)
     return struct.pack("<H4x", level) + strings(0, subject)
@@ -57,13 +57,17 @@ def _about(subject: Subject, level: int) -> bytes:
 
 def query(subject: Subject, level: int) -> Request:
     if isinstance(subject, int):
-        return _request(_QUERY_FILE, _about(subject, level)[:4], b"", f"query {level:#x}")
-    return _request(_QUERY_PATH, _about(subject, level), b"", f"query {level:#x} {subject!r}")
+        return _request(
+            _QUERY_FILE, _subject_parameters(subject, level)[:4], b"", f"query {level:#x}"
+        )
+    return _request(
+        _QUERY_PATH, _subject_parameters(subject, level), b"", f"query {level:#x} {subject!r}"
+    )
 
 
 def change(subject: Subject, level: int, data: bytes) -> Request:
     code = _SET_FILE if isinstance(subject, int) else _SET_PATH
-    return _request(code, _about(subject, level), data, f"set {level:#x} {subject!r}")
+    return _request(code, _subject_parameters(subject, level), data, f"set {level:#x} {subject!r}")
 
 
 def query_volume(level: int) -> Request:

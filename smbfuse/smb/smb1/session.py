@@ -94,12 +94,12 @@ class Session:
         if can_sign and credentials.user:
             connection.flags2 |= header.FLAGS2_SIGNED
         if self.terms.capabilities & handshake.CAP_EXTENDED_SECURITY:
-            welcome, key = await self._exchange_tokens(credentials)
+            login_reply, key = await self._exchange_tokens(credentials)
         else:
-            welcome, key = await self._answer_challenge(credentials)
+            login_reply, key = await self._answer_challenge(credentials)
             # Samba offers signing, but signs no session that began this way.
-            can_sign = can_sign and bytes(welcome.message[header.SIGNATURE]) not in _UNSIGNED
-        self.is_guest = key is None or handshake.made_guest(welcome)
+            can_sign = can_sign and bytes(login_reply.message[header.SIGNATURE]) not in _UNSIGNED
+        self.is_guest = key is None or handshake.made_guest(login_reply)
         if self.is_guest and credentials.password and not credentials.allow_guest:
             raise GuestRefused("the server made this login a guest")
         if self.is_guest and credentials.require_signing:
@@ -107,7 +107,7 @@ class Session:
         if credentials.require_signing and not can_sign:
             raise SecurityError("the server signs only with extended security (try sec=ntlmsspi)")
         if key and can_sign and not self.is_guest:
-            connection.start_signing(key, welcome)
+            connection.start_signing(key, login_reply)
         else:
             connection.flags2 &= ~header.FLAGS2_SIGNED
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.header import section
-from smbfuse.smb.smb1.header import Command, Oversized, Reply, Request, data_offset, strings
+from smbfuse.smb.smb1.header import Command, Reply, Request, RequestTooLarge, data_offset, strings
 from smbfuse.smb.status import Status
 
 _REQUEST = struct.Struct("<HHHH10xHHHHBx")
@@ -25,7 +25,7 @@ def request(
 ) -> Request:
     """Without `name`, a TRANSACTION2. `limit` is the most data that the reply may hold."""
     if len(parameters) + len(data) > 0xFF00:
-        raise Oversized
+        raise RequestTooLarge
     start = data_offset(_REQUEST.size + 2 * len(setup))
     body = strings(start, name or "", unicode=unicode)
     body += bytes(-(start + len(body)) % 4)
@@ -40,14 +40,14 @@ def request(
     )
 
 
-def limited(transaction: Request, limit: int) -> Request:
+def with_max_data(transaction: Request, limit: int) -> Request:
     """The same transaction, with a MaxDataCount of at most `limit`."""
     words = transaction.words
     most = min(int.from_bytes(words[6:8], "little"), limit)
     return transaction._replace(words=words[:6] + most.to_bytes(2, "little") + words[8:])
 
 
-class Assembly:
+class TransactionReply:
     """Collects one reply's parts, which TCP delivers in order."""
 
     def __init__(self) -> None:

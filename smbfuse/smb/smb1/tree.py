@@ -10,8 +10,8 @@ from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.header import Buffer
 from smbfuse.smb.smb1 import handshake, info, messages
 from smbfuse.smb.smb1.connection import Call, Connection
-from smbfuse.smb.smb1.header import Command, Oversized, Reply, Request, data_offset
-from smbfuse.smb.smb1.transaction import Assembly, limited
+from smbfuse.smb.smb1.header import Command, Reply, Request, RequestTooLarge, data_offset
+from smbfuse.smb.smb1.transaction import TransactionReply, with_max_data
 from smbfuse.smb.status import Status
 
 UNSUPPORTED = frozenset(
@@ -34,7 +34,7 @@ _NO_MATCH = (Status.NO_SUCH_FILE, Status.NO_MORE_FILES)
 
 
 class Tree:
-    """Methods raise `StatusError` for a refusal, and `Oversized`."""
+    """Methods raise `StatusError` for a refusal, and `RequestTooLarge`."""
 
     def __init__(
         self,
@@ -49,10 +49,10 @@ class Tree:
         self.is_disk = is_disk
         self.is_guest = is_guest
         self._tid = tid
-        self.passes_through = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)
+        self.has_passthrough = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)
         # Whether it is known to make holes and to shorten files when it says so.
-        self.keeps_sizes = self.passes_through
-        self._has_ids = self.passes_through
+        self.has_reliable_sizes = self.has_passthrough
+        self._has_ids = self.has_passthrough
         self._listing_class = fscc.ID_FULL_DIRECTORY if self._has_ids else fscc.FULL_DIRECTORY
         small = min((terms.max_buffer - _IO_OVERHEAD) & ~511, _LARGE_IO)
         # On a signed session, Windows holds reads and writes to MaxBufferSize too.
@@ -79,13 +79,13 @@ class Tree:
     def start(self, request: Request) -> Call:
         size = data_offset(len(request.words)) + len(request.data)
         if size > self.terms.max_buffer and request.command != Command.WRITE_ANDX:
-            raise Oversized
+            raise RequestTooLarge
         if request.command not in _TRANSACTIONS:
             return self.connection.start(Call(request, self._tid, None))
         # A RAP call keeps its whole buffer, since a list of shares cannot be fetched in pages.
         if request.command == Command.TRANSACTION2:
-            request = limited(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
-        return self.connection.start(Call(request, self._tid, Assembly()))
+            request = with_max_data(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
+        return self.connection.start(Call(request, self._tid, TransactionReply()))
 
     async def finish(self, call: Call) -> Reply:
         return (await self.connection.finish(call))[0].check()
@@ -93,7 +93,7 @@ class Tree:
     async def ask(self, request: Request) -> Reply:
         return await self.finish(self.start(request))
 
-    async def transact(self, request: Request) -> Assembly:
+    async def transact(self, request: Request) -> TransactionReply:
         call = self.start(request)
         await self.connection.finish(call)
         return result(call)
@@ -177,7 +177,7 @@ class Tree:
                 self.start(info.find_close(search))
 
     async def volume_size(self) -> fscc.VolumeSize:
-        for level in (info.FS_FULL_SIZE, info.FS_SIZE)[0 if self.passes_through else 1 :]:
+        for level in (info.FS_FULL_SIZE, info.FS_SIZE)[0 if self.has_passthrough else 1 :]:
             with suppress(StatusError):
                 answer = await self.transact(info.query_volume(level))
                 return info.parse_volume_size(memoryview(answer.data), level)
@@ -226,13 +226,13 @@ class Tree:
             raise StatusError(Status.FILE_TOO_LARGE)
 
 
-def result(call: Call) -> Assembly:
+def result(call: Call) -> TransactionReply:
     """What a finished transaction returned. RAP says by itself when there is more."""
-    if call.reply is None or call.assembly is None:
+    if call.reply is None or call.transaction is None:
         raise ProtocolError("no reply to a transaction")
     if call.reply.status != Status.BUFFER_OVERFLOW or call.request.command != Command.TRANSACTION:
         call.reply.check()
-    return call.assembly
+    return call.transaction
 
 
 def _end_search(call: Call) -> Request | None:
@@ -240,6 +240,8 @@ def _end_search(call: Call) -> Request | None:
     return None if page.is_last else info.find_close(search)
 
 
-def _entries(answer: Assembly, page: info.Page, kind: int) -> list[tuple[str, fscc.FileInfo]]:
+def _entries(
+    answer: TransactionReply, page: info.Page, kind: int
+) -> list[tuple[str, fscc.FileInfo]]:
     entries = info.parse_entries(memoryview(answer.data), page.count_sent, kind)
     return [(name.rstrip("\0"), found) for name, found in entries]

@@ -6,7 +6,7 @@ import pytest
 from smbfuse.backends.browse.neighborhood import settings_for
 from smbfuse.backends.browse.shares import list_shares
 from smbfuse.backends.settings import Login, SmbSettings
-from smbfuse.discovery.directory import Server
+from smbfuse.discovery.server_table import Server
 from smbfuse.vfs.backend import Access, FsError, MountError, Owner
 from tests.backends.smb.meddler import Meddler
 from tests.backends.smb1.support import connected, settings_of

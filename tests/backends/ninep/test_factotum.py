@@ -41,11 +41,15 @@ def conversation(start):
     assert (yield from take(1)) == f"p9sk1@{DOMAIN}\0".encode()
     yield from give(f"p9sk1 {DOMAIN}\0".encode())
     assert (yield b"ok " + bytes(8)) == b"read"
-    challenge = tickets.Request.parse((yield from take(141))).challenge
-    form, shared, key = tickets.Form(), os.urandom(7), des.key_from(PASSWORDS[HOST_OWNER].encode())
+    challenge = tickets.TicketRequest.parse((yield from take(141))).challenge
+    form, shared, key = (
+        tickets.DesForm(),
+        os.urandom(7),
+        des.key_from(PASSWORDS[HOST_OWNER].encode()),
+    )
     ticket = form.ticket(tickets.SERVER_TICKET, key, challenge, b"bootes", shared)
-    yield from give(ticket + form.seal(tickets.CLIENT_PROOF, shared, challenge + bytes(4)))
-    assert form.proves(tickets.SERVER_PROOF, shared, (yield from take(13)), bytes(8))
+    yield from give(ticket + form.seal(tickets.CLIENT_AUTHENTICATOR, shared, challenge + bytes(4)))
+    assert form.is_authentic(tickets.SERVER_AUTHENTICATOR, shared, (yield from take(13)), bytes(8))
     yield b"ok"
     request = yield b"done"
     if request == b"authinfo":

@@ -78,7 +78,7 @@ async def test_a_long_server_list_is_resumed_where_it_can_be(second, names):
 
 @pytest.mark.parametrize(("place", "data"), [(1, b"cd"), (2, b"cde"), (2, b"")])
 def test_a_transaction_part_that_does_not_fit_is_refused(place, data):
-    assembly = transaction.Assembly()
-    assert not assembly.add(header.decode(transaction_part(4, 0, b"ab")))
+    reply = transaction.TransactionReply()
+    assert not reply.add(header.decode(transaction_part(4, 0, b"ab")))
     with pytest.raises(ProtocolError):
-        assembly.add(header.decode(transaction_part(4, place, data)))
+        reply.add(header.decode(transaction_part(4, place, data)))

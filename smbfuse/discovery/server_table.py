@@ -10,7 +10,7 @@ Source = Literal["browse", "mdns", "wsd"]
 
 # Three missed announcements, which come every 12 minutes.
 LIFETIME = 36 * 60
-MAX_SIGHTINGS = 20_000
+MAX_RECORDS = 20_000
 _MAX_TEXT = 255
 _MAX_ADDRESSES = 8
 
@@ -30,7 +30,7 @@ class Workgroup(NamedTuple):
     master: str = ""
 
 
-class Directory:
+class ServerTable:
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._servers: dict[tuple[str, Source], tuple[float, Server]] = {}
@@ -41,7 +41,7 @@ class Directory:
         _, old = self._servers.get(key, (0, Server("")))
         if not 0 < len(server.name) <= _MAX_TEXT or len(server.workgroup) > _MAX_TEXT:
             return
-        if old.name or len(self._servers) < MAX_SIGHTINGS:
+        if old.name or len(self._servers) < MAX_RECORDS:
             server = server._replace(comment=server.comment[:_MAX_TEXT], sources=(source,))
             self._servers[key] = self._clock() + LIFETIME, _merge(server, old)
 
@@ -49,7 +49,7 @@ class Directory:
         self._servers.pop((name.lower(), source), None)
 
     def add_workgroup(self, name: str, master: str) -> None:
-        if name and (name.upper() in self._workgroups or len(self._workgroups) < MAX_SIGHTINGS):
+        if name and (name.upper() in self._workgroups or len(self._workgroups) < MAX_RECORDS):
             self._workgroups[name.upper()] = self._clock() + LIFETIME, Workgroup(name, master)
 
     def servers(self) -> list[Server]:

@@ -10,7 +10,7 @@ import trio
 
 from ninep.address import RCPU, Address, dial, kind_of
 from ninep.errors import ConnectionLost
-from ninep.lines.line import Line, relay, socket_pair
+from ninep.transports.base import Transport, relay, socket_pair
 
 # Each proves that the server has the key, so no certificate is involved.
 SUITES = "PSK-CHACHA20-POLY1305:PSK-AES128-CBC-SHA256:PSK-AES128-CBC-SHA"
@@ -20,7 +20,7 @@ _LEGACY_SERVER_CONNECT = 0x4
 _HANDSHAKE_SECONDS = 20.0
 
 # Logs in on a stream, and returns the secret.
-Prove = Callable[[trio.SocketStream], Awaitable[bytes]]
+StreamLogin = Callable[[trio.SocketStream], Awaitable[bytes]]
 
 
 def psk_context(protocol: Any) -> Any:
@@ -46,8 +46,8 @@ def export_script(tree: bytes) -> bytes:
     return b"%7d\n" % len(script) + script
 
 
-class TlsLine(Line):
-    patience = _HANDSHAKE_SECONDS
+class TlsTransport(Transport):
+    version_timeout = _HANDSHAKE_SECONDS
 
     def __init__(self, raw: trio.SocketStream, secured: trio.SSLStream[trio.SocketStream]) -> None:
         stream, self._near = socket_pair()
@@ -62,7 +62,7 @@ class TlsLine(Line):
             self._first = bytes(data[:300])
         return data
 
-    async def carry(self, ended: trio.Event) -> None:
+    async def run(self, ended: trio.Event) -> None:
         try:
             await relay(self._near, self._receive, self._secured, ended)
         finally:
@@ -71,18 +71,18 @@ class TlsLine(Line):
                 self._raw.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
             self._raw.socket.close()
 
-    async def last_words(self) -> str | None:
+    async def failure_message(self) -> str | None:
         """rcpu sends a script's complaints where 9P would be, whose first message is short."""
         if self._first and len(self._first) >= 4 and b"\0" not in self._first[:4]:
             return f"the server said {self._first.decode(errors='replace').strip()!r}"
         return None
 
 
-async def open_tls(address: Address, tree: bytes, prove: Prove) -> Line:
+async def open_tls(address: Address, tree: bytes, log_in: StreamLogin) -> Transport:
     context = psk_context(ssl.PROTOCOL_TLS_CLIENT)
     raw = await dial(address)
     try:
-        secret = await prove(raw)
+        secret = await log_in(raw)
         context.set_psk_client_callback(lambda hint: (IDENTITY, secret))
         secured = trio.SSLStream(raw, context, https_compatible=True)
         try:
@@ -96,7 +96,7 @@ async def open_tls(address: Address, tree: bytes, prove: Prove) -> Line:
             raise ConnectionLost(text) from None
         finally:
             context.set_psk_client_callback(None)
-        return TlsLine(raw, secured)
+        return TlsTransport(raw, secured)
     except BaseException:
         raw.socket.close()
         raise

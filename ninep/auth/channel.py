@@ -11,7 +11,7 @@ _STEP_SECONDS = 20.0
 _OFFER_SIZE = 2048
 
 
-class Carrier(ABC):
+class AuthChannel(ABC):
     @abstractmethod
     async def send(self, message: bytes) -> None: ...
 
@@ -31,7 +31,7 @@ class Carrier(ABC):
         return data
 
 
-class FidCarrier(Carrier):
+class FidChannel(AuthChannel):
     def __init__(self, fid: Fid) -> None:
         self._fid = fid
         # One offset runs over both reads and writes.
@@ -51,7 +51,7 @@ class FidCarrier(Carrier):
         return data
 
 
-class StreamCarrier(Carrier):
+class StreamChannel(AuthChannel):
     """A server can refuse only by hanging up. Once the key `has_worked`, that means an outage."""
 
     def __init__(self, stream: trio.SocketStream, has_worked: bool) -> None:

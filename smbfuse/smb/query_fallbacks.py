@@ -18,7 +18,7 @@ _POSIX = (messages.INFO_FILE, posix.INFO_CLASS)
 _FULL_SIZE = (messages.INFO_FILESYSTEM, fscc.FS_FULL_SIZE)
 _SIZE = (messages.INFO_FILESYSTEM, fscc.FS_SIZE)
 # FileAllInformation begins with these three, one after another (MS-FSCC 2.4.2).
-_SUBSTITUTES = {_ALL: (_BASIC, _STANDARD, _INTERNAL), _FULL_SIZE: (_SIZE,)}
+_FALLBACKS = {_ALL: (_BASIC, _STANDARD, _INTERNAL), _FULL_SIZE: (_SIZE,)}
 _LENGTHS = {_BASIC: 40, _STANDARD: 24, _INTERNAL: 8, _SIZE: 24, _FULL_SIZE: 32}
 _QUERY_INFO = Command.QUERY_INFO.value
 # A header, the reply's own fields, and more than a stub.
@@ -40,7 +40,7 @@ def _has_failed(reply: Reply) -> bool:
     return reply.status not in (0, Status.BUFFER_OVERFLOW)
 
 
-def _is_stub(reply: Reply) -> bool:
+def _is_truncated_size(reply: Reply) -> bool:
     """impacket agrees to FileFsFullSizeInformation, and sends four bytes of it."""
     return not reply.status and len(messages.parse_query(reply.data)) < _LENGTHS[_FULL_SIZE]
 
@@ -53,14 +53,14 @@ def are_complete(replies: Sequence[Reply]) -> bool:
     return True
 
 
-class Substitutes:
+class QueryFallbacks:
     """What one share has been seen to refuse."""
 
     def __init__(self, has_posix: bool = False) -> None:
         self._in_use: dict[InfoClass | None, tuple[InfoClass, ...]] = {}
         if has_posix:
             self._in_use[_ALL] = (_POSIX,)
-        self._has_told_an_id = False
+        self._has_returned_an_id = False
 
     def expand(self, requests: Sequence[Request]) -> Sequence[Request]:
         if not self._in_use:
@@ -77,18 +77,20 @@ class Substitutes:
         """Which of `requests` was refused, if `expand` now has another way to ask it."""
         for request, reply in zip(sent, replies, strict=True):
             asked = _asked(request)
-            is_refused = reply.status in _REFUSALS or (asked == _FULL_SIZE and _is_stub(reply))
-            if is_refused and asked in _SUBSTITUTES:
-                self._in_use.setdefault(asked, _SUBSTITUTES[asked])
+            is_refused = reply.status in _REFUSALS or (
+                asked == _FULL_SIZE and _is_truncated_size(reply)
+            )
+            if is_refused and asked in _FALLBACKS:
+                self._in_use.setdefault(asked, _FALLBACKS[asked])
                 return [_asked(each) for each in requests].index(asked)
             # One odd file must not cost all the others their ids.
-            if is_refused and asked == _INTERNAL and not self._has_told_an_id:
+            if is_refused and asked == _INTERNAL and not self._has_returned_an_id:
                 self._in_use[_ALL] = (_BASIC, _STANDARD)
                 return [_asked(each) for each in requests].index(_ALL)
             if _has_failed(reply):
                 # Later parts may have failed only for this one's sake.
                 break
-            self._has_told_an_id |= asked == _INTERNAL
+            self._has_returned_an_id |= asked == _INTERNAL
         return None
 
     @staticmethod
@@ -109,7 +111,7 @@ class Substitutes:
                 at += 1
                 continue
             parts = {}
-            for each in _SUBSTITUTES[messages.info_class(request)]:
+            for each in _FALLBACKS[messages.info_class(request)]:
                 if at < len(sent) and _asked(sent[at]) == each:
                     parts[each] = replies[at]
                     at += 1

@@ -9,21 +9,21 @@ import trio
 _CHUNK = 256 << 10
 
 
-class Line:
+class Transport:
     """A socket that leads straight to the server."""
 
     cipher: str | None = None
     # For the answer to the first message.
-    patience = 6.0
+    version_timeout = 6.0
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self.stream = stream
 
-    async def carry(self, ended: trio.Event) -> None:
+    async def run(self, ended: trio.Event) -> None:
         """Do what keeps `stream` alive until `ended` is set, and then clean up."""
         return
 
-    async def last_words(self) -> str | None:
+    async def failure_message(self) -> str | None:
         """Once it has broken: why the other end gave up, if it has said."""
         return None
 

@@ -15,7 +15,7 @@ _SMALL = 1024
 _RESERVE = 192
 
 
-class FidNumbers:
+class FidPool:
     def __init__(self) -> None:
         self.taken: set[int] = set()
         self._small = deque(range(1, _SMALL))
@@ -23,7 +23,7 @@ class FidNumbers:
         self._batches = 0
         self._waiting = trio.lowlevel.ParkingLot()
 
-    def take(self) -> int:
+    def allocate(self) -> int:
         number = self._small.popleft() if self._small else self._next_large()
         self.taken.add(number)
         return number
@@ -33,7 +33,7 @@ class FidNumbers:
             pass
         return number
 
-    def give_back(self, number: int) -> None:
+    def release(self, number: int) -> None:
         """Only once the server is known to have no such fid."""
         self.taken.remove(number)
         if number < _SMALL:

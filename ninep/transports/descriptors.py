@@ -7,10 +7,10 @@ import stat
 import trio
 
 from ninep.errors import ConnectionLost
-from ninep.lines.line import Line, relay, socket_pair
+from ninep.transports.base import Transport, relay, socket_pair
 
 # Whoever made them may still be connecting.
-_PATIENCE = 60.0
+_VERSION_TIMEOUT = 60.0
 
 
 def check(reading: int, writing: int) -> bool:
@@ -26,23 +26,23 @@ def check(reading: int, writing: int) -> bool:
     return stat.S_ISSOCK(found[0].st_mode) and os.path.samestat(*found)
 
 
-class _Pair(Line):
+class _RelayedTransport(Transport):
     def __init__(self, reading: int, writing: int) -> None:
         stream, self._near = socket_pair()
         super().__init__(stream)
         self._source, self._sink = (trio.lowlevel.FdStream(os.dup(n)) for n in (reading, writing))
 
-    async def carry(self, ended: trio.Event) -> None:
+    async def run(self, ended: trio.Event) -> None:
         async with self._source, self._sink:
             await relay(self._near, self._source.receive_some, self._sink, ended)
 
 
-def open_descriptors(reading: int, writing: int) -> Line:
+def open_descriptors(reading: int, writing: int) -> Transport:
     """It works on copies, so they stay their owner's to close."""
     if check(reading, writing):
         own = trio.socket.from_stdlib_socket(socket.socket(fileno=os.dup(reading)))
-        line = Line(trio.SocketStream(own))
+        transport = Transport(trio.SocketStream(own))
     else:
-        line = _Pair(reading, writing)
-    line.patience = _PATIENCE
-    return line
+        transport = _RelayedTransport(reading, writing)
+    transport.version_timeout = _VERSION_TIMEOUT
+    return transport

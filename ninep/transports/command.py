@@ -13,10 +13,10 @@ import weakref
 import trio
 
 from ninep.errors import ConnectionLost
-from ninep.lines.line import Line
+from ninep.transports.base import Transport
 
 _KEPT_BYTES, _SHOWN_LINES = 4096, 3
-_PATIENCE, _PATIENCE_FOR_A_PERSON = 30.0, 600.0
+_VERSION_TIMEOUT, _VERSION_TIMEOUT_WITH_PROMPT = 30.0, 600.0
 _ENDING_SECONDS = 1.0
 _PR_SET_PDEATHSIG = 1
 
@@ -27,21 +27,25 @@ def _has_terminal() -> bool:
     return False
 
 
-class CommandLine(Line):
+class CommandTransport(Transport):
     def __init__(
-        self, stream: trio.SocketStream, process: subprocess.Popen[bytes], name: str, may_ask: bool
+        self,
+        stream: trio.SocketStream,
+        process: subprocess.Popen[bytes],
+        name: str,
+        may_prompt: bool,
     ) -> None:
         super().__init__(stream)
-        self._process, self._name, self._may_ask = process, name, may_ask
-        self._said = b""
+        self._process, self._name, self._may_prompt = process, name, may_prompt
+        self._stderr = b""
         self._is_over = trio.Event()
-        self.patience = _PATIENCE_FOR_A_PERSON if may_ask else _PATIENCE
+        self.version_timeout = _VERSION_TIMEOUT_WITH_PROMPT if may_prompt else _VERSION_TIMEOUT
 
     async def _listen(self) -> None:
         assert self._process.stderr is not None
         async with trio.lowlevel.FdStream(os.dup(self._process.stderr.fileno())) as errors:
             async for data in errors:
-                self._said = (self._said + data)[-_KEPT_BYTES:]
+                self._stderr = (self._stderr + data)[-_KEPT_BYTES:]
 
     async def _await_exit(self, seconds: float) -> bool:
         """It is not reaped, so that its number still names its group."""
@@ -53,9 +57,9 @@ class CommandLine(Line):
 
     def _signal(self, number: int) -> None:
         with contextlib.suppress(OSError):
-            (os.kill if self._may_ask else os.killpg)(self._process.pid, number)
+            (os.kill if self._may_prompt else os.killpg)(self._process.pid, number)
 
-    async def carry(self, ended: trio.Event) -> None:
+    async def run(self, ended: trio.Event) -> None:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._listen)
             await ended.wait()
@@ -72,10 +76,10 @@ class CommandLine(Line):
             self._process.stderr.close()
         self._is_over.set()
 
-    async def last_words(self) -> str | None:
+    async def failure_message(self) -> str | None:
         await self._is_over.wait()
         status = self._process.returncode or 0
-        lines = [line.strip() for line in self._said.decode(errors="replace").splitlines()]
+        lines = [line.strip() for line in self._stderr.decode(errors="replace").splitlines()]
         said = "; ".join([line for line in lines if line][-_SHOWN_LINES:])
         said = said if said.isprintable() else ascii(said)
         if status <= 0 and status in (0, -signal.SIGTERM, -signal.SIGKILL):
@@ -84,7 +88,7 @@ class CommandLine(Line):
         return f"{self._name} ended with {how}" + (f": {said}" if said else "")
 
 
-class Command:
+class ServerCommand:
     """Every start is as the first was, whatever has been mounted over its folder since."""
 
     def __init__(self, text: str) -> None:
@@ -103,9 +107,9 @@ class Command:
         for each in (signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
             signal.signal(each, signal.SIG_IGN)
 
-    def start(self, is_first: bool) -> Line:
+    def start(self, is_first: bool) -> Transport:
         """Only the first has the terminal: later, a prompt would stop the whole mount."""
-        name, may_ask = self._words[0], is_first and _has_terminal()
+        name, may_prompt = self._words[0], is_first and _has_terminal()
         if self._program is None:
             raise ConnectionLost(f"cannot run {name!r}: no such command")
         ours, theirs = socket.socketpair()
@@ -114,10 +118,10 @@ class Command:
                 process = subprocess.Popen(
                     self._words, executable=self._program, env=self._environment,
                     stdin=theirs.fileno(), stdout=theirs.fileno(), stderr=subprocess.PIPE,
-                    start_new_session=not may_ask, preexec_fn=self._prepare,
+                    start_new_session=not may_prompt, preexec_fn=self._prepare,
                 )  # fmt: skip
             except (OSError, subprocess.SubprocessError) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise ConnectionLost(f"cannot run {name!r}: {reason}") from None
             stream = trio.SocketStream(trio.socket.from_stdlib_socket(ours.dup()))
-        return CommandLine(stream, process, name, may_ask)
+        return CommandTransport(stream, process, name, may_prompt)
