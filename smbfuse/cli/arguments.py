@@ -1,45 +1,68 @@
-"""The command lines of the two mount commands."""
+"""The command lines of `smbfuse`, `9pmount` and their subcommands.
+
+All parsers are defined here, apart from the code that acts on them, so that the man pages and bash
+completion can be generated from the same definitions. The contents of `-o` are parsed later, by
+options.py.
+"""
 
 import argparse
+from collections.abc import Sequence
 from typing import NoReturn
 
 from smbfuse.cli.errors import UsageError
-from smbfuse.cli.option_table import SMB
+from smbfuse.cli.examples import MOUNT_EXAMPLES, Example, subcommand_examples
+from smbfuse.cli.option_table import NINEP, SMB
 from smbfuse.cli.passwords import masked
 
-SUBCOMMANDS = {
+_SUMMARIES = {
     "browse": "list servers, a server's shares, or a share's snapshots",
     "status": "show the state of mounts",
     "sync": "wait until the server has all changes of a writeback mount",
     "migrate": "move an fstab's cifs and 9p lines over",
     "install-helpers": "set up fstab types, man pages and completion",
 }
+# For each program, the names of its subcommands and a summary of each.
+SUBCOMMANDS = {SMB: _SUMMARIES, NINEP: {name: _SUMMARIES[name] for name in ("status", "sync")}}
 
 
 class Parser(argparse.ArgumentParser):
-    def __init__(self, program: str, description: str, add_help: bool = True) -> None:
+    """An argument parser whose help has examples, and whose errors show no password."""
+
+    def __init__(
+        self, program: str, description: str, examples: Sequence[Example], add_help: bool = True
+    ) -> None:
         super().__init__(program, description=description, add_help=add_help, allow_abbrev=False)
+        self._examples = examples
+
+    def format_help(self) -> str:
+        examples = "".join(f"  {purpose}:\n    {line}\n" for purpose, line in self._examples)
+        return f"{super().format_help()}\nexamples:\n{examples}"
 
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{masked(message)}; see {self.prog} --help")
 
 
-def add_options_argument(parser: Parser) -> None:
+def _add_options_argument(parser: Parser) -> None:
     parser.add_argument(
         "-o", dest="options", action="append", default=[], help="options, separated by commas"
     )
 
 
 def mount_parser(program: str, as_helper: bool = False) -> Parser:
-    """mount(8) has flags of its own for a helper, and means "fake" by -f."""
+    """Build the parser for a mount's command line.
+
+    With `as_helper`, the caller is mount(8). It passes flags of its own to a helper, and by -f it
+    means "fake" instead of "foreground".
+    """
+    examples = MOUNT_EXAMPLES[program][:3]
     if program == SMB:
-        parser = Parser(program, "Mounts an SMB share.", add_help=False)
+        parser = Parser(program, "Mounts an SMB share.", examples, add_help=False)
         forms = "//host[:port]/share[/folder], \\\\host\\share or smb://[domain;]user@host/share"
         parser.add_argument(
             "source", metavar="SOURCE", help=f"{forms}; //host is all its shares, // all hosts"
         )
     else:
-        parser = Parser(program, "Mounts a 9P file server.", add_help=False)
+        parser = Parser(program, "Mounts a 9P file server.", examples, add_help=False)
         forms = (
             "tcp!host!port, host, host:port; tls!host, rcpu!host; unix!path, a socket's path, "
             "ns!name; exec!command; or - for standard input and output"
@@ -47,7 +70,7 @@ def mount_parser(program: str, as_helper: bool = False) -> Parser:
         parser.add_argument("source", metavar="ADDRESS", help=forms)
         parser.add_argument("-a", dest="aname", help="the tree to attach to")
     parser.add_argument("mountpoint", metavar="MOUNTPOINT", help="an existing folder")
-    add_options_argument(parser)
+    _add_options_argument(parser)
     parser.set_defaults(fake=False, sloppy=False, foreground=False, aname=None)
     if as_helper:
         for flag, meaning in (("-f", "fake"), ("-s", "sloppy"), ("-n", "quiet"), ("-v", "verbose")):
@@ -60,4 +83,53 @@ def mount_parser(program: str, as_helper: bool = False) -> Parser:
     parser.add_argument(
         "-D", dest="trace", action="store_true", help="log each message on one line"
     )
+    return parser
+
+
+def subcommand_parser(program: str, name: str) -> Parser:
+    def described(description: str) -> Parser:
+        return Parser(f"{program} {name}", description, subcommand_examples(program, name))
+
+    if name == "browse":
+        parser = described("Lists workgroups and servers, or the shares of //host.")
+        parser.add_argument("source", nargs="?", default="//", metavar="//host[/share]")
+        _add_options_argument(parser)
+        parser.add_argument("--json", action="store_true", help="print JSON")
+        parser.add_argument("--snapshots", action="store_true", help="list a share's old versions")
+        parser.add_argument(
+            "--elect", action="store_true", help="call one master browser election in workgroup="
+        )
+    elif name == "status":
+        parser = described("Shows the state of your SMB and 9P mounts.")
+        parser.add_argument("mountpoint", nargs="?", metavar="MOUNTPOINT", help="default: all")
+        parser.add_argument("--json", action="store_true", help="print a JSON list")
+        parser.add_argument("--watch", action="store_true", help="print it again every second")
+        parser.add_argument(
+            "--check", action="store_true", help="exit with 32 also if a journal needs attention"
+        )
+    elif name == "sync":
+        parser = described("Waits until the server has all changes of your writeback mounts.")
+        parser.add_argument(
+            "mountpoint",
+            nargs="?",
+            metavar="MOUNTPOINT",
+            help="or a journal that has no mount; default: all",
+        )
+        parser.add_argument(
+            "--save",
+            metavar="FOLDER",
+            help="copy refused files there, and drop all refused changes",
+        )
+    elif name == "migrate":
+        parser = described("Prints a diff that moves an fstab's cifs and TCP 9p lines to smbfuse.")
+        parser.add_argument(
+            "fstab", nargs="?", default="/etc/fstab", metavar="FSTAB", help="default: %(default)s"
+        )
+        parser.add_argument("--write", action="store_true", help="apply it, and keep a backup")
+    else:
+        parser = described(
+            "Links the commands into /usr/local/bin and, for fstab, /sbin, installs their man "
+            "pages and bash completion, and keeps updatedb off their mounts. Needs root."
+        )
+        parser.add_argument("--undo", action="store_true", help="remove all that it installed")
     return parser

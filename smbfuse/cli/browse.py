@@ -3,13 +3,14 @@
 import functools
 import json
 import sys
+from argparse import Namespace
 from collections.abc import Sequence
 
 import trio
 
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.cli import options, sources
-from smbfuse.cli.arguments import Parser, add_options_argument
+from smbfuse.cli.arguments import subcommand_parser
 from smbfuse.cli.errors import OK, complain, printable
 from smbfuse.cli.option_table import SMB
 from smbfuse.cli.smb_settings import smb_settings
@@ -17,24 +18,11 @@ from smbfuse.cli.smb_settings import smb_settings
 _DEFAULT_WORKGROUP = "WORKGROUP"
 
 
-def _parser() -> Parser:
-    parser = Parser("smbfuse browse", "Lists workgroups and servers, or the shares of //host.")
-    parser.add_argument("source", nargs="?", default="//", metavar="//host[/share]")
-    add_options_argument(parser)
-    parser.add_argument("--json", action="store_true", help="print JSON")
-    parser.add_argument("--snapshots", action="store_true", help="list a share's old versions")
-    parser.add_argument(
-        "--elect", action="store_true", help="call one master browser election in workgroup="
-    )
-    return parser
-
-
-def run(arguments: list[str]) -> int:
-    parser = _parser()
-    given = parser.parse_args(arguments)
+def run(given: Namespace) -> int:
     warn = functools.partial(complain, SMB)
     source, chosen = sources.parse(given.source), options.parse(SMB, given.options, warn=warn)
     settings = smb_settings(source, chosen, warn, browsing=True)
+    parser = subcommand_parser(SMB, "browse")
     if given.snapshots and not settings.share:
         parser.error("--snapshots needs //host/share")
     if given.snapshots and settings.smb1:

@@ -5,10 +5,10 @@ import hashlib
 import json
 import os
 import sys
+from argparse import Namespace
 from pathlib import Path
 
 from smbfuse.cli import manual, updatedb
-from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import OK, UsageError, complain
 from smbfuse.cli.helpers import HELPERS
 from smbfuse.cli.option_table import NINEP, SMB
@@ -20,24 +20,14 @@ _PACKAGED = Path("/usr/lib/smbfuse")
 _FOLDER = "folder"
 
 
-def parser() -> Parser:
-    found = Parser(
-        "smbfuse install-helpers",
-        "Links the commands into /usr/local/bin and, for fstab, /sbin, installs their man pages "
-        "and bash completion, and keeps updatedb off their mounts. Needs root.",
-    )
-    found.add_argument("--undo", action="store_true", help="remove all that it installed")
-    return found
-
-
-def run(words: list[str]) -> int:
-    arguments = parser().parse_args(words)
+def run(arguments: Namespace) -> int:
     command = Path(sys.argv[0]).resolve()
     if Path(__file__).is_relative_to(_PACKAGED) and not arguments.undo:
         print("The package has installed all of them.")
         return OK
     if os.geteuid() != 0:
-        raise UsageError(f"this needs root; run: sudo {command} install-helpers {' '.join(words)}")
+        flag = " --undo" if arguments.undo else ""
+        raise UsageError(f"this needs root; run: sudo {command} install-helpers{flag}")
     os.umask(0o022)
     try:
         record: dict[str, str] = json.loads(_RECORD.read_text()) if _RECORD.exists() else {}

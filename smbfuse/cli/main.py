@@ -4,14 +4,14 @@ import functools
 import gc
 import os
 import sys
+from argparse import Namespace
 from collections.abc import Callable
+from typing import Any
 
-from smbfuse.cli import options as option_parser
-from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser
+from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser, subcommand_parser
 from smbfuse.cli.errors import FAILED, OK, USAGE, UsageError, complain
 from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 from smbfuse.cli.passwords import hide_from_process_list
-from smbfuse.vfs.backend import MountError
 
 
 def smbfuse() -> int:
@@ -31,13 +31,18 @@ def _main(program: str) -> int:
     except UsageError as error:
         complain(program, error)
         return USAGE
-    except MountError as error:
-        complain(program, error)
-        return FAILED
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILED
+    except Exception as error:
+        # This module is slow to import, and `status` and `sync` seldom need it.
+        from smbfuse.vfs.backend import MountError
+
+        if not isinstance(error, MountError):
+            raise
+        complain(program, error)
         return FAILED
 
 
@@ -46,8 +51,13 @@ def _dispatch(program: str, words: list[str]) -> int:
         from smbfuse.cli import unmount
 
         return unmount.run(words)
-    if program == SMB and words and words[0] in SUBCOMMANDS:
-        return _subcommand(words[0])(words[1:])
+    if (
+        words
+        and words[0] in SUBCOMMANDS[program]
+        and not (program == NINEP and _is_9p_mount(words))
+    ):
+        arguments = subcommand_parser(program, words[0]).parse_args(words[1:])
+        return _subcommand(words[0])(arguments)
     if "-h" in words or "--help" in words:
         from smbfuse.cli.manual import help_text
 
@@ -61,7 +71,37 @@ def _dispatch(program: str, words: list[str]) -> int:
     return _mount(program, words)
 
 
-def _subcommand(name: str) -> Callable[[list[str]], int]:
+def _is_9p_mount(words: list[str]) -> bool:
+    """Decide whether `9pmount status ...` or `9pmount sync ...` mounts a host of that name.
+
+    A 9P address may be a bare host name, so `9pmount sync /mnt` can be read both ways. It is a
+    mount whenever it could succeed as one, which is when /mnt is a folder that has none of our
+    mounts on it. In that case alone the user may have meant either, and so gets a note.
+    """
+    from smbfuse.cli import mount_table
+    from smbfuse.mountinfo import mounted_at
+
+    if os.path.basename(sys.argv[0]).startswith("mount."):
+        return True
+    try:
+        given = mount_parser(NINEP).parse_args(words)
+    except UsageError:
+        return False
+    if given.options or given.aname is not None or given.foreground or given.trace:
+        return True
+    mountpoint = mount_table.resolve(given.mountpoint)
+    if mounted_at(mountpoint) or not os.path.isdir(mountpoint):
+        return False
+    name = words[0]
+    complain(
+        NINEP,
+        f"note: nothing is mounted on {mountpoint}, so {name} is taken for the host tcp!{name}; "
+        f"for the command, run smbfuse {name}",
+    )
+    return True
+
+
+def _subcommand(name: str) -> Callable[[Namespace], int]:
     if name == "browse":
         from smbfuse.cli import browse
 
@@ -83,7 +123,7 @@ def _subcommand(name: str) -> Callable[[list[str]], int]:
     return install_helpers.run
 
 
-def _needs_netdev(kind: str, source: str, options: option_parser.Options) -> bool:
+def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
     if kind != NINEP:
         return kind != SMBFS
     from smbfuse.cli.ninep_settings import addresses, needs_network
@@ -93,6 +133,8 @@ def _needs_netdev(kind: str, source: str, options: option_parser.Options) -> boo
 
 def _mount(program: str, words: list[str]) -> int:
     from smbfuse.cli import fstab, mount_line, mount_table
+    from smbfuse.cli import options as option_parser
+    from smbfuse.cli.mountpoint import check_mountpoint
 
     name = os.path.basename(sys.argv[0])
     as_helper = name.startswith("mount.")
@@ -129,7 +171,7 @@ def _mount(program: str, words: list[str]) -> int:
 
         source = sources.parse(arguments.source)
         shown = source.shown
-        mount_table.check_mountpoint(mountpoint)
+        check_mountpoint(mountpoint)
         smb = smb_settings.smb_settings(source, options, warn)
         connect, identity = functools.partial(browse.open_backend, smb), smb.identity
         if options.get("writeback") and not smb.share:
@@ -141,7 +183,7 @@ def _mount(program: str, words: list[str]) -> int:
         shown = arguments.source
         plan9 = ninep_settings(shown, options, warn)
         connect, identity = functools.partial(ninep.open_backend, plan9), plan9.identity
-        mount_table.check_mountpoint(mountpoint)
+        check_mountpoint(mountpoint)
     if journaled := settings.writeback_settings(options, shown, identity, mountpoint):
         from smbfuse.backends.writeback.opening import open_backend
 

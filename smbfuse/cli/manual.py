@@ -6,10 +6,38 @@
 import textwrap
 from collections.abc import Iterable
 
-from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser
+from smbfuse.cli.arguments import SUBCOMMANDS, Parser, mount_parser, subcommand_parser
+from smbfuse.cli.examples import (
+    FSTAB_LINES,
+    MOUNT_EXAMPLES,
+    MOUNTPOINTS,
+    Example,
+    subcommand_examples,
+)
 from smbfuse.cli.foreign_options import DISPENSABLE, IGNORED, REFUSED, WARNED
 from smbfuse.cli.option_table import NINEP, OPTIONS, SMB, Option
 
+# The paragraph with which each man page opens.
+_PURPOSES = {
+    SMB: "smbfuse mounts an SMB share, such as one on a NAS or a Samba server, on the folder "
+    "MOUNTPOINT, where any program can then use its files. It can also mount all the shares of a "
+    "server, or all the servers on the local network. It is built on FUSE and needs no root, and "
+    "it takes most options of mount.cifs.",
+    NINEP: "9pmount mounts a 9P file server, such as diod or a Plan 9 machine, on the folder "
+    "MOUNTPOINT, where any program can then use its files. It speaks 9P2000, 9P2000.u and "
+    "9P2000.L over TCP, TLS, a Unix socket, or the standard input and output of a command such as "
+    "ssh. It is built on FUSE and needs no root, and it takes most options of the kernel's v9fs.",
+}
+_LIFE_CYCLE = (
+    "The command returns once the mount is usable, and leaves a daemon that serves the mount and "
+    "logs to syslog. To unmount, run fusermount3 -u MOUNTPOINT or umount, or send the daemon "
+    "SIGTERM. The daemon then sends what it still holds, logs off and ends."
+)
+_HOST_OR_COMMAND = (
+    "These are the same as smbfuse status and smbfuse sync. Since a host may have either name, "
+    "the word is taken for an ADDRESS if a mount's flag is given, or if all that follows is a "
+    "folder with no smbfuse or 9pmount mount on it. tcp!status and tcp!sync are always addresses."
+)
 _EXIT_CODES = "0 once the mount is usable, 1 for wrong usage, 32 if the mount failed."
 _ENVIRONMENT = (
     "Without a password in the options or the credentials file, it is taken from PASSWD, from the "
@@ -38,9 +66,8 @@ def _ignored(program: str) -> str:
 
 def help_text(program: str) -> str:
     lines = [mount_parser(program).format_help()]
-    if program == SMB:
-        lines += ["other commands, each with its own --help:"]
-        lines += [f"  smbfuse {name:<17}{text}" for name, text in SUBCOMMANDS.items()] + [""]
+    lines += ["other commands, each with its own --help:"]
+    lines += [f"  {program} {name:<17}{text}" for name, text in SUBCOMMANDS[program].items()] + [""]
     lines.append("mount options:")
     for option in OPTIONS[program]:
         lines.append(f"  {', '.join(_forms(option))}")
@@ -49,31 +76,52 @@ def help_text(program: str) -> str:
 
 
 def _roff(text: str) -> str:
-    return "\\&" + text.replace("\\", "\\e").replace("-", "\\-")
+    """Escape text for a man page, so that a command that is copied from the page still works."""
+    escapes = {"\\": "\\e", "-": "\\-", "'": "\\(aq", "~": "\\(ti"}
+    # The leading \& keeps a line that begins with a dot from being read as a request.
+    return "\\&" + text.translate(str.maketrans(escapes))
 
 
 def _tagged(pairs: Iterable[tuple[str, str]]) -> list[str]:
     return [f".TP\n\\fB{_roff(tag)}\\fP\n{_roff(text)}" for tag, text in pairs]
 
 
+def _synopsis(parser: Parser) -> str:
+    return " ".join(parser.format_usage().split()[1:]).replace(" [-h]", "")
+
+
+def _man_examples(program: str) -> list[str]:
+    examples = [
+        *MOUNT_EXAMPLES[program],
+        Example("Mount at boot, with this line in /etc/fstab", FSTAB_LINES[program]),
+        *(subcommand_examples(program, name)[0] for name in ("status", "sync")),
+        Example("Unmount", f"fusermount3 -u {MOUNTPOINTS[program]}"),
+    ]
+    return [
+        f".PP\n{_roff(purpose)}:\n.RS 4\n.EX\n{_roff(line)}\n.EE\n.RE" for purpose, line in examples
+    ]
+
+
 def man_page(program: str) -> str:
     parser = mount_parser(program)
-    usage = " ".join(parser.format_usage().split()[1:])
     arguments = [
         (" ".join(action.option_strings) or str(action.metavar), action.help or "")
         for action in parser._actions
     ]
-    commands = [
-        (f"smbfuse {name}", f"{text}; see its --help") for name, text in SUBCOMMANDS.items()
-    ]
+    subparsers = [subcommand_parser(program, name) for name in SUBCOMMANDS[program]]
     summary = (parser.description or "").removesuffix(".").replace("Mounts", "mount")
     lines = [
         f".TH {program.upper()} 1\n.ad l\n.SH NAME\n{program} \\- {summary}",
-        f".SH SYNOPSIS\n{_roff(usage)}\n.SH DESCRIPTION\n{_roff(_UNMOUNTING)}",
+        ".SH SYNOPSIS",
+        "\n.br\n".join(_roff(_synopsis(each)) for each in (parser, *subparsers)),
+        f".SH DESCRIPTION\n{_roff(_PURPOSES[program])}\n.PP\n{_roff(_LIFE_CYCLE)}",
         *_tagged(arguments),
         *([f".PP\n{_roff(_SMBFS)} {_DISPENSABLE}"] if program == SMB else []),
+        ".SH EXAMPLES",
+        *_man_examples(program),
         ".SH COMMANDS",
-        *_tagged(commands if program == SMB else commands[1:]),
+        *_tagged((each.prog, f"{each.description} See its --help.") for each in subparsers),
+        *([f".PP\n{_roff(_HOST_OR_COMMAND)}"] if program == NINEP else []),
         ".SH MOUNT OPTIONS",
         *_tagged((", ".join(_forms(option)), option.help) for option in OPTIONS[program]),
         f".PP\nAccepted, with nothing to do: {_roff(_ignored(program))}.",
@@ -85,23 +133,36 @@ def man_page(program: str) -> str:
     return "\n".join(lines) + "\n"
 
 
+def _flags(parser: Parser) -> str:
+    flags = (flag for action in parser._actions for flag in action.option_strings)
+    return " ".join(flag for flag in flags if flag not in ("-h", "--help"))
+
+
+def _endings(option: Option) -> tuple[str, ...]:
+    """Return what may directly follow the option's name: nothing, an equals sign, or either."""
+    if option.is_optional:
+        return "", "="
+    return ("=",) if option.read else ("",)
+
+
 def completion(program: str) -> str:
     options = " ".join(
-        name + "=" * bool(each.read) for each in OPTIONS[program] for name in each.names
+        name + ending
+        for each in OPTIONS[program]
+        for name in each.names
+        for ending in _endings(each)
     )
-    flags = " ".join(
-        flag for action in mount_parser(program)._actions for flag in action.option_strings
+    flags = _flags(mount_parser(program))
+    commands = " ".join(SUBCOMMANDS[program])
+    cases = "\n".join(
+        f"        {name}) flags='{_flags(subcommand_parser(program, name))}' ;;"
+        for name in SUBCOMMANDS[program]
     )
-    commands = " ".join(SUBCOMMANDS) if program == SMB else ""
     return f"""_{program}() {{
     local line=${{COMP_LINE:0:COMP_POINT}} word=${{COMP_WORDS[COMP_CWORD]}} flags='{flags}'
     COMPREPLY=()
     case ${{COMP_WORDS[1]}} in
-        browse) flags='-o --json --elect --snapshots' ;;
-        status) flags='--json --watch' ;;
-        sync) flags='--save' ;;
-        migrate) flags='--write' ;;
-        install-helpers) flags='--undo' ;;
+{cases}
     esac
     if [[ $line =~ [[:space:]]-o[[:space:]]+([^[:space:]]*,)?([^[:space:],=]*)$ ]]; then
         local begun=${{BASH_REMATCH[2]}}

@@ -4,10 +4,11 @@ import ipaddress
 import itertools
 import os
 import re
+import shlex
 import sys
+from argparse import Namespace
 
 from smbfuse.cli import fstab, options, sources
-from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import OK, UsageError, complain, printable
 from smbfuse.cli.fstab import Line
 from smbfuse.cli.ninep_settings import addresses
@@ -22,19 +23,7 @@ _NEEDED_TO_START = ("/", "/usr", "/etc")
 _MAX_SIZE = 16 << 20
 
 
-def parser() -> Parser:
-    found = Parser(
-        "smbfuse migrate", "Prints a diff that moves an fstab's cifs and TCP 9p lines to smbfuse."
-    )
-    found.add_argument(
-        "fstab", nargs="?", default=fstab.DEFAULT, metavar="FSTAB", help="default: %(default)s"
-    )
-    found.add_argument("--write", action="store_true", help="apply it, and keep a backup")
-    return found
-
-
-def run(words: list[str]) -> int:
-    arguments = parser().parse_args(words)
+def run(arguments: Namespace) -> int:
     path = arguments.fstab
     old = _read(path)
     lines = fstab.lines(old)
@@ -51,7 +40,17 @@ def run(words: list[str]) -> int:
         backup = _write(path, old, b"".join(results))
         complain(SMB, f"wrote {path}, and kept the old one as {backup}")
         complain(SMB, "run systemctl daemon-reload, then unmount and mount each line again")
+    else:
+        # Like all remarks, this goes to standard error, so that the diff can be piped to patch.
+        complain(SMB, f"nothing was written; to apply this, run: {_write_command(path)}")
     return OK
+
+
+def _write_command(path: str) -> str:
+    # --write makes its backup and the new file in the folder of the old one.
+    may_write = os.access(os.path.dirname(os.path.realpath(path)), os.W_OK)
+    command = "smbfuse migrate --write" + ("" if path == fstab.DEFAULT else f" {shlex.quote(path)}")
+    return command if may_write else f"sudo {command}"
 
 
 def _read(path: str) -> bytes:

@@ -1,14 +1,12 @@
 """Passwords from the environment and the terminal, and keeping them out of `ps`."""
 
 import contextlib
-import ctypes
 import os
 import re
 import sys
 import termios
 from collections.abc import Callable
 
-from smbfuse.cli.credentials import decode, lines_of, read_text
 from smbfuse.cli.errors import UsageError
 
 # To the end of the argument: after a comma that was not doubled, the rest may be password too.
@@ -27,6 +25,8 @@ def hide_from_process_list() -> None:
     shown = [masked(argument) for argument in sys.orig_argv]
     if shown == sys.orig_argv and "PASSWD" not in os.environ:
         return
+    import ctypes
+
     with contextlib.suppress(OSError), open("/proc/self/stat", "rb") as status:
         # proc(5): arg_start, arg_end, env_start and env_end are fields 48 to 51.
         start, end, variables, last = map(int, status.read().rpartition(b")")[2].split()[45:49])
@@ -39,6 +39,8 @@ def hide_from_process_list() -> None:
 
 
 def from_environment(warn: Callable[[str], None]) -> str | None:
+    from smbfuse.cli.credentials import decode, lines_of, read_text
+
     if (password := os.environ.pop("PASSWD", None)) is not None:
         return password
     if descriptor := os.environ.get("PASSWD_FD"):

@@ -4,40 +4,53 @@ import json
 import os
 import sys
 import time
+from argparse import Namespace
 from typing import Any
 
 from smbfuse.cli import journals, mount_table, status_socket
-from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import FAILED, OK, UsageError, printable
 from smbfuse.mountinfo import Mounted, mounted_at, our_mounts
 
 Report = dict[str, Any]
 
-
-def parser() -> Parser:
-    found = Parser("smbfuse status", "Shows the state of your SMB and 9P mounts.")
-    found.add_argument("mountpoint", nargs="?", metavar="MOUNTPOINT", help="default: all")
-    found.add_argument("--json", action="store_true", help="print a JSON list")
-    found.add_argument("--watch", action="store_true", help="print it again every second")
-    found.add_argument(
-        "--check", action="store_true", help="exit with 32 also if a journal needs attention"
-    )
-    return found
+_MAX_OTHERS_NAMED = 5
 
 
-def run(words: list[str]) -> int:
-    arguments = parser().parse_args(words)
+def run(arguments: Namespace) -> int:
     while True:
         reports = [report for report, _ in chosen(arguments.mountpoint)]
         if arguments.json:
             print(json.dumps(reports, indent=None if arguments.watch else 2), flush=True)
         else:
             clear = "\x1b[H\x1b[J" if arguments.watch and sys.stdout.isatty() else ""
-            print(clear + ("\n\n".join(map(_text, reports)) or "No mounts."), flush=True)
+            others = _mounts_of_others() if arguments.mountpoint is None else []
+            print(clear + _page(reports, others), flush=True)
         if not arguments.watch:
             is_troubled = arguments.check and any(map(_needs_attention, reports))
             return OK if all(map(_is_connected, reports)) and not is_troubled else FAILED
         time.sleep(1)
+
+
+def _may_query(mounted: Mounted) -> bool:
+    return os.geteuid() in (0, mounted.owner)
+
+
+def _mounts_of_others() -> list[str]:
+    """Return the mount points whose daemons will not answer us. /proc/mounts lists them anyway."""
+    return [each.mountpoint for each in our_mounts() if not _may_query(each)]
+
+
+def _page(reports: list[Report], others: list[str]) -> str:
+    paragraphs = [*map(_text, reports)] or ["No mounts of yours." if others else "No mounts."]
+    if others:
+        names = ", ".join(map(printable, others[:_MAX_OTHERS_NAMED]))
+        if len(others) > _MAX_OTHERS_NAMED:
+            names += f" and {len(others) - _MAX_OTHERS_NAMED} more"
+        paragraphs.append(
+            f"Mounted by other users, and not shown: {names}\n"
+            "To see all mounts, run: sudo smbfuse status"
+        )
+    return "\n\n".join(paragraphs)
 
 
 def _is_connected(report: Report) -> bool:
@@ -50,7 +63,7 @@ def _needs_attention(report: Report) -> bool:
 
 def chosen(name: str | None) -> list[tuple[Report, Mounted | None]]:
     """The mounts and journals that the user means, each with the mount whose daemon has it."""
-    mounts = [each for each in our_mounts() if os.geteuid() in (0, each.owner)]
+    mounts = [each for each in our_mounts() if _may_query(each)]
     if name is not None and (mounted := mounted_at(mount_table.resolve(name))) is not None:
         if mounted not in mounts:
             raise UsageError(f"only root and the user who mounted {name} may see its status")

@@ -7,11 +7,11 @@ import os
 import shlex
 import sys
 import time
+from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any, Protocol
 
 from smbfuse.cli import journals, saving, status, status_socket
-from smbfuse.cli.arguments import Parser
 from smbfuse.cli.errors import FAILED, OK, UsageError, complain
 from smbfuse.mountinfo import Mounted
 
@@ -28,20 +28,6 @@ _BAR = 30
 _CHANGE = 16 << 10
 
 
-def parser() -> Parser:
-    found = Parser(_PROGRAM, "Waits until the server has all changes of your writeback mounts.")
-    found.add_argument(
-        "mountpoint",
-        nargs="?",
-        metavar="MOUNTPOINT",
-        help="or a journal that has no mount; default: all",
-    )
-    found.add_argument(
-        "--save", metavar="FOLDER", help="copy refused files there, and drop all refused changes"
-    )
-    return found
-
-
 class _Holder(Protocol):
     """Whoever has the journal open: its daemon, or this process."""
 
@@ -50,8 +36,7 @@ class _Holder(Protocol):
     def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message: ...
 
 
-def run(words: list[str]) -> int:
-    arguments = parser().parse_args(words)
+def run(arguments: Namespace) -> int:
     chosen = status.chosen(arguments.mountpoint)
     folder = None if arguments.save is None else os.path.realpath(arguments.save)
     points = [report["mountpoint"] for report, _ in chosen if report["mountpoint"]]

@@ -1,15 +1,18 @@
 """Starting, failing, ending, and `smbfuse status`."""
 
+import json
 import os
 import pty
 import signal
 import socket
+import sys
 from pathlib import Path
 
 import pytest
 
-from tests.cli.support import run, status, succeed
+from tests.cli.support import covered, run, status, succeed
 from tests.support.mounts import command, is_mounted, mount_9p, mount_smb
+from tests.support.ninep_servers import P9fs
 from tests.support.processes import has_ended, wait_until
 from tests.support.samba import PASSWORD, Samba
 
@@ -163,3 +166,39 @@ def test_a_killed_daemons_mount_is_recognised(diod, point):
     assert clear in run(*words).stderr
     succeed("sh", "-c", clear)
     succeed(*words)
+
+
+def test_9pmount_has_status_and_sync(diod, point, tmp_path):
+    options = f"writeback,writeback_dir={tmp_path}"
+    succeed(NINEPMOUNT, diod.address, point, "-a", diod.root, "-o", options)
+    for words in ([], [point]):
+        assert f" on {point}\n" in run(NINEPMOUNT, "status", *words).stdout
+    assert json.loads(succeed(NINEPMOUNT, "status", point, "--json"))[0]["type"] == "9pmount"
+    (point / "synced").write_text("new")
+    succeed(NINEPMOUNT, "sync", point)
+    assert (diod.root / "synced").read_text() == "new"
+    assert "is no smbfuse or 9pmount mount" in run(NINEPMOUNT, "sync", tmp_path / "none").stderr
+
+
+@pytest.mark.parametrize("host", ["status", "sync"])
+def test_a_host_that_is_named_like_a_subcommand_still_mounts(point, tmp_path, host):
+    (tmp_path / "hosts").write_text(f"127.0.0.1 localhost {host}\n")
+    server = P9fs()
+    server.port = 564
+    with server, covered("/etc/hosts", "--bind", tmp_path / "hosts"):
+        (server.root / "f").write_text("served")
+        for flags in (["-o", "ro"], []):
+            done = run(NINEPMOUNT, host, point, *flags)
+            assert (done.returncode, (point / "f").read_text()) == (0, "served")
+            # Only a line that could also be the subcommand gets a note.
+            assert (f"tcp!{host}" in done.stderr) == (not flags)
+            assert "already mounted" in run(NINEPMOUNT, host, point, "-o", "ro").stderr
+            succeed("umount", point)
+
+
+@pytest.mark.parametrize("name", ["status", "sync"])
+def test_status_and_sync_start_without_the_slow_imports(name):
+    said = run(sys.executable, "-X", "importtime", SMBFUSE, name).stderr
+    imported = {line.rpartition("|")[2].strip() for line in said.splitlines()}
+    assert "smbfuse.cli.status" in imported
+    assert not imported & {"trio", "dataclasses", "ctypes", "difflib"}

@@ -102,3 +102,11 @@ def test_a_moved_line_mounts_for_the_same_users(samba, point, fstab, helpers):
     assert run(*MIGRATE, "--write", fstab).returncode == 0
     succeed("mount", "-a", "-T", fstab)
     assert succeed(*as_user(NOBODY), "cat", point / "f") == "served"
+
+
+def test_a_dry_run_says_that_it_wrote_nothing(fstab):
+    done = run(*MIGRATE, fstab)
+    advice = done.stderr.splitlines()[-1]
+    assert "nothing was written" in advice and advice.endswith(f"migrate --write {fstab}")
+    assert "--write" not in done.stdout
+    assert "nothing was written" not in run(*MIGRATE, "--write", fstab).stderr

@@ -26,6 +26,16 @@ def test_a_mount_without_root_is_private(samba, point, open_machine):
     assert not is_mounted(point)
 
 
+def test_a_users_status_mentions_the_mounts_of_others(diod, open_machine):
+    words = command("smbfuse"), "status"
+    with mount_9p(diod) as mount:
+        said = succeed(*as_user(1234), *words)
+        assert said.startswith("No mounts of yours.") and str(mount.path) in said
+        assert "sudo smbfuse status" in said
+        assert succeed(*as_user(1234), *words, "--json") == "[]\n"
+        assert "sudo" not in run(*words).stdout
+
+
 @pytest.mark.parametrize(
     ("options", "may_read", "may_write"),
     [
@@ -125,7 +135,7 @@ def test_a_users_removed_file_goes_from_her_own_folder():
     script = "mkdir -m 700 p; exec 3> p/f; rm p/f; echo x >&3"
     with DiodWithAccounts() as diod, mount_9p(diod, "access=user", "uname=daemon") as mount:
         succeed(*as_user(2), "sh", "-ec", script, cwd=mount.path)
-        wait_until(lambda: not os.listdir(diod.root / "p"), "the stand-in to go")
+        wait_until(lambda: not os.listdir(diod.root / "p"), "the silly-renamed file to go")
 
 
 def test_a_user_whom_the_server_refuses_is_named_once():
