@@ -9,7 +9,7 @@ from importlib import metadata
 from pathlib import Path
 
 from smbfuse.cli import manual
-from smbfuse.cli.helpers import HELPERS
+from smbfuse.cli.install_helpers import HELPERS
 
 PROJECT = Path(__file__).parents[1]
 LIBRARY = "/usr/lib/smbfuse"

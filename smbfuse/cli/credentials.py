@@ -16,7 +16,7 @@ _KEYS = {
     "pass2": "password2", "password2": "password2",
     "dom": "domain", "domain": "domain", "workgroup": "domain",
 }  # fmt: skip
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
@@ -25,14 +25,14 @@ _MARKS = (
 _FACTOTUM_WORD = re.compile(r"(?:'(?:[^']|'')*'|[^\s'])+")
 _QUOTED = re.compile(r"'((?:[^']|'')*)'")
 _QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019", "\u201e": "\u201c"}
-_REMARK = re.compile(r"\s+[#;].*", re.DOTALL)
+_TRAILING_COMMENT = re.compile(r"\s+[#;].*", re.DOTALL)
 # A title is a heading of these words alone. Any other may be a host, whose password is its own.
 _TITLE_WORDS = re.compile(
     r"(?:my|smb|cifs)?(?:cred(?:ential)?s?|logins?|auth(?:entication)?|accounts?)|users?|passwords?"
     r"|secrets?|defaults?|global|general|common|settings|config(?:uration)?|options|section"
     r"|smb|smbfs|smbfuse|cifs"
 )
-_FILLERS = ("my", "the", "main", "nas", "samba", "share", "server", "client", "mount", "9p")
+_FILLER_WORDS = ("my", "the", "main", "nas", "samba", "share", "server", "client", "mount", "9p")
 
 Fields = dict[str, str]
 
@@ -50,7 +50,7 @@ class Credentials:
     def for_host(self, host: str) -> Fields:
         if host and not self.default and len(self.hosts) == 1:
             ((heading, fields),) = self.hosts.items()
-            if _names_no_host(heading):
+            if _is_generic_title(heading):
                 return fields
         return self.hosts.get(host.lower(), self.default)
 
@@ -58,15 +58,15 @@ class Credentials:
         if self.hosts:
             warn(f"warning: {self.path} has no login for {host}; each heading there names a host")
 
-    def suspicion(self, fields: Fields, refused: str | None) -> str:
+    def likely_cause(self, fields: Fields, refused: str | None) -> str:
         """Why the password may not be what its writer meant, if it is the one in `fields`."""
         if refused != fields.get("password"):
             return ""
         for password in (fields.get(key, "") for key in ("password", "password2")):
-            bare = _REMARK.sub("", password).strip()
+            bare = _TRAILING_COMMENT.sub("", password).strip()
             faults = {
                 "the quotes around": _unquoted(bare) is not None,
-                "the remark after": _REMARK.search(password) is not None,
+                "the remark after": _TRAILING_COMMENT.search(password) is not None,
                 "the space around": password != password.strip(),
             }
             if found := " and ".join(fault for fault, holds in faults.items() if holds):
@@ -74,10 +74,10 @@ class Credentials:
         return ""
 
 
-def _names_no_host(heading: str) -> bool:
+def _is_generic_title(heading: str) -> bool:
     words = re.split(r"[ _-]+", heading)
-    telling = [word for word in words if word not in _FILLERS]
-    return all(map(_TITLE_WORDS.fullmatch, telling)) and bool(telling or " " in heading)
+    significant = [word for word in words if word not in _FILLER_WORDS]
+    return all(map(_TITLE_WORDS.fullmatch, significant)) and bool(significant or " " in heading)
 
 
 def _unquoted(text: str) -> str | None:
@@ -90,7 +90,7 @@ def _plain_name(value: str) -> str:
     end = text.find(_QUOTES[text[0]], 1) if text[:1] in _QUOTES else -1
     if end > 0 and text[end + 1 :].lstrip()[:1] in ("", "#", ";"):
         return text[1:end]
-    return _REMARK.sub("", value).strip()
+    return _TRAILING_COMMENT.sub("", value).strip()
 
 
 def read_text(path: str, warn: Callable[[str], None]) -> str:
@@ -108,7 +108,7 @@ def read_text(path: str, warn: Callable[[str], None]) -> str:
 
 
 def decode(data: bytes, where: str) -> str:
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -133,7 +133,7 @@ def parse(text: str, where: str, warn: Callable[[str], None] = lambda _: None) -
             continue
         if line[0] == "[":
             # Even a faulty heading ends a section, so that its login goes to no other host.
-            heading = _REMARK.sub("", line)
+            heading = _TRAILING_COMMENT.sub("", line)
             if heading[-1] != "]":
                 unknown.append(number)
             section = found.hosts.setdefault(heading[1:].removesuffix("]").strip().lower(), {})

@@ -11,7 +11,7 @@ import trio
 
 from smbfuse.cli import status_socket
 from smbfuse.cli.errors import FAILED, OK, causes, complain
-from smbfuse.cli.logs import Log
+from smbfuse.cli.logs import LogHandler
 from smbfuse.cli.status_server import StatusServer
 from smbfuse.fuse.mount import serve
 from smbfuse.fuse.settings import KernelSettings
@@ -28,7 +28,7 @@ Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
 def run(
     kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool
 ) -> int:
-    logs = Log(kernel.subtype, trace)
+    logs = LogHandler(kernel.subtype, trace)
     if foreground:
         return _serve(kernel, vfs, connect, _notify_systemd)
     # Before trio starts. Until it is ready the child keeps the terminal, for prompts and errors.
@@ -66,7 +66,7 @@ def _serve(
                 # So as to keep no other file system busy.
                 os.chdir("/")
                 with contextlib.suppress(OSError):
-                    status_socket.free_device(kernel.mountpoint)
+                    status_socket.retire_stale_sockets(kernel.mountpoint)
                 extras = []
                 if system.backend.capabilities.defers_changes:
                     from smbfuse.cli import sync_server
@@ -95,5 +95,8 @@ def _serve(
 
 def _notify_systemd() -> None:
     if address := os.environ.get("NOTIFY_SOCKET"):
-        with contextlib.suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as line:
-            line.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)
+        with (
+            contextlib.suppress(OSError),
+            socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager,
+        ):
+            manager.sendto(b"READY=1", "\0" + address[1:] if address[0] == "@" else address)

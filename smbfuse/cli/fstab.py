@@ -13,7 +13,7 @@ DEFAULT = "/etc/fstab"
 _FIELD = re.compile(rb"[^ \t\r\n]+")
 
 
-class Line(NamedTuple):
+class FstabLine(NamedTuple):
     number: int
     raw: bytes
     # Where each field is in `raw`. A comment has none.
@@ -56,17 +56,17 @@ class Line(NamedTuple):
         return os.path.normpath(target) == mountpoint or os.path.realpath(target) == mountpoint
 
 
-def lines(data: bytes) -> list[Line]:
+def lines(data: bytes) -> list[FstabLine]:
     """Joined again, their `raw` bytes are `data`."""
     found = []
     for number, raw in enumerate(re.findall(rb"[^\n]*\n|[^\n]+", data), 1):
         is_comment = raw.lstrip().startswith(b"#")
         spans = [] if is_comment else [field.span() for field in _FIELD.finditer(raw)]
-        found.append(Line(number, raw, spans))
+        found.append(FstabLine(number, raw, spans))
     return found
 
 
-def precedes_network(line: Line) -> bool:
+def precedes_network(line: FstabLine) -> bool:
     """Whether systemd, to which this type is unknown, mounts it with the local disks."""
     waits = any(
         name in ("x-systemd.after", "x-systemd.requires") and value == "network-online.target"

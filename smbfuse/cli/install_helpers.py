@@ -10,8 +10,16 @@ from pathlib import Path
 
 from smbfuse.cli import manual, updatedb
 from smbfuse.cli.errors import OK, UsageError, complain
-from smbfuse.cli.helpers import HELPERS
-from smbfuse.cli.option_table import NINEP, SMB
+from smbfuse.cli.option_table import NINEP, SMB, SMBFS
+
+# For a type `fuse.NAME` without a helper, mount.fuse3 runs the command NAME.
+HELPERS = {
+    f"mount.{SMBFS}": SMB,
+    f"mount.fuse.{SMBFS}": SMB,
+    f"mount.{SMB}": SMB,
+    f"mount.{NINEP}": NINEP,
+    **{f"umount.fuse.{kind}": SMB for kind in (SMBFS, SMB, NINEP)},
+}
 
 # What was installed, in order: each path with what it was then.
 _RECORD = Path("/usr/local/share/smbfuse-helpers.json")

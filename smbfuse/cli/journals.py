@@ -20,7 +20,7 @@ Report = dict[str, Any]
 _ENDING_SECONDS = 10.0
 
 
-class Stray(NamedTuple):
+class LeftoverJournal(NamedTuple):
     # As `smbfuse status --json` has it.
     report: Report
     # For `status_socket`, if a daemon answers for it.
@@ -32,7 +32,7 @@ class Stray(NamedTuple):
         return text == self.report["source"] or os.path.realpath(text) in paths
 
 
-def _unmounted_daemons() -> dict[str, Stray]:
+def _unmounted_daemons() -> dict[str, LeftoverJournal]:
     """By their journals."""
     found, owner = {}, os.getuid()
     visible = {mounted.device for mounted in our_mounts()}
@@ -41,7 +41,9 @@ def _unmounted_daemons() -> dict[str, Stray]:
         with contextlib.suppress(OSError, ValueError):
             if (answer := status_socket.ask(daemon)) and "journal" in answer:
                 known = {"mountpoint": None, "source": "", "type": None, "last_mountpoint": None}
-                found[answer["journal"]] = Stray(known | {"state": "detached"} | answer, daemon)
+                found[answer["journal"]] = LeftoverJournal(
+                    known | {"state": "detached"} | answer, daemon
+                )
     return found
 
 
@@ -57,7 +59,7 @@ def _report(summary: location.Summary) -> Report:
     }  # fmt: skip
 
 
-def strays(mounted: Collection[object] = ()) -> list[Stray]:
+def leftovers(mounted: Collection[object] = ()) -> list[LeftoverJournal]:
     """This user's. `mounted` are the journals of the mounts that the caller has asked."""
     summaries = [each for each in location.summaries() if each.folder not in mounted]
     daemons = _unmounted_daemons() if any(each.is_held for each in summaries) else {}
@@ -67,11 +69,11 @@ def strays(mounted: Collection[object] = ()) -> list[Stray]:
             found.append(daemons[summary.folder])
         # Its daemon may have ended just now.
         elif now := location.summary_of(summary.folder) if summary.is_held else summary:
-            found.append(Stray(_report(now)))
+            found.append(LeftoverJournal(_report(now)))
     return found
 
 
-def left_in(folder: str) -> Report | None:
+def report_after_exit(folder: str) -> Report | None:
     """What a daemon that is ending leaves in its journal."""
     deadline = time.monotonic() + _ENDING_SECONDS
     while (summary := location.summary_of(folder)) and summary.is_held:
@@ -81,7 +83,7 @@ def left_in(folder: str) -> Report | None:
     return summary and _report(summary)
 
 
-def warn_of_waiting(identity: tuple[object, ...], warn: Callable[[str], None]) -> None:
+def warn_of_unflushed_changes(identity: tuple[object, ...], warn: Callable[[str], None]) -> None:
     """For a mount that keeps no journal."""
     for summary in location.summaries(location.name_for(json.dumps(identity))):
         daemon = _unmounted_daemons().get(summary.folder) if summary.is_held else None

@@ -13,7 +13,7 @@ _PRIORITIES = {
 }
 
 
-class Log(logging.Handler):
+class LogHandler(logging.Handler):
     def __init__(self, program: str, trace: bool) -> None:
         super().__init__()
         self._program = program

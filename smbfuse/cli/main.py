@@ -78,7 +78,7 @@ def _is_9p_mount(words: list[str]) -> bool:
     mount whenever it could succeed as one, which is when /mnt is a folder that has none of our
     mounts on it. In that case alone the user may have meant either, and so gets a note.
     """
-    from smbfuse.cli import mount_table
+    from smbfuse.cli.mountpoint import resolve
     from smbfuse.mountinfo import mounted_at
 
     if os.path.basename(sys.argv[0]).startswith("mount."):
@@ -89,7 +89,7 @@ def _is_9p_mount(words: list[str]) -> bool:
         return False
     if given.options or given.aname is not None or given.foreground or given.trace:
         return True
-    mountpoint = mount_table.resolve(given.mountpoint)
+    mountpoint = resolve(given.mountpoint)
     if mounted_at(mountpoint) or not os.path.isdir(mountpoint):
         return False
     name = words[0]
@@ -132,18 +132,19 @@ def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
 
 
 def _mount(program: str, words: list[str]) -> int:
-    from smbfuse.cli import fstab, mount_line, mount_table
+    from smbfuse.cli import fstab, mount_line
     from smbfuse.cli import options as option_parser
-    from smbfuse.cli.mountpoint import check_mountpoint
+    from smbfuse.cli.mountpoint import resolve
+    from smbfuse.cli.preflight import check_mountpoint
 
     name = os.path.basename(sys.argv[0])
     as_helper = name.startswith("mount.")
     kind = SMBFS if program == SMB and name.rpartition(".")[2] == SMBFS else program
     arguments = mount_parser(program, as_helper).parse_args(words)
     warn = functools.partial(complain, program)
-    mountpoint, texts = mount_table.resolve(arguments.mountpoint), arguments.options
+    mountpoint, texts = resolve(arguments.mountpoint), arguments.options
     if found := mount_line.find(kind, arguments.source, mountpoint, as_helper):
-        texts = mount_line.restored(kind, found.line, texts)
+        texts = mount_line.restore_dropped_options(kind, found.line, texts)
     options = option_parser.parse(kind, texts, arguments.sloppy, warn)
     if (
         found
@@ -189,9 +190,9 @@ def _mount(program: str, words: list[str]) -> int:
 
         connect = functools.partial(open_backend, journaled, connect)
     else:
-        from smbfuse.cli.journals import warn_of_waiting
+        from smbfuse.cli.journals import warn_of_unflushed_changes
 
-        warn_of_waiting(identity, warn)
+        warn_of_unflushed_changes(identity, warn)
     kernel = settings.kernel_settings(kind, shown, mountpoint, options, warn)
     vfs = settings.vfs_settings(options)
     return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace)

@@ -9,16 +9,16 @@ import sys
 from argparse import Namespace
 
 from smbfuse.cli import fstab, options, sources
+from smbfuse.cli.atomic_write import replace, write_like
 from smbfuse.cli.errors import OK, UsageError, complain, printable
-from smbfuse.cli.fstab import Line
+from smbfuse.cli.fstab import FstabLine
 from smbfuse.cli.ninep_settings import addresses
 from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 from smbfuse.cli.passwords import masked
-from smbfuse.cli.replacing import replace, write_like
 from smbfuse.cli.settings import admits_others
-from smbfuse.cli.smb_settings import Warn, check_together
+from smbfuse.cli.smb_settings import Warn, check_compatible
 
-_SUCCESSORS = {"cifs": SMBFS, "smb3": SMBFS, "9p": NINEP}
+_NEW_TYPES = {"cifs": SMBFS, "smb3": SMBFS, "9p": NINEP}
 _NEEDED_TO_START = ("/", "/usr", "/etc")
 _MAX_SIZE = 16 << 20
 
@@ -27,13 +27,13 @@ def run(arguments: Namespace) -> int:
     path = arguments.fstab
     old = _read(path)
     lines = fstab.lines(old)
-    results = [_result(path, line) for line in lines]
+    results = [_migrated(path, line) for line in lines]
     changes = [(line, new) for line, new in zip(lines, results, strict=True) if new != line.raw]
     if not changes:
         complain(SMB, f"{path} has no line to move")
         return OK
     _print_diff(path, changes)
-    for kind in sorted({_SUCCESSORS[line.kind] for line, _ in changes}):
+    for kind in sorted({_NEW_TYPES[line.kind] for line, _ in changes}):
         if not os.path.exists(f"/sbin/mount.{kind}"):
             complain(SMB, f"warning: the type {kind} needs: sudo smbfuse install-helpers")
     if arguments.write:
@@ -64,11 +64,11 @@ def _read(path: str) -> bytes:
     return data
 
 
-def _result(path: str, line: Line) -> bytes:
+def _migrated(path: str, line: FstabLine) -> bytes:
     def say(text: str) -> None:
         complain(SMB, f"{path}, line {line.number}: {text}")
 
-    if (kind := _SUCCESSORS.get(line.kind)) is None:
+    if (kind := _NEW_TYPES.get(line.kind)) is None:
         return line.raw
     remarks: list[str] = []
     try:
@@ -78,10 +78,10 @@ def _result(path: str, line: Line) -> bytes:
         return line.raw
     for remark in remarks:
         say(remark)
-    return _moved(kind, line)
+    return _with_new_type(kind, line)
 
 
-def _check(kind: str, line: Line, say: Warn) -> None:
+def _check(kind: str, line: FstabLine, say: Warn) -> None:
     if not all(re.fullmatch(r"-?[0-9]+", each) for each in line.numbers):
         raise UsageError("it has too many fields; write a space as \\040")
     target = os.path.normpath("/" + line.target.lstrip("/"))
@@ -91,7 +91,7 @@ def _check(kind: str, line: Line, say: Warn) -> None:
     if kind == SMBFS:
         if not sources.parse(line.source).share:
             raise UsageError("it names no share")
-        check_together(chosen)
+        check_compatible(chosen)
     else:
         _check_tcp(line, chosen)
         if not admits_others(kind, chosen, is_root=True):
@@ -100,7 +100,7 @@ def _check(kind: str, line: Line, say: Warn) -> None:
         say(f"a user who mounts it must own {line.target}, and no other gets in then")
 
 
-def _check_tcp(line: Line, chosen: options.Options) -> None:
+def _check_tcp(line: FstabLine, chosen: options.Options) -> None:
     if chosen.get("trans") == "unix":
         raise UsageError("it is not TCP; the type 9pmount serves trans=unix too, if you change it")
     if "trans" not in chosen:
@@ -111,7 +111,7 @@ def _check_tcp(line: Line, chosen: options.Options) -> None:
     addresses(line.source, chosen)
 
 
-def _moved(kind: str, line: Line) -> bytes:
+def _with_new_type(kind: str, line: FstabLine) -> bytes:
     raw, (start, end) = line.raw, line.spans[2]
     if kind == NINEP and not line.has("_netdev"):
         has_options = len(line.spans) > 3
@@ -125,7 +125,7 @@ def _moved(kind: str, line: Line) -> bytes:
     return raw[:start] + kind.encode() + raw[end:]
 
 
-def _print_diff(path: str, changes: list[tuple[Line, bytes]]) -> None:
+def _print_diff(path: str, changes: list[tuple[FstabLine, bytes]]) -> None:
     """Without context, which could show other lines' secrets."""
     name = os.fsencode(path if path.isprintable() else "fstab")
     rows = [b"--- " + name + b"\n", b"+++ " + name + b"\n"]

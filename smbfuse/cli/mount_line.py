@@ -12,12 +12,12 @@ from smbfuse.cli.errors import UsageError
 # mount(8), then for a type `fuse.NAME` a shell.
 _MAX_ANCESTORS = 2
 # mount(8) adds or drops the flags behind these.
-_UNTELLING = ("username", "uname", "ro", "noexec")
+_NOT_COMPARED = ("username", "uname", "ro", "noexec")
 
 
 class MountLine(NamedTuple):
     table: str
-    line: fstab.Line
+    line: fstab.FstabLine
 
 
 def _mount_arguments() -> list[str] | None:
@@ -33,7 +33,7 @@ def _mount_arguments() -> list[str] | None:
     return None
 
 
-def _table(arguments: list[str]) -> str:
+def _fstab_path(arguments: list[str]) -> str:
     for word, following in itertools.pairwise([*arguments, ""]):
         if word == "--fstab" or (word[:1] == "-" and word[1:2] != "-" and word.endswith("T")):
             return following
@@ -46,7 +46,7 @@ def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine 
     arguments = _mount_arguments()
     if arguments is None and not is_helper:
         return None
-    table = _table(arguments or [])
+    table = _fstab_path(arguments or [])
     # What mount(8) has read from a pipe is gone, and another open would wait.
     if os.path.isfile(table):
         with contextlib.suppress(OSError, ValueError), open(table, "rb") as file:
@@ -57,7 +57,7 @@ def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine 
     return None
 
 
-def restored(kind: str, line: fstab.Line, given: list[str]) -> list[str]:
+def restore_dropped_options(kind: str, line: fstab.FstabLine, given: list[str]) -> list[str]:
     """`given`, with the line's `user=NAME` and doubled commas, both of which mount(8) drops."""
     for name, value in line.items:
         if name in options.PASSWORDS and value and "," in value:
@@ -66,7 +66,11 @@ def restored(kind: str, line: fstab.Line, given: list[str]) -> list[str]:
                 given = [_with_password(text, doubled) for text in given]
     user = next((value for name, value in line.items[::-1] if name == "user" and value), None)
     names = {name for text in given for name, value in options.split(text) if value is not None}
-    if user is None or names & {"user", "username", "uname"} or not _is_all(kind, line, given):
+    if (
+        user is None
+        or names & {"user", "username", "uname"}
+        or not _has_same_options(kind, line, given)
+    ):
         return given
     return [f'user="{user}"' if "," in user else f"user={user}", *given]
 
@@ -84,12 +88,12 @@ def _with_password(text: str, option: str) -> str:
     )
 
 
-def _is_all(kind: str, line: fstab.Line, given: list[str]) -> bool:
+def _has_same_options(kind: str, line: fstab.FstabLine, given: list[str]) -> bool:
     """Root may mount the same share on the same folder, and not mean the line."""
     try:
         wanted, found = (options.parse(kind, each, True) for each in ([line.option_text], given))
     except UsageError:
         return False
     # Labels are dropped too, where SELinux is off.
-    keys = [key for key in wanted | found if key not in _UNTELLING and "context" not in key]
+    keys = [key for key in wanted | found if key not in _NOT_COMPARED and "context" not in key]
     return all(wanted.get(key) == found.get(key) for key in keys)

@@ -1,50 +1,34 @@
-"""Checks a mount point before the mount is tried, so that a failure can say what to do."""
+"""Whether a mount can be made at a path."""
 
 import errno
 import os
 import shlex
-import stat
+import threading
 
-from smbfuse.cli.mount_table import clearing_command, is_dead
 from smbfuse.mountinfo import mounted_at
-from smbfuse.vfs.backend import MountError
 
 
-def _chown_advice(path: str) -> str:
-    return f"make it yours with: sudo chown {os.getuid()} {shlex.quote(path)}"
+def resolve(path: str) -> str:
+    """The real path, found if possible without asking a mount that may hang."""
+    plain = os.path.abspath(path)
+    return plain if mounted_at(plain) else os.path.realpath(path)
 
 
-def _check_owner(path: str) -> None:
-    """By fusermount3's rule, whose own words do not say what to do."""
-    if os.geteuid() == 0:
-        return
-    found = os.stat(path)
-    is_mine, may_write = found.st_uid == os.getuid(), os.access(path, os.W_OK)
-    if not is_mine and (found.st_mode & stat.S_ISVTX or not may_write):
-        raise MountError(
-            f"only root can mount on {path}, which is another's; {_chown_advice(path)}"
-        )
-    if not found.st_mode & stat.S_IWUSR and not may_write:
-        raise MountError(f"cannot mount on {path}, which is read-only; run chmod u+w on it")
+def is_dead(path: str) -> bool:
+    """Whether its daemon is gone. One that is merely stuck is not dead."""
+    codes = []
+
+    def probe() -> None:
+        try:
+            os.statvfs(path)
+        except OSError as error:
+            codes.append(error.errno)
+
+    thread = threading.Thread(target=probe, daemon=True)
+    thread.start()
+    thread.join(1)
+    return errno.ENOTCONN in codes
 
 
-def check_mountpoint(path: str) -> None:
-    if is_dead(path):
-        raise MountError(
-            f"{path} is a mount whose daemon has died; clear it with: {clearing_command(path)}"
-        )
-    if mounted := mounted_at(path):
-        raise MountError(f"{mounted.source} is already mounted on {path}; unmount it first")
-    try:
-        os.stat(os.path.join(path, "."))
-    except FileNotFoundError:
-        raise MountError(f"the mount point {path} does not exist; create it with mkdir") from None
-    except OSError as error:
-        is_foreign = error.errno == errno.EACCES and os.path.isdir(path)
-        advice = _chown_advice(path) if is_foreign else "pick a folder of yours"
-        raise MountError(f"cannot mount on {path}: {error.strerror}; {advice}") from None
-    _check_owner(path)
-    if not os.path.exists("/dev/fuse"):
-        raise MountError(
-            "there is no /dev/fuse; run modprobe fuse, or pass the device to this container"
-        )
+def clearing_command(path: str) -> str:
+    return f"fusermount3 -uz {shlex.quote(path)}"

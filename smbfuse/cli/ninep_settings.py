@@ -88,7 +88,7 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         auth_server=auth_server,
         keys=tuple(keys),
         second_key=first and second,
-        suspicion=saved.suspicion(fields, password),
+        suspicion=saved.likely_cause(fields, password),
         ask_password=lambda user, domain: passwords.ask(printable(f"{user}@{domain}")),
         length_lifetime=vfs_settings(options).file_timeout,
         link=dataclasses.replace(link_settings(options), reconnects=kind_of(address) != FD),

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smbfuse.cli import values
-from smbfuse.cli.values import one_of, seconds, whole
+from smbfuse.cli.values import integer, one_of, seconds
 
 SMB, NINEP = "smbfuse", "9pmount"
 # The type that stands in for cifs. It is `SMB` with cifs's idea of who gets in.
@@ -41,7 +41,7 @@ def _flag(names: str, help: str, key: str = "", constant: object = True) -> Opti
     return Option(tuple(names.split()), key or names.split()[0], help, constant=constant)
 
 
-_SIZE = whole(4096, 2**31)
+_SIZE = integer(4096, 2**31)
 
 # fmt: off
 _COMMON = (
@@ -76,7 +76,7 @@ _COMMON = (
     _value("password pass", "PASSWORD", str,
            "Prefer credentials=: others can see a command line while it starts. Double a comma."),
     _value("password2 pass2", "PASSWORD", str, "Try this one if the first is refused."),
-    _value("port", "PORT", whole(1, 65535),
+    _value("port", "PORT", integer(1, 65535),
            "The server's TCP port (SMB: 445, then 139; 9P: 564; tls!: 17020; rcpu!: 17019)."),
     _value("actimeo", "SECONDS", seconds(0),
            "How long attributes, names and listings are believed (1). 0 turns those caches off."),
@@ -130,7 +130,7 @@ _SMB = (
     _value("closetimeo", "SECONDS", seconds(0),
            "Keep a leased file open this long after it was read, within actimeo (1)."),
     _flag("nolease", "Ask for no leases, and so prefetch no files and get no durable handles."),
-    _value("handletimeout", "MILLISECONDS", whole(0, 960_000),
+    _value("handletimeout", "MILLISECONDS", integer(0, 960_000),
            "Ask the server to keep open files this long after a lost connection (120000)."),
     _flag("nodelete", "Refuse to remove or replace files and folders."),
     _value("ip addr", "ADDRESS", str, "Dial this address instead of resolving the host."),
@@ -138,7 +138,7 @@ _SMB = (
     _value("prefixpath", "FOLDER", str, "Mount this folder of the share."),
     _value("rsize", "BYTES", _SIZE, "The largest read request (1048576)."),
     _value("wsize", "BYTES", _SIZE, "The largest write request (1048576)."),
-    _value("bsize", "BYTES", whole(16 << 10, 16 << 20),
+    _value("bsize", "BYTES", integer(16 << 10, 16 << 20),
            "The block size that stat shows for files, by which programs size buffers (1048576)."),
     _flag("nocase ignorecase", "Find names in any case."),
     _flag("mapposix", "Store characters that Windows forbids as macOS does (the default).",
@@ -158,7 +158,7 @@ _SMB = (
     _flag("nodfs", "Do not follow DFS referrals."),
     _flag("multichannel", "Use several connections, one for each of the server's interfaces."),
     _flag("nomultichannel", "Undo multichannel.", "multichannel", False),
-    _value("max_channels", "COUNT", whole(1, 16), "At most this many; implies multichannel (2)."),
+    _value("max_channels", "COUNT", integer(1, 16), "At most this many; implies multichannel (2)."),
     _value("snapshot", "TIME", values.snapshot,
            "Mount a previous version, read-only: @GMT-YYYY.MM.DD-HH.MM.SS or NT time."),
 )
@@ -168,8 +168,8 @@ _NINEP = (
     _value("aname", "TREE", str, "The tree to attach to, as with -a."),
     _choice("trans", "tcp|unix|fd",
             "With unix the source is a socket's path, and with fd only a name for the mount."),
-    _value("rfdno", "NUMBER", whole(0, 2**20), "With trans=fd, read 9P from this descriptor."),
-    _value("wfdno", "NUMBER", whole(0, 2**20), "With trans=fd, write 9P to this descriptor."),
+    _value("rfdno", "NUMBER", integer(0, 2**20), "With trans=fd, read 9P from this descriptor."),
+    _value("wfdno", "NUMBER", integer(0, 2**20), "With trans=fd, write 9P to this descriptor."),
     _choice("version", "9P2000|9P2000.u|9P2000.L", "Speak only this (the best that works)."),
     _flag("noextend", "The same as version=9P2000.", "version", "9P2000"),
     _value("msize", "BYTES", _SIZE, "The largest message (1 MiB and its header)."),

@@ -13,7 +13,7 @@ Options = dict[str, Any]
 
 PASSWORDS = ("password", "pass", "password2", "pass2")
 # Of two names' letters, the share in common that makes one a likely slip for the other.
-_NEAR = 0.85
+_MIN_SIMILARITY = 0.85
 
 # As in mount.cifs, a doubled comma stands for one in a password. As in fstab, so do quotes.
 _ITEM = re.compile(
@@ -50,10 +50,10 @@ def parse(
     for items in lists:
         follows_password = False
         for name, value in items:
-            if (remark := _remark(kind, program, name, value)) is not None:
-                warnings[remark] = None
+            if (warning := _foreign_warning(kind, program, name, value)) is not None:
+                warnings[warning] = None
             option = known.get(name)
-            if remark == "" or (remark and option is None):
+            if warning == "" or (warning and option is None):
                 continue
             if option is not None:
                 found[option.key] = _read(option, name, value)
@@ -65,7 +65,7 @@ def parse(
     return found
 
 
-def _remark(kind: str, program: str, name: str, value: str | None) -> str | None:
+def _foreign_warning(kind: str, program: str, name: str, value: str | None) -> str | None:
     """A warning; an empty one if there is nothing to do or say; None if it is no foreign option."""
     for refused in (name, f"{name}={value}"):
         if reason := REFUSED[program].get(refused):
@@ -112,11 +112,11 @@ def _nearest(name: str, known: list[str]) -> str | None:
     name = name.lower()
     # Never its opposite.
     alike = [each for each in known if each.startswith("no") == name.startswith("no")]
-    close = difflib.get_close_matches(name, alike, 1, _NEAR)
-    return next(iter(close or [each for each in alike if _is_one_slip(name, each)]), None)
+    close = difflib.get_close_matches(name, alike, 1, _MIN_SIMILARITY)
+    return next(iter(close or [each for each in alike if _is_one_typo(name, each)]), None)
 
 
-def _is_one_slip(name: str, other: str) -> bool:
+def _is_one_typo(name: str, other: str) -> bool:
     """A wrong letter, or two that have changed places."""
     if len(name) != len(other) or len(name) < 4:
         return False

@@ -21,7 +21,7 @@ def _is_sealed(options: Options) -> bool:
     return "seal" in options or options.get("sec") == "krb5p"
 
 
-def check_together(options: Options) -> None:
+def check_compatible(options: Options) -> None:
     dialects = SMB_VERSIONS[options.get("vers", "default")]
     if _is_sealed(options) and max(dialects, default=0) < 0x0300:
         raise UsageError("seal needs SMB 3; drop vers= or seal")
@@ -35,7 +35,7 @@ def smb_settings(
     source: Source, options: Options, warn: Warn, browsing: bool = False
 ) -> SmbSettings:
     """May prompt. When `browsing`, a login that names no user is a guest's."""
-    check_together(options)
+    check_compatible(options)
     if options.get("posix") and not (source.share or browsing):
         raise UsageError("posix needs a source that names a share")
     saved = credentials.load(options.get("credentials"), warn)
@@ -43,8 +43,8 @@ def smb_settings(
     dialects = SMB_VERSIONS[options.get("vers", "default")]
     kerberos = security.startswith("krb5")
     channels = options.get("max_channels", 2 if options.get("multichannel") else 1)
-    filed = saved.for_host(source.host)
-    fields = _separated(filed) | _separated(source.login) | _given(options)
+    from_file = saved.for_host(source.host)
+    fields = _split_domain(from_file) | _split_domain(source.login) | _fields_from_options(options)
     if not source.host:
         if options.keys() & {"username", "password", "password2"}:
             raise UsageError(
@@ -59,7 +59,7 @@ def smb_settings(
         if not (fields or "guest" in options):
             saved.warn_if_for_others(source.host, warn)
         login = _password_login(source.host, fields, "guest" in options, browsing, warn)
-        login = dataclasses.replace(login, suspicion=saved.suspicion(filed, login.password))
+        login = dataclasses.replace(login, suspicion=saved.likely_cause(from_file, login.password))
     return SmbSettings(
         host=source.host,
         share=source.share,
@@ -68,7 +68,7 @@ def smb_settings(
         port=source.port or options.get("port"),
         wins=options.get("wins"),
         login=login,
-        host_logins={host: _login(_separated(each)) for host, each in saved.hosts.items()},
+        host_logins={host: _login(_split_domain(each)) for host, each in saved.hosts.items()},
         dialects=dialects or SMB_VERSIONS["default"],
         smb1=not dialects,
         extended_security=not security.startswith("ntlmv2"),
@@ -93,15 +93,15 @@ def smb_settings(
     )
 
 
-def _given(options: Options) -> Fields:
+def _fields_from_options(options: Options) -> Fields:
     keys = "username", "password", "password2", "domain"
     fields: Fields = {key: options[key] for key in keys if key in options}
     if "%" in fields.get("username", "") and "password" not in fields:
         fields["username"], _, fields["password"] = fields["username"].partition("%")
-    return _separated(fields)
+    return _split_domain(fields)
 
 
-def _separated(fields: Fields) -> Fields:
+def _split_domain(fields: Fields) -> Fields:
     """With `DOMAIN\\user` taken apart."""
     if found := re.fullmatch(r"([^\\/]*)[\\/]+(.*)", fields.get("username", "")):
         return fields | {"domain": found[1], "username": found[2]}

@@ -7,8 +7,9 @@ import time
 from argparse import Namespace
 from typing import Any
 
-from smbfuse.cli import journals, mount_table, status_socket
+from smbfuse.cli import journals, status_socket
 from smbfuse.cli.errors import FAILED, OK, UsageError, printable
+from smbfuse.cli.mountpoint import clearing_command, is_dead, resolve
 from smbfuse.mountinfo import Mounted, mounted_at, our_mounts
 
 Report = dict[str, Any]
@@ -18,7 +19,7 @@ _MAX_OTHERS_NAMED = 5
 
 def run(arguments: Namespace) -> int:
     while True:
-        reports = [report for report, _ in chosen(arguments.mountpoint)]
+        reports = [report for report, _ in select(arguments.mountpoint)]
         if arguments.json:
             print(json.dumps(reports, indent=None if arguments.watch else 2), flush=True)
         else:
@@ -61,20 +62,20 @@ def _needs_attention(report: Report) -> bool:
     return any(report.get(key) for key in ("refused_changes", "conflicts", "problems"))
 
 
-def chosen(name: str | None) -> list[tuple[Report, Mounted | None]]:
+def select(name: str | None) -> list[tuple[Report, Mounted | None]]:
     """The mounts and journals that the user means, each with the mount whose daemon has it."""
     mounts = [each for each in our_mounts() if _may_query(each)]
-    if name is not None and (mounted := mounted_at(mount_table.resolve(name))) is not None:
+    if name is not None and (mounted := mounted_at(resolve(name))) is not None:
         if mounted not in mounts:
             raise UsageError(f"only root and the user who mounted {name} may see its status")
         return [(_report(mounted), mounted)]
     found: list[tuple[Report, Mounted | None]] = [(_report(each), each) for each in mounts]
-    strays = journals.strays([report.get("journal") for report, _ in found])
+    leftovers = journals.leftovers([report.get("journal") for report, _ in found])
     if name is None:
-        return [*found, *strays]
-    if not (strays := [each for each in strays if each.is_named(name)]):
+        return [*found, *leftovers]
+    if not (leftovers := [each for each in leftovers if each.is_named(name)]):
         raise UsageError(f"{name} is no smbfuse or 9pmount mount; `smbfuse status` lists them")
-    return [*strays]
+    return [*leftovers]
 
 
 def pending_text(report: Report) -> str:
@@ -83,7 +84,7 @@ def pending_text(report: Report) -> str:
     return f"{report['pending_changes']} changes, {size_text(report['pending_bytes'])}{trouble}"
 
 
-def describe_unattended(report: Report) -> str:
+def describe_unmounted(report: Report) -> str:
     if report["problems"]:
         return str(report["problems"][0])
     return (
@@ -110,9 +111,9 @@ def _report(mounted: Mounted) -> Report:
         state = "connected" if answer.pop("connected") else "disconnected"
         return known | {"state": state} | answer
     # The kernel lets not even root probe another user's private mount.
-    if mounted.owner == os.geteuid() and not mount_table.is_dead(mounted.mountpoint):
+    if mounted.owner == os.geteuid() and not is_dead(mounted.mountpoint):
         return known | {"state": "unresponsive"}
-    return known | {"state": "dead", "clear_with": mount_table.clearing_command(mounted.mountpoint)}
+    return known | {"state": "dead", "clear_with": clearing_command(mounted.mountpoint)}
 
 
 def size_text(count: float) -> str:
@@ -139,7 +140,7 @@ def _text(report: Report) -> str:
         link = "connected" if report["connected"] else "disconnected"
         rows["state"] = f"not mounted here, but process {report['pid']} still runs, and is {link}"
     if report["state"] == "unmounted":
-        rows = {"state": describe_unattended(report), "journal": report["journal"]}
+        rows = {"state": describe_unmounted(report), "journal": report["journal"]}
     elif report["state"] == "dead":
         rows["state"] = f"its daemon has died; clear it with: {report['clear_with']}"
     elif report["state"] == "unresponsive":

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from smbfuse.mountinfo import Mounted, mounted_at
 
 _CREDENTIALS = struct.Struct("iII")
-_PATIENCE = 3.0
+_TIMEOUT_SECONDS = 3.0
 _MAX_REPORT = 1 << 16
 # Begins the name of the socket on which a writeback mount answers `smbfuse sync`.
 SYNC = "sync-"
@@ -21,7 +21,7 @@ SYNC = "sync-"
 _GONE = "gone"
 
 
-class Daemon(NamedTuple):
+class DaemonConnection(NamedTuple):
     pid: int
     connection: socket.socket
 
@@ -59,7 +59,7 @@ def _is_listening(path: str) -> bool:
         return probe.connect_ex(path) in (0, errno.EAGAIN)
 
 
-def free_device(mountpoint: str) -> None:
+def retire_stale_sockets(mountpoint: str) -> None:
     """Device numbers are unique among live mounts, so sockets with this mount's are an earlier
     one's. If its daemon is still delivering a journal, they get a name that no mount has."""
     mounted, folder = mounted_at(mountpoint), _own_folder()
@@ -120,7 +120,7 @@ def peer(connection: socket.socket) -> tuple[int, int]:
 
 
 @contextlib.contextmanager
-def connected(mounted: Mounted, purpose: str = "") -> Iterator[Daemon | None]:
+def connected(mounted: Mounted, purpose: str = "") -> Iterator[DaemonConnection | None]:
     """None if no daemon listens."""
     paths = [
         os.path.join(folder, name)
@@ -131,14 +131,14 @@ def connected(mounted: Mounted, purpose: str = "") -> Iterator[Daemon | None]:
     ]
     for path in paths:
         with socket.socket(socket.AF_UNIX) as connection:
-            connection.settimeout(_PATIENCE)
+            connection.settimeout(_TIMEOUT_SECONDS)
             try:
                 connection.connect(path)
             except (ConnectionRefusedError, FileNotFoundError):
                 continue
             pid, uid = peer(connection)
             if uid == mounted.owner:
-                yield Daemon(pid, connection)
+                yield DaemonConnection(pid, connection)
                 return
     yield None
 

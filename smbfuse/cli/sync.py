@@ -18,17 +18,17 @@ from smbfuse.mountinfo import Mounted
 Message = dict[str, Any]
 
 _PROGRAM = "smbfuse sync"
-_FORMS = {
+_SAVED_AS = {
     "whole": "saved as",
     "appended": "what was appended is saved as",
     "partial": "what was written is saved, with zeros for the gaps, as",
 }
-_BAR = 30
+_BAR_WIDTH = 30
 # For the bar, what a change counts for besides its bytes.
-_CHANGE = 16 << 10
+_BYTES_PER_CHANGE = 16 << 10
 
 
-class _Holder(Protocol):
+class _JournalAccess(Protocol):
     """Whoever has the journal open: its daemon, or this process."""
 
     def read(self, number: int) -> tuple[Message, saving.Parts]: ...
@@ -37,23 +37,23 @@ class _Holder(Protocol):
 
 
 def run(arguments: Namespace) -> int:
-    chosen = status.chosen(arguments.mountpoint)
+    chosen = status.select(arguments.mountpoint)
     folder = None if arguments.save is None else os.path.realpath(arguments.save)
     points = [report["mountpoint"] for report, _ in chosen if report["mountpoint"]]
     if folder and any(os.path.commonpath([folder, point]) == point for point in points):
         raise UsageError("--save needs a folder outside the mount")
     outcomes = []
     for report, mounted in chosen:
-        outcome = None if mounted is None else _sync(report, mounted, folder)
+        outcome = None if mounted is None else _sync_with_daemon(report, mounted, folder)
         if mounted is None:
-            outcome = _settle_unattended(report, folder)
+            outcome = _sync_without_daemon(report, folder)
         elif outcome is None:
-            outcome = _settle_left_over(report, folder, arguments.mountpoint is None)
+            outcome = _sync_after_daemon_exit(report, folder, arguments.mountpoint is None)
         outcomes.append(outcome)
     return OK if all(outcomes) else FAILED
 
 
-def _sync(report: Message, mounted: Mounted, folder: str | None) -> bool | None:
+def _sync_with_daemon(report: Message, mounted: Mounted, folder: str | None) -> bool | None:
     """None if its daemon has ended, or does not answer."""
     with contextlib.suppress(OSError, ValueError):
         # A mount shows a moment before its daemon listens.
@@ -64,35 +64,38 @@ def _sync(report: Message, mounted: Mounted, folder: str | None) -> bool | None:
             if daemon is None:
                 return _await_unsent(mounted)
             daemon.connection.settimeout(None)
-            with daemon.connection.makefile("rwb") as line:
-                holder = _Daemon(line)
-                return _settle(report, holder.wait(is_saving=folder is not None), holder, folder)
+            with daemon.connection.makefile("rwb") as stream:
+                journal = _DaemonClient(stream)
+                return _report_and_save(
+                    report, journal.wait(is_saving=folder is not None), journal, folder
+                )
     return None
 
 
-def _settle_left_over(report: Message, folder: str | None, is_one_of_all: bool) -> bool:
+def _sync_after_daemon_exit(report: Message, folder: str | None, is_one_of_all: bool) -> bool:
     """After a daemon has ended. One that was unmounted does so as soon as it has delivered."""
     if report["state"] != "detached":
         complain(_PROGRAM, f"{report['mountpoint']}: its daemon has ended, or does not answer")
         if report["state"] == "dead" and not is_one_of_all:
-            for stray in journals.strays():
-                if stray.daemon is None and stray.is_named(report["source"]):
-                    _settle_unattended(stray.report, folder)
+            for leftover in journals.leftovers():
+                if leftover.daemon is None and leftover.is_named(report["source"]):
+                    _sync_without_daemon(leftover.report, folder)
         return False
-    left = journals.left_in(report["journal"])
-    return left is None or _settle_unattended(left, folder)
+    left = journals.report_after_exit(report["journal"])
+    return left is None or _sync_without_daemon(left, folder)
 
 
-def _settle_unattended(report: Message, folder: str | None) -> bool:
+def _sync_without_daemon(report: Message, folder: str | None) -> bool:
     name = report["source"] or report["journal"]
     has_only_conflicts = not (report["pending_changes"] or report["problems"])
     if report["problems"] or (folder is None and not has_only_conflicts):
-        complain(_PROGRAM, f"{name}: {status.describe_unattended(report)}")
+        complain(_PROGRAM, f"{name}: {status.describe_unmounted(report)}")
         return False
-    from smbfuse.cli.unattended import with_journal
+    from smbfuse.cli.daemonless import with_journal
 
     return with_journal(
-        report["journal"], lambda holder: _settle(report, holder.survey(), holder, folder)
+        report["journal"],
+        lambda journal: _report_and_save(report, journal.survey(), journal, folder),
     )
 
 
@@ -105,21 +108,21 @@ def _await_unsent(mounted: Mounted) -> bool:
     return True
 
 
-class _Daemon:
+class _DaemonClient:
     """The other end of sync_server.py."""
 
-    def __init__(self, line: Any) -> None:
-        self._line = line
+    def __init__(self, stream: Any) -> None:
+        self._stream = stream
 
     def _send(self, **message: object) -> None:
-        self._line.write(json.dumps(message).encode() + b"\n")
-        self._line.flush()
+        self._stream.write(json.dumps(message).encode() + b"\n")
+        self._stream.flush()
 
     def _receive(self) -> Message:
-        return dict(json.loads(self._line.readline()))
+        return dict(json.loads(self._stream.readline()))
 
     def wait(self, is_saving: bool) -> Message:
-        with contextlib.closing(_Bar()) as bar:
+        with contextlib.closing(_ProgressBar()) as bar:
             while "pending_changes" in (message := self._receive()):
                 # A daemon from before an upgrade tells of no problems, and knows no such request.
                 if is_saving and "problems" in message:
@@ -136,7 +139,7 @@ class _Daemon:
 
         def parts() -> Iterator[tuple[int, bytes]]:
             while "end" not in (message := checked(self._receive())):
-                yield message["offset"], self._line.read(message["length"])
+                yield message["offset"], self._stream.read(message["length"])
 
         self._send(read=number)
         return checked(self._receive()), parts()
@@ -146,7 +149,9 @@ class _Daemon:
         return self._receive()
 
 
-def _settle(report: Message, message: Message, holder: _Holder, folder: str | None) -> bool:
+def _report_and_save(
+    report: Message, message: Message, journal: _JournalAccess, folder: str | None
+) -> bool:
     """Tell of the conflicts and the refusals in `message`, and with a folder save the latter."""
     top = report["mountpoint"] or report["last_mountpoint"] or report["source"]
     if "error" in message:
@@ -163,13 +168,13 @@ def _settle(report: Message, message: Message, holder: _Holder, folder: str | No
         if folder is not None:
             in_mount = path if report["mountpoint"] and is_connected else None
             try:
-                outcome, may_drop = _save(refusal, holder, in_mount, folder)
+                outcome, may_drop = _save(refusal, journal, in_mount, folder)
             except OSError as error:
                 outcome, may_drop = f"it stays, since it cannot be saved: {error.strerror}", False
             text += f"; {outcome}"
             saved += [(refusal["number"], refusal["version"])] * may_drop
         complain(_PROGRAM, text)
-    answer = holder.finish([number for number, _, _ in message["conflicts"]], saved)
+    answer = journal.finish([number for number, _, _ in message["conflicts"]], saved)
     if answer.get("kept") or "error" in answer:
         stay = "some stay, since they have changed meanwhile, or are in the middle of a rename"
         complain(_PROGRAM, answer.get("error", stay))
@@ -179,7 +184,9 @@ def _settle(report: Message, message: Message, holder: _Holder, folder: str | No
     return not (message["conflicts"] or message["refusals"] or message.get("problems"))
 
 
-def _save(refusal: Message, holder: _Holder, in_mount: str | None, folder: str) -> tuple[str, bool]:
+def _save(
+    refusal: Message, journal: _JournalAccess, in_mount: str | None, folder: str
+) -> tuple[str, bool]:
     """What was done, and whether the change may be dropped."""
     kind, target = refusal["kind"], os.path.join(folder, refusal["path"])
     if not kind:
@@ -194,9 +201,9 @@ def _save(refusal: Message, holder: _Holder, in_mount: str | None, folder: str) 
         # The mount can add what the server has of it.
         with contextlib.suppress(OSError):
             return f"saved as {saving.save_from_mount(target, in_mount)}", True
-    held, parts = holder.read(refusal["number"])
+    held, parts = journal.read(refusal["number"])
     try:
-        text = f"{_FORMS[held['form']]} {saving.save_from_journal(target, held, parts)}"
+        text = f"{_SAVED_AS[held['form']]} {saving.save_from_journal(target, held, parts)}"
     finally:
         # After a failure here, the daemon still sends the rest.
         for _ in parts:
@@ -206,16 +213,16 @@ def _save(refusal: Message, holder: _Holder, in_mount: str | None, folder: str) 
     return text, True
 
 
-class _Bar:
+class _ProgressBar:
     def __init__(self) -> None:
         self._most = 0
 
     def show(self, changes: int, size: int) -> None:
         if changes and sys.stderr.isatty():
-            left = size + changes * _CHANGE
+            left = size + changes * _BYTES_PER_CHANGE
             self._most = max(self._most, left)
-            done = _BAR - _BAR * left // self._most
-            text = f"[{'#' * done:<{_BAR}}] {changes} changes, {status.size_text(size)} to go"
+            done = _BAR_WIDTH - _BAR_WIDTH * left // self._most
+            text = f"[{'#' * done:<{_BAR_WIDTH}}] {changes} changes, {status.size_text(size)} to go"
             print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
 
     def close(self) -> None:

@@ -29,7 +29,7 @@ from smbfuse.vfs.backend import Backend, FsError
 log = logging.getLogger(__name__)
 
 _PROGRESS_SECONDS = 0.2
-_MAX_ANSWER = 16 << 20
+_MAX_MESSAGE = 16 << 20
 
 
 def start(
@@ -54,25 +54,25 @@ async def _serve(backlog: Backlog, listener: socket.socket, path: str) -> None:
             while True:
                 await trio.lowlevel.wait_readable(listener)
                 try:
-                    nursery.start_soon(_converse, backlog, listener.accept()[0])
+                    nursery.start_soon(_serve_client, backlog, listener.accept()[0])
                 except OSError:
                     await trio.sleep(0.05)
 
 
-async def _converse(backlog: Backlog, connection: socket.socket) -> None:
+async def _serve_client(backlog: Backlog, connection: socket.socket) -> None:
     is_allowed = status_socket.peer(connection)[1] in (0, os.getuid())
     async with trio.SocketStream(trio.socket.from_stdlib_socket(connection)) as stream:
         # A command that is interrupted simply hangs up.
         with contextlib.suppress(trio.BrokenResourceError, ValueError, KeyError, TypeError):
-            conversation = _Conversation(backlog, stream)
+            session = _SyncSession(backlog, stream)
             try:
                 if is_allowed:
-                    await conversation.run()
+                    await session.run()
             except FsError as error:
-                await conversation.send(error=str(error))
+                await session.send(error=str(error))
 
 
-class _Conversation:
+class _SyncSession:
     def __init__(self, backlog: Backlog, stream: trio.SocketStream) -> None:
         self._backlog = backlog
         self._stream = stream
@@ -83,7 +83,10 @@ class _Conversation:
 
     async def _receive(self) -> dict[str, Any]:
         while b"\n" not in self._received:
-            if not (more := await self._stream.receive_some()) or len(self._received) > _MAX_ANSWER:
+            if (
+                not (more := await self._stream.receive_some())
+                or len(self._received) > _MAX_MESSAGE
+            ):
                 raise trio.BrokenResourceError
             self._received += more
         line, _, self._received = self._received.partition(b"\n")
@@ -96,7 +99,7 @@ class _Conversation:
             await self._receive()
             await backlog.await_outage()
 
-        async with _telling_progress(backlog, self._stream):
+        async with _sending_progress(backlog, self._stream):
             refusals = await backlog.sync(give_up)
         await self.send(
             refusals=[each._asdict() for each in refusals], conflicts=backlog.conflicts(),
@@ -123,8 +126,8 @@ class _Conversation:
 
 
 @contextlib.asynccontextmanager
-async def _telling_progress(backlog: Backlog, stream: trio.SocketStream) -> AsyncIterator[None]:
-    async def tell() -> None:
+async def _sending_progress(backlog: Backlog, stream: trio.SocketStream) -> AsyncIterator[None]:
+    async def send_progress() -> None:
         with contextlib.suppress(trio.BrokenResourceError):
             while True:
                 line = json.dumps(backlog.counts()).encode() + b"\n"
@@ -134,6 +137,6 @@ async def _telling_progress(backlog: Backlog, stream: trio.SocketStream) -> Asyn
                 await trio.sleep(_PROGRESS_SECONDS)
 
     async with plain_nursery() as nursery:
-        nursery.start_soon(tell)
+        nursery.start_soon(send_progress)
         yield
         nursery.cancel_scope.cancel()

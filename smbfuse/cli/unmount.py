@@ -9,14 +9,15 @@ import select
 import subprocess
 import time
 
-from smbfuse.cli import journals, mount_table, status, status_socket
+from smbfuse.cli import journals, status, status_socket
 from smbfuse.cli.errors import OK, complain
+from smbfuse.cli.mountpoint import resolve
 from smbfuse.mountinfo import Mounted, mounted_at
 
 # A daemon gives up by itself on a server that has gone. This is for one that is stopped.
-_PATIENCE = 300.0
+_TIMEOUT_SECONDS = 300.0
 # For a program that has been told to end to do so, once nothing is unsent.
-_GRACE_SECONDS, _PAUSE = 5.0, 0.25
+_GRACE_SECONDS, _POLL_SECONDS = 5.0, 0.25
 
 
 def run(words: list[str]) -> int:
@@ -26,14 +27,14 @@ def run(words: list[str]) -> int:
     command = ["/bin/umount", "-i", *["-c"] * (os.getuid() == 0), *flags, "--", *path]
     # A lazy or forced unmount does not wait, nor does one in another namespace.
     waits = path and not {"-l", "-f", "-N"} & set(flags)
-    mounted = mounted_at(mount_table.resolve(path[0])) if waits else None
-    if mounted is None or (daemon := _process_of(mounted)) is None:
+    mounted = mounted_at(resolve(path[0])) if waits else None
+    if mounted is None or (daemon := _daemon_pidfd(mounted)) is None:
         return subprocess.call(command)
     is_journaling = mounted.device in status_socket.journaling_devices(mounted.owner)
     before = _ask(mounted) if is_journaling else {}
     # Beforehand, since its device number may go to a new mount as soon as the last one is gone.
     mounts = _mounts_of(mounted.device)
-    is_done = _is_shutting_down() and _outwait_programs(command, mounted)
+    is_done = _is_shutting_down() and _retry_while_busy(command, mounted)
     code = OK if is_done else subprocess.call(command)
     # The daemon goes on for as long as its mount is bound elsewhere, or is in another namespace.
     if code == OK and len(mounts) > 1 and mounts & _mounts_of(mounted.device):
@@ -41,7 +42,7 @@ def run(words: list[str]) -> int:
             text = f"process {report['pid']} goes on delivering {status.pending_text(report)}"
             complain("umount", f"{mounted.source} is still mounted elsewhere; {text}")
     elif code == OK and (report := _await_end(daemon, mounted) or before).get("journal"):
-        _tell_what_is_left(mounted, report)
+        _report_unflushed(mounted, report)
     return code
 
 
@@ -55,19 +56,19 @@ def _await_end(daemon: int, mounted: Mounted) -> status.Report:
     """A journal may take any time. Its daemon gives up by itself once nothing moves.
     Returns its last report."""
     report: status.Report = {}
-    deadline = time.monotonic() + _PATIENCE
-    while not select.select([daemon], [], [], _PAUSE)[0] and time.monotonic() < deadline:
+    deadline = time.monotonic() + _TIMEOUT_SECONDS
+    while not select.select([daemon], [], [], _POLL_SECONDS)[0] and time.monotonic() < deadline:
         if (answer := _ask(mounted)).get("pending_changes"):
-            deadline = time.monotonic() + _PATIENCE
+            deadline = time.monotonic() + _TIMEOUT_SECONDS
         report = answer or report
     return report
 
 
-def _tell_what_is_left(mounted: Mounted, report: status.Report) -> None:
+def _report_unflushed(mounted: Mounted, report: status.Report) -> None:
     """Root may not open another user's journal, and goes by the daemon's last report."""
     folder = report["journal"]
     if mounted.owner == os.getuid():
-        report = journals.left_in(folder) or {}
+        report = journals.report_after_exit(folder) or {}
     if os.path.isdir(folder) and (report.get("pending_changes") or report.get("conflicts")):
         complain(
             "umount",
@@ -76,7 +77,7 @@ def _tell_what_is_left(mounted: Mounted, report: status.Report) -> None:
         )
 
 
-def _process_of(mounted: Mounted) -> int | None:
+def _daemon_pidfd(mounted: Mounted) -> int | None:
     """A descriptor that becomes readable when its daemon ends."""
     with contextlib.suppress(OSError), status_socket.connected(mounted) as daemon:
         return daemon and os.pidfd_open(daemon.pid)
@@ -94,15 +95,15 @@ def _is_shutting_down() -> bool:
     return False
 
 
-def _outwait_programs(command: list[str], mounted: Mounted) -> bool:
+def _retry_while_busy(command: list[str], mounted: Mounted) -> bool:
     """systemd ends programs and unmounts at once. Their last closes keep the mount busy."""
     began = unsent_at = time.monotonic()
     while subprocess.call(command, stderr=subprocess.DEVNULL) != OK:
         if _ask(mounted).get("unsent_bytes"):
             unsent_at = time.monotonic()
-        if time.monotonic() > min(unsent_at + _GRACE_SECONDS, began + _PATIENCE):
+        if time.monotonic() > min(unsent_at + _GRACE_SECONDS, began + _TIMEOUT_SECONDS):
             return False
-        time.sleep(_PAUSE)
+        time.sleep(_POLL_SECONDS)
     return True
 
 

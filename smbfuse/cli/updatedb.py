@@ -9,7 +9,7 @@ import os
 import re
 from pathlib import Path
 
-from smbfuse.cli.replacing import replace
+from smbfuse.cli.atomic_write import replace
 from smbfuse.mountinfo import TYPES
 
 CONFIGURATION = Path("/etc/updatedb.conf")

@@ -24,7 +24,7 @@ _NINEP_CACHES = ("strict", "readahead", "mmap", "loose", "fscache", "none")
 _CACHE_FILES, _CACHE_LOOSE, _CACHE_BITS = 0x01, 0x08, 0x8F
 
 
-def whole(least: int, most: int) -> Callable[[str], int]:
+def integer(least: int, most: int) -> Callable[[str], int]:
     def read(text: str) -> int:
         if not re.fullmatch(r"[0-9]{1,20}", text) or not least <= int(text) <= most:
             raise ValueError(f"a whole number from {least} to {most}")
@@ -112,7 +112,7 @@ def group_id(text: str) -> int:
 
 def _identity(text: str, look_up: Callable[[str], int], kind: str) -> int:
     try:
-        return whole(0, 2**32 - 2)(text) if text.isdigit() else look_up(text)
+        return integer(0, 2**32 - 2)(text) if text.isdigit() else look_up(text)
     except (KeyError, ValueError):
         raise ValueError(f"the name or number of a local {kind}") from None
 
@@ -128,9 +128,9 @@ def snapshot(text: str) -> int:
     """In NT time."""
     try:
         if text.isdigit():
-            return whole(1, 2**63 - 1)(text)
+            return integer(1, 2**63 - 1)(text)
         moment = datetime.datetime.strptime(text, "@GMT-%Y.%m.%d-%H.%M.%S")
-        return whole(1, 2**63 - 1)(
+        return integer(1, 2**63 - 1)(
             str((moment - _NT_EPOCH) // datetime.timedelta(seconds=1) * 10**7)
         )
     except ValueError:

@@ -14,7 +14,7 @@ from typing import TypeVar
 import pyfuse3
 import trio
 
-from smbfuse.fuse.interrupts import POLL_SECONDS, Interruption, Patience, Verdict
+from smbfuse.fuse.interrupts import POLL_SECONDS, InterruptAction, Interruption, RequestKind
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.tap import Tap
 from smbfuse.fuse.workers import ReusedScope
@@ -30,19 +30,19 @@ INTERRUPT = 36
 _INTERRUPT = struct.Struct("=Q")
 
 # The kernel remembers ENOSYS for the whole mount, and from flush or fsync takes it for success.
-_REPLACED = {errno.ENOSYS: errno.EOPNOTSUPP, errno.EINTR: errno.EIO}
+_ERRNO_SUBSTITUTES = {errno.ENOSYS: errno.EOPNOTSUPP, errno.EINTR: errno.EIO}
 _WORTH_A_WARNING = {errno.EIO, errno.EOVERFLOW, errno.EPROTO}
 
 
-Ticket = tuple[Request, trio.CancelScope | ReusedScope, Patience]
+RunningRequest = tuple[Request, trio.CancelScope | ReusedScope, RequestKind]
 
 
-class Guard:
+class RequestGuard:
     def __init__(self, tap: Tap | None, nursery: trio.Nursery, system: FileSystem) -> None:
         self._tap = tap
         self._nursery = nursery
         self._system = system
-        self._running: dict[int, Ticket] = {}
+        self._running: dict[int, RunningRequest] = {}
         self._is_closed = False
         # The threads that made the latest requests.
         self.callers: deque[int] = deque(maxlen=4096)
@@ -53,18 +53,18 @@ class Guard:
     def has_changes(self) -> bool:
         return any(request.is_committed for request, _, _ in self._running.values())
 
-    def admit(self, ticket: Ticket) -> Ticket:
+    def register(self, running: RunningRequest) -> RunningRequest:
         """`run` must follow."""
-        request, scope, _ = ticket
-        self._running[request.unique] = ticket
+        request, scope, _ = running
+        self._running[request.unique] = running
         self.callers.append(request.pid)
         if self._is_closed:
             scope.cancel()
-        return ticket
+        return running
 
-    async def run(self, ticket: Ticket, work: Awaitable[T]) -> T:
+    async def run(self, running: RunningRequest, work: Awaitable[T]) -> T:
         """Raises nothing but `FUSEError`."""
-        request, scope, _ = ticket
+        request, scope, _ = running
         CALLER.set(request)
         try:
             with scope:
@@ -86,7 +86,11 @@ class Guard:
         self._system.note_error(f"internal error: {type(error).__name__}")
 
     def _errno_for(self, error: FsError) -> int:
-        code = _REPLACED.get(error.code, error.code) if error.code in errno.errorcode else errno.EIO
+        code = (
+            _ERRNO_SUBSTITUTES.get(error.code, error.code)
+            if error.code in errno.errorcode
+            else errno.EIO
+        )
         if error.detail:
             # Parts of it come from the server.
             text = error.detail if error.detail.isprintable() else ascii(error.detail)
@@ -100,28 +104,28 @@ class Guard:
     def interrupt(self, notice: Request) -> bool:
         (unique,) = notice.arguments(_INTERRUPT)
         if unique in self._running:
-            self._nursery.start_soon(self._follow, unique)
+            self._nursery.start_soon(self._poll_signals, unique)
         return True
 
-    async def _follow(self, unique: int) -> None:
+    async def _poll_signals(self, unique: int) -> None:
         interruption = Interruption()
-        while self._tap is not None and (ticket := self._running.get(unique)) is not None:
-            request, scope, patience = ticket
+        while self._tap is not None and (running := self._running.get(unique)) is not None:
+            request, scope, kind = running
             is_connected = self._system.backend.status().connected
-            verdict = interruption.judge(request, patience, is_connected)
-            if verdict is Verdict.CANCEL:
+            action = interruption.decide(request, kind, is_connected)
+            if action is InterruptAction.CANCEL:
                 scope.cancel()
-            elif verdict is Verdict.ANSWER_EARLY:
+            elif action is InterruptAction.ANSWER_EARLY:
                 request.is_answered = True
                 self._tap.reply(unique, error=errno.EIO)
                 return
             await trio.sleep(POLL_SECONDS)
 
-    def take_no_more(self) -> None:
+    def refuse_new_requests(self) -> None:
         """From now on, fail every new request that would have to wait, or change anything."""
         self._is_closed = True
 
     def close(self) -> None:
-        self.take_no_more()
+        self.refuse_new_requests()
         for _, scope, _ in self._running.values():
             scope.cancel()

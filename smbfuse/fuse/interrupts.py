@@ -24,21 +24,21 @@ def _bits(*signals: signal.Signals) -> int:
 _FATAL = _bits(signal.SIGKILL)
 _STOP = _FATAL | _bits(signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT)
 # SIGHUP mostly means "read your configuration again".
-_IMPATIENT = _STOP & ~_bits(signal.SIGHUP)
+_STOP_BUT_HUP = _STOP & ~_bits(signal.SIGHUP)
 
 
-class Patience(enum.Enum):
+class RequestKind(enum.Enum):
     """What a request is, as far as signals go."""
 
     # A lock wait: any signal ends it, as on a local disk.
-    WAIT = enum.auto()
+    LOCK_WAIT = enum.auto()
     # A synthetic file's read or write, which SIGALRM ends too.
     STREAM = enum.auto()
     QUERY = enum.auto()
     CHANGE = enum.auto()
 
 
-class Verdict(enum.Enum):
+class InterruptAction(enum.Enum):
     WAIT = enum.auto()
     CANCEL = enum.auto()
     # The request goes on, and its caller, if alive, hears EIO: the outcome is unknown.
@@ -62,18 +62,22 @@ class Interruption:
     def __init__(self) -> None:
         self._began = self._connected_at = trio.current_time()
 
-    def judge(self, caller: Caller, patience: Patience, is_connected: bool) -> Verdict:
+    def decide(self, caller: Caller, kind: RequestKind, is_connected: bool) -> InterruptAction:
         now, pending = trio.current_time(), pending_signals(caller.pid)
         if is_connected:
             self._connected_at = now
         is_overdue = now - self._began > _GRACE_SECONDS
         if pending is None:
             # A caller in another PID namespace: at least do not hang.
-            pending = _IMPATIENT & ~_FATAL if is_overdue else 0
+            pending = _STOP_BUT_HUP & ~_FATAL if is_overdue else 0
         if caller.is_committed:
-            is_hopeless = pending & _IMPATIENT and now - self._connected_at > _GRACE_SECONDS
-            return Verdict.ANSWER_EARLY if pending & _FATAL or is_hopeless else Verdict.WAIT
-        ending = _STOP | (_bits(signal.SIGALRM) if patience is Patience.STREAM else 0)
-        is_stopped = pending & ending and (is_overdue or patience is not Patience.CHANGE)
-        is_over = patience is Patience.WAIT or pending & _FATAL or is_stopped
-        return Verdict.CANCEL if is_over else Verdict.WAIT
+            is_stuck_offline = pending & _STOP_BUT_HUP and now - self._connected_at > _GRACE_SECONDS
+            return (
+                InterruptAction.ANSWER_EARLY
+                if pending & _FATAL or is_stuck_offline
+                else InterruptAction.WAIT
+            )
+        ending = _STOP | (_bits(signal.SIGALRM) if kind is RequestKind.STREAM else 0)
+        is_stopped = pending & ending and (is_overdue or kind is not RequestKind.CHANGE)
+        is_over = kind is RequestKind.LOCK_WAIT or pending & _FATAL or is_stopped
+        return InterruptAction.CANCEL if is_over else InterruptAction.WAIT

@@ -4,7 +4,9 @@ import contextlib
 import errno
 import itertools
 import logging
+import os
 import socket
+import struct
 import subprocess
 
 import pyfuse3
@@ -13,8 +15,16 @@ import trio
 from smbfuse.fuse import page_dropper
 from smbfuse.fuse.processes import start_helper
 from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.filesystem import FileSystem
 
 log = logging.getLogger(__name__)
+
+# fuse_out_header, and fuse_notify_prune_out. The inode numbers follow.
+_PRUNE_HEADER = struct.Struct("=IiQI12x")
+_FUSE_NOTIFY_PRUNE = 9
+# Beyond `actimeo`, after which a new lookup has to ask the server in any case.
+_IDLE_SECONDS = 20.0
+_PRUNE_BATCH = 512
 
 
 class Invalidator:
@@ -25,8 +35,8 @@ class Invalidator:
         self._nursery = nursery
         self._device: int | None = None
         self._helper: subprocess.Popen[bytes] | None = None
-        self._line: trio.socket.SocketType | None = None
-        self._tickets = itertools.count()
+        self._control: trio.socket.SocketType | None = None
+        self._tags = itertools.count()
         self._waiting: dict[int, trio.Event] = {}
 
     def begin(self, device: int, maps_direct_files: bool) -> None:
@@ -44,19 +54,19 @@ class Invalidator:
         for _ in range(2):
             if self._device is None:
                 return
-            ticket = next(self._tickets)
-            done = self._waiting[ticket] = trio.Event()
+            tag = next(self._tags)
+            done = self._waiting[tag] = trio.Event()
             try:
-                line = self._line or self._start(self._device)
-                await line.send(page_dropper.ORDER.pack(ticket, number))
+                control = self._control or self._start(self._device)
+                await control.send(page_dropper.MESSAGE.pack(tag, number))
                 await done.wait()
-                if self._line is line:
+                if self._control is control:
                     return
             except OSError as error:
                 log.warning("cannot reach the process that drops cached pages: %s", error)
                 await trio.sleep(0.01)
             finally:
-                del self._waiting[ticket]
+                del self._waiting[tag]
         raise FsError(errno.EIO, "the kernel's cached pages could not be dropped")
 
     def _start(self, device: int) -> trio.socket.SocketType:
@@ -64,24 +74,45 @@ class Invalidator:
         with ours, theirs, page_dropper.clone(device) as own_device:
             shared = theirs.fileno(), own_device.fileno()
             self._helper = start_helper(page_dropper.__file__, shared)
-            self._line = trio.socket.from_stdlib_socket(ours.dup())
-        self._nursery.start_soon(self._listen, self._line)
-        return self._line
+            self._control = trio.socket.from_stdlib_socket(ours.dup())
+        self._nursery.start_soon(self._listen, self._control)
+        return self._control
 
-    async def _listen(self, line: trio.socket.SocketType) -> None:
-        with line, contextlib.suppress(OSError, trio.ClosedResourceError):
-            while reply := await line.recv(page_dropper.ORDER.size):
-                if (done := self._waiting.get(page_dropper.ORDER.unpack(reply)[0])) is not None:
+    async def _listen(self, control: trio.socket.SocketType) -> None:
+        with control, contextlib.suppress(OSError, trio.ClosedResourceError):
+            while reply := await control.recv(page_dropper.MESSAGE.size):
+                if (done := self._waiting.get(page_dropper.MESSAGE.unpack(reply)[0])) is not None:
                     done.set()
-        self._line = None
+        self._control = None
         for done in self._waiting.values():
             done.set()
 
     def stop(self) -> None:
         """The helper then fails the kernel's requests, so it must follow the last of ours."""
         self._device = None
-        if self._line is not None:
-            self._line.close()
+        if self._control is not None:
+            self._control.close()
         if self._helper is not None:
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._helper.wait(1)
+
+
+async def prune_periodically(system: FileSystem, device: int) -> None:
+    """The kernel skips whatever is in use. Returns if it lacks the notice, as before Linux 6.18."""
+    while True:
+        since = system.table.tick()
+        await trio.sleep(system.longest_timeout + _IDLE_SECONDS)
+        nodes = system.table.all()
+        for start in range(0, len(nodes), _PRUNE_BATCH):
+            batch = nodes[start : start + _PRUNE_BATCH]
+            numbers = [node.number for node in batch if system.is_idle(node, since)]
+            body = struct.pack(f"={len(numbers)}Q", *numbers)
+            head = _PRUNE_HEADER.pack(
+                _PRUNE_HEADER.size + len(body), _FUSE_NOTIFY_PRUNE, 0, len(numbers)
+            )
+            try:
+                # It waits for no request, since no page of a file that is closed is being read.
+                os.write(device, head + body)
+            except OSError:
+                return
+            await trio.sleep(0.001)

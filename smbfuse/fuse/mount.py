@@ -13,18 +13,16 @@ from contextlib import AbstractAsyncContextManager
 import pyfuse3
 import trio
 
-from smbfuse.fuse import read_only
 from smbfuse.fuse import tap as tap_module
-from smbfuse.fuse.extras import Extras
-from smbfuse.fuse.guard import INTERRUPT, Guard
+from smbfuse.fuse.guard import INTERRUPT, RequestGuard
 from smbfuse.fuse.handshake import INIT, answer_init
-from smbfuse.fuse.kernel_cache import Invalidator
+from smbfuse.fuse.kernel_cache import Invalidator, prune_periodically
 from smbfuse.fuse.operations import Operations
-from smbfuse.fuse.pruning import prune_now_and_then
+from smbfuse.fuse.raw_handlers import RawHandlers
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tap import Tap
-from smbfuse.fuse.tuning import sweep_now_and_then, tune_process
+from smbfuse.fuse.tuning import collect_garbage_periodically, tune_process
 from smbfuse.fuse.workers import Workers
 from smbfuse.mountinfo import is_uppermost, mounted_at
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
@@ -38,7 +36,7 @@ _MAPPED_PAGES_SECONDS = 5.0
 _CHANGES_SECONDS = 10.0
 
 
-class _Relay:
+class _LateBoundNotices:
     """A back end needs its notices before there is a file system to hear them."""
 
     system: FileSystem | None = None
@@ -59,7 +57,7 @@ async def serve(
     on_ready: Callable[[FileSystem], None],
 ) -> None:
     """Returns after an unmount or a signal. Raises `MountError` with nothing left mounted."""
-    notices = _Relay()
+    notices = _LateBoundNotices()
     async with connect(notices) as backend:
         try:
             root = await backend.stat(())
@@ -69,12 +67,12 @@ async def serve(
             async with trio.open_nursery() as nursery:
                 invalidator = Invalidator(nursery)
                 system = notices.system = FileSystem(backend, root, vfs, invalidator, nursery)
-                await _Session(system, invalidator, nursery, kernel).run(signals, on_ready)
+                await _MountSession(system, invalidator, nursery, kernel).run(signals, on_ready)
                 await system.close()
                 nursery.cancel_scope.cancel()
 
 
-class _Session:
+class _MountSession:
     def __init__(
         self,
         system: FileSystem,
@@ -88,14 +86,18 @@ class _Session:
         self._is_read_only = "ro" in kernel.flags
         self._maps_direct_files = False
         tap = self._tap = tap_module.LOADED if isinstance(tap_module.LOADED, Tap) else None
-        guard = self._guard = Guard(tap, nursery, system)
+        guard = self._guard = RequestGuard(tap, nursery, system)
         self._workers = Workers(tap, guard)
         operations = self._operations = Operations(system, guard, self._workers, kernel.only_uid)
         if tap is not None:
-            extras = Extras(system, operations.files, operations.before_write, guard, tap, nursery)
-            handlers = {INIT: self._init, INTERRUPT: guard.interrupt, **extras.handlers()}
+            raw_handlers = RawHandlers(
+                system, operations.files, operations.before_write, guard, tap, nursery
+            )
+            handlers = {INIT: self._init, INTERRUPT: guard.interrupt, **raw_handlers.handlers()}
             if kernel.notifies and self._is_read_only:
-                handlers |= read_only.refusals(tap)
+                from smbfuse.fuse.notify.service import read_only_handlers
+
+                handlers |= read_only_handlers(tap)
                 self._kernel = dataclasses.replace(kernel, flags=kernel.flags - {"ro"})
             tap.intercept(handlers)
         elif kernel.notifies:
@@ -116,10 +118,10 @@ class _Session:
         mounted = mounted_at(self._kernel.mountpoint)
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._announce, on_ready)
+                nursery.start_soon(self._finish_startup, on_ready)
                 nursery.start_soon(self._end_on_signal, signals, nursery.cancel_scope)
                 nursery.start_soon(self._end_on_unmount)
-                nursery.start_soon(sweep_now_and_then)
+                nursery.start_soon(collect_garbage_periodically)
                 nursery.start_soon(self._prune)
                 await self._workers.run()
                 nursery.cancel_scope.cancel()
@@ -131,13 +133,13 @@ class _Session:
             self._invalidator.stop()
             self._operations.release_all()
 
-    async def _announce(self, on_ready: Callable[[FileSystem], None]) -> None:
+    async def _finish_startup(self, on_ready: Callable[[FileSystem], None]) -> None:
         await self._operations.initialized.wait()
         if self._workers.device < 0:
             raise MountError(f"pyfuse3 {pyfuse3.__version__} does not work as 3.5.0 does; use that")
         if self._kernel.notifies:
             self._begin_notifying()
-        if self._tap is None or not self._tap.is_in_the_path:
+        if self._tap is None or not self._tap.is_active:
             log.warning(
                 "locks are local to this machine, and requests cannot be interrupted: "
                 "the C helper did not load (%s)",
@@ -149,13 +151,13 @@ class _Session:
 
     async def _prune(self) -> None:
         await self._operations.initialized.wait()
-        await prune_now_and_then(self._system, self._workers.device)
+        await prune_periodically(self._system, self._workers.device)
 
     def _begin_notifying(self) -> None:
         from smbfuse.fuse.notify.service import notifying
 
         tap, mounted = self._tap, mounted_at(self._kernel.mountpoint)
-        if tap is None or not tap.is_in_the_path or mounted is None:
+        if tap is None or not tap.is_active or mounted is None:
             raise MountError("notify needs the C helper, which pyfuse3 does not call")
         self._services.enter_context(
             notifying(self._system, tap, self._guard, mounted, self._is_read_only)
@@ -174,7 +176,7 @@ class _Session:
         await self._end_requests()
 
     async def _end_requests(self) -> None:
-        self._guard.take_no_more()
+        self._guard.refuse_new_requests()
         with trio.move_on_after(_CHANGES_SECONDS):
             while self._guard.has_changes() and self._system.backend.status().connected:
                 await trio.sleep(0.005)

@@ -13,8 +13,8 @@ import trio
 from pyfuse3 import EntryAttributes, FileInfo, RequestContext
 
 from smbfuse.fuse import replies
-from smbfuse.fuse.guard import Guard
-from smbfuse.fuse.interrupts import Patience
+from smbfuse.fuse.guard import RequestGuard
+from smbfuse.fuse.interrupts import RequestKind
 from smbfuse.fuse.processes import name_of
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.workers import Workers
@@ -32,7 +32,7 @@ Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 _request = cast(Callable[[], Request], CALLER.get)
 
 
-def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
+def guarded(kind: RequestKind | None) -> Callable[[Handler], Handler]:
     """With None, the patience depends on the open file that is the first argument."""
 
     def decorate(handler: Handler) -> Handler:
@@ -41,17 +41,17 @@ def guarded(patience: Patience | None) -> Callable[[Handler], Handler]:
             request, scope = self.workers.current()
             if self.only_uid is not None:
                 self.check_caller(arguments[-1])
-            ticket = request, scope, patience or self.patience_for(arguments[0])
-            self.guard.admit(ticket)
-            return self.guard.run(ticket, handler(self, *arguments))
+            running = request, scope, kind or self.kind_of_transfer(arguments[0])
+            self.guard.register(running)
+            return self.guard.run(running, handler(self, *arguments))
 
         return cast(Handler, start)
 
     return decorate
 
 
-query = guarded(Patience.QUERY)
-change = guarded(Patience.CHANGE)
+query = guarded(RequestKind.QUERY)
+change = guarded(RequestKind.CHANGE)
 transfer = guarded(None)
 
 
@@ -59,7 +59,7 @@ class Operations(pyfuse3.Operations):
     supports_dot_lookup = False
 
     def __init__(
-        self, system: FileSystem, guard: Guard, workers: Workers, only_uid: int | None
+        self, system: FileSystem, guard: RequestGuard, workers: Workers, only_uid: int | None
     ) -> None:
         super().__init__()
         self._system = system
@@ -68,7 +68,7 @@ class Operations(pyfuse3.Operations):
         self._numbers = itertools.count(1)
         self._folders: dict[int, OpenFolder] = {}
         # Files that a user other than the mount's owner or root has opened.
-        self._by_strangers: set[int] = set()
+        self._untrusted_handles: set[int] = set()
         self._trusted_users = {0, os.getuid()}
         self.guard = guard
         self.workers = workers
@@ -91,9 +91,9 @@ class Operations(pyfuse3.Operations):
         ):
             raise pyfuse3.FUSEError(errno.EACCES)
 
-    def patience_for(self, fh: int) -> Patience:
+    def kind_of_transfer(self, fh: int) -> RequestKind:
         opened = self.files.get(fh)
-        return Patience.STREAM if opened and opened.handle.file.stream else Patience.QUERY
+        return RequestKind.STREAM if opened and opened.handle.file.stream else RequestKind.QUERY
 
     def _attributes(self, node: Inode, lifetime: float = 0.0) -> EntryAttributes:
         return replies.entry(self._system.attributes, node, trio.current_time(), lifetime)
@@ -236,7 +236,7 @@ class Operations(pyfuse3.Operations):
         fh = next(self._numbers)
         self.files[fh] = opened
         if ctx.uid not in self._trusted_users:
-            self._by_strangers.add(fh)
+            self._untrusted_handles.add(fh)
         return FileInfo(
             fh=fh, direct_io=opened.bypasses_page_cache, keep_cache=opened.keeps_page_cache
         )
@@ -266,7 +266,7 @@ class Operations(pyfuse3.Operations):
         return data[:size]  # type: ignore[return-value]
 
     async def before_write(self, fh: int) -> None:
-        if fh in self._by_strangers:
+        if fh in self._untrusted_handles:
             await self._system.metadata.clear_set_id(self.files[fh].node)
 
     @transfer
@@ -291,7 +291,7 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def release(self, fh: int) -> None:
-        self._by_strangers.discard(fh)
+        self._untrusted_handles.discard(fh)
         # What `notify` opens has no handle.
         if (opened := self.files.pop(fh, None)) is None:
             return

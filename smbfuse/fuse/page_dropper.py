@@ -19,14 +19,14 @@ import sys
 import threading
 
 # A ticket and an inode number. It is sent back when the pages are gone.
-ORDER = struct.Struct("=QQ")
+MESSAGE = struct.Struct("=QQ")
 
 # _IOR(229, 0, uint32_t). These architectures put an ioctl's direction in other bits than the rest.
 _IOC_READ = 1 << (30 if os.uname().machine.startswith(("ppc", "mips", "sparc", "alpha")) else 31)
 _FUSE_DEV_IOC_CLONE = _IOC_READ | 0x0004E500
 # fuse_out_header: len, error or the kind of notice, unique. Then fuse_notify_inval_inode_out.
 _REPLY = struct.Struct("=IiQ")
-_NOTICE = struct.Struct("=IiQQqq")
+_NOTIFICATION = struct.Struct("=IiQQqq")
 _INVAL_INODE = 2
 _UNIQUE = struct.Struct("=8xQ")
 _LARGEST_REQUEST = (1 << 20) + 8192
@@ -42,19 +42,19 @@ def clone(device: int) -> io.FileIO:
     return copy
 
 
-def _drop(line: socket.socket, device: int, order: bytes) -> None:
-    number = ORDER.unpack(order)[1]
+def _drop(control: socket.socket, device: int, command: bytes) -> None:
+    number = MESSAGE.unpack(command)[1]
     # The kernel may have forgotten the inode already.
     with contextlib.suppress(OSError):
-        os.write(device, _NOTICE.pack(_NOTICE.size, _INVAL_INODE, 0, number, 0, 0))
+        os.write(device, _NOTIFICATION.pack(_NOTIFICATION.size, _INVAL_INODE, 0, number, 0, 0))
     with contextlib.suppress(OSError):
-        line.send(order)
+        control.send(command)
 
 
-def _serve(line: socket.socket, device: int) -> None:
+def _serve(control: socket.socket, device: int) -> None:
     with contextlib.suppress(OSError):
-        while order := line.recv(ORDER.size):
-            threading.Thread(target=_drop, args=(line, device, order)).start()
+        while command := control.recv(MESSAGE.size):
+            threading.Thread(target=_drop, args=(control, device, command)).start()
     os.set_blocking(device, False)
     while threading.active_count() > 1:
         select.select([device], [], [], 0.01)

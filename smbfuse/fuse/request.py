@@ -14,7 +14,7 @@ KEPT_BYTES = HEADER.size + 56
 # fuse_read_in and fuse_write_in: their own flags, then the open flags.
 _TRANSFER = struct.Struct("=20xI8xI")
 _TRANSFER_SIZE = struct.Struct("=16xI")
-_BULKY_BYTES = 256 << 10
+_BULK_BYTES = 256 << 10
 # fuse_flush_in: lock_owner.
 _FLUSH = struct.Struct("=16xQ")
 _FIRST_WORD = struct.Struct("=I")
@@ -44,8 +44,8 @@ class Request(Caller):
     def tail(self) -> bytes:
         return self.raw[HEADER.size :]
 
-    def is_bulky(self) -> bool:
-        return self.opcode in (READ, WRITE) and self.arguments(_TRANSFER_SIZE)[0] >= _BULKY_BYTES
+    def is_bulk_transfer(self) -> bool:
+        return self.opcode in (READ, WRITE) and self.arguments(_TRANSFER_SIZE)[0] >= _BULK_BYTES
 
     def write_flags(self, open_flags: int) -> int:
         """A mapped page is written where it belongs, whatever its file was opened for."""

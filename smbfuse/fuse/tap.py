@@ -30,7 +30,7 @@ class Tap:
         self._diverted: tuple[int, Callable[[Request], None]] | None = None
 
     @property
-    def is_in_the_path(self) -> bool:
+    def is_active(self) -> bool:
         """Whether pyfuse3 reads through us, as it does not if it has a libfuse of its own.
         Known from the first request on."""
         return self._device.value >= 0

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_SWEEP_SECONDS = 30.0
+_COLLECT_SECONDS = 30.0
 # An idle daemon gains fewer objects than this between two sweeps.
 _FEW_OBJECTS = 500
 
@@ -39,12 +39,12 @@ def tune_process() -> None:
         mallopt(_M_TRIM_THRESHOLD, 24 << 20)
 
 
-async def sweep_now_and_then() -> None:
+async def collect_garbage_periodically() -> None:
     """The collector counts objects, not bytes. A failed request leaves only a few in a cycle,
     through its traceback, but they hold all of its data."""
     trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
     while True:
-        await trio.sleep(_SWEEP_SECONDS)
+        await trio.sleep(_COLLECT_SECONDS)
         gained, *collections = gc.get_count()
         if gained > _FEW_OBJECTS or any(collections):
             gc.collect()

@@ -78,9 +78,9 @@ class Workers:
         self._tap = tap
         self._supervisor = supervisor
         self._workers: dict[trio.lowlevel.Task, Worker] = {}
-        self._spares = trio.lowlevel.ParkingLot()
+        self._idle_workers = trio.lowlevel.ParkingLot()
         self._take: Callable[[], Request] = self._take_first
-        self._is_watched = False
+        self._has_waiter = False
         self._turn_began = 0.0
         self.device = -1
         self.unmounted = trio.Event()
@@ -93,7 +93,7 @@ class Workers:
         return worker.request, worker.scope
 
     def _take_first(self) -> Request:
-        if self._tap is not None and self._tap.is_in_the_path:
+        if self._tap is not None and self._tap.is_active:
             self._take = self._tap.take
         else:
             numbers = itertools.count(1)
@@ -132,12 +132,12 @@ class Workers:
                 except Exception as error:
                     if worker.request is None and isinstance(error, OSError):
                         raise
-                    self._survive(error)
+                    self._fail_request(error)
         finally:
             self._workers.pop(task).scope.close()
         self._notice_unmount()
 
-    def _survive(self, error: Exception) -> None:
+    def _fail_request(self, error: Exception) -> None:
         """pyfuse3 has failed over a request, outside any handler."""
         self._supervisor.report_bug(error)
         request, _ = self.current()
@@ -158,16 +158,18 @@ class Workers:
             # Two workers may be told of one request, and a request that was ready can be withdrawn.
             os.set_blocking(device, False)
         # Bulk data has left work for other tasks, and its program will be a while.
-        if time.monotonic() - self._turn_began < _TURN_SECONDS and not (last and last.is_bulky()):
+        if time.monotonic() - self._turn_began < _TURN_SECONDS and not (
+            last and last.is_bulk_transfer()
+        ):
             linger = 0 if self._supervisor.is_busy() else _LINGER_SECONDS
             if select.select((device,), (), (), linger)[0]:
                 return
-        while self._is_watched:
-            await self._spares.park()
-        self._is_watched = True
+        while self._has_waiter:
+            await self._idle_workers.park()
+        self._has_waiter = True
         try:
             await trio.lowlevel.wait_readable(device)
         finally:
-            self._is_watched = False
-            self._spares.unpark()
+            self._has_waiter = False
+            self._idle_workers.unpark()
         self._turn_began = time.monotonic()

@@ -3,7 +3,7 @@ import weakref
 
 import trio
 
-from smbfuse.fuse.tuning import sweep_now_and_then
+from smbfuse.fuse.tuning import collect_garbage_periodically
 
 
 class Request:
@@ -12,7 +12,7 @@ class Request:
 
 
 async def test_failed_requests_are_freed_though_they_are_few(autojump_clock, nursery):
-    nursery.start_soon(sweep_now_and_then)
+    nursery.start_soon(collect_garbage_periodically)
     gc.disable()
     try:
         left = weakref.WeakSet(Request() for _ in range(1000))

@@ -8,7 +8,7 @@ import types
 import pytest
 
 from smbfuse.fuse import page_dropper
-from smbfuse.fuse.notify import actor
+from smbfuse.fuse.notify import injector_process
 from smbfuse.vfs.watching.marks import Mark, differences
 from smbfuse.vfs.watching.telling import News, _pairs
 
@@ -46,10 +46,10 @@ def test_moves_in_a_circle_are_all_told():
 
 def test_the_actor_renames_where_the_c_library_has_no_renameat2(monkeypatch, tmp_path):
     musl = types.SimpleNamespace(syscall=ctypes.CDLL(None, use_errno=True).syscall)
-    monkeypatch.setattr(actor, "_libc", musl)
+    monkeypatch.setattr(injector_process, "_libc", musl)
     (tmp_path / "a").touch()
     top = os.open(tmp_path, os.O_PATH)
-    actor._act(top, "move", 0o100644, [b"", b"a", b"", b"b"])
+    injector_process._inject(top, "move", 0o100644, [b"", b"a", b"", b"b"])
     os.close(top)
     assert os.listdir(tmp_path) == ["b"]
 

@@ -13,7 +13,7 @@ import subprocess
 import trio
 
 from smbfuse.fuse import opcodes, replies
-from smbfuse.fuse.notify import actor
+from smbfuse.fuse.notify import injector_process
 from smbfuse.fuse.processes import start_helper
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.tap import Tap
@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 _OPENED = struct.pack("=QI4x", 0, 2)
 _XATTR_REQUEST = struct.Struct("=I4x")
 _NEW_FOLDER = struct.Struct("=Q")
-_MAKING = (opcodes.MKNOD, opcodes.MKDIR, opcodes.SYMLINK)
+_CREATING = (opcodes.MKNOD, opcodes.MKDIR, opcodes.SYMLINK)
 # A program's own lookup can undo what the actor has been told.
 _TRIES = 3
 
@@ -40,7 +40,7 @@ def _paths(spot: Spot | None) -> list[str]:
     return [folder.decode("latin-1"), spot.name.decode("latin-1")]
 
 
-class Stage:
+class Injector:
     def __init__(
         self, system: FileSystem, tap: Tap, mountpoint: str, device: int, is_read_only: bool
     ) -> None:
@@ -48,17 +48,17 @@ class Stage:
         self._tap = tap
         self._arguments = mountpoint, str(device), "ro" if is_read_only else "rw"
         self._secret = os.urandom(16).hex().encode()
-        self._actor: subprocess.Popen[bytes] | None = None
-        self._line: trio.socket.SocketType | None = None
+        self._process: subprocess.Popen[bytes] | None = None
+        self._control: trio.socket.SocketType | None = None
         self._step: Step | None = None
         self._is_done = False
 
-    async def act(self, step: Step) -> bool:
-        order = [step.event.value, step.node.attr.mode, *_paths(step.spot), *_paths(step.target)]
+    async def inject(self, step: Step) -> bool:
+        command = [step.event.value, step.node.attr.mode, *_paths(step.spot), *_paths(step.target)]
         self._step, self._is_done = step, False
         try:
             for _ in range(_TRIES):
-                outcome = await self._ask(json.dumps(order).encode())
+                outcome = await self._ask(json.dumps(command).encode())
                 if self._is_done:
                     return True
             log.debug("watchers miss a %s of %r: %s", step.event.name, step.spot.name, outcome)
@@ -66,55 +66,60 @@ class Stage:
         finally:
             self._step = None
 
-    async def _ask(self, order: bytes) -> str:
-        if len(order) > actor.LONGEST_ORDER:
+    async def _ask(self, command: bytes) -> str:
+        if len(command) > injector_process.MAX_COMMAND_SIZE:
             return "its path is too long"
         with contextlib.suppress(OSError):
-            line = self._line or await self._start()
-            await line.send(order)
-            if outcome := await line.recv(256):
+            control = self._control or await self._start()
+            await control.send(command)
+            if outcome := await control.recv(256):
                 return outcome.decode(errors="replace")
-        await self._bury()
-        return "the process that acts it out has ended"
+        await self._reap()
+        return "the injector process has ended"
 
     async def _start(self) -> trio.socket.SocketType:
         ours, theirs = socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
         with ours, theirs:
-            self._actor = start_helper(actor.__file__, [theirs.fileno()], *self._arguments)
-            self._tap.divert(self._actor.pid, self._answer)
-            self._line = trio.socket.from_stdlib_socket(ours.dup())
-        await self._line.send(self._secret)
-        return self._line
+            self._process = start_helper(
+                injector_process.__file__, [theirs.fileno()], *self._arguments
+            )
+            self._tap.divert(self._process.pid, self._answer)
+            self._control = trio.socket.from_stdlib_socket(ours.dup())
+        await self._control.send(self._secret)
+        return self._control
 
-    async def _bury(self) -> None:
+    async def _reap(self) -> None:
         """Its requests must be known for its own until it is dead, and no later process's."""
         self.stop()
-        if (process := self._actor) is not None:
+        if (process := self._process) is not None:
             while not os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
                 await trio.sleep(0.01)
             self._tap.divert(0, self._answer)
             process.wait()
-            self._actor = None
+            self._process = None
 
     def stop(self) -> None:
-        if self._line is not None:
-            self._line.close()
-            self._line = None
+        if self._control is not None:
+            self._control.close()
+            self._control = None
 
     def _answer(self, request: Request) -> None:
         try:
             if self._step is None:
                 raise FsError(errno.EPERM)
-            self._tap.reply(request.unique, self._play(self._step, request))
+            self._tap.reply(request.unique, self._reply_for(self._step, request))
         except FsError as error:
             self._tap.reply(request.unique, error=error.code)
 
-    def _play(self, step: Step, request: Request) -> bytes:
+    def _reply_for(self, step: Step, request: Request) -> bytes:
         opcode, event = request.opcode, step.event
         if opcode == opcodes.LOOKUP:
             return self._entry(self._look_up(step, request.node, request.tail().rstrip(b"\0")))
         if opcode == opcodes.GETXATTR:
-            if request.tail()[_XATTR_REQUEST.size :].rstrip(b"\0") != actor.PROOF.encode():
+            if (
+                request.tail()[_XATTR_REQUEST.size :].rstrip(b"\0")
+                != injector_process.SECRET_XATTR.encode()
+            ):
                 raise FsError(errno.ENODATA)
             is_sizing = not request.arguments(_XATTR_REQUEST)[0]
             return _XATTR_REQUEST.pack(len(self._secret)) if is_sizing else self._secret
@@ -127,7 +132,7 @@ class Stage:
             return _OPENED if opcode == opcodes.OPEN else b""
         if request.node != step.spot.folder.number:
             raise FsError(errno.EPERM)
-        if opcode in _MAKING and event is Event.CREATE:
+        if opcode in _CREATING and event is Event.CREATE:
             self._is_done = True
             return self._entry(step.node)
         is_deletion = opcode in (opcodes.UNLINK, opcodes.RMDIR) and event is Event.DELETE
@@ -135,8 +140,8 @@ class Stage:
             request.arguments(_NEW_FOLDER)[0] == step.target.folder.number
         )  # fmt: skip
         # The kernel may have cached a later file of that name, which it would bury or move.
-        holder = step.spot.folder.as_folder().children.get(step.spot.name)
-        if not (is_deletion or is_move) or holder not in (None, step.node):
+        current = step.spot.folder.as_folder().children.get(step.spot.name)
+        if not (is_deletion or is_move) or current not in (None, step.node):
             raise FsError(errno.EPERM)
         self._is_done = True
         return b""

@@ -15,8 +15,8 @@ import struct
 import sys
 from collections.abc import Iterator
 
-PROOF = "user.smbfuse.actor"
-LONGEST_ORDER = 1 << 17
+SECRET_XATTR = "user.smbfuse.injector"
+MAX_COMMAND_SIZE = 1 << 17
 
 _OPEN_TREE, _OPENAT2, _MOUNT_SETATTR = 428, 437, 442
 _OPEN_TREE_CLONE = 1
@@ -101,7 +101,7 @@ def _touch(file: int, event: str) -> None:
         _checked(_libc.utimensat(file, b"", times, _AT_EMPTY_PATH | _AT_SYMLINK_NOFOLLOW))
 
 
-def _act(top: int, event: str, mode: int, paths: list[bytes]) -> None:
+def _inject(top: int, event: str, mode: int, paths: list[bytes]) -> None:
     with _beneath(top, paths[0]) as folder:
         name = paths[1]
         if event == "create":
@@ -123,22 +123,22 @@ def _act(top: int, event: str, mode: int, paths: list[bytes]) -> None:
     return None
 
 
-def _serve(line: socket.socket, mountpoint: str, device: int, is_read_only: bool) -> None:
-    secret = line.recv(LONGEST_ORDER)
-    while order := line.recv(LONGEST_ORDER):
-        event, mode, *paths = json.loads(order)
+def _serve(control: socket.socket, mountpoint: str, device: int, is_read_only: bool) -> None:
+    secret = control.recv(MAX_COMMAND_SIZE)
+    while command := control.recv(MAX_COMMAND_SIZE):
+        event, mode, *paths = json.loads(command)
         try:
             with _closing(os.open(mountpoint, os.O_PATH | os.O_DIRECTORY)) as top:
                 is_ours = os.fstat(top).st_dev == device
                 # A later mount may have been given the same device.
-                if not is_ours or os.getxattr(f"/proc/self/fd/{top}", PROOF) != secret:
+                if not is_ours or os.getxattr(f"/proc/self/fd/{top}", SECRET_XATTR) != secret:
                     raise OSError(0, "another file system is at the mount point")
                 with _writable_copy(top) if is_read_only else contextlib.nullcontext(top) as root:
-                    _act(root, event, mode, [path.encode("latin-1") for path in paths])
+                    _inject(root, event, mode, [path.encode("latin-1") for path in paths])
             outcome = "done"
         except OSError as error:
             outcome = error.strerror or "failed"
-        line.send(outcome.encode())
+        control.send(outcome.encode())
 
 
 if __name__ == "__main__":
@@ -146,5 +146,5 @@ if __name__ == "__main__":
     for ending in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(ending, signal.SIG_IGN)
     with contextlib.suppress(OSError):
-        line = socket.socket(fileno=int(sys.argv[1]))
-        _serve(line, sys.argv[2], int(sys.argv[3]), sys.argv[4] == "ro")
+        control = socket.socket(fileno=int(sys.argv[1]))
+        _serve(control, sys.argv[2], int(sys.argv[3]), sys.argv[4] == "ro")

@@ -15,7 +15,7 @@ from smbfuse.vfs.backend import FsError
 Message = dict[str, Any]
 
 
-class Unattended:
+class DaemonlessJournal:
     """It answers as sync_server.py does."""
 
     def __init__(self, journal: Journal) -> None:
@@ -52,13 +52,15 @@ class Unattended:
         return {"kept": kept}
 
 
-def with_journal(folder: str, work: Callable[[Unattended], bool]) -> bool:
+def with_journal(folder: str, work: Callable[[DaemonlessJournal], bool]) -> bool:
     """Raises `MountError` if the journal cannot be used."""
 
     # The journal reads trio's clock.
     async def run() -> bool:
         with contextlib.ExitStack() as cleanup:
             # Of a damaged journal we save what can still be read.
-            return work(Unattended(await take_journal(folder, "", cleanup, must_be_sound=False)))
+            return work(
+                DaemonlessJournal(await take_journal(folder, "", cleanup, must_be_sound=False))
+            )
 
     return trio.run(run)

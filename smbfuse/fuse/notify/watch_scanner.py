@@ -10,11 +10,11 @@ from collections.abc import Callable, Iterable
 
 from smbfuse.vfs.watching.folder import Watch
 
-_GLANCE_SECONDS, _SEARCH_SECONDS = 0.1, 1.0
+_QUICK_SCAN_SECONDS, _FULL_SCAN_SECONDS = 0.1, 1.0
 # A process that is this young, or has used the mount this recently, gets every glance.
 _LIKELY_SECONDS = 1.5
 # Of one processor.
-_SHARE = 0.02
+_CPU_SHARE = 0.02
 _INOTIFY = "anon_inode:inotify"
 
 
@@ -43,7 +43,7 @@ def _started_at(pid: int) -> int:
     return 0
 
 
-class Watches:
+class WatchScanner:
     """`report` hears, in another thread, all the watches by inode number."""
 
     def __init__(
@@ -53,9 +53,9 @@ class Watches:
         self._watch = re.compile(rb" ino:([0-9a-f]+) sdev:%x " % kernel_number)
         self._callers = callers
         self._report = report
-        self._held: dict[int, dict[int, Watch]] = {}
+        self._watches: dict[int, dict[int, Watch]] = {}
         self._began = time.time_ns()
-        self._looked_at: dict[int, int] = {}
+        self._scanned_at: dict[int, int] = {}
         self._likely: dict[int, float] = {}
         self._stopped = threading.Event()
 
@@ -66,37 +66,41 @@ class Watches:
         self._stopped.set()
 
     def _run(self) -> None:
-        next_search, pause = 0.0, 0.0
+        next_full_scan, pause = 0.0, 0.0
         while not self._stopped.wait(pause):
             now, used, alive = time.monotonic(), time.thread_time(), _processes()
             threads = {self._callers.popleft() for _ in range(len(self._callers))}
             known = {each if each in alive else _process_of(each) for each in threads}
             self._likely = {pid: at for pid, at in self._likely.items() if at > now}
-            for pid in (alive - self._looked_at.keys() if self._looked_at else set()) | known:
+            for pid in (alive - self._scanned_at.keys() if self._scanned_at else set()) | known:
                 if pid is not None:
                     self._likely[pid] = now + _LIKELY_SECONDS
-            is_search = now >= next_search
-            if self._look(alive if is_search else self._likely.keys() & alive, alive):
-                self._report({k: v for held in self._held.values() for k, v in held.items()})
-            rest = (time.thread_time() - used) / _SHARE
-            if is_search:
-                next_search = now + max(_SEARCH_SECONDS, rest)
-            pause = _GLANCE_SECONDS if is_search else min(max(_GLANCE_SECONDS, rest), 1.0)
+            is_full_scan = now >= next_full_scan
+            if self._scan(alive if is_full_scan else self._likely.keys() & alive, alive):
+                self._report(
+                    {k: v for watches in self._watches.values() for k, v in watches.items()}
+                )
+            rest = (time.thread_time() - used) / _CPU_SHARE
+            if is_full_scan:
+                next_full_scan = now + max(_FULL_SCAN_SECONDS, rest)
+            pause = (
+                _QUICK_SCAN_SECONDS if is_full_scan else min(max(_QUICK_SCAN_SECONDS, rest), 1.0)
+            )
 
-    def _look(self, pids: Iterable[int], alive: set[int]) -> bool:
+    def _scan(self, pids: Iterable[int], alive: set[int]) -> bool:
         """Whether anything has changed."""
-        has_changed = not self._held.keys() <= alive
-        self._held = {pid: held for pid, held in self._held.items() if pid in alive}
-        self._looked_at = {pid: at for pid, at in self._looked_at.items() if pid in alive}
+        has_changed = not self._watches.keys() <= alive
+        self._watches = {pid: watches for pid, watches in self._watches.items() if pid in alive}
+        self._scanned_at = {pid: at for pid, at in self._scanned_at.items() if pid in alive}
         for pid in pids:
-            now, before = time.time_ns(), self._held.pop(pid, {})
+            now, before = time.time_ns(), self._watches.pop(pid, {})
             numbers = self._watched_by(pid)
             has_changed |= numbers != before.keys()
             if numbers:
-                since = self._looked_at.get(pid) or max(self._began, _started_at(pid))
+                since = self._scanned_at.get(pid) or max(self._began, _started_at(pid))
                 new = Watch(since, _threads_of(pid))
-                self._held[pid] = {number: before.get(number, new) for number in numbers}
-            self._looked_at[pid] = now
+                self._watches[pid] = {number: before.get(number, new) for number in numbers}
+            self._scanned_at[pid] = now
         return has_changed
 
     def _watched_by(self, pid: int) -> set[int]:

@@ -24,13 +24,13 @@ def write_like(model: str, descriptor: int, data: bytes) -> None:
 def replace(path: str, data: bytes) -> None:
     path = os.path.realpath(path)
     folder, name = os.path.split(path)
-    descriptor, draft = tempfile.mkstemp(prefix=f".{name}.", dir=folder)
+    descriptor, temporary = tempfile.mkstemp(prefix=f".{name}.", dir=folder)
     try:
         write_like(path, descriptor, data)
-        os.replace(draft, path)
+        os.replace(temporary, path)
     except BaseException:
         with contextlib.suppress(FileNotFoundError):
-            os.unlink(draft)
+            os.unlink(temporary)
         raise
     descriptor = os.open(folder, os.O_RDONLY)
     try:

@@ -11,8 +11,8 @@ import pyfuse3
 import trio
 
 from smbfuse.fuse import opcodes, replies
-from smbfuse.fuse.guard import Guard, Ticket
-from smbfuse.fuse.interrupts import Patience
+from smbfuse.fuse.guard import RequestGuard, RunningRequest
+from smbfuse.fuse.interrupts import RequestKind
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.tap import Tap
 from smbfuse.vfs.backend import FLOCK_BYTE, SPARE_BYTE, FsError, Range
@@ -35,13 +35,13 @@ _SEEK_REPLY = struct.Struct("=Q")
 _Handler = Callable[[Request], Awaitable[bytes]]
 
 
-class Extras:
+class RawHandlers:
     def __init__(
         self,
         system: FileSystem,
         files: Mapping[int, OpenFile],
         before_write: Callable[[int], Awaitable[None]],
-        guard: Guard,
+        guard: RequestGuard,
         tap: Tap,
         nursery: trio.Nursery,
     ) -> None:
@@ -55,39 +55,39 @@ class Extras:
     def handlers(self) -> dict[int, Callable[[Request], bool]]:
         """libfuse answers the others with ENOSYS, and the kernel then does without them."""
         capabilities = self._system.backend.capabilities
-        chosen: dict[int, tuple[Patience, _Handler]] = {
-            opcodes.GETLK: (Patience.QUERY, self._test_lock),
-            opcodes.SETLK: (Patience.CHANGE, self._set_lock),
-            opcodes.SETLKW: (Patience.WAIT, self._set_lock),
-            opcodes.COPY_FILE_RANGE: (Patience.QUERY, self._copy),
+        chosen: dict[int, tuple[RequestKind, _Handler]] = {
+            opcodes.GETLK: (RequestKind.QUERY, self._test_lock),
+            opcodes.SETLK: (RequestKind.CHANGE, self._set_lock),
+            opcodes.SETLKW: (RequestKind.LOCK_WAIT, self._set_lock),
+            opcodes.COPY_FILE_RANGE: (RequestKind.QUERY, self._copy),
         }
         if capabilities.holes:
-            chosen[opcodes.FALLOCATE] = Patience.CHANGE, self._allocate
-            chosen[opcodes.LSEEK] = Patience.QUERY, self._seek
+            chosen[opcodes.FALLOCATE] = RequestKind.CHANGE, self._allocate
+            chosen[opcodes.LSEEK] = RequestKind.QUERY, self._seek
         if capabilities.birth_of:
-            chosen[opcodes.STATX] = Patience.QUERY, self._statx
+            chosen[opcodes.STATX] = RequestKind.QUERY, self._statx
         return {opcode: partial(self._start, *how) for opcode, how in chosen.items()}
 
-    def _start(self, patience: Patience, handler: _Handler, request: Request) -> bool:
-        ticket = self._guard.admit((request, trio.CancelScope(), patience))
-        self._nursery.start_soon(self._answer, ticket, handler)
+    def _start(self, kind: RequestKind, handler: _Handler, request: Request) -> bool:
+        running = self._guard.register((request, trio.CancelScope(), kind))
+        self._nursery.start_soon(self._answer, running, handler)
         return True
 
-    async def _answer(self, ticket: Ticket, handler: _Handler) -> None:
-        request = ticket[0]
+    async def _answer(self, running: RunningRequest, handler: _Handler) -> None:
+        request = running[0]
         try:
-            self._tap.reply(request.unique, await self._guard.run(ticket, handler(request)))
+            self._tap.reply(request.unique, await self._guard.run(running, handler(request)))
         except pyfuse3.FUSEError as error:
             self._tap.reply(request.unique, error=error.errno)
 
     def _parse_lock(self, request: Request) -> tuple[OpenFile, object, int, int, Range]:
-        fh, owner, start, last, kind, pid, flags = request.arguments(_LOCK_REQUEST)
-        exclusive = kind == fcntl.F_WRLCK
+        fh, owner, start, last, lock_type, pid, flags = request.arguments(_LOCK_REQUEST)
+        exclusive = lock_type == fcntl.F_WRLCK
         if flags & _IS_FLOCK:
             whole = Range(FLOCK_BYTE, FLOCK_BYTE + 1, exclusive)
-            return self._files[fh], ("flock", owner), kind, pid, whole
+            return self._files[fh], ("flock", owner), lock_type, pid, whole
         wanted = Range(min(start, SPARE_BYTE - 1), min(last + 1, SPARE_BYTE), exclusive)
-        return self._files[fh], owner, kind, pid, wanted
+        return self._files[fh], owner, lock_type, pid, wanted
 
     async def _test_lock(self, request: Request) -> bytes:
         opened, owner, _, _, wanted = self._parse_lock(request)
@@ -96,12 +96,12 @@ class Extras:
             return _LOCK_REPLY.pack(0, 0, fcntl.F_UNLCK, 0)
         (start, end, exclusive), pid = conflict
         last = FLOCK_BYTE if end >= SPARE_BYTE else max(start, end - 1)
-        kind = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
-        return _LOCK_REPLY.pack(min(start, last), last, kind, pid)
+        lock_type = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
+        return _LOCK_REPLY.pack(min(start, last), last, lock_type, pid)
 
     async def _set_lock(self, request: Request) -> bytes:
-        opened, owner, kind, pid, wanted = self._parse_lock(request)
-        if kind == fcntl.F_UNLCK:
+        opened, owner, lock_type, pid, wanted = self._parse_lock(request)
+        if lock_type == fcntl.F_UNLCK:
             await self._system.locks.unlock(opened, owner, wanted.start, wanted.end)
         else:
             wait = request.opcode == opcodes.SETLKW

@@ -1,4 +1,4 @@
-"""Acting a change out has no effect anywhere, whatever becomes of the mount or the actor."""
+"""Injecting an event changes no file, whatever becomes of the mount or the injector process."""
 
 import errno
 import os
@@ -13,9 +13,9 @@ from tests.support.mounts import is_mounted
 from tests.support.processes import has_ended, wait_until
 
 
-def actor_of(mount):
+def injector_of(mount):
     children = Path(f"/proc/{mount.process.pid}/task/{mount.process.pid}/children").read_text()
-    (pid,) = (n for n in children.split() if b"actor" in Path(f"/proc/{n}/cmdline").read_bytes())
+    (pid,) = (n for n in children.split() if b"injector" in Path(f"/proc/{n}/cmdline").read_bytes())
     return int(pid)
 
 
@@ -26,57 +26,59 @@ def is_idle(pid):
     return call[1:2] == [hex(line)] and len(os.listdir(f"/proc/{pid}/fd")) == 4
 
 
-def hold_an_order_to_delete(scene, ear):
-    """The actor is stopped, and the order waits for it."""
+def hold_a_command_to_delete(scene, ear):
+    """The injector is stopped, and the command waits for it."""
     assert scene.rest(ear) == []
-    actor = actor_of(scene.mount)
-    wait_until(lambda: is_idle(actor), "the actor to finish")
-    os.kill(actor, signal.SIGSTOP)
+    injector = injector_of(scene.mount)
+    wait_until(lambda: is_idle(injector), "the injector to finish")
+    os.kill(injector, signal.SIGSTOP)
     (scene.disk / "f").unlink()
-    line = [os.readlink(each) for each in Path(f"/proc/{actor}/fd").iterdir()][-1][8:-1]
+    line = [os.readlink(each) for each in Path(f"/proc/{injector}/fd").iterdir()][-1][8:-1]
     wait_until(
         lambda: any(
             line == row.split()[5] and row.split()[2] != "0"
             for row in sh("ss -xH", "/").splitlines()
         ),
-        "the order",
+        "the command",
     )
-    return actor
+    return injector
 
 
 @pytest.mark.parametrize("ending", ["lazy unmount", "kill and remount"])
-def test_a_late_order_reaches_neither_the_folder_beneath_nor_the_next_mount(scene_on, site, ending):
+def test_a_late_command_reaches_neither_the_folder_beneath_nor_the_next_mount(
+    scene_on, site, ending
+):
     scene = scene_on(site.mount("notify=0.2"))
     (scene.disk / "f").write_bytes(b"first")
     with scene.listen() as ear:
-        actor = hold_an_order_to_delete(scene, ear)
+        injector = hold_a_command_to_delete(scene, ear)
     if ending == "lazy unmount":
         assert scene.mount.unmount() == 0
         scene.top.mkdir()
     else:
         scene.mount.kill_and_remount()
     (scene.top / "f").write_bytes(b"precious")
-    os.kill(actor, signal.SIGCONT)
-    wait_until(lambda: has_ended(actor), "the actor to end")
+    os.kill(injector, signal.SIGCONT)
+    wait_until(lambda: has_ended(injector), "the injector to end")
     assert contents(scene.top) == {"f": b"precious"}
     if ending == "lazy unmount":
         sh("rm f && rmdir $PWD", scene.top)
 
 
-def test_a_killed_actor_is_replaced_and_nothing_is_missed(scene):
+def test_a_killed_injector_is_replaced_and_nothing_is_missed(scene):
     (scene.disk / "f").write_bytes(b"first")
     with scene.listen() as ear:
-        os.kill(hold_an_order_to_delete(scene, ear), signal.SIGKILL)
+        os.kill(hold_a_command_to_delete(scene, ear), signal.SIGKILL)
         assert ear.until("DELETE f") == ["DELETE f"]
 
 
 def test_a_name_that_has_come_back_is_not_removed(scene):
     (scene.disk / "f").write_bytes(b"first")
     with scene.listen() as ear:
-        actor = hold_an_order_to_delete(scene, ear)
+        injector = hold_a_command_to_delete(scene, ear)
         (scene.disk / "f").write_bytes(b"second")
         before = (scene.disk / "f").stat()
-        os.kill(actor, signal.SIGCONT)
+        os.kill(injector, signal.SIGCONT)
         ear.until("CLOSE_WRITE f")
         assert (scene.top / "f").read_bytes() == b"second"
         assert (scene.disk / "f").stat()[6::2] == before[6::2]
@@ -117,8 +119,8 @@ def test_watching_keeps_neither_the_mount_busy_nor_a_folder_in_place(scene_on, s
         ear.until("CLOSE_WRITE d/e/g")
         (other.path / scene.disk.name / "d").rename(other.path / scene.disk.name / "moved")
         ear.until("MOVED_TO,ISDIR moved")
-        actor = actor_of(scene.mount)
+        injector = injector_of(scene.mount)
         scene.rest(ear)
         wait_until(lambda: not subprocess.run(["umount", scene.mount.path]).returncode, "umount", 2)
     assert scene.mount.process.wait(30) == 0 and not is_mounted(scene.mount.path)
-    wait_until(lambda: has_ended(actor), "the actor to end")
+    wait_until(lambda: has_ended(injector), "the injector to end")
