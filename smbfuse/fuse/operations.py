@@ -100,7 +100,7 @@ class Operations(pyfuse3.Operations):
 
     def _entry(self, node: Inode, lifetime: float) -> EntryAttributes:
         if _request().is_answered:
-            self._table.release(node)
+            self._table.drop_if_unused(node)
             raise FsError(errno.EIO)
         self._table.count_lookup(node)
         return self._attributes(node, lifetime)
@@ -115,7 +115,7 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def lookup(self, parent_inode: int, name: bytes, ctx: RequestContext) -> EntryAttributes:
-        node, lifetime, _ = await self._system.retries.find(self._node(parent_inode), name)
+        node, lifetime, _ = await self._system.estale_retry.find(self._node(parent_inode), name)
         return replies.missing(lifetime) if node is None else self._entry(node, lifetime)
 
     @query
@@ -126,7 +126,7 @@ class Operations(pyfuse3.Operations):
     @query
     async def getattr(self, inode: int, ctx: RequestContext) -> EntryAttributes:
         node = self._node(inode)
-        await self._system.vouching.refresh_for_kernel(node, _request().precedes_io())
+        await self._system.revalidator.refresh_for_kernel(node, _request().precedes_io())
         return self._attributes(node)
 
     @change
@@ -162,7 +162,7 @@ class Operations(pyfuse3.Operations):
             return False
         if node.folder is not None or not mode & (os.W_OK | os.X_OK):
             return True
-        await self._system.vouching.refresh(node)
+        await self._system.revalidator.refresh(node)
         shown = self._system.attributes.shown(node)[0]
         is_overridden = ctx.uid == 0 and self._system.backend.capabilities.modes
         may_write = bool(shown & 0o222) or is_overridden

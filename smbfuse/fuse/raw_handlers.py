@@ -140,5 +140,5 @@ class RawHandlers:
     async def _statx(self, request: Request) -> bytes:
         system = self._system
         node, birth_of = system.table.get(request.node), system.backend.capabilities.birth_of
-        await system.vouching.refresh_for_kernel(node, before_io=False)
+        await system.revalidator.refresh_for_kernel(node, before_io=False)
         return replies.raw_statx(system.attributes, node, birth_of(node.attr) if birth_of else None)

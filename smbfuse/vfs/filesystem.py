@@ -12,24 +12,24 @@ from smbfuse.vfs.backend import Attr, Backend
 from smbfuse.vfs.background import Background
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.holes import Holes
+from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.data.portion import Portion
-from smbfuse.vfs.data.reaching import Reaching
-from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.data.read_profile import ReadProfile
+from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.locks.calls import LockCalls
 from smbfuse.vfs.names.case_clashes import CaseClashes
 from smbfuse.vfs.names.creation import Creation
-from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.editor import NameEditor
+from smbfuse.vfs.names.estale_retry import EstaleRetry
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.lookups import Lookups
 from smbfuse.vfs.names.metadata import Metadata
 from smbfuse.vfs.names.readdir import FolderReader
 from smbfuse.vfs.names.removal import Removal
 from smbfuse.vfs.names.renaming import Renaming
-from smbfuse.vfs.names.retries import Retries
 from smbfuse.vfs.names.silly_renames import SillyRenames
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.nodes.kernel import KernelCache, KernelView
@@ -37,7 +37,7 @@ from smbfuse.vfs.nodes.table import InodeTable
 from smbfuse.vfs.prefetch.planner import Prefetcher
 from smbfuse.vfs.settings import VfsSettings
 from smbfuse.vfs.statistics import Statistics
-from smbfuse.vfs.watching.steps import Act
+from smbfuse.vfs.watching.events import Deliver
 from smbfuse.vfs.watching.watcher import Watcher
 
 log = logging.getLogger(__name__)
@@ -65,38 +65,40 @@ class FileSystem:
         background = Background(nursery)
         pages_go_stale = backend.capabilities.times_freeze and settings.cache == "strict"
         view = KernelView(kernel, background, settings.file_timeout if pages_go_stale else math.inf)
-        context = self._context = Context(backend, settings, self.table, view, background)
+        context = self._context = VfsContext(backend, settings, self.table, view, background)
         nodes = self._nodes = Nodes.within(context)
-        self.attributes, self.vouching = nodes.attributes, nodes.vouching
+        self.attributes, self.revalidator = nodes.attributes, nodes.revalidator
 
-        registry = self._registry = Registry(context, nodes.attributes)
-        reaching = Reaching(nodes, registry)
-        self.opener = Opener(nodes, registry, reaching)
-        self.locks = LockCalls(nodes, self.opener, reaching)
+        registry = self._registry = FileRegistry(context, nodes.attributes)
+        path_opener = PathOpener(nodes, registry)
+        self.opener = Opener(nodes, registry, path_opener)
+        self.locks = LockCalls(nodes, self.opener, path_opener)
 
-        spelling, clashes = Spelling(settings), CaseClashes(context, nodes.places)
-        cache = self._cache = FolderCache(context, nodes.vouching, spelling)
+        spelling, clashes = Spelling(settings), CaseClashes(context, nodes.rename_lock)
+        cache = self._cache = FolderCache(context, nodes.revalidator, spelling)
         observer = self._prefetcher = Prefetcher(context, nodes.identity, cache, self.opener)
         self.lookups = Lookups(nodes, spelling, cache, clashes, observer)
         self.folders = FolderReader(nodes, spelling, cache, self.lookups, observer)
-        editing = self._editing = Editing(nodes, spelling, cache, self.lookups, clashes)
+        editor = self._editor = NameEditor(nodes, spelling, cache, self.lookups, clashes)
         self._silly_renames = SillyRenames(nodes, cache)
         registry.report_unused(self._silly_renames.remove_if_unused)
-        self.creation = Creation(nodes, registry, self.opener, editing, observer)
-        self.removal = Removal(nodes, registry, editing, self._silly_renames)
-        self.renaming = Renaming(nodes, registry, editing, self._silly_renames)
+        self.creation = Creation(nodes, registry, self.opener, editor, observer)
+        self.removal = Removal(nodes, registry, editor, self._silly_renames)
+        self.renaming = Renaming(nodes, registry, editor, self._silly_renames)
         self.metadata = Metadata(nodes, registry)
-        self.retries = Retries(registry, reaching, self.opener, self.lookups, self.metadata)
+        self.estale_retry = EstaleRetry(
+            registry, path_opener, self.opener, self.lookups, self.metadata
+        )
         self.holes = Holes(nodes)
         self._watcher: Watcher | None = None
         background.spawn(self._sweep)
 
-    def begin_watching(self, act: Act) -> Watcher | None:
+    def begin_watching(self, deliver: Deliver) -> Watcher | None:
         """None if listing a folder may have side effects."""
         settings = self._context.settings
         is_safe = settings.prefetch == "on" or not self.backend.capabilities.side_effects
         if settings.notify is not None and is_safe:
-            self._watcher = Watcher(self._nodes, self._editing, settings.notify, act)
+            self._watcher = Watcher(self._nodes, self._editor, settings.notify, deliver)
         return self._watcher
 
     def own_change(self, node: Inode) -> contextlib.AbstractContextManager[None]:
@@ -120,7 +122,7 @@ class FileSystem:
 
     def is_idle(self, node: Inode, since: int) -> bool:
         """Whether it has gone unused since that tick, and the kernel has nothing of value of it."""
-        if node.open_state is not None or max(node.heard, node.changed) > since:
+        if node.open_state is not None or max(node.fetched_tick, node.changed_tick) > since:
             return False
         has_useful_pages = self._context.settings.cache == "loose" and node.pages is not None
         return bool(node.lookups) and not has_useful_pages
@@ -132,62 +134,62 @@ class FileSystem:
         is_reading = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT) == os.O_RDONLY
         if node is self.creation.last_made:
             # rsync opens what it has written, only to set its mode.
-            return await self.retries.open(node, flags, Portion.nothing_of(node.attr.size))
-        portion = self._prefetcher.opening(node) if is_reading else None
-        return await self.retries.open(node, flags, portion)
+            return await self.estale_retry.open(node, flags, ReadProfile.nothing_of(node.attr.size))
+        profile = self._prefetcher.opening(node) if is_reading else None
+        return await self.estale_retry.open(node, flags, profile)
 
     async def lease_broken(self, lease_key: int) -> None:
-        content = self._registry.with_lease_key(lease_key)
-        if content is None:
+        state = self._registry.with_lease_key(lease_key)
+        if state is None:
             return
-        content.outdate()
-        self.table.expire(content.node)
-        self._context.kernel.outdate_attributes(content.node)
+        state.invalidate_data()
+        self.table.expire(state.node)
+        self._context.kernel.invalidate_attributes(state.node)
         with trio.move_on_after(_BREAK_SECONDS):
             # After a reconnect the writes may be waiting for the very reopen that caused this.
-            if content.was_leased:
-                await content.drain()
-            await content.await_closes()
+            if state.was_leased:
+                await state.drain()
+            await state.await_closes()
 
     def reconnected(self) -> None:
         self._context.down.start_over()
         self._context.up.start_over()
-        for content in self._registry.all():
-            content.reconnected()
+        for state in self._registry.all():
+            state.reconnected()
         if self._watcher is not None:
-            self._watcher.doubt_all()
+            self._watcher.poll_all()
 
     async def _sweep(self) -> None:
         while True:
             for _ in range(8):
                 await trio.sleep(_SWEEP_SECONDS)
                 self._registry.sweep()
-                self.retries.sweep(trio.current_time())
+                self.estale_retry.sweep(trio.current_time())
             self._cache.sweep()
 
     async def save_mapped_pages(self) -> None:
         """Dropping the pages of a mapped file makes the kernel write them first."""
-        for content in self._registry.all():
-            if content.has_writers:
-                await self._context.kernel.drop(content.node)
+        for state in self._registry.all():
+            if state.has_writers:
+                await self._context.kernel.drop(state.node)
 
     async def close(self) -> None:
         """Send what is unsent and close everything, for as long as the server goes along.
         The files that programs still had open must have been released."""
-        self.retries.sweep(math.inf)
+        self.estale_retry.sweep(math.inf)
         statistics = self._context.statistics
         progress, progress_at = None, trio.current_time()
         while self._registry.all() or self._silly_renames.is_removing:
-            for content in self._registry.all():
-                content.close_idle()
+            for state in self._registry.all():
+                state.close_idle()
             now = trio.current_time()
-            if progress != (state := (statistics.unsent_bytes, statistics.open_handles)):
-                progress, progress_at = state, now
+            if progress != (counts := (statistics.unsent_bytes, statistics.open_handles)):
+                progress, progress_at = counts, now
             is_worth_waiting = statistics.unsent_bytes and self.backend.status().connected
-            patience = _LAST_WAIT_CONNECTED if is_worth_waiting else _LAST_WAIT_DISCONNECTED
-            if now - progress_at > patience:
+            timeout = _LAST_WAIT_CONNECTED if is_worth_waiting else _LAST_WAIT_DISCONNECTED
+            if now - progress_at > timeout:
                 break
             await trio.sleep(0.005)
-        for content in self._registry.all():
-            if content.dirty:
-                log.error("unmounted with unsent data for %s", content.node.describe())
+        for state in self._registry.all():
+            if state.dirty:
+                log.error("unmounted with unsent data for %s", state.node.describe())

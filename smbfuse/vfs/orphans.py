@@ -6,7 +6,7 @@ import stat
 from collections.abc import Awaitable, Callable
 
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path
-from smbfuse.vfs.reserved_names import is_possible, is_silly_name, last_name
+from smbfuse.vfs.reserved_names import deletion_name, is_possible, is_silly_name
 
 # Stand-in folders nest only as deep as the folders that were removed.
 _MAX_DEPTH = 64
@@ -55,7 +55,7 @@ async def _clear(backend: Backend, folder: Path, depth: int) -> None:
                 await _clear(backend, (*folder, name), depth - 1)
                 await backend.rmdir((*folder, name))
             else:
-                await discard(backend, (*folder, name), last_name(b"unnamed"))
+                await discard(backend, (*folder, name), deletion_name(b"unnamed"))
         except FsError as error:
             if error.code != errno.ENOENT:
                 raise

@@ -62,12 +62,12 @@ def is_silly_name(name: bytes) -> bool:
     return _SILLY_NAME.fullmatch(name) is not None
 
 
-def is_passing(name: bytes) -> bool:
+def is_deletion_name(name: bytes) -> bool:
     """Whether a file has this name only on its way out."""
     return name.startswith(_DELETED_PREFIX)
 
 
-def last_name(name: bytes) -> bytes:
+def deletion_name(name: bytes) -> bytes:
     """The name under which a stand-in for `name` is deleted, and so reaches a recycle bin."""
     prefix = _DELETED_PREFIX + secrets.token_hex(4).encode() + b"-"
     return prefix + name[: _LONGEST_NAME - len(prefix)].decode(errors="ignore").encode()

@@ -9,12 +9,12 @@ import pytest
 
 from smbfuse.fuse import page_dropper
 from smbfuse.fuse.notify import injector_process
-from smbfuse.vfs.watching.marks import Mark, differences
-from smbfuse.vfs.watching.telling import News, _pairs
+from smbfuse.vfs.watching.emitter import FolderDifference, _pairs
+from smbfuse.vfs.watching.snapshot import EntryState, differences
 
 
 class Folder:
-    """Counts the work that is done on its news, each of which hashes it."""
+    """Counts the work that is done on its changes, each of which hashes it."""
 
     hashes = 0
 
@@ -24,12 +24,15 @@ class Folder:
 
 
 def moves(folder, before, after):
-    marks = (
-        {name: Mark(n + 1, 0o100644, 0, 0, 0, 0, None) for n, name in enumerate(names)}
+    snapshots = (
+        {name: EntryState(n + 1, 0o100644, 0, 0, 0, 0, None) for n, name in enumerate(names)}
         for names in (before, after)
     )
-    news = [News(folder, each) for each in differences(*marks)]
-    gone, come = [n for n in news if n.difference.before], [n for n in news if n.difference.after]
+    changes = [FolderDifference(folder, each) for each in differences(*snapshots)]
+    gone, come = (
+        [n for n in changes if n.difference.before],
+        [n for n in changes if n.difference.after],
+    )
     return [(old.difference.name, new.difference.name) for old, new in _pairs(gone, come)]
 
 

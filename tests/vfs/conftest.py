@@ -30,7 +30,7 @@ class Program:
     async def find(self, path):
         node = self.system.table.root
         for name in filter(None, os.fsencode(path).split(b"/")):
-            node = (await self.system.retries.find(node, name)).node
+            node = (await self.system.estale_retry.find(node, name)).node
             if node is None:
                 return None
             self.system.table.count_lookup(node)
@@ -42,7 +42,7 @@ class Program:
 
     async def stat(self, path):
         node = await self.find(path)
-        await self.system.vouching.refresh(node)
+        await self.system.revalidator.refresh(node)
         return node.attr
 
     async def list(self, path=""):

@@ -191,10 +191,10 @@ async def test_no_invalidation_can_overtake_the_length_that_follows_a_lock(
     await system.locks.lock(opened, "owner", 1, Range(0, 9, exclusive=True), wait=False)
     # An older reply may still be on its way in, even one that the kernel is not to keep.
     assert dropped == [opened.node.number]
-    await system.vouching.refresh_for_kernel(opened.node, before_io=True)
+    await system.revalidator.refresh_for_kernel(opened.node, before_io=True)
     assert system.attributes.tell_kernel(opened.node, trio.current_time()) == 0
-    await system.lease_broken(opened.content.lease_key)
+    await system.lease_broken(opened.state.lease_key)
     assert dropped == [opened.node.number]
     await trio.sleep(2)
-    await system.vouching.refresh_for_kernel(opened.node, before_io=True)
+    await system.revalidator.refresh_for_kernel(opened.node, before_io=True)
     assert system.attributes.tell_kernel(opened.node, trio.current_time()) == 1

@@ -1,4 +1,4 @@
-"""Write-behind, read-ahead and stand-ins, with replies delayed and failed at will."""
+"""Write-behind, read-ahead and silly renames, with replies delayed and failed at will."""
 
 import errno
 import os
@@ -101,8 +101,8 @@ async def test_a_lease_break_waits_for_writes_unless_the_lease_was_void(
     await opened.write(0, b"unsent")
     if has_reconnected:
         program.system.reconnected()
-    await program.system.lease_broken(opened.content.lease_key)
-    assert opened.content.dirty == has_reconnected
+    await program.system.lease_broken(opened.state.lease_key)
+    assert opened.state.dirty == has_reconnected
 
 
 async def test_a_leased_file_with_no_cached_pages_is_read_again_in_one_round_trip(
@@ -187,7 +187,7 @@ async def test_an_append_goes_after_what_others_added(autojump_clock, start, tmp
     assert (tmp_path / "f").read_bytes() == b"abc"
 
 
-async def test_stand_ins_nest_and_vanish(autojump_clock, start, tmp_path):
+async def test_silly_renames_nest_and_vanish(autojump_clock, start, tmp_path):
     (tmp_path / "a/b").mkdir(parents=True)
     (tmp_path / "a/b/f").write_bytes(b"data")
     program = await start()
@@ -202,7 +202,9 @@ async def test_stand_ins_nest_and_vanish(autojump_clock, start, tmp_path):
     assert os.listdir(tmp_path) == []
 
 
-async def test_a_stand_in_goes_though_the_server_loses_its_handle(autojump_clock, start, tmp_path):
+async def test_a_silly_renamed_file_goes_though_the_server_loses_its_handle(
+    autojump_clock, start, tmp_path
+):
     (tmp_path / "f").touch()
     program = await start()
     opened = await program.open("f")
@@ -230,7 +232,7 @@ async def test_a_failed_rename_gives_the_open_target_its_name_back(autojump_cloc
     }
 
 
-async def test_litter_of_a_killed_mount_does_not_block_rmdir(autojump_clock, start, tmp_path):
+async def test_orphans_of_a_killed_mount_do_not_block_rmdir(autojump_clock, start, tmp_path):
     (tmp_path / "d").mkdir()
     (tmp_path / "d/.smbfuse-0123456789abcdef").touch()
     (tmp_path / "d/real").touch()

@@ -85,7 +85,7 @@ async def test_one_listing_and_one_read_fetch_nothing_extra(autojump_clock, star
     assert program.backend.calls == {"list": 1, "open": 1, "close": 1}
 
 
-async def test_unused_guesses_are_few_and_their_handles_close(autojump_clock, start, files):
+async def test_unused_prefetches_are_few_and_their_handles_close(autojump_clock, start, files):
     program = await start()
     await program.list()
     await program.read("f0")

@@ -20,7 +20,7 @@ from smbfuse.fuse.tap import Tap
 from smbfuse.vfs.backend import FsError
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.watching.steps import Event, Spot, Step
+from smbfuse.vfs.watching.events import Event, Location, Notification
 
 log = logging.getLogger(__name__)
 
@@ -33,11 +33,11 @@ _CREATING = (opcodes.MKNOD, opcodes.MKDIR, opcodes.SYMLINK)
 _TRIES = 3
 
 
-def _paths(spot: Spot | None) -> list[str]:
-    if spot is None:
+def _paths(location: Location | None) -> list[str]:
+    if location is None:
         return []
-    folder = b"/".join(name for name, _ in spot.route[1:])
-    return [folder.decode("latin-1"), spot.name.decode("latin-1")]
+    folder = b"/".join(name for name, _ in location.route[1:])
+    return [folder.decode("latin-1"), location.name.decode("latin-1")]
 
 
 class Injector:
@@ -50,18 +50,23 @@ class Injector:
         self._secret = os.urandom(16).hex().encode()
         self._process: subprocess.Popen[bytes] | None = None
         self._control: trio.socket.SocketType | None = None
-        self._step: Step | None = None
+        self._step: Notification | None = None
         self._is_done = False
 
-    async def inject(self, step: Step) -> bool:
-        command = [step.event.value, step.node.attr.mode, *_paths(step.spot), *_paths(step.target)]
+    async def inject(self, step: Notification) -> bool:
+        command = [
+            step.event.value,
+            step.node.attr.mode,
+            *_paths(step.location),
+            *_paths(step.target),
+        ]
         self._step, self._is_done = step, False
         try:
             for _ in range(_TRIES):
                 outcome = await self._ask(json.dumps(command).encode())
                 if self._is_done:
                     return True
-            log.debug("watchers miss a %s of %r: %s", step.event.name, step.spot.name, outcome)
+            log.debug("watchers miss a %s of %r: %s", step.event.name, step.location.name, outcome)
             return False
         finally:
             self._step = None
@@ -111,7 +116,7 @@ class Injector:
         except FsError as error:
             self._tap.reply(request.unique, error=error.code)
 
-    def _reply_for(self, step: Step, request: Request) -> bytes:
+    def _reply_for(self, step: Notification, request: Request) -> bytes:
         opcode, event = request.opcode, step.event
         if opcode == opcodes.LOOKUP:
             return self._entry(self._look_up(step, request.node, request.tail().rstrip(b"\0")))
@@ -130,7 +135,7 @@ class Injector:
         if opcode in (opcodes.OPEN, opcodes.FLUSH) and event is Event.CLOSE_WRITE:
             self._is_done = True
             return _OPENED if opcode == opcodes.OPEN else b""
-        if request.node != step.spot.folder.number:
+        if request.node != step.location.folder.number:
             raise FsError(errno.EPERM)
         if opcode in _CREATING and event is Event.CREATE:
             self._is_done = True
@@ -140,24 +145,24 @@ class Injector:
             request.arguments(_NEW_FOLDER)[0] == step.target.folder.number
         )  # fmt: skip
         # The kernel may have cached a later file of that name, which it would bury or move.
-        current = step.spot.folder.as_folder().children.get(step.spot.name)
+        current = step.location.folder.as_folder().children.get(step.location.name)
         if not (is_deletion or is_move) or current not in (None, step.node):
             raise FsError(errno.EPERM)
         self._is_done = True
         return b""
 
-    def _node(self, step: Step, number: int) -> Inode:
+    def _node(self, step: Notification, number: int) -> Inode:
         """A step's own inodes may be in no table."""
-        own = (node for node in (step.node, step.spot.folder) if node.number == number)
+        own = (node for node in (step.node, step.location.folder) if node.number == number)
         return next(own, None) or self._system.table.get(number)
 
     @staticmethod
-    def _look_up(step: Step, parent: int, name: bytes) -> Inode:
-        if (parent, name) == (step.spot.folder.number, step.spot.name):
+    def _look_up(step: Notification, parent: int, name: bytes) -> Inode:
+        if (parent, name) == (step.location.folder.number, step.location.name):
             if step.event is Event.CREATE:
                 raise FsError(errno.ENOENT)
             return step.node
-        for route in (step.spot.route, step.target.route if step.target else ()):
+        for route in (step.location.route, step.target.route if step.target else ()):
             for (_, folder), (its_name, node) in itertools.pairwise(route):
                 if (folder.number, its_name) == (parent, name):
                     return node

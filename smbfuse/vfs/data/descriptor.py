@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.caller import commit
-from smbfuse.vfs.data.content import Content
-from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.file_state import FileState
+from smbfuse.vfs.data.handle import ServerHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.core import Nodes
 
@@ -21,8 +21,8 @@ class OpenFile:
     def __init__(
         self,
         nodes: Nodes,
-        content: Content,
-        handle: Handle,
+        state: FileState,
+        handle: ServerHandle,
         read_ahead: ReadAhead,
         flags: int,
         *,
@@ -30,18 +30,18 @@ class OpenFile:
         bypasses_page_cache: bool,
         keeps_page_cache: bool,
     ) -> None:
-        context, _, self._attributes, _, self._vouching = nodes
+        context, _, self._attributes, _, self._revalidator = nodes
         self._context = context
         self.flags = flags
         settings = context.settings
-        self._reads_exactly = uncached or not settings.file_timeout or content.node.attr.remote
+        self._reads_exactly = uncached or not settings.file_timeout or state.node.attr.remote
         self._writes_through = uncached or settings.write_through or handle.file.is_near
         self._wrote = False
-        self._error_is_news = False
+        self._error_is_unreported = False
         self._is_closed = False
         self._failed_append: tuple[bytes, int] | None = None
-        self.content = content
-        self.node = content.node
+        self.state = state
+        self.node = state.node
         self.handle = handle
         self.read_ahead = read_ahead
         # Once a write is lost, no fsync or close of this description may report success.
@@ -52,18 +52,18 @@ class OpenFile:
     def close(self) -> None:
         self._is_closed = True
         self.read_ahead.close()
-        self.content.remove_user(self)
+        self.state.remove_descriptor(self)
 
     async def read(self, offset: int, size: int, fills_pages: bool = False) -> Buffer:
-        content, node = self.content, self.node
+        state, node = self.state, self.node
         if fills_pages:
             self._context.kernel.filled(node)
             # A page that is filled during an append would show zeros in its place.
-            await content.await_appends()
-        if content.dirty:
-            await content.drain()
+            await state.await_appends()
+        if state.dirty:
+            await state.drain()
         if not (self._reads_exactly or self._attributes.is_fresh(node)):
-            await self._vouching.refresh(node)
+            await self._revalidator.refresh(node)
         if self._is_closed:
             raise FsError(errno.EBADF)
         with self.handle:
@@ -74,21 +74,21 @@ class OpenFile:
     async def _read(self, offset: int, size: int, fills_pages: bool) -> Buffer:
         if self.handle.file.stream:
             # It may block for ever, which says nothing of the link.
-            return await self.content.read_now(self.handle, offset, size)
-        file_size, told_size = self.node.attr.size, self.node.told.size
+            return await self.state.read_now(self.handle, offset, size)
+        file_size, kernel_size = self.node.attr.size, self.node.kernel_attr.size
         end = min(offset + size, file_size)
         # The kernel pads a page with zeros up to the size that it knows, so only the server may
         # say that the file ends before that.
-        if self._reads_exactly or (fills_pages and end < min(offset + size, told_size)):
+        if self._reads_exactly or (fills_pages and end < min(offset + size, kernel_size)):
             return await self.read_ahead.read_exactly(offset, size, file_size)
         # Cached data must fail too, once a lock is lost.
-        self.content.route(self.handle, writing=False)
+        self.state.route(self.handle, writing=False)
         return await self.read_ahead.read(offset, end, file_size) if offset < end else b""
 
     async def write(self, offset: int, data: bytes, flags: int = 0) -> int:
         """`flags` are those of this very call, which may differ from the open's."""
-        if self._error_is_news and self.write_error is not None:
-            self._error_is_news = False
+        if self._error_is_unreported and self.write_error is not None:
+            self._error_is_unreported = False
             raise FsError(self.write_error.code)
         self._wrote = True
         if self.handle.file.stream:
@@ -111,60 +111,60 @@ class OpenFile:
 
     async def _write_to_stream(self, offset: int, data: bytes, flags: int) -> int:
         """It may block for ever, so it stays open to signals. It may also be an empty file."""
-        content, count = self.content, len(data)
-        await content.drain()
+        state, count = self.state, len(data)
+        await state.drain()
         try:
             if flags & os.O_APPEND:
-                await content.append_now(self.handle, data)
+                await state.append_now(self.handle, data)
             else:
                 count = await self.handle.file.write(offset, data)
         finally:
             self._context.table.expire(self.node)
-            content.drop_read_ahead()
+            state.drop_read_ahead()
         self._context.statistics.bytes_written += count
         if flags & os.O_DSYNC:
             await self.sync()
         return count
 
     async def _begin_change(self) -> None:
-        await self.content.drain()
+        await self.state.drain()
         await self.handle.file.await_connection()
         await commit()
 
     async def _write_at(self, offset: int, data: bytes, at_once: bool) -> None:
-        content = self.content
+        state = self.state
         if at_once:
             await self._begin_change()
             try:
-                with content.changing(self.handle):
-                    await content.write_now(self.handle, offset, data)
+                with state.changing(self.handle):
+                    await state.write_now(self.handle, offset, data)
             except BaseException:
                 self._context.table.expire(self.node)
-                content.drop_read_ahead()
+                state.drop_read_ahead()
                 raise
         else:
-            await content.writes.make_room(offset, len(data))
-            content.writes.add(self.handle, offset, data)
-        content.note_written(offset + len(data))
+            await state.writes.make_room(offset, len(data))
+            state.writes.add(self.handle, offset, data)
+        state.note_written(offset + len(data))
 
     async def _append(self, kernel_offset: int, data: bytes, at_once: bool) -> None:
         """The kernel's idea of the end may be old, and writing there would destroy data."""
-        content, kernel = self.content, self._context.kernel
+        state, kernel = self.state, self._context.kernel
         end: int | None
         self._refuse_repeat(data)
         if self.handle.file.leased and not at_once:
-            await content.writes.make_room(None, len(data))
+            await state.writes.make_room(None, len(data))
             await commit()
-            content.writes.add(self.handle, None, data)
+            state.writes.add(self.handle, None, data)
             end = self.node.attr.size + len(data)
         else:
             await self._begin_change()
             with self._noting_failure(data):
-                end = await content.append_now(self.handle, data)
-        content.note_written(end or self.node.attr.size + len(data))
+                end = await state.append_now(self.handle, data)
+        state.note_written(end or self.node.attr.size + len(data))
         if not self.bypasses_page_cache:
             if end != kernel_offset + len(data):
-                content.outdate()
+                state.invalidate_data()
         elif kernel.has_pages(self.node):
             # The reply makes the file longer, which would bare the padding of its last page.
             await kernel.drop(self.node)
@@ -186,29 +186,29 @@ class OpenFile:
 
     def fail(self, error: FsError) -> None:
         self.write_error = self.write_error or error
-        self._error_is_news = True
+        self._error_is_unreported = True
 
     async def flush(self) -> None:
         """Returns only if the server has all that was written."""
         if not self.handle.access.write:
             return
-        if self.content.dirty:
+        if self.state.dirty:
             # Programs take EINTR from close for success.
             await commit()
-            await self.content.drain()
+            await self.state.drain()
         if self._wrote:
             self._wrote = False
             self._context.table.expire(self.node)
         if self.write_error is not None:
-            self._error_is_news = False
+            self._error_is_unreported = False
             raise FsError(self.write_error.code)
 
     async def sync(self) -> None:
         with self.handle:
-            await self.content.await_changes()
+            await self.state.await_changes()
             await self.flush()
-            handle = self.handle if self.handle.access.write else self.content.any_handle()
-            handle = self.content.route(handle or self.handle, writing=True)
+            handle = self.handle if self.handle.access.write else self.state.any_handle()
+            handle = self.state.route(handle or self.handle, writing=True)
             with handle:
                 await handle.file.sync()
 
@@ -217,19 +217,19 @@ class OpenFile:
     ) -> int:
         if source.handle.file.stream or self.handle.file.stream:
             raise FsError(errno.EOPNOTSUPP)
-        await source.content.drain()
+        await source.state.drain()
         await self._begin_change()
-        reader = source.content.route(source.handle, writing=False)
-        writer = self.content.route(self.handle, writing=True)
+        reader = source.state.route(source.handle, writing=False)
+        writer = self.state.route(self.handle, writing=True)
         try:
-            with reader, self.content.changing(writer):
+            with reader, self.state.changing(writer):
                 size = min(size, _MAX_COPY)
                 count = await writer.file.copy_from(reader.file, source_offset, offset, size)
                 if self.flags & os.O_DSYNC:
                     await writer.file.sync()
             if count:
-                self.content.note_written(offset + count)
+                self.state.note_written(offset + count)
         finally:
-            self.content.drop_read_ahead()
+            self.state.drop_read_ahead()
             self._context.table.expire(self.node)
         return count

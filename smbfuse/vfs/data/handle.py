@@ -7,19 +7,21 @@ import trio
 from smbfuse.vfs.backend import Access, File
 
 
-class Handle:
+class ServerHandle:
     """Closes when its last holder lets go. `with handle:` holds it for one request."""
 
     __slots__ = ("_holders", "_on_unused", "access", "file", "opened_at")
 
-    def __init__(self, file: File, access: Access, on_unused: Callable[["Handle"], None]) -> None:
+    def __init__(
+        self, file: File, access: Access, on_unused: Callable[["ServerHandle"], None]
+    ) -> None:
         self.file = file
         self.access = access
         self.opened_at = trio.current_time()
         self._on_unused = on_unused
         self._holders = 1
 
-    def acquire(self) -> "Handle":
+    def acquire(self) -> "ServerHandle":
         self._holders += 1
         return self
 

@@ -15,23 +15,23 @@ from smbfuse.vfs.nodes.core import Nodes
 class _Known(NamedTuple):
     found: DataMap
     start: int
-    edition: int
+    generation: int
     expires_at: float
 
 
 class Holes:
     def __init__(self, nodes: Nodes) -> None:
-        self._context, self._vouching = nodes.context, nodes.vouching
+        self._context, self._revalidator = nodes.context, nodes.revalidator
         self._known: weakref.WeakKeyDictionary[OpenFile, _Known] = weakref.WeakKeyDictionary()
 
     async def allocate(
         self, opened: OpenFile, offset: int, size: int, *, keep_size: bool, punch: bool
     ) -> None:
-        content = opened.content
+        state = opened.state
         await self._await_writes(opened)
         await opened.handle.file.await_connection()
         await commit()
-        handle = content.route(opened.handle, writing=True)
+        handle = state.route(opened.handle, writing=True)
 
         async def send() -> None:
             if punch:
@@ -40,12 +40,12 @@ class Holes:
                 await handle.file.reserve(offset, size, keep_size)
 
         try:
-            with content.changing(handle):
-                gate = content.gate
-                await (send() if gate is None else gate.write(offset, offset + size, send))
-            content.note_written(0 if keep_size else offset + size)
+            with state.changing(handle):
+                locks = state.locks
+                await (send() if locks is None else locks.write(offset, offset + size, send))
+            state.note_written(0 if keep_size else offset + size)
         finally:
-            content.drop_read_ahead()
+            state.drop_read_ahead()
             self._context.table.expire(opened.node)
 
     async def seek(self, opened: OpenFile, offset: int, *, to_data: bool) -> int:
@@ -64,16 +64,16 @@ class Holes:
 
     async def _await_writes(self, opened: OpenFile) -> None:
         kernel = self._context.kernel
-        if opened.content.has_writers and kernel.has_pages(opened.node):
+        if opened.state.has_writers and kernel.has_pages(opened.node):
             # What a mapping has written is not yet anywhere else.
             await kernel.drop(opened.node)
-        await opened.content.await_changes()
+        await opened.state.await_changes()
 
     async def _map(self, opened: OpenFile, offset: int) -> DataMap:
-        content, node = opened.content, opened.node
+        state, node = opened.state, opened.node
         await self._await_writes(opened)
-        known, now, edition = self._known.get(opened), trio.current_time(), content.edition
-        is_current = known and known.edition == edition and now < known.expires_at
+        known, now, generation = self._known.get(opened), trio.current_time(), state.generation
+        is_current = known and known.generation == generation and now < known.expires_at
         if known and is_current and known.start <= offset < known.found.end:
             return known.found
         try:
@@ -84,8 +84,8 @@ class Holes:
         except FsError as error:
             if error.code != errno.EOPNOTSUPP:
                 raise
-            await self._vouching.refresh(node)
+            await self._revalidator.refresh(node)
             return DataMap([(0, node.attr.size)], node.attr.size, node.attr.size)
         expires_at = now + self._context.settings.file_timeout
-        self._known[opened] = _Known(found, offset, edition, expires_at)
+        self._known[opened] = _Known(found, offset, generation, expires_at)
         return found

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr
-from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.handle import ServerHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.inode import Stamp, stamp
 
@@ -14,14 +14,14 @@ _SECOND = 10**9
 _FINE_TICK, _COARSE_TICK = _SECOND // 10, 60 * _SECOND
 
 
-def telling_stamp(attr: Attr) -> Stamp | None:
+def reliable_stamp(attr: Attr) -> Stamp | None:
     """The file's stamp, if any later write will change it."""
     latest = max(attr.mtime, attr.ctime)
     tick = _FINE_TICK if latest % _SECOND else _COARSE_TICK
     return stamp(attr) if abs(time.time_ns() - latest) > tick else None
 
 
-class Guess(NamedTuple):
+class PrefetchRequest(NamedTuple):
     """The first `size` bytes of a file, for a program that has not asked yet."""
 
     size: int
@@ -32,17 +32,17 @@ class Guess(NamedTuple):
 
 
 class Prefetched(NamedTuple):
-    guess: Guess
+    request: PrefetchRequest
     read_ahead: ReadAhead
     fresh_until: float
     # After that, a new open that shows this stamp makes the data good again.
     stamp: Stamp | None
 
 
-class Idle(NamedTuple):
+class IdleHandle(NamedTuple):
     """Prefetched, or kept after its close."""
 
-    handle: Handle
+    handle: ServerHandle
     expires_at: float
     prefetched: Prefetched | None = None
 
@@ -56,4 +56,4 @@ class Idle(NamedTuple):
             self.prefetched.read_ahead.clear()
         self.handle.release()
         if self.prefetched is not None:
-            self.prefetched.guess.on_dropped()
+            self.prefetched.request.on_dropped()

@@ -7,11 +7,11 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Buffer, FsError
-from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.portion import DISORDER, Portion
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.read_profile import REORDER_WINDOW, ReadProfile
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.traffic.estimate import Transfer
-from smbfuse.vfs.traffic.lane import Rank
+from smbfuse.vfs.traffic.lane import Priority
 from smbfuse.vfs.traffic.pacer import Pacer
 
 # Sequential bytes after which reading ahead begins, and how far ahead for each byte read.
@@ -51,10 +51,10 @@ class ReadAhead:
 
     def __init__(
         self,
-        context: Context,
+        context: VfsContext,
         budget: ReadBudget,
-        handle: Handle,
-        fetch: Callable[[Handle, int, int], Awaitable[Buffer]],
+        handle: ServerHandle,
+        fetch: Callable[[ServerHandle, int, int], Awaitable[Buffer]],
         lifetime: float,
     ) -> None:
         self._context = context
@@ -65,8 +65,8 @@ class ReadAhead:
         self._fetch = fetch
         self._lifetime = lifetime
         self._chunks: deque[_Chunk] = deque()
-        self._rank = Rank.REST_OF_GUESS
-        self._portion: Portion | None = None
+        self._priority = Priority.REST_OF_PREFETCH
+        self._profile: ReadProfile | None = None
         self._on_waste: Callable[[int], None] | None = None
         # Asked for so far, and to be asked for. A remainder under `_batch` waits for more.
         self._frontier = self._goal = self._batch = 0
@@ -83,18 +83,22 @@ class ReadAhead:
             chunk.fetched_at = self._handle.opened_at
             self._least_streak = max(_STREAK, min(len(head), 4 * _STREAK))
 
-    def guess(self, size: int, on_waste: Callable[[int], None]) -> None:
+    def prefetch(self, size: int, on_waste: Callable[[int], None]) -> None:
         self._on_waste, self._goal = on_waste, size
         self._advance()
 
-    def serve(self, portion: Portion | None) -> None:
+    def serve(self, profile: ReadProfile | None) -> None:
         """A program has it now."""
-        self._rank, self._portion, self._used_at = Rank.READ_AHEAD, portion, trio.current_time()
-        if portion is not None and portion.expected:
-            self._goal = max(self._goal, portion.expected)
+        self._priority, self._profile, self._used_at = (
+            Priority.READ_AHEAD,
+            profile,
+            trio.current_time(),
+        )
+        if profile is not None and profile.expected:
+            self._goal = max(self._goal, profile.expected)
         self._advance()
 
-    async def come_to_rest(self) -> None:
+    async def stop_and_wait(self) -> None:
         """Ask for no more, and wait for what is on its way."""
         self._goal = 0
         for chunk in list(self._chunks):
@@ -123,8 +127,8 @@ class ReadAhead:
 
     def close(self) -> None:
         self.clear()
-        if self._portion is not None:
-            self._portion.note_closed()
+        if self._profile is not None:
+            self._profile.note_closed()
 
     async def read(self, offset: int, end: int, file_size: int) -> Buffer:
         """The bytes from `offset` to `end`, which lies within `file_size`. Hold the handle."""
@@ -136,14 +140,14 @@ class ReadAhead:
             streak = self._streak if offset == self._position else 0
             self.clear()
             self._streak, self._frontier = streak, offset
-        if self._portion is not None:
-            self._portion.note_read(offset, end, now)
+        if self._profile is not None:
+            self._profile.note_read(offset, end, now)
         if ahead := self._distance(end, now):
             self._goal = max(self._goal, min(file_size, end + ahead))
             self._batch = 0 if self._goal == file_size else ahead // 2
         self._streak += end - offset
         self._position = end
-        while chunks and chunks[0].end + DISORDER <= offset:
+        while chunks and chunks[0].end + REORDER_WINDOW <= offset:
             self._drop_first()
         self._advance()
         if self._frontier < end:
@@ -157,9 +161,9 @@ class ReadAhead:
         """How far to read ahead."""
         if not self._streak:
             self._streak_began = now
-        portion = self._portion
+        profile = self._profile
         if self._streak < self._least_streak or (
-            portion is not None and portion.is_head and end <= (portion.expected or 0)
+            profile is not None and profile.is_head and end <= (profile.expected or 0)
         ):
             return 0
         # No more than the program, at its pace, will have read before it expires.
@@ -216,7 +220,7 @@ class ReadAhead:
 
     def _advance(self) -> None:
         if self._frontier < self._goal:
-            self._lane.fill(self._rank, self._take_room)
+            self._lane.fill(self._priority, self._take_room)
 
     def _take_room(self) -> bool:
         lane = self._lane
@@ -226,9 +230,11 @@ class ReadAhead:
             size = min(rest, step - self._frontier % step if step == _LARGEST_READ else step)
             if rest < min(step, self._batch) or self._budget.held + size > _BUDGET:
                 break
-            if self._unsent or not lane.has_spare_room(self._rank):
+            if self._unsent or not lane.has_spare_room(self._priority):
                 return True
-            self._start(size, self._pacer.begin(size, is_guess=self._rank != Rank.READ_AHEAD))
+            self._start(
+                size, self._pacer.begin(size, is_prefetch=self._priority != Priority.READ_AHEAD)
+            )
         return False
 
     def _start(self, size: int, transfer: Transfer | None) -> None:

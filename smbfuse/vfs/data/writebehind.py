@@ -8,8 +8,8 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Buffer, Changes
-from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.signal import Signal
 
 # A write waits this long for another to merge with.
@@ -29,7 +29,7 @@ _MOST_UNSENT = 32 << 20
 class WriteBudget:
     """What all the files of a mount share."""
 
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: VfsContext) -> None:
         self._context = context
         self._merging: set[WriteBehind] = set()
         self._timer_runs = False
@@ -55,7 +55,7 @@ class WriteBudget:
 class _Run:
     __slots__ = ("changes", "handle", "parts", "size", "start")
 
-    def __init__(self, handle: Handle, start: int | None) -> None:
+    def __init__(self, handle: ServerHandle, start: int | None) -> None:
         self.handle = handle
         self.start = start
         self.size = 0
@@ -81,9 +81,9 @@ class WriteBehind:
 
     def __init__(
         self,
-        context: Context,
+        context: VfsContext,
         budget: WriteBudget,
-        deliver: Callable[[Handle, int | None, Buffer, Changes | None], Awaitable[None]],
+        deliver: Callable[[ServerHandle, int | None, Buffer, Changes | None], Awaitable[None]],
     ) -> None:
         self._context = context
         self._budget = budget
@@ -114,7 +114,7 @@ class WriteBehind:
             else:
                 return
 
-    def add(self, handle: Handle, offset: int | None, data: bytes) -> None:
+    def add(self, handle: ServerHandle, offset: int | None, data: bytes) -> None:
         estimate, io_size = self._context.up.estimate, handle.file.io_size
         if offset is None:
             limit = min(_REQUESTS_PER_APPEND * io_size, TRIPS_TO_APPEND * estimate.limit)
@@ -126,7 +126,7 @@ class WriteBehind:
             for start in range(0, len(data), limit):
                 self._add(handle, offset + start, memoryview(data)[start : start + limit], limit)
 
-    def _add(self, handle: Handle, offset: int | None, data: Buffer, limit: int) -> None:
+    def _add(self, handle: ServerHandle, offset: int | None, data: Buffer, limit: int) -> None:
         run = self._open_run
         if run is not None and (run.handle is not handle or run.size + len(data) > limit):
             # Two runs that adjoin may be sent side by side.

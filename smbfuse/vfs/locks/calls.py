@@ -9,67 +9,67 @@ import trio
 
 from smbfuse.vfs.backend import FsError, Range
 from smbfuse.vfs.caller import commit
-from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
-from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.file_state import FileState
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.data.reaching import Reaching
-from smbfuse.vfs.locks.mirror import END_OF_LOCKS, FileLocks, Holder
+from smbfuse.vfs.locks.mirror import END_OF_LOCKS, FileLocks, LockHolder
 from smbfuse.vfs.nodes.core import Nodes
 
 
 class LockCalls:
-    def __init__(self, nodes: Nodes, opener: Opener, reaching: Reaching) -> None:
+    def __init__(self, nodes: Nodes, opener: Opener, path_opener: PathOpener) -> None:
         self._context = nodes.context
         self._attributes = nodes.attributes
-        self._vouching = nodes.vouching
+        self._revalidator = nodes.revalidator
         self._opener = opener
-        self._reaching = reaching
+        self._path_opener = path_opener
 
     @property
     def reaches_server(self) -> bool:
         return self._context.backend.capabilities.locks and not self._context.settings.local_locks
 
-    def _locks(self, content: Content) -> FileLocks:
-        if isinstance(content.gate, FileLocks):
-            return content.gate
-        locks = FileLocks(self._context, content.await_changes, content.node.describe)
-        content.pass_through(locks)
+    def _locks(self, state: FileState) -> FileLocks:
+        if isinstance(state.locks, FileLocks):
+            return state.locks
+        locks = FileLocks(self._context, state.await_changes, state.node.describe)
+        state.attach_locks(locks)
         return locks
 
     async def test(
         self, opened: OpenFile, owner: Hashable, wanted: Range
     ) -> tuple[Range, int] | None:
-        return await self._locks(opened.content).test(opened.handle, owner, wanted)
+        return await self._locks(opened.state).test(opened.handle, owner, wanted)
 
     async def lock(
         self, opened: OpenFile, owner: Hashable, pid: int, wanted: Range, wait: bool
     ) -> None:
-        content, table = opened.content, self._context.table
-        locks, asked = self._locks(content), table.tick()
+        state, table = opened.state, self._context.table
+        locks, asked = self._locks(state), table.tick()
         is_new = await locks.acquire(
-            lambda: self._handle_for_locks(opened), owner, Holder(pid, opened), wanted, wait
+            lambda: self._handle_for_locks(opened), owner, LockHolder(pid, opened), wanted, wait
         )
         if is_new:
             # The lock's last holder may have written since we read. Even under a lease: a program
             # on the server itself breaks none.
-            content.drop_read_ahead()
-            is_undisturbed = content.node.changed < asked and not content.dirty
-            table.expire(content.node)
+            state.drop_read_ahead()
+            is_undisturbed = state.node.changed_tick < asked and not state.dirty
+            table.expire(state.node)
             if locks.handle and (attr := locks.handle.file.attr_at_lock()) and is_undisturbed:
-                self._attributes.update(content.node, attr, table.tick(), trio.current_time())
+                self._attributes.update(state.node, attr, table.tick(), trio.current_time())
             # Now, since the kernel takes the size from whichever reply comes first, even a listing.
             with contextlib.suppress(FsError):
-                await self._vouching.refresh(content.node)
-            await self._context.kernel.drop(content.node)
+                await self._revalidator.refresh(state.node)
+            await self._context.kernel.drop(state.node)
 
-    async def _handle_for_locks(self, opened: OpenFile) -> Handle:
+    async def _handle_for_locks(self, opened: OpenFile) -> ServerHandle:
         """One that reads and writes, if possible, since other programs' I/O will use it too."""
-        content, has = opened.content, opened.handle.access
+        state, has = opened.state, opened.handle.access
         if not (has.read and has.write):
             try:
-                access = self._opener.access_for(os.O_RDWR, content)
-                return (await self._reaching.open(content, access))[0]
+                access = self._opener.access_for(os.O_RDWR, state)
+                return (await self._path_opener.open(state, access))[0]
             except FsError as error:
                 if error.code == errno.EIO:
                     raise
@@ -78,6 +78,6 @@ class LockCalls:
     async def unlock(
         self, opened: OpenFile, owner: Hashable, start: int = 0, end: int = END_OF_LOCKS
     ) -> None:
-        if opened.content.is_locked:
+        if opened.state.is_locked:
             await commit()
-            await self._locks(opened.content).release(owner, start, end)
+            await self._locks(opened.state).release(owner, start, end)

@@ -13,9 +13,9 @@ import trio
 
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, LockLost, Range
 from smbfuse.vfs.caller import commit
-from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.handle import ServerHandle
 from smbfuse.vfs.locks.ranges import LockTable, overlaps, union
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -25,7 +25,7 @@ T = TypeVar("T")
 END_OF_LOCKS = 2**64
 
 
-class Holder(NamedTuple):
+class LockHolder(NamedTuple):
     pid: int
     # The open file through which it last locked. Closing that ends flock and OFD locks.
     descriptor: object
@@ -34,7 +34,7 @@ class Holder(NamedTuple):
 class FileLocks:
     def __init__(
         self,
-        context: Context,
+        context: VfsContext,
         drain: Callable[[], Awaitable[None]],
         describe: Callable[[], str],
     ) -> None:
@@ -42,13 +42,13 @@ class FileLocks:
         self._drain = drain
         self._describe = describe
         self._table = LockTable()
-        self._holders: dict[Hashable, Holder] = {}
+        self._holders: dict[Hashable, LockHolder] = {}
         self._turn = trio.Lock()
         self._changed = Signal()
         self._acquiring = self._waits_ended = 0
         # None after an attempt whose outcome is unknown.
         self._on_server: list[Range] | None = []
-        self.handle: Handle | None = None
+        self.handle: ServerHandle | None = None
         self.lost = False
 
     @property
@@ -56,7 +56,7 @@ class FileLocks:
         return self.handle is not None
 
     async def test(
-        self, handle: Handle, owner: Hashable, wanted: Range
+        self, handle: ServerHandle, owner: Hashable, wanted: Range
     ) -> tuple[Range, int] | None:
         """A lock in the way, and its process: 0 on another machine."""
         if conflict := self._table.conflict(owner, wanted):
@@ -88,14 +88,14 @@ class FileLocks:
             return False
         finally:
             if self._on_server != held:
-                self._context.background.spawn(self._settle)
+                self._context.background.spawn(self._sync_to_server)
         return True
 
     async def acquire(
         self,
-        get_handle: Callable[[], Awaitable[Handle]],
+        get_handle: Callable[[], Awaitable[ServerHandle]],
         owner: Hashable,
-        holder: Holder,
+        holder: LockHolder,
         wanted: Range,
         wait: bool,
     ) -> bool:
@@ -130,7 +130,7 @@ class FileLocks:
         except BaseException:
             if self.handle is not None:
                 # In the background, so that Ctrl-C need not wait for the server.
-                self._context.background.spawn(self._settle)
+                self._context.background.spawn(self._sync_to_server)
             raise
         finally:
             self._acquiring -= 1
@@ -165,9 +165,9 @@ class FileLocks:
             raise
         self._unlock_here(owner, start, end)
         try:
-            await self._settle()
+            await self._sync_to_server()
         except BaseException:
-            self._context.background.spawn(self._settle)
+            self._context.background.spawn(self._sync_to_server)
             raise
 
     def release_descriptor(self, descriptor: object) -> None:
@@ -176,7 +176,7 @@ class FileLocks:
         for owner in owners:
             self._unlock_here(owner, 0, END_OF_LOCKS)
         if owners:
-            self._context.background.spawn(self._settle)
+            self._context.background.spawn(self._sync_to_server)
 
     def _unlock_here(self, owner: Hashable, start: int, end: int) -> None:
         self._table.unlock(owner, start, end)
@@ -184,7 +184,7 @@ class FileLocks:
             self._holders.pop(owner, None)
         self._changed.notify()
 
-    async def _settle(self) -> None:
+    async def _sync_to_server(self) -> None:
         """Make the server hold what the table holds; if that is nothing, give up the handle."""
         await self._drain()
         async with self._turn:
@@ -221,7 +221,7 @@ class FileLocks:
         if waits_ended == self._waits_ended:
             self._on_server = wanted
 
-    def route(self, handle: Handle, writing: bool) -> Handle:
+    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
         if self.lost:
             raise FsError(errno.EIO, f"a lock on {self._describe()} was lost")
         locking = self.handle

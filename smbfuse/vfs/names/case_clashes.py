@@ -11,16 +11,16 @@ import errno
 from smbfuse.vfs.backend import FsError, Path
 from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.listing import Listing
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.nodes.places import Places
+from smbfuse.vfs.nodes.rename_lock import RenameLock
 
 _MAX_NAMES = 10_000
 
 
 class CaseClashes:
-    def __init__(self, context: Context, places: Places) -> None:
-        self._places = places
+    def __init__(self, context: VfsContext, rename_lock: RenameLock) -> None:
+        self._rename_lock = rename_lock
         self._context = context
         self._names: dict[bytes, None] = {}
 
@@ -30,7 +30,7 @@ class CaseClashes:
                 del self._names[next(iter(self._names))]
             self._names[caseless(name)] = None
 
-    async def refuse_twin(
+    async def refuse_clash(
         self, parent: Inode, name: bytes, listing: Listing | None, leaving: Inode | None = None
     ) -> None:
         """Before a rename or a link to a name that a lookup, or `listing`, has found free."""
@@ -39,7 +39,9 @@ class CaseClashes:
             return
         if caseless(name) in self._names or (listing is not None and listing.has_like(name)):
             try:
-                found = await self._places.at(parent, lambda at: backend.lookup((*at, name)))
+                found = await self._rename_lock.with_path(
+                    parent, lambda at: backend.lookup((*at, name))
+                )
             except FsError as error:
                 if error.code == errno.ENOENT:
                     return
@@ -49,7 +51,7 @@ class CaseClashes:
             if leaving is None or (parent, found.name) != (leaving.parent, leaving.name):
                 raise FsError(errno.EEXIST)
 
-    async def mend(self, parent: Inode, name: bytes) -> None:
+    async def restore_case(self, parent: Inode, name: bytes) -> None:
         """Call it when `name` has just been made. The file is there either way."""
         backend = self._context.backend
 
@@ -60,4 +62,4 @@ class CaseClashes:
 
         if self._names and caseless(name) in self._names:
             with contextlib.suppress(FsError):
-                await self._places.at(parent, request)
+                await self._rename_lock.with_path(parent, request)

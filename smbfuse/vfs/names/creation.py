@@ -12,8 +12,8 @@ from smbfuse.vfs.backend import Attr, FsError, MaybeMade, Owner, Path, same_id
 from smbfuse.vfs.caller import caller_pid
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.data.registry import Registry
-from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.data.registry import FileRegistry
+from smbfuse.vfs.names.editor import NameEditor
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.lookups import Observer
 from smbfuse.vfs.nodes.core import Nodes
@@ -26,15 +26,20 @@ _MAX_PAUSE = 0.003
 
 class Creation:
     def __init__(
-        self, nodes: Nodes, registry: Registry, opener: Opener, editing: Editing, observer: Observer
+        self,
+        nodes: Nodes,
+        registry: FileRegistry,
+        opener: Opener,
+        editor: NameEditor,
+        observer: Observer,
     ) -> None:
-        self._context, self._places, self._attributes, _, self._vouching = nodes
+        self._context, self._rename_lock, self._attributes, _, self._revalidator = nodes
         self._table = self._context.table
         self._backend = self._context.backend
         self._registry = registry
         self._opener = opener
-        self._editing = editing
-        self._cache = editing.cache
+        self._editor = editor
+        self._cache = editor.cache
         self._observer = observer
         self.last_made: Inode | None = None
         # The last link that gave ESTALE, with the number of the inode that it was meant for.
@@ -50,18 +55,18 @@ class Creation:
         self._observer.made_in(parent)
         return node
 
-    async def _refuse_twin(self, parent: Inode, name: bytes) -> None:
+    async def _refuse_clash(self, parent: Inode, name: bytes) -> None:
         if self._backend.capabilities.defers_changes:
-            await self._editing.case_clashes.refuse_twin(parent, name, self._cache.known(parent))
+            await self._editor.case_clashes.refuse_clash(parent, name, self._cache.known(parent))
 
     async def _make(
         self, parent: Inode, name: bytes, make: Callable[[Path], Awaitable[Attr]]
     ) -> Inode:
-        name = self._editing.new_name(parent, name)
-        await self._refuse_twin(parent, name)
-        async with self._editing.changing(name, parent):
-            attr = await self._places.at(parent, lambda path: make((*path, name)))
-            await self._editing.case_clashes.mend(parent, name)
+        name = self._editor.new_name(parent, name)
+        await self._refuse_clash(parent, name)
+        async with self._editor.changing(name, parent):
+            attr = await self._rename_lock.with_path(parent, lambda path: make((*path, name)))
+            await self._editor.case_clashes.restore_case(parent, name)
             return self._added(parent, name, attr)
 
     async def mkdir(self, parent: Inode, name: bytes, mode: int, owner: Owner) -> Inode:
@@ -99,20 +104,20 @@ class Creation:
                 if not exists or flags & os.O_EXCL:
                     raise
                 # Another client was first, unless the server keeps taking this name for another.
-                node = (await self._editing.lookups.find(parent, name)).node
+                node = (await self._editor.lookups.find(parent, name)).node
                 if node is None and attempt == _MAX_ATTEMPTS:
                     raise
-            if node is not None and (opened := await self._open_rivals(node, flags, owner)):
+            if node is not None and (opened := await self._open_existing(node, flags, owner)):
                 return opened
             if attempt > 1:
                 # Two clients that do the same fall into step, and one then loses every time.
                 await trio.sleep(random.uniform(0, _MAX_PAUSE))
         raise FsError(errno.ESTALE)
 
-    async def _open_rivals(self, node: Inode, flags: int, owner: Owner) -> OpenFile | None:
+    async def _open_existing(self, node: Inode, flags: int, owner: Owner) -> OpenFile | None:
         """None if it is gone again."""
         if owner.uid not in (0, os.getuid()) or not stat.S_ISREG(node.attr.mode):
-            self._table.release(node)
+            self._table.drop_if_unused(node)
             # The kernel then starts over, and opens it with all its checks.
             raise FsError(errno.ESTALE)
         try:
@@ -125,28 +130,28 @@ class Creation:
     async def _create(
         self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
     ) -> OpenFile:
-        stored = self._editing.new_name(parent, name)
+        stored = self._editor.new_name(parent, name)
         owner = owner._replace(folder=parent.attr)
-        await self._refuse_twin(parent, stored)
-        content = self._registry.new()
-        access = self._opener.access_for(flags & ~os.O_TRUNC, content)
+        await self._refuse_clash(parent, stored)
+        state = self._registry.new()
+        access = self._opener.access_for(flags & ~os.O_TRUNC, state)
         access = access._replace(create_flags=flags & (os.O_EXCL | os.O_TRUNC))
-        async with self._editing.changing(stored, parent):
-            file, attr, _ = await self._places.at(
+        async with self._editor.changing(stored, parent):
+            file, attr, _ = await self._rename_lock.with_path(
                 parent, lambda path: self._backend.create((*path, stored), access, mode, owner)
             )
-            await self._editing.case_clashes.mend(parent, stored)
-            self._registry.attach(self._added(parent, stored, attr), content)
-        return self._opener.register(content, content.add_handle(file, access), flags)
+            await self._editor.case_clashes.restore_case(parent, stored)
+            self._registry.attach(self._added(parent, stored, attr), state)
+        return self._opener.register(state, state.add_handle(file, access), flags)
 
     async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:
-        name = self._editing.new_name(parent, name)
-        await self._editing.case_clashes.refuse_twin(parent, name, self._cache.known(parent))
+        name = self._editor.new_name(parent, name)
+        await self._editor.case_clashes.refuse_clash(parent, name, self._cache.known(parent))
         await self._registry.drain(node)
-        await self._registry.settle(node)
+        await self._registry.quiesce(node)
 
         async def request(existing: Path, folder: Path) -> Attr:
-            expected = self._vouching.expect(node)._replace(must_check=True)
+            expected = self._revalidator.expect(node)._replace(must_check=True)
             call, last = (caller_pid(), existing, (*folder, name)), self._stale_link
             # The kernel repeats a call after ESTALE, but only once. If that brings another inode,
             # the program has named a path and no descriptor, and means whatever file is there.
@@ -160,15 +165,15 @@ class Creation:
                 raise
 
         try:
-            async with self._editing.changing(name, parent):
-                attr = await self._places.at_both(node, parent, request)
-                await self._editing.case_clashes.mend(parent, name)
+            async with self._editor.changing(name, parent):
+                attr = await self._rename_lock.with_paths(node, parent, request)
+                await self._editor.case_clashes.restore_case(parent, name)
         except FsError as error:
-            await self._editing.reconsider(node, error)
+            await self._editor.recheck_name(node, error)
             raise
         if not same_id(node.attr, attr):
             # The server went by the name, which had just changed hands.
-            self._cache.distrust(parent)
+            self._cache.invalidate(parent)
             return self._added(parent, name, attr)
         self._table.attach(node, parent, name)
         self._table.note_named(node)

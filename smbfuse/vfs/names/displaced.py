@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import trio
 
 from smbfuse.vfs.backend import Entry, FsError, Path
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_possible, original_name
 
@@ -18,8 +18,8 @@ _GRACE_SECONDS = 0.5
 _MAX_REFUSALS = 1000
 
 
-class Displaced:
-    def __init__(self, context: Context) -> None:
+class DisplacedFiles:
+    def __init__(self, context: VfsContext) -> None:
         self._context = context
         self._refused: set[bytes] = set()
 

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 import trio
 
 from smbfuse.vfs.backend import Attr, Entry, FsError, Path
-from smbfuse.vfs.names.displaced import Displaced
+from smbfuse.vfs.names.displaced import DisplacedFiles
 from smbfuse.vfs.names.link_counts import counted
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.nodes.vouching import Vouching
+from smbfuse.vfs.nodes.revalidation import Revalidator
 
 _MAX_FOLDERS = 4096
 _MAX_ENTRIES = 100_000
@@ -20,7 +20,7 @@ _MAX_ENTRIES = 100_000
 _KEPT_SECONDS = 10.0
 
 
-class Flight:
+class PendingListing:
     """A listing on its way, and the local changes that it may have missed."""
 
     __slots__ = ("asked", "done", "edits")
@@ -32,14 +32,14 @@ class Flight:
 
 
 class FolderCache:
-    def __init__(self, context: Context, vouching: Vouching, spelling: Spelling) -> None:
+    def __init__(self, context: VfsContext, revalidator: Revalidator, spelling: Spelling) -> None:
         self._context = context
         self._table = context.table
-        self._vouching = vouching
+        self._revalidator = revalidator
         self._spelling = spelling
-        self._displaced = Displaced(context)
+        self._displaced = DisplacedFiles(context)
         self._timeout = context.settings.dir_timeout
-        self._flights: dict[Inode, Flight] = {}
+        self._pending: dict[Inode, PendingListing] = {}
         # Oldest first, with the number of entries that each came with.
         self._kept: dict[Inode, tuple[Listing, int]] = {}
         self._kept_entries = 0
@@ -59,17 +59,17 @@ class FolderCache:
         listing = self.known(node)
         return node.as_folder().last_size if listing is None else len(listing.entries)
 
-    def flight(self, node: Inode) -> Flight | None:
-        return self._flights.get(node)
+    def pending(self, node: Inode) -> PendingListing | None:
+        return self._pending.get(node)
 
-    def vouched_at(self, node: Inode, listing: Listing) -> float:
+    def validated_at(self, node: Inode, listing: Listing) -> float:
         """One that is no longer kept gets no more edits, and so counts for nothing."""
-        is_sound = listing is self.known(node) and listing.asked >= node.as_folder().doubted
+        is_sound = listing is self.known(node) and listing.asked >= node.as_folder().invalid_before
         return listing.fetched_at if is_sound else NEVER
 
     def fresh(self, node: Inode, margin: float = 0.0) -> Listing | None:
         listing = self.known(node)
-        if listing is None or listing.asked < node.as_folder().doubted:
+        if listing is None or listing.asked < node.as_folder().invalid_before:
             return None
         return (
             listing if trio.current_time() + margin < listing.serves_from + self._timeout else None
@@ -78,22 +78,27 @@ class FolderCache:
     async def get(self, node: Inode) -> Listing:
         statistics = self._context.statistics
         while (listing := self.fresh(node)) is None:
-            flight = self._flights.get(node)
-            if flight is None:
+            pending = self._pending.get(node)
+            if pending is None:
                 statistics.cache_misses += 1
-                return await self.fetch(node, self.announce(node))
-            await flight.done.wait()
+                return await self.fetch(node, self.begin_fetch(node))
+            await pending.done.wait()
         statistics.cache_hits += 1
         return listing
 
-    def announce(self, node: Inode) -> Flight:
+    def begin_fetch(self, node: Inode) -> PendingListing:
         """Claim the folder's one fetch. `fetch` must follow."""
-        flight = self._flights[node] = Flight(self._table.tick())
+        pending = self._pending[node] = PendingListing(self._table.tick())
         self._table.hold(node)
-        return flight
+        return pending
 
     async def fetch(
-        self, node: Inode, flight: Flight, guessed: bool = False, *, is_poll: bool = False
+        self,
+        node: Inode,
+        pending: PendingListing,
+        prefetched: bool = False,
+        *,
+        is_poll: bool = False,
     ) -> Listing:
         """A poll answers programs no longer than the listing before it would have, so that being
         watched does not make a folder slower to show a new file."""
@@ -108,9 +113,9 @@ class FolderCache:
             return (entries, trio.current_time()), itself
 
         try:
-            entries, fetched_at = await self._vouching.ask_folder(node, request)
-            listing = Listing(entries, flight.asked, fetched_at, guessed)
-            for name, attr in flight.edits.items():
+            entries, fetched_at = await self._revalidator.ask_folder(node, request)
+            listing = Listing(entries, pending.asked, fetched_at, prefetched)
+            for name, attr in pending.edits.items():
                 listing.edit(name, attr, self._spelling)
             for name, folder in self._hidden.items():
                 if folder is node:
@@ -123,9 +128,9 @@ class FolderCache:
             self.drop(node)
             raise
         finally:
-            del self._flights[node]
-            flight.done.set()
-            self._table.let_go(node)
+            del self._pending[node]
+            pending.done.set()
+            self._table.unhold(node)
 
     def keep(self, node: Inode, listing: Listing) -> None:
         self._table.hold(node)
@@ -142,14 +147,14 @@ class FolderCache:
         self._table.note_names_changed(node)
         if (listing := self.known(node)) is not None:
             listing.edit(name, attr, self._spelling)
-        if (flight := self._flights.get(node)) is not None:
-            flight.edits[name] = attr
+        if (pending := self._pending.get(node)) is not None:
+            pending.edits[name] = attr
         for other in node.as_folder().all_paths or ():
             if other is not node:
                 self._table.note_changed_through(other, node)
                 if (child := other.as_folder().children.get(name)) is not None:
-                    self._table.unvouch(child)
-                    self._context.kernel.outdate_attributes(child)
+                    self._table.invalidate(child)
+                    self._context.kernel.invalidate_attributes(child)
         if self._on_edit is not None:
             self._on_edit(node, name, attr)
 
@@ -161,19 +166,19 @@ class FolderCache:
             yield
         finally:
             del self._hidden[name]
-            if (flight := self._flights.get(node)) is not None:
-                flight.edits[name] = None
+            if (pending := self._pending.get(node)) is not None:
+                pending.edits[name] = None
 
-    def distrust(self, node: Inode) -> None:
+    def invalidate(self, node: Inode) -> None:
         """The folder turned out not to be as listed, or may not be."""
         self._table.note_names_changed(node)
-        self._table.doubt(node)
+        self._table.invalidate_listings(node)
 
     def drop(self, node: Inode) -> None:
         if (kept := self._kept.pop(node, None)) is not None:
             self._kept_entries -= kept[1]
             node.as_folder().last_size = len(kept[0].entries)
-            self._table.let_go(node)
+            self._table.unhold(node)
 
     def sweep(self) -> None:
         oldest = trio.current_time() - self._timeout - _KEPT_SECONDS

@@ -24,14 +24,14 @@ class Listing:
         "asked",
         "entries",
         "fetched_at",
-        "guessed",
         "is_leaf",
+        "prefetched",
         "readers",
         "serves_from",
     )
 
     def __init__(
-        self, entries: Iterable[Entry], asked: int, fetched_at: float, guessed: bool = False
+        self, entries: Iterable[Entry], asked: int, fetched_at: float, prefetched: bool = False
     ) -> None:
         self.entries: dict[bytes, Attr] = {}
         for stored, attr in entries:
@@ -46,7 +46,7 @@ class Listing:
         # It answers programs for `actimeo` from then.
         self.serves_from = fetched_at
         # Prefetched, and not yet used.
-        self.guessed = guessed
+        self.prefetched = prefetched
         # The last few threads that have read it.
         self.readers: tuple[int, ...] = ()
         self._names: list[bytes] | None = None
@@ -55,8 +55,8 @@ class Listing:
 
     def use(self) -> bool:
         """True if it was a guess until now."""
-        was_guessed, self.guessed = self.guessed, False
-        return was_guessed
+        was_prefetched, self.prefetched = self.prefetched, False
+        return was_prefetched
 
     def note_reader(self, thread: int) -> None:
         if thread not in self.readers:

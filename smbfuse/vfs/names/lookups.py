@@ -17,7 +17,7 @@ from smbfuse.vfs.nodes.inode import NEVER, Inode
 from smbfuse.vfs.reserved_names import is_possible, is_silly_name
 
 # A lookup waits this long for a listing that is on its way, then asks for itself.
-_PATIENCE_FOR_LISTING = 0.5
+_LISTING_WAIT_SECONDS = 0.5
 _MAX_LINK_TARGET = 4095
 
 
@@ -61,7 +61,9 @@ class Lookups:
         case_clashes: CaseClashes,
         observer: Observer,
     ) -> None:
-        self._context, self._places, self._attributes, self._identity, self._vouching = nodes
+        self._context, self._rename_lock, self._attributes, self._identity, self._revalidator = (
+            nodes
+        )
         self._table = self._context.table
         self._timeout = self._context.settings.dir_timeout
         self._spelling = spelling
@@ -69,12 +71,14 @@ class Lookups:
         self._case_clashes = case_clashes
         self._observer = observer
 
-    def lifetime(self, node: Inode | None, name: bytes, named_at: float, now: float) -> float:
+    def lifetime(
+        self, node: Inode | None, name: bytes, name_checked_at: float, now: float
+    ) -> float:
         # Two spellings are two entries to the kernel, and a change to one would leave the other.
         # And only its lookup tells which of a file's names a program is using.
         if self._spelling.is_ambiguous(name) or (node is not None and _is_asked_anew(node)):
             return 0.0
-        return max(0.0, named_at + self._timeout - now)
+        return max(0.0, name_checked_at + self._timeout - now)
 
     async def find(self, parent: Inode, name: bytes) -> Found:
         """Look a name up. The caller must hold or release the inode before its next await."""
@@ -86,23 +90,23 @@ class Lookups:
                 raise FsError(errno.ENOENT if parent.is_removed else errno.ESTALE)
             node = folder.children.get(name)
             if node is not None and node.busy:
-                await self._places.await_renames(node)
+                await self._rename_lock.wait(node)
                 continue
             now = trio.current_time()
             listing = self._cache.fresh(parent)
             if (
                 node is not None
                 and not _is_asked_anew(node)
-                and now < node.named_at + self._timeout
-                and (listing is None or listing.fetched_at <= node.named_at)
+                and now < node.name_checked_at + self._timeout
+                and (listing is None or listing.fetched_at <= node.name_checked_at)
             ):
                 self._context.statistics.cache_hits += 1
-                return Found(node, self.lifetime(node, name, node.named_at, now), name)
-            if listing is None and self._timeout and (flight := self._cache.flight(parent)):
-                with trio.move_on_after(_PATIENCE_FOR_LISTING):
-                    await flight.done.wait()
+                return Found(node, self.lifetime(node, name, node.name_checked_at, now), name)
+            if listing is None and self._timeout and (pending := self._cache.pending(parent)):
+                with trio.move_on_after(_LISTING_WAIT_SECONDS):
+                    await pending.done.wait()
                 listing = self._cache.fresh(parent)
-            changed = folder.changed
+            changed = folder.changed_tick
             if listing is not None and self._can_answer(parent, listing, name):
                 self._context.statistics.cache_hits += 1
                 self._observer.used(parent, listing)
@@ -110,12 +114,12 @@ class Lookups:
             else:
                 answer = await self._ask(parent, name)
             entry = answer.entry
-            if entry and self._identity.is_doubtful(parent, *entry):
-                await self._identity.look_into(parent, *entry)
+            if entry and self._identity.needs_resolving(parent, *entry):
+                await self._identity.resolve(parent, *entry)
             node = folder.children.get(entry.name if entry else name)
             if node is not None and node.busy:
-                await self._places.await_renames(node)
-            elif folder.changed == changed or not self._was_overtaken(node, answer):
+                await self._rename_lock.wait(node)
+            elif folder.changed_tick == changed or not self._was_overtaken(node, answer):
                 return self._conclude(parent, name, answer)
 
     @staticmethod
@@ -128,7 +132,7 @@ class Lookups:
         """Whether a local change to the folder may have been to this very name."""
         if node is None or answer.entry is None:
             return node is not None or answer.entry is not None
-        return node.moved > answer.asked
+        return node.moved_tick > answer.asked
 
     def _conclude(self, parent: Inode, name: bytes, answer: _Answer) -> Found:
         entry, asked, fetched_at = answer
@@ -151,7 +155,7 @@ class Lookups:
         asked = self._table.tick()
         backend = self._context.backend
         try:
-            entry = await self._vouching.ask(parent, lambda path: backend.lookup((*path, name)))
+            entry = await self._revalidator.ask(parent, lambda path: backend.lookup((*path, name)))
         except FsError as error:
             if error.code == errno.EACCES and await self._is_drop_folder(parent):
                 return _Answer(None, asked, NEVER)
@@ -182,7 +186,8 @@ class Lookups:
         sure that a name is missing, and so refuses to say."""
         backend = self._context.backend
         if not (
-            backend.capabilities.folds_case and await self._places.at(folder, backend.may_write)
+            backend.capabilities.folds_case
+            and await self._rename_lock.with_path(folder, backend.may_write)
         ):
             return False
         try:
@@ -200,21 +205,23 @@ class Lookups:
             entries = (
                 ()
                 if is_only
-                else await self._places.ask(parent, lambda at: backend.search(at, wanted))
+                else await self._rename_lock.query(parent, lambda at: backend.search(at, wanted))
             )
         if entries is None:
             return await self._cache.get(parent)
         if self._context.settings.link_counts:
             found = entries
-            entries = await self._places.at(parent, lambda at: counted(backend, at, found))
+            entries = await self._rename_lock.with_path(
+                parent, lambda at: counted(backend, at, found)
+            )
         return Listing(entries, asked, trio.current_time())
 
     async def read_link(self, node: Inode) -> bytes:
-        await self._places.await_renames(node)
+        await self._rename_lock.wait(node)
         if (target := self._attributes.link_target(node)) is not None:
             return target
         attr = node.attr
-        target = await self._vouching.ask(node, self._context.backend.readlink)
+        target = await self._revalidator.ask(node, self._context.backend.readlink)
         if not 0 < len(target) <= _MAX_LINK_TARGET or b"\0" in target:
             raise FsError(errno.EIO, f"the symlink {node.describe()} has an impossible target")
         self._attributes.keep_link_target(node, attr, target)

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 
 from smbfuse.vfs.backend import SET_ID, Attr, Changes, FsError, Space, same_id
 from smbfuse.vfs.caller import acting_as, commit
-from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
-from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.registry import Registry
-from smbfuse.vfs.names.finishing import Finishing
+from smbfuse.vfs.data.file_state import FileState
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.registry import FileRegistry
+from smbfuse.vfs.names.deferred_setattr import DeferredSetattr
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 
@@ -18,12 +18,12 @@ _USER = b"user."
 
 
 class Metadata:
-    def __init__(self, nodes: Nodes, registry: Registry) -> None:
-        self._context, self._places, self._attributes, _, self._vouching = nodes
+    def __init__(self, nodes: Nodes, registry: FileRegistry) -> None:
+        self._context, self._rename_lock, self._attributes, _, self._revalidator = nodes
         self._table = self._context.table
         self._backend = self._context.backend
         self._registry = registry
-        self._finishing = Finishing(nodes)
+        self._deferred = DeferredSetattr(nodes)
 
     async def change(self, node: Inode, changes: Changes, opened: OpenFile | None = None) -> None:
         if not self._backend.capabilities.modes:
@@ -36,30 +36,30 @@ class Metadata:
                 gid=None if changes.gid == gid else changes.gid,
             )
         if changes == Changes():
-            await self._vouching.refresh(node)
+            await self._revalidator.refresh(node)
             return
-        await self._places.await_renames(node)
+        await self._rename_lock.wait(node)
         if node.is_dead:
             # As on a local disk, the change came just before the rename that replaced the file.
             return
-        with self._registry.holding(node) as content:
-            if self._finishing.absorbs(content, changes):
+        with self._registry.holding(node) as state:
+            if self._deferred.try_defer(state, changes):
                 return
-            await content.drain()
+            await state.drain()
             try:
-                attr = await self._apply(content, changes, opened)
+                attr = await self._apply(state, changes, opened)
             except BaseException:
                 self._table.expire(node)
                 raise
             finally:
                 if changes.size is not None:
-                    content.drop_read_ahead()
-            self._finishing.note_accepted(changes)
+                    state.drop_read_ahead()
+            self._deferred.note_accepted(changes)
             if same_id(node.attr, attr):
                 self._attributes.replace(node, attr)
                 return
         # The name changed hands within `actimeo`. The kernel looks it up, and tells that inode.
-        if not await self._vouching.check_name(node):
+        if not await self._revalidator.check_name(node):
             raise FsError(errno.ESTALE)
         self._attributes.replace(node, attr)
 
@@ -73,28 +73,32 @@ class Metadata:
             mode = None
         return changes._replace(mode=mode, uid=None, gid=None)
 
-    async def _apply(self, content: Content, changes: Changes, opened: OpenFile | None) -> Attr:
-        node = content.node
+    async def _apply(self, state: FileState, changes: Changes, opened: OpenFile | None) -> Attr:
+        node = state.node
         if changes.size is not None and opened is None and node.is_open:
-            self._vouching.insist_on_lookup(node)
-        await content.settle()
-        if writers := [handle for handle in content.handles if handle.access.write]:
+            self._revalidator.require_fresh_lookup(node)
+        await state.quiesce()
+        if writers := [handle for handle in state.handles if handle.access.write]:
             try:
-                return await self._apply_to_writers(content, writers, changes, opened)
+                return await self._apply_to_writers(state, writers, changes, opened)
             except FsError as error:
                 # A server that goes by a handle's old path may yet take the file's new one.
-                if error.code != errno.ESTALE or await content.stat() is None:
+                if error.code != errno.ESTALE or await state.stat() is None:
                     raise
-        return await self._vouching.change(
+        return await self._revalidator.change(
             node, lambda path, expected: self._backend.change(path, changes, expected)
         )
 
     async def _apply_to_writers(
-        self, content: Content, writers: list[Handle], changes: Changes, opened: OpenFile | None
+        self,
+        state: FileState,
+        writers: list[ServerHandle],
+        changes: Changes,
+        opened: OpenFile | None,
     ) -> Attr:
         first = opened.handle if opened is not None and opened.handle in writers else writers[0]
-        first = content.route(first, writing=True)
-        with content.changing(first):
+        first = state.route(first, writing=True)
+        with state.changing(first):
             await first.file.await_connection()
             await commit()
             attr = await first.file.change(changes)
@@ -102,7 +106,7 @@ class Metadata:
             # On each writer, or closing another would move it again.
             times = Changes(mtime=changes.mtime, times_are_now=changes.times_are_now)
             for handle in writers:
-                if handle is not first and handle in content.handles:
+                if handle is not first and handle in state.handles:
                     with handle:
                         attr = await handle.file.change(times)
         return attr
@@ -114,14 +118,14 @@ class Metadata:
                 await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
 
     async def may_write(self, node: Inode) -> bool:
-        return not node.has_name or await self._vouching.ask(node, self._backend.may_write)
+        return not node.has_name or await self._revalidator.ask(node, self._backend.may_write)
 
     async def space(self, node: Inode) -> Space:
         folder = next(up for up in (*node.lineage(), self._table.root) if up.folder and up.has_name)
-        return await self._places.at(folder, self._backend.space)
+        return await self._rename_lock.with_path(folder, self._backend.space)
 
     async def sync_folder(self, node: Inode) -> None:
-        await self._vouching.ask(node, self._backend.sync_folder)
+        await self._revalidator.ask(node, self._backend.sync_folder)
 
     @property
     def has_xattrs(self) -> bool:
@@ -129,13 +133,13 @@ class Metadata:
 
     async def get_xattr(self, node: Inode, name: bytes) -> bytes:
         self._check_xattr(name)
-        return await self._vouching.ask(node, lambda path: self._backend.get_xattr(path, name))
+        return await self._revalidator.ask(node, lambda path: self._backend.get_xattr(path, name))
 
     async def list_xattrs(self, node: Inode) -> Sequence[bytes]:
         if not self.has_xattrs or not node.has_name or stat.S_ISLNK(node.attr.mode):
             return ()
         try:
-            names = await self._vouching.ask(node, self._backend.list_xattrs)
+            names = await self._revalidator.ask(node, self._backend.list_xattrs)
         except FsError as error:
             # A rename of ours has replaced it meanwhile, as it may again at the kernel's one retry.
             if error.code != errno.ESTALE or not node.is_removed:
@@ -145,14 +149,14 @@ class Metadata:
 
     async def set_xattr(self, node: Inode, name: bytes, value: bytes) -> None:
         self._check_xattr(name)
-        await self._vouching.change(
+        await self._revalidator.change(
             node, lambda path, expected: self._backend.set_xattr(path, name, value, expected)
         )
         self._table.expire(node)
 
     async def remove_xattr(self, node: Inode, name: bytes) -> None:
         self._check_xattr(name)
-        await self._vouching.change(
+        await self._revalidator.change(
             node, lambda path, expected: self._backend.remove_xattr(path, name, expected)
         )
         self._table.expire(node)

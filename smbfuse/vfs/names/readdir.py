@@ -63,7 +63,7 @@ class FolderReader:
             node = parent.parent if index and parent.parent else parent
             if not emit(name, node, 0.0, index + 1):
                 return
-        listing, vouched_at, now = self._current(opened)
+        listing, validated_at, now = self._current(opened)
         accepted = False
         # This loop is most of a walk over a large tree.
         identity, table, lifetime_of = self._identity, self._table, self._lookups.lifetime
@@ -71,35 +71,37 @@ class FolderReader:
             name = opened.stored[index]
             if (attr := listing.entries.get(name)) is None:
                 continue
-            if identity.is_doubtful(parent, name, attr) and name not in opened.checked:
+            if identity.needs_resolving(parent, name, attr) and name not in opened.checked:
                 if accepted:
                     # A wait can be interrupted, which would void the names already accepted.
                     return
-                await self._look_into(opened, listing, index)
-                listing, vouched_at, now = self._current(opened)
+                await self._resolve(opened, listing, index)
+                listing, validated_at, now = self._current(opened)
                 if (attr := listing.entries.get(name)) is None:
                     continue
-            node = identity.bind(parent, name, attr, listing.asked, vouched_at)
+            node = identity.bind(parent, name, attr, listing.asked, validated_at)
             shown = opened.shown[index]
-            lifetime = lifetime_of(node, shown, vouched_at, now)
+            lifetime = lifetime_of(node, shown, validated_at, now)
             if not emit(shown, node, lifetime, index + 3):
-                table.release(node)
+                table.drop_if_unused(node)
                 return
             table.count_lookup(node)
             accepted = True
 
-    async def _look_into(self, opened: OpenFolder, listing: Listing, start: int) -> None:
+    async def _resolve(self, opened: OpenFolder, listing: Listing, start: int) -> None:
         """The doubtful entry at `start`, and those that follow soon, share their round trips."""
         names = opened.stored[start : start + _CHECKED_AT_ONCE]
         entries = [Entry(name, attr) for name in names if (attr := listing.entries.get(name))]
-        doubtful = [each for each in entries if self._identity.is_doubtful(opened.node, *each)]
-        await self._identity.look_into_all(opened.node, doubtful)
-        opened.checked = {name for name, _ in doubtful}
+        unresolved = [
+            each for each in entries if self._identity.needs_resolving(opened.node, *each)
+        ]
+        await self._identity.resolve_all(opened.node, unresolved)
+        opened.checked = {name for name, _ in unresolved}
 
     def _current(self, opened: OpenFolder) -> tuple[Listing, float, float]:
         listing = self._cache.known(opened.node) or opened.listing
         assert listing is not None
-        return listing, self._cache.vouched_at(opened.node, listing), trio.current_time()
+        return listing, self._cache.validated_at(opened.node, listing), trio.current_time()
 
     async def _list(self, node: Inode) -> Listing:
         if node.is_removed or is_silly_name(node.name):

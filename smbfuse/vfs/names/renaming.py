@@ -10,8 +10,8 @@ import logging
 from typing import NamedTuple
 
 from smbfuse.vfs.backend import GONE, Expected, FsError, Path, Replaced
-from smbfuse.vfs.data.registry import Registry
-from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.data.registry import FileRegistry
+from smbfuse.vfs.names.editor import NameEditor
 from smbfuse.vfs.names.silly_renames import SillyRenames
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _MAX_ATTEMPTS = 8
 
 
-class Link(NamedTuple):
+class Dentry(NamedTuple):
     folder: Inode
     name: bytes
 
@@ -36,51 +36,51 @@ class _TargetMoved(FsError):
 
 class Renaming:
     def __init__(
-        self, nodes: Nodes, registry: Registry, editing: Editing, silly_renames: SillyRenames
+        self, nodes: Nodes, registry: FileRegistry, editor: NameEditor, silly_renames: SillyRenames
     ) -> None:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
         self._may_delete = nodes.context.settings.may_delete
-        self._places = nodes.places
-        self._vouching = nodes.vouching
+        self._rename_lock = nodes.rename_lock
+        self._revalidator = nodes.revalidator
         self._registry = registry
-        self._editing = editing
+        self._editor = editor
         self._silly_renames = silly_renames
 
     async def rename(
         self, parent: Inode, name: bytes, new_parent: Inode, new_name: bytes, replace: bool
     ) -> None:
-        created = self._editing.new_name(new_parent, new_name)
-        source, name = await self._editing.existing(parent, name)
+        created = self._editor.new_name(new_parent, new_name)
+        source, name = await self._editor.existing(parent, name)
         if source is None:
             raise FsError(errno.ENOENT)
         target, stored = new_parent.as_folder().children.get(new_name), new_name
         self._table.hold(source)
         try:
-            if self._editing.spelling.is_ambiguous(new_name):
-                target, stored = await self._editing.existing(new_parent, new_name)
+            if self._editor.spelling.is_ambiguous(new_name):
+                target, stored = await self._editor.existing(new_parent, new_name)
             for attempt in range(1, _MAX_ATTEMPTS + 1):
-                new = Link(new_parent, created if target is None else stored)
+                new = Dentry(new_parent, created if target is None else stored)
                 try:
-                    return await self._rename(source, Link(parent, name), target, new, replace)
+                    return await self._rename(source, Dentry(parent, name), target, new, replace)
                 except FsError as error:
                     has_moved = isinstance(error, _TargetMoved)
                     if not (has_moved or (error.code == errno.EEXIST and replace)):
                         raise
                     if target is not None:
-                        await self._vouching.check_name(target)
-                    target, _, stored = await self._editing.lookups.find(new_parent, new_name)
+                        await self._revalidator.check_name(target)
+                    target, _, stored = await self._editor.lookups.find(new_parent, new_name)
                     # Without one in the way, the server keeps taking the target for another name.
                     if attempt == _MAX_ATTEMPTS or (attempt > 1 and not (target or has_moved)):
                         raise
         except FsError as error:
-            await self._editing.reconsider(source, error)
+            await self._editor.recheck_name(source, error)
             raise
         finally:
-            self._table.let_go(source)
+            self._table.unhold(source)
 
     async def _rename(
-        self, source: Inode, old: Link, target: Inode | None, new: Link, replace: bool
+        self, source: Inode, old: Dentry, target: Inode | None, new: Dentry, replace: bool
     ) -> None:
         if target is source:
             return
@@ -91,41 +91,41 @@ class Renaming:
             # The kernel has ruled this out, so another client has moved one of the folders.
             raise FsError(errno.ESTALE)
         if target is None:
-            listing = self._editing.cache.known(new.folder)
-            await self._editing.case_clashes.refuse_twin(*new, listing, source)
+            listing = self._editor.cache.known(new.folder)
+            await self._editor.case_clashes.refuse_clash(*new, listing, source)
         for node in nodes:
             await self._silly_renames.await_removals(node)
-        async with self._places.renaming(*nodes):
-            await self._registry.settle(source, is_moved=True)
+        async with self._rename_lock.exclusive(*nodes):
+            await self._registry.quiesce(source, is_moved=True)
             if target is not None:
-                await self._registry.settle(target)
-            async with self._editing.changing(new.name, *{old.folder, new.folder}):
+                await self._registry.quiesce(target)
+            async with self._editor.changing(new.name, *{old.folder, new.folder}):
                 if target and replace and self._silly_renames.is_needed(target, is_replaced=True):
                     await self._replace_open(source, old, target, new)
                 else:
                     await self._send(source, old, new, replace, target)
                     if target is not None:
                         self._table.unlinked(target, *new)
-                        self._editing.cache.drop(target)
+                        self._editor.cache.drop(target)
                 for node in nodes:
                     self._table.expire(node)
-                self._vouching.note_renamed(*nodes)
-                self._editing.cache.edit(*old, None)
-                self._editing.cache.edit(*new, source.attr)
-            await self._editing.case_clashes.mend(*new)
+                self._revalidator.note_renamed(*nodes)
+                self._editor.cache.edit(*old, None)
+                self._editor.cache.edit(*new, source.attr)
+            await self._editor.case_clashes.restore_case(*new)
         if target is not None and self._backend.capabilities.unlinks_open_files:
             await self._silly_renames.await_removals(new.folder)
 
     async def _send(
         self,
         source: Inode,
-        old: Link,
-        new: Link,
+        old: Dentry,
+        new: Dentry,
         replace: bool,
         target: Inode | None = None,
         survivor: bytes | None = None,
     ) -> None:
-        backend, expected = self._backend, self._vouching.expect(source)
+        backend, expected = self._backend, self._revalidator.expect(source)
         replaced = None if target is None else Replaced(target.attr, survivor, target.is_as_told)
         # Only a name that we have seen spelled so may be replaced.
         replace &= target is not None or not backend.capabilities.folds_case
@@ -144,27 +144,29 @@ class Renaming:
             else:
                 await send()
 
-        await self._places.at_both(old.folder, new.folder, request)
+        await self._rename_lock.with_paths(old.folder, new.folder, request)
         self._table.move(source, old, *new)
 
-    async def _replace_open(self, source: Inode, old: Link, target: Inode, new: Link) -> None:
-        content = self._registry.of(target)
+    async def _replace_open(self, source: Inode, old: Dentry, target: Inode, new: Dentry) -> None:
+        state = self._registry.of(target)
         # Where an open file is in a rename's way, it would have to let go of its locks.
         must_stay_open = self._backend.capabilities.opens_block_others and (
-            content is not None and content.is_locked
+            state is not None and state.is_locked
         )
         if target.folder is not None:
-            await self._places.at(
+            await self._rename_lock.with_path(
                 new.folder, lambda at: only_silly_names(self._backend, (*at, new.name))
             )
         elif not must_stay_open and await self._replace_linked(source, old, target, new):
             return
         await self._replace_displaced(source, old, target, new)
 
-    async def _replace_linked(self, source: Inode, old: Link, target: Inode, new: Link) -> bool:
+    async def _replace_linked(self, source: Inode, old: Dentry, target: Inode, new: Dentry) -> bool:
         """False if the server will not have it this way, and nothing has changed."""
         try:
-            hidden = await self._silly_renames.add_link(target, *new, self._vouching.expect(target))
+            hidden = await self._silly_renames.add_link(
+                target, *new, self._revalidator.expect(target)
+            )
         except FsError as error:
             if error.code in (errno.ESTALE, *GONE):
                 raise _TargetMoved from None
@@ -177,18 +179,20 @@ class Renaming:
         except FsError as error:
             if error.code == errno.EIO:
                 self._table.expire(target)
-                self._silly_renames.doom(target, new.folder, hidden)
+                self._silly_renames.remove_when_unused(target, new.folder, hidden)
                 raise
-            self._silly_renames.withdraw(target, new.folder, hidden)
+            self._silly_renames.remove_now(target, new.folder, hidden)
             if error.code not in (errno.EACCES, errno.EBUSY):
                 raise
             await self._silly_renames.await_removals(new.folder)
             return False
-        self._silly_renames.doom(target, new.folder, hidden)
+        self._silly_renames.remove_when_unused(target, new.folder, hidden)
         return True
 
-    async def _replace_displaced(self, source: Inode, old: Link, target: Inode, new: Link) -> None:
-        aside = Link(new.folder, displaced_name(new.name))
+    async def _replace_displaced(
+        self, source: Inode, old: Dentry, target: Inode, new: Dentry
+    ) -> None:
+        aside = Dentry(new.folder, displaced_name(new.name))
         try:
             await self._send(target, new, aside, False)
         except FsError as error:
@@ -209,10 +213,10 @@ class Renaming:
             raise
         await self._discard(target, aside)
 
-    async def _discard(self, target: Inode, aside: Link) -> None:
-        self._editing.cache.edit(*aside, None)
+    async def _discard(self, target: Inode, aside: Dentry) -> None:
+        self._editor.cache.edit(*aside, None)
         try:
             await self._silly_renames.hide(target, *aside, Expected(target.attr, must_check=False))
         except FsError as error:
-            self._editing.cache.distrust(aside.folder)
+            self._editor.cache.invalidate(aside.folder)
             log.warning("a rename left the old file as %s: %s", target.describe(), error)

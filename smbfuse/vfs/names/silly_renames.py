@@ -19,7 +19,7 @@ from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.orphans import despite_orphans, discard
-from smbfuse.vfs.reserved_names import is_silly_name, last_name, new_silly_name, original_name
+from smbfuse.vfs.reserved_names import deletion_name, is_silly_name, new_silly_name, original_name
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -31,7 +31,7 @@ _RETRY_SECONDS = 0.5
 _MAX_FAILURES = 5
 # ksmbd can lose the handle in mid-compound, and on SMB even a question about a file is in the way
 # of its removal, and of its folder's. No other file ever has a stand-in's name.
-_PASSING = (errno.EIO, errno.ESTALE, errno.EBUSY, errno.EACCES, errno.ENOTEMPTY)
+_TRANSIENT = (errno.EIO, errno.ESTALE, errno.EBUSY, errno.EACCES, errno.ENOTEMPTY)
 
 
 class SillyRenames:
@@ -40,9 +40,9 @@ class SillyRenames:
         self._context = nodes.context
         self._table = nodes.context.table
         self._backend = nodes.context.backend
-        self._places = nodes.places
+        self._rename_lock = nodes.rename_lock
         # Kept apart from the inode's names, which it can lose.
-        self._doomed: dict[Inode, list[tuple[Inode, bytes]]] = {}
+        self._awaiting_close: dict[Inode, list[tuple[Inode, bytes]]] = {}
         # By a stand-in's name: the name that it took the place of, and who removed that.
         self._origins: dict[bytes, tuple[bytes, int | None]] = {}
         self._removing: list[Inode] = []
@@ -70,7 +70,7 @@ class SillyRenames:
 
         _, hidden = await self._make(node, parent, original_name(name) or name, send)
         self._table.move(node, (parent, name), parent, hidden)
-        self.doom(node, parent, hidden)
+        self.remove_when_unused(node, parent, hidden)
 
     async def _make(
         self, node: Inode, parent: Inode, name: bytes, send: Callable[[Path, bytes], Awaitable[T]]
@@ -80,13 +80,15 @@ class SillyRenames:
         async def attempt(with_dot: bool) -> tuple[T, bytes]:
             hidden = new_silly_name(with_dot)
             try:
-                result = await self._places.at(parent, lambda folder: send(folder, hidden))
+                result = await self._rename_lock.with_path(
+                    parent, lambda folder: send(folder, hidden)
+                )
             except FsError as error:
                 if error.code == errno.EIO:
                     # It may be there, and is then no longer anybody's only name.
                     self._in_folder[parent] += 1
                     self._origins[hidden] = name, caller_uid()
-                    self.doom(node, parent, hidden)
+                    self.remove_when_unused(node, parent, hidden)
                 raise
             self._origins[hidden] = name, caller_uid()
             return result, hidden
@@ -112,36 +114,36 @@ class SillyRenames:
         linked, hidden = await self._make(node, parent, name, send)
         if not same_id(node.attr, linked):
             # The server went by the name, which had just changed hands.
-            self.withdraw(node, parent, hidden)
+            self.remove_now(node, parent, hidden)
             raise FsError(errno.ESTALE)
         return hidden
 
-    def withdraw(self, node: Inode, parent: Inode, hidden: bytes) -> None:
+    def remove_now(self, node: Inode, parent: Inode, hidden: bytes) -> None:
         """Remove a stand-in now."""
         self._removing.append(parent)
         self._table.hold(node)
         self._table.hold(parent)
         self._context.background.spawn(self._remove, node, parent, hidden)
 
-    def doom(self, node: Inode, parent: Inode, hidden: bytes) -> None:
+    def remove_when_unused(self, node: Inode, parent: Inode, hidden: bytes) -> None:
         """Have the stand-in removed once it is no longer needed, which may be now."""
-        self._doomed.setdefault(node, []).append((parent, hidden))
+        self._awaiting_close.setdefault(node, []).append((parent, hidden))
         self._table.hold(parent)
         self.remove_if_unused(node)
 
     def remove_if_unused(self, node: Inode) -> None:
         is_held = node.open_state and not self._backend.capabilities.unlinks_open_files
-        if node not in self._doomed or is_held or (node.folder and self.is_needed(node)):
+        if node not in self._awaiting_close or is_held or (node.folder and self.is_needed(node)):
             return
-        for parent, name in self._doomed.pop(node):
-            self.withdraw(node, parent, name)
-            self._table.let_go(parent)
+        for parent, name in self._awaiting_close.pop(node):
+            self.remove_now(node, parent, name)
+            self._table.unhold(parent)
 
     async def _reserve(self, parent: Inode) -> None:
         self._in_folder[parent] += 1
         try:
             if parent not in self._claims:
-                claim = await self._places.at(parent, self._backend.claim)
+                claim = await self._rename_lock.with_path(parent, self._backend.claim)
                 if claim is not None and self._claims.setdefault(parent, claim) is not claim:
                     await claim.close()
         except FsError:
@@ -157,7 +159,7 @@ class SillyRenames:
 
     async def _remove(self, node: Inode, parent: Inode, name: bytes) -> None:
         try:
-            await self._remove_patiently(node, parent, name)
+            await self._remove_with_retries(node, parent, name)
         except FsError as error:
             if error.code != errno.ENOENT:
                 log.warning("could not remove the stand-in %s: %s", node.describe(), error)
@@ -173,20 +175,20 @@ class SillyRenames:
             self._table.expire(node)
             self._table.expire(parent)
             # It may have stayed, under the name that was to be its last.
-            self._table.doubt(parent)
+            self._table.invalidate_listings(parent)
             self.remove_if_unused(parent)
-            self._table.let_go(node)
-            self._table.let_go(parent)
+            self._table.unhold(node)
+            self._table.unhold(parent)
             self._removing.remove(parent)
             self._removed.notify()
 
-    async def _remove_patiently(self, node: Inode, parent: Inode, name: bytes) -> None:
+    async def _remove_with_retries(self, node: Inode, parent: Inode, name: bytes) -> None:
         backend, (former, uid) = self._backend, self._origins.pop(name)
 
         async def request(folder: Path) -> None:
             path = (*folder, name)
             if node.folder is None:
-                last = last_name(former)
+                last = deletion_name(former)
                 visible = next(
                     (up for up in parent.lineage() if not is_silly_name(up.name)), parent
                 )
@@ -199,10 +201,10 @@ class SillyRenames:
         while True:
             try:
                 with acting_as(uid):
-                    return await self._places.at(parent, request)
+                    return await self._rename_lock.with_path(parent, request)
             except FsError as error:
                 failures += backend.status().connected
-                if error.code not in _PASSING or failures >= _MAX_FAILURES:
+                if error.code not in _TRANSIENT or failures >= _MAX_FAILURES:
                     raise
             # Whoever waits for this removal should meet the outage itself.
             self._removing.remove(parent)

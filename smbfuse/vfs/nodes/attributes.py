@@ -6,13 +6,13 @@ import time
 import trio
 
 from smbfuse.vfs.backend import Attr, Changes
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import Inode, stamp
 from smbfuse.vfs.reserved_names import is_silly_name
 
 
 class Attributes:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, context: VfsContext) -> None:
         self._table = context.table
         self._kernel = context.kernel
         self._settings = context.settings
@@ -31,30 +31,30 @@ class Attributes:
 
     def update(self, node: Inode, attr: Attr, asked: int, fetched_at: float) -> None:
         """Take the server's word, unless something newer is known."""
-        if asked < node.heard or asked < node.resized or fetched_at <= node.fetched_at:
+        if asked < node.fetched_tick or asked < node.resized_tick or fetched_at <= node.fetched_at:
             return
         state = node.open_state
-        if node.changed > asked or (state is not None and state.dirty):
+        if node.changed_tick > asked or (state is not None and state.dirty):
             # It may lack our writes, but what lies beyond them is another client's.
             if state is not None and attr.size > node.attr.size:
                 node.attr = node.attr._replace(size=attr.size)
                 self._kernel.note_resized(node)
-                state.outdate()
+                state.invalidate_data()
             return
         has_changed = stamp(attr) != stamp(node.attr)
         if state is not None and attr.size != node.attr.size:
             self._kernel.note_resized(node)
         self._store(node, attr, asked, fetched_at)
         if has_changed and state is not None:
-            state.outdate()
+            state.invalidate_data()
 
     def replace(self, node: Inode, attr: Attr) -> None:
         """Take the attributes that came with the reply to a change of ours."""
         self._table.touch(node)
-        node.resized = node.changed
+        node.resized_tick = node.changed_tick
         if node.open_state is not None and node.open_state.dirty:
             attr = attr._replace(size=max(attr.size, node.attr.size))
-        self._store(node, attr, node.changed, trio.current_time())
+        self._store(node, attr, node.changed_tick, trio.current_time())
 
     def note_written(self, node: Inode, end: int) -> None:
         """Show a write's effect at once, without asking the server."""
@@ -80,7 +80,7 @@ class Attributes:
         if attr.id_in_share != old.id_in_share:
             # The table finds the inode by it.
             attr = attr._replace(id_in_share=old.id_in_share)
-        node.attr, node.heard, node.fetched_at = attr, asked, fetched_at
+        node.attr, node.fetched_tick, node.fetched_at = attr, asked, fetched_at
 
     def link_target(self, node: Inode) -> bytes | None:
         known = node.link_target

@@ -12,7 +12,7 @@ from smbfuse.vfs.traffic.lane import Lane
 
 
 @dataclass
-class Context:
+class VfsContext:
     backend: Backend
     settings: VfsSettings
     table: InodeTable

@@ -3,23 +3,27 @@
 from typing import NamedTuple
 
 from smbfuse.vfs.nodes.attributes import Attributes
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.identity import Identity
-from smbfuse.vfs.nodes.places import Places
-from smbfuse.vfs.nodes.vouching import Vouching
+from smbfuse.vfs.nodes.rename_lock import RenameLock
+from smbfuse.vfs.nodes.revalidation import Revalidator
 
 
 class Nodes(NamedTuple):
-    context: Context
-    places: Places
+    context: VfsContext
+    rename_lock: RenameLock
     attributes: Attributes
     identity: Identity
-    vouching: Vouching
+    revalidator: Revalidator
 
     @classmethod
-    def within(cls, context: Context) -> "Nodes":
-        places, attributes = Places(context.table), Attributes(context)
+    def within(cls, context: VfsContext) -> "Nodes":
+        rename_lock, attributes = RenameLock(context.table), Attributes(context)
         identity = Identity(context, attributes)
         return cls(
-            context, places, attributes, identity, Vouching(context, places, attributes, identity)
+            context,
+            rename_lock,
+            attributes,
+            identity,
+            Revalidator(context, rename_lock, attributes, identity),
         )

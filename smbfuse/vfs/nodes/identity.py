@@ -17,9 +17,9 @@ import trio
 
 from smbfuse.vfs.backend import GONE, Attr, Entry, FsError, Path, same_file, same_id
 from smbfuse.vfs.nodes.attributes import Attributes
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import ROOT, Inode, stamp
-from smbfuse.vfs.nodes.sameness import is_one_file
+from smbfuse.vfs.nodes.same_file_probe import is_one_file
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ _MAX_TRIES = 3
 _OTHER_SHARE_SECONDS = 5.0
 
 
-def stands_for(node: Inode, attr: Attr) -> bool:
+def matches(node: Inode, attr: Attr) -> bool:
     known = node.attr
     if node.ids is not None and attr.file_id in node.ids.values():
         attr = attr._replace(file_id=known.file_id)
@@ -43,7 +43,7 @@ def stands_for(node: Inode, attr: Attr) -> bool:
 
 
 class Identity:
-    def __init__(self, context: Context, attributes: Attributes) -> None:
+    def __init__(self, context: VfsContext, attributes: Attributes) -> None:
         self._context = context
         self._table = context.table
         self._attributes = attributes
@@ -57,14 +57,16 @@ class Identity:
         node = parent.as_folder().children.get(name)
         if node is None:
             return self._table.add(parent, name, attr, asked, fetched_at)
-        if attr is not node.attr and not stands_for(node, attr):
-            is_news = node.moved <= asked and fetched_at > node.named_at and not node.busy
+        if attr is not node.attr and not matches(node, attr):
+            is_newer = (
+                node.moved_tick <= asked and fetched_at > node.name_checked_at and not node.busy
+            )
             if node.other_links and same_id(node.attr, attr):
                 # The creation time in one name's entry can lag behind a change through another.
-                is_news = False
-            return self._table.add(parent, name, attr, asked, fetched_at) if is_news else node
+                is_newer = False
+            return self._table.add(parent, name, attr, asked, fetched_at) if is_newer else node
         if node.parent is parent and node.name == name:
-            node.named_at = max(node.named_at, fetched_at)
+            node.name_checked_at = max(node.name_checked_at, fetched_at)
         # NTFS lists an old size and old times for a file that any client has open for writing. So
         # for an open file an entry is only a reason to ask its handle, or `tail -f` would see the
         # file shrink.
@@ -76,25 +78,25 @@ class Identity:
             and fetched_at > node.fetched_at
             and stamp(attr) != stamp(node.attr)
         ):
-            self._table.ask_again(node)
+            self._table.mark_stale(node)
         return node
 
-    def is_doubtful(self, parent: Inode, name: bytes, attr: Attr) -> bool:
+    def needs_resolving(self, parent: Inode, name: bytes, attr: Attr) -> bool:
         """Whether `look_into` should come before `bind`."""
         node = parent.as_folder().children.get(name)
         if node is not None:
-            if attr is node.attr or stands_for(node, attr):
+            if attr is node.attr or matches(node, attr):
                 return False
             if _differs_only_in_id(node.attr, attr):
                 return True
-        return bool(self._namesakes(parent, attr))
+        return bool(self._candidates(parent, attr))
 
-    async def look_into(self, parent: Inode, name: bytes, attr: Attr) -> None:
+    async def resolve(self, parent: Inode, name: bytes, attr: Attr) -> None:
         node = parent.as_folder().children.get(name)
         with contextlib.suppress(FsError):
             if node is not None and await self.recognizes(node, (*parent.path(), name), attr):
                 return
-        for other in self._namesakes(parent, attr):
+        for other in self._candidates(parent, attr):
             with contextlib.suppress(FsError):
                 for _ in range(_MAX_TRIES):
                     if await self._reconcile(other, parent, name, attr):
@@ -102,27 +104,27 @@ class Identity:
             if parent.as_folder().children.get(name) is other:
                 return
 
-    async def look_into_all(self, parent: Inode, entries: Sequence[Entry]) -> None:
+    async def resolve_all(self, parent: Inode, entries: Sequence[Entry]) -> None:
         """Side by side, but after the first, which may settle the question for the whole folder."""
-        await self.look_into(parent, *entries[0])
+        await self.resolve(parent, *entries[0])
         async with trio.open_nursery() as nursery:
             for name, attr in entries[1:]:
-                nursery.start_soon(self.look_into, parent, name, attr)
+                nursery.start_soon(self.resolve, parent, name, attr)
 
     async def recognizes(self, node: Inode, path: Path, attr: Attr) -> bool:
         """`stands_for`, but allowing for a server that gives a new id each time it is asked."""
-        if not stands_for(node, attr) and _differs_only_in_id(node.attr, attr):
+        if not matches(node, attr) and _differs_only_in_id(node.attr, attr):
             with contextlib.suppress(FsError):
                 third = await self._context.backend.stat(path)
                 if _differs_only_in_id(attr, third) and third.file_id != node.attr.file_id:
                     self._table.discard_id(node)
-        return stands_for(node, attr)
+        return matches(node, attr)
 
     def _is_trusted(self, file_id: int) -> bool:
         is_repeated = file_id in self._repeats or len(self._repeats) >= _MAX_REPEATED_IDS
         return self._context.settings.server_inodes and not is_repeated
 
-    def _namesakes(self, parent: Inode, attr: Attr) -> list[Inode]:
+    def _candidates(self, parent: Inode, attr: Attr) -> list[Inode]:
         """The inodes that have this id under another name, or under none, and may be this file."""
         if not attr.file_id:
             return []
@@ -135,13 +137,13 @@ class Identity:
         # An entry's creation time may be old, so it cannot rule out a second name of a file.
         entry = attr._replace(file_id=other.attr.file_id)
         is_named_file = other.has_name and other.folder is None and same_id(other.attr, entry)
-        if other.number == ROOT or not (is_named_file or stands_for(other, entry)):
+        if other.number == ROOT or not (is_named_file or matches(other, entry)):
             return False
-        if parent.as_folder().namesake == (other.parent, False):
+        if parent.as_folder().id_twin == (other.parent, False):
             return False
         if not self._is_trusted(attr.file_id):
             # What we have just written shows a time that is only a guess.
-            is_alike = _looks(other.attr) == _looks(attr) or not other.is_as_told
+            is_alike = _fingerprint(other.attr) == _fingerprint(attr) or not other.is_as_told
             is_hopeless = self._repeats[attr.file_id] >= _MAX_REPEATS
             return is_alike and stat.S_ISREG(attr.mode) and other.has_name and not is_hopeless
         # The id of a removed file is free for reuse, unless the file is still open.
@@ -153,37 +155,39 @@ class Identity:
 
         False if a change through this mount has made the answers useless.
         """
-        folder, is_far = parent.as_folder(), listed.file_id != other.attr.file_id
-        rival = folder.children.get(name)
-        if rival is other or other not in self._namesakes(parent, listed):
+        folder, is_other_share = parent.as_folder(), listed.file_id != other.attr.file_id
+        occupant = folder.children.get(name)
+        if occupant is other or other not in self._candidates(parent, listed):
             return True
-        is_plain = not (other.busy or other.folder or (rival and rival.busy))
+        is_plain = not (other.busy or other.folder or (occupant and occupant.busy))
         # A journal has to see the test, from which it learns that the file has two paths.
         is_plain &= not self._context.backend.capabilities.defers_changes
-        if is_plain and other.name == name and folder.namesake == (other.parent, True):
+        if is_plain and other.name == name and folder.id_twin == (other.parent, True):
             self._table.add_name(other, parent, name, listed)
             return True
         asked, old_link = self._table.tick(), (other.parent, other.name)
         new = await self._context.backend.stat((*parent.path(), name))
-        with trio.move_on_after(_OTHER_SHARE_SECONDS if is_far else float("inf")) as patience:
+        with trio.move_on_after(
+            _OTHER_SHARE_SECONDS if is_other_share else float("inf")
+        ) as timeout:
             old = await self._under_old_name(other)
-        if patience.cancelled_caught or other not in self._namesakes(parent, new):
+        if timeout.cancelled_caught or other not in self._candidates(parent, new):
             return True
         if old is not None:
             is_ours = await self._has_both_names(other, old, parent, name, new)
         else:
-            is_trusted = self._is_trusted(new.file_id) and not is_far
+            is_trusted = self._is_trusted(new.file_id) and not is_other_share
             is_ours = is_trusted and await self._is_unchanged(other, new)
-        if not is_ours or other in parent.lineage() or other not in self._namesakes(parent, new):
+        if not is_ours or other in parent.lineage() or other not in self._candidates(parent, new):
             return True
         if (
             # Among several names of one file, another lookup may have picked a different one.
             (old_link not in other.links() if old else old_link != (other.parent, other.name))
             or other.busy
-            or other.moved > asked
-            or (old is None and folder.changed > asked)
-            or folder.children.get(name) is not rival
-            or (rival is not None and rival.busy)
+            or other.moved_tick > asked
+            or (old is None and folder.changed_tick > asked)
+            or folder.children.get(name) is not occupant
+            or (occupant is not None and occupant.busy)
         ):
             return False
         if old is not None:
@@ -200,14 +204,14 @@ class Identity:
         if node.parent is None:
             self._table.attach(node, parent, name)
         else:
-            self._table.doubt(node.parent)
+            self._table.invalidate_listings(node.parent)
             self._table.move(node, (node.parent, node.name), parent, name)
 
     async def _has_both_names(
         self, other: Inode, old: Attr, parent: Inode, name: bytes, new: Attr
     ) -> bool:
         """Whether the name that `other` has, and the new one, lead to one file."""
-        is_alike, is_trusted = _looks(old) == _looks(new), self._is_trusted(new.file_id)
+        is_alike, is_trusted = _fingerprint(old) == _fingerprint(new), self._is_trusted(new.file_id)
         if other.folder is not None:
             # The kernel allows a folder only one name, so a second path to it is another inode.
             self._table.note_second_path(other)
@@ -229,8 +233,8 @@ class Identity:
             )
         if old_name == name and new.nlink < 2 and _bare_id(old_folder) == _bare_id(parent) != 0:
             # The same goes for the other files of these two folders.
-            parent.as_folder().namesake = old_folder, is_one
-            old_folder.as_folder().namesake = parent, is_one
+            parent.as_folder().id_twin = old_folder, is_one
+            old_folder.as_folder().id_twin = parent, is_one
         if not is_one:
             self._note_repeat(other, new)
         return is_one
@@ -251,7 +255,7 @@ class Identity:
             if error.code not in GONE:
                 raise
             return None
-        return attr if stands_for(node, attr) else None
+        return attr if matches(node, attr) else None
 
     async def _is_unchanged(self, node: Inode, new: Attr) -> bool:
         """Whether it is the file that we knew, and no new one that was given its id."""
@@ -260,14 +264,14 @@ class Identity:
             return current is not None and same_id(current, new) and current.size == new.size
         if node.attr.has_fixed_birth and new.born:
             return node.attr.born == new.born
-        return _looks(node.attr) == _looks(new)
+        return _fingerprint(node.attr) == _fingerprint(new)
 
 
 def _bare_id(node: Inode) -> int:
     return node.attr.id_in_share or node.attr.file_id
 
 
-def _looks(attr: Attr) -> tuple[int, int]:
+def _fingerprint(attr: Attr) -> tuple[int, int]:
     return attr.size, attr.mtime
 
 

@@ -40,28 +40,36 @@ class OpenState(Protocol):
     async def stat(self) -> Attr | None:
         """Through a program's handle. None if there is none that can tell."""
 
-    def outdate(self) -> None:
+    def invalidate_data(self) -> None:
         """The content is not what has been cached."""
 
 
 class Folder:
     """The part of an inode that only a folder has."""
 
-    __slots__ = ("all_paths", "behind", "changed", "children", "doubted", "last_size", "namesake")
+    __slots__ = (
+        "all_paths",
+        "changed_tick",
+        "changed_via",
+        "children",
+        "id_twin",
+        "invalid_before",
+        "last_size",
+    )
 
     def __init__(self) -> None:
         self.children: dict[bytes, Inode] = {}
         # On the table's clock: our last change to its names, and before when a listing is void.
-        self.changed = 0
-        self.doubted = 0
+        self.changed_tick = 0
+        self.invalid_before = 0
         # The entries of its last listing, once that is gone.
         self.last_size: int | None = None
         # Another folder with this one's id, and whether the two have proved to be one folder.
-        self.namesake: tuple[Inode, bool] | None = None
+        self.id_twin: tuple[Inode, bool] | None = None
         # If several paths seem to lead to it: the inodes of them all, in a list that they share.
         self.all_paths: list[Inode] | None = None
         # The folders through which we have changed what this one shows, since we last asked.
-        self.behind: frozenset[Inode] | None = None
+        self.changed_via: frozenset[Inode] | None = None
 
 
 class Pages:
@@ -78,25 +86,46 @@ class Pages:
 
 class Inode:
     __slots__ = (
-        "alias_until", "attr", "busy", "changed", "fetched_at", "folder", "heard", "holds", "ids",
-        "is_removed", "is_told", "link_target", "lookups", "moved", "name", "named_at", "number",
-        "open_state", "other_links", "pages", "parent", "resized", "told", "unkept_until",
+        "alias_until",
+        "attr",
+        "busy",
+        "changed_tick",
+        "fetched_at",
+        "fetched_tick",
+        "folder",
+        "holds",
+        "ids",
+        "is_kernel_caching",
+        "is_removed",
+        "kernel_attr",
+        "link_target",
+        "lookups",
+        "moved_tick",
+        "name",
+        "name_checked_at",
+        "number",
+        "open_state",
+        "other_links",
+        "pages",
+        "parent",
+        "resized_tick",
+        "uncacheable_until",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, asked: int, fetched_at: float) -> None:
         self.number = number
         self.attr = attr
         # What the kernel was last told, and whether it may be counting on anything it was told.
-        self.told = attr
-        self.is_told = False
+        self.kernel_attr = attr
+        self.is_kernel_caching = False
         # Until when the kernel is to keep nothing that it is told.
-        self.unkept_until = NEVER
+        self.uncacheable_until = NEVER
         # When the server last vouched for the attributes, and that `path()` leads here.
-        self.fetched_at = self.named_at = fetched_at
+        self.fetched_at = self.name_checked_at = fetched_at
         # On the table's clock: when the attributes were asked for, and our last change of any
         # kind, of the size other than by writing, and of a name.
-        self.heard = asked
-        self.changed = self.resized = self.moved = 0
+        self.fetched_tick = asked
+        self.changed_tick = self.resized_tick = self.moved_tick = 0
         # By the kernel, and by the file system itself.
         self.lookups = self.holds = 0
         self.parent: Inode | None = None
@@ -125,7 +154,7 @@ class Inode:
 
     @property
     def is_as_told(self) -> bool:
-        return self.changed <= self.heard
+        return self.changed_tick <= self.fetched_tick
 
     @property
     def is_dead(self) -> bool:

@@ -59,15 +59,18 @@ class KernelView:
 
     def note_resized(self, node: Inode) -> None:
         """By another client, while it is open here."""
-        node.unkept_until = math.inf
+        node.uncacheable_until = math.inf
 
     def tell(self, node: Inode, lifetime: float, now: float) -> float:
         """The attributes go into a reply. Returns for how long the kernel may keep them: no
         longer than its pages, since it reads those without a word until it has to ask again."""
-        node.told = node.attr
-        if now < node.unkept_until:
-            node.unkept_until, lifetime = min(node.unkept_until, now + _INTAKE_SECONDS), 0.0
-        node.is_told |= lifetime > 0
+        node.kernel_attr = node.attr
+        if now < node.uncacheable_until:
+            node.uncacheable_until, lifetime = (
+                min(node.uncacheable_until, now + _INTAKE_SECONDS),
+                0.0,
+            )
+        node.is_kernel_caching |= lifetime > 0
         pages = node.pages
         if pages is None or not node.is_open:
             return lifetime
@@ -84,7 +87,7 @@ class KernelView:
         pages, now = node.pages, trio.current_time()
         if pages is None or (now < pages.expire_at and not pages.drops):
             return
-        if (node.told.size, node.told.mtime) != (node.attr.size, node.attr.mtime):
+        if (node.kernel_attr.size, node.kernel_attr.mtime) != (node.attr.size, node.attr.mtime):
             pages.expire_at = now + self._page_lifetime
         elif pages.are_filled or pages.drops:
             await self._drop(node, pages)
@@ -113,10 +116,12 @@ class KernelView:
 
     def correct(self, node: Inode, attr: Attr) -> None:
         """Have the kernel ask again if it was told something else."""
-        if stamp(attr) != stamp(node.told) or (attr.nlink or 1) != (node.told.nlink or 1):
-            self.outdate_attributes(node)
+        if stamp(attr) != stamp(node.kernel_attr) or (attr.nlink or 1) != (
+            node.kernel_attr.nlink or 1
+        ):
+            self.invalidate_attributes(node)
 
-    def outdate_attributes(self, node: Inode) -> None:
+    def invalidate_attributes(self, node: Inode) -> None:
         if node in self._answering:
             self._background.spawn(self._drop_attributes_later, node)
         else:
@@ -124,14 +129,14 @@ class KernelView:
 
     def _drop_attributes(self, node: Inode) -> None:
         # If it has none, it may be asking for them right now, in a request that we have not read.
-        if node.is_told:
-            node.is_told = not self._cache.drop_attributes(node.number)
+        if node.is_kernel_caching:
+            node.is_kernel_caching = not self._cache.drop_attributes(node.number)
 
     async def _drop_attributes_later(self, node: Inode) -> None:
         await self._await_answers(node)
         self._drop_attributes(node)
 
-    def outdate_pages(self, node: Inode) -> None:
+    def invalidate_pages(self, node: Inode) -> None:
         """They go before the next read, and soon for the sake of mappings, which never ask."""
         if (pages := node.pages) is None:
             return
@@ -155,7 +160,7 @@ class KernelView:
             await self._drop(node, node.pages)
         else:
             # Even if it keeps none: an old reply that it has yet to take in would void a new one.
-            node.is_told = not self._cache.drop_attributes(node.number)
+            node.is_kernel_caching = not self._cache.drop_attributes(node.number)
 
     async def _await_answers(self, node: Inode) -> None:
         while node in self._answering:
@@ -165,7 +170,7 @@ class KernelView:
         pages.expire_at = trio.current_time() + self._page_lifetime
         pages.are_filled, pages.version = False, None
         pages.drops += 1
-        node.is_told = False
+        node.is_kernel_caching = False
         try:
             await self._cache.drop_data(node.number)
         finally:

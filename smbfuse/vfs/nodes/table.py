@@ -89,11 +89,11 @@ class InodeTable:
     def note_changed_through(self, folder: Inode, other: Inode) -> None:
         """A change that we made to the names in `other` shows in `folder` too."""
         self.note_names_changed(folder)
-        self.doubt(folder)
+        self.invalidate_listings(folder)
         state = folder.as_folder()
-        state.behind = frozenset((other, *(state.behind or ())))
+        state.changed_via = frozenset((other, *(state.changed_via or ())))
 
-    def _doubt_second_paths(self, node: Inode, parent: Inode) -> None:
+    def _invalidate_second_paths(self, node: Inode, parent: Inode) -> None:
         """Unlike a hard link, a second path leads elsewhere once the file has lost its name."""
         folders = [folder for folder, name in node.links() if not is_silly_name(name)]
         if len(folders) > max(1, node.attr.nlink):
@@ -140,9 +140,9 @@ class InodeTable:
             node.ids[parent] = attr.file_id
         self.attach(node, parent, name)
 
-    def _reach_by(self, node: Inode, parent: Inode | None, name: bytes) -> None:
+    def _set_primary_name(self, node: Inode, parent: Inode | None, name: bytes) -> None:
         """Requests go by this name, and so must expect the id that the file has in its share."""
-        node.parent, node.name, node.named_at = parent, name, NEVER
+        node.parent, node.name, node.name_checked_at = parent, name, NEVER
         if node.ids and parent and (file_id := node.ids.get(parent, 0)):
             if self._by_id.get(node.attr.file_id) is node:
                 del self._by_id[node.attr.file_id]
@@ -157,7 +157,7 @@ class InodeTable:
         children[name] = node
         if previous is not None:
             self._drop_link(previous, parent, name)
-            self.release(previous)
+            self.drop_if_unused(previous)
         if node.ids is not None:
             node.ids.setdefault(parent, node.attr.file_id)
         if node.parent is None:
@@ -169,29 +169,29 @@ class InodeTable:
         node = parent.as_folder().children.pop(name, None)
         if node is not None:
             self._drop_link(node, parent, name)
-            self.release(node)
-            self.release(parent)
+            self.drop_if_unused(node)
+            self.drop_if_unused(parent)
 
     def move(self, node: Inode, old: tuple[Inode, bytes], parent: Inode, name: bytes) -> None:
         # A rename shows that the name led somewhere, but not that it led here.
-        named_at = NEVER if node.other_links else node.named_at
-        self._doubt_second_paths(node, old[0])
+        name_checked_at = NEVER if node.other_links else node.name_checked_at
+        self._invalidate_second_paths(node, old[0])
         if (replaced := parent.as_folder().children.get(name)) is not None:
-            self._doubt_second_paths(replaced, parent)
+            self._invalidate_second_paths(replaced, parent)
         self.attach(node, parent, name)
         if old != (parent, name) and old[0].as_folder().children.get(old[1]) is node:
             self.detach(*old)
-        node.named_at = named_at
+        node.name_checked_at = name_checked_at
         # NTFS gives it the creation time of a file that has just had that name.
         node.attr = node.attr._replace(born_may_move=True)
-        node.moved = self.tick()
+        node.moved_tick = self.tick()
 
     def unlinked(self, node: Inode, parent: Inode, name: bytes) -> None:
         """We have removed or replaced this name."""
-        self._doubt_second_paths(node, parent)
+        self._invalidate_second_paths(node, parent)
         node.attr = node.attr._replace(nlink=max(0, node.attr.nlink - 1))
         self.expire(node)
-        node.moved = node.changed
+        node.moved_tick = node.changed_tick
         if parent.as_folder().children.get(name) is node:
             self.detach(parent, name)
         node.is_removed = node.parent is None
@@ -199,52 +199,52 @@ class InodeTable:
     def lose_name(self, node: Inode) -> None:
         """Another client has taken away the name by which the inode is reached."""
         if (parent := node.parent) is not None:
-            self.doubt(parent)
+            self.invalidate_listings(parent)
             self.detach(parent, node.name)
 
     def prefer(self, node: Inode, parent: Inode, name: bytes) -> None:
         """Reach a file that has several names by this one, which a program is using."""
         if (parent, name) in node.other_links:
             node.other_links = tuple(link for link in node.links() if link != (parent, name))
-            self._reach_by(node, parent, name)
+            self._set_primary_name(node, parent, name)
 
     def _drop_link(self, node: Inode, parent: Inode, name: bytes) -> None:
         links = [link for link in node.links() if link != (parent, name)]
         node.other_links = tuple(links[1:])
-        self._reach_by(node, *(links[0] if links else (None, name)))
+        self._set_primary_name(node, *(links[0] if links else (None, name)))
 
     def touch(self, node: Inode) -> None:
         """Note a local change, which outdates every reply now on its way."""
-        node.changed = self.tick()
+        node.changed_tick = self.tick()
 
     def expire(self, node: Inode) -> None:
         """Note a change whose effect on the attributes only the server knows."""
-        node.changed = self.tick()
+        node.changed_tick = self.tick()
         node.fetched_at = NEVER
 
-    def ask_again(self, node: Inode) -> None:
+    def mark_stale(self, node: Inode) -> None:
         """Its attributes may have changed on the server."""
         node.fetched_at = NEVER
 
-    def unvouch(self, node: Inode) -> None:
+    def invalidate(self, node: Inode) -> None:
         """What is known of it answers no program."""
-        node.fetched_at = node.named_at = NEVER
+        node.fetched_at = node.name_checked_at = NEVER
 
     def note_names_changed(self, folder: Inode) -> None:
         self.expire(folder)
-        folder.as_folder().changed = folder.changed
+        folder.as_folder().changed_tick = folder.changed_tick
 
     def note_named(self, node: Inode) -> None:
         """We have just given it a name."""
-        node.moved = self.tick()
+        node.moved_tick = self.tick()
 
     def note_alias(self, node: Inode, lifetime: float) -> None:
         """It has lost a name without the kernel's knowledge."""
         node.alias_until = trio.current_time() + lifetime
 
-    def doubt(self, folder: Inode) -> None:
+    def invalidate_listings(self, folder: Inode) -> None:
         """No listing of it that has been asked for so far may be believed."""
-        folder.as_folder().doubted = self.tick()
+        folder.as_folder().invalid_before = self.tick()
 
     def set_open_state(self, node: Inode, state: OpenState | None) -> None:
         node.open_state = state
@@ -255,16 +255,16 @@ class InodeTable:
     def forget(self, number: int, count: int) -> None:
         if (node := self._by_number.get(number)) is not None:
             node.lookups = max(0, node.lookups - count)
-            self.release(node)
+            self.drop_if_unused(node)
 
     def hold(self, node: Inode) -> None:
         node.holds += 1
 
-    def let_go(self, node: Inode) -> None:
+    def unhold(self, node: Inode) -> None:
         node.holds -= 1
-        self.release(node)
+        self.drop_if_unused(node)
 
-    def release(self, first: Inode) -> None:
+    def drop_if_unused(self, first: Inode) -> None:
         """Drop an inode that nothing holds any more, and likewise the folders above it."""
         candidates = [first]
         while candidates:
@@ -279,7 +279,7 @@ class InodeTable:
                 folder = parent.as_folder()
                 del folder.children[name]
                 # With the inode goes the knowledge that earlier listings are behind.
-                folder.doubted = max(folder.doubted, node.changed)
+                folder.invalid_before = max(folder.invalid_before, node.changed_tick)
                 candidates.append(parent)
             node.parent, node.other_links = None, ()
 

@@ -12,14 +12,14 @@ import trio
 
 from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.data.portion import Portion
+from smbfuse.vfs.data.read_profile import ReadProfile
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.listing import Listing
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.identity import Identity
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.prefetch.guesses import ENTRY_BYTES, UNLISTABLE, Guesses, may_read
-from smbfuse.vfs.prefetch.walk import PAUSE, Demand, Walk
+from smbfuse.vfs.prefetch.fetcher import ENTRY_BYTES, UNLISTABLE, Fetcher, may_read
+from smbfuse.vfs.prefetch.walk import PAUSE, PrefetchWindow, Walk
 
 _MAX_WALKS = 4
 # Entries that one plan looks at, which also bounds the listings fetched ahead.
@@ -45,34 +45,34 @@ _PROMPT = 0.25
 class _Plan:
     """What one pass over the tree may still take."""
 
-    def __init__(self, walk: Walk, context: Context, now: float) -> None:
+    def __init__(self, walk: Walk, context: VfsContext, now: float) -> None:
         limit, capabilities = context.down.estimate.limit, context.backend.capabilities
         self.walk = walk
         room = _LIMITS_OF_LISTINGS * limit * capabilities.trips_to_list
         affordable = max(_FEWEST_LISTINGS, room // (ENTRY_BYTES * walk.usual_entries or 1))
-        self.folders = min(affordable, walk.folders.window(now)) if _pays(walk.folders) else 0
+        self.folders = min(affordable, walk.folders.window(now)) if _pays_off(walk.folders) else 0
         self.files = walk.files.window(now) if walk.is_reading else 0
         self.bytes = _LEAST_BYTES + _LIMITS_OF_FILES * limit * capabilities.trips_to_open
         self.entries = _MAX_SCANNED
-        self.may_gamble = True
+        self.may_take_risks = True
         # While it reads files its place stays with those, though it may be going through others.
         lineage = walk.last_entered.lineage() if walk.last_entered else ()
         self.unfinished = {(up.parent, up.name) for up in lineage}
 
 
-def _pays(demand: Demand) -> bool:
-    return demand.wasted <= _FREE_WASTE + _WASTE_PER_USE * demand.used
+def _pays_off(window: PrefetchWindow) -> bool:
+    return window.wasted <= _FREE_WASTE + _WASTE_PER_USE * window.used
 
 
 class Prefetcher:
     def __init__(
-        self, context: Context, identity: Identity, cache: FolderCache, opener: Opener
+        self, context: VfsContext, identity: Identity, cache: FolderCache, opener: Opener
     ) -> None:
         self._context = context
         self._identity = identity
         self._cache = cache
         self._opener = opener
-        self._guesses = Guesses(context, cache, opener, self._plan_soon)
+        self._fetcher = Fetcher(context, cache, opener, self._plan_soon)
         settings = context.settings
         wanted = settings.prefetch == "on" or (
             settings.prefetch == "auto" and not context.backend.capabilities.side_effects
@@ -81,7 +81,7 @@ class Prefetcher:
         self._reads = self._lists and settings.file_timeout > 0 and settings.cache != "none"
         self._walks: list[Walk] = []
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
-        self._recent_files: deque[tuple[Inode, Portion, float]] = deque(maxlen=4)
+        self._recent_files: deque[tuple[Inode, ReadProfile, float]] = deque(maxlen=4)
         self._due: set[Walk] = set()
         self._made_at = NEVER
         # By inode number: recent round trips that a listing would have saved, and when.
@@ -129,41 +129,41 @@ class Prefetcher:
                 return walk
         return None
 
-    def opening(self, node: Inode) -> Portion | None:
+    def opening(self, node: Inode) -> ReadProfile | None:
         """A program is opening this file to read it."""
         parent = node.parent
         if not self._reads or parent is None or not may_read(node.attr):
             return None
         now = trio.current_time()
-        portion = Portion(node.attr.size, _PROMPT * self._context.settings.file_timeout)
-        walk = self._walk_over(parent, now) or self._resume(self._guesses.walk_of(node))
+        profile = ReadProfile(node.attr.size, _PROMPT * self._context.settings.file_timeout)
+        walk = self._walk_over(parent, now) or self._resume(self._fetcher.walk_of(node))
         if walk is None or not walk.reads_files:
             follows = [
-                (other, its_portion, when)
-                for other, its_portion, when in self._recent_files
+                (other, its_profile, when)
+                for other, its_profile, when in self._recent_files
                 if now - when < PAUSE
                 and other is not node
                 and (other.parent is parent or (walk and walk.root in other.lineage()))
             ]
-            self._recent_files.append((node, portion, now))
+            self._recent_files.append((node, profile, now))
             if not follows:
-                self._guesses.claim(node)
-                return portion
+                self._fetcher.claim(node)
+                return profile
             walk = walk or self._begin(parent, now)
             walk.begin_reading(*follows[-1])
         is_repeat = (parent.number, node.name) in walk.files.passed
-        walk.open(node, portion, now)
-        if self._guesses.claim(node):
+        walk.open(node, profile, now)
+        if self._fetcher.claim(node):
             walk.files.use(now)
             if node.open_state is not None and self._opener.is_worth_prefetching(node):
                 # It has grown old, and so will the others have: save them before they are dropped.
-                for other in walk.stake.trusted():
-                    self._guesses.renew(other)
+                for other in walk.waste_budget.trusted():
+                    self._fetcher.renew(other)
                 walk.demand_plan()
-            self._advance(walk, len(walk.stake))
+            self._advance(walk, len(walk.waste_budget))
         elif not is_repeat:
             self._advance(walk, 0)
-        return portion
+        return profile
 
     def paid_round_trip(self, folder: Inode) -> None:
         """A program needed the server for one name. Enough of those, and a listing is cheaper."""
@@ -184,8 +184,8 @@ class Prefetcher:
             if len(self._heat) >= _MAX_WARM_FOLDERS:
                 self._heat.clear()
             self._heat[folder.number] = heat, now
-        elif self._cache.flight(folder) is None:
-            self._guesses.list(walk, folder)
+        elif self._cache.pending(folder) is None:
+            self._fetcher.list(walk, folder)
             if walk is not None:
                 self.entered(folder, by_listing=False)
 
@@ -197,11 +197,11 @@ class Prefetcher:
             return
         for up in folder.lineage():
             listing = self._cache.known(up)
-            is_idle = self._cache.flight(up) is None and not (
+            is_idle = self._cache.pending(up) is None and not (
                 up.attr.remote or up.attr.has_unlisted
             )
             if is_idle and listing and self._is_worth_renewing(up, listing):
-                self._guesses.list(None, up)
+                self._fetcher.list(None, up)
 
     def _is_worth_renewing(self, folder: Inode, listing: Listing) -> bool:
         margin = _RENEWAL * self._context.settings.dir_timeout
@@ -247,7 +247,7 @@ class Prefetcher:
             if walk.is_active(now):
                 walk.note_planned()
                 self._plan(_Plan(walk, self._context, now))
-        self._guesses.send()
+        self._fetcher.send()
 
     def _plan(self, plan: _Plan) -> None:
         walk, is_beyond = plan.walk, False
@@ -260,7 +260,7 @@ class Prefetcher:
 
     def _scan(
         self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int,
-        is_gamble: bool,
+        is_risky: bool,
     ) -> None:  # fmt: skip
         """`is_gamble`: nothing that the program has done shows that it will open files here."""
         walk = plan.walk
@@ -269,11 +269,11 @@ class Prefetcher:
             if plan.entries < 0 or (plan.folders <= 0 and plan.files <= 0):
                 return
             attr = listing.entries[name]
-            takes_files = plan.files > 0 and (plan.may_gamble or not is_gamble)
+            takes_files = plan.files > 0 and (plan.may_take_risks or not is_risky)
             wants_files = takes_files and (folder.number, name) not in walk.files.passed
             if not stat.S_ISDIR(attr.mode):
                 if wants_files and may_read(attr):
-                    self._consider_file(plan, folder, listing, name, is_gamble)
+                    self._consider_file(plan, folder, listing, name, is_risky)
                 continue
             is_unvisited = (folder.number, name) not in walk.folders.passed
             is_wanted = is_unvisited or wants_files or (folder, name) in plan.unfinished
@@ -287,54 +287,54 @@ class Prefetcher:
                 plan.entries -= len(inside.entries)
             elif inside is not None:
                 within = walk.around(child, inside, None)[0]
-                self._scan(plan, child, inside, within, depth + 1, is_gamble or walk.is_flat)
+                self._scan(plan, child, inside, within, depth + 1, is_risky or walk.is_flat)
             plan.folders -= 1
-            self._context.table.release(child)
+            self._context.table.drop_if_unused(child)
 
     def _bind(self, folder: Inode, listing: Listing, name: bytes, attr: Attr) -> Inode | None:
-        if not folder.has_name or self._identity.is_doubtful(folder, name, attr):
+        if not folder.has_name or self._identity.needs_resolving(folder, name, attr):
             return None
         return self._identity.bind(
-            folder, name, attr, listing.asked, self._cache.vouched_at(folder, listing)
+            folder, name, attr, listing.asked, self._cache.validated_at(folder, listing)
         )
 
     def _listing_of(self, plan: _Plan, node: Inode, is_ahead: bool) -> Listing | None:
         """What is known of a folder, even if expired. It is fetched anew if that pays."""
         listing, walk = self._cache.known(node), plan.walk
-        if self._cache.flight(node) is not None or plan.folders <= 0 or node.attr.remote:
+        if self._cache.pending(node) is not None or plan.folders <= 0 or node.attr.remote:
             return listing
         # It would expire again before a program that reads files gets that far.
         is_far = is_ahead and walk.is_reading and plan.files <= 0
         if listing is not None and (is_far or not self._is_worth_renewing(node, listing)):
             return listing
-        if (node.number, UNLISTABLE) not in walk.folders.passed and self._guesses.may_list(walk):
-            if is_ahead and listing is not None and listing.guessed:
+        if (node.number, UNLISTABLE) not in walk.folders.passed and self._fetcher.may_list(walk):
+            if is_ahead and listing is not None and listing.prefetched:
                 walk.folders.waste()
-            self._guesses.list(walk, node)
+            self._fetcher.list(walk, node)
         return listing
 
     def _consider_file(
-        self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, is_afield: bool
+        self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, is_elsewhere: bool
     ) -> None:
-        walk, guesses, attr = plan.walk, self._guesses, listing.entries[name]
-        size = walk.appetite.amount_of(attr.size)
-        is_gamble = is_afield or not walk.appetite.takes(name)
+        walk, fetcher, attr = plan.walk, self._fetcher, listing.entries[name]
+        size = walk.read_size.amount_of(attr.size)
+        is_risky = is_elsewhere or not walk.read_size.takes(name)
         node = folder.as_folder().children.get(name)
-        if node is not None and guesses.holds(node):
-            if not is_gamble:
-                guesses.confirm(walk, node, size)
-        elif not walk.stake.allows(size, is_gamble):
+        if node is not None and fetcher.holds(node):
+            if not is_risky:
+                fetcher.confirm(walk, node, size)
+        elif not walk.waste_budget.allows(size, is_risky):
             # Or every plan would weigh all the files of the tree.
-            plan.may_gamble &= not is_afield
+            plan.may_take_risks &= not is_elsewhere
             return
-        elif not guesses.has_room_for(size):
+        elif not fetcher.has_room_for(size):
             plan.files = 0
         elif (node is None or node.open_state is None) and (
             node := self._bind(folder, listing, name, attr)
         ):
-            if may_read(node.attr) and node.open_state is None and not guesses.holds(node):
-                guesses.read(walk, folder, node, size, is_gamble)
-            self._context.table.release(node)
+            if may_read(node.attr) and node.open_state is None and not fetcher.holds(node):
+                fetcher.read(walk, folder, node, size, is_risky)
+            self._context.table.drop_if_unused(node)
         plan.bytes -= size
         plan.files = plan.files - 1 if plan.bytes > 0 else 0
 

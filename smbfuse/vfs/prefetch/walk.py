@@ -6,12 +6,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 
 from smbfuse.vfs.backend import Entry
-from smbfuse.vfs.data.portion import Portion
+from smbfuse.vfs.data.read_profile import ReadProfile
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.prefetch.appetite import Appetite
-from smbfuse.vfs.prefetch.order import Key, Order, by_name
-from smbfuse.vfs.prefetch.stake import Stake
+from smbfuse.vfs.prefetch.read_size import ReadSizePredictor
+from smbfuse.vfs.prefetch.visit_order import Key, VisitOrder, by_name
+from smbfuse.vfs.prefetch.waste_budget import WasteBudget
 
 # Steps further apart than this are not one program's.
 PAUSE = 1.5
@@ -21,12 +21,12 @@ _FEWEST = 2
 # The names before a program's place are looked at too, but only in a folder this small.
 _MAX_UNORDERED = 256
 # Older marks are forgotten; those places lie far behind.
-_MAX_MARKS = 20_000
+_MAX_PASSED = 20_000
 # A program that reads files may list this many folders ahead without having moved there.
 _LISTED_AHEAD = 8
 
 
-class Demand:
+class PrefetchWindow:
     """One kind of guess: where it is no longer wanted, how fast it is used, and whether it pays."""
 
     def __init__(self, least: int, most: int) -> None:
@@ -39,8 +39,8 @@ class Demand:
         self.wasted = 0
 
     def pass_by(self, folder: Inode, name: bytes) -> None:
-        if len(self.passed) > _MAX_MARKS:
-            self.passed = dict.fromkeys(list(self.passed)[_MAX_MARKS // 2 :])
+        if len(self.passed) > _MAX_PASSED:
+            self.passed = dict.fromkeys(list(self.passed)[_MAX_PASSED // 2 :])
         self.passed[folder.number, name] = None
 
     def note_step(self, now: float) -> None:
@@ -78,17 +78,17 @@ class Walk:
         self.folder = root
         self.name: bytes | None = None
         self.last_entered: Inode | None = None
-        self.folders = Demand(32, 128)
-        self.files = Demand(16, 128)
+        self.folders = PrefetchWindow(32, 128)
+        self.files = PrefetchWindow(16, 128)
         self.reads_files = False
-        self.appetite = Appetite()
-        self.stake = Stake()
+        self.read_size = ReadSizePredictor()
+        self.waste_budget = WasteBudget()
         # The folder that holds all the files that it has opened, and whether it holds them itself.
         self.span: Inode | None = None
         self.is_flat = True
         self.usual_entries = 0
         self.steps_since_plan = 0
-        self._order = Order()
+        self._order = VisitOrder()
         self._sorted: dict[Inode, tuple[list[bytes], Key, list[bytes]]] = {}
         self._last_step: Inode | None = None
         self._last_file_folder: Inode | None = None
@@ -114,14 +114,14 @@ class Walk:
             self._learn_order(node)
         self._count_step(now)
 
-    def open(self, node: Inode, portion: Portion, now: float) -> None:
-        self._note_open(node, portion, now)
-        self.appetite.foretell(portion)
-        self.stake.use(node, portion.expected or 0)
+    def open(self, node: Inode, profile: ReadProfile, now: float) -> None:
+        self._note_open(node, profile, now)
+        self.read_size.predict(profile)
+        self.waste_budget.use(node, profile.expected or 0)
 
-    def _note_open(self, node: Inode, portion: Portion, now: float) -> None:
+    def _note_open(self, node: Inode, profile: ReadProfile, now: float) -> None:
         self.files.note_step(now)
-        self.appetite.note_open(node.name, portion)
+        self.read_size.note_open(node.name, profile)
         if self._last_file_folder is not node.parent:
             self._last_file_folder = node.parent
             self._widen_span(node)
@@ -144,9 +144,9 @@ class Walk:
     def widen(self, root: Inode) -> None:
         self.root = root
 
-    def begin_reading(self, first: Inode, portion: Portion, when: float) -> None:
+    def begin_reading(self, first: Inode, profile: ReadProfile, when: float) -> None:
         self.reads_files = True
-        self._note_open(first, portion, when)
+        self._note_open(first, profile, when)
 
     def demand_plan(self) -> None:
         self.steps_since_plan = sys.maxsize

@@ -18,7 +18,7 @@ _LEAST_QUEUEING = 0.02
 _FAST = 20e6
 _MOST_GROWTH = 4
 # One quick reply may be chance. A rate this much above the known one is not.
-_NEWS = 1.15
+_SIGNIFICANT_GAIN = 1.15
 # The best rate is believed for this long after transfers begin to queue at a lower one.
 _RATE_SECONDS = 0.5
 _ROUND_TRIP_SAMPLES = 3
@@ -43,7 +43,7 @@ class Transfer:
         self.fills_limit = False
 
 
-class Estimate:
+class LinkEstimate:
     def __init__(self) -> None:
         # Bytes to keep in flight, and in one request.
         self.limit = _FIRST
@@ -57,7 +57,7 @@ class Estimate:
         self._rates = [0.0, 0.0]
         self._rates_age_at = 0.0
         # A limit beyond the rate seen so far, for as long as nothing queues.
-        self._hope = float(_FIRST)
+        self._probe_limit = float(_FIRST)
         self._delivered = 0
         self._delivered_at = self._last_began = 0.0
 
@@ -97,19 +97,19 @@ class Estimate:
         horizon, rates = self.horizon, self._rates
         queueing, tolerated = seconds - self.round_trip, horizon - self.round_trip
         if queueing < tolerated / 2:
-            if transfer.fills_limit and rate > _NEWS * transfer.known_rate:
+            if transfer.fills_limit and rate > _SIGNIFICANT_GAIN * transfer.known_rate:
                 growth = tolerated / max(queueing, tolerated / _MOST_GROWTH)
-                self._hope = max(self._hope, transfer.load * growth)
+                self._probe_limit = max(self._probe_limit, transfer.load * growth)
         elif transfer.load >= _LEAST:
             # Only a queue shows that the link, and not the program, set the pace.
-            self._hope = min(self._hope, transfer.load * horizon / seconds)
+            self._probe_limit = min(self._probe_limit, transfer.load * horizon / seconds)
             if now >= self._rates_age_at:
                 rates[:] = rates[1], 0.0
                 self._rates_age_at = now + _RATE_SECONDS + 4 * self.round_trip
         if rate > rates[1]:
             rates[1] = rate
         self.rate = max(rates)
-        self.limit = int(min(_MOST, max(_LEAST, self._hope, self.rate * horizon)))
+        self.limit = int(min(_MOST, max(_LEAST, self._probe_limit, self.rate * horizon)))
         steps = self.limit // _STEPS_IN_FLIGHT // LEAST_STEP
         self.step = min(_MOST_STEP, max(1, steps) * LEAST_STEP)
 

@@ -10,34 +10,36 @@ from collections.abc import Callable
 import trio
 
 from smbfuse.vfs.signal import Signal
-from smbfuse.vfs.traffic.estimate import LEAST_STEP, Estimate, Transfer
+from smbfuse.vfs.traffic.estimate import LEAST_STEP, LinkEstimate, Transfer
 
 # About what the messages of a transfer weigh without its data.
 OVERHEAD = 512
 # A transfer that one begun so much later has overtaken is stuck on the server, not in a queue.
 _STUCK_SECONDS, _STUCK_HORIZONS = 0.25, 4
 # Guesses may have this share in flight whatever else waits, or a download would stop every walk.
-_SHARE_FOR_GUESSES = 1 / 4
+_SHARE_FOR_PREFETCH = 1 / 4
 
 
-class Rank(enum.IntEnum):
+class Priority(enum.IntEnum):
     """Who gets the room that no program waits for."""
 
     READ_AHEAD = 0
-    REST_OF_GUESS = 1
-    NEW_GUESS = 2
+    REST_OF_PREFETCH = 1
+    NEW_PREFETCH = 2
 
 
 class Lane:
     def __init__(self) -> None:
-        self.estimate = Estimate()
+        self.estimate = LinkEstimate()
         # Oldest first, with whether each is a guess.
         self._flights: dict[Transfer, bool] = {}
-        self._load = self._guessed_load = 0
+        self._load = self._prefetch_load = 0
         self._drain_at = 0.0
         self._waiting = 0
         self._landed = Signal()
-        self._takers: dict[Rank, dict[Callable[[], bool], None]] = {rank: {} for rank in Rank}
+        self._takers: dict[Priority, dict[Callable[[], bool], None]] = {
+            priority: {} for priority in Priority
+        }
 
     @property
     def step(self) -> int:
@@ -59,21 +61,21 @@ class Lane:
             self._drain_at = now + estimate.round_trip_lifetime
         return now >= self._drain_at
 
-    def has_spare_room(self, rank: Rank) -> bool:
+    def has_spare_room(self, priority: Priority) -> bool:
         """For what nobody has asked for yet."""
         if not self._waiting and self.has_room:
             return True
-        is_owed = self._guessed_load < _SHARE_FOR_GUESSES * self.estimate.limit
-        return is_owed and rank != Rank.READ_AHEAD and not self._is_draining()
+        is_owed = self._prefetch_load < _SHARE_FOR_PREFETCH * self.estimate.limit
+        return is_owed and priority != Priority.READ_AHEAD and not self._is_draining()
 
-    def begin(self, size: int, trips: int = 1, *, is_guess: bool = False) -> Transfer:
+    def begin(self, size: int, trips: int = 1, *, is_prefetch: bool = False) -> Transfer:
         """`end` must follow."""
         now, weight = trio.current_time(), (size + OVERHEAD) // trips
         if not self._flights:
             self._drain_at = now + self.estimate.round_trip_lifetime
         self._load += weight
-        self._guessed_load += weight * is_guess
-        self._flights[transfer := Transfer(weight, trips, self._load, now)] = is_guess
+        self._prefetch_load += weight * is_prefetch
+        self._flights[transfer := Transfer(weight, trips, self._load, now)] = is_prefetch
         self.estimate.begin(transfer)
         return transfer
 
@@ -88,7 +90,7 @@ class Lane:
         self.offer_room()
 
     def _write_off(self, transfer: Transfer) -> None:
-        self._guessed_load -= transfer.weight * self._flights.pop(transfer)
+        self._prefetch_load -= transfer.weight * self._flights.pop(transfer)
         self._load -= transfer.weight
 
     def _write_off_stuck(self, overtaker_began: float) -> None:
@@ -104,27 +106,27 @@ class Lane:
         finally:
             self._waiting -= 1
 
-    def fill(self, rank: Rank, take: Callable[[], bool]) -> None:
+    def fill(self, priority: Priority, take: Callable[[], bool]) -> None:
         """Call `take` now and whenever there is spare room, until it says that it wants no more."""
         if take():
-            self._takers[rank][take] = None
+            self._takers[priority][take] = None
 
     def offer_room(self) -> None:
-        for rank, takers in self._takers.items():
+        for priority, takers in self._takers.items():
             for _ in range(len(takers)):
-                if not self.has_spare_room(rank):
+                if not self.has_spare_room(priority):
                     break
                 wants_more = (take := next(iter(takers)))()
                 # Programs take turns. Guesses are finished in the order in which they are needed.
-                if not wants_more or rank == Rank.READ_AHEAD:
+                if not wants_more or priority == Priority.READ_AHEAD:
                     del takers[take]
                 if wants_more:
                     takers[take] = None
 
     def start_over(self) -> None:
         """The next connection may take another way. What waited for it says nothing of that."""
-        self.estimate = Estimate()
+        self.estimate = LinkEstimate()
         self._flights.clear()
-        self._load = self._guessed_load = 0
+        self._load = self._prefetch_load = 0
         self._landed.notify()
         self.offer_room()

@@ -25,10 +25,10 @@ class Pacer:
         self._in_flight = 0
         self._turn: trio.StrictFIFOLock | None = None
 
-    def begin(self, size: int, *, is_guess: bool = False) -> Transfer:
+    def begin(self, size: int, *, is_prefetch: bool = False) -> Transfer:
         """`run` must follow."""
         self._in_flight += 1
-        return self._lane.begin(size, is_guess=is_guess)
+        return self._lane.begin(size, is_prefetch=is_prefetch)
 
     async def run(self, transfer: Transfer, work: Work, start: int, size: int) -> Buffer:
         moved = None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.watching.marks import Mark
+from smbfuse.vfs.watching.snapshot import EntryState
 
 
 class Watch(NamedTuple):
@@ -30,12 +30,12 @@ class OwnChange:
 
 
 @dataclass(eq=False, slots=True)
-class Watched:
+class WatchedFolder:
     node: Inode
     # On the wall clock: the watch is younger than this.
     since: int
     # None until there is a first listing.
-    marks: dict[bytes, Mark] | None = None
+    snapshot: dict[bytes, EntryState] | None = None
     polled_at: float = -math.inf
     # Notices may not make a large folder take all our time.
     rested_at: float = -math.inf

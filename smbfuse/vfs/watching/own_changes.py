@@ -9,10 +9,10 @@ from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.nodes.table import InodeTable
 from smbfuse.vfs.watching.folder import OwnChange
-from smbfuse.vfs.watching.marks import Difference
+from smbfuse.vfs.watching.snapshot import Difference
 
 # Samba moves an open file's mtime two seconds after a write.
-_AFTERMATH_SECONDS = 3.0
+_LATE_MTIME_SECONDS = 3.0
 # A watch may be there for this long before it is found.
 _KEPT_SECONDS = 10.0
 
@@ -51,9 +51,9 @@ class OwnChanges:
     def names(self, folder: Inode) -> set[bytes]:
         return set(self._by_folder.get(folder, ()))
 
-    def ripe(self, folder: Inode) -> dict[bytes, int]:
+    def complete(self, folder: Inode) -> dict[bytes, int]:
         """Those whose whole effect a listing shows, if it is asked for now."""
-        oldest = trio.current_time() - _AFTERMATH_SECONDS
+        oldest = trio.current_time() - _LATE_MTIME_SECONDS
         return {
             name: change.tick
             for name, change in self._by_folder.get(folder, {}).items()
@@ -61,15 +61,15 @@ class OwnChanges:
             and (change.node is None or change.node.open_state is None or change.time < oldest)
         }
 
-    def forget(self, folder: Inode, ripe: dict[bytes, int]) -> None:
+    def forget(self, folder: Inode, complete: dict[bytes, int]) -> None:
         changes = self._by_folder.get(folder, {})
-        for name, tick in ripe.items():
+        for name, tick in complete.items():
             if name in changes and changes[name].tick == tick:
                 del changes[name]
         if not changes:
             self._by_folder.pop(folder, None)
 
-    def is_in_flux(self, folder: Inode, name: bytes, asked: int) -> bool:
+    def is_changing(self, folder: Inode, name: bytes, asked: int) -> bool:
         """A listing may show any state of it."""
         change = self._by_folder.get(folder, {}).get(name)
         return change is not None and bool(

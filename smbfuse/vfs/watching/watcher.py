@@ -10,16 +10,16 @@ from collections.abc import Mapping, Sequence
 import trio
 
 from smbfuse.vfs.backend import Attr, FsError, Path
-from smbfuse.vfs.names.editing import Editing
+from smbfuse.vfs.names.editor import NameEditor
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import is_passing
-from smbfuse.vfs.watching.folder import Watch, Watched
-from smbfuse.vfs.watching.marks import Mark, differences
+from smbfuse.vfs.reserved_names import is_deletion_name
+from smbfuse.vfs.watching.emitter import EventEmitter, FolderDifference
+from smbfuse.vfs.watching.events import Deliver
+from smbfuse.vfs.watching.folder import Watch, WatchedFolder
 from smbfuse.vfs.watching.own_changes import OwnChanges
-from smbfuse.vfs.watching.steps import Act
-from smbfuse.vfs.watching.telling import News, Telling
+from smbfuse.vfs.watching.snapshot import EntryState, differences
 
 log = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ _MOST_PER_FOLDER, _MOST_PER_ENTRY = 0.005, 0.00005
 # Up to so many folders are all listed again, to find the other end of what may be a move.
 _MOST_SEARCHED = 256
 # The hints at one change come one by one.
-_AFTER_HINT, _AFTER_OWN_CHANGE = 0.03, 0.3
+_AFTER_NOTIFICATION, _AFTER_OWN_CHANGE = 0.03, 0.3
 _QUIET_SECONDS = 1.0, 5.0
 _IDLE_SECONDS = 1.0
 # File times come from a clock that moves in ticks, of up to 10 ms on Linux and 16 ms on Windows. So
@@ -39,31 +39,35 @@ _IDLE_SECONDS = 1.0
 _CLOCK_TICK_NS = 16_000_000
 
 
-def _marks(listing: Listing) -> dict[bytes, Mark]:
-    return {name: Mark.of(attr) for name, attr in listing.entries.items() if not is_passing(name)}
+def _snapshot_of(listing: Listing) -> dict[bytes, EntryState]:
+    return {
+        name: EntryState.of(attr)
+        for name, attr in listing.entries.items()
+        if not is_deletion_name(name)
+    }
 
 
 class Watcher:
-    def __init__(self, nodes: Nodes, editing: Editing, period: float, act: Act) -> None:
+    def __init__(self, nodes: Nodes, editor: NameEditor, period: float, deliver: Deliver) -> None:
         self._context = nodes.context
         self._table = nodes.context.table
-        self._editing = editing
-        self._cache = editing.cache
+        self._editor = editor
+        self._cache = editor.cache
         self._period = period
         self._quiet = min(max(period, _QUIET_SECONDS[0]), _QUIET_SECONDS[1])
         # In the order of their turns.
-        self._watched: dict[Inode, Watched] = {}
+        self._watched: dict[Inode, WatchedFolder] = {}
         self._numbers: set[int] = set()
         # The kernel is told one thing at a time.
-        self._acting = trio.Lock()
-        self._early: dict[Watched, float] = {}
-        self._telling = Telling(nodes, editing.cache, editing.spelling, self._watched, act)
+        self._delivering = trio.Lock()
+        self._early: dict[WatchedFolder, float] = {}
+        self._emitter = EventEmitter(nodes, editor.cache, editor.spelling, self._watched, deliver)
         self._woken = trio.Event()
-        self._hints: trio.CancelScope | None = None
+        self._listening: trio.CancelScope | None = None
         self._rested_at = -math.inf
         self._seconds_per_folder = 0.0
-        self.own = OwnChanges(self._table, lambda node: self._hasten(node, _AFTER_OWN_CHANGE))
-        editing.cache.report_edits(self._edited)
+        self.own = OwnChanges(self._table, lambda node: self._poll_soon(node, _AFTER_OWN_CHANGE))
+        editor.cache.report_edits(self._edited)
         self._running = trio.CancelScope()
         self._context.background.spawn(self._run)
 
@@ -92,12 +96,12 @@ class Watcher:
                     if not node.folder:
                         files[node] = folder
                 elif number not in self._numbers:
-                    self._context.background.spawn(self._bury, node)
+                    self._context.background.spawn(self._emit_delete_self, node)
         self._numbers = set(watches)
         added = [self._begin(node, wanted[node]) for node in wanted.keys() - self._watched.keys()]
         for node in self._watched.keys() - wanted.keys():
             self._early.pop(self._watched.pop(node), None)
-            self._table.let_go(node)
+            self._table.unhold(node)
         others = list(self._watched.values())
         self._watched.clear()
         self._watched.update((each.node, each) for each in added + others)
@@ -106,50 +110,54 @@ class Watcher:
         for file, folder in files.items():
             self._watched[folder].files.add(file)
         for each in added if len(added) <= _AT_ONCE else ():
-            self._hasten(each.node, 0.0)
-        if self._watched and self._hints is None:
-            self._hints = trio.CancelScope()
-            self._context.background.spawn(self._listen, self._hints)
-        elif not self._watched and self._hints is not None:
-            self._hints.cancel()
-            self._hints = None
+            self._poll_soon(each.node, 0.0)
+        if self._watched and self._listening is None:
+            self._listening = trio.CancelScope()
+            self._context.background.spawn(self._listen, self._listening)
+        elif not self._watched and self._listening is not None:
+            self._listening.cancel()
+            self._listening = None
         self._woken.set()
 
-    async def _bury(self, node: Inode) -> None:
-        async with self._acting:
-            await self._telling.bury(node)
+    async def _emit_delete_self(self, node: Inode) -> None:
+        async with self._delivering:
+            await self._emitter.emit_delete_self(node)
 
-    def _begin(self, node: Inode, watch: Watch) -> Watched:
+    def _begin(self, node: Inode, watch: Watch) -> WatchedFolder:
         self._table.hold(node)
-        folder, listing = Watched(node, watch.since), self._cache.known(node)
+        folder, listing = WatchedFolder(node, watch.since), self._cache.known(node)
         began = trio.current_time() - (time.time_ns() - watch.since) / 1e9
-        if self._telling.is_newborn(node):
+        if self._emitter.is_new_folder(node):
             own = self.own.names(node)
-            folder.marks = {k: v for k, v in _marks(listing).items() if k in own} if listing else {}
+            folder.snapshot = (
+                {k: v for k, v in _snapshot_of(listing).items() if k in own} if listing else {}
+            )
         elif listing and listing.fetched_at >= began - self._context.settings.dir_timeout:
             # A later listing that only other programs have read may show what the watcher is owed.
             is_known = listing.fetched_at < began or not watch.threads.isdisjoint(listing.readers)
-            folder.marks = _marks(listing) if is_known else self._first_marks(folder, listing)
+            folder.snapshot = (
+                _snapshot_of(listing) if is_known else self._first_snapshot(folder, listing)
+            )
         return folder
 
     async def _listen(self, scope: trio.CancelScope) -> None:
         with scope:
-            await self._context.backend.watch_changes(self._hinted)
+            await self._context.backend.watch_changes(self._on_server_change)
 
-    def _hinted(self, path: Path | None) -> None:
+    def _on_server_change(self, path: Path | None) -> None:
         if path is None:
-            return self.doubt_all()
+            return self.poll_all()
         node: Inode | None = self._table.root
         for name in path:
             node = node.folder.children.get(name) if node and node.folder else None
-        return self._hasten(node, _AFTER_HINT) if node else None
+        return self._poll_soon(node, _AFTER_NOTIFICATION) if node else None
 
-    def doubt_all(self) -> None:
+    def poll_all(self) -> None:
         for folder in self._watched.values():
             folder.polled_at = -math.inf
         self._woken.set()
 
-    def _hasten(self, node: Inode, seconds: float) -> None:
+    def _poll_soon(self, node: Inode, seconds: float) -> None:
         if (folder := self._watched.get(node)) is not None:
             due = max(trio.current_time() + seconds, folder.rested_at)
             if due < self._early.get(folder, math.inf):
@@ -158,12 +166,12 @@ class Watcher:
 
     def _edited(self, node: Inode, name: bytes, attr: Attr | None) -> None:
         self.own.note_name(node, name, attr)
-        if (folder := self._watched.get(node)) is not None and folder.marks is not None:
+        if (folder := self._watched.get(node)) is not None and folder.snapshot is not None:
             folder.changing.pop(name, None)
             if attr is None:
-                folder.marks.pop(name, None)
+                folder.snapshot.pop(name, None)
             else:
-                folder.marks[name] = Mark.of(attr)
+                folder.snapshot[name] = EntryState.of(attr)
 
     async def _run(self) -> None:
         with self._running:
@@ -185,7 +193,9 @@ class Watcher:
                 continue
             try:
                 if early <= now:
-                    due = (each for each, at in self._early.items() if at <= now + _AFTER_HINT)
+                    due = (
+                        each for each, at in self._early.items() if at <= now + _AFTER_NOTIFICATION
+                    )
                     await self._round(list(itertools.islice(due, _MOST_SEARCHED)), searches=False)
                 if turn <= now:
                     await self._take_turn()
@@ -200,7 +210,7 @@ class Watcher:
         batch = list(itertools.islice(self._watched.values(), _AT_ONCE))
         batch = [each for each in batch if each.polled_at <= latest]
         await self._round(batch, searches=True)
-        entries = sum(len(each.marks or ()) for each in batch)
+        entries = sum(len(each.snapshot or ()) for each in batch)
         most = _MOST_PER_FOLDER * len(batch) + _MOST_PER_ENTRY * entries
         self._rested_at = began + min(time.process_time() - used, most) / _SHARE
         if batch and self._context.backend.status().connected:
@@ -209,42 +219,44 @@ class Watcher:
                 (each - self._seconds_per_folder) * len(batch) / 2 / _AT_ONCE
             )
 
-    async def _round(self, batch: Sequence[Watched], *, searches: bool) -> None:
-        ripe = await self._list_all(batch)
-        news = [each for folder in ripe for each in self._news(folder)]
-        if searches and 1 < len(self._watched) <= _MOST_SEARCHED and _may_be_half_a_move(news):
-            for folder in ripe:
+    async def _round(self, batch: Sequence[WatchedFolder], *, searches: bool) -> None:
+        complete = await self._list_all(batch)
+        changes = [each for folder in complete for each in self._differences(folder)]
+        if searches and 1 < len(self._watched) <= _MOST_SEARCHED and _may_be_half_a_move(changes):
+            for folder in complete:
                 folder.listing = None
-            ripe = await self._list_all(list(self._watched.values()))
-            news = [each for folder in ripe for each in self._news(folder)]
-        for folder in ripe:
+            complete = await self._list_all(list(self._watched.values()))
+            changes = [each for folder in complete for each in self._differences(folder)]
+        for folder in complete:
             self._adopt(folder)
-            self.own.forget(folder.node, ripe[folder])
-        for parent in {each.folder.node.parent for each in news} if not searches else ():
+            self.own.forget(folder.node, complete[folder])
+        for parent in {each.folder.node.parent for each in changes} if not searches else ():
             if parent is not None:
-                self._hasten(parent, _AFTER_HINT)
+                self._poll_soon(parent, _AFTER_NOTIFICATION)
         try:
-            async with self._acting:
-                await self._telling.tell(news)
-                for folder in ripe:
-                    await self._telling.tell_of_lost_files(folder)
-                    await self._telling.close_quiet_files(folder, self._quiet)
-            for folder in ripe:
+            async with self._delivering:
+                await self._emitter.emit(changes)
+                for folder in complete:
+                    await self._emitter.emit_for_lost_files(folder)
+                    await self._emitter.close_quiet_files(folder, self._quiet)
+            for folder in complete:
                 if folder.changing:
                     since = min(since for _, since in folder.changing.values())
-                    self._hasten(folder.node, since + self._quiet - trio.current_time())
+                    self._poll_soon(folder.node, since + self._quiet - trio.current_time())
         finally:
-            for folder in ripe:
+            for folder in complete:
                 folder.listing = None
 
-    async def _list_all(self, batch: Sequence[Watched]) -> dict[Watched, dict[bytes, int]]:
+    async def _list_all(
+        self, batch: Sequence[WatchedFolder]
+    ) -> dict[WatchedFolder, dict[bytes, int]]:
         """Those that have a current `listing`, each with the own changes that it shows whole."""
-        ripe = {}
-        places = trio.Semaphore(_AT_ONCE)
+        complete = {}
+        slots = trio.Semaphore(_AT_ONCE)
 
-        async def list_one(folder: Watched) -> None:
-            async with places:
-                ripe[folder] = self.own.ripe(folder.node)
+        async def list_one(folder: WatchedFolder) -> None:
+            async with slots:
+                complete[folder] = self.own.complete(folder.node)
                 await self._list(folder)
 
         async with trio.open_nursery() as nursery:
@@ -252,64 +264,64 @@ class Watcher:
                 nursery.start_soon(list_one, folder)
         # Only a listing that is kept has all of our own changes.
         return {
-            folder: ripe[folder]
+            folder: complete[folder]
             for folder in batch
             if folder.listing and self._watched.get(folder.node) is folder
             if self._cache.known(folder.node) is folder.listing
         }
 
-    async def _list(self, folder: Watched) -> None:
+    async def _list(self, folder: WatchedFolder) -> None:
         node, folder.listing = folder.node, None
         self._early.pop(folder, None)
         if self._watched.pop(node, None) is None:
             return
         self._watched[node], folder.polled_at = folder, trio.current_time()
         try:
-            while (flight := self._cache.flight(node)) is not None:
-                await flight.done.wait()
-            listing = await self._cache.fetch(node, self._cache.announce(node), is_poll=True)
+            while (pending := self._cache.pending(node)) is not None:
+                await pending.done.wait()
+            listing = await self._cache.fetch(node, self._cache.begin_fetch(node), is_poll=True)
         except FsError as error:
             log.debug("cannot list the watched folder %s: %s", node.describe(), error)
             return
         # It may show a change of ours that has yet to be answered.
-        await self._editing.await_changes(node)
+        await self._editor.await_changes(node)
         folder.listing = listing
         folder.rested_at = trio.current_time() + _MOST_PER_ENTRY * len(listing.entries)
 
-    def _first_marks(self, folder: Watched, listing: Listing) -> dict[bytes, Mark]:
+    def _first_snapshot(self, folder: WatchedFolder, listing: Listing) -> dict[bytes, EntryState]:
         """As the folder probably was when its watch began."""
         birth_of = self._context.backend.capabilities.birth_of
-        marks, own, now = _marks(listing), self.own.names(folder.node), time.time_ns()
+        snapshot, own, now = _snapshot_of(listing), self.own.names(folder.node), time.time_ns()
         since = folder.since - _CLOCK_TICK_NS
-        for name in marks.keys() - own:
+        for name in snapshot.keys() - own:
             attr = listing.entries[name]
             born = birth_of(attr) if birth_of and attr.has_fixed_birth else None
             if since <= (born or attr.ctime) <= now:
-                del marks[name]
+                del snapshot[name]
             elif since <= attr.ctime <= now:
-                marks[name] = marks[name]._replace(mtime=0)
-        return marks
+                snapshot[name] = snapshot[name]._replace(mtime=0)
+        return snapshot
 
-    def _news(self, folder: Watched) -> list[News]:
+    def _differences(self, folder: WatchedFolder) -> list[FolderDifference]:
         node, listing = folder.node, folder.listing
         assert listing is not None
-        if folder.marks is None:
-            folder.marks = self._first_marks(folder, listing)
+        if folder.snapshot is None:
+            folder.snapshot = self._first_snapshot(folder, listing)
         return [
-            News(folder, each)
-            for each in differences(folder.marks, _marks(listing))
-            if not self.own.is_in_flux(node, each.name, listing.asked)
+            FolderDifference(folder, each)
+            for each in differences(folder.snapshot, _snapshot_of(listing))
+            if not self.own.is_changing(node, each.name, listing.asked)
             if not self.own.explains(node, each)
         ]
 
-    def _adopt(self, folder: Watched) -> None:
-        before, listing = folder.marks or {}, folder.listing
+    def _adopt(self, folder: WatchedFolder) -> None:
+        before, listing = folder.snapshot or {}, folder.listing
         assert listing is not None
-        folder.marks = _marks(listing)
+        folder.snapshot = _snapshot_of(listing)
         for name in self.own.names(folder.node) & before.keys():
-            if self.own.is_in_flux(folder.node, name, listing.asked):
-                folder.marks[name] = before[name]
+            if self.own.is_changing(folder.node, name, listing.asked):
+                folder.snapshot[name] = before[name]
 
 
-def _may_be_half_a_move(news: Sequence[News]) -> bool:
-    return any(not each.difference.is_of_one_file for each in news)
+def _may_be_half_a_move(changes: Sequence[FolderDifference]) -> bool:
+    return any(not each.difference.is_of_one_file for each in changes)

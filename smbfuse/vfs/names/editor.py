@@ -19,7 +19,7 @@ from smbfuse.vfs.reserved_names import is_silly_name
 from smbfuse.vfs.signal import Signal
 
 
-class Editing:
+class NameEditor:
     def __init__(
         self,
         nodes: Nodes,
@@ -29,7 +29,7 @@ class Editing:
         case_clashes: CaseClashes,
     ) -> None:
         self._table = nodes.context.table
-        self._vouching = nodes.vouching
+        self._revalidator = nodes.revalidator
         self.spelling = spelling
         self.cache = cache
         self.lookups = lookups
@@ -50,19 +50,19 @@ class Editing:
             self._table.hold(folder)
         self._under_way[key := object()] = folders
         try:
-            await self._vouching.begin_change(*folders)
+            await self._revalidator.begin_change(*folders)
             yield
         except BaseException as error:
             if isinstance(error, FsError) and error.code == errno.EEXIST:
                 self.case_clashes.note(name)
             for folder in folders:
-                self.cache.distrust(folder)
+                self.cache.invalidate(folder)
             raise
         finally:
             del self._under_way[key]
             self._ended.notify()
             for folder in folders:
-                self._table.let_go(folder)
+                self._table.unhold(folder)
 
     def new_name(self, parent: Inode, name: bytes) -> bytes:
         if is_silly_name(name):
@@ -80,7 +80,7 @@ class Editing:
             self._table.prefer(node, parent, name)
         return node, name
 
-    async def reconsider(self, node: Inode, error: FsError) -> None:
+    async def recheck_name(self, node: Inode, error: FsError) -> None:
         """After a failure, and outside `Places.renaming`: the name may lead to another file."""
         if error.code in (errno.ESTALE, errno.ENOENT) and node.has_name:
-            await self._vouching.check_name(node)
+            await self._revalidator.check_name(node)

@@ -15,58 +15,64 @@ import trio
 from smbfuse.vfs.backend import GONE, Attr, Expected, FsError, Path, same_id
 from smbfuse.vfs.caller import caller_pid, commit, is_abandoned
 from smbfuse.vfs.nodes.attributes import Attributes
-from smbfuse.vfs.nodes.context import Context
-from smbfuse.vfs.nodes.identity import Identity, stands_for
+from smbfuse.vfs.nodes.context import VfsContext
+from smbfuse.vfs.nodes.identity import Identity, matches
 from smbfuse.vfs.nodes.inode import ROOT, Folder, Inode
-from smbfuse.vfs.nodes.places import Places
+from smbfuse.vfs.nodes.rename_lock import RenameLock
 
 T = TypeVar("T")
 
-_MAX_SENT_BACK = 1024
+_MAX_FORCED_LOOKUPS = 1024
 
 
-def _shows(node: Inode, attr: Attr | None) -> bool:
+def _confirms(node: Inode, attr: Attr | None) -> bool:
     if attr is None or attr.is_guess or not attr.file_id or attr.file_id != node.attr.file_id:
         return False
-    return stands_for(node, attr) and attr.remote == node.attr.remote
+    return matches(node, attr) and attr.remote == node.attr.remote
 
 
-class Vouching:
+class Revalidator:
     def __init__(
-        self, context: Context, places: Places, attributes: Attributes, identity: Identity
+        self,
+        context: VfsContext,
+        rename_lock: RenameLock,
+        attributes: Attributes,
+        identity: Identity,
     ) -> None:
         self._context = context
         self._table = context.table
         self._backend = context.backend
-        self._places = places
+        self._rename_lock = rename_lock
         self._attributes = attributes
         self._identity = identity
-        self._sent_back: set[tuple[int, int]] = set()
+        self._forced_lookups: set[tuple[int, int]] = set()
         # The last answer about a folder did.
-        self._answers_confirm = False
+        self._listings_confirm = False
         # It gave another id for the right folder.
-        self._dots_mislead = False
+        self._dot_id_is_wrong = False
 
     def _is_confirmed(self, node: Inode) -> bool:
-        age = trio.current_time() - node.named_at
+        age = trio.current_time() - node.name_checked_at
         return node.number == ROOT or age < self._context.settings.dir_timeout
 
-    async def _catch_up(self, folder: Folder) -> None:
+    async def _flush_other_paths(self, folder: Folder) -> None:
         """A journal knows a change only by the path through which it was made. So it has to
         deliver that change before the server is asked by another path."""
-        behind = folder.behind
-        for other in behind if behind and self._backend.capabilities.defers_changes else ():
+        changed_via = folder.changed_via
+        for other in (
+            changed_via if changed_via and self._backend.capabilities.defers_changes else ()
+        ):
             with contextlib.suppress(FsError):
                 await self._backend.sync_folder(other.path())
-        if folder.behind is behind:
-            folder.behind = None
+        if folder.changed_via is changed_via:
+            folder.changed_via = None
 
     async def check_name(self, node: Inode) -> bool:
         """Ask whether the inode's path leads to it. If not, it loses that name."""
         while node.has_name:
-            if node.parent is not None and node.parent.as_folder().behind:
-                await self._catch_up(node.parent.as_folder())
-            await self._places.await_renames(node)
+            if node.parent is not None and node.parent.as_folder().changed_via:
+                await self._flush_other_paths(node.parent.as_folder())
+            await self._rename_lock.wait(node)
             asked, path = self._table.tick(), node.path()
             try:
                 attr = await self._backend.stat(path)
@@ -77,20 +83,20 @@ class Vouching:
                 is_same = False
             now = trio.current_time()
             if is_same:
-                if node.moved <= asked and node.name == (path[-1] if path else b""):
-                    node.named_at = now
+                if node.moved_tick <= asked and node.name == (path[-1] if path else b""):
+                    node.name_checked_at = now
                 self._attributes.update(node, attr, asked, now)
                 return True
-            await self._places.await_renames(node)
-            if not any(up.moved > asked for up in node.lineage()) and node.path() == path:
+            await self._rename_lock.wait(node)
+            if not any(up.moved_tick > asked for up in node.lineage()) and node.path() == path:
                 self._table.lose_name(node)
                 break
         return False
 
-    def note_reached(self, node: Inode, asked: int) -> None:
+    def note_opened(self, node: Inode, asked: int) -> None:
         """An open by its path, begun at `asked`, has just found this very file."""
-        if node.has_name and node.moved <= asked and not node.other_links:
-            node.named_at = trio.current_time()
+        if node.has_name and node.moved_tick <= asked and not node.other_links:
+            node.name_checked_at = trio.current_time()
 
     async def confirm(self, folder: Inode) -> None:
         """ESTALE unless the server has said within `actimeo` that its path leads to it."""
@@ -99,10 +105,10 @@ class Vouching:
 
     async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
         """Run a request that changes nothing, with any confirmation alongside it."""
-        if node.folder and node.folder.behind:
-            await self._catch_up(node.folder)
+        if node.folder and node.folder.changed_via:
+            await self._flush_other_paths(node.folder)
         if self._is_confirmed(node):
-            return await self._places.ask(node, request)
+            return await self._rename_lock.query(node, request)
         refusals: list[FsError] = []
         done = trio.Event()
 
@@ -112,13 +118,13 @@ class Vouching:
             except FsError as error:
                 refusals.append(error)
             finally:
-                self._table.let_go(node)
+                self._table.unhold(node)
                 done.set()
 
         self._table.hold(node)
         self._context.background.spawn(confirm)
         try:
-            result = await self._places.ask(node, request)
+            result = await self._rename_lock.query(node, request)
         except FsError as error:
             if error.code in GONE:
                 await done.wait()
@@ -132,51 +138,51 @@ class Vouching:
         self, node: Inode, request: Callable[[Path], Awaitable[tuple[T, Attr | None]]]
     ) -> T:
         """`ask`, where the answer may describe the folder itself, and so confirm it."""
-        if self._is_confirmed(node) or node.as_folder().behind or not self._answers_confirm:
+        if self._is_confirmed(node) or node.as_folder().changed_via or not self._listings_confirm:
             result, itself = await self.ask(node, request)
-            self._answers_confirm = _shows(node, itself)
-            if not await self._was_of_another(node, itself):
+            self._listings_confirm = _confirms(node, itself)
+            if not await self._listed_other_folder(node, itself):
                 return result
-            return (await self._places.ask(node, request))[0]
+            return (await self._rename_lock.query(node, request))[0]
         asked = self._table.tick()
         try:
-            result, itself = await self._places.ask(node, request)
+            result, itself = await self._rename_lock.query(node, request)
         except FsError as error:
             if error.code in GONE:
                 await self.confirm(node)
             raise
-        self._answers_confirm = _shows(node, itself)
-        if itself is not None and self._answers_confirm and node.moved <= asked:
-            node.named_at = now = trio.current_time()
+        self._listings_confirm = _confirms(node, itself)
+        if itself is not None and self._listings_confirm and node.moved_tick <= asked:
+            node.name_checked_at = now = trio.current_time()
             self._attributes.update(node, itself, asked, now)
             return result
         await self.confirm(node)
         # That answer may have been of another folder.
-        return (await self._places.ask(node, request))[0]
+        return (await self._rename_lock.query(node, request))[0]
 
-    async def _was_of_another(self, node: Inode, itself: Attr | None) -> bool:
+    async def _listed_other_folder(self, node: Inode, itself: Attr | None) -> bool:
         """Kept for this inode, such a listing would show under the folder's new name."""
         if itself is None or node.number == ROOT or node.attr.remote:
             return False
         if same_id(node.attr, itself):
-            self._dots_mislead = False
-        elif not self._dots_mislead:
+            self._dot_id_is_wrong = False
+        elif not self._dot_id_is_wrong:
             if not await self.check_name(node):
                 raise node.nameless()
-            self._dots_mislead = True
+            self._dot_id_is_wrong = True
             return True
         return False
 
-    def insist_on_lookup(self, node: Inode) -> None:
+    def require_fresh_lookup(self, node: Inode) -> None:
         """For a call by path: if the kernel may have come by a lost name, send it back once."""
         if node.alias_until > trio.current_time():
             attempt = caller_pid(), node.number
-            if attempt in self._sent_back:
-                self._sent_back.remove(attempt)
+            if attempt in self._forced_lookups:
+                self._forced_lookups.remove(attempt)
                 return
-            if len(self._sent_back) >= _MAX_SENT_BACK:
-                self._sent_back.clear()
-            self._sent_back.add(attempt)
+            if len(self._forced_lookups) >= _MAX_FORCED_LOOKUPS:
+                self._forced_lookups.clear()
+            self._forced_lookups.add(attempt)
             raise FsError(errno.ESTALE)
 
     def note_renamed(self, *nodes: Inode) -> None:
@@ -201,14 +207,16 @@ class Vouching:
 
     async def change(self, node: Inode, request: Callable[[Path, Expected], Awaitable[T]]) -> T:
         """Change the inode's own file through one of its names."""
-        await self._places.await_renames(node)
+        await self._rename_lock.wait(node)
         if not node.is_open:
-            self.insist_on_lookup(node)
+            self.require_fresh_lookup(node)
         await self._backend.await_connection(node.path())
         await commit()
         while True:
             try:
-                return await self._places.at(node, lambda path: request(path, self.expect(node)))
+                return await self._rename_lock.with_path(
+                    node, lambda path: request(path, self.expect(node))
+                )
             except FsError as error:
                 if error.code not in (errno.ESTALE, *GONE) or not node.has_name:
                     raise

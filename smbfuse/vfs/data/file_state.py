@@ -9,12 +9,12 @@ from typing import Protocol, TypeVar
 import trio
 
 from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError
-from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.idle import Idle
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.idle import IdleHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.data.writebehind import TRIPS_TO_APPEND, WriteBehind, WriteBudget
 from smbfuse.vfs.nodes.attributes import Attributes
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.traffic.pacer import Pacer
@@ -25,10 +25,10 @@ T = TypeVar("T")
 NOBODY = -1
 
 
-class User(Protocol):
+class Descriptor(Protocol):
     """A program's open of the file."""
 
-    handle: Handle
+    handle: ServerHandle
     read_ahead: ReadAhead
     write_error: FsError | None
     bypasses_page_cache: bool
@@ -36,13 +36,13 @@ class User(Protocol):
     def fail(self, error: FsError) -> None: ...
 
 
-class Gate(Protocol):
+class IoLocks(Protocol):
     """The file's locks, as far as I/O has to mind them."""
 
     @property
     def is_held(self) -> bool: ...
 
-    def route(self, handle: Handle, writing: bool) -> Handle:
+    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
         """The handle on which to do I/O that was meant for `handle`."""
 
     async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T: ...
@@ -50,24 +50,24 @@ class Gate(Protocol):
     def release_descriptor(self, descriptor: object) -> None: ...
 
 
-class Content:
+class FileState:
     """Exists while a file is open, opening or closing. `on_quiet` hears when that may be over."""
 
     node: Inode
 
     def __init__(
         self,
-        context: Context,
+        context: VfsContext,
         attributes: Attributes,
         budget: WriteBudget,
         lease_key: int,
-        maker: int | None,
-        on_quiet: Callable[["Content"], None],
+        creator: int | None,
+        on_maybe_unused: Callable[["FileState"], None],
     ) -> None:
         self._context = context
         self._attributes = attributes
         self._budget = budget
-        self._on_quiet = on_quiet
+        self._on_maybe_unused = on_maybe_unused
         self._writes: WriteBehind | None = None
         self._pacer: Pacer | None = None
         self._appending: trio.StrictFIFOLock | None = None
@@ -79,22 +79,22 @@ class Content:
         self._changes: set[object] = set()
         self.lease_key = lease_key
         # The user who has just made it, and has had it open ever since.
-        self.maker = maker
+        self.creator = creator
         self.may_lease = True
         # Had a lease on this connection, so another client may not have seen its writes begin.
         self.was_leased = False
         # Its handles date from an earlier connection, and may not have survived.
         self.is_unverified = False
         # Moves on whenever what was read may have become old.
-        self.edition = 0
-        self.users: set[User] = set()
-        self.handles: list[Handle] = []
-        self.idle: Idle | None = None
-        self.gate: Gate | None = None
+        self.generation = 0
+        self.descriptors: set[Descriptor] = set()
+        self.handles: list[ServerHandle] = []
+        self.idle: IdleHandle | None = None
+        self.locks: IoLocks | None = None
 
     @property
     def is_open(self) -> bool:
-        return bool(self.users)
+        return bool(self.descriptors)
 
     @property
     def dirty(self) -> bool:
@@ -110,7 +110,7 @@ class Content:
 
     @property
     def is_locked(self) -> bool:
-        return self.gate is not None and self.gate.is_held
+        return self.locks is not None and self.locks.is_held
 
     @property
     def is_opening(self) -> bool:
@@ -120,21 +120,21 @@ class Content:
     def is_unused(self) -> bool:
         return not (self.handles or self._opening or self._wanted or self._closing)
 
-    def __enter__(self) -> "Content":
+    def __enter__(self) -> "FileState":
         """It stays at least until the block ends."""
         self._wanted += 1
         return self
 
     def __exit__(self, *_: object) -> None:
         self._wanted -= 1
-        self._on_quiet(self)
+        self._on_maybe_unused(self)
 
     def belong_to(self, node: Inode) -> None:
         self.node = node
         self._context.table.set_open_state(node, self)
 
-    def pass_through(self, gate: Gate) -> None:
-        self.gate = gate
+    def attach_locks(self, locks: IoLocks) -> None:
+        self.locks = locks
 
     def do_without_lease(self) -> None:
         self.may_lease = False
@@ -142,7 +142,7 @@ class Content:
     def reconnected(self) -> None:
         self.was_leased, self.is_unverified = False, True
         self._context.table.expire(self.node)
-        self.outdate()
+        self.invalidate_data()
 
     async def while_opening(self, request: Awaitable[T]) -> T:
         self._opening += 1
@@ -156,25 +156,25 @@ class Content:
         while self._opening:
             await self._progress.wait()
 
-    def add_user(self, user: User) -> None:
-        self.users.add(user)
+    def add_descriptor(self, descriptor: Descriptor) -> None:
+        self.descriptors.add(descriptor)
 
-    def remove_user(self, user: User) -> None:
+    def remove_descriptor(self, descriptor: Descriptor) -> None:
         """Unsent writes hold their handle, so they go out before it closes."""
-        self.users.discard(user)
-        if self.gate is not None:
-            self.gate.release_descriptor(user)
+        self.descriptors.discard(descriptor)
+        if self.locks is not None:
+            self.locks.release_descriptor(descriptor)
         if self._writes is not None:
             self._writes.send()
         self._progress.notify()
 
-    def any_handle(self) -> Handle | None:
+    def any_handle(self) -> ServerHandle | None:
         """One that a program has open, a writer's if possible: it knows the newest times."""
-        handles = [user.handle for user in self.users]
+        handles = [descriptor.handle for descriptor in self.descriptors]
         return max(handles, key=lambda handle: handle.access.write, default=None)
 
-    def route(self, handle: Handle, writing: bool) -> Handle:
-        return handle if self.gate is None else self.gate.route(handle, writing)
+    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
+        return handle if self.locks is None else self.locks.route(handle, writing)
 
     async def stat(self) -> Attr | None:
         if (handle := self.any_handle()) is None:
@@ -184,7 +184,7 @@ class Content:
                 attr = await handle.file.stat()
         except FsError as error:
             if error.code == errno.ESTALE:
-                self.disown()
+                self.forget_names()
                 raise
             # A handle that lost its locks must not hide the file from everyone.
             if error.code == errno.EIO and not self._context.backend.status().connected:
@@ -193,19 +193,19 @@ class Content:
         self.is_unverified = False
         return attr
 
-    def disown(self) -> None:
+    def forget_names(self) -> None:
         """The open file is lost. Whatever has its names now, even with its id, is another inode."""
         while self.node.parent is not None:
             self._context.table.lose_name(self.node)
 
-    def add_handle(self, file: File, access: Access) -> Handle:
-        handle = Handle(file, access, self._begin_close)
+    def add_handle(self, file: File, access: Access) -> ServerHandle:
+        handle = ServerHandle(file, access, self._begin_close)
         self.handles.append(handle)
         self.was_leased |= file.leased
         self._context.statistics.open_handles += 1
         return handle
 
-    def _begin_close(self, handle: Handle) -> None:
+    def _begin_close(self, handle: ServerHandle) -> None:
         self.handles.remove(handle)
         self._closing += 1
         # Unless it is held, this could be its end, which the caller would not expect.
@@ -220,9 +220,9 @@ class Content:
         self._readers_closing -= 1
         self._note_closed()
 
-    async def _close(self, handle: Handle) -> None:
+    async def _close(self, handle: ServerHandle) -> None:
         attr, table = None, self._context.table
-        changed = self.node.changed
+        changed = self.node.changed_tick
         try:
             attr = await handle.file.close()
         except FsError as error:
@@ -230,7 +230,7 @@ class Content:
             log.log(level, "closing %s failed: %s", self.node.describe(), error)
         finally:
             if handle.access.write:
-                is_last_word = self.node.changed == changed and self._closing == 1
+                is_last_word = self.node.changed_tick == changed and self._closing == 1
                 # Closing can move the mtime once more.
                 table.expire(self.node)
                 if attr is not None and is_last_word and not self.has_writers:
@@ -240,14 +240,14 @@ class Content:
     def _note_closed(self) -> None:
         self._context.statistics.open_handles -= 1
         self._closing -= 1
-        self._on_quiet(self)
+        self._on_maybe_unused(self)
         self._progress.notify()
 
-    def keep(self, idle: Idle) -> None:
+    def keep(self, idle: IdleHandle) -> None:
         self.close_idle()
         self.idle = idle
 
-    def take_idle(self) -> Idle | None:
+    def take_idle(self) -> IdleHandle | None:
         idle, self.idle = self.idle, None
         return idle
 
@@ -263,25 +263,25 @@ class Content:
         while self._closing:
             await self._progress.wait()
 
-    async def settle(self, minds_readers: bool = True) -> None:
+    async def quiesce(self, awaits_readers: bool = True) -> None:
         """Wait until the server has the file open only if a program has."""
         while True:
             self.close_idle()
-            closing = self._closing - (0 if minds_readers else self._readers_closing)
-            if not (self._opening or closing or (self.handles and not self.users)):
+            closing = self._closing - (0 if awaits_readers else self._readers_closing)
+            if not (self._opening or closing or (self.handles and not self.descriptors)):
                 return
             await self._progress.wait()
 
     def drop_read_ahead(self) -> None:
         """What has been read ahead is, or is about to be, out of date."""
-        self.edition += 1
+        self.generation += 1
         self.close_idle()
-        for user in self.users:
-            user.read_ahead.clear()
+        for descriptor in self.descriptors:
+            descriptor.read_ahead.clear()
 
-    def outdate(self) -> None:
+    def invalidate_data(self) -> None:
         self.drop_read_ahead()
-        self._context.kernel.outdate_pages(self.node)
+        self._context.kernel.invalidate_pages(self.node)
 
     def note_written(self, end: int) -> None:
         self.drop_read_ahead()
@@ -298,7 +298,7 @@ class Content:
             await self._writes.drain()
 
     @contextlib.contextmanager
-    def changing(self, handle: Handle) -> Iterator[None]:
+    def changing(self, handle: ServerHandle) -> Iterator[None]:
         """Around a change that is sent at once. It may outlive its caller and its descriptor."""
         self._changes.add(token := object())
         try:
@@ -320,13 +320,13 @@ class Content:
             async with self._appending:
                 pass
 
-    async def read_now(self, handle: Handle, offset: int, size: int) -> Buffer:
+    async def read_now(self, handle: ServerHandle, offset: int, size: int) -> Buffer:
         handle = self.route(handle, writing=False)
         with handle:
             return await handle.file.read(offset, size)
 
     async def write_now(
-        self, handle: Handle, offset: int, data: Buffer, changes: Changes | None = None
+        self, handle: ServerHandle, offset: int, data: Buffer, changes: Changes | None = None
     ) -> None:
         handle, view = self.route(handle, writing=True), memoryview(data)
         pacer = self._pacer = self._pacer or Pacer(self._context.up)
@@ -351,15 +351,15 @@ class Content:
             with handle:
                 await (
                     send()
-                    if self.gate is None
-                    else self.gate.write(offset, offset + len(view), send)
+                    if self.locks is None
+                    else self.locks.write(offset, offset + len(view), send)
                 )
         finally:
             self._context.table.touch(self.node)
             # Some may have been asked for while this was unsent.
             self.drop_read_ahead()
 
-    async def append_now(self, handle: Handle, data: Buffer) -> int | None:
+    async def append_now(self, handle: ServerHandle, data: Buffer) -> int | None:
         """The new end of the file, if the server tells."""
         self._appending = self._appending or trio.StrictFIFOLock()
         with self.changing(handle):
@@ -367,9 +367,9 @@ class Content:
                 routed = self.route(handle, writing=True)
                 try:
                     with routed:
-                        if self.gate is None:
+                        if self.locks is None:
                             return await routed.file.append(data)
-                        return await self.gate.write(
+                        return await self.locks.write(
                             self.node.attr.size, None, lambda: routed.file.append(data)
                         )
                 finally:
@@ -377,7 +377,7 @@ class Content:
                     self.drop_read_ahead()
 
     async def _deliver(
-        self, handle: Handle, offset: int | None, data: Buffer, changes: Changes | None
+        self, handle: ServerHandle, offset: int | None, data: Buffer, changes: Changes | None
     ) -> None:
         try:
             if offset is None:
@@ -390,7 +390,7 @@ class Content:
             self._fail(FsError(errno.EIO, "internal error"))
             raise
 
-    async def _append_run(self, handle: Handle, data: Buffer) -> None:
+    async def _append_run(self, handle: ServerHandle, data: Buffer) -> None:
         """It cannot be cut, but the link's estimate learns from it, and sizes the next."""
         transfer, moved = self._context.up.begin(len(data), TRIPS_TO_APPEND), None
         try:
@@ -400,12 +400,12 @@ class Content:
             self._context.up.end(transfer, moved)
 
     def _fail(self, error: FsError) -> None:
-        writers = [user for user in self.users if user.handle.access.write]
-        if not writers or not all(user.write_error for user in writers):
+        writers = [descriptor for descriptor in self.descriptors if descriptor.handle.access.write]
+        if not writers or not all(descriptor.write_error for descriptor in writers):
             text = f"data written to {self.node.describe()} did not reach the server: {error}"
             log.error("%s", text)
             self._context.statistics.last_error = text
-        for user in writers:
-            user.fail(error)
+        for descriptor in writers:
+            descriptor.fail(error)
         self._context.table.expire(self.node)
-        self.outdate()
+        self.invalidate_data()

@@ -20,7 +20,7 @@ class Event(enum.Enum):
 Route = tuple[tuple[bytes, Inode], ...]
 
 
-class Spot(NamedTuple):
+class Location(NamedTuple):
     route: Route
     name: bytes
 
@@ -29,13 +29,13 @@ class Spot(NamedTuple):
         return self.route[-1][1]
 
 
-class Step(NamedTuple):
+class Notification(NamedTuple):
     event: Event
-    spot: Spot
+    location: Location
     # For a file that is gone, it may be in no table.
     node: Inode
-    target: Spot | None = None
+    target: Location | None = None
 
 
 # Returns whether the kernel took it.
-Act = Callable[[Step], Awaitable[bool]]
+Deliver = Callable[[Notification], Awaitable[bool]]

@@ -26,7 +26,7 @@ def refused(start, tmp_path):
         node = await program.find("f")
         save(tmp_path / "f", b"second")
         if is_known:
-            await program.system.vouching.check_name(node)
+            await program.system.revalidator.check_name(node)
         with pytest.raises(FsError) as caught:
             await program.system.open(node, flags)
         assert caught.value.code == errno.ESTALE

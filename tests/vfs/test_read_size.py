@@ -143,7 +143,7 @@ async def test_what_a_glob_leaves_out_is_hardly_fetched(autojump_clock, folder, 
 
 
 @pytest.mark.parametrize("shuffles", [False, True])
-async def test_guessing_stops_for_a_program_that_cannot_be_foretold(
+async def test_prefetching_stops_for_a_program_that_cannot_be_predicted(
     autojump_clock, folder, shuffles
 ):
     sizes = numbered(400, 100_000)
@@ -151,7 +151,7 @@ async def test_guessing_stops_for_a_program_that_cannot_be_foretold(
     assert (await read_all(await folder(sizes, VPN), names))[1] < 1.15
 
 
-async def pause_with_guesses(folder, **capabilities):
+async def pause_after_prefetch(folder, **capabilities):
     sizes = numbered(6, 1000)
     program = await folder(sizes, **capabilities)
     for name in list(sizes)[:2]:
@@ -162,10 +162,10 @@ async def pause_with_guesses(folder, **capabilities):
 
 
 @pytest.mark.parametrize("change", ["rewritten", "replaced", "written here"])
-async def test_an_old_guess_is_not_used_once_its_file_has_changed(
+async def test_an_old_prefetch_is_not_used_once_its_file_has_changed(
     autojump_clock, folder, tmp_path, change
 ):
-    program, new = await pause_with_guesses(folder), b"n" * 1000
+    program, new = await pause_after_prefetch(folder), b"n" * 1000
     if change == "rewritten":
         (tmp_path / "003.jpg").write_bytes(new)
     elif change == "replaced":
@@ -177,11 +177,11 @@ async def test_an_old_guess_is_not_used_once_its_file_has_changed(
     assert await program.read("003.jpg") == new
 
 
-async def test_an_old_guess_is_not_used_after_its_lease_was_broken(
+async def test_an_old_prefetch_is_not_used_after_its_lease_was_broken(
     autojump_clock, folder, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(ScriptedFile, "leased", True)
-    program = await pause_with_guesses(folder, times_freeze=True, opens_block_others=True)
+    program = await pause_after_prefetch(folder, times_freeze=True, opens_block_others=True)
     node = await program.find("003.jpg")
 
     async def rewrite_meanwhile(name, *_):
@@ -200,7 +200,7 @@ async def test_times_that_are_too_young_to_tell_revalidate_nothing(
     autojump_clock, folder, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("time.time_ns", lambda: LONG_AGO + 1)
-    program = await pause_with_guesses(folder)
+    program = await pause_after_prefetch(folder)
     (tmp_path / "003.jpg").write_bytes(b"n" * 1000)
     os.utime(tmp_path / "003.jpg", ns=(LONG_AGO, LONG_AGO))
     assert await program.read("003.jpg") == b"n" * 1000

@@ -14,13 +14,13 @@ import trio
 
 from smbfuse.vfs.backend import Changes, FsError
 from smbfuse.vfs.caller import caller_pid
-from smbfuse.vfs.data.content import Content
 from smbfuse.vfs.data.descriptor import OpenFile
-from smbfuse.vfs.data.handle import Handle
+from smbfuse.vfs.data.file_state import FileState
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.data.portion import Portion
-from smbfuse.vfs.data.reaching import Reaching
-from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.data.read_profile import ReadProfile
+from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.names.lookups import Found, Lookups
 from smbfuse.vfs.names.metadata import Metadata
 from smbfuse.vfs.nodes.inode import Inode
@@ -38,26 +38,26 @@ class _Retry(NamedTuple):
     opened: OpenFile | None
 
 
-class Retries:
+class EstaleRetry:
     def __init__(
-        self, registry: Registry, reaching: Reaching, opener: Opener, lookups: Lookups,
+        self, registry: FileRegistry, path_opener: PathOpener, opener: Opener, lookups: Lookups,
         metadata: Metadata,
     ) -> None:  # fmt: skip
         self._registry = registry
-        self._reaching = reaching
+        self._path_opener = path_opener
         self._opener = opener
         self._lookups = lookups
         self._metadata = metadata
         self._by_thread: dict[int, _Retry] = {}
 
-    async def open(self, node: Inode, flags: int, portion: Portion | None) -> OpenFile:
+    async def open(self, node: Inode, flags: int, profile: ReadProfile | None) -> OpenFile:
         retry, name = self._by_thread.pop(caller_pid(), None), node.name
         if retry is not None and retry.opened is not None:
             if retry.opened.node is node and retry.flags == flags:
                 return await self._finish(retry.opened, flags)
             self._discard(retry.opened)
         try:
-            return await self._opener.open(node, flags, portion)
+            return await self._opener.open(node, flags, profile)
         except FsError as error:
             if error.code == errno.ESTALE and retry is None:
                 self._expect(name, flags)
@@ -93,20 +93,20 @@ class Retries:
         to check the caller's permissions."""
         results: list[OpenFile] = []
 
-        def take(content: Content, handle: Handle) -> None:
-            results.append(self._opener.register(content, handle, flags))
+        def take(state: FileState, handle: ServerHandle) -> None:
+            results.append(self._opener.register(state, handle, flags))
 
         for _ in range(_MAX_ATTEMPTS):
             node = (await self._lookups.find(parent, name)).node
             if node is None:
                 break
-            with self._registry.holding(node) as content:
+            with self._registry.holding(node) as state:
                 if not stat.S_ISREG(node.attr.mode):
                     break
-                access = self._opener.access_for(flags, content)._replace(truncate=False)
+                access = self._opener.access_for(flags, state)._replace(truncate=False)
                 try:
                     # If the file has just been replaced, `open` itself gives `take` the new one.
-                    take(content, (await self._reaching.open(content, access, take))[0])
+                    take(state, (await self._path_opener.open(state, access, take))[0])
                 except FsError as error:
                     # The kernel's open, which comes next, will report any other error.
                     if error.code != errno.ESTALE:
@@ -126,7 +126,7 @@ class Retries:
 
     def _discard(self, opened: OpenFile) -> None:
         # We have noted the kernel's old pages as dropped, but only the reply to an open drops them.
-        opened.content.outdate()
+        opened.state.invalidate_data()
         self._opener.release(opened)
 
     def sweep(self, now: float) -> None:

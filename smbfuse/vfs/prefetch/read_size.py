@@ -3,7 +3,7 @@
 from collections import deque
 
 from smbfuse.vfs.data.opener import HEAD
-from smbfuse.vfs.data.portion import Portion
+from smbfuse.vfs.data.read_profile import ReadProfile
 
 _MOST = 16 << 20
 # The kernel reads this much at least, and so makes a small file look as if it were read whole.
@@ -17,9 +17,9 @@ def _kind(name: bytes) -> bytes:
     return name[dot:] if dot > 0 else b""
 
 
-class Appetite:
+class ReadSizePredictor:
     def __init__(self) -> None:
-        self._open: deque[Portion] = deque(maxlen=8)
+        self._open: deque[ReadProfile] = deque(maxlen=8)
         # Where it stopped in the last files, unless it has since gone further.
         self._heads: deque[int] = deque(maxlen=4)
         self._heads_are_exact = False
@@ -29,47 +29,47 @@ class Appetite:
         self._timely = _MOST
         self._kinds: set[bytes] = set()
 
-    def note_open(self, name: bytes, portion: Portion) -> None:
+    def note_open(self, name: bytes, profile: ReadProfile) -> None:
         if len(self._kinds) < _MANY_KINDS:
             self._kinds.add(_kind(name))
         for _ in range(len(self._open)):
             earlier = self._open.popleft()
             # The kernel may tell of a close only after the next open.
-            has_moved_on = earlier.thread == portion.thread and earlier.reach
+            has_moved_on = earlier.thread == profile.thread and earlier.reach
             if earlier.is_over or has_moved_on or earlier.reach >= earlier.size:
                 self._learn(earlier)
             else:
                 self._open.append(earlier)
-        self._open.append(portion)
+        self._open.append(profile)
 
-    def foretell(self, portion: Portion) -> None:
-        is_head, size = bool(self._heads), portion.size
-        is_doubtful = size > 2 * self._surely_whole + _LEAST_KERNEL_READ
+    def predict(self, profile: ReadProfile) -> None:
+        is_head, size = bool(self._heads), profile.size
+        is_uncertain = size > 2 * self._surely_whole + _LEAST_KERNEL_READ
         amount = self.amount_of(size) if self._heads_are_exact or not is_head else min(size, HEAD)
-        portion.expect(amount, is_head=is_head, is_exact=is_head or is_doubtful)
+        profile.expect(amount, is_head=is_head, is_exact=is_head or is_uncertain)
 
-    def _learn(self, portion: Portion) -> None:
-        if not portion.reach:
+    def _learn(self, profile: ReadProfile) -> None:
+        if not profile.reach:
             # The kernel may have had its pages.
             return
-        if portion.prompt < portion.reach:
-            self._timely = max(HEAD, portion.prompt)
-        elif portion.reach > self._timely:
+        if profile.prompt < profile.reach:
+            self._timely = max(HEAD, profile.prompt)
+        elif profile.reach > self._timely:
             self._timely = _MOST
-        if portion.reach >= portion.size:
-            self._whole = max(self._whole, portion.size)
-            if portion.is_exact:
-                self._surely_whole = max(self._surely_whole, portion.size)
-            if self._heads and portion.size > max(self._heads):
+        if profile.reach >= profile.size:
+            self._whole = max(self._whole, profile.size)
+            if profile.is_exact:
+                self._surely_whole = max(self._surely_whole, profile.size)
+            if self._heads and profile.size > max(self._heads):
                 self._heads.clear()
-        elif portion.is_exact:
+        elif profile.is_exact:
             if not self._heads_are_exact:
                 self._heads.clear()
-            self._heads.append(portion.reach)
+            self._heads.append(profile.reach)
             self._heads_are_exact = True
         elif not self._heads:
             # It may have wanted hardly any of that. The next file will tell.
-            self._heads.append(min(portion.reach, _LEAST_KERNEL_READ))
+            self._heads.append(min(profile.reach, _LEAST_KERNEL_READ))
             self._heads_are_exact = False
 
     def amount_of(self, size: int) -> int:

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 import trio
 
 from smbfuse.vfs.backend import Attr, FsError
-from smbfuse.vfs.data.idle import Guess
+from smbfuse.vfs.data.idle import PrefetchRequest
 from smbfuse.vfs.data.opener import Opener
-from smbfuse.vfs.names.folder_cache import Flight, FolderCache
-from smbfuse.vfs.nodes.context import Context
+from smbfuse.vfs.names.folder_cache import FolderCache, PendingListing
+from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.prefetch.walk import Walk
 from smbfuse.vfs.traffic.estimate import Transfer
-from smbfuse.vfs.traffic.lane import Rank
+from smbfuse.vfs.traffic.lane import Priority
 
 # For the whole mount: prefetched files not yet opened, and their bytes.
 _MAX_FILES = 192
@@ -40,12 +40,12 @@ class _Held:
     size: int
 
 
-class Guesses:
+class Fetcher:
     """`plan_again` hears of a walk for which more can now be seen, or be fetched."""
 
     def __init__(
         self,
-        context: Context,
+        context: VfsContext,
         cache: FolderCache,
         opener: Opener,
         plan_again: Callable[[Walk], None],
@@ -73,26 +73,28 @@ class Guesses:
 
     def confirm(self, walk: Walk, node: Inode, size: int) -> None:
         """It lies right in the program's way, and `size` of it will probably be read."""
-        walk.stake.trust(node)
+        walk.waste_budget.trust(node)
         held = self._held[node]
         if size > held.size and self._held_bytes + size - held.size <= _MAX_BYTES:
             self._held_bytes += size - held.size
             held.size = size
-            self._opener.enlarge_guess(node, size)
+            self._opener.enlarge_prefetch(node, size)
 
     def claim(self, node: Inode) -> bool:
         """Stop counting a file against the bounds. False if it was no guess."""
         held = self._held.pop(node, None)
         if held is not None:
             self._held_bytes -= held.size
-            held.walk.stake.remove(node)
+            held.walk.waste_budget.remove(node)
         return held is not None
 
     def has_room_for(self, size: int) -> bool:
         return len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
 
     def may_list(self, walk: Walk) -> bool:
-        is_in_the_way = self._bulky_listings and not self._lane.has_spare_room(Rank.NEW_GUESS)
+        is_in_the_way = self._bulky_listings and not self._lane.has_spare_room(
+            Priority.NEW_PREFETCH
+        )
         if self._requests < _MAX_REQUESTS and not is_in_the_way:
             return True
         self._throttled.add(walk)
@@ -104,16 +106,16 @@ class Guesses:
         transfer = None
         if walk is not None and (size := walk.usual_entries * ENTRY_BYTES) >= _BULKY_LISTING:
             self._bulky_listings += 1
-            transfer = self._lane.begin(size, self._capabilities.trips_to_list, is_guess=True)
-        flight = self._cache.announce(node)
-        self._context.background.spawn(self._fetch_listing, walk, node, flight, transfer)
+            transfer = self._lane.begin(size, self._capabilities.trips_to_list, is_prefetch=True)
+        pending = self._cache.begin_fetch(node)
+        self._context.background.spawn(self._fetch_listing, walk, node, pending, transfer)
 
     async def _fetch_listing(
-        self, walk: Walk | None, node: Inode, flight: Flight, transfer: Transfer | None
+        self, walk: Walk | None, node: Inode, pending: PendingListing, transfer: Transfer | None
     ) -> None:
         is_known, listing = self._cache.known(node) is not None, None
         try:
-            listing = await self._cache.fetch(node, flight, guessed=True)
+            listing = await self._cache.fetch(node, pending, prefetched=True)
         except FsError:
             if walk is not None:
                 walk.folders.pass_by(node, UNLISTABLE)
@@ -129,10 +131,10 @@ class Guesses:
             if not is_known and (walk.is_reading or not listing.is_leaf):
                 self._plan_again(walk)
 
-    def read(self, walk: Walk, folder: Inode, node: Inode, size: int, is_gamble: bool) -> None:
+    def read(self, walk: Walk, folder: Inode, node: Inode, size: int, is_risky: bool) -> None:
         self._held[node] = _Held(walk, folder, size)
         self._held_bytes += size
-        walk.stake.add(node, size, is_gamble)
+        walk.waste_budget.add(node, size, is_risky)
         self.renew(node)
 
     def renew(self, node: Inode) -> None:
@@ -145,7 +147,7 @@ class Guesses:
 
     def send(self) -> None:
         if self._queue:
-            self._lane.fill(Rank.NEW_GUESS, self._take_room)
+            self._lane.fill(Priority.NEW_PREFETCH, self._take_room)
 
     def _take_room(self) -> bool:
         queue, lane, now = self._queue, self._lane, trio.current_time()
@@ -153,15 +155,15 @@ class Guesses:
             held = self._held.get(queue[0])
             if held is None or not held.walk.is_active(now):
                 self.claim(node := queue.popleft())
-                self._let_go(node)
+                self._unhold(node)
                 continue
             is_new = queue[0].open_state is None
             # Where an open takes several round trips, its data waits for its turn afterwards.
             brings_data = is_new and self._capabilities.trips_to_open == 1
-            if brings_data and not lane.has_spare_room(Rank.NEW_GUESS):
+            if brings_data and not lane.has_spare_room(Priority.NEW_PREFETCH):
                 return True
             head = min(held.size, lane.step) if brings_data else 0
-            transfer = lane.begin(head, is_guess=True) if brings_data else None
+            transfer = lane.begin(head, is_prefetch=True) if brings_data else None
             self._requests += 1
             self._context.statistics.prefetched += is_new
             self._context.background.spawn(self._fetch_file, queue.popleft(), held, head, transfer)
@@ -174,25 +176,25 @@ class Guesses:
             if self._held.get(node) is held:
                 self.claim(node)
 
-        moved, guessed = None, held.size
+        moved, prefetched = None, held.size
         try:
             if node in self._held and self._opener.is_worth_prefetching(node):
-                guess = Guess(guessed, held.walk.stake.waste, dropped)
-                moved = await self._opener.prefetch(node, head, guess)
+                request = PrefetchRequest(prefetched, held.walk.waste_budget.waste, dropped)
+                moved = await self._opener.prefetch(node, head, request)
         finally:
             if moved is None:
                 held.walk.files.pass_by(held.folder, node.name)
                 dropped()
-            elif held.size > guessed:
-                self._opener.enlarge_guess(node, held.size)
-            self._let_go(node)
+            elif held.size > prefetched:
+                self._opener.enlarge_prefetch(node, held.size)
+            self._unhold(node)
             if transfer is not None:
                 self._lane.end(transfer, moved)
             self._finished()
 
-    def _let_go(self, node: Inode) -> None:
+    def _unhold(self, node: Inode) -> None:
         self._unready.remove(node)
-        self._context.table.let_go(node)
+        self._context.table.unhold(node)
 
     def _finished(self) -> None:
         self._requests -= 1

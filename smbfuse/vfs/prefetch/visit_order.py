@@ -69,7 +69,7 @@ def _files_first(key: Key) -> Key:
 _WITH_FILES_FIRST = {key: _files_first(key) for key in _KEYS}
 
 
-class Order:
+class VisitOrder:
     def __init__(self) -> None:
         self._within: Key = by_name
         self._takes_files_first = False

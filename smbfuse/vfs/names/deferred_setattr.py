@@ -8,11 +8,11 @@ import stat
 
 from smbfuse.vfs.backend import SET_ID, Changes
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.data.content import Content
+from smbfuse.vfs.data.file_state import FileState
 from smbfuse.vfs.nodes.core import Nodes
 
 
-class Finishing:
+class DeferredSetattr:
     def __init__(self, nodes: Nodes) -> None:
         self._attributes = nodes.attributes
         self._has_modes = nodes.context.backend.capabilities.modes
@@ -22,14 +22,14 @@ class Finishing:
         self._takes_times |= changes.mtime is not None and not changes.times_are_now
         self._takes_modes |= changes.mode is not None and self._has_modes
 
-    def absorbs(self, content: Content, changes: Changes) -> bool:
+    def try_defer(self, state: FileState, changes: Changes) -> bool:
         """True if nothing is left to be sent for these."""
-        node = content.node
+        node = state.node
         attr = node.attr
         if (
-            content.maker != caller_uid()
-            or not (content.has_writers and self._attributes.is_fresh(node))
-            or content.gate is not None
+            state.creator != caller_uid()
+            or not (state.has_writers and self._attributes.is_fresh(node))
+            or state.locks is not None
             or changes.size is not None
             or changes.uid not in (None, attr.uid)
             or changes.gid not in (None, attr.gid)
@@ -43,7 +43,7 @@ class Finishing:
         sets_times = (changes.atime, changes.mtime) != (None, None)
         if (mode is not None and not self._takes_modes) or (sets_times and not self._takes_times):
             return False
-        if changes.times_are_now or not content.writes.add_changes(changes):
+        if changes.times_are_now or not state.writes.add_changes(changes):
             return False
         self._attributes.note_changed(node, changes)
         return True

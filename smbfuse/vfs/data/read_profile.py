@@ -5,10 +5,10 @@ import trio
 from smbfuse.vfs.caller import caller_pid
 
 # The kernel's own read-ahead can arrive slightly out of order.
-DISORDER = 256 << 10
+REORDER_WINDOW = 256 << 10
 
 
-class Portion:
+class ReadProfile:
     __slots__ = (
         "_prompt_until", "expected", "is_exact", "is_head", "is_over", "prompt", "reach", "size",
         "thread",
@@ -28,16 +28,16 @@ class Portion:
         self.is_over = False
 
     @classmethod
-    def nothing_of(cls, size: int) -> "Portion":
-        portion = cls(size, 0.0)
-        portion.expected = 0
-        return portion
+    def nothing_of(cls, size: int) -> "ReadProfile":
+        profile = cls(size, 0.0)
+        profile.expected = 0
+        return profile
 
     def expect(self, size: int, *, is_head: bool, is_exact: bool) -> None:
         self.expected, self.is_head, self.is_exact = size, is_head, is_exact
 
     def note_read(self, offset: int, end: int, now: float) -> None:
-        if offset <= self.reach + (0 if self.is_exact else DISORDER) and end > self.reach:
+        if offset <= self.reach + (0 if self.is_exact else REORDER_WINDOW) and end > self.reach:
             self.reach = end
             if now < self._prompt_until:
                 self.prompt = end

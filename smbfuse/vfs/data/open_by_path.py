@@ -11,30 +11,30 @@ import trio
 
 from smbfuse.vfs.backend import GONE, Access, Buffer, FsError, Opened, Path
 from smbfuse.vfs.caller import caller_pid, commit
-from smbfuse.vfs.data.content import Content
-from smbfuse.vfs.data.handle import Handle
-from smbfuse.vfs.data.registry import Registry
+from smbfuse.vfs.data.file_state import FileState
+from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.nodes.core import Nodes
-from smbfuse.vfs.nodes.identity import stands_for
+from smbfuse.vfs.nodes.identity import matches
 from smbfuse.vfs.nodes.inode import Inode, stamp
 
-Taker = Callable[[Content, Handle], None]
+Taker = Callable[[FileState, ServerHandle], None]
 
 
-class Reaching:
-    def __init__(self, nodes: Nodes, registry: Registry) -> None:
-        self._context, self._places, self._attributes, self._identity, _ = nodes
+class PathOpener:
+    def __init__(self, nodes: Nodes, registry: FileRegistry) -> None:
+        self._context, self._rename_lock, self._attributes, self._identity, _ = nodes
         self._table = self._context.table
         self._registry = registry
         self._last_refusal = 0, 0
 
     async def open(
-        self, content: Content, access: Access, take_successor: Taker | None = None
-    ) -> tuple[Handle, Buffer | None]:
+        self, state: FileState, access: Access, take_successor: Taker | None = None
+    ) -> tuple[ServerHandle, Buffer | None]:
         """`take_successor` may be given the handle on another file, before ESTALE is raised."""
-        node = content.node
+        node = state.node
         if not node.has_name:
-            return self._share(content, access), None
+            return self._share(state, access), None
         if access.truncate:
             await self._context.backend.await_connection(node.path())
             await commit()
@@ -44,43 +44,43 @@ class Reaching:
         async def request(path: Path) -> tuple[Opened, Path]:
             nonlocal asked, parent, name
             asked, parent, name = self._table.tick(), node.parent, node.name
-            return await content.while_opening(self._ask(content, path, access)), path
+            return await state.while_opening(self._ask(state, path, access)), path
 
         try:
-            opened, path = await self._places.at(node, request)
+            opened, path = await self._rename_lock.with_path(node, request)
         except FsError as error:
             if error.code not in (errno.EISDIR, *GONE):
                 raise
             self._lose(node, parent, name)
-            raise self._refusal(content) from None
+            raise self._refusal(state) from None
         fetched_at = trio.current_time()
-        if not stands_for(node, opened.attr):
+        if not matches(node, opened.attr):
             is_handed_over = False
             try:
                 if not await self._identity.recognizes(node, path, opened.attr):
                     # Unless a change of our own overtook the open, it knows best who has the name.
-                    is_news = all(up.moved <= asked and not up.busy for up in node.lineage())
-                    if is_news and self._lose(node, parent, name) and parent and take_successor:
+                    is_newer = all(up.moved_tick <= asked and not up.busy for up in node.lineage())
+                    if is_newer and self._lose(node, parent, name) and parent and take_successor:
                         is_handed_over = await self._hand_over(
                             parent, name, opened, access, asked, take_successor
                         )
             finally:
                 if not is_handed_over:
                     self._context.background.spawn(opened.file.close)
-            if is_handed_over or not stands_for(node, opened.attr):
-                raise self._refusal(content)
+            if is_handed_over or not matches(node, opened.attr):
+                raise self._refusal(state)
             # Its id means nothing, as is now known, so this time it is truncated if that is wanted.
-            return await self.open(content, access)
-        handle = content.add_handle(opened.file, access)
+            return await self.open(state, access)
+        handle = state.add_handle(opened.file, access)
         if access.truncate:
-            content.drop_read_ahead()
+            state.drop_read_ahead()
             self._attributes.replace(node, opened.attr)
         else:
             self._attributes.update(node, opened.attr, asked, fetched_at)
         # After an outage the answer is not taken, but may still show that the kernel's size is old.
-        self._context.kernel.correct(node, node.attr if content.dirty else opened.attr)
-        is_overtaken = node.heard > asked and stamp(node.attr) != stamp(opened.attr)
-        if is_overtaken or node.changed > asked or content.dirty:
+        self._context.kernel.correct(node, node.attr if state.dirty else opened.attr)
+        is_overtaken = node.fetched_tick > asked and stamp(node.attr) != stamp(opened.attr)
+        if is_overtaken or node.changed_tick > asked or state.dirty:
             self._context.statistics.wasted_bytes += len(opened.head or b"")
             return handle, None
         return handle, opened.head
@@ -91,52 +91,52 @@ class Reaching:
         self._table.lose_name(node)
         return True
 
-    async def _ask(self, content: Content, path: Path, access: Access) -> Opened:
-        backend, node = self._context.backend, content.node
+    async def _ask(self, state: FileState, path: Path, access: Access) -> Opened:
+        backend, node = self._context.backend, state.node
         if node.other_links:
             # Servers tie a lease to one name.
-            content.do_without_lease()
+            state.do_without_lease()
         if access.write and node.parent is not None:
             access = access._replace(folder=node.parent.attr)
         if access.truncate:
             expected = node.attr._replace(born=0) if node.is_open else node.attr
             access = access._replace(expected=expected)
-        if content.may_lease:
+        if state.may_lease:
             try:
                 return await backend.open(path, access)
             except FsError as error:
                 if error.code != errno.EINVAL or not access.lease_key:
                     raise
-                content.do_without_lease()
+                state.do_without_lease()
         return await backend.open(path, access._replace(lease_key=0))
 
     async def _hand_over(
         self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int, take: Taker
     ) -> bool:
         """True if the handle has a new owner."""
-        if self._identity.is_doubtful(parent, name, opened.attr):
-            await self._identity.look_into(parent, name, opened.attr)
-        if not parent.has_name or parent.as_folder().changed > asked:
+        if self._identity.needs_resolving(parent, name, opened.attr):
+            await self._identity.resolve(parent, name, opened.attr)
+        if not parent.has_name or parent.as_folder().changed_tick > asked:
             return False
         node = self._identity.bind(parent, name, opened.attr, asked, trio.current_time())
-        if node.folder is not None or not stands_for(node, opened.attr):
-            self._table.release(node)
+        if node.folder is not None or not matches(node, opened.attr):
+            self._table.drop_if_unused(node)
             return False
-        with self._registry.holding(node) as content:
-            take(content, content.add_handle(opened.file, access))
+        with self._registry.holding(node) as state:
+            take(state, state.add_handle(opened.file, access))
         return True
 
-    def _share(self, content: Content, access: Access) -> Handle:
+    def _share(self, state: FileState, access: Access) -> ServerHandle:
         """A file without a name can be opened only through /proc, and served only by a handle."""
         # Unless we removed it, the kernel may have come by a name that it should look up again.
-        attempt = caller_pid(), content.lease_key
-        is_meant = content.node.is_removed or attempt == self._last_refusal
-        for user in content.users if is_meant and not access.truncate else ():
-            has = user.handle.access
+        attempt = caller_pid(), state.lease_key
+        is_meant = state.node.is_removed or attempt == self._last_refusal
+        for descriptor in state.descriptors if is_meant and not access.truncate else ():
+            has = descriptor.handle.access
             if has.read >= access.read and has.write >= access.write:
-                return user.handle.acquire()
-        raise self._refusal(content)
+                return descriptor.handle.acquire()
+        raise self._refusal(state)
 
-    def _refusal(self, content: Content) -> FsError:
-        self._last_refusal = caller_pid(), content.lease_key
+    def _refusal(self, state: FileState) -> FsError:
+        self._last_refusal = caller_pid(), state.lease_key
         return FsError(errno.ESTALE)

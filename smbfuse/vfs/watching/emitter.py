@@ -11,41 +11,43 @@ from smbfuse.vfs.backend import Attr
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
-from smbfuse.vfs.nodes.identity import stands_for
+from smbfuse.vfs.nodes.identity import matches
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, stamp
-from smbfuse.vfs.reserved_names import is_passing, new_silly_name
-from smbfuse.vfs.watching.folder import Watched
-from smbfuse.vfs.watching.marks import Difference, Mark
-from smbfuse.vfs.watching.steps import Act, Event, Route, Spot, Step
+from smbfuse.vfs.reserved_names import is_deletion_name, new_silly_name
+from smbfuse.vfs.watching.events import Deliver, Event, Location, Notification, Route
+from smbfuse.vfs.watching.folder import WatchedFolder
+from smbfuse.vfs.watching.snapshot import Difference, EntryState
 
 # Where the numbers begin for files that are gone, and that the kernel never knew.
-_GHOSTS = 0xFFFF << 48
-_NEWBORN_SECONDS = 10.0
+_FIRST_PLACEHOLDER = 0xFFFF << 48
+_NEW_FOLDER_SECONDS = 10.0
 
 
-class News(NamedTuple):
-    folder: Watched
+class FolderDifference(NamedTuple):
+    folder: WatchedFolder
     difference: Difference
 
 
-def _looks(attr: Attr) -> object:
+def _fingerprint(attr: Attr) -> object:
     """Windows sets the length first, and then fills a copy while its mtime stands still."""
     return stamp(attr), attr.allocated
 
 
-def _pairs(gone: Sequence[News], come: Sequence[News]) -> list[tuple[News, News]]:
+def _pairs(
+    gone: Sequence[FolderDifference], come: Sequence[FolderDifference]
+) -> list[tuple[FolderDifference, FolderDifference]]:
     """Those that move onto another's old name come after it."""
     by_id = {each.difference.before.file_id: each for each in gone if each.difference.before}
     pairs = []
     for target in come:
-        mark = target.difference.after
-        source = by_id.get(mark.file_id) if mark else None
-        if mark and source and (old := source.difference.before) and old.has_become(mark):
-            pairs.append((by_id.pop(mark.file_id), target))
+        entry = target.difference.after
+        source = by_id.get(entry.file_id) if entry else None
+        if entry and source and (old := source.difference.before) and old.was_moved_to(entry):
+            pairs.append((by_id.pop(entry.file_id), target))
     # A name is the source of at most one move and the target of at most one, so the moves form
     # chains and circles. Each is followed to its end, and then told from there backwards.
     targets = dict(pairs)
-    ordered: list[tuple[News, News]] = []
+    ordered: list[tuple[FolderDifference, FolderDifference]] = []
     for start, _ in pairs:
         chain, source = [], start
         while source in targets:
@@ -54,42 +56,45 @@ def _pairs(gone: Sequence[News], come: Sequence[News]) -> list[tuple[News, News]
     return ordered
 
 
-class Telling:
+class EventEmitter:
     def __init__(
         self,
         nodes: Nodes,
         cache: FolderCache,
         spelling: Spelling,
-        watched: Mapping[Inode, Watched],
-        act: Act,
+        watched: Mapping[Inode, WatchedFolder],
+        deliver: Deliver,
     ) -> None:
         self._table = nodes.context.table
         self._identity = nodes.identity
         self._cache = cache
         self._spelling = spelling
         self._watched = watched
-        self._act = act
-        self._ghosts = itertools.count(_GHOSTS)
+        self._deliver = deliver
+        self._placeholders = itertools.count(_FIRST_PLACEHOLDER)
         # When each was told of, and the folders in it that have been watched since.
-        self._newborn: dict[int, tuple[float, set[int]]] = {}
+        self._new_folders: dict[int, tuple[float, set[int]]] = {}
 
-    def is_newborn(self, folder: Inode) -> bool:
+    def is_new_folder(self, folder: Inode) -> bool:
         """Watchers have just heard of it. On a disk they would have seen it fill."""
-        self._age_newborn()
+        self._age_new_folders()
         for node in folder.lineage():
-            if found := self._newborn.get(node.number):
+            if found := self._new_folders.get(node.number):
                 is_first = folder.number not in found[1]
                 found[1].add(folder.number)
                 return is_first
         return False
 
-    def _age_newborn(self) -> None:
-        oldest = trio.current_time() - _NEWBORN_SECONDS
-        while self._newborn and self._newborn[first := next(iter(self._newborn))][0] < oldest:
-            del self._newborn[first]
+    def _age_new_folders(self) -> None:
+        oldest = trio.current_time() - _NEW_FOLDER_SECONDS
+        while (
+            self._new_folders
+            and self._new_folders[first := next(iter(self._new_folders))][0] < oldest
+        ):
+            del self._new_folders[first]
 
-    async def tell(self, news: Sequence[News]) -> None:
-        others = [each for each in news if not each.difference.is_of_one_file]
+    async def emit(self, changes: Sequence[FolderDifference]) -> None:
+        others = [each for each in changes if not each.difference.is_of_one_file]
         gone = dict.fromkeys(each for each in others if each.difference.before)
         come = dict.fromkeys(each for each in others if each.difference.after)
         for source, target in _pairs(list(gone), list(come)):
@@ -101,9 +106,9 @@ class Telling:
                 await self._delete(route, name, before)
         for folder, (name, _, after) in come:
             assert after is not None
-            if await self._of_entry(Event.CREATE, folder, name) and stat.S_ISREG(after.mode):
+            if await self._emit_for_entry(Event.CREATE, folder, name) and stat.S_ISREG(after.mode):
                 await self._written(folder, name, is_empty=not after.size)
-        for folder, difference in news:
+        for folder, difference in changes:
             name, before, after = difference
             if before and after and difference.is_of_one_file:
                 if before.is_written(after):
@@ -112,57 +117,57 @@ class Telling:
                     # After a move, a folder is known by how it last looked.
                     await self._refresh(folder, name)
                 if (before.mode, before.owners) != (after.mode, after.owners):
-                    await self._of_entry(Event.ATTRIB, folder, name)
+                    await self._emit_for_entry(Event.ATTRIB, folder, name)
 
-    async def tell_of_lost_files(self, folder: Watched) -> None:
+    async def emit_for_lost_files(self, folder: WatchedFolder) -> None:
         """Tell the watches on single files that their files have been replaced or removed."""
         listing, parent = folder.listing, folder.node
         assert listing is not None
         for node in list(folder.files):
-            if node.busy or node.moved > listing.asked:
+            if node.busy or node.moved_tick > listing.asked:
                 continue
             if node.parent is parent:
                 attr = listing.entries.get(node.name)
-                if is_passing(node.name) or (attr and stands_for(node, attr)):
+                if is_deletion_name(node.name) or (attr and matches(node, attr)):
                     continue
                 self._table.detach(parent, node.name)
             if not node.has_name:
                 folder.files.discard(node)
-                await self.bury(node)
+                await self.emit_delete_self(node)
 
-    async def bury(self, node: Inode) -> None:
+    async def emit_delete_self(self, node: Inode) -> None:
         """Unlink a file that has no name left, as from a folder that nobody watches.
 
         Only the watches on the file itself hear that, as ATTRIB and DELETE_SELF. To the watchers
         of its real folder, a save by rename is no DELETE.
         """
         if not node.is_removed:
-            nowhere = self._ghost(Mark.of(self._table.root.attr))
+            nowhere = self._placeholder(EntryState.of(self._table.root.attr))
             route = (b"", self._table.root), (new_silly_name(with_dot=True), nowhere)
-            await self._perform(Step(Event.DELETE, Spot(route, b"lost"), node))
+            await self._perform(Notification(Event.DELETE, Location(route, b"lost"), node))
 
-    async def close_quiet_files(self, folder: Watched, quiet: float) -> None:
+    async def close_quiet_files(self, folder: WatchedFolder, quiet: float) -> None:
         listing = folder.listing
         assert listing is not None
-        for name, (looks, since) in list(folder.changing.items()):
+        for name, (fingerprint, since) in list(folder.changing.items()):
             attr = listing.entries.get(name)
             if attr is None or name not in folder.changing:
                 folder.changing.pop(name, None)
-            elif _looks(attr) != looks:
-                folder.changing[name] = _looks(attr), listing.fetched_at
+            elif _fingerprint(attr) != fingerprint:
+                folder.changing[name] = _fingerprint(attr), listing.fetched_at
             elif listing.fetched_at >= since + quiet:
                 del folder.changing[name]
-                await self._of_entry(Event.CLOSE_WRITE, folder, name)
+                await self._emit_for_entry(Event.CLOSE_WRITE, folder, name)
 
-    async def _refresh(self, folder: Watched, name: bytes) -> None:
+    async def _refresh(self, folder: WatchedFolder, name: bytes) -> None:
         if (node := await self._bind(folder, name)) is not None:
-            self._table.release(node)
+            self._table.drop_if_unused(node)
 
-    async def _written(self, folder: Watched, name: bytes, is_empty: bool = False) -> None:
+    async def _written(self, folder: WatchedFolder, name: bytes, is_empty: bool = False) -> None:
         if folder.listing and (attr := folder.listing.entries.get(name)):
-            folder.changing[name] = _looks(attr), folder.listing.fetched_at
+            folder.changing[name] = _fingerprint(attr), folder.listing.fetched_at
             if not is_empty:
-                await self._of_entry(Event.MODIFY, folder, name)
+                await self._emit_for_entry(Event.MODIFY, folder, name)
 
     def _route(self, folder: Inode) -> Route | None:
         lineage = list(folder.lineage())[::-1]
@@ -170,58 +175,66 @@ class Telling:
             return None
         return tuple((self._spelling.normalized(node.name), node) for node in lineage)
 
-    def _spot(self, folder: Inode, name: bytes) -> Spot | None:
+    def _location(self, folder: Inode, name: bytes) -> Location | None:
         route = self._route(folder)
-        return Spot(route, self._spelling.normalized(name)) if route else None
+        return Location(route, self._spelling.normalized(name)) if route else None
 
-    async def _bind(self, folder: Watched, name: bytes) -> Inode | None:
+    async def _bind(self, folder: WatchedFolder, name: bytes) -> Inode | None:
         """The inode for an entry, unless a program here has removed it meanwhile."""
         listing, parent = folder.listing, folder.node
         assert listing is not None
-        if (attr := listing.entries.get(name)) and self._identity.is_doubtful(parent, name, attr):
-            await self._identity.look_into(parent, name, attr)
+        if (attr := listing.entries.get(name)) and self._identity.needs_resolving(
+            parent, name, attr
+        ):
+            await self._identity.resolve(parent, name, attr)
         attr = listing.entries.get(name)
-        if attr is None or name not in (folder.marks or ()) or not parent.has_name:
+        if attr is None or name not in (folder.snapshot or ()) or not parent.has_name:
             return None
-        vouched_at = self._cache.vouched_at(parent, listing)
-        node = self._identity.bind(parent, name, attr, listing.asked, vouched_at)
+        validated_at = self._cache.validated_at(parent, listing)
+        node = self._identity.bind(parent, name, attr, listing.asked, validated_at)
         # It is probably still changing, and being watched must not make it slower to show that.
-        self._table.unvouch(node)
+        self._table.invalidate(node)
         return node
 
-    async def _perform(self, step: Step) -> bool:
-        routes = (*step.spot.route, *(step.target.route if step.target else ()))
-        nodes = [step.node, *(node for _, node in routes)]
+    async def _perform(self, notification: Notification) -> bool:
+        routes = (
+            *notification.location.route,
+            *(notification.target.route if notification.target else ()),
+        )
+        nodes = [notification.node, *(node for _, node in routes)]
         for node in nodes:
             self._table.hold(node)
         try:
-            return await self._act(step)
+            return await self._deliver(notification)
         finally:
             for node in nodes:
-                self._table.let_go(node)
+                self._table.unhold(node)
 
-    async def _of_entry(self, event: Event, folder: Watched, name: bytes) -> bool:
+    async def _emit_for_entry(self, event: Event, folder: WatchedFolder, name: bytes) -> bool:
         if (node := await self._bind(folder, name)) is None:
             return False
-        if (spot := self._spot(folder.node, name)) is None:
-            self._table.release(node)
+        if (location := self._location(folder.node, name)) is None:
+            self._table.drop_if_unused(node)
             return False
         if event is Event.CREATE and node.folder is not None:
-            self._age_newborn()
-            self._newborn.pop(node.number, None)
-            self._newborn[node.number] = trio.current_time(), set()
-        await self._perform(Step(event, spot, node))
+            self._age_new_folders()
+            self._new_folders.pop(node.number, None)
+            self._new_folders[node.number] = trio.current_time(), set()
+        await self._perform(Notification(event, location, node))
         return True
 
-    async def _move(self, source: News, target: News) -> bool:
+    async def _move(self, source: FolderDifference, target: FolderDifference) -> bool:
         (name, before, _), (new_name, _, after) = source.difference, target.difference
         if (node := await self._bind(target.folder, new_name)) is None:
             return False
-        old, new = self._spot(source.folder.node, name), self._spot(target.folder.node, new_name)
+        old, new = (
+            self._location(source.folder.node, name),
+            self._location(target.folder.node, new_name),
+        )
         if old is None or new is None or any(node is each for _, each in old.route):
-            self._table.release(node)
+            self._table.drop_if_unused(node)
             return False
-        if not await self._perform(Step(Event.MOVE, old, node, new)):
+        if not await self._perform(Notification(Event.MOVE, old, node, new)):
             return False
         assert before is not None and after is not None
         if owed := source.folder.changing.pop(name, None):
@@ -230,27 +243,32 @@ class Telling:
             await self._written(target.folder, new_name)
         return True
 
-    def _as_it_was(self, parent: Inode, name: bytes, mark: Mark) -> Inode:
+    def _as_it_was(self, parent: Inode, name: bytes, entry: EntryState) -> Inode:
         """Never one that is known to live on elsewhere."""
-        for node in (parent.as_folder().children.get(name), self._table.with_id(mark.file_id)):
+        for node in (parent.as_folder().children.get(name), self._table.with_id(entry.file_id)):
             is_here = node is not None and set(node.links()) <= {(parent, name)}
-            if node and is_here and node.number != ROOT and mark.is_same_file(Mark.of(node.attr)):
+            if (
+                node
+                and is_here
+                and node.number != ROOT
+                and entry.is_same_file(EntryState.of(node.attr))
+            ):
                 return node
-        return self._ghost(mark)
+        return self._placeholder(entry)
 
-    def _ghost(self, mark: Mark) -> Inode:
-        uid, gid = mark.owners or (None, None)
-        attr = Attr(mark.mode, mark.size, mark.mtime, mark.mtime, mark.mtime, uid=uid, gid=gid)
-        return Inode(next(self._ghosts), attr, 0, NEVER)
+    def _placeholder(self, entry: EntryState) -> Inode:
+        uid, gid = entry.owners or (None, None)
+        attr = Attr(entry.mode, entry.size, entry.mtime, entry.mtime, entry.mtime, uid=uid, gid=gid)
+        return Inode(next(self._placeholders), attr, 0, NEVER)
 
-    async def _delete(self, route: Route, name: bytes, mark: Mark) -> None:
+    async def _delete(self, route: Route, name: bytes, entry: EntryState) -> None:
         parent, shown = route[-1][1], self._spelling.normalized(name)
-        node = self._as_it_was(parent, name, mark)
+        node = self._as_it_was(parent, name, entry)
         self._table.hold(node)
         try:
             if (inner := self._watched.get(node)) is not None:
-                marks, inner.marks = inner.marks or {}, {}
-                for each in marks.items():
+                snapshot, inner.snapshot = inner.snapshot or {}, {}
+                for each in snapshot.items():
                     await self._delete((*route, (shown, node)), *each)
             if node.other_links or (node.parent is not None and node.parent is not parent):
                 return
@@ -258,9 +276,9 @@ class Telling:
             if parent.as_folder().children.get(name) is node:
                 self._table.detach(parent, name)
             # A folder may only have moved out of sight. The kernel would show it as empty.
-            buried = self._ghost(mark) if node.folder else node
+            deleted = self._placeholder(entry) if node.folder else node
             if (outer := self._watched.get(parent)) is not None:
                 outer.files.discard(node)
-            await self._perform(Step(Event.DELETE, Spot(route, shown), buried))
+            await self._perform(Notification(Event.DELETE, Location(route, shown), deleted))
         finally:
-            self._table.let_go(node)
+            self._table.unhold(node)

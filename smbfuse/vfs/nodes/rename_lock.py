@@ -13,7 +13,7 @@ from smbfuse.vfs.signal import Signal
 T = TypeVar("T")
 
 
-class Places:
+class RenameLock:
     def __init__(self, table: InodeTable) -> None:
         self._table = table
         self._renamed = Signal()
@@ -22,33 +22,33 @@ class Places:
         self._asking: dict[Inode, int] = {}
         self.renames = 0
 
-    async def await_renames(self, *nodes: Inode) -> None:
+    async def wait(self, *nodes: Inode) -> None:
         """Wait until none of `nodes`, and no folder above them, is being renamed or removed."""
         while self.renames and any(up.busy for node in nodes for up in node.lineage()):
             await self._renamed.wait()
 
-    async def at(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
+    async def with_path(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
         """Run `request` on the inode's path, and again if a rename overtook it."""
         while True:
             if self.renames:
-                await self.await_renames(node)
+                await self.wait(node)
             path = node.path()
             try:
                 return await (request(path) if node.folder else self._count(node, request(path)))
             except FsError as error:
                 if error.code not in GONE:
                     raise
-                await self.await_renames(node)
+                await self.wait(node)
                 if node.path() == path:
                     raise
 
-    async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
+    async def query(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
         """`at`, for a request that changes nothing. After a rename even a good answer may be of
         another file, or lack the entries that were no longer found."""
         while True:
             asked = self._table.tick()
             try:
-                answer = await self.at(node, request)
+                answer = await self.with_path(node, request)
             except FsError as error:
                 if error.code != errno.ESTALE or not await self._has_moved(node, asked):
                     raise
@@ -60,8 +60,8 @@ class Places:
         # A file's own rename has waited for the answer.
         folders = [up for up in node.lineage() if up.folder is not None]
         if self.renames:
-            await self.await_renames(*folders[:1])
-        return node.has_name and any(up.moved > since for up in folders)
+            await self.wait(*folders[:1])
+        return node.has_name and any(up.moved_tick > since for up in folders)
 
     async def _count(self, node: Inode, request: Awaitable[T]) -> T:
         self._asking[node] = self._asking.get(node, 0) + 1
@@ -72,25 +72,25 @@ class Places:
                 self._asking[node] = others
             self._answered.notify()
 
-    async def at_both(
+    async def with_paths(
         self, one: Inode, other: Inode, request: Callable[[Path, Path], Awaitable[T]]
     ) -> T:
         while True:
-            await self.await_renames(one, other)
+            await self.wait(one, other)
             paths = one.path(), other.path()
             try:
                 return await request(*paths)
             except FsError as error:
                 if error.code not in GONE:
                     raise
-                await self.await_renames(one, other)
+                await self.wait(one, other)
                 if (one.path(), other.path()) == paths:
                     raise
 
     @asynccontextmanager
-    async def renaming(self, *nodes: Inode) -> AsyncIterator[None]:
+    async def exclusive(self, *nodes: Inode) -> AsyncIterator[None]:
         """Hold back new requests for `nodes`, and for all beneath them."""
-        await self.await_renames(*nodes)
+        await self.wait(*nodes)
         for node in nodes:
             node.busy = True
         self.renames += 1
@@ -103,5 +103,5 @@ class Places:
             self.renames -= 1
             for node in nodes:
                 node.busy = False
-                self._table.release(node)
+                self._table.drop_if_unused(node)
             self._renamed.notify()
