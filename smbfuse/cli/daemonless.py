@@ -7,9 +7,9 @@ from typing import Any
 
 import trio
 
-from smbfuse.backends.writeback import rescue
-from smbfuse.backends.writeback.journal import Journal
 from smbfuse.backends.writeback.opening import take_journal
+from smbfuse.backends.writeback.storage import rescue
+from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import FsError
 
 Message = dict[str, Any]

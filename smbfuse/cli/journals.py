@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
-from smbfuse.backends.writeback import location
+from smbfuse.backends.writeback.storage import location
 from smbfuse.cli import status_socket
 from smbfuse.mountinfo import Mounted, our_mounts
 

@@ -4,8 +4,8 @@ The daemon begins at once, tells what is pending until it is done, and then name
 the conflicts. The command may send:
 
     saving         at any time: do not wait for a server that is gone
-    read           a refusal's number; the answer is a `Held`, then each part's `offset` and
-                   `length` followed by its bytes, and then `end`
+    read           a refusal's number; the answer is a `JournaledContent`, then each part's
+                   `offset` and `length` followed by its bytes, and then `end`
     told, saved    last: the conflicts that it has told of, and the changes to drop
 """
 
@@ -21,7 +21,7 @@ import trio
 
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.backlog import Backlog
-from smbfuse.backends.writeback.view import View
+from smbfuse.backends.writeback.front.view import View
 from smbfuse.cli import status_socket
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.vfs.backend import Backend, FsError

@@ -9,11 +9,11 @@ from typing import Any
 import trio
 
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.backends.writeback import location, rescue
-from smbfuse.backends.writeback.node import Node
-from smbfuse.backends.writeback.parts import Parts
-from smbfuse.backends.writeback.rescue import Held, Refusal
-from smbfuse.backends.writeback.store import StoreError
+from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.storage import location, rescue
+from smbfuse.backends.writeback.storage.rescue import JournaledContent, Refusal
+from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import FsError
 
 # At the end, how long to wait for a server that takes nothing, and for one that is gone or silent.
@@ -22,9 +22,9 @@ _LOOK_SECONDS, _PROBE_SECONDS = 0.05, 0.25
 
 
 class Backlog:
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Components) -> None:
         self._parts = parts
-        self._inner, self._journal, self._handles, self._courier = parts[:4]
+        self._inner, self._journal, self._handles, self._flusher = parts[:4]
 
     @property
     def is_connected(self) -> bool:
@@ -44,7 +44,7 @@ class Backlog:
         return {
             "journal": self._journal.store.folder,
             # A delivery ends with a look at its folder, when its node is no longer pending.
-            "pending_changes": len(nodes) or int(self._courier.is_busy),
+            "pending_changes": len(nodes) or int(self._flusher.is_busy),
             "pending_bytes": sum(node.patch.data_size for node in nodes if node.patch),
             "refused_changes": sum(is_connected and node.error is not None for node in nodes),
             "conflicts": len(self._journal.notes),
@@ -57,7 +57,7 @@ class Backlog:
         """Wait until each change that is pending now has been delivered, or has failed anew, or
         until `give_up` returns."""
         nodes = self._nodes()
-        moment = self._courier.hurry(nodes)
+        moment = self._flusher.hurry(nodes)
         errors: dict[Node, FsError | None] = dict.fromkeys(nodes, FsError(errno.EIO))
 
         async def watch() -> None:
@@ -67,17 +67,17 @@ class Backlog:
         async with plain_nursery() as nursery:
             nursery.start_soon(watch)
             for node in nodes:
-                errors[node] = await self._courier.outcome(node, moment)
-            await self._courier.await_last_steps()
+                errors[node] = await self._flusher.outcome(node, moment)
+            await self._flusher.await_last_steps()
             if not any(errors.values()):
-                await self._parts.folders.flush()
+                await self._parts.folders.sync()
             elif self.is_connected:
                 # A failed flush must not hide the refusals, nor stand in the way of saving them.
-                await self._parts.folders.flush_quietly()
+                await self._parts.folders.sync_quietly()
             nursery.cancel_scope.cancel()
         failed = [(node, error) for node, error in errors.items() if error]
         try:
-            await self._parts.flush()
+            await self._parts.sync_journal()
         except FsError:
             # A full local disk must not stand in the way of saving what is on it.
             if not failed:
@@ -107,7 +107,7 @@ class Backlog:
             if self.is_connected:
                 connected_at = trio.current_time()
 
-    def read(self, number: int) -> tuple[Held, Iterator[tuple[int, bytes]]]:
+    def read(self, number: int) -> tuple[JournaledContent, Iterator[tuple[int, bytes]]]:
         node = next((node for node in self._journal.pending if node.number == number), None)
         if node is None:
             raise FsError(errno.ENOENT, "it has left the journal meanwhile")
@@ -124,7 +124,7 @@ class Backlog:
         wanted = {(number, version) for number, version in saved}
         numbers = {number for number, _ in wanted}
         named = [node for node in self._journal.pending if node.number in numbers]
-        async with self._courier.holding(named):
+        async with self._flusher.holding(named):
             nodes = [node for node in named if (node.number, node.version) in wanted]
             kept = rescue.drop(self._journal, nodes)
             kept += sum(node.is_pending for node in set(named).difference(nodes))
@@ -151,7 +151,7 @@ class Backlog:
                 nursery.start_soon(probe)
                 while True:
                     await trio.sleep(_LOOK_SECONDS)
-                    now, moved_at = trio.current_time(), max(began, self._courier.progress_at)
+                    now, moved_at = trio.current_time(), max(began, self._flusher.progress_at)
                     trips = 8 * (self._inner.status().round_trip_seconds or 0)
                     is_gone = now - max(heard_at, moved_at) > max(_LAST_WAIT_GONE, trips)
                     if is_gone or now - moved_at > _LAST_WAIT_ANSWERING:

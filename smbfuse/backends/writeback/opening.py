@@ -14,13 +14,14 @@ import trio
 from smbfuse.backends.recovery.link import gated
 from smbfuse.backends.settings import WritebackSettings
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.backends.writeback import location, tree
-from smbfuse.backends.writeback.backend import WritebackBackend
 from smbfuse.backends.writeback.backlog import Backlog
-from smbfuse.backends.writeback.journal import Journal
-from smbfuse.backends.writeback.parts import Parts
-from smbfuse.backends.writeback.store import Store
-from smbfuse.backends.writeback.upkeep import shrink_now
+from smbfuse.backends.writeback.flush import fingerprint
+from smbfuse.backends.writeback.front.backend import WritebackBackend
+from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.storage import location
+from smbfuse.backends.writeback.storage.checkpoints import shrink_now
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.backends.writeback.storage.store import Store
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
 log = logging.getLogger(__name__)
@@ -29,8 +30,8 @@ log = logging.getLogger(__name__)
 _LOCK_SECONDS, _LOCK_PAUSE = 5.0, 0.05
 
 
-class _Relay:
-    parts: Parts | None = None
+class _NoticeRelay:
+    parts: Components | None = None
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
@@ -42,7 +43,7 @@ class _Relay:
         self._notices.reconnected()
         if self.parts is not None:
             self.parts.guard.reconnected()
-            self.parts.courier.reconnected()
+            self.parts.flusher.reconnected()
 
 
 @contextlib.contextmanager
@@ -148,9 +149,13 @@ class _Journals:
         self._taken[journal] = cleanup
         return journal
 
-    async def choose(self, found: tree.Fingerprint) -> tuple[Journal, dict[str, str]]:
+    async def choose(self, found: fingerprint.Fingerprint) -> tuple[Journal, dict[str, str]]:
         """The one for this tree; and the folders of those that wait, with a line about each."""
-        fit = [j for j in self._taken if self._settings.force or not tree.is_for_another(j, found)]
+        fit = [
+            j
+            for j in self._taken
+            if self._settings.force or not fingerprint.is_for_another(j, found)
+        ]
         chosen = max(fit, key=_unsent) if fit else await self._take(self._new)
         others = {}
         for journal in [each for each in self._taken if each is not chosen]:
@@ -158,7 +163,7 @@ class _Journals:
             if count := _unsent(journal):
                 others[folder] = (
                     f"{count} changes were made for another server or folder of this name, and "
-                    f"wait for that one; {tree.OVERRIDE}; or run: smbfuse sync "
+                    f"wait for that one; {fingerprint.OVERRIDE}; or run: smbfuse sync "
                     f"{shlex.quote(folder)} --save FOLDER"
                 )
                 log.warning("%s", others[folder])
@@ -175,14 +180,14 @@ async def open_backend(
     with contextlib.ExitStack() as cleanup:
         journals = _Journals(settings, cleanup)
         await journals.take_all()
-        async with connect(relay := _Relay(notices)) as inner, plain_nursery() as nursery:
+        async with connect(relay := _NoticeRelay(notices)) as inner, plain_nursery() as nursery:
             reconnects = inner.status().reconnects
             try:
-                found = await tree.take_fingerprint(inner)
+                found = await fingerprint.take_fingerprint(inner)
             except FsError as error:
                 raise MountError(f"cannot read the root of {settings.source}: {error}") from None
             journal, others = await journals.choose(found)
-            parts = relay.parts = Parts.around(inner, journal, settings)
+            parts = relay.parts = Components.around(inner, journal, settings)
             parts.guard.others = others
             parts.guard.accept(found)
             if inner.status().reconnects != reconnects:
@@ -191,7 +196,7 @@ async def open_backend(
                 journal.store.set_extra("mount", {"version": 1, "mountpoint": settings.mountpoint})
                 await parts.space.ask(())
             with gated(parts.guard):
-                nursery.start_soon(parts.courier.run)
+                nursery.start_soon(parts.flusher.run)
                 nursery.start_soon(parts.space.run)
                 backend = WritebackBackend(parts)
                 nursery.start_soon(backend.probes.run)

@@ -93,7 +93,7 @@ def test_the_thread_that_answers_calls_makes_no_checkpoint(desk, tmp_path):
     assert threads and desk.mount.process.pid not in threads
 
 
-def drafts(folder):
+def temp_files(folder):
     sizes = []
     for path in folder.rglob("*smbfuse-part-1-*"):
         with contextlib.suppress(FileNotFoundError):
@@ -105,7 +105,7 @@ def drafts(folder):
 def test_a_large_file_that_is_still_open_outlasts_its_temporary_file(desk, program, theirs):
     program.run("os.mkdir('d'); f = os.open('d/f', os.O_CREAT | os.O_WRONLY)")
     program.run("os.write(f, b'x' * 600_000)")
-    wait_until(lambda: drafts(desk.disk) == [600_000], "the first part")
+    wait_until(lambda: temp_files(desk.disk) == [600_000], "the first part")
     time.sleep(0.2)
     with desk.wire.outage():
         if theirs == "removes its folder":
@@ -115,7 +115,7 @@ def test_a_large_file_that_is_still_open_outlasts_its_temporary_file(desk, progr
             program.run("os.mkdir('e')")
     program.run("os.write(f, b'end'); os.fsync(f)")
     assert (desk.disk / "d/f").read_bytes() == b"x" * 600_000 + b"end"
-    assert desk.mount.sync() and drafts(desk.disk) == []
+    assert desk.mount.sync() and temp_files(desk.disk) == []
 
 
 def test_a_file_that_has_been_synced_keeps_its_name(desk, program):
@@ -133,7 +133,7 @@ def test_a_large_file_has_a_temporary_name_until_it_is_closed(desk, program, is_
     desk.mount.kill_and_remount()
     program.enter(desk.top).run("pass" if is_first else "write('warm', b'')")
     program.run("f = os.open('video', os.O_CREAT | os.O_WRONLY); os.write(f, bytes(1 << 20))")
-    wait_until(lambda: drafts(desk.disk) == [1 << 20], "the first part")
+    wait_until(lambda: temp_files(desk.disk) == [1 << 20], "the first part")
     time.sleep(0.2)
     assert not (desk.disk / "video").exists()
     program.run("os.write(f, bytes(1 << 20)); os.close(f)")
@@ -169,8 +169,8 @@ def test_fsync_fails_if_another_client_took_the_only_copy_of_a_part(site, wired,
         program.run("os.write(f, b'x' * 600_000); os.write(f, b'more')")
         wait_until(lambda: mount.status()["pending_bytes"] < 600_000, "room in the journal")
         with wired[0].outage():
-            [draft] = disk.iterdir()
-            draft.unlink()
+            [temp_file] = disk.iterdir()
+            temp_file.unlink()
         assert program.attempt("os.write(f, b'end'); os.fsync(f)") == "EIO"
         assert mount.sync()
         assert [path.name[:11] for path in disk.iterdir()] == ["f (conflict"]

@@ -1,11 +1,13 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smbfuse.backends.writeback.doubts import is_blend
-from smbfuse.backends.writeback.patch import Kind, Patch, Piece
+from smbfuse.backends.writeback.flush.in_doubt import is_blend
+from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
 
 STEPS = st.tuples(
-    st.sampled_from([Kind.WRITE, Kind.APPEND, Kind.CUT]), st.integers(0, 40), st.integers(1, 12)
+    st.sampled_from([PieceKind.WRITE, PieceKind.APPEND, PieceKind.TRUNCATE]),
+    st.integers(0, 40),
+    st.integers(1, 12),
 )
 
 
@@ -13,11 +15,11 @@ STEPS = st.tuples(
 def test_a_patch_adds_up_to_what_its_pieces_do(origin, steps):
     model, patch = [("old", at) for at in range(origin)], Patch(origin)
     for number, (kind, offset, size) in enumerate(steps, 1):
-        size *= kind is not Kind.CUT
+        size *= kind is not PieceKind.TRUNCATE
         patch.add(Piece(number, kind, offset, size))
-        offset = len(model) if kind is Kind.APPEND else offset
+        offset = len(model) if kind is PieceKind.APPEND else offset
         model += [None] * (offset - len(model))
-        model[offset : None if kind is Kind.CUT else offset + size] = [
+        model[offset : None if kind is PieceKind.TRUNCATE else offset + size] = [
             (number, n) for n in range(size)
         ]
     found = [None] * patch.size
@@ -40,7 +42,7 @@ def test_a_blend_has_no_byte_of_anybody_else_s():
 @given(st.integers(0, 30), st.lists(STEPS, min_size=2, max_size=10), st.data())
 def test_dropping_the_first_pieces_leaves_a_patch_of_the_rest(origin, steps, data):
     pieces = [
-        Piece(number, kind, offset, size * (kind is not Kind.CUT))
+        Piece(number, kind, offset, size * (kind is not PieceKind.TRUNCATE))
         for number, (kind, offset, size) in enumerate(steps, 1)
     ]
     patch, late = Patch(origin, pieces[:-1]), pieces[-1]
@@ -49,7 +51,7 @@ def test_dropping_the_first_pieces_leaves_a_patch_of_the_rest(origin, steps, dat
         rest = patch.pieces[len(part.pieces) :]
         grown = part.size + data.draw(st.integers(0, 3))
         patch.drop(part, grown)
-        only_appends = all(piece.kind is Kind.APPEND for piece in rest)
+        only_appends = all(piece.kind is PieceKind.APPEND for piece in rest)
         model = Patch(grown if only_appends else part.size, rest)
         if late is not None and data.draw(st.booleans()):
             patch.add(late)

@@ -1,0 +1,124 @@
+"""Another client got there first. Its work keeps the name, and ours goes beside it."""
+
+import errno
+import os
+import stat
+import time
+
+from smbfuse.backends.tasks import gather
+from smbfuse.backends.writeback.flush.in_doubt import find
+from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.backends.writeback.model.stable_attrs import local_id
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import Backend, FsError
+from smbfuse.vfs.caller import caller_uid
+from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, plain_conflict_name
+
+# What a git repository has at its top, whatever it is called.
+_IN_A_REPOSITORY = ((b"HEAD", stat.S_IFREG), (b"objects", stat.S_IFDIR), (b"refs", stat.S_IFDIR))
+
+
+class Conflicts:
+    def __init__(self, inner: Backend, journal: Journal) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+
+    async def is_for_programs(self, folder: Node) -> bool:
+        """Whether programs read the names in this folder, and would trip over the usual name of
+        a conflict copy: it is within a hidden folder or a bare repository."""
+
+        async def has(above: Node, name: bytes, kind: int) -> bool:
+            if (node := above.local_names.get(name)) is not None:
+                return stat.S_IFMT(node.attr.mode) == kind
+            try:
+                found = await self._inner.stat((*self._overlay.server_path(above), name))
+            except FsError as error:
+                if error.code == errno.EIO:
+                    raise
+                return False
+            return stat.S_IFMT(found.mode) == kind
+
+        async def is_repository(above: Node) -> bool:
+            return all(await gather(lambda each: has(above, *each), _IN_A_REPOSITORY))
+
+        if any(name.startswith(b".") for name in folder.path()):
+            return True
+        return any(await gather(is_repository, list(folder.local_lineage())))
+
+    async def make_conflict_copy(self, node: Node, place: Place, what: str) -> None:
+        """Unless a program has moved it on from `place` meanwhile."""
+        self._make_conflict_copy(node, place, what, await self.is_for_programs(place.folder))
+
+    def _make_conflict_copy(
+        self, node: Node, place: Place, what: str, is_for_programs: bool
+    ) -> None:
+        if node.local != place:
+            return
+        path, folder = node.path(), place.folder
+        moment = time.strftime("%Y-%m-%d %H%M%S")
+        name_for = plain_conflict_name if is_for_programs else conflict_name
+        while True:
+            name = name_for(place.name, f"{moment} {os.urandom(2).hex()}")
+            if not any(
+                names.like(name)
+                for names in (folder.local_names, folder.remote_names, folder.in_flight_names)
+            ):
+                break
+        replaced = folder.remote_names.get(place.name)
+        self._journal.redirect(node, Place(folder, name))
+        if replaced is not None and replaced.is_replaced and replaced.local is None:
+            self._journal.give_up(replaced)
+        if not is_silly_name(place.name):
+            self._journal.outdate_opens(node)
+            self._journal.note(path, f"another client {what}; ours is {os.fsdecode(name)!r}")
+
+    def drop_ours(self, node: Node, what: str, ours: str) -> None:
+        self._journal.note(node.path(), f"another client {what}, so it was not {ours}")
+        self._journal.give_up(node)
+
+    def split_from_theirs(self, node: Node, what: str, is_for_programs: bool) -> None:
+        """Our data is to go into a file of its own, which keeps the id that programs know."""
+        remote, theirs = node.remote, node.seen
+        assert remote is not None
+        with self._overlay.pinned(remote.folder):
+            self._journal.record_remote(node, None)
+            if theirs is not None:
+                self._journal.stable_attrs.bind(
+                    theirs.file_id, local_id(self._overlay.new_number())
+                )
+            if node.local == remote:
+                self._make_conflict_copy(node, remote, what, is_for_programs)
+            elif node.local is not None:
+                self._journal.note(
+                    node.path(), f"another client {what} under its old name, which stays"
+                )
+
+    async def remake_folders(self, folder: Node, error: FsError) -> None:
+        """After ENOENT in `folder`. Raises `error` unless one on the way is missing."""
+        if error.code not in (errno.ENOENT, errno.ENOTDIR):
+            raise error
+        lineage = [each for each in folder.remote_lineage() if each is not self._overlay.root]
+        if lineage and lineage[-1].remote is None:
+            missing = lineage[:-1]
+        else:
+            missing = []
+            for each in lineage:
+                if each.remote is None:
+                    return
+                found = await find(self._inner, self._overlay.server_path(each))
+                if found is not None and found.mode & 0o170000 == 0o040000:
+                    break
+                missing.append(each)
+            if not missing:
+                raise error
+            if missing[-1].remote is not None and missing[-1].local is not None:
+                text = (
+                    "another client removed or moved this folder; it was made again for our files"
+                )
+                self._journal.note(missing[-1].path(), text)
+        for each in missing:
+            # It is made again by the user whose file needs it.
+            each.uid = caller_uid()
+            self._journal.record_remote(each, None)
+            self._journal.review(each)

@@ -1,0 +1,234 @@
+"""Makes on the server what so far is only in the journal."""
+
+import contextlib
+import errno
+import os
+import stat
+from collections.abc import AsyncIterator, Awaitable, Callable
+
+import trio
+
+from smbfuse.backends.writeback.flush.conflicts import Conflicts
+from smbfuse.backends.writeback.flush.handles import HandlePool
+from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.sender import Sender
+from smbfuse.backends.writeback.flush.temp_names import TempNames
+from smbfuse.backends.writeback.model.node import NO_CHANGES, SMALL_FILE_BYTES, Attempt, Node, Place
+from smbfuse.backends.writeback.model.ordering import FlushOrder
+from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
+from smbfuse.vfs.reserved_names import is_upload_name
+
+# After these the request has had no effect.
+_NO_EFFECT = (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
+
+
+class TryAgain(Exception):
+    """The delivery has only cleared the way for its next pass."""
+
+
+def _access_for(node: Node) -> Access:
+    opens = node.opens.values()
+    lease_key = max((each.lease_key for each in opens), default=0)
+    return Access(read=any(each.read for each in opens), write=True, lease_key=lease_key)
+
+
+class Creator:
+    def __init__(
+        self,
+        inner: Backend,
+        journal: Journal,
+        handles: HandlePool,
+        sender: Sender,
+        order: FlushOrder,
+    ) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+        self._handles = handles
+        self._sender = sender
+        self._order = order
+        self._in_doubt = InDoubtResolver(inner, journal, handles)
+        self._conflicts = Conflicts(inner, journal)
+        self.temp_names = TempNames(journal)
+        self._sets_times = True
+
+    async def make(self, node: Node) -> None:
+        """Or finds that something else has to come first."""
+        async with self._sender.room_for(min(node.attr.size, SMALL_FILE_BYTES)):
+            while node.local and await self._overlay.waited_for_renames(node.local.folder):
+                pass
+            if (local := node.local) is None or self._order.blocker(node) is not None:
+                return
+            try:
+                with self._overlay.using(local.folder):
+                    await self._make(node, local)
+                return
+            except FsError as error:
+                failure = error
+        await self._conflicts.remake_folders(local.folder, failure)
+
+    async def _make(self, node: Node, local: Place) -> None:
+        is_small = node.attr.size <= SMALL_FILE_BYTES
+        # An open file is made with a handle for its programs, unless only `put` can keep other
+        # clients from it until it is whole. Then it is opened afterwards, if its mode allows that.
+        is_exposed = self._inner.capabilities.sets_attributes_by_path and node.patch is not None
+        needs_handle = node.opens and not (is_exposed and node.attr.mode & 0o600 == 0o600)
+        send = self._put if is_small and not needs_handle else self._create
+        if not stat.S_ISREG(node.attr.mode):
+            send = self._make_folder if node.is_folder else self._make_symlink
+        if not node.is_folder and (not is_small or self._order.victim(node)):
+            await self.temp_names.under_new_name(local.folder, lambda to: self._try(node, to, send))
+            self._journal.revise(node, is_temporary=True)
+            return
+        try:
+            await self._try(node, local, send)
+        except FsError as error:
+            if error.code != errno.EEXIST:
+                raise
+            if not await self._is_as_good(node, local):
+                await self._conflicts.make_conflict_copy(node, local, "made a file of this name")
+
+    async def _try(
+        self, node: Node, place: Place, send: Callable[[Node, Place, Path], Awaitable[None]]
+    ) -> None:
+        path = self._overlay.path_of(place)
+        self._journal.begin(node, place, Attempt(node.patch.last if node.patch else 0))
+        try:
+            # The other deliveries of this batch get here meanwhile, and one commit serves all.
+            await trio.lowlevel.cancel_shielded_checkpoint()
+            self._journal.commit()
+        except FsError:
+            self._journal.end(node)
+            raise
+        try:
+            await send(node, place, path)
+        except FsError as error:
+            if error.code in _NO_EFFECT:
+                self._journal.end(node)
+            elif self._inner.status().connected:
+                # At once, so that no part of a refused file stays in view.
+                with contextlib.suppress(FsError):
+                    await self._in_doubt.resolve_name(node)
+                if node.remote is not None:
+                    return
+            raise
+
+    async def _is_as_good(self, node: Node, local: Place) -> bool:
+        """Folders merge. And a power cut may have taken the record that we sent this very file."""
+        is_blank = not (node.create_flags & os.O_EXCL or node.is_dirty)
+        if not (node.is_folder or node.is_recovered or is_blank):
+            return False
+        if node.is_recovered and stat.S_ISREG(node.attr.mode):
+            await self._in_doubt.remove_temp_file(local.folder, self.temp_names.name_for(node))
+        path = self._overlay.path_of(local)
+        if (found := await find(self._inner, path)) is None:
+            return True
+        if stat.S_IFMT(found.mode) != stat.S_IFMT(node.attr.mode):
+            return False
+        if is_blank:
+            return await self._join(node, local, found)
+        if stat.S_ISREG(found.mode):
+            part = (node.patch or Patch(0)).copy()
+            return await self._in_doubt.adopt_if_same(node, local, found, part)
+        if not node.is_folder and await self._inner.readlink(path) != node.target:
+            return False
+        self._journal.record_remote(node, local, found)
+        self._journal.stable_attrs.show_as_stored(node.attr)
+        return True
+
+    async def _join(self, node: Node, local: Place, found: Attr) -> bool:
+        """Take their file for ours, in which nothing has been written, as the open would have done
+        had it known. If theirs has content, that is safe only for a program that asks for a lock,
+        and so expects company."""
+        may_have_content = node.lockers and not node.create_flags & os.O_TRUNC
+        if node.is_dirty or (found.size and not may_have_content):
+            return False
+        self._journal.record_remote(node, local, found)
+        self._journal.record_flushed(node, Patch(0), NO_CHANGES, found, is_shared=True)
+        await self._open_for_programs(node)
+        return True
+
+    async def _make_folder(self, node: Node, place: Place, path: Path) -> None:
+        made = await self._inner.mkdir(path, stat.S_IMODE(node.attr.mode), node.owner)
+        self._journal.record_remote(node, place, made)
+
+    async def _make_symlink(self, node: Node, place: Place, path: Path) -> None:
+        made = await self._inner.symlink(path, node.target, node.owner)
+        self._journal.record_remote(node, place, made)
+        self._journal.record_flushed(node, Patch(0), NO_CHANGES, made)
+
+    async def _put(self, node: Node, place: Place, path: Path) -> None:
+        part = (node.patch or Patch(0)).copy()
+        data, changes = self._journal.store.read(part, 0, part.size), node.changes
+        times = Changes(mtime=node.attr.mtime) if self._sets_times else NO_CHANGES
+        mode = stat.S_IMODE(node.attr.mode)
+        via = b"" if is_upload_name(place.name) else self.temp_names.name_for(node)
+        try:
+            stored = await self._inner.put(path, data, mode, node.owner, times.then(changes), via)
+        except FsError as error:
+            self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
+            raise
+        self._journal.record_remote(node, place, stored)
+        self._journal.record_flushed(node, part, changes, stored)
+        await self._open_for_programs(node)
+
+    async def _open_for_programs(self, node: Node) -> None:
+        """At once, since only a handle keeps the file theirs if another client takes its name."""
+        if node.opens:
+            with contextlib.suppress(FsError):
+                async with self._handles.using(node, _access_for(node)):
+                    pass
+
+    async def _create(self, node: Node, place: Place, path: Path) -> None:
+        """The handle serves the programs that have it open."""
+        access = _access_for(node)
+        file, made, _ = await self._inner.create(path, access, node.attr.mode & 0o7777, node.owner)
+        if made.is_guess:
+            # The true times would pass for another client's change.
+            try:
+                made = await file.stat()
+            except FsError:
+                await file.close()
+                raise
+        self._journal.record_remote(node, place, made)
+        self._handles.add(node, file, access)
+
+    @contextlib.asynccontextmanager
+    async def temp_file_beside(self, node: Node) -> AsyncIterator[tuple[Place, File]]:
+        """A draft beside a node that is on the server. The block ends by giving it to the node."""
+        assert node.local is not None
+        journal, overlay = self._journal, self._overlay
+        folder = next(up for up in node.local.folder.local_lineage() if not up.is_unmade)
+        access, mode = Access(read=False, write=True), stat.S_IMODE(node.attr.mode)
+        # The journal has the draft as a removed file that may have been made. So after a failure
+        # or a crash, the delivery of this node removes it.
+        orphan = Node(overlay.new_number(), node.attr._replace(size=0, file_id=0))
+        orphan.uid, orphan.is_flushing = node.uid, True
+
+        async def create(place: Place) -> tuple[Place, File]:
+            journal.begin(orphan, place, None)
+            journal.commit()
+            path = overlay.path_of(place)
+            return place, (await self._inner.create(path, access, mode, node.owner)).file
+
+        with overlay.pinned(folder):
+            while await overlay.waited_for_renames(folder):
+                pass
+            try:
+                with overlay.using(folder):
+                    place, file = await self.temp_names.under_new_name(folder, create)
+                    try:
+                        yield place, file
+                        journal.end(orphan)
+                    finally:
+                        await file.close()
+            except FsError as error:
+                if error.code in _NO_EFFECT:
+                    journal.end(orphan)
+                await self._conflicts.remake_folders(folder, error)
+                raise TryAgain from None
+            finally:
+                orphan.is_flushing = False
+                journal.review(orphan)

@@ -1,0 +1,369 @@
+"""One pass over one node: make it, fill it, set its attributes, move it or remove it."""
+
+import contextlib
+import errno
+import stat
+
+from smbfuse.backends.recovery.link import unbroken
+from smbfuse.backends.tasks import plain_nursery
+from smbfuse.backends.writeback.flush.conflicts import Conflicts
+from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
+from smbfuse.backends.writeback.flush.folders import FolderTracker, sync_folder
+from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone
+from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.sender import Sender
+from smbfuse.backends.writeback.flush.uploader import Uploader
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
+from smbfuse.backends.writeback.model.ordering import FlushOrder
+from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Backend,
+    Expected,
+    FsError,
+    Path,
+    Replaced,
+    is_unchanged,
+    same_file,
+)
+from smbfuse.vfs.orphans import despite_orphans
+from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
+
+NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+class FlushPass:
+    def __init__(
+        self, inner: Backend, journal: Journal, handles: HandlePool, order: FlushOrder
+    ) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+        self._handles = handles
+        self._order = order
+        self.sender = Sender(journal.store, inner.capabilities.trips_to_open)
+        self._creator = Creator(inner, journal, handles, self.sender, order)
+        self.temp_names = self._creator.temp_names
+        self._uploader = Uploader(inner, journal, handles, self.sender, self._creator)
+        self._in_doubt = InDoubtResolver(inner, journal, handles)
+        self._conflicts = Conflicts(inner, journal)
+        self._finder = self._uploader.finder
+        # While writers wait for room, the journal keeps no copy of what a draft has.
+        self.is_short_of_room = False
+        self.folders = FolderTracker(inner, journal)
+
+    async def run(self, node: Node, *, may_replace: bool) -> bool:
+        """True if the server now has all that the node held as this began.
+
+        `may_replace`: a draft may take its name although it is still being written."""
+        if node.is_misplaced or node.outgrows_empty_file:
+            async with self.folders.changing(node):
+                return await self._run(node, may_replace)
+        return await self._run(node, may_replace)
+
+    async def _run(self, node: Node, may_replace: bool) -> bool:
+        try:
+            if node.in_flight_mtime is not None:
+                await self._in_doubt.resolve_mtime(node)
+            if node.in_flight is not None:
+                await self._in_doubt.resolve_name(node)
+            elif node.attempt is not None:
+                await self._uploader.resolve_attempt(node)
+            elif node.local is None:
+                await self._remove(node)
+            else:
+                return await self._bring_up_to_date(node, may_replace)
+        except TryAgain:
+            pass
+        finally:
+            node.landed *= node.temp_progress is not None
+            await self._handles.trim(node)
+        return False
+
+    async def _bring_up_to_date(self, node: Node, may_replace: bool) -> bool:
+        version, local = node.version, node.local
+        last = node.patch.last if node.patch else 0
+        if node.outgrows_empty_file:
+            await self._hide_placeholder(node)
+        if node.remote is None:
+            await self._creator.make(node)
+            if node.remote is None or node.local is None:
+                return False
+        if node.patch is not None and node.is_temporary:
+            return await self._upload_via_temp_file(node, may_replace)
+        if node.patch is not None and node.patch.pieces[0].number <= last:
+            await self._uploader.patch(node)
+        if node.remote is None or node.local is None:
+            return False
+        if node.changes != NO_CHANGES and not node.is_folder:
+            await self._set_attributes(node)
+        # One that has been changed since it was made is left until that is due.
+        if node.remote != node.local and (node.remote != local or node.version == version):
+            return await self._rename_to_local(node, may_replace) and not node.is_folder
+        if node.changes != NO_CHANGES and node.is_folder:
+            if node.remote != node.local or self._order.blocker(node) is not None:
+                return False
+            await self._set_attributes(node)
+        return True
+
+    async def _hide_placeholder(self, node: Node) -> None:
+        """We made it under its own name before its size was known, as for the first change in a
+        folder. It is still empty there, and takes a draft's name until it is whole."""
+        node.is_placeholder = False
+        while node.remote and await self._overlay.waited_for_renames(
+            node.remote.folder, mover=node
+        ):
+            pass
+        if node.remote is None or node.seen is None or is_silly_name(node.remote.name):
+            return
+        try:
+            with self._overlay.using(node.remote.folder, mover=node):
+                found = await self._inner.stat(self._overlay.server_path(node))
+                if is_unchanged(node.seen, found) and found.nlink < 2:
+                    await self._rename_to_temp_name(node)
+                    self._journal.revise(node, is_temporary=True)
+        except FsError:
+            # Where it may not be renamed, it is filled in place.
+            if node.in_flight is not None or not self._inner.status().connected:
+                raise
+
+    async def _rename_to_temp_name(self, node: Node) -> None:
+        assert node.remote is not None
+        await self.temp_names.under_new_name(
+            node.remote.folder, lambda to: self._rename(node, to, None)
+        )
+
+    async def _upload_via_temp_file(self, node: Node, may_replace: bool) -> bool:
+        changes = node.changes
+        try:
+            last = await self._uploader.fill_temp_file(node)
+        except FsError as error:
+            if isinstance(error, RemoteFileGone) and await self._finder.follow(node):
+                return False
+            if isinstance(error, RemoteFileGone) or (error.code in NO_ROOM and node.is_whole):
+                await self._discard_temp_file(node)
+            if not isinstance(error, RemoteFileGone):
+                raise
+            return False
+        if node.is_being_copied and not (may_replace or self.is_short_of_room):
+            return False
+        is_in_place = await self._rename_to_local(node, may_replace, Attempt(last))
+        may_drop = node.temp_progress is not None and (
+            self.is_short_of_room or not node.is_temporary
+        )
+        if may_drop and node.patch is not None and node.seen is not None:
+            self._journal.record_flushed(node, node.patch.up_to(last), changes, node.seen)
+        return is_in_place
+
+    async def _discard_temp_file(self, node: Node) -> None:
+        if not node.is_whole and node.local is not None:
+            node.has_lost_data = True
+            what = "removed its temporary file, and what we had sent is zeros"
+            await self._conflicts.make_conflict_copy(node, node.local, what)
+        self._handles.abandon(node)
+        await self._handles.await_closes(node)
+        await self._unlink_or_rmdir(node)
+        self._journal.record_remote(node, None)
+
+    async def _set_attributes(self, node: Node) -> None:
+        await self._handles.await_closes(node)
+        while await self._overlay.waited_for_renames(node):
+            pass
+        changes, seen, is_set = node.changes, node.seen, True
+        if node.patch is not None or node.remote is None:
+            return
+        try:
+            with self._overlay.using(node), unbroken():
+                path = self._overlay.server_path(node)
+                # An old mtime would hide that another client has written.
+                is_checked = changes.mtime is not None and not (node.is_folder or node.is_temporary)
+                if is_checked and seen and not is_unchanged(seen, await self._inner.stat(path)):
+                    raise FsError(errno.ESTALE)
+                if is_checked:
+                    self._journal.set_in_flight_mtime(node, changes.mtime)
+                    self._journal.commit()
+                stored = await self._inner.change(path, changes, seen and Expected(seen, False))
+        except FsError as error:
+            if error.code in (errno.EOPNOTSUPP, errno.ENOSYS):
+                self._journal.note(node.path(), "the server cannot store its mode or its times")
+            elif error.code == errno.ESTALE:
+                text = "another client changed it, so its mode and times were not set"
+                self._journal.note(node.path(), text)
+            elif error.code not in GONE:
+                raise
+            stored, is_set = seen or node.attr, False
+        if seen is not None and changes.mtime is None and not node.is_folder:
+            # Whatever else has changed, we have not seen it.
+            stored = stored._replace(size=seen.size, mtime=seen.mtime)
+        self._journal.record_flushed(node, Patch(0), changes, stored, is_shared=not is_set)
+
+    async def _rename_to_local(
+        self, node: Node, may_replace: bool, held: Attempt | None = None
+    ) -> bool:
+        """`held`: the pieces that a draft has, which must not be sent again once it has moved."""
+        await self._handles.await_closes(node)
+        if (victim := self._order.victim(node)) is not None:
+            await self._handles.await_closes(victim)
+            if victim.in_flight_mtime is not None:
+                await self._in_doubt.resolve_mtime(victim)
+        while (
+            node.local
+            and node.remote
+            and await self._overlay.waited_for_renames(
+                node.local.folder, node.remote.folder, mover=node
+            )
+        ):
+            pass
+        local, remote, victim = node.local, node.remote, self._order.victim(node)
+        if local is None or remote is None or self._order.blocker(node) is not None:
+            return False
+        if local == remote or ((victim is not None or node.is_being_copied) and not may_replace):
+            return local == remote
+        try:
+            checked = unbroken() if victim else contextlib.nullcontext()
+            with self._overlay.using(local.folder, remote.folder, mover=node), checked:
+                await self._rename(node, local, victim, held)
+        except FsError as error:
+            if error.code in (errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR):
+                await self._conflicts.make_conflict_copy(
+                    node, local, "made or changed a file of this name"
+                )
+            elif error.code not in (errno.ESTALE, *GONE):
+                raise
+            elif await self._is_there(node):
+                await self._conflicts.remake_folders(local.folder, error)
+            elif is_upload_name(remote.name) and await self._finder.follow(node):
+                return False
+            elif node.is_whole or (node.is_folder and any(node.entries())):
+                self._handles.abandon(node)
+                self._journal.record_remote(node, None)
+            elif node.is_temporary:
+                node.has_lost_data = True
+                self._conflicts.drop_ours(node, "removed its temporary file", "delivered")
+            else:
+                self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
+        return node.remote == local
+
+    async def _is_there(self, node: Node) -> bool:
+        with contextlib.suppress(FsError):
+            path = self._overlay.server_path(node)
+            found = await find(self._inner, path)
+            return found is not None and (node.seen is None or same_file(node.seen, found))
+        if self._overlay.root not in node.remote_lineage():
+            return False
+        raise FsError(errno.EIO, "it is not known whether a file is still there")
+
+    async def _rename(
+        self, node: Node, place: Place, victim: Node | None, held: Attempt | None = None
+    ) -> None:
+        source, target = self._overlay.server_path(node), self._overlay.path_of(place)
+        # From here on, nothing else is delivered to that name.
+        self._journal.begin(node, place, held)
+        try:
+            found = await self._look_at(target) if victim else None
+            if victim and found and not (victim.seen and is_unchanged(victim.seen, found)):
+                raise FsError(errno.EEXIST)
+            self._journal.commit()
+        except FsError:
+            self._journal.end(node)
+            raise
+        try:
+            await self._inner.rename(
+                source, target, replace=found is not None,
+                expected=node.seen and Expected(node.seen, must_check=not node.is_temporary),
+                replaced=found and Replaced(found),
+            )  # fmt: skip
+        except FsError as error:
+            if error.code != errno.EIO and self._inner.status().connected:
+                self._journal.end(node)
+            raise
+        moved = await self._after_rename(node, target)
+        self._journal.record_remote(node, place)
+        if node.seen is not None:
+            # NTFS gives it the creation time of a file that has just had that name.
+            seen = node.seen._replace(born_may_move=True)
+            if moved is not None and is_unchanged(seen, moved):
+                seen = seen._replace(ctime=moved.ctime)
+                if not node.is_dirty:
+                    self._journal.stable_attrs.note_stored(node.attr, seen, self._journal.tick())
+            self._journal.revise(node, seen=seen)
+
+    async def _after_rename(self, node: Node, target: Path) -> Attr | None:
+        """How it looks, since a rename moves the ctime. A draft's new name is flushed meanwhile,
+        for a power cut on the server would else hide the only copy."""
+        moved = None
+        async with plain_nursery() as nursery:
+            if node.is_temporary:
+                nursery.start_soon(sync_folder, self._inner, target[:-1])
+            with contextlib.suppress(FsError):
+                moved = await self._inner.stat(target)
+        return moved
+
+    async def _look_at(self, path: Path) -> Attr | None:
+        """Where others may hold writes back under a lease, only an open brings those in."""
+        found = await find(self._inner, path)
+        if found and stat.S_ISREG(found.mode) and self._inner.capabilities.opens_block_others:
+            with contextlib.suppress(FsError):
+                file, found, _ = await self._inner.open(path, Access())
+                await file.close()
+        return found
+
+    async def vacate_name(self, node: Node) -> None:
+        """Free its name for another."""
+        try:
+            async with self.folders.changing(node):
+                await self._vacate_name(node)
+        except FsError as error:
+            if error.code not in (errno.ESTALE, *GONE) or await self._is_there(node):
+                raise
+            self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
+
+    async def _vacate_name(self, node: Node) -> None:
+        while node.remote and await self._overlay.waited_for_renames(
+            node.remote.folder, mover=node
+        ):
+            pass
+        if node.remote is not None and node.is_misplaced:
+            with self._overlay.using(node.remote.folder, mover=node):
+                await self._rename_to_temp_name(node)
+
+    async def _remove(self, node: Node) -> None:
+        await self._handles.await_closes(node)
+        try:
+            if not await self._unlink_or_rmdir(node):
+                return
+        except FsError as error:
+            if error.code not in (errno.ESTALE, errno.ENOTEMPTY, errno.EISDIR):
+                raise
+            what = "put something in it" if error.code == errno.ENOTEMPTY else "changed it"
+            self._conflicts.drop_ours(node, what, "removed")
+            return
+        self._journal.record_remote(node, None)
+
+    async def _unlink_or_rmdir(self, node: Node) -> bool:
+        """False if something else has to come first."""
+        while await self._overlay.waited_for_renames(node):
+            pass
+        if node.remote is None or (node.local is None and self._order.blocker(node) is not None):
+            return False
+        inner, seen = self._inner, node.seen
+        try:
+            with self._overlay.using(node):
+                path = self._overlay.server_path(node)
+                if node.is_folder:
+                    await despite_orphans(
+                        inner, path, lambda: inner.rmdir(path, seen and Expected(seen))
+                    )
+                else:
+                    is_shared = not (node.is_temporary or is_silly_name(path[-1]))
+                    expected = seen and Expected(seen, must_be_unchanged=is_shared)
+                    await inner.unlink(path, expected)
+        except FsError as error:
+            if error.code not in GONE:
+                raise
+            if node.is_temporary and node.local is None and await self._finder.follow(node):
+                return False
+        return True

@@ -1,0 +1,395 @@
+"""Decides when each node is delivered, and lets callers wait for that."""
+
+import contextlib
+import errno
+import heapq
+import logging
+import math
+import os
+from collections.abc import AsyncIterator, Iterable, Sequence
+
+import trio
+
+from smbfuse.backends.writeback.flush.flush_pass import NO_ROOM, FlushPass
+from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.model.ordering import FlushOrder
+from smbfuse.backends.writeback.storage.checkpoints import Checkpointer
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import Backend, FsError
+from smbfuse.vfs.caller import CALLER, acting_as
+from smbfuse.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+# A change waits this long for the next to the same file, but no file waits longer than that.
+_QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
+# A large file that is still open keeps its draft's name until it has been left alone for this long.
+_STALLED_COPY_SECONDS = 30.0
+# Changes that are due within this go together, and share their commits and their packets.
+_BATCH_SECONDS = 0.05
+_AT_ONCE = 96
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
+# These may only mean that a reply was lost, and are tried again at once, this often.
+_TRANSIENT, _QUICK_TRIES = (errno.EIO, errno.ESTALE, errno.EBADF), 6
+# A large file that will not fit fills the server for a moment, which must not fail a small one.
+_CROWDED_TRIES, _SMALL = 2, 1 << 20
+# So many passes that achieve nothing are a fault, and must not spin.
+_MAX_IDLE_PASSES = 50
+_SWEEP_SECONDS = 2.0
+_MAX_NODES = 50_000
+
+
+class _QueueEntry:
+    """What the courier knows of a pending node. Moments are on the journal's clock."""
+
+    __slots__ = (
+        "failed",
+        "has_queued_children",
+        "idle_passes",
+        "not_before",
+        "queued_for",
+        "retry_at",
+        "scope",
+        "urged",
+    )
+
+    def __init__(self) -> None:
+        self.urged = self.failed = self.idle_passes = 0
+        self.queued_for, self.retry_at, self.not_before = math.inf, 0.0, 0.0
+        # For a removed folder: the removals within it have been brought forward.
+        self.has_queued_children = False
+        self.scope: trio.CancelScope | None = None
+
+
+def _state_of(node: Node) -> tuple[object, ...]:
+    unsent = node.patch and node.patch.weight
+    return node.remote, node.local, unsent, node.temp_progress, node.changes, node.version
+
+
+class Flusher:
+    def __init__(
+        self, inner: Backend, journal: Journal, flush_pass: FlushPass, order: FlushOrder, limit: int
+    ) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._pass = flush_pass
+        self._order = order
+        self._limit = limit
+        self._entries: dict[Node, _QueueEntry] = {}
+        self._queue: list[tuple[float, int, Node]] = []
+        self._behind: dict[Node, set[Node]] = {}
+        self._running = self._pressing = 0
+        self._has_work = trio.lowlevel.ParkingLot()
+        self._wakes_at = math.inf
+        self.checkpointer = Checkpointer(journal.store)
+        self.progress = Signal()
+        self._flushed_at = trio.current_time()
+        journal.on_change = self.consider
+        self._consider_all()
+
+    @property
+    def progress_at(self) -> float:
+        return max(self._flushed_at, self._pass.sender.landed_at)
+
+    def consider(self, node: Node) -> None:
+        """Anything about it may have changed."""
+        for each in (node, *self._behind.pop(node, ())):
+            if each.is_flushing:
+                continue
+            if each not in self._journal.pending:
+                if self._entries.pop(each, None) is not None:
+                    self.progress.notify()
+            else:
+                self._enqueue(
+                    each, self._entries.get(each) or self._entries.setdefault(each, _QueueEntry())
+                )
+
+    def _consider_all(self) -> None:
+        for node in list(self._journal.pending):
+            self.consider(node)
+
+    def _enqueue(self, node: Node, entry: _QueueEntry) -> None:
+        if (due := self._due_at(node, entry)) < entry.queued_for:
+            entry.queued_for = due
+            heapq.heappush(self._queue, (due, self._journal.tick(), node))
+            if due < self._wakes_at:
+                self._has_work.unpark()
+
+    def _is_awaited(self, node: Node, entry: _QueueEntry) -> bool:
+        return node.since <= entry.urged and entry.failed < entry.urged
+
+    def _due_at(self, node: Node, entry: _QueueEntry) -> float:
+        if entry.not_before > trio.current_time():
+            return entry.not_before
+        if self._is_awaited(node, entry):
+            return 0.0
+        if node.error is not None:
+            return entry.retry_at
+        if node.in_flight or node.attempt or (self._pressing and node.patch):
+            return 1.0
+        if node.local is None:
+            # No later change can join a removal whose folder has been removed too.
+            folder = node if node.is_folder or node.remote is None else node.remote.folder
+            if folder.local is None and folder.remote is not None:
+                return 1.0
+        elif node.is_scratch:
+            return math.inf
+        if node.outgrows_empty_file and node.local == node.remote:
+            return 1.0
+        due = node.pending_at + _LONGEST_SECONDS
+        if not node.has_writers:
+            due = min(due, node.changed_at + _QUIET_SECONDS)
+        elif self._order.victim(node):
+            return math.inf
+        elif node.is_being_copied and node.is_all_in_temp_file:
+            return node.changed_at + _STALLED_COPY_SECONDS
+        return due - due % _BATCH_SECONDS
+
+    async def run(self) -> None:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(self._sweep)
+            nursery.start_soon(self.checkpointer.run)
+            while True:
+                self._start_due(nursery)
+                self._wakes_at = self._queue[0][0] if self._queue else math.inf
+                if self._running >= _AT_ONCE:
+                    self._wakes_at = max(self._wakes_at, trio.current_time() + _QUIET_SECONDS)
+                with trio.move_on_at(self._wakes_at):
+                    await self._has_work.park()
+
+    def _start_due(self, nursery: trio.Nursery) -> None:
+        queue, now, was_stuck = self._queue, trio.current_time(), False
+        # Large uploads may take every place, and what a program waits for must not queue then.
+        while queue and queue[0][0] <= now and self._running < _AT_ONCE + 8 * (not queue[0][0]):
+            due, _, node = heapq.heappop(queue)
+            entry = self._entries.get(node)
+            if entry is None or entry.queued_for != due:
+                continue
+            entry.queued_for = math.inf
+            if node.is_flushing:
+                continue
+            if self._due_at(node, entry) > now:
+                self._enqueue(node, entry)
+            elif (blocker := self._order.blocker(node)) is None:
+                self._start(nursery, node, vacates=False)
+            else:
+                self._wait_behind(nursery, node, entry, blocker)
+                was_stuck = True
+        if was_stuck:
+            self.progress.notify()
+
+    def _wait_behind(
+        self, nursery: trio.Nursery, node: Node, entry: _QueueEntry, blocker: Node
+    ) -> None:
+        self._behind.setdefault(blocker, set()).add(node)
+        if node.local is None and node.is_folder and not entry.has_queued_children:
+            entry.has_queued_children = True
+            for inside in list(node.entries()):
+                self.consider(inside)
+        if self._is_awaited(node, entry):
+            self._urge(blocker, entry.urged)
+        elif self._pressing and node.patch:
+            self._urge(blocker, 0 if blocker.error else self._journal.tick())
+        elif blocker.is_scratch and not blocker.error:
+            self._urge(blocker, self._journal.tick())
+        if (other := self._order.cycle_breaker(node)) is not None and not other.is_flushing:
+            waiting = self._entries[other]
+            is_due = other.error is None or self._due_at(other, waiting) <= trio.current_time()
+            if is_due:
+                self._start(nursery, other, vacates=True)
+
+    def _start(self, nursery: trio.Nursery, node: Node, *, vacates: bool) -> None:
+        node.is_flushing = True
+        self._running += 1
+        nursery.start_soon(self._run_pass, node, self._entries[node], vacates)
+
+    async def _run_pass(self, node: Node, entry: _QueueEntry, vacates: bool) -> None:
+        journal, began = self._journal, self._journal.tick()
+        is_stalled = trio.current_time() >= node.changed_at + _STALLED_COPY_SECONDS
+        may_replace = not node.has_writers or self._is_awaited(node, entry)
+        may_replace |= is_stalled and not self._order.victim(node)
+        before = _state_of(node)
+        CALLER.set(None)
+        try:
+            with acting_as(node.uid), trio.CancelScope() as entry.scope:
+                await self.checkpointer.await_turn()
+                self._pass.is_short_of_room = self.is_full
+                if vacates:
+                    await self._pass.vacate_name(node)
+                elif await self._pass.run(node, may_replace=may_replace):
+                    node.since, node.pending_at = began, trio.current_time()
+                elif node.is_being_copied:
+                    node.pending_at = trio.current_time()
+            is_idle = before == _state_of(node)
+            entry.idle_passes = entry.idle_passes + 1 if is_idle else 0
+            if entry.idle_passes > _MAX_IDLE_PASSES:
+                raise FsError(errno.EIO, "its delivery makes no progress")
+            if not is_idle:
+                node.error, node.failures, self._flushed_at = None, 0, trio.current_time()
+        except FsError as error:
+            self._fail(node, entry, began, error)
+        except Exception:
+            log.exception("internal error in a delivery")
+            self._fail(node, entry, began, FsError(errno.EPROTO, "internal error"))
+        finally:
+            node.is_flushing, node.finished = False, journal.tick()
+            self._running -= 1
+            journal.review(node)
+            journal.overlay.note_flush_ended()
+            self.progress.notify()
+            self._has_work.unpark()
+        if not self._running:
+            with contextlib.suppress(FsError):
+                journal.commit()
+
+    def _fail(self, node: Node, entry: _QueueEntry, began: int, error: FsError) -> None:
+        node.failures += 1
+        is_connected = self._inner.status().connected
+        if error.code in _TRANSIENT and is_connected and node.failures <= _QUICK_TRIES:
+            return
+        if error.code in NO_ROOM and node.failures <= _CROWDED_TRIES and node.attr.size < _SMALL:
+            entry.not_before = max(entry.not_before, trio.current_time() + _QUIET_SECONDS)
+            return
+        if is_connected and (node.error is None or node.error.code != error.code):
+            name = os.fsdecode(b"/".join(node.path()))
+            log.warning("%r stays in the journal: %s", name, os.strerror(error.code))
+        node.error, entry.failed = error, began
+        pause = min(_LONGEST_PAUSE, _FIRST_PAUSE * 2 ** min(node.failures - 1, 10))
+        entry.retry_at = trio.current_time() + pause
+
+    async def _sweep(self) -> None:
+        """What a node waits for can end with a change to a third one."""
+        while True:
+            await trio.sleep(_SWEEP_SECONDS)
+            if self._journal.pending:
+                if not self._running:
+                    self._consider_all()
+            elif trio.current_time() > self._flushed_at + _SWEEP_SECONDS:
+                with contextlib.suppress(FsError):
+                    self._journal.commit()
+                    await self._pass.folders.sync_quietly()
+
+    @contextlib.asynccontextmanager
+    async def holding(self, nodes: Sequence[Node]) -> AsyncIterator[None]:
+        """No delivery of these runs within it. One that only waits for the server to come back is
+        cancelled, which to the journal is the same as a crash."""
+        entries = {node: self._entries[node] for node in nodes if node in self._entries}
+        for entry in entries.values():
+            entry.not_before = math.inf
+        try:
+            while running := [entry for node, entry in entries.items() if node.is_flushing]:
+                for entry in running:
+                    if entry.scope is not None and not self._inner.status().connected:
+                        entry.scope.cancel()
+                with trio.move_on_after(_QUIET_SECONDS):
+                    await self.progress.wait()
+            yield
+        finally:
+            for node, entry in entries.items():
+                entry.not_before = 0.0
+                self.consider(node)
+
+    def reconnected(self) -> None:
+        self._pass.sender.start_over()
+        for node, entry in list(self._entries.items()):
+            if node.error is None or node.error.code in _TRANSIENT:
+                node.error, node.failures, entry.failed, entry.retry_at = None, 0, 0, 0.0
+                self.consider(node)
+
+    def _urge(self, node: Node, moment: int) -> None:
+        if moment and (entry := self._entries.get(node)) is not None:
+            moment = max(moment, node.since)
+            if moment > entry.urged:
+                entry.urged = moment
+                if not node.is_flushing:
+                    self._enqueue(node, entry)
+
+    def hurry(self, nodes: Iterable[Node]) -> int:
+        """Returns the moment, for `outcome`."""
+        moment = self._journal.tick()
+        for node in nodes:
+            self._urge(node, moment)
+        return moment
+
+    def obstacle(self, node: Node, since: int = 0) -> FsError | None:
+        """The refusal, at a try after `since`, of the node or of what it waits for."""
+        for each in self._order.chain(node):
+            if (
+                each.error is not None
+                and not each.is_flushing
+                and self._entries[each].failed > since
+            ):
+                return each.error
+        return None
+
+    async def outcome(self, node: Node, moment: int, *, only_name: bool = False) -> FsError | None:
+        """Wait until the node's changes up to `moment` are delivered, or fail."""
+        while node in self._journal.pending and node.since <= moment:
+            if only_name and not (node.is_misplaced or node.is_flushing):
+                return None
+            if (error := self.obstacle(node, moment)) is not None:
+                return error
+            self._urge(node, moment)
+            await self.progress.wait()
+        # Its last handle has yet to close.
+        while node.is_flushing and node not in self._journal.pending:
+            await self.progress.wait()
+        return None
+
+    async def await_last_steps(self) -> None:
+        """Of the deliveries whose nodes are no longer pending."""
+        for node in [node for node in self._entries if node not in self._journal.pending]:
+            await self.outcome(node, 0)
+
+    async def flush(self, nodes: Iterable[Node], names_of: Iterable[Node] = ()) -> None:
+        """Wait for all that `nodes` hold now, and for the names of `names_of`."""
+        whole = [node for node in nodes if node.is_pending or node.is_flushing]
+        named = [node for node in names_of if node.is_misplaced]
+        moment = self.hurry(whole + named)
+        for node in whole:
+            if error := await self.outcome(node, moment):
+                raise FsError(error.code, error.detail)
+        for node in named:
+            if error := await self.outcome(node, moment, only_name=True):
+                raise FsError(error.code, error.detail)
+
+    @property
+    def is_full(self) -> bool:
+        return self._journal.weight >= self._limit or len(self._journal.pending) >= _MAX_NODES
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def _is_stuck(self) -> bool:
+        """All that is pending has been refused, or waits for what has. An outage does not count,
+        since that ends by itself."""
+        is_connected = self._inner.status().connected
+
+        def is_refused(node: Node) -> bool:
+            error = self.obstacle(node)
+            return error is not None and (is_connected or error.code != errno.EIO)
+
+        def awaits_a_close(node: Node) -> bool:
+            last = self._order.chain(node)[-1]
+            return last.patch is None and bool(last.opens)
+
+        nodes = self._journal.pending
+        is_idle = not self._running and all(is_refused(n) or awaits_a_close(n) for n in nodes)
+        return is_idle and any(map(is_refused, nodes))
+
+    async def await_room(self, node: Node | None = None, *, must_fit: bool = True) -> None:
+        """Before a program's change to this file, or a new one. If no room is in sight it fails
+        with ENOSPC, or without `must_fit` returns."""
+        await self.checkpointer.await_turn(node.patch.weight if node and node.patch else 0)
+        if not self.is_full:
+            return
+        self._pressing += 1
+        try:
+            self._consider_all()
+            while self.is_full and not self._is_stuck():
+                await self.progress.wait()
+        finally:
+            self._pressing -= 1
+        if self.is_full and must_fit:
+            raise FsError(errno.ENOSPC, "refused changes fill the journal; see `smbfuse sync`")

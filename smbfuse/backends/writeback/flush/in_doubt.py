@@ -1,0 +1,266 @@
+"""Finds out what became of a request that a dead daemon, or a broken connection, left unanswered.
+
+What could be another client's is taken for that, which at worst makes a conflict copy.
+"""
+
+import contextlib
+import errno
+import stat
+from collections.abc import AsyncIterator
+
+from smbfuse.backends.writeback.flush.folders import sync_folder
+from smbfuse.backends.writeback.flush.handles import HandlePool
+from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
+from smbfuse.backends.writeback.flush.sender import RUN
+from smbfuse.backends.writeback.flush.temp_names import TempNames
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
+from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Backend,
+    Buffer,
+    Changes,
+    Expected,
+    File,
+    FsError,
+    Path,
+    flush_if_possible,
+    is_unchanged,
+    same_file,
+    same_id,
+)
+from smbfuse.vfs.reserved_names import is_upload_name
+
+_BLOCK = 4096
+_COARSEST_TIME = 2 * 10**9
+# Of a log that others have added to, so much is searched for a lost append.
+_MOST_SEARCHED = 64 << 20
+
+
+def is_blend(found: Buffer, old: Buffer, new: Buffer) -> bool:
+    """Whether each byte is as before a write, or as after. `old` goes on with zeros."""
+    for at in range(0, len(found), _BLOCK):
+        block = bytes(found[at : at + _BLOCK])
+        before = bytes(old[at : at + len(block)]).ljust(len(block), b"\0")
+        after = bytes(new[at : at + len(block)])
+        if block not in (before, after) and not (
+            len(after) == len(block)
+            and all(byte in pair for byte, *pair in zip(block, before, after, strict=True))
+        ):
+            return False
+    return True
+
+
+async def find(inner: Backend, path: Path) -> Attr | None:
+    try:
+        return await inner.stat(path)
+    except FsError as error:
+        if error.code not in GONE:
+            raise
+        return None
+
+
+class InDoubtResolver:
+    def __init__(self, inner: Backend, journal: Journal, handles: HandlePool) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+        self._handles = handles
+        self._temp_names = TempNames(journal)
+        self._finder = MovedFileFinder(inner, journal, handles)
+
+    async def resolve_mtime(self, node: Node) -> None:
+        while await self._overlay.waited_for_renames(node):
+            pass
+        if node.in_flight_mtime is not None and node.remote is not None:
+            with self._overlay.using(node):
+                found = await find(self._inner, self._overlay.server_path(node))
+            seen, sent = node.seen, node.in_flight_mtime
+            if seen and found and sent is not None and abs(found.mtime - sent) < _COARSEST_TIME:
+                is_ours = same_id(seen, found) and found.size == seen.size
+                self._journal.revise(node, seen=found if is_ours else seen)
+        self._journal.set_in_flight_mtime(node, None)
+
+    async def resolve_name(self, node: Node) -> None:
+        in_flight = node.in_flight
+        assert in_flight is not None
+        folders = [in_flight.folder, *([node.remote.folder] if node.remote else [])]
+        while await self._overlay.waited_for_renames(*folders):
+            pass
+        with self._overlay.using(*folders):
+            try:
+                path = self._overlay.path_of(in_flight)
+            except FsError:
+                return self._journal.end(node)
+            if node.remote is None and not node.is_folder:
+                is_temporary = is_upload_name(in_flight.name)
+                if is_temporary or self._inner.capabilities.sets_attributes_by_path:
+                    name = in_flight.name if is_temporary else self._temp_names.name_for(node)
+                    await self.remove_temp_file(in_flight.folder, name)
+            found = await find(self._inner, path)
+            if found is not None and stat.S_IFMT(found.mode) == stat.S_IFMT(node.attr.mode):
+                if node.remote is not None:
+                    await self._resolve_rename(node, in_flight, found)
+                else:
+                    await self._resolve_create(node, in_flight, path, found)
+        return self._journal.end(node)
+
+    async def remove_temp_file(self, folder: Node, name: bytes) -> None:
+        """If it is there, or has gone with its folder to where we can find it."""
+        path: Path | None = self._overlay.path_of(Place(folder, name))
+        assert path is not None
+        if await find(self._inner, path) is None:
+            there, known = await find(self._inner, path[:-1]), folder.seen
+            is_same_folder = there is not None and (known is None or same_id(known, there))
+            path = None if is_same_folder else await self._finder.search(folder, name)
+        if path is not None:
+            await self._inner.unlink(path)
+
+    async def _resolve_rename(self, node: Node, in_flight: Place, found: Attr) -> None:
+        seen = node.seen
+        assert seen is not None
+        if not (
+            same_id(seen, found) and (seen.file_id or node.is_folder or is_unchanged(seen, found))
+        ):
+            return
+        try:
+            path = self._overlay.server_path(node)
+            left = await self._inner.lookup(path)
+        except FsError as error:
+            if error.code not in GONE:
+                raise
+        else:
+            if left.name == path[-1] and same_id(seen, left.attr):
+                return
+        held, seen = node.attempt, seen._replace(born=found.born)
+        await sync_folder(self._inner, self._overlay.server_path(in_flight.folder))
+        self._journal.record_remote(node, in_flight)
+        self._journal.revise(node, seen=seen)
+        if held is not None and node.patch is not None:
+            self._journal.record_flushed(node, node.patch.up_to(held.last), NO_CHANGES, seen)
+
+    async def _resolve_create(self, node: Node, in_flight: Place, path: Path, found: Attr) -> None:
+        if node.is_folder:
+            self._journal.record_remote(node, in_flight, found)
+        elif stat.S_ISLNK(found.mode):
+            if await self._inner.readlink(path) == node.target:
+                self._journal.record_remote(node, in_flight, found)
+        else:
+            assert node.attempt is not None
+            part = (node.patch or Patch(0)).up_to(node.attempt.last)
+            if (
+                not await self.adopt_if_same(node, in_flight, found, part)
+                and found.size <= part.size
+            ):
+                there = await self._read(path, found.size)
+                # Without even a first byte, it is only an empty file that anyone may have made.
+                if is_blend(there, b"", self._journal.store.read(part, 0, found.size)):
+                    await self._inner.unlink(path, Expected(found, must_be_unchanged=True))
+
+    async def adopt_if_same(self, node: Node, place: Place, found: Attr, part: Patch) -> bool:
+        if not stat.S_ISREG(found.mode) or found.size != part.size:
+            return False
+        path = self._overlay.path_of(place)
+        if await self._read(path, found.size) != self._journal.store.read(part, 0, part.size):
+            return False
+        if found.size:
+            async with self._opened(path) as file:
+                await flush_if_possible(file.sync)
+        if (
+            found.mtime != node.attr.mtime
+            and node.patch is not None
+            and node.patch.last == part.last
+        ):
+            times = Changes(mtime=node.attr.mtime)
+            self._journal.change(node, times, times)
+        self._journal.record_remote(node, place, found)
+        self._journal.record_flushed(node, part, NO_CHANGES, found)
+        return True
+
+    async def _read(self, path: Path, size: int) -> bytes:
+        if not size:
+            return b""
+        async with self._opened(path) as file:
+            return bytes(await file.read(0, size))
+
+    @contextlib.asynccontextmanager
+    async def _opened(self, path: Path) -> AsyncIterator[File]:
+        file = (await self._inner.open(path, Access())).file
+        try:
+            yield file
+        finally:
+            await file.close()
+
+    @contextlib.asynccontextmanager
+    async def _reading(self, node: Node) -> AsyncIterator[File]:
+        async with self._handles.using(node, Access()) as handle:
+            try:
+                yield handle.file
+            except FsError as error:
+                handle.is_broken |= error.code in (errno.ESTALE, errno.EIO)
+                raise
+
+    async def appended(self, node: Node, attempt: Attempt, data: Buffer) -> int:
+        """How much of `data` has arrived."""
+        assert attempt.end is not None
+        async with self._reading(node) as file:
+            size = (await file.stat()).size
+            # If it is shorter now, it has been emptied, and all of it is new.
+            start = attempt.end if size >= attempt.end else 0
+            tail = (
+                bytes(await file.read(start, min(size - start, _MOST_SEARCHED)))
+                if size > start
+                else b""
+            )
+        if bytes(data) in tail:
+            return len(data)
+        return len(tail) if bytes(data).startswith(tail) else 0
+
+    async def resolve_obsolete_append(
+        self, node: Node, attempt: Attempt, data: Buffer
+    ) -> Attr | None:
+        """The file has been removed or emptied since, so the rest need not follow. Returns how it
+        looks, if only we have changed it."""
+        arrived = await self.appended(node, attempt, data)
+        async with self._reading(node) as file:
+            found = await file.stat()
+        is_ours = node.seen and node.seen.size == attempt.end == found.size - arrived
+        return found if is_ours else None
+
+    async def resolve_overwrite(self, node: Node, attempt: Attempt) -> Attr | None:
+        """How the file looks, if it has changed, and all of that may be our doing."""
+        seen = node.seen
+        assert seen is not None and node.patch is not None
+        part = node.patch.up_to(attempt.last)
+        async with self._reading(node) as file:
+            found = await file.stat()
+            is_possible = part.kept <= found.size <= max(seen.size, part.size, part.cut or 0)
+            if not (is_possible and same_file(seen, found)):
+                return None
+            is_ours = await self._is_ours(file, found, part, attempt)
+        return found if is_ours or (is_ours is None and found.size != seen.size) else None
+
+    async def _is_ours(self, file: File, found: Attr, part: Patch, attempt: Attempt) -> bool | None:
+        """None if nothing shows of our data, nor of anybody else's."""
+        store, taken, shows = self._journal.store, 0, not part.covered
+        for start, end in part.runs(RUN, part.kept):
+            there, ours = await file.read(start, end - start), store.read(part, start, end)
+            old = ours
+            if attempt.before is not None:
+                old = bytearray(store.read_piece(attempt.before.number, taken, end - start))
+            taken += end - start
+            if not is_blend(there, old, ours):
+                return False
+            shows |= there == ours or there != old
+        # Beyond what is kept there can only be our data and zeros. A vast hole is not read.
+        beyond = {(max(start, part.kept), end) for start, end in part.runs(RUN) if end > part.kept}
+        for start, end in beyond | {(part.kept, part.kept + RUN)}:
+            if (end := min(end, found.size)) > start:
+                there = await file.read(start, end - start)
+                if not is_blend(there, b"", store.read(part, start, end)):
+                    return False
+                shows = True
+        return True if shows else None

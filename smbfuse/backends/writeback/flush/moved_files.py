@@ -1,0 +1,132 @@
+"""Finds a file with pending changes again, after another client has moved a folder above it.
+
+No protocol tells where a file has gone, and not every server tells a moved file from a removed
+one. So we list the folders near its old place, and look for its name with its id.
+"""
+
+import collections
+import errno
+import stat
+from collections.abc import Callable, Sequence
+
+import trio
+
+from smbfuse.backends.tasks import gather
+from smbfuse.backends.writeback.flush.handles import HandlePool
+from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, is_unchanged, same_file
+from smbfuse.vfs.reserved_names import is_possible, is_silly_name, is_upload_name
+
+_MAX_FOLDERS, _AT_ONCE = 256, 16
+
+# Of an entry, and the id of its folder.
+_Test = Callable[[Attr, int], bool]
+
+
+class MovedFileFinder:
+    def __init__(self, inner: Backend, journal: Journal, handles: HandlePool) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._overlay = journal.overlay
+        self._stable_attrs = journal.stable_attrs
+        self._handles = handles
+        # The files of one folder go missing together, so their searches share listings.
+        self._searching = trio.Lock()
+        self._searches = 0
+        self._listings: dict[Path, Sequence[Entry]] = {}
+
+    async def follow(self, node: Node) -> bool:
+        """Its path on the server no longer leads to it. True if it has been given the new one."""
+        remote, seen = node.remote, node.seen
+        if remote is None or seen is None or not seen.file_id:
+            return False
+        # The id of a closed file may have passed to a new one.
+        is_proven = (
+            seen.has_fixed_birth or self._handles.has_any(node) or is_upload_name(remote.name)
+        )
+        is_alike = same_file if is_proven or node.attempt else is_unchanged
+        # In any other folder, the same name and id may be a backup made of hard links.
+        folder_id = (
+            0
+            if is_upload_name(remote.name)
+            else self._stable_attrs.as_on_server(remote.folder.attr).file_id
+        )
+
+        def is_it(attr: Attr, in_folder: int) -> bool:
+            is_there = not folder_id or in_folder == folder_id
+            return is_there and attr.file_id == seen.file_id and is_alike(seen, attr)
+
+        if not is_upload_name(remote.name) and await self._is_in_place(remote.folder, folder_id):
+            return False
+        found = await self.search(remote.folder, remote.name, is_it)
+        if found is None or node.remote != remote:
+            return False
+        if (place := self._overlay.free_place(found)) is None:
+            if node.is_temporary and node.is_whole:
+                # The journal has all of this draft, and will make another.
+                await self._inner.unlink(found)
+            return False
+        self._handles.abandon(node)
+        self._journal.follow(node, place)
+        return True
+
+    async def _is_in_place(self, folder: Node, folder_id: int) -> bool:
+        try:
+            there = await self._inner.stat(folder.server_names())
+        except FsError as error:
+            if error.code == errno.EIO:
+                raise
+            return False
+        return folder_id in (0, there.file_id)
+
+    async def search(
+        self, folder: Node, name: bytes, is_it: _Test = lambda *_: True
+    ) -> Path | None:
+        """The server's path of a file that had this name in `folder`, and has it in another."""
+        if self._inner.capabilities.side_effects:
+            return None
+        start = folder.server_names()
+        self._searches += 1
+        try:
+            async with self._searching:
+                return await self._search(start, name, is_it)
+        finally:
+            self._searches -= 1
+            if not self._searches:
+                self._listings.clear()
+
+    async def _search(self, start: Path, name: bytes, is_it: _Test) -> Path | None:
+        above = [start[:depth] for depth in reversed(range(len(start) + 1))]
+        queue, left = collections.deque(above), _MAX_FOLDERS
+        ids = dict.fromkeys(above, 0)
+        while queue and left > 0:
+            batch = [queue.popleft() for _ in range(min(_AT_ONCE, len(queue)))]
+            left -= len(batch)
+            for folder, entries in zip(batch, await gather(self._list, batch), strict=True):
+                for each, attr in entries:
+                    if each == name and folder != start and is_it(attr, ids[folder]):
+                        return (*folder, name)
+                    if stat.S_ISDIR(attr.mode) and not attr.remote and (*folder, each) not in ids:
+                        ids[(*folder, each)] = attr.file_id
+                        queue.append((*folder, each))
+        return None
+
+    async def _list(self, folder: Path) -> Sequence[Entry]:
+        """The last changed first: a move stamps both the folder and the one that receives it."""
+        if folder not in self._listings:
+            try:
+                entries = await self._inner.list(folder)
+            except FsError as error:
+                if error.code == errno.EIO:
+                    raise
+                entries = ()
+            self._listings[folder] = sorted(
+                (
+                    each
+                    for each in entries
+                    if is_possible(each.name) and not is_silly_name(each.name)
+                ),
+                key=lambda each: -each.attr.ctime,
+            )
+        return self._listings[folder]

@@ -1,0 +1,284 @@
+"""Delivers the writes to a file that the server has.
+
+They go in rounds, in the order in which they were made. Each round is recorded before it is sent,
+with what it overwrites, so that a file which it left half done can be told from another client's.
+"""
+
+import contextlib
+import errno
+from collections.abc import AsyncIterator, Awaitable, Callable
+
+from smbfuse.backends.recovery.link import unbroken
+from smbfuse.backends.tasks import gather, plain_nursery
+from smbfuse.backends.writeback.flush.conflicts import Conflicts
+from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
+from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone, ServerHandle
+from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
+from smbfuse.backends.writeback.flush.sender import RUN, Sender, finish, set_attributes
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node
+from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.storage.journal import Journal, now_ns
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Backend,
+    Changes,
+    File,
+    FsError,
+    flush_if_possible,
+    is_unchanged,
+    same_id,
+)
+from smbfuse.vfs.reserved_names import is_silly_name
+
+_ROUND, _ROUND_OF_APPENDS = 16 << 20, 1 << 20
+# What is overwritten has to be read and stored first.
+_ROUND_IN_PLACE = 2 << 20
+_WRITING = Access(read=False, write=True)
+
+
+class _Changed(Exception):
+    """By another client, since we saw it."""
+
+
+class Uploader:
+    def __init__(
+        self,
+        inner: Backend,
+        journal: Journal,
+        handles: HandlePool,
+        sender: Sender,
+        creator: Creator,
+    ) -> None:
+        self._inner = inner
+        self._journal = journal
+        self._handles = handles
+        self._sender = sender
+        self._creator = creator
+        self._in_doubt = InDoubtResolver(inner, journal, handles)
+        self._conflicts = Conflicts(inner, journal)
+        self.finder = MovedFileFinder(inner, journal, handles)
+
+    @contextlib.asynccontextmanager
+    async def _writing(self, node: Node, appends: bool = False) -> AsyncIterator[ServerHandle]:
+        async with self._handles.using(node, _WRITING._replace(append=appends)) as handle:
+            try:
+                yield handle
+            except FsError as error:
+                handle.was_cut_off |= not handle.is_broken
+                handle.is_broken |= error.code in (errno.ESTALE, errno.EIO, errno.EBADF)
+                raise
+
+    async def resolve_attempt(self, node: Node) -> None:
+        """Of an attempt that has no answer."""
+        attempt = node.attempt
+        assert attempt is not None and node.patch is not None
+        try:
+            found = None
+            if attempt.end is None:
+                found = await self._in_doubt.resolve_overwrite(node, attempt)
+            elif node.local is None or node.patch.cut == 0:
+                part = node.patch.up_to(attempt.last)
+                data = self._journal.store.read(part, part.origin, part.size)
+                found = await self._in_doubt.resolve_obsolete_append(node, attempt, data)
+            else:
+                await self._append(node, node.patch.up_to(attempt.last))
+            if found is not None:
+                self._journal.revise(node, seen=await self._with_fixed_mtime(node, found))
+        except RemoteFileGone:
+            if await self.finder.follow(node):
+                return
+        except FsError as error:
+            # If it cannot be read, whatever has changed counts as another client's.
+            if error.code != errno.EACCES or attempt.end is not None:
+                raise
+        self._journal.end(node)
+
+    async def _with_fixed_mtime(self, node: Node, found: Attr) -> Attr:
+        """Once an mtime has been set, Samba shows it for as long as any handle is open, and only
+        then that of a later write, which would pass for another client's."""
+        try:
+            async with self._writing(node) as handle:
+                await self._handles.finish_cut_off(node, node.attr.mtime)
+                stored = await set_attributes(handle.file, NO_CHANGES, node.attr.mtime)
+        except FsError as error:
+            if error.code not in (errno.EACCES, errno.EBUSY):
+                raise
+            return found
+        return stored if stored.size == found.size else found
+
+    async def fill_temp_file(self, node: Node) -> int:
+        """Send the pieces that it lacks, and return the number of the last. They stay in the
+        journal, in case the draft has to be given up."""
+        assert node.patch is not None
+        last, changes = node.patch.last, node.changes
+        part = node.patch.after(*node.temp_progress) if node.temp_progress else node.patch.copy()
+        node.temp_progress = None
+        async with self._sender.room_for(part.weight), self._writing(node) as handle:
+            await self._sender.write(node, handle.file, part)
+            self._journal.revise(node, seen=await finish(handle.file, changes, node.attr.mtime))
+        node.temp_progress = last, part.size
+        return last
+
+    async def patch(self, node: Node) -> None:
+        """The pieces that it has now."""
+        last = node.patch.last if node.patch else 0
+        await self._handles.await_closes(node)
+        try:
+            while node.local and (patch := node.patch) and patch.pieces[0].number <= last:
+                if patch.only_appends:
+                    await self._append(node, patch.first(_ROUND_OF_APPENDS))
+                else:
+                    part = patch.first(_ROUND_IN_PLACE if patch.kept else _ROUND)
+                    if part.kept and not patch.kept:
+                        part = patch.copy()
+                    async with self._sender.room_for(part.weight):
+                        is_locked = self._handles.is_locked(node)
+                        with contextlib.nullcontext() if is_locked else unbroken():
+                            await self._overwrite(node, part)
+        except RemoteFileGone:
+            if await self.finder.follow(node):
+                raise TryAgain from None
+            await self._copy_aside(node, is_there=False)
+        except _Changed:
+            await self._copy_aside(node, is_there=True)
+
+    async def _overwrite(self, node: Node, part: Patch) -> None:
+        before: list[bytes] = []
+
+        async def read_before() -> None:
+            with contextlib.suppress(FsError):
+                async with self._handles.using(node, Access()) as reader:
+                    parts = await gather(lambda r: reader.file.read(r[0], r[1] - r[0]), overwritten)
+                sizes = (end - start for start, end in overwritten)
+                padded = zip(parts, sizes, strict=True)
+                before.append(b"".join(bytes(old).ljust(size, b"\0") for old, size in padded))
+
+        overwritten = part.runs(RUN, part.kept)
+        async with self._writing(node) as handle:
+            async with plain_nursery() as nursery:
+                if overwritten:
+                    nursery.start_soon(read_before)
+                nursery.start_soon(self._check_name, node)
+                found = await handle.file.stat()
+            assert node.seen is not None
+            # Programs that lock have settled among themselves who writes where.
+            is_safe = self._handles.is_locked(node) or not (found.size or node.seen.size)
+            if not (is_safe or is_unchanged(node.seen, found)):
+                raise _Changed
+            self._journal.revise(node, seen=found)
+            self._journal.begin(node, None, Attempt(part.last), *before)
+            self._journal.commit()
+            # After a power cut here, our own write would else pass for another client's.
+            await self._journal.store.sync()
+            await self._sender.write(node, handle.file, part, size=found.size)
+            await self._finish(node, handle, part, node.attr.mtime, finish)
+
+    async def _finish(
+        self, node: Node, handle: ServerHandle, part: Patch, mtime: int,
+        end: Callable[[File, Changes, int], Awaitable[Attr]], is_shared: bool = False,
+    ) -> None:  # fmt: skip
+        is_last = node.patch is not None and node.patch.last == part.last
+        changes = node.changes if is_last else NO_CHANGES
+        await self._handles.finish_cut_off(node, mtime)
+        stored = await end(handle.file, changes, mtime)
+        self._journal.record_flushed(node, part, changes, stored, is_shared)
+
+    async def _append(self, node: Node, part: Patch) -> None:
+        """It overwrites nothing, so it goes to the end whatever others have added."""
+        journal = self._journal
+        data = journal.store.read(part, part.origin, part.size)
+        arrived = await self._in_doubt.appended(node, node.attempt, data) if node.attempt else 0
+        async with self._writing(node, appends=True) as handle:
+            async with plain_nursery() as nursery:
+                nursery.start_soon(self._check_name, node)
+                found = await handle.file.stat()
+            if not arrived:
+                journal.begin(node, None, Attempt(part.last, found.size))
+                journal.commit()
+                # Nothing else would show, after a power cut, that it may have been sent.
+                await journal.store.sync()
+            if arrived < len(data):
+                await handle.file.append(memoryview(data)[arrived:])
+            is_shared = node.seen is not None and not is_unchanged(node.seen, found)
+            mtime = now_ns() if is_shared else node.attr.mtime
+            # On its own, since the pieces are dropped even if what follows fails.
+            await flush_if_possible(handle.file.sync)
+            try:
+                await self._finish(node, handle, part, mtime, set_attributes, is_shared)
+            except FsError:
+                grown = found._replace(size=found.size + len(data) - arrived)
+                journal.record_flushed(
+                    node, part, NO_CHANGES, await self._confirmed(node, grown), is_shared
+                )
+                raise
+
+    async def _confirmed(self, node: Node, guess: Attr) -> Attr:
+        """With the server's mtime, if its name still leads to such a file."""
+        overlay, found = self._journal.overlay, None
+        while await overlay.waited_for_renames(node):
+            pass
+        if node.remote is not None:
+            with overlay.using(node):
+                found = await find(self._inner, overlay.server_path(node))
+        return found if found and same_id(guess, found) and found.size == guess.size else guess
+
+    async def _check_name(self, node: Node) -> None:
+        """A handle takes writes even if its file is gone. One that was only renamed in its
+        folder, as a log is rotated, keeps getting them."""
+        overlay, seen = self._journal.overlay, node.seen
+        while await overlay.waited_for_renames(node):
+            pass
+        if seen is None or node.remote is None or self._handles.is_locked(node):
+            return
+        if is_silly_name(node.remote.name):
+            # It has been removed already, and lives on only through its handles.
+            return
+        with overlay.using(node):
+            path = overlay.server_path(node)
+            if (found := await find(self._inner, path)) and same_id(seen, found):
+                return
+            try:
+                beside = await self._inner.list(path[:-1])
+            except FsError as error:
+                raise RemoteFileGone if error.code in (*GONE, errno.EACCES) else error from None
+        ids = {attr.file_id for name, attr in beside if not is_silly_name(name)}
+        if not seen.file_id or seen.file_id not in ids:
+            raise RemoteFileGone
+        node.is_direct = True
+
+    async def _copy_aside(self, node: Node, *, is_there: bool) -> None:
+        """Ours becomes a file of its own: as whole as the journal and their file can make it."""
+        if node.remote is None:
+            return
+        is_for_programs = await self._conflicts.is_for_programs(node.remote.folder)
+        journal, patch = self._journal, node.patch
+        what = "changed it" if is_there else "removed or replaced it"
+        if patch is None or node.local is None:
+            return
+        if is_silly_name(node.local.name):
+            journal.give_up(node)
+            return
+        if not patch.kept:
+            self._handles.abandon(node)
+            self._conflicts.split_from_theirs(node, what, is_for_programs)
+            return
+        part = patch.copy()
+        async with self._creator.temp_file_beside(node) as (place, file):
+            if is_there:
+                async with self._handles.using(node, Access()) as theirs:
+                    size = (await theirs.file.stat()).size
+                    for start in range(0, size if part.cut is None else min(size, part.cut), RUN):
+                        await file.write(start, await theirs.file.read(start, RUN))
+            elif not part.only_appends:
+                what += ", and what we did not write is zeros"
+            await self._sender.write(node, file, part, part.origin if part.only_appends else 0)
+            stored: Attr = await finish(file, changes := node.changes, node.attr.mtime)
+            self._handles.abandon(node)
+            self._conflicts.split_from_theirs(node, what, is_for_programs)
+            journal.record_remote(node, place, stored)
+            journal.revise(node, is_temporary=True)
+            journal.record_flushed(node, part, changes, stored)
+        journal.commit()

@@ -1,0 +1,143 @@
+"""The parts of a writeback mount, and what both files and names ask of them."""
+
+import contextlib
+import stat
+import time
+from collections.abc import AsyncIterator
+from typing import NamedTuple
+
+import trio
+
+from smbfuse.backends.settings import WritebackSettings
+from smbfuse.backends.writeback.flush.fingerprint import TreeGuard
+from smbfuse.backends.writeback.flush.flush_pass import FlushPass
+from smbfuse.backends.writeback.flush.flusher import Flusher
+from smbfuse.backends.writeback.flush.folders import FolderTracker
+from smbfuse.backends.writeback.flush.handles import HandlePool
+from smbfuse.backends.writeback.flush.temp_names import TempNames
+from smbfuse.backends.writeback.front.deferral import DeferralPolicy
+from smbfuse.backends.writeback.front.space import FreeSpace
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Node
+from smbfuse.backends.writeback.model.ordering import FlushOrder
+from smbfuse.backends.writeback.model.overlay import Overlay
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.backend import Backend, Changes, FsError, Path
+from smbfuse.vfs.caller import caller_uid
+
+# How long a question about an old log waits for the server, besides some round trips.
+_CATCH_UP_SECONDS = 1.0
+
+
+class Components(NamedTuple):
+    inner: Backend
+    journal: Journal
+    handles: HandlePool
+    flusher: Flusher
+    overlay: Overlay
+    temp_names: TempNames
+    policy: DeferralPolicy
+    folders: FolderTracker
+    space: FreeSpace
+    guard: TreeGuard
+    attr_lifetime: float
+
+    @classmethod
+    def around(cls, inner: Backend, journal: Journal, settings: WritebackSettings) -> "Components":
+        handles, order = HandlePool(inner, journal), FlushOrder(inner.capabilities.folds_case)
+        flush_pass = FlushPass(inner, journal, handles, order)
+        flusher = Flusher(inner, journal, flush_pass, order, settings.limit)
+        return cls(
+            inner, journal, handles, flusher, journal.overlay, flush_pass.temp_names,
+            DeferralPolicy(inner.capabilities), flush_pass.folders, FreeSpace(inner, journal),
+            TreeGuard(inner, journal), settings.attr_lifetime,
+        )  # fmt: skip
+
+    def has_changes_of_another_user(self, node: Node, uid: int | None) -> bool:
+        """Whether it has pending changes of another user. A node is delivered as one user, so
+        where the server tells users apart, those have to go first."""
+        tells_apart = self.inner.capabilities.acts_as_caller
+        return tells_apart and node.is_pending and node.uid not in (None, uid)
+
+    async def flush_with_path(self, node: Node) -> None:
+        await self.flusher.flush([node], names_of=node.local_lineage())
+
+    async def catch_up(self, node: Node | None) -> None:
+        """Call this before showing a file that may have unsent appends.
+
+        A program can keep a log open for hours before it appends a line. That line follows the size
+        that we last saw, and would hide all that other clients have added since. Its delivery tells
+        us the true size, so we wait for that, but not for a server that is silent.
+        """
+        if node is None or node.patch is None or not node.patch.only_appends or node.is_temporary:
+            return
+        age_at_append = time.monotonic() - node.seen_at - (trio.current_time() - node.pending_at)
+        if node.remote is None or node.error or age_at_append <= self.attr_lifetime:
+            return
+        if (link := self.inner.status()).connected:
+            patience = _CATCH_UP_SECONDS + 8 * (link.round_trip_seconds or 0)
+            with contextlib.suppress(FsError), trio.move_on_after(patience):
+                await self.flusher.flush([node])
+            # If that was in vain, the next question need not wait again.
+            node.seen_at = time.monotonic()
+
+    async def sync_journal(self) -> None:
+        self.journal.commit()
+        await self.journal.store.sync()
+
+    def defer(self, node: Node, changes: Changes, *, is_writer: bool = False) -> bool:
+        """Journal a change of attributes, unless only the server can say whether it is allowed."""
+        attr, policy = node.attr, self.policy
+        if changes == NO_CHANGES:
+            return True
+        is_ours = node.is_unmade or self.journal.stable_attrs.is_ours(attr)
+        is_allowed = is_ours or (
+            policy.owns(attr) and (is_writer or policy.may_defer_in(node.path()[:-1]))
+        )
+        changes = changes._replace(
+            uid=None if changes.uid == attr.uid else changes.uid,
+            gid=None if changes.gid == attr.gid else changes.gid,
+            times_are_now=False,
+        )
+        mode = changes.mode
+        if (
+            not is_allowed
+            or node.is_direct
+            or self.has_changes_of_another_user(node, caller_uid())
+            or node.local is None
+            or (attr.nlink > 1 and not node.is_folder)
+            or not policy.allows_mode(attr.mode, attr.mode if mode is None else mode)
+            or (mode is not None and stat.S_ISLNK(attr.mode))
+            or ((changes.uid, changes.gid) != (None, None) and not policy.may_chown(changes))
+        ):
+            return False
+        if changes.mtime is not None:
+            excess = changes.mtime % self.inner.capabilities.time_granularity
+            changes = changes._replace(mtime=changes.mtime - excess)
+        self.journal.store.check_room(0)
+        shown = changes if mode is None else changes._replace(mode=policy.shown_mode(mode))
+        self.journal.change(node, changes, shown)
+        return True
+
+    @contextlib.asynccontextmanager
+    async def directly(self, *paths: Path, moves: bool = False) -> AsyncIterator[list[Path]]:
+        """For a change that goes straight to the server. It waits for whatever is pending under
+        these names, and gives the server's paths. With `moves`, the first is renamed."""
+        overlay = self.overlay
+        with contextlib.ExitStack() as pins:
+            folders = [pins.enter_context(overlay.pinned(overlay.folder(at[:-1]))) for at in paths]
+            named = [
+                node
+                for folder, path in zip(folders, paths, strict=True)
+                for names in (folder.local_names, folder.remote_names, folder.in_flight_names)
+                for name, node in names.like(path[-1] if path else b"").items()
+                if name == path[-1] or self.inner.capabilities.folds_case
+            ]
+            await self.flusher.flush(named, (up for f in folders for up in f.local_lineage()))
+            mover = overlay.at(paths[0]) if moves else None
+            while await overlay.waited_for_renames(*folders, mover=mover):
+                pass
+            with overlay.using(*folders, mover=mover):
+                yield [
+                    overlay.server_path(folder) + path[-1:]
+                    for folder, path in zip(folders, paths, strict=True)
+                ]

@@ -1,0 +1,97 @@
+"""Which changes are likely enough to be accepted that a program need not wait to hear it."""
+
+import stat
+
+from smbfuse.vfs.backend import SET_ID, Attr, Capabilities, Changes, Owner, Path
+from smbfuse.vfs.caller import caller_uid
+from smbfuse.vfs.caseless import caseless
+
+_MAX_REMEMBERED = 10_000
+_MAX_NAME, _MAX_PATH = 230, 1000
+
+
+def _remember(table: dict[object, None], key: object) -> None:
+    table[key] = None
+    if len(table) > _MAX_REMEMBERED:
+        del table[next(iter(table))]
+
+
+class DeferralPolicy:
+    def __init__(self, capabilities: Capabilities) -> None:
+        self._has_modes = capabilities.modes
+        self._is_plain_name = capabilities.is_plain_name
+        self._folders: dict[Path, set[int | None]] = {}
+        self._clashes: dict[object, None] = {}
+        self._aliased: dict[object, None] = {}
+        self._chowns: dict[object, None] = {}
+        # The user and the group that the server gives to what each local user makes.
+        self._made_as: dict[int | None, tuple[int | None, int | None]] = {}
+
+    def may_defer_in(self, folder: Path) -> bool:
+        return caller_uid() in self._folders.get(folder, ())
+
+    def note_writable(self, folder: Path) -> None:
+        self._folders.setdefault(folder, set()).add(caller_uid())
+        if len(self._folders) > _MAX_REMEMBERED:
+            del self._folders[next(iter(self._folders))]
+
+    def forget(self, folder: Path) -> None:
+        self._folders.pop(folder, None)
+
+    def move(self, source: Path, target: Path) -> None:
+        self.forget(target)
+        for path in [path for path in self._folders if path[: len(source)] == source]:
+            self._folders[target + path[len(source) :]] = self._folders.pop(path)
+
+    def note_clash(self, name: bytes) -> None:
+        """Samba 4.17 may store it in the other case, which the file system then has to mend."""
+        _remember(self._clashes, caseless(name))
+
+    def note_aliased(self, attr: Attr) -> None:
+        """A second path leads to this file, and would not show what is pending under the first."""
+        _remember(self._aliased, attr.id_in_share or attr.file_id)
+
+    def is_aliased(self, attr: Attr) -> bool:
+        return (attr.id_in_share or attr.file_id) in self._aliased
+
+    def is_plain(self, path: Path) -> bool:
+        name = path[-1]
+        if len(name) > _MAX_NAME or sum(map(len, path)) + len(path) > _MAX_PATH:
+            return False
+        return self._is_plain_name(name) and not (self._clashes and caseless(name) in self._clashes)
+
+    def allows_mode(self, kind: int, mode: int) -> bool:
+        """Others would be in the way of what follows them, or be undone by it."""
+        if not self._has_modes:
+            return True
+        return mode & 0o700 == 0o700 if stat.S_ISDIR(kind) else not mode & SET_ID
+
+    def note_made(self, made: Attr) -> None:
+        self._made_as[caller_uid()] = made.uid, made.gid
+
+    def note_changed(self, changes: Changes) -> None:
+        _remember(self._chowns, (caller_uid(), changes.uid, changes.gid))
+
+    def owns(self, attr: Attr) -> bool:
+        return not self._has_modes or self._made_as.get(caller_uid(), (-1,))[0] == attr.uid
+
+    def may_chown(self, changes: Changes) -> bool:
+        return (caller_uid(), changes.uid, changes.gid) in self._chowns
+
+    def shown_mode(self, mode: int) -> int:
+        return mode if self._has_modes else 0o777 if mode & 0o222 else 0o555
+
+    def new_attr(self, kind: int, mode: int, owner: Owner, now: int) -> Attr:
+        """As the server will probably make it."""
+        folder = owner.folder
+        has_owners = folder is not None and folder.uid is not None
+        usual = (owner.uid, owner.gid) if has_owners else (None, None)
+        uid, gid = self._made_as.get(caller_uid(), usual)
+        if folder is not None and self._has_modes and folder.mode & stat.S_ISGID:
+            gid, mode = folder.gid, mode | stat.S_ISGID * stat.S_ISDIR(kind)
+        mode = self.shown_mode(mode | 0o200 * (not self._has_modes and stat.S_ISDIR(kind)))
+        # A server that counts subfolders never shows a folder with one link.
+        links = 2 if stat.S_ISDIR(kind) and folder is not None and folder.nlink > 1 else 1
+        return Attr(
+            kind | mode, 0, now, now, now, nlink=links, uid=uid, gid=gid, allocated=0, made_at=now
+        )

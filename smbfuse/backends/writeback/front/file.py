@@ -1,0 +1,284 @@
+"""A program's open file: the journal's pieces over the server's content."""
+
+import contextlib
+import errno
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from typing import TypeVar
+
+import trio
+
+from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.model.patch import PieceKind
+from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, DataMap, File, FsError, Range
+from smbfuse.vfs.caller import caller_uid
+
+T = TypeVar("T")
+
+_READING = Access()
+# A smaller copy is cheaper through the journal than two round trips are.
+_LEAST_COPY = 256 << 10
+
+
+class JournaledFile(File):
+    def __init__(self, parts: Components, node: Node, access: Access) -> None:
+        self._parts = parts
+        self._inner, self._journal, self._handles, self._flusher = parts[:4]
+        self._access = access
+        self.node = node
+        # Its writes are this user's, whichever process or kernel thread makes them.
+        self._uid = caller_uid()
+        # On the journal's clock, when it took the first of the locks that it holds.
+        self._locked_at: int | None = None
+        node.opens[self] = access
+
+    def _own(self, attribute: str, default: T) -> T:
+        handle = self._handles.owned_by(self)
+        return default if handle is None else getattr(handle.file, attribute)
+
+    @property
+    def leased(self) -> bool:  # type: ignore[override]
+        return self._own("leased", False)
+
+    @property
+    def blocks_folder_renames(self) -> bool:  # type: ignore[override]
+        return self._own("blocks_folder_renames", False)
+
+    @property
+    def stream(self) -> bool:  # type: ignore[override]
+        return self._own("stream", False) and not self.node.is_pending
+
+    @property
+    def is_near(self) -> bool:  # type: ignore[override]
+        """Always, so that a write which has returned is in the journal or on the server."""
+        return True
+
+    @property
+    def _is_direct(self) -> bool:
+        # Its other names would not show the change.
+        return self.node.is_direct or self.node.attr.nlink > 1 or self.stream
+
+    async def _use(
+        self, request: Callable[[File], Awaitable[T]], access: Access | None = None
+    ) -> T:
+        async with self._handles.using(self.node, access or self._access, self) as handle:
+            return await request(handle.file)
+
+    async def _directly(self, request: Callable[[File], Awaitable[T]]) -> T:
+        """From here on nothing tells our own changes from another client's, so all go this way."""
+        self.node.is_direct = True
+        await self._flusher.flush([self.node])
+        self._journal.stable_attrs.show_as_stored(self.node.attr)
+        return await self._use(request)
+
+    async def await_connection(self) -> None:
+        if self._is_direct:
+            await self._inner.await_connection(())
+        else:
+            await self._flusher.await_room(self.node, must_fit=False)
+
+    async def read(self, offset: int, size: int) -> Buffer:
+        node = self.node
+        await self._parts.catch_up(node)
+        if (patch := node.patch) is None:
+            is_empty = node.is_unmade
+            return b"" if is_empty else await self._use(lambda it: it.read(offset, size), _READING)
+        end = min(offset + size, patch.size)
+        # Now, since a delivery may drop its pieces.
+        data, gaps = self._journal.store.read(patch, offset, end), list(patch.gaps(offset, end))
+        if gaps and node.remote is not None:
+            first, last = gaps[0][0], gaps[-1][1]
+            old = await self._use(lambda it: it.read(first, last - first), _READING)
+            for start, stop in gaps:
+                part = old[start - first : stop - first]
+                data[start - offset : start - offset + len(part)] = part
+        return data
+
+    async def _record(self, kind: PieceKind, offset: int, data: Buffer) -> None:
+        node = self.node
+        if kind is not PieceKind.TRUNCATE:
+            await self._flusher.await_room(node)
+            on_server = node.attr.size if node.patch is None else node.patch.kept
+            growth = len(data) if kind is PieceKind.APPEND else offset + len(data) - on_server
+            await self._parts.space.check(node, max(0, min(growth, len(data))))
+        await self._handles.check_locks(node)
+        while self._parts.has_changes_of_another_user(node, self._uid):
+            await self._flusher.flush([node])
+        self._journal.store.check_room(len(data))
+        if node.local is None:
+            raise FsError(errno.ESTALE, "its changes were dropped")
+        self._journal.write(node, kind, offset, data, self._uid)
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        if self._is_direct:
+            return await self._directly(lambda it: it.write(offset, data))
+        if data:
+            await self._record(PieceKind.WRITE, offset, data)
+        return len(data)
+
+    async def append(self, data: Buffer) -> int | None:
+        if self._is_direct:
+            return await self._directly(lambda it: it.append(data))
+        if data:
+            await self._record(PieceKind.APPEND, 0, data)
+        return self.node.attr.size
+
+    async def stat(self) -> Attr:
+        await self._parts.catch_up(self.node)
+        node, asked = self.node, self._journal.tick()
+        if (
+            node.is_dirty
+            or node.is_unmade
+            or (node.is_pending and not self._handles.owned_by(self))
+        ):
+            return node.attr
+        return self._journal.record_seen(node, await self._use(lambda it: it.stat()), asked)
+
+    async def change(self, changes: Changes) -> Attr:
+        node = self.node
+        if self._is_direct:
+            return self._record_reply(await self._directly(lambda it: it.change(changes)))
+        if changes.size is not None:
+            await self._record(PieceKind.TRUNCATE, changes.size, b"")
+            changes = changes._replace(size=None)
+            if changes.times_are_now:
+                changes = changes._replace(atime=None, mtime=None, times_are_now=False)
+        if not self._parts.defer(node, changes, is_writer=True):
+            await self._flusher.flush([node])
+            self._record_reply(await self._use(lambda it: it.change(changes)))
+            self._parts.policy.note_changed(changes)
+        return node.attr
+
+    def _record_reply(self, attr: Attr) -> Attr:
+        return self._journal.record_seen(self.node, attr, self._journal.tick())
+
+    async def sync(self) -> None:
+        node = self.node
+        if node.is_scratch:
+            return
+        node.is_placeholder &= node.outgrows_empty_file
+        # The delivery of data ends with a flush.
+        is_synced_by_flush = node.patch is not None and not self._is_direct
+        await self._parts.flush_with_path(node)
+        await (self._handles.check_locks(node) if is_synced_by_flush else self._sync_on_server())
+        if node.has_lost_data:
+            raise FsError(errno.EIO, "another client has removed a part of it that was on its way")
+        await self._parts.sync_journal()
+
+    async def _sync_on_server(self) -> None:
+        node = self.node
+        for tries_left in (1, 0):
+            try:
+                await self._use(lambda it: it.sync())
+                break
+            except FsError as error:
+                # Its data may have gone through a later handle than this open's.
+                handle = self._handles.owned_by(self)
+                is_mendable = handle and not (handle.is_locked or node.is_direct)
+                if error.code != errno.ESTALE or not (tries_left and is_mendable):
+                    raise
+                self._handles.abandon(node)
+
+    async def close(self) -> Attr | None:
+        node, asked = self.node, self._journal.tick()
+        if self._locked_at is not None and self._inner.status().connected:
+            with contextlib.suppress(FsError):
+                await self.set_locks(())
+        with self._parts.overlay.pinned(node):
+            del node.opens[self]
+            self._handles.disown(self)
+            self._flusher.consider(node)
+            attr = await self._handles.trim(node)
+            if attr is not None and self._access.write:
+                return self._journal.record_seen(node, attr._replace(nlink=node.attr.nlink), asked)
+            return node.attr if node.is_pending else None
+
+    async def set_locks(self, wanted: Sequence[Range]) -> None:
+        node = self.node
+        try:
+            with self._about_to_lock():
+                await self._await_guarded_changes()
+        except FsError:
+            # An unlock cannot fail.
+            if wanted or node.is_unmade:
+                raise
+        if wanted and self._locked_at is None:
+            self._check_path()
+        async with self._handles.using(node, self._access, self) as handle:
+            try:
+                reconnects = self._inner.status().reconnects
+                await handle.file.set_locks(wanted)
+                handle.reconnects = reconnects
+                handle.is_locked = bool(wanted)
+            finally:
+                handle.is_locked &= bool(wanted)
+                if not handle.is_locked:
+                    self._locked_at = None
+                elif self._locked_at is None:
+                    self._locked_at = self._journal.tick()
+
+    @contextlib.contextmanager
+    def _about_to_lock(self) -> Iterator[None]:
+        self.node.lockers += 1
+        self.node.is_placeholder = False
+        try:
+            yield
+        finally:
+            self.node.lockers -= 1
+
+    def _check_path(self) -> None:
+        """A lock on a conflict copy would exclude nobody. All of a file's locks go through one of
+        its opens, so it does not matter which of those is the outdated one."""
+        if any(each in self.node.opens for each in self.node.outdated_opens):
+            raise FsError(errno.ESTALE, "another client's file has its name")
+
+    async def _await_guarded_changes(self) -> None:
+        """A lock may guard any file, as SQLite's does its journal."""
+        since = self._locked_at
+        pending = self._journal.pending if since is not None else {}
+        guarded = [node for node in pending if node.version > (since or 0) and not node.is_scratch]
+        moment = self._flusher.hurry(guarded)
+        await self._parts.flush_with_path(self.node)
+        for node in guarded:
+            await self._flusher.outcome(node, moment)
+        if guarded:
+            await self._parts.sync_journal()
+
+    def attr_at_lock(self) -> Attr | None:
+        handle = self._handles.owned_by(self)
+        attr = handle.file.attr_at_lock() if handle else None
+        return attr and self._record_reply(attr)
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        node = self.node
+        if node.is_scratch:
+            return None
+        with self._about_to_lock():
+            await self._flusher.flush((), names_of=node.local_lineage())
+        self._check_path()
+        return await self._use(lambda it: it.find_conflict(wanted))
+
+    async def await_lock(self, wanted: Range) -> None:
+        if self.node.is_unmade:
+            return await trio.sleep(0.05)
+        return await self._use(lambda it: it.await_lock(wanted))
+
+    async def map_data(self, offset: int, may_mark: bool) -> DataMap:
+        if self.node.is_pending:
+            raise FsError(errno.EOPNOTSUPP)
+        return await self._use(lambda it: it.map_data(offset, may_mark))
+
+    async def punch(self, offset: int, size: int) -> None:
+        await self._directly(lambda it: it.punch(offset, size))
+
+    async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
+        await self._directly(lambda it: it.reserve(offset, size, keep_size))
+
+    async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
+        assert isinstance(source, JournaledFile)
+        is_worth_it = source.node.attr.size >= _LEAST_COPY and self._inner.capabilities.copies
+        if source.node.is_pending or not is_worth_it:
+            raise FsError(errno.EOPNOTSUPP)
+        return await self._directly(
+            lambda it: source._use(lambda other: it.copy_from(other, source_offset, offset, size))
+        )

@@ -1,0 +1,373 @@
+"""Answers questions: from the overlay where something is pending, and else from the server.
+
+An answer shows the overlay as it was when the question was asked. The file system itself allows
+for changes that programs have made since.
+"""
+
+import contextlib
+import dataclasses
+import errno
+import math
+import stat
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from typing import TypeVar
+
+import trio
+
+from smbfuse.backends.writeback.front.access_probes import AccessProbes
+from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.front.file import JournaledFile
+from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Backend,
+    Changes,
+    Claim,
+    Entry,
+    FsError,
+    LinkStatus,
+    Opened,
+    Path,
+    Space,
+    Spellings,
+    same_file,
+    same_id,
+)
+
+T = TypeVar("T")
+
+_MAX_OPENS = 3
+# How long the way to a pending file waits for the server; and after that has been in vain, for how
+# long it does not ask at all.
+_PATIENCE, _SILENT_SECONDS = 1.0, 3.0
+
+
+_SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
+
+
+def _leads_to_changes(folder: Node) -> bool:
+    return any(each.is_pending or _leads_to_changes(each) for each in folder.entries())
+
+
+class View(Backend):
+    def __init__(self, parts: Components) -> None:
+        self.parts = parts
+        self._inner, self._journal, self._handles, self._flusher, self._overlay = parts[:5]
+        self._stable_attrs = parts.journal.stable_attrs
+        self._open_nodes: dict[int, Node] = {}
+        self._silent_until = -math.inf
+        self.probes = AccessProbes(parts.policy, self.may_remove)
+        birth_of = parts.inner.capabilities.birth_of
+        self.capabilities = dataclasses.replace(
+            parts.inner.capabilities,
+            defers_changes=True,
+            # The journal knows an open file only by a name.
+            unlinks_open_files=False,
+            birth_of=birth_of and (lambda attr: attr.made_at or birth_of(attr)),
+        )
+
+    def status(self) -> LinkStatus:
+        return self._inner.status()
+
+    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
+        await self._inner.watch_changes(hint)
+
+    async def _still(self, path: Path) -> tuple[Node, Path]:
+        """`Overlay.locate`, once the server's path is sure. `using` must follow at once."""
+        while True:
+            node, rest = self._overlay.locate(path)
+            if not await self._overlay.waited_for_renames(node):
+                return node, rest
+
+    async def _ask(self, path: Path, request: Callable[[Path], Awaitable[T]]) -> T:
+        node, rest = await self._still(path)
+        with self._overlay.using(node):
+            return await request(self._overlay.server_path(node) + rest)
+
+    def _pending_at(self, path: Path) -> Node | None:
+        node, rest = self._overlay.locate(path)
+        return node if node.is_pending and not rest else None
+
+    def _unmade_at(self, path: Path) -> Node | None:
+        node = self._pending_at(path)
+        return node if node is not None and node.is_unmade else None
+
+    def _folder(self, path: Path, attr: Attr | None) -> Node:
+        folder = self._overlay.folder(path)
+        if attr is not None and not folder.attr.file_id and not folder.is_pending:
+            # In case it has to be found or made again. Its mtime may tell of pending changes.
+            folder.attr = attr._replace(mtime=max(attr.mtime, folder.attr.mtime))
+        return folder
+
+    def _shown(self, path: Path, attr: Attr, asked: int) -> Attr:
+        return self._shown_as(self._overlay.at(path), attr, asked)
+
+    def _shown_as(self, node: Node | None, attr: Attr, asked: int) -> Attr:
+        if node is not None and node.is_folder and stat.S_ISDIR(attr.mode) and not node.is_pending:
+            return self.parts.folders.describe(node, attr, asked)
+        return self._stable_attrs.shown(attr, asked)
+
+    async def _unless_silent(self, path: Path, request: Callable[[], Awaitable[T]]) -> T | None:
+        """None if the server does not answer about a folder that leads to pending changes. What
+        the journal holds has to stay within reach, and so does the unmount."""
+        node = self._overlay.at(path)
+        if node is None or not (self._journal.pending and _leads_to_changes(node)):
+            return await request()
+        if trio.current_time() < self._silent_until:
+            return None
+        try:
+            with trio.move_on_after(_PATIENCE + 8 * (self.status().round_trip_seconds or 0)):
+                return await request()
+        except FsError as error:
+            if error.code != errno.EIO and self.status().connected:
+                raise
+        self._silent_until = trio.current_time() + _SILENT_SECONDS
+        return None
+
+    async def stat(self, path: Path) -> Attr:
+        await self.parts.catch_up(self._overlay.at(path))
+        if (node := self._pending_at(path)) is not None:
+            return node.attr
+        asked = self._journal.tick()
+        found = await self._unless_silent(path, lambda: self._ask(path, self._inner.stat))
+        return _SOME_FOLDER if found is None else self._shown(path, found, asked)
+
+    async def lookup(self, path: Path) -> Entry:
+        if (
+            self.capabilities.folds_case
+            and (variant := await self._pending_case_variant(path)) is not None
+        ):
+            return variant
+        if self._pending_at(path) is not None:
+            return Entry(path[-1], await self.stat(path))
+        asked = self._journal.tick()
+        found = await self._unless_silent(path, lambda: self._ask(path, self._inner.lookup))
+        if found is None:
+            return Entry(path[-1], _SOME_FOLDER)
+        name, attr = found
+        if name != path[-1]:
+            self.parts.policy.note_clash(name)
+        return Entry(name, self._shown((*path[:-1], name), attr, asked))
+
+    async def _pending_case_variant(self, path: Path) -> Entry | None:
+        """Only the server knows which names it takes for one, so it gets any that may be."""
+        folder, name = self._overlay.at(path[:-1]), path[-1]
+        if folder is None or folder.local_names.get(name) is not None:
+            return None
+        tables = folder.local_names, folder.remote_names, folder.in_flight_names
+        variants = [node for t in tables for other, node in t.like(name).items() if other != name]
+        if variants:
+            self.parts.policy.note_clash(name)
+            with contextlib.suppress(FsError):
+                await self._flusher.flush((), names_of=variants)
+        unmade = [
+            Entry(n, node.attr)
+            for n, node in folder.local_names.like(name).items()
+            if node.is_unmade
+        ]
+        return unmade[0] if unmade else None
+
+    async def list(self, path: Path) -> Sequence[Entry]:
+        found = await self._merged(path, None, self._inner.list)
+        assert found is not None
+        self.probes.note_listing(path, found)
+        return found
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        like = spellings.every[0] if spellings.every else None
+        return await self._merged(folder, like, lambda at: self._inner.search(at, spellings))
+
+    async def _merged(
+        self,
+        path: Path,
+        like: bytes | None,
+        request: Callable[[Path], Awaitable[Sequence[Entry] | None]],
+    ) -> Sequence[Entry] | None:
+        def pending(names: "Iterable[tuple[bytes, Node]]") -> dict[bytes, Node]:
+            return {name: node for name, node in names if node.is_pending}
+
+        node, rest = await self._still(path)
+        ours: dict[bytes, Node] = {}
+        hidden: dict[bytes, Node] = {}
+        if not rest:
+            if node.is_pending and not node.is_folder:
+                raise FsError(errno.ENOTDIR)
+            ours, *others = (
+                pending(names.items() if like is None else names.like(like).items())
+                for names in (node.local_names, node.remote_names, node.in_flight_names)
+            )
+            hidden = ours | others[0] | others[1]
+        entries = [Entry(name, each.attr) for name, each in ours.items()]
+        if node.is_unmade:
+            return [Entry(b".", node.attr), *entries]
+        asked = self._journal.tick()
+        with self._overlay.using(node):
+            theirs = await request(self._overlay.server_path(node) + rest)
+        if theirs is None:
+            return None
+        is_upload_name = self.parts.temp_names.is_ours
+        listed = [
+            Entry(name, self._shown_as(None if rest else node.local_names.get(name), attr, asked))
+            for name, attr in theirs
+            if not (name in hidden or is_upload_name(name))
+        ]
+        if listed and listed[0].name == b".":
+            is_ours, told = not rest and node.is_pending, theirs[0].attr
+            if not told.is_guess:
+                listed[0] = Entry(b".", node.attr if is_ours else self._shown(path, told, asked))
+        return listed + entries
+
+    async def open(self, path: Path, access: Access) -> Opened:
+        if access.read:
+            await self.parts.catch_up(self._overlay.at(path))
+        if access.may_be_aliased and (known := self._overlay.at(path)) is not None:
+            known.is_direct = True
+            await self._flusher.flush([known])
+        for _ in range(_MAX_OPENS):
+            node = self._pending_at(path)
+            if node is not None and node.is_folder:
+                raise FsError(errno.EISDIR)
+            needed = 0o200 * access.write | 0o400 * access.read
+            if node is not None and node.is_whole and node.attr.mode & needed == needed:
+                opened: Opened | None = Opened(JournaledFile(self.parts, node, access), node.attr)
+            elif node is not None and node.is_whole:
+                # Only the server knows whether this user may, despite the mode.
+                await self._flusher.flush([node])
+                continue
+            else:
+                opened = await self._open_on_server(path, access)
+            if opened is not None:
+                return await self._truncated(opened, access)
+        raise FsError(errno.ESTALE)
+
+    async def _truncated(self, opened: Opened, access: Access) -> Opened:
+        is_meant = access.expected is None or same_file(access.expected, opened.attr)
+        if not (access.truncate and is_meant) or opened.file.stream:
+            return opened
+        try:
+            return Opened(opened.file, await opened.file.change(Changes(size=0)))
+        except BaseException:
+            await opened.file.close()
+            raise
+
+    async def _open_on_server(self, path: Path, access: Access) -> Opened | None:
+        """None if another client has replaced a file that has pending changes."""
+        overlay, asked = self._overlay, self._journal.tick()
+        with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
+            known, rest = await self._still(path)
+            was_dirty = not rest and known.is_dirty
+            # `echo x > ctl` has to stay one open.
+            truncates = access.truncate and self.capabilities.side_effects and not was_dirty
+            sent = access._replace(
+                write=access.write or access.truncate,
+                truncate=truncates,
+                head=0 if was_dirty else access.head,
+                expected=access.expected and self._stable_attrs.as_on_server(access.expected),
+            )
+            with overlay.using(known):
+                file, attr, head = await self._inner.open(overlay.server_path(known) + rest, sent)
+                try:
+                    moved = await self._moved_here(Place(folder, path[-1]), attr)
+                except BaseException:
+                    await file.close()
+                    raise
+                node = self._node_for(Place(folder, path[-1]), attr, None if rest else known, moved)
+                if node is not None:
+                    opened = JournaledFile(self.parts, node, access)
+                    self._handles.add(node, file, sent)
+            if node is None:
+                await file.close()
+                await self._flusher.flush([known])
+                return None
+        self.note_open(node)
+        if access.may_be_aliased:
+            self.parts.policy.note_aliased(attr)
+        node.is_direct |= truncates or self.parts.policy.is_aliased(attr)
+        shown = self._journal.record_seen(node, attr, asked)
+        if truncates:
+            return Opened(opened, shown._replace(size=attr.size))
+        return Opened(opened, shown, None if node.is_dirty or node.finished > asked else head)
+
+    def note_open(self, node: Node) -> None:
+        if len(self._open_nodes) > 2 * len(self._handles) + 64:
+            self._open_nodes = {key: each for key, each in self._open_nodes.items() if each.opens}
+        if node.attr.file_id:
+            self._open_nodes[node.attr.file_id] = node
+
+    async def _moved_here(self, place: Place, attr: Attr) -> Node | None:
+        """The open file with this id, if it has left its old name. Otherwise `place` is a second
+        path to that file, or holds another with the same id."""
+        other = self._open_nodes.get(self._stable_attrs.shown(attr).file_id)
+        if other is None or not other.opens or other.remote in (None, place) or attr.nlink > 1:
+            return other
+        try:
+            there = await self._inner.stat(self._overlay.server_path(other))
+        except FsError as error:
+            if error.code not in GONE:
+                raise
+            return other
+        return None if same_id(there, attr) else other
+
+    def _node_for(
+        self, place: Place, attr: Attr, known: Node | None, other: Node | None
+    ) -> Node | None:
+        shown, overlay = self._stable_attrs.shown(attr), self._overlay
+        node = known or place.folder.local_names.get(place.name)
+        if node is not None and node.seen is not None:
+            is_same = same_id if node.opens or node.is_pending else same_file
+            if is_same(node.seen, attr):
+                return node
+        if node is not None and (node.is_pending or any(node.entries())):
+            return None
+        if node is not None:
+            overlay.detach(node)
+        is_free = place.folder.remote_names.get(place.name) is None and attr.nlink < 2
+        is_movable = other is not None and other.opens and not other.is_misplaced and is_free
+        if other and is_movable and other.seen and same_file(other.seen, attr):
+            # Another client has renamed it while it is open here.
+            overlay.set_local(other, place)
+            overlay.set_remote(other, place)
+            self._journal.review(other)
+            return other
+        node = overlay.adopt(place, shown, attr)
+        if place.folder.is_unmade or place.folder.remote_names.get(place.name) is not node:
+            overlay.detach(node)
+        return node
+
+    async def space(self, path: Path) -> Space:
+        while self._unmade_at(path) is not None:
+            path = path[:-1]
+        space = self.parts.space
+        found = await self._unless_silent(path, lambda: self._ask(path, space.ask))
+        return space.shown(found or space.last or Space())
+
+    async def may_write(self, path: Path) -> bool:
+        if (node := self._unmade_at(path)) is not None:
+            return self.capabilities.modes or bool(node.attr.mode & 0o222)
+        return await self._ask(path, self._inner.may_write)
+
+    async def may_remove(self, path: Path) -> bool:
+        return not self._unmade_at(path) and await self._ask(path, self._inner.may_remove)
+
+    async def claim(self, folder: Path) -> Claim | None:
+        return None if self._unmade_at(folder) else await self._ask(folder, self._inner.claim)
+
+    async def is_claimed(self, folder: Path) -> bool:
+        return not self._unmade_at(folder) and await self._ask(folder, self._inner.is_claimed)
+
+    async def readlink(self, path: Path) -> bytes:
+        if (node := self._pending_at(path)) is not None and node.target:
+            return node.target
+        if node is not None and not stat.S_ISLNK(node.attr.mode):
+            raise FsError(errno.EINVAL)
+        return await self._ask(path, self._inner.readlink)
+
+    async def get_xattr(self, path: Path, name: bytes) -> bytes:
+        if self._unmade_at(path):
+            raise FsError(errno.ENODATA)
+        return await self._ask(path, lambda at: self._inner.get_xattr(at, name))
+
+    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
+        return () if self._unmade_at(path) else await self._ask(path, self._inner.list_xattrs)

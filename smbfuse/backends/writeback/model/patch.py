@@ -1,0 +1,189 @@
+"""The writes and truncations of one file that the server lacks, and what they add up to. No I/O."""
+
+import bisect
+import enum
+import operator
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+# What a piece costs besides its data, so that tiny writes are bounded too.
+OVERHEAD = 256
+_END, _NUMBER = operator.attrgetter("end"), operator.attrgetter("number")
+
+
+class PieceKind(enum.IntEnum):
+    """The numbers are stored."""
+
+    WRITE = 0
+    APPEND = 1
+    # Sets the length to its offset.
+    TRUNCATE = 2
+    # What the server held where a patch is being written. It is part of no patch.
+    BEFORE = 3
+
+
+class Piece(NamedTuple):
+    """Its data is in the store. Later pieces have higher numbers."""
+
+    number: int
+    kind: PieceKind
+    offset: int
+    size: int
+
+
+class Span(NamedTuple):
+    """These bytes of the file are those of a piece, from `skip` on."""
+
+    start: int
+    end: int
+    piece: int
+    skip: int
+
+    def clipped(self, start: int, end: int) -> "Span":
+        start, end = max(start, self.start), min(end, self.end)
+        return Span(start, end, self.piece, self.skip + start - self.start)
+
+
+def _length(spans: list[Span]) -> int:
+    return sum(span.end - span.start for span in spans)
+
+
+class Patch:
+    """For a file that is `origin` bytes long on the server."""
+
+    __slots__ = (
+        "_cuts", "_others", "_shift", "_spans", "covered", "cut", "origin", "pieces", "size",
+        "weight",
+    )  # fmt: skip
+
+    def __init__(self, origin: int, pieces: Iterable[Piece] = ()) -> None:
+        self.origin = self.size = origin
+        self.pieces: list[Piece] = []
+        # Each span lies `_shift` further on than it says, so that all can be moved at once.
+        self._spans: list[Span] = []
+        self._shift = 0
+        # The shortest length that it was given. `_cuts` has those that will be the shortest as
+        # earlier pieces are dropped, in rising order.
+        self.cut: int | None = None
+        self._cuts: list[Piece] = []
+        # How many pieces are not appends.
+        self._others = 0
+        # What the pieces cost in the journal, and how many of the file's bytes they supply.
+        self.weight = self.covered = 0
+        for piece in pieces:
+            self.add(piece)
+
+    @property
+    def only_appends(self) -> bool:
+        return not self._others
+
+    @property
+    def kept(self) -> int:
+        """Up to here, what no span covers is the server's. Beyond, it is zeros."""
+        return self.origin if self.cut is None else min(self.origin, self.cut)
+
+    @property
+    def last(self) -> int:
+        return self.pieces[-1].number if self.pieces else 0
+
+    @property
+    def data_size(self) -> int:
+        return self.weight - OVERHEAD * len(self.pieces)
+
+    def add(self, piece: Piece) -> None:
+        self.pieces.append(piece)
+        self.weight += piece.size + OVERHEAD
+        self._others += piece.kind is not PieceKind.APPEND
+        if piece.kind is PieceKind.TRUNCATE:
+            self._replace(piece.offset, max(piece.offset, self.size), None)
+            self.size = piece.offset
+            while self._cuts and self._cuts[-1].offset >= piece.offset:
+                self._cuts.pop()
+            self._cuts.append(piece)
+            self.cut = self._cuts[0].offset
+        else:
+            start = self.size if piece.kind is PieceKind.APPEND else piece.offset
+            self._replace(start, start + piece.size, piece)
+            self.size = max(self.size, start + piece.size)
+
+    def _overlapping(self, start: int, end: int) -> slice:
+        first = last = bisect.bisect_right(self._spans, start, key=_END)
+        while last < len(self._spans) and self._spans[last].start < end:
+            last += 1
+        return slice(first, last)
+
+    def _set(self, where: slice, new: list[Span]) -> None:
+        self.covered += _length(new) - _length(self._spans[where])
+        self._spans[where] = new
+
+    def _replace(self, start: int, end: int, piece: Piece | None) -> None:
+        start, end = start - self._shift, end - self._shift
+        new = [] if piece is None else [Span(start, end, piece.number, 0)]
+        if old := self._spans[where := self._overlapping(start, end)]:
+            new = [old[0].clipped(old[0].start, start), *new, old[-1].clipped(end, old[-1].end)]
+        self._set(where, [span for span in new if span.start < span.end])
+
+    def drop(self, part: "Patch", size: int) -> None:
+        """Forget the first pieces, which `part` has, and which have left the server's file `size`
+        bytes long. If only appends are left they follow that size, whoever has made it so.
+
+        It takes time in proportion to `part`, since a long backlog goes in many small parts.
+        """
+        for start, end in part.runs(max(1, part.size)):
+            where = self._overlapping(start - self._shift, end - self._shift)
+            self._set(where, [span for span in self._spans[where] if span.piece > part.last])
+        del self.pieces[: len(part.pieces)]
+        del self._cuts[: bisect.bisect_right(self._cuts, part.last, key=_NUMBER)]
+        self.cut = self._cuts[0].offset if self._cuts else None
+        self.weight -= part.weight
+        self._others -= part._others
+        self.origin = size if self.only_appends else part.size
+        self._shift += self.origin - part.size
+        self.size += self.origin - part.size
+
+    def within(self, start: int, end: int) -> Iterator[Span]:
+        shift = self._shift
+        for span in self._spans[self._overlapping(start - shift, end - shift)]:
+            moved = span._replace(start=span.start + shift, end=span.end + shift) if shift else span
+            yield moved.clipped(start, end)
+
+    def gaps(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """The parts of this range that only the server has."""
+        end = min(end, self.kept)
+        for span in self.within(start, end):
+            if span.start > start:
+                yield start, span.start
+            start = span.end
+        if start < end:
+            yield start, end
+
+    def runs(self, longest: int, end: int | None = None) -> list[tuple[int, int]]:
+        """The ranges that are written, up to `end`."""
+        joined: list[tuple[int, int]] = []
+        for span in self.within(0, self.size if end is None else end):
+            start = joined.pop()[0] if joined and joined[-1][1] == span.start else span.start
+            joined.append((start, span.end))
+        return [
+            (at, min(at + longest, stop))
+            for start, stop in joined
+            for at in range(start, stop, longest)
+        ]
+
+    def first(self, weight: int) -> "Patch":
+        """The earliest pieces, of about this weight."""
+        part = Patch(self.origin)
+        for piece in self.pieces:
+            part.add(piece)
+            if part.weight >= weight:
+                break
+        return part
+
+    def copy(self) -> "Patch":
+        return Patch(self.origin, self.pieces)
+
+    def after(self, number: int, origin: int) -> "Patch":
+        """The later pieces, for a file that the earlier ones have left `origin` bytes long."""
+        return Patch(origin, self.pieces[bisect.bisect_right(self.pieces, number, key=_NUMBER) :])
+
+    def up_to(self, number: int) -> "Patch":
+        return Patch(self.origin, (piece for piece in self.pieces if piece.number <= number))

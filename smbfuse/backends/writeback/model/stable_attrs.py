@@ -1,0 +1,121 @@
+"""What `stat` shows of a file does not change merely because the file has been delivered.
+
+A new file is shown with an id and with times before the server has given it any. Afterwards we go
+on showing those, for as long as the server shows the file as our delivery left it.
+"""
+
+import stat
+from typing import NamedTuple
+
+from smbfuse.vfs.backend import Attr
+
+# Far from the ids that servers count up.
+_LOCAL_IDS = 1 << 61
+_MAX_IDS = 200_000
+_MAX_RECEIPTS = 50_000
+
+
+def local_id(number: int) -> int:
+    return _LOCAL_IDS | number
+
+
+def stabilized(found: Attr, shown: Attr) -> Attr:
+    """`found`, with those attributes of `shown` that a delivery would otherwise move."""
+    is_folder = stat.S_ISDIR(found.mode)
+    return found._replace(
+        file_id=shown.file_id or found.file_id, atime=shown.atime, mtime=shown.mtime,
+        ctime=shown.ctime, allocated=shown.allocated, made_at=shown.made_at,
+        size=shown.size if is_folder else found.size,
+        nlink=shown.nlink if is_folder else found.nlink,
+    )  # fmt: skip
+
+
+class _Receipt(NamedTuple):
+    """How a file was shown, and how the server had it, at the moment `at` on the journal's clock.
+
+    The stored ctime may be an upper bound.
+    """
+
+    shown: Attr
+    stored: Attr
+    at: int
+
+    def covers(self, found: Attr, asked: int | None) -> bool:
+        stored = self.stored
+        if stat.S_IFMT(found.mode) != stat.S_IFMT(stored.mode):
+            return False
+        if stat.S_ISDIR(found.mode):
+            # An answer to an earlier question may show the folder in the middle of a delivery.
+            return found.mtime == stored.mtime or (asked is not None and asked < self.at)
+        return found.mtime == stored.mtime and found.size == stored.size == self.shown.size
+
+
+class StableAttrs:
+    def __init__(self) -> None:
+        self._shown_ids: dict[int, int] = {}
+        self._server_ids: dict[int, int] = {}
+        # By the id that is shown.
+        self._receipts: dict[int, _Receipt] = {}
+
+    def bind(self, server_id: int, shown_id: int) -> None:
+        if server_id and shown_id and self._shown_ids.get(server_id) != shown_id:
+            self._forget(server_id)
+            self._shown_ids[server_id], self._server_ids[shown_id] = shown_id, server_id
+            if len(self._shown_ids) > _MAX_IDS:
+                self._forget(next(iter(self._shown_ids)))
+
+    def unbind(self, server_id: int, shown_id: int) -> None:
+        """The server may have given the id to another of our files before we heard of this."""
+        if self._shown_ids.get(server_id) == shown_id:
+            self._forget(server_id)
+
+    def _forget(self, server_id: int) -> None:
+        shown_id = self._shown_ids.pop(server_id, 0)
+        if self._server_ids.get(shown_id) == server_id:
+            del self._server_ids[shown_id]
+
+    def is_ours(self, shown: Attr) -> bool:
+        """Whether this mount made it."""
+        return shown.file_id in self._server_ids
+
+    def is_as_stored(self, found: Attr, asked: int) -> bool:
+        receipt = self._receipts.get(self._shown_ids.get(found.file_id, found.file_id))
+        return receipt is not None and receipt.covers(found, asked)
+
+    def shown(self, found: Attr, asked: int | None = None) -> Attr:
+        """`asked`: when the question was sent, on the journal's clock."""
+        shown_id = self._shown_ids.get(found.file_id, found.file_id)
+        receipt = self._receipts.get(shown_id)
+        if receipt is None or not receipt.covers(found, asked):
+            return found if shown_id == found.file_id else found._replace(file_id=shown_id)
+        shown, stored = stabilized(found, receipt.shown), receipt.stored
+        if found.ctime > stored.ctime:
+            shown = shown._replace(ctime=found.ctime)
+        return shown if found.atime == stored.atime else shown._replace(atime=found.atime)
+
+    def note_stored(self, shown: Attr, stored: Attr, at: int = 0) -> None:
+        self._receipts.pop(shown.file_id, None)
+        if shown.file_id:
+            self._receipts[shown.file_id] = _Receipt(shown, stored, at)
+            if len(self._receipts) > _MAX_RECEIPTS:
+                del self._receipts[next(iter(self._receipts))]
+
+    def note_shown(self, shown: Attr) -> None:
+        """A program has changed a folder's names, and the server has not heard of it yet."""
+        if (receipt := self._receipts.get(shown.file_id)) is not None:
+            self._receipts[shown.file_id] = receipt._replace(shown=shown)
+
+    def show_as_stored(self, shown: Attr) -> None:
+        self._receipts.pop(shown.file_id, None)
+
+    def as_on_server(self, shown: Attr) -> Attr:
+        """What the server has, if the file is still as it was shown."""
+        receipt = self._receipts.get(shown.file_id)
+        if receipt and (receipt.shown.size, receipt.shown.mtime) == (shown.size, shown.mtime):
+            if receipt.shown.ctime == shown.ctime:
+                return receipt.stored
+            return shown._replace(file_id=receipt.stored.file_id, mtime=receipt.stored.mtime)
+        server_id = self._server_ids.get(shown.file_id)
+        if server_id is None and shown.file_id >> 60 == _LOCAL_IDS >> 60:
+            server_id = 0
+        return shown if server_id is None else shown._replace(file_id=server_id)

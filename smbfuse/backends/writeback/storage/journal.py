@@ -1,0 +1,435 @@
+"""The pending state, and every way in which it changes.
+
+A program's change is committed before it returns, or else undone. What a delivery has achieved is
+committed with the next commit of any kind, since whatever it sends can be recognized afterwards.
+"""
+
+import contextlib
+import logging
+import operator
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
+
+import trio
+
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
+from smbfuse.backends.writeback.model.overlay import ROOT, Overlay
+from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
+from smbfuse.backends.writeback.model.stable_attrs import StableAttrs, local_id
+from smbfuse.backends.writeback.storage import records
+from smbfuse.backends.writeback.storage.store import Store
+from smbfuse.vfs.backend import Attr, Buffer, Changes, Owner, Path
+from smbfuse.vfs.caller import caller_uid
+from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
+
+log = logging.getLogger(__name__)
+
+# What a pending node costs besides its data.
+_NODE_WEIGHT = 1024
+_BLOCK = 4096
+# All that a program's change by name or of attributes may alter in a node, besides its home.
+_ROLLED_BACK = ("attr", "changes", "patch", "uid", "error", "failures", "is_replaced", "version")
+_state_of = operator.attrgetter(*_ROLLED_BACK)
+
+
+class ConflictNote(NamedTuple):
+    """A conflict, kept until `smbfuse sync` has told of it."""
+
+    number: int
+    path: bytes
+    text: str
+
+
+def now_ns() -> int:
+    """As fine as SMB stores it."""
+    return time.time_ns() // 100 * 100
+
+
+def _in_blocks(size: int) -> int:
+    return size + -size % _BLOCK
+
+
+class Journal:
+    def __init__(self, store: Store) -> None:
+        self.store = store
+        self.overlay = Overlay(self._forget)
+        self.stable_attrs = StableAttrs()
+        # With what each counts for against the limit, and against the server's free space.
+        self.pending: dict[Node, tuple[int, int]] = {}
+        self.weight = self.growth = 0
+        # The room on the server that deliveries have taken so far.
+        self.flushed_growth = 0
+        self.notes = [ConflictNote(*row) for row in store.notes()]
+        self.on_change: Callable[[Node], None] = lambda node: None
+        self._clock = 0
+        self._last_piece = 0
+        self._stored: set[Node] = {self.overlay.root}
+        self._uncommitted: set[Node] = set()
+        self._gone: dict[str, list[int]] = {"nodes": [], "pieces": [], "notes": []}
+        self._new_notes: list[ConflictNote] = []
+        self._recover()
+
+    def tick(self) -> int:
+        self._clock += 1
+        return self._clock
+
+    def _recover(self) -> None:
+        overlay = self.overlay
+        decoded = [records.decode(*row) for row in self.store.rows()]
+        nodes = {node.number: node for node, _ in decoded} | {ROOT: overlay.root}
+        overlay.new_number(above=max([*nodes, *(note.number for note in self.notes)]))
+        for node, record in decoded:
+            overlay.set_local(node, records.place_in(record, "home", nodes))
+            overlay.set_remote(node, records.place_in(record, "spot", nodes))
+            overlay.set_in_flight(node, records.place_in(record, "aim", nodes))
+            node.patch = None if record["origin"] is None else Patch(record["origin"])
+            node.is_recovered = True
+            self._stored.add(node)
+            if node.seen is not None and node.seen.file_id != node.attr.file_id:
+                self.stable_attrs.bind(node.seen.file_id, node.attr.file_id)
+        for number, piece in self.store.pieces():
+            self._last_piece = piece.number
+            if piece.kind is not PieceKind.BEFORE and (patch := nodes[number].patch) is not None:
+                patch.add(piece)
+        for node, _ in decoded:
+            if node.patch is not None:
+                node.attr = node.attr._replace(size=node.patch.size, allocated=None)
+            if node.local is not None and is_silly_name(node.local.name):
+                # Whoever had it open is gone.
+                overlay.set_local(node, None)
+            self._changed(node)
+
+    def commit(self, piece: tuple[int, Piece, Buffer] | None = None) -> None:
+        if not (piece or self._uncommitted or self._new_notes or any(self._gone.values())):
+            return
+        saved, unsaved = set[Node](), list(self._uncommitted)
+        while unsaved:
+            saved.add(node := unsaved.pop())
+            for place in (node.local, node.remote, node.in_flight):
+                if place and place.folder not in self._stored and place.folder not in saved:
+                    unsaved.append(place.folder)
+        rows = [(node.number, node.is_pending, records.encode(node)) for node in saved]
+        self.store.commit(rows, self._gone, piece, self._new_notes)
+        self._stored |= saved
+        self._uncommitted, self._new_notes = set(), []
+        self._gone = {table: [] for table in self._gone}
+
+    def _forget(self, node: Node) -> None:
+        self._uncommitted.discard(node)
+        if node in self._stored:
+            self._stored.remove(node)
+            self._gone["nodes"].append(node.number)
+
+    def _changed(self, node: Node) -> None:
+        """By a program."""
+        node.version, node.changed_at = self.tick(), trio.current_time()
+        if node not in self.pending:
+            node.since, node.pending_at = node.version, node.changed_at
+        if node.error is not None and node.local is None:
+            node.error, node.failures = None, 0
+        self.review(node)
+
+    def review(self, node: Node) -> None:
+        """After any change to it."""
+        if node.local is None and not node.is_flushing and node.attempt is None:
+            self._drop_pieces(node)
+            node.changes = NO_CHANGES
+        self._uncommitted.add(node)
+        weight, growth = self.pending.get(node, (0, 0))
+        self.weight -= weight
+        self.growth -= growth
+        if node.is_pending:
+            weight, growth = _NODE_WEIGHT + (node.patch.weight if node.patch else 0), node.growth
+            self.pending[node] = weight, growth
+            self.weight += weight
+            self.growth += growth
+        else:
+            self.pending.pop(node, None)
+            node.error, node.failures = None, 0
+        self.on_change(node)
+        self.overlay.prune(node)
+
+    def _drop_pieces(self, node: Node) -> None:
+        if node.patch is not None:
+            self._gone["pieces"] += (piece.number for piece in node.patch.pieces)
+            node.patch = node.temp_progress = None
+
+    def _add_piece(self, node: Node, kind: PieceKind, offset: int, data: Buffer) -> Piece:
+        self._last_piece += 1
+        piece = Piece(self._last_piece, kind, offset, len(data))
+        self._uncommitted.add(node)
+        self.commit((node.number, piece, data))
+        return piece
+
+    def _names_changed(self, folder: Node, subfolders: int) -> None:
+        now, links = now_ns(), folder.attr.nlink
+        # A link count of 1 says that the server does not count subfolders.
+        links = max(2, links + subfolders) if links > 1 else links
+        folder.attr = folder.attr._replace(mtime=now, ctime=now, nlink=links)
+        if folder.changes.mtime is not None:
+            folder.changes = folder.changes._replace(mtime=None)
+            self.review(folder)
+
+    # What programs do. Each commits, and changes nothing if that fails.
+
+    @contextlib.contextmanager
+    def _atomically(self, *touched: Node | None) -> Iterator[None]:
+        nodes = list(dict.fromkeys(node for node in touched if node is not None))
+        before = [(node, node.local, _state_of(node)) for node in nodes]
+        spent = len(self._gone["pieces"])
+        for node in nodes:
+            node.pins += 1
+        try:
+            yield
+            self.commit()
+        except BaseException:
+            del self._gone["pieces"][spent:]
+            for node, local, state in before:
+                if node.local != local:
+                    self.overlay.set_local(node, local)
+                for field, value in zip(_ROLLED_BACK, state, strict=True):
+                    setattr(node, field, value)
+            for node in nodes:
+                if node is not self.overlay.root:
+                    self.review(node)
+            raise
+        finally:
+            for node in nodes:
+                node.pins -= 1
+                if node.is_folder and node.seen is not None:
+                    self.stable_attrs.note_shown(node.attr)
+                self.overlay.prune(node)
+
+    def make(self, place: Place, attr: Attr, owner: Owner, target: bytes = b"") -> Node:
+        number = self.overlay.new_number()
+        node = Node(number, attr._replace(file_id=local_id(number)))
+        node.owner, node.target, node.uid = Owner(owner.uid, owner.gid), target, caller_uid()
+        with self._atomically(node, place.folder):
+            self.overlay.set_local(node, place)
+            self._names_changed(place.folder, node.is_folder)
+            self._changed(node)
+        return node
+
+    def write(
+        self, node: Node, kind: PieceKind, offset: int, data: Buffer, uid: int | None
+    ) -> None:
+        before = node.patch, node.attr, node.changes, node.uid
+        patch = node.patch or Patch(node.attr.size)
+        is_emptied = (
+            kind is PieceKind.TRUNCATE and not offset and not (node.is_flushing or node.attempt)
+        )
+        spent = [piece.number for piece in patch.pieces] if is_emptied else []
+        if spent:
+            patch = Patch(patch.origin)
+            self._gone["pieces"] += spent
+        now = now_ns()
+        node.patch, node.uid = patch, uid
+        allocated, covered = node.attr.allocated, patch.covered
+        node.attr = node.attr._replace(mtime=now, ctime=now, allocated=None)
+        if node.changes.mtime is not None:
+            node.changes = node.changes._replace(mtime=None)
+        try:
+            patch.add(self._add_piece(node, kind, offset, data))
+        except BaseException:
+            node.patch, node.attr, node.changes, node.uid = before
+            del self._gone["pieces"][len(self._gone["pieces"]) - len(spent) :]
+            raise
+        if allocated is not None:
+            allocated += _in_blocks(max(0, patch.covered - covered))
+            allocated = min(allocated, _in_blocks(patch.size))
+        node.attr = node.attr._replace(size=patch.size, allocated=allocated)
+        self._changed(node)
+        # Its record has just been saved.
+        self._uncommitted.discard(node)
+
+    def change(self, node: Node, changes: Changes, shown: Changes) -> None:
+        with self._atomically(node):
+            node.attr = shown.applied_to(node.attr)._replace(ctime=now_ns())
+            node.changes, node.uid = node.changes.then(changes), caller_uid()
+            self._changed(node)
+
+    def rename(self, node: Node, place: Place, replaced: Node | None) -> None:
+        assert node.local is not None
+        left = node.local.folder
+        with self._atomically(node, replaced, left, place.folder):
+            if replaced is not None:
+                replaced.is_replaced = True
+                self._remove(replaced)
+            self.overlay.set_local(node, place)
+            node.uid, node.error = caller_uid(), None
+            self._names_changed(left, -node.is_folder)
+            self._names_changed(place.folder, node.is_folder)
+            self._changed(node)
+        if replaced is not None:
+            self._empty(replaced)
+
+    def remove(self, node: Node) -> None:
+        assert node.local is not None
+        with self._atomically(node, node.local.folder):
+            self._remove(node)
+        self._empty(node)
+
+    def _remove(self, node: Node) -> None:
+        assert node.local is not None
+        self._names_changed(node.local.folder, -node.is_folder)
+        self.overlay.set_local(node, None)
+        node.uid = caller_uid()
+        self._changed(node)
+
+    def _empty(self, removed: Node) -> None:
+        """What a removed folder still seems to hold, another client has taken away."""
+        for _, inside in list(removed.local_names.items()):
+            self.overlay.detach(inside)
+
+    # What deliveries do.
+
+    def begin(
+        self,
+        node: Node,
+        in_flight: Place | None,
+        attempt: Attempt | None,
+        before: Buffer | None = None,
+    ) -> None:
+        """Before a request that could not be told from another client's. `commit` must follow."""
+        self.overlay.set_in_flight(node, in_flight)
+        node.attempt = attempt
+        self._uncommitted.add(node)
+        if attempt is not None and before is not None:
+            kept = Piece(self._last_piece + 1, PieceKind.BEFORE, 0, len(before))
+            node.attempt = attempt._replace(before=kept)
+            try:
+                self._add_piece(node, PieceKind.BEFORE, 0, before)
+            except BaseException:
+                node.attempt = None
+                raise
+
+    def end(self, node: Node) -> None:
+        """Its outcome is known."""
+        if node.attempt is not None and node.attempt.before is not None:
+            self._gone["pieces"].append(node.attempt.before.number)
+        self.begin(node, None, None)
+
+    def record_remote(self, node: Node, place: Place | None, stored: Attr | None = None) -> None:
+        """It is there now, or gone; and so is gone what had that place."""
+        if place is not None and (other := place.folder.remote_names.get(place.name)) not in (
+            None,
+            node,
+        ):
+            assert other is not None
+            self.record_remote(other, None)
+            self.review(other)
+        self.overlay.set_remote(node, place)
+        if place is None:
+            node.temp_progress = None
+        if place is None and node.seen is not None:
+            self.stable_attrs.unbind(node.seen.file_id, node.attr.file_id)
+        if stored is not None:
+            self.stable_attrs.bind(stored.file_id, node.attr.file_id)
+            self.stable_attrs.note_stored(node.attr, stored)
+        if place is None or stored is not None:
+            node.seen = stored
+        node.is_temporary &= place is not None and is_upload_name(place.name)
+        self.end(node)
+
+    def record_flushed(
+        self, node: Node, part: Patch, changes: Changes, stored: Attr, is_shared: bool = False
+    ) -> None:
+        """The server has these first pieces, and these changes, and now looks so.
+        `is_shared`: it is not as programs have been shown, as after another client's change."""
+        node.seen, node.seen_at, node.in_flight_mtime = stored, time.monotonic(), None
+        if node.patch is not None and part.pieces:
+            self._gone["pieces"] += (piece.number for piece in part.pieces)
+            self.flushed_growth += max(0, min(part.covered, part.size - part.origin))
+            node.landed, node.temp_progress = 0, None
+            if node.patch.last == part.last:
+                node.patch = None
+            else:
+                node.patch.drop(part, stored.size)
+                node.attr = node.attr._replace(size=node.patch.size)
+                if node.patch.origin != stored.size:
+                    # Another client has appended, and what is left would overwrite that.
+                    node.seen = stored._replace(size=part.size)
+        if node.changes == changes:
+            node.changes = NO_CHANGES
+        self.end(node)
+        if not node.is_dirty:
+            if is_shared:
+                self.stable_attrs.show_as_stored(node.attr)
+            else:
+                self.stable_attrs.note_stored(node.attr, stored, self.tick())
+            node.attr = self.stable_attrs.shown(stored)._replace(file_id=node.attr.file_id)
+        self.review(node)
+
+    def record_seen(self, node: Node, attr: Attr, asked: int) -> Attr:
+        """The server's word, which counts unless we know better. Returns what programs see."""
+        if node.is_dirty or (node.is_flushing and not node.is_folder) or node.finished > asked:
+            return node.attr
+        node.seen, node.seen_at, node.attr = attr, time.monotonic(), self.stable_attrs.shown(attr)
+        return node.attr
+
+    def revise(
+        self, node: Node, *, seen: Attr | None = None, is_temporary: bool | None = None
+    ) -> None:
+        node.seen = seen or node.seen
+        node.is_temporary = node.is_temporary if is_temporary is None else is_temporary
+        self._uncommitted.add(node)
+
+    def set_in_flight_mtime(self, node: Node, mtime: int | None) -> None:
+        node.in_flight_mtime = mtime
+        self._uncommitted.add(node)
+
+    def redirect(self, node: Node, place: Place | None) -> None:
+        """A conflict decides where it is to be."""
+        self.overlay.set_local(node, place)
+        node.is_replaced = False
+        self.review(node)
+
+    def follow(self, node: Node, place: Place) -> None:
+        """Another client has moved it there."""
+        if node.local == node.remote:
+            self.overlay.set_local(node, place)
+        self.overlay.set_remote(node, place)
+        self.review(node)
+
+    def outdate_opens(self, node: Node) -> None:
+        """It is losing the path by which programs have opened it, or what lies beneath it."""
+        nodes = [node]
+        while nodes:
+            each = nodes.pop()
+            each.outdated_opens = tuple(each.opens)
+            nodes += (inside for _, inside in each.local_names.items())
+
+    def give_up(self, node: Node) -> None:
+        """Leave it as the server has it, and so too any file that it was to replace."""
+        local, remote = node.local, node.remote
+        replaced = local and local.folder.remote_names.get(local.name)
+        if local not in (None, remote):
+            self.outdate_opens(node)
+        self._drop_pieces(node)
+        node.changes = NO_CHANGES
+        self.end(node)
+        with self.overlay.pinned(node):
+            if node.is_temporary:
+                self.overlay.set_local(node, None)
+            elif remote is not None and remote.folder.local_names.get(remote.name) in (None, node):
+                self.overlay.set_local(node, remote)
+            else:
+                self.overlay.detach(node)
+            node.error, node.is_replaced, node.is_direct = None, False, bool(node.opens)
+            self.review(node)
+        if replaced and replaced is not node and replaced.is_replaced and replaced.local is None:
+            self.give_up(replaced)
+
+    def note(self, path: Path, text: str) -> None:
+        note = ConflictNote(self.overlay.new_number(), b"/".join(path), text)
+        log.warning("%r: %s", os.fsdecode(note.path), text)
+        self.notes.append(note)
+        self._new_notes.append(note)
+
+    def clear_notes(self, numbers: Iterable[int]) -> None:
+        told = set(numbers)
+        self.notes = [note for note in self.notes if note.number not in told]
+        self._gone["notes"] += told
+        self.commit()

@@ -1,0 +1,112 @@
+"""For `smbfuse sync --save`: what the journal holds of a change, and giving that change up.
+
+Nothing here needs the server, so it works the same in a daemon and on a journal that has none.
+"""
+
+import os
+import stat
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.vfs.reserved_names import is_upload_name
+
+_CHUNK = 1 << 20
+
+
+class Refusal(NamedTuple):
+    number: int
+    version: int
+    path: str
+    # What could not be done, and why.
+    action: str
+    reason: str
+    # Of what only the journal has: "file", "folder", "symlink", or nothing.
+    kind: str
+    # The journal has all of the file, and a symlink's target.
+    is_whole: bool
+    target: str
+
+
+class JournaledContent(NamedTuple):
+    """What the journal holds of a file: the `whole` of it, what was `appended` to it, or a
+    `partial` file that has zeros where only the server has the data."""
+
+    form: str
+    size: int
+    mode: int
+    atime: int
+    mtime: int
+    # For a partial file: the ranges that are not ours.
+    gaps: list[tuple[int, int]]
+    # The rest is in a draft, which would go if the change were dropped.
+    needs_draft: bool
+
+
+def _action(node: Node) -> str:
+    if node.local is None:
+        return "remove"
+    if node.patch is not None or node.is_temporary or (node.is_unmade and not node.is_folder):
+        return "write"
+    return "make" if node.is_unmade else "rename" if node.is_misplaced else "set the attributes of"
+
+
+def _kind(node: Node) -> str:
+    if _action(node) not in ("write", "make"):
+        return ""
+    return "folder" if node.is_folder else "symlink" if stat.S_ISLNK(node.attr.mode) else "file"
+
+
+def refusal_of(node: Node, reason: str) -> Refusal:
+    path, target = os.fsdecode(b"/".join(node.path())), os.fsdecode(node.target)
+    return Refusal(
+        node.number, node.version, path, _action(node), reason, _kind(node), node.is_whole, target
+    )
+
+
+def read(journal: Journal, node: Node) -> tuple[JournaledContent, Iterator[tuple[int, bytes]]]:
+    """With the data, and the offset of each part in what is to be saved."""
+    attr = node.attr
+    patch = node.patch.copy() if node.patch else Patch(0 if node.is_whole else attr.size)
+    is_appended = bool(patch.kept and patch.pieces and patch.only_appends)
+    form = "appended" if is_appended else "partial" if patch.kept else "whole"
+    shift = patch.origin if is_appended else 0
+    gaps = list(patch.gaps(0, patch.size)) if form == "partial" else []
+    held = JournaledContent(
+        form, patch.size - shift, stat.S_IMODE(attr.mode), attr.atime, attr.mtime, gaps,
+        node.is_temporary and bool(patch.kept),
+    )  # fmt: skip
+    return held, (
+        (start - shift, bytes(journal.store.read(patch, start, end)))
+        for start, end in patch.runs(_CHUNK)
+    )
+
+
+def _has_vacated_name(node: Node) -> bool:
+    """For a circle of renames, under a hidden name where it must not stay."""
+    places = [place for place in (node.remote, node.in_flight) if node.remote and place]
+    return (
+        bool(node.local)
+        and not node.is_temporary
+        and any(is_upload_name(each.name) for each in places)
+    )
+
+
+def drop(journal: Journal, nodes: list[Node]) -> int:
+    """Leave them as the server has them. Returns how many have to stay."""
+    is_amid_renames, kept = any(map(_has_vacated_name, journal.pending)), 0
+    for node in sorted(nodes, key=lambda node: -len(node.path())):
+        if not node.is_pending:
+            continue
+        is_needed = node.is_unmade and any(each.is_pending for _, each in node.local_names.items())
+        is_moved = node.remote is not None and node.is_misplaced and not node.is_temporary
+        if is_needed or (is_moved and is_amid_renames):
+            kept += 1
+            continue
+        if node.is_temporary and node.local is None:
+            # Its draft has been given up before. Now even the removal of that is.
+            journal.record_remote(node, None)
+        journal.give_up(node)
+    return kept
