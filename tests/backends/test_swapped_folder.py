@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from smbfuse.backends.ninep.base import NinepBackend
-from smbfuse.backends.smb.attributes import to_attr
+from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb1.mutations import Runs
 from smbfuse.smb.fscc import DIRECTORY, FileInfo
 from smbfuse.vfs.backend import FsError, Owner

@@ -2,9 +2,9 @@
 
 import trio
 
-from smbfuse.backends.smb import mfsymlink
-from smbfuse.backends.smb.attributes import to_attr
-from smbfuse.backends.smb.names import NameMap
+from smbfuse.backends.smb.common import mfsymlink
+from smbfuse.backends.smb.common.attributes import to_attr
+from smbfuse.backends.smb.common.names import NameMap
 from smbfuse.smb import create, fscc, fsctl, messages, posix
 from smbfuse.smb.auth import Ntlm
 from smbfuse.smb.crypto import Encryption, Sealer

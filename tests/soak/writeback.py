@@ -14,7 +14,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from smbfuse.backends.smb import mfsymlink
+from smbfuse.backends.smb.common import mfsymlink
 from tests.soak.run import FAULTS, inflict
 from tests.support.relay import Relay
 from tests.support.sites import Site

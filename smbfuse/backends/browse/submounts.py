@@ -10,8 +10,8 @@ from contextlib import AbstractAsyncContextManager
 import trio
 
 from smbfuse.backends.recovery.link import LoginRejected
-from smbfuse.backends.smb.connect import AccessRefused
-from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.backends.smb.common.errors import UnknownShare
+from smbfuse.backends.smb.connection.connect import AccessRefused
 from smbfuse.vfs.backend import Backend, FsError, MountError
 
 log = logging.getLogger(__name__)

@@ -16,12 +16,12 @@ import trio
 import ninep
 from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
-from smbfuse.backends.ninep.durable_fid import flags_for
+from smbfuse.backends.ninep.blocking_reads import BlockingReads
 from smbfuse.backends.ninep.file import NinepFile
-from smbfuse.backends.ninep.nature import Nature
+from smbfuse.backends.ninep.file_kind import FileKind
+from smbfuse.backends.ninep.prewalked_fids import PrewalkedFids
+from smbfuse.backends.ninep.reopenable_fid import flags_for
 from smbfuse.backends.ninep.server import Attached, Server
-from smbfuse.backends.ninep.trails import Trails
-from smbfuse.backends.ninep.turns import Turns
 from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, check_folder
 from smbfuse.vfs.backend import (
     Access,
@@ -59,9 +59,9 @@ class NinepBackend(Backend):
         self.server = server
         self.files: set[NinepFile] = set()
         self.lockers: set[NinepFile] = set()
-        self.turns = Turns()
+        self.blocking_reads = BlockingReads()
         self._nursery = nursery
-        self.trails = Trails(nursery, server.length_lifetime)
+        self.prewalked = PrewalkedFids(nursery, server.length_lifetime)
 
     def do_without_appends(self) -> None:
         if self.appends:
@@ -77,8 +77,8 @@ class NinepBackend(Backend):
     @abstractmethod
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, Nature] | None:
-        """Open it. Returns its attributes and its nature; or None if its name
+    ) -> tuple[ninep.Stat, FileKind] | None:
+        """Open it. Returns its attributes and its kind; or None if its name
         changed hands meanwhile, so that the server cannot describe it."""
 
     @abstractmethod
@@ -95,29 +95,29 @@ class NinepBackend(Backend):
     async def _stat(self, session: Attached, path: Path) -> ninep.Stat:
         if not path:
             return await session.dialect.stat(session.root)
-        if not self.trails.is_just_made(path):
-            self.trails.drop(path)
-        elif (found := await self.trails.describe_made(session, path)) is not None:
+        if not self.prewalked.is_just_made(path):
+            self.prewalked.drop(path)
+        elif (found := await self.prewalked.describe_made(session, path)) is not None:
             return found
         with await session.walk(path) as fid:
             return await session.dialect.stat(fid)
 
     async def list(self, path: Path) -> Sequence[Entry]:
         itself, *listed = await self.server.call(lambda at: at.dialect.list(at.root, path))
-        self.trails.note_listed(path, [found.name for found in listed])
+        self.prewalked.note_listed(path, [found.name for found in listed])
         entries = [Entry(found.name, self.server.attr(found)) for found in listed]
         return [Entry(b".", self.server.attr(itself)._replace(is_guess=True)), *entries]
 
     async def open(self, path: Path, access: Access) -> Opened:
-        self.server.forks.note_open(path)
-        aim = ReplayGuard(access.expected and Expected(access.expected), is_harmless_twice=True)
+        self.server.pinned.note_open(path)
+        guard = ReplayGuard(access.expected and Expected(access.expected), is_harmless_twice=True)
 
         async def request(session: Attached) -> Opened:
-            aim.begin()
+            guard.begin()
             for _ in range(_MAX_OPENS):
                 with contextlib.ExitStack() as cleanup:
                     fid = cleanup.enter_context(await self._walk_to_open(session, path, access))
-                    if opened := await self._open_walked(session, path, fid, access, aim):
+                    if opened := await self._open_walked(session, path, fid, access, guard):
                         cleanup.pop_all()
                         return opened
             raise FsError(errno.ESTALE)
@@ -126,37 +126,37 @@ class NinepBackend(Backend):
         return await self.server.call(request, patient=self.capabilities.side_effects)
 
     async def _walk_to_open(self, session: Attached, path: Path, access: Access) -> Fid:
-        if self.trails.is_just_made(path) and not (access.write or access.head):
-            return await self.trails.walk(session, path, again=True)
-        self.trails.drop(path)
+        if self.prewalked.is_just_made(path) and not (access.write or access.head):
+            return await self.prewalked.walk(session, path, again=True)
+        self.prewalked.drop(path)
         return await session.walk(path)
 
     async def _open_walked(
-        self, session: Attached, path: Path, fid: Fid, access: Access, aim: ReplayGuard
+        self, session: Attached, path: Path, fid: Fid, access: Access, guard: ReplayGuard
     ) -> Opened | None:
         if fid.qid.type & QTDIR:
             raise FsError(errno.EISDIR)
         if access.truncate:
             try:
-                aim.check_id(self.server.id_of(fid.qid))
-                aim.sending()
+                guard.check_id(self.server.id_of(fid.qid))
+                guard.sending()
             except FsError as error:
                 if error.code != errno.ESTALE:
                     raise
                 access = access._replace(truncate=False)
         if (result := await self.open_fid(session, fid, access)) is None:
             return None
-        found, nature = result
+        found, kind = result
         head = None
-        if access.head and nature is Nature.ORDINARY:
+        if access.head and kind is FileKind.ORDINARY:
             with contextlib.suppress(ninep.ServerError):
                 head = await fid.read(0, access.head, found.size)
         if access.truncate:
             self._note_truncation(path, 0)
-        file = self._file(path, access, session, fid, found, nature)
+        file = self._file(path, access, session, fid, found, kind)
         if head:
-            file.evidence.read(0, head)
-        return Opened(file, file.evidence.seen, head)
+            file.identity.note_read(0, head)
+        return Opened(file, file.identity.seen, head)
 
     def _file(
         self,
@@ -165,14 +165,14 @@ class NinepBackend(Backend):
         session: Attached,
         fid: Fid,
         found: ninep.Stat,
-        nature: Nature,
+        kind: FileKind,
     ) -> NinepFile:
-        self.files.add(file := NinepFile(self, path, access, session, fid, found, nature))
+        self.files.add(file := NinepFile(self, path, access, session, fid, found, kind))
         return file
 
     def forget(self, file: NinepFile) -> None:
         if file.access.write:
-            self.trails.note_closing(self.server.session, file.path)
+            self.prewalked.note_closing(self.server.session, file.path)
         self.files.discard(file)
         self.lockers.discard(file)
 
@@ -188,7 +188,7 @@ class NinepBackend(Backend):
 
     async def walk_to_folder(self, session: Attached, path: Path, owner: Owner | None) -> Fid:
         """For a change to its names, of which more are likely to follow."""
-        fid = await self.trails.walk(session, path, again=True)
+        fid = await self.prewalked.walk(session, path, again=True)
         meant = 0 if owner is None or owner.folder is None else owner.folder.file_id
         if fid.qid.type & QTDIR and meant in (0, self.server.id_of(fid.qid)):
             return fid
@@ -219,17 +219,17 @@ class NinepBackend(Backend):
                 await session.dialect.create(fid, path[-1], flags, mode, owner.gid)
                 found, is_guess = await self.describe_new(session, folder, fid, mode, owner)
                 cleanup.pop_all()
-            self.trails.note_made(path, is_file=True)
-            # A guess is no evidence of which file it is.
+            self.prewalked.note_made(path, is_file=True)
+            # A guess is no identity of which file it is.
             seen = found._replace(atime=0, mtime=0, ctime=0) if is_guess else found
-            file = self._file(path, access, session, fid, seen, Nature.ORDINARY)
+            file = self._file(path, access, session, fid, seen, FileKind.ORDINARY)
             if is_guess:
                 assert self._nursery is not None
-                file.evidence.made_about = found.ctime
+                file.identity.made_about = found.ctime
                 self._nursery.start_soon(file.replace_guess)
                 return Opened(file, self.server.attr(found)._replace(is_guess=True))
-            self.server.note_made(owner, file.evidence.seen)
-            return Opened(file, file.evidence.seen)
+            self.server.note_made(owner, file.identity.seen)
+            return Opened(file, file.identity.seen)
 
         return await self.server.call(request)
 
@@ -248,7 +248,7 @@ class NinepBackend(Backend):
                 await send(session, folder)
 
         await self.server.call(request)
-        self.trails.note_made(path, is_file=False)
+        self.prewalked.note_made(path, is_file=False)
         self.server.note_made(owner, attr := await self.stat(path))
         return attr
 
@@ -266,38 +266,38 @@ class NinepBackend(Backend):
         await self.remove(path, True, expected)
 
     async def walk_to(
-        self, session: Attached, path: Path, aim: ReplayGuard, *, look: bool = False
+        self, session: Attached, path: Path, guard: ReplayGuard, *, look: bool = False
     ) -> Fid:
         """Begin a run of a change. With `look`, the file's id alone may not be enough."""
-        aim.begin()
+        guard.begin()
         fid: Fid | None
-        is_new = not look and self.trails.is_just_made(path)
-        if aim.is_rerun or (aim.must_look and not is_new):
-            self.trails.drop(path)
-            fid = await (session.find(path) if aim.is_repeat else session.walk(path))
+        is_new = not look and self.prewalked.is_just_made(path)
+        if guard.is_rerun or (guard.must_look and not is_new):
+            self.prewalked.drop(path)
+            fid = await (session.find(path) if guard.is_repeat else session.walk(path))
         else:
-            fid = await self.trails.walk(session, path, again=is_new)
+            fid = await self.prewalked.walk(session, path, again=is_new)
         if fid is None:
             raise NoLongerThere
         try:
-            aim.check_id(self.server.id_of(fid.qid))
-            if look and aim.must_look:
-                aim.check(self.server.attr(await session.dialect.stat(fid)))
+            guard.check_id(self.server.id_of(fid.qid))
+            if look and guard.must_look:
+                guard.check(self.server.attr(await session.dialect.stat(fid)))
         except BaseException:
             fid.discard()
             raise
         return fid
 
     async def remove(self, path: Path, is_folder: bool, expected: Expected | None = None) -> None:
-        aim = ReplayGuard(expected)
+        guard = ReplayGuard(expected)
 
         async def request(session: Attached) -> None:
-            if not aim.must_look:
-                self.trails.note_removing(session, path)
-            with await self.walk_to(session, path, aim, look=True) as fid:
+            if not guard.must_look:
+                self.prewalked.note_removing(session, path)
+            with await self.walk_to(session, path, guard, look=True) as fid:
                 if is_folder != bool(fid.qid.type & QTDIR):
                     raise FsError(errno.ENOTDIR if is_folder else errno.EISDIR)
-                aim.sending()
+                guard.sending()
                 await session.dialect.remove(session.root, path, fid)
 
         try:
@@ -305,7 +305,7 @@ class NinepBackend(Backend):
         except NoLongerThere:
             check_folder(expected, await self.server.call(lambda at: self.attr_at(at, path[:-1])))
         finally:
-            self.trails.drop_beneath(path)
+            self.prewalked.drop_beneath(path)
 
     async def attr_at(self, session: Attached, path: Path) -> Attr | None:
         found = await session.describe(path)
@@ -315,24 +315,24 @@ class NinepBackend(Backend):
         self,
         source: Path,
         target: Path,
-        aim: ReplayGuard,
+        guard: ReplayGuard,
         send: Callable[[Attached, Fid], Awaitable[None]],
     ) -> None:
-        """Rename through `send`, which is given the source's fid, and calls `aim.sending`."""
+        """Rename through `send`, which is given the source's fid, and calls `guard.sending`."""
 
         async def request(session: Attached) -> None:
             try:
-                with await self.walk_to(session, source, aim, look=True) as fid:
+                with await self.walk_to(session, source, guard, look=True) as fid:
                     await send(session, fid)
             except NoLongerThere:
-                if not aim.has_arrived(await self.attr_at(session, target)):
+                if not guard.has_arrived(await self.attr_at(session, target)):
                     raise
 
         try:
             await self.server.call(request)
         finally:
-            self.trails.drop_beneath(source)
-            self.trails.drop_beneath(target)
+            self.prewalked.drop_beneath(source)
+            self.prewalked.drop_beneath(target)
 
     def note_move(self, source: Path, target: Path) -> None:
         for file in self.files:
@@ -342,14 +342,14 @@ class NinepBackend(Backend):
     def note_ctime_change(self, path: Path) -> None:
         for file in self.files:
             if file.path == path:
-                file.evidence.renamed()
+                file.identity.note_rename()
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
-        aim = ReplayGuard(expected, is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
 
         async def request(session: Attached) -> Attr:
-            with await self.walk_to(session, path, aim) as fid:
-                aim.sending()
+            with await self.walk_to(session, path, guard) as fid:
+                guard.sending()
                 return await self.apply(session, path, fid, None, changes)
 
         return await self.server.call(request)
@@ -359,11 +359,11 @@ class NinepBackend(Backend):
     ) -> Attr:
         if changes.size is not None:
             self._note_truncation(path, changes.size)
-        files = [(file, file.evidence.asking()) for file in self.files if file.path == path]
+        files = [(file, file.identity.before_query()) for file in self.files if file.path == path]
         attr = self.server.attr(await self.set_attributes(session, path, fid, found, changes))
         for file, asked in files:
-            if same_id(file.evidence.seen, attr):
-                file.evidence.saw(attr, asked)
+            if same_id(file.identity.seen, attr):
+                file.identity.note_attr(attr, asked)
         return attr
 
     def _note_truncation(self, path: Path, size: int) -> None:

@@ -12,7 +12,7 @@ import trio
 
 import ninep
 from ninep.fids import Fid
-from smbfuse.backends.ninep.locks import Held
+from smbfuse.backends.ninep.locks import WholeFileLock
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.users import MOUNT
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, Path, Range
@@ -29,7 +29,7 @@ async def _lock(session: Attached, folder: Path, exclusive: bool) -> Fid | None:
         fid = cleanup.enter_context(await session.walk_to_folder(folder))
         try:
             await session.dialect.open(fid, os.O_RDONLY)
-            await Held().set(fid, [Range(0, FLOCK_BYTE, exclusive)])
+            await WholeFileLock().set(fid, [Range(0, FLOCK_BYTE, exclusive)])
         except (ninep.ServerError, FsError) as error:
             if isinstance(error, FsError) and error.code == errno.EAGAIN:
                 raise

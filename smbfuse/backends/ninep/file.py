@@ -12,11 +12,10 @@ import trio
 import ninep
 from ninep.fids import Fid
 from smbfuse.backends.ninep import locks
-from smbfuse.backends.ninep.durable_fid import DurableFid, Holder
-from smbfuse.backends.ninep.length import measure
-from smbfuse.backends.ninep.nature import Growth, Nature
+from smbfuse.backends.ninep.blocking_reads import BlockingReads
+from smbfuse.backends.ninep.file_kind import FileKind, GrowthWatch
+from smbfuse.backends.ninep.reopenable_fid import FidBackend, ReopenableFid
 from smbfuse.backends.ninep.server import Attached
-from smbfuse.backends.ninep.turns import Turns
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
@@ -52,10 +51,10 @@ class _Appended(NamedTuple):
         return attr.size == self.start and not attr.version and is_untouched
 
 
-class Host(Holder, Protocol):
+class FileBackend(FidBackend, Protocol):
     """The back end, as its files need it."""
 
-    turns: Turns
+    turns: BlockingReads
 
     @property
     def lockers(self) -> Collection["NinepFile"]: ...
@@ -73,20 +72,20 @@ class Host(Holder, Protocol):
     async def flush(self, session: Attached, path: Path, fid: Fid) -> None: ...
 
 
-class NinepFile(DurableFid, File):
-    _host: Host
+class NinepFile(ReopenableFid, File):
+    _backend: FileBackend
 
     def __init__(
         self,
-        host: Host,
+        backend: FileBackend,
         path: Path,
         access: Access,
         session: Attached,
         fid: Fid,
         found: ninep.Stat,
-        nature: Nature,
+        kind: FileKind,
     ) -> None:
-        super().__init__(host, path, access, session, fid, host.server.attr(found))
+        super().__init__(backend, path, access, session, fid, backend.server.attr(found))
         self._was_moved = False
         self._has_lost_its_end = False
         self._known_size = found.size
@@ -94,18 +93,18 @@ class NinepFile(DurableFid, File):
         self._last_append: _Appended | None = None
         self._late: list[Buffer] = []
         self._lock_pause = _LOCK_POLL_SECONDS[0]
-        self.stream = nature is not Nature.ORDINARY
-        if nature is Nature.UNDECIDED:
-            self._growth = Growth(found, has_queues=host.capabilities.side_effects)
+        self.stream = kind is not FileKind.ORDINARY
+        if kind is FileKind.UNDECIDED:
+            self._growth = GrowthWatch(found, has_queues=backend.capabilities.side_effects)
 
     async def read(self, offset: int, size: int) -> Buffer:
-        if self._growth and (self._late or self._growth.take_look()):
-            await self._look()
+        if self._growth and (self._late or self._growth.is_stat_due()):
+            await self._refresh()
         if self.stream:
             async with self._unless_ordinary():
                 return await self._read_stream(offset, size)
         data = await self._transfer(lambda fid: fid.read(offset, size, self._known_size))
-        self.evidence.read(offset, data)
+        self.identity.note_read(offset, data)
         return data
 
     async def _read_stream(self, offset: int, size: int) -> Buffer:
@@ -118,7 +117,7 @@ class NinepFile(DurableFid, File):
         if len(data) < size and len(data) == self._fid.io_size:
             # To the kernel a short read is the end of the file. What its length covers is there.
             try:
-                await self._look()
+                await self._refresh()
                 if (known := min(offset + size, self._known_size) - end) > 0:
                     rest = await self._use(lambda fid: fid.read(end, known, end + known))
                     data = bytes(data) + rest
@@ -126,15 +125,17 @@ class NinepFile(DurableFid, File):
                 if self._growth and not self._known_size:
                     self._late.insert(0, data)
                 raise
-        self.evidence.read(offset, data)
+        self.identity.note_read(offset, data)
         return data
 
     async def _read_once(self, offset: int, size: int) -> Buffer:
-        if not self._host.capabilities.side_effects:
+        if not self._backend.capabilities.side_effects:
             return await self._use(lambda fid: fid.read_once(offset, size), patient=True)
         while not self._late:
             data = await self._use_once(
-                lambda fid: self._host.turns.read(self._session.mux, fid, offset, size, self._late)
+                lambda fid: self._backend.blocking_reads.read(
+                    self._session.mux, fid, offset, size, self._late
+                )
             )
             if data is not None:
                 return data
@@ -150,21 +151,21 @@ class NinepFile(DurableFid, File):
             yield
         except FsError as error:
             if self._growth and error.code == errno.EIO and self._server.link.session is not None:
-                await self._look()
+                await self._refresh()
             if self.stream:
                 raise
 
-    async def _look(self) -> None:
-        """Learn its length, and so perhaps its nature. A synthetic file need not tell."""
+    async def _refresh(self) -> None:
+        """Learn its length, and so perhaps its kind. A synthetic file need not tell."""
         with contextlib.suppress(FsError):
             await self.stat()
 
     async def replace_guess(self) -> None:
-        await self._look()
+        await self._refresh()
 
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
         """Whether the server still finds the file by this fid is asked beside the write."""
-        if self._host.capabilities.side_effects or self._was_moved:
+        if self._backend.capabilities.side_effects or self._was_moved:
             return await super().write_last(offset, data, changes)
         found: list[Fid] = []
 
@@ -174,7 +175,7 @@ class NinepFile(DurableFid, File):
 
         async def change(fid: Fid) -> bool:
             if found == [fid]:
-                await self._host.apply(self._session, self.path, fid, None, changes)
+                await self._backend.apply(self._session, self.path, fid, None, changes)
             return found == [fid]
 
         async with plain_nursery() as nursery:
@@ -185,8 +186,8 @@ class NinepFile(DurableFid, File):
         return None
 
     async def write(self, offset: int, data: Buffer) -> int:
-        if self._growth and self._growth.take_look():
-            await self._look()
+        if self._growth and self._growth.is_stat_due():
+            await self._refresh()
         if self.stream:
             async with self._unless_ordinary():
                 return await self._write_stream(offset, data)
@@ -194,13 +195,13 @@ class NinepFile(DurableFid, File):
         async def request(fid: Fid) -> None:
             await (await self._fid_for(fid, append=False)).write(offset, data)
 
-        with self.evidence.writing(offset, data):
+        with self.identity.writing(offset, data):
             await self._transfer(request)
         self._note_end(offset + len(data))
         return len(data)
 
     async def _write_stream(self, offset: int, data: Buffer) -> int:
-        with self.evidence.writing(offset, data):
+        with self.identity.writing(offset, data):
             count = await self._use_once(
                 lambda fid: self._write_in_order(fid, offset, data, may_stop=True),
                 lambda fid: self._fid_for(fid, append=False),
@@ -211,7 +212,7 @@ class NinepFile(DurableFid, File):
         return count
 
     async def append(self, data: Buffer) -> int | None:
-        appends = self._host.appends
+        appends = self._backend.appends
         offset = 0
 
         async def prepare(fid: Fid) -> Fid:
@@ -222,12 +223,12 @@ class NinepFile(DurableFid, File):
             if self._has_lost_its_end and not appends:
                 raise FsError(errno.ESTALE, "the server tells a file's length only by its name")
             offset, last = self._known_size, self._last_append
-            if last is not None and last.is_missing_from(self.evidence.seen):
+            if last is not None and last.is_missing_from(self.identity.seen):
                 offset = max(offset, last.end)
             return await self._fid_for(fid, append=appends)
 
         async def request(fid: Fid) -> None:
-            with self.evidence.writing(None, data):
+            with self.identity.writing(None, data):
                 if appends:
                     await self._append_on_server(fid, offset, data)
                 else:
@@ -239,7 +240,7 @@ class NinepFile(DurableFid, File):
         try:
             await self._use_once(request, prepare)
         except _CannotAppend:
-            self._host.do_without_appends()
+            self._backend.do_without_appends()
             return await self.append(data)
         except FsError as error:
             if self.stream or not self._may_be_closed(error):
@@ -250,8 +251,8 @@ class NinepFile(DurableFid, File):
         self._note_end(offset + len(data))
         if appends:
             return None
-        if self._host.capabilities.side_effects:
-            self._last_append = _Appended(offset, offset + len(data), self.evidence.seen.mtime)
+        if self._backend.capabilities.side_effects:
+            self._last_append = _Appended(offset, offset + len(data), self.identity.seen.mtime)
         return offset + len(data)
 
     async def _append_on_server(self, fid: Fid, offset: int, data: Buffer) -> None:
@@ -303,7 +304,7 @@ class NinepFile(DurableFid, File):
     async def _is_successors(self, found: ninep.Stat) -> bool:
         """drawterm describes whatever has the name now, but under the qid of the open file."""
         is_stream = self.stream and not (self._growth and self._growth.shows_ordinary(found))
-        if is_stream or found.name != self.path[-1] or not self._host.capabilities.side_effects:
+        if is_stream or found.name != self.path[-1] or not self._backend.capabilities.side_effects:
             return False
         if (named := await self._session.find(self.path)) is None:
             return False
@@ -315,18 +316,18 @@ class NinepFile(DurableFid, File):
 
     def moved(self, path: Path) -> None:
         self.path, self._was_moved = path, True
-        self.evidence.renamed()
-        self.evidence.was_moved_unseen |= self._session is not self._server.link.session
+        self.identity.note_rename()
+        self.identity.was_moved_unseen |= self._session is not self._server.link.session
 
     def continue_in(self, copy: "NinepFile") -> None:
         """Take the place of `copy`, which is an open of this file's copy."""
-        self._host.forget(copy)
+        self._backend.forget(copy)
         if self._fault is not None:
             copy._fid.discard()
             return
         self._fid.discard()
         self._session, self._fid, self._was_moved = copy._session, copy._fid, False
-        self.path, self.evidence, self._known_size = copy.path, copy.evidence, copy._known_size
+        self.path, self.identity, self._known_size = copy.path, copy.identity, copy._known_size
         self.stream, self._growth = self.stream and copy.stream, self._growth and copy._growth
 
     def truncated(self, size: int) -> None:
@@ -336,18 +337,20 @@ class NinepFile(DurableFid, File):
         return await self._use(self._describe)
 
     async def _describe(self, fid: Fid) -> Attr:
-        asked, unsynced_end = self.evidence.asking(), self._unsynced_end
+        asked, unsynced_end = self.identity.before_query(), self._unsynced_end
         async with self._by_name(fid) as own:
             attr = own and self._server.attr(own[1])
         # In 9P2000.L, a file that has lost its name and can still be read is on a disk.
         if self._growth and (
-            self._growth.shows_ordinary(own[1]) if own else not self._host.capabilities.side_effects
+            self._growth.shows_ordinary(own[1])
+            if own
+            else not self._backend.capabilities.side_effects
         ):
             self.stream, self._growth = False, None
         self._has_lost_its_end = attr is None and not (self._access.read or self.stream)
         if attr is None:
             attr = await self._describe_nameless(fid)
-        self.evidence.saw(attr, asked)
+        self.identity.note_attr(attr, asked)
         if self._unsynced_end == unsynced_end:
             # Nothing has been written meanwhile, so if it is shorter, another client has cut it.
             self._unsynced_end = min(unsynced_end, attr.size)
@@ -356,9 +359,9 @@ class NinepFile(DurableFid, File):
 
     async def _describe_nameless(self, fid: Fid) -> Attr:
         """All that can still be learned is its length, so its content may always have changed."""
-        attr, size = self.evidence.seen, self._known_size
+        attr, size = self.identity.seen, self._known_size
         if self._access.read and not self.stream:
-            size = await measure(fid, size)
+            size = await measure_length(fid, size)
         if size != attr.size:
             attr = attr._replace(size=size, mtime=time.time_ns(), allocated=None)
         return attr._replace(version=attr.version + 1)
@@ -368,24 +371,24 @@ class NinepFile(DurableFid, File):
             async with self._by_name(fid) as own:
                 if own is None:
                     raise FsError(errno.ESTALE, "the server changes a file only by its name")
-                return await self._host.apply(self._session, self.path, *own, changes)
+                return await self._backend.apply(self._session, self.path, *own, changes)
 
         return await self._use(request)
 
     async def sync(self) -> None:
         async def request(fid: Fid) -> None:
-            if not (self._was_moved and self._host.capabilities.side_effects):
-                return await self._host.flush(self._session, self.path, fid)
-            # In 9P2000 this is a wstat, which such servers aim at the old path.
+            if not (self._was_moved and self._backend.capabilities.side_effects):
+                return await self._backend.flush(self._session, self.path, fid)
+            # In 9P2000 this is a wstat, which such servers guard at the old path.
             async with self._by_name(fid) as own:
-                return await self._host.flush(self._session, self.path, own[0] if own else fid)
+                return await self._backend.flush(self._session, self.path, own[0] if own else fid)
 
         covered = self._unsynced_end
         try:
             async with plain_nursery() as nursery:
                 if covered:
                     # So that after a reconnect any further change shows that it was not ours.
-                    nursery.start_soon(self._look)
+                    nursery.start_soon(self._refresh)
                 await self._use(request, patient=True)
         except FsError as error:
             # A synthetic file stores nothing, and its server may refuse every wstat.
@@ -402,10 +405,10 @@ class NinepFile(DurableFid, File):
         return True
 
     def _begin_close(self) -> None:
-        self._host.forget(self)
+        self._backend.forget(self)
         self._fault = errno.EBADF, "it is closed"
-        if self._twin is not None:
-            self._twin.discard()
+        if self._second_fid is not None:
+            self._second_fid.discard()
 
     async def close(self) -> Attr | None:
         self._begin_close()
@@ -424,7 +427,7 @@ class NinepFile(DurableFid, File):
             await self._use(lambda fid: self._lock.set(fid, wanted))
         finally:
             # Once its locks are given up, their loss no longer concerns the file's other opens.
-            self._host.note_locks(self, bool(wanted) and self._lock.mode != locks.UNLOCKED)
+            self._backend.note_locks(self, bool(wanted) and self._lock.mode != locks.UNLOCKED)
         if wanted:
             self._lock_pause = _LOCK_POLL_SECONDS[0]
 
@@ -435,6 +438,28 @@ class NinepFile(DurableFid, File):
         # A server answers "blocked" rather than wait.
         await trio.sleep(self._lock_pause * random.uniform(0.5, 1))
         self._lock_pause = min(self._lock_pause * 2, _LOCK_POLL_SECONDS[1])
+
+
+_LARGEST = 2**63 - 1
+
+
+async def measure_length(fid: Fid, guess: int) -> int:
+    start = max(0, guess - 1)
+    count = len(await fid.read_once(start, fid.io_size))
+    if count < fid.io_size and (count or not guess):
+        return start + count
+    # It is at least `low` bytes long, and shorter than `high`.
+    low, high = (start + count, 0) if count else (0, guess)
+    while not high:
+        further = min(2 * low, _LARGEST)
+        if further > low and await fid.read_once(further - 1, 1):
+            low = further
+        else:
+            high = max(further, low + 1)
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if await fid.read_once(middle - 1, 1) else (low, middle)
+    return low
 
 
 async def _takes_writes(fid: Fid) -> bool:

@@ -19,10 +19,10 @@ from ninep.messages import T
 from ninep.records import NANOSECONDS, U32, U64, Qid, Reader, parse_getattr, string
 from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
-from smbfuse.backends.ninep.durable_fid import flags_for
-from smbfuse.backends.ninep.nature import Nature
+from smbfuse.backends.ninep.file_kind import FileKind
+from smbfuse.backends.ninep.reopenable_fid import flags_for
 from smbfuse.backends.ninep.server import Attached, Server
-from smbfuse.backends.recovery.replay import ReplayGuard, surviving
+from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
 from smbfuse.vfs.backend import (
     CANNOT_FLUSH,
     GONE,
@@ -60,7 +60,7 @@ _STATFS = struct.Struct("<IIQQQQQQI")
 _MKNOD = struct.Struct("<IIII")
 _QTSYMLINK = 2
 _NAME_MAX = 255
-_MAX_PRECEDENTS = 64
+_MAX_TEMPLATES = 64
 _MAX_XATTR = 1 << 16
 _XATTR_REPLACE = 2
 _UNKNOWN_REQUEST = (errno.ENOSYS, errno.EOPNOTSUPP)
@@ -71,7 +71,7 @@ _CLOCK_TICK = 10_000_000
 _JUST_NOW = 2 * NANOSECONDS
 
 
-class _Precedent(NamedTuple):
+class _NewFileTemplate(NamedTuple):
     """What the server made of the last new file like this one, and when by our clocks."""
 
     found: ninep.Stat
@@ -118,7 +118,7 @@ class LinuxBackend(NinepBackend):
 
     def __init__(self, server: Server, nursery: trio.Nursery) -> None:
         super().__init__(server, nursery)
-        self._precedents: dict[object, _Precedent] = {}
+        self._templates: dict[object, _NewFileTemplate] = {}
         self._claims = Claims(server, nursery)
         self._has_links = True
         self._link_folders: dict[tuple[Fid, Path], _SharedFid] = {}
@@ -155,15 +155,15 @@ class LinuxBackend(NinepBackend):
     ) -> tuple[ninep.Stat, bool]:
         """Owner, group and mode come out as they did a moment ago in the same folder."""
         key, now = (folder.path, mode, owner.uid, owner.gid), trio.current_time()
-        last = self._precedents.get(key)
+        last = self._templates.get(key)
         if last is not None and now < last.at + min(1.0, self.server.length_lifetime):
             made = last.found.mtime + time.time_ns() - last.at_ns
             return last.found._replace(qid=fid.qid, atime=made, mtime=made, ctime=made), True
         found, _ = await super().describe_new(session, folder, fid, mode, owner)
-        if len(self._precedents) >= _MAX_PRECEDENTS:
-            self._precedents.clear()
+        if len(self._templates) >= _MAX_TEMPLATES:
+            self._templates.clear()
         if found.uid is not None and not found.size:
-            self._precedents[key] = _Precedent(found, now, time.time_ns())
+            self._templates[key] = _NewFileTemplate(found, now, time.time_ns())
         return found, False
 
     async def put(
@@ -289,20 +289,20 @@ class LinuxBackend(NinepBackend):
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, Nature] | None:
+    ) -> tuple[ninep.Stat, FileKind] | None:
         if fid.qid.type & _QTSYMLINK:
             raise FsError(errno.ESTALE)
         if access.write or access.head:
             await session.dialect.open(fid, flags_for(access, self.appends))
         elif early := await self._open_and_ask(session, fid):
-            return early, Nature.ORDINARY
+            return early, FileKind.ORDINARY
         # Asked alongside, so that it costs no round trip.
         space = session.mux.start(T.STATFS, fid.packed) if access.write else None
         found = await session.stat_if_there(fid)
         if found is None or found.qid.path != fid.qid.path:
             if access.truncate:
                 # It must not be truncated again, so it is described as well as can be.
-                return just_made(fid, 0o644), Nature.ORDINARY
+                return just_made(fid, 0o644), FileKind.ORDINARY
             return None
         if access.truncate and found.size:
             # Linux truncates with a request of its own, so a server can get away with this.
@@ -312,7 +312,7 @@ class LinuxBackend(NinepBackend):
         if not found.size and space is not None:
             with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
                 is_odd = not _parse_space(await session.mux.finish(space)).blocks
-        return found, Nature.UNDECIDED if is_odd else Nature.ORDINARY
+        return found, FileKind.UNDECIDED if is_odd else FileKind.ORDINARY
 
     async def _open_and_ask(self, session: Attached, fid: Fid) -> ninep.Stat | None:
         """In one round trip. None unless the answer is of the file opened, which has content."""
@@ -394,22 +394,22 @@ class LinuxBackend(NinepBackend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
-        aim = ReplayGuard(expected)
+        guard = ReplayGuard(expected)
 
         async def send(session: Attached, fid: Fid) -> None:
             with await self.walk_to_folder(session, target[:-1], None) as folder:
                 # 9P has no such flag, so another client can still slip in between.
                 if not replace and await session.has(target):
                     raise FsError(errno.EEXIST)
-                if aim.is_rerun:
-                    aim.check_target(await self.attr_at(session, target), replaced)
-                aim.sending()
+                if guard.is_rerun:
+                    guard.check_target(await self.attr_at(session, target), replaced)
+                guard.sending()
                 await cast(Linux, session.dialect).rename(
                     session.root, source, fid, folder, target[-1]
                 )
 
-        with surviving(replaced, target, self.note_move):
-            await self.move(source, target, aim, send)
+        with following_survivor(replaced, target, self.note_move):
+            await self.move(source, target, guard, send)
         self.note_move(source, target)
         self._claims.note_move(source, target)
 
@@ -441,18 +441,18 @@ class LinuxBackend(NinepBackend):
         return await self.make(path, owner, lambda _, folder: folder.ask(T.MKNOD, rest))
 
     async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
-        aim = ReplayGuard(expected, is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
 
         async def send(session: Attached, folder: Fid) -> None:
-            with await self.walk_to(session, existing, aim) as fid:
-                aim.sending()
+            with await self.walk_to(session, existing, guard) as fid:
+                guard.sending()
                 await folder.ask(T.LINK, fid.packed + string(path[-1]))
 
         self.note_ctime_change(existing)
         try:
             return await self.make(path, Owner(0, 0), send)
         except MaybeMade:
-            if not aim.has_arrived(attr := await self.stat(path)):
+            if not guard.has_arrived(attr := await self.stat(path)):
                 raise
             return attr
 
@@ -484,12 +484,12 @@ class LinuxBackend(NinepBackend):
     async def _put_xattr(
         self, path: Path, name: bytes, value: bytes, flags: int, expected: Expected | None
     ) -> None:
-        aim = ReplayGuard(expected, is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
         self.note_ctime_change(path)
 
         async def request(session: Attached) -> None:
-            with await self.walk_to(session, path, aim) as fid:
-                aim.sending()
+            with await self.walk_to(session, path, guard) as fid:
+                guard.sending()
                 await fid.ask(T.XATTRCREATE, string(name) + U64.pack(len(value)) + U32.pack(flags))
                 for at in range(0, len(value), fid.io_size):
                     await fid.write(at, value[at : at + fid.io_size])

@@ -25,7 +25,7 @@ _GETLOCK = struct.Struct("<BQQ")
 _STATUS = struct.Struct("<B")
 
 
-class Held:
+class WholeFileLock:
     def __init__(self) -> None:
         self.mode = UNLOCKED
         # After a request whose reply never came.

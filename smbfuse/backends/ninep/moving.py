@@ -23,7 +23,7 @@ import ninep
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Changed, Copied, Copier
 from smbfuse.backends.ninep.file import NinepFile
-from smbfuse.backends.ninep.nature import is_queue
+from smbfuse.backends.ninep.file_kind import is_queue
 from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.vfs.backend import Attr, Expected, FsError, Path, same_id
 from smbfuse.vfs.reserved_names import displaced_name, new_silly_name
@@ -55,11 +55,11 @@ async def move_by_copy(
     expected: Expected | None,
 ) -> Attr:
     """`rename` works within a folder, and replaces nothing."""
-    aim = ReplayGuard(expected)
+    guard = ReplayGuard(expected)
     for _ in range(_MAX_ATTEMPTS):
         if (found := await copier.describe(source)) is None:
             raise FsError(errno.ENOENT)
-        aim.check(attr := backend.server.attr(found))
+        guard.check(attr := backend.server.attr(found))
         if not stat.S_ISREG(found.mode) or is_queue(found):
             raise FsError(errno.EXDEV)
         with contextlib.suppress(Changed):
@@ -97,7 +97,7 @@ async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterato
 async def _follow_foreign_renames(backend: NinepBackend, path: Path, attr: Attr) -> None:
     """Of the opens with this id, those by a name that it still has are of another hard link."""
     for file in list(backend.files):
-        if file.path != path and attr.file_id and file.evidence.seen.file_id == attr.file_id:
+        if file.path != path and attr.file_id and file.identity.seen.file_id == attr.file_id:
             there = await backend.server.call(functools.partial(backend.attr_at, path=file.path))
             if there is None or not same_id(there, attr):
                 file.moved(path)
@@ -112,7 +112,7 @@ class _Move:
         self._rename = rename
         self._source = source
         self._target = target
-        self._draft = (*target[:-1], new_silly_name(with_dot=True))
+        self._temporary = (*target[:-1], new_silly_name(with_dot=True))
         # Each is set before its request is sent, since that may fail and yet take effect.
         self._source_aside: Path | None = None
         self._target_aside: Path | None = None
@@ -123,12 +123,12 @@ class _Move:
     async def run(self, attr: Attr, holders: list[NinepFile], replace: bool) -> Attr:
         copier = self._copier
         await self._has_target(replace)
-        copied = await copier.copy(self._source, self._draft)
+        copied = await copier.copy(self._source, self._temporary)
         try:
             if not same_id(attr, self._backend.server.attr(copied.original)):
                 raise FsError(errno.ESTALE)
             if not holders:
-                copied = await copier.give_mode(self._draft, copied)
+                copied = await copier.give_mode(self._temporary, copied)
             place = await self._displace_source(copied)
             original = await copier.check(place, copied)
             placed = await self._place(copied, replace)
@@ -170,7 +170,7 @@ class _Move:
         if await self._has_target(replace):
             self._target_aside = (*target[:-1], displaced_name(target[-1]))
             await self._shift(target, self._target_aside)
-        await self._shift(self._draft, target)
+        await self._shift(self._temporary, target)
         placed = await self._copier.describe(target)
         if placed is None or (placed.size, placed.mode) != (copied.copy.size, copied.copy.mode):
             # Another client has taken it up already, and our opens must not go on in its file.
@@ -206,7 +206,7 @@ class _Move:
         except FsError as error:
             log.warning("a failed rename left a copy as %r: %s", b"/".join(self._target), error)
         await self._put_back(self._target_aside, self._target)
-        await copier.discard(self._draft)
+        await copier.discard(self._temporary)
 
     async def _put_back(self, aside: Path | None, path: Path) -> bool:
         if aside is None:

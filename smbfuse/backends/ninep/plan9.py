@@ -15,9 +15,9 @@ from ninep.fids import Fid
 from ninep.records import NANOSECONDS, NONE32
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Copier
-from smbfuse.backends.ninep.durable_fid import flags_for
+from smbfuse.backends.ninep.file_kind import FileKind, plan9_kind
 from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
-from smbfuse.backends.ninep.nature import Nature, plan9_nature
+from smbfuse.backends.ninep.reopenable_fid import flags_for
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.wstat import Wstat
 from smbfuse.backends.recovery.replay import ReplayGuard
@@ -62,7 +62,7 @@ class Plan9Backend(NinepBackend):
 
     def __init__(self, server: Server) -> None:
         super().__init__(server)
-        self._forks = server.forks
+        self._pinned = server.pinned
         self._wstat = Wstat()
         self._copier = Copier(self, self._wstat)
 
@@ -72,8 +72,8 @@ class Plan9Backend(NinepBackend):
 
     def _attr(self, path: Path, found: ninep.Stat) -> Attr:
         attr = self.server.attr(found)
-        if stat.S_ISDIR(attr.mode) and self._forks.is_fork(path):
-            return attr._replace(file_id=0, per_lookup=self._forks.may_move(path))
+        if stat.S_ISDIR(attr.mode) and self._pinned.is_clone_folder(path):
+            return attr._replace(file_id=0, per_lookup=self._pinned.may_move(path))
         return attr
 
     async def server_id(self) -> str | None:
@@ -81,17 +81,17 @@ class Plan9Backend(NinepBackend):
         return None
 
     async def stat(self, path: Path) -> Attr:
-        if not self._forks.may_move(path):
+        if not self._pinned.may_move(path):
             return self._attr(path, await self.server.call(lambda at: self._stat(at, path)))
-        return self._attr(path, await self.server.call(lambda at: self._forks.stat(at, path)))
+        return self._attr(path, await self.server.call(lambda at: self._pinned.stat(at, path)))
 
     async def lookup(self, path: Path) -> Entry:
-        name, found = await self.server.call(lambda session: self._forks.look_up(session, path))
+        name, found = await self.server.call(lambda session: self._pinned.look_up(session, path))
         return Entry(name, self._attr(path, found))
 
     async def list(self, path: Path) -> Sequence[Entry]:
-        itself, *listed = await self.server.call(lambda session: self._forks.list(session, path))
-        self._forks.note_listing(path, listed)
+        itself, *listed = await self.server.call(lambda session: self._pinned.list(session, path))
+        self._pinned.note_listing(path, listed)
         entries = [Entry(found.name, self._attr((*path, found.name), found)) for found in listed]
         return [Entry(b".", self._attr(path, itself)._replace(is_guess=True)), *entries]
 
@@ -108,20 +108,20 @@ class Plan9Backend(NinepBackend):
                 if is_vague and await self._has_entries(path):
                     error = FsError(errno.ENOTEMPTY)
             raise error from None
-        self._forks.note_gone(path)
+        self._pinned.note_gone(path)
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
-    ) -> tuple[ninep.Stat, Nature]:
+    ) -> tuple[ninep.Stat, FileKind]:
         # Before the open, which may truncate it, or move the fid to another file (`clone`).
         found = await session.dialect.stat(fid)
         await session.dialect.open(fid, flags_for(access, False))
-        nature = plan9_nature(found)
-        if nature is Nature.UNDECIDED and fid.qid.path != found.qid.path:
-            nature = Nature.SYNTHETIC
+        kind = plan9_kind(found)
+        if kind is FileKind.UNDECIDED and fid.qid.path != found.qid.path:
+            kind = FileKind.SYNTHETIC
         if access.truncate and found.size:
             found = await session.dialect.stat(fid)
-        return found, nature
+        return found, kind
 
     async def set_attributes(
         self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
@@ -184,14 +184,14 @@ class Plan9Backend(NinepBackend):
             await self._replace(source, target, expected)
 
     async def _rename(self, source: Path, target: Path, expected: Expected | None = None) -> None:
-        aim = ReplayGuard(expected)
+        guard = ReplayGuard(expected)
         before = await self.stat(source) if self._are_ids_untried else None
 
         async def send(session: Attached, fid: Fid) -> None:
             # A server should refuse this itself, but those on Unix tend to overwrite.
             if await session.has(target):
                 raise FsError(errno.EEXIST)
-            aim.sending()
+            guard.sending()
             try:
                 await self._wstat.send(session, target, fid, name=target[-1])
             except ninep.ServerError as error:
@@ -199,9 +199,9 @@ class Plan9Backend(NinepBackend):
                     raise CannotRename(str(error)) from None
                 raise
 
-        await self.move(source, target, aim, send)
+        await self.move(source, target, guard, send)
         self.note_move(source, target)
-        self._forks.note_gone(source)
+        self._pinned.note_gone(source)
         if before is not None:
             with contextlib.suppress(FsError):
                 after = await self.stat(target)

@@ -15,7 +15,7 @@ from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
 from ninep.transports.connector import Connector
-from smbfuse.backends.ninep.forks import Forks
+from smbfuse.backends.ninep.pinned_fids import PinnedFids
 from smbfuse.backends.ninep.users import ACTING, MOUNT, Users
 from smbfuse.backends.recovery.link import Link, LoginRejected
 from smbfuse.backends.settings import NinepSettings
@@ -30,9 +30,9 @@ class Attached(Session):
 
     round_trip: float | None = None
 
-    def __init__(self, opened: Session, forks: Forks) -> None:
+    def __init__(self, opened: Session, pinned: PinnedFids) -> None:
         super().__init__(opened.dialect, opened.root, opened.transport)
-        self._forks = forks
+        self._pinned = pinned
 
     @property
     def root(self) -> Fid:
@@ -44,7 +44,7 @@ class Attached(Session):
         self._root = fid
 
     async def walk(self, path: Path) -> Fid:
-        return await self._forks.walk(self, path)
+        return await self._pinned.walk(self, path)
 
     @property
     def last_heard(self) -> float:
@@ -133,7 +133,7 @@ class Server:
         self.on_reconnect: Callable[[], None] = lambda: None
         # False once the server has shown that its ids follow paths, as drawterm's do.
         self.has_ids = True
-        self.forks = Forks()
+        self.pinned = PinnedFids()
         self._login = Login(
             settings.uname, settings.keys, settings.address, settings.auth_server,
             None if settings.auth == "none" else settings.auth, settings.auth_domain,
@@ -209,7 +209,7 @@ class Server:
         )
         try:
             opened = await stack.enter_async_context(opening)
-            session = Attached(opened, self.forks)
+            session = Attached(opened, self.pinned)
             if (self._must_log_in or logins) and self._login.count == logins:
                 raise MountError(f"{settings.address} offers no login, so cannot prove who it is")
             with trio.move_on_after(settings.link.timeout):

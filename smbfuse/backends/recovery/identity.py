@@ -53,15 +53,15 @@ class IdentityCheck:
         # For a file that we have made, and never seen: about when, on the server's clock.
         self.made_about: int | None = None
 
-    def asking(self) -> int:
-        """Call it before asking for attributes, and pass the result to `saw`."""
+    def before_query(self) -> int:
+        """Call it before before_query for attributes, and pass the result to `saw`."""
         return self._writes_ended
 
     def is_current(self, asked: int) -> bool:
         """Whether an answer includes all of our writes."""
         return asked == self._writes_begun
 
-    def saw(self, attr: Attr, asked: int) -> None:
+    def note_attr(self, attr: Attr, asked: int) -> None:
         self.seen, self._was_renamed, self.made_about = attr, False, None
         self.was_moved_unseen = False
         if self._is_writer and self.is_current(asked):
@@ -78,20 +78,20 @@ class IdentityCheck:
         finally:
             self._writes_ended += 1
 
-    def read(self, offset: int, data: Buffer) -> None:
+    def note_read(self, offset: int, data: Buffer) -> None:
         if data and not self._is_writer:
             self._samples = [_Sample(offset, data, is_pending=False)]
 
-    def renamed(self) -> None:
+    def note_rename(self) -> None:
         """We have changed one of its names, which moves its ctime."""
         self._was_renamed = True
 
-    def reborn(self, before: int, after: int) -> None:
+    def note_new_birth(self, before: int, after: int) -> None:
         """Our rename has changed the creation time of a file that has this one's id."""
         if self.seen.has_fixed_birth and self.seen.born == before:
             self.seen = self.seen._replace(born=after)
 
-    async def shows_same(self, path: Path, now: Attr, probes: Probes) -> bool:
+    async def is_same_file(self, path: Path, now: Attr, probes: Probes) -> bool:
         seen = self.seen
         if is_silly_name(path[-1]) and not self.was_moved_unseen:
             # No other file ever gets that name.

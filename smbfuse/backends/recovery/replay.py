@@ -25,7 +25,7 @@ class NoLongerThere(FsError):
 
 
 @contextlib.contextmanager
-def surviving(
+def following_survivor(
     replaced: Replaced | None, target: Path, move_files: Callable[[Path, Path], None]
 ) -> Iterator[None]:
     """Around a rename. Unless it is known to have failed, its target's open files move on."""

@@ -1,6 +1,6 @@
 """The back end for SMB 2 and 3."""
 
-from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.backends.smb.common.errors import UnknownShare
 from smbfuse.backends.smb.opening import open_backend
 from smbfuse.backends.smb.snapshots import list_snapshots
 

@@ -7,14 +7,21 @@ from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
 from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb import change_notify, listing, mfsymlink, mutations, xattrs
-from smbfuse.backends.smb.attributes import attributes_for, birth_of, in_share, to_attr, to_space
-from smbfuse.backends.smb.errors import Refused, name_errors
-from smbfuse.backends.smb.file import SmbFile, change_requests
-from smbfuse.backends.smb.names import BadName, is_plain_name, names_a_device
-from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
-from smbfuse.backends.smb.rename import Move, rename
-from smbfuse.backends.smb.share import CLOSE, QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.common import mfsymlink
+from smbfuse.backends.smb.common.attributes import (
+    attributes_for,
+    birth_of,
+    in_share,
+    to_attr,
+    to_space,
+)
+from smbfuse.backends.smb.common.errors import Refused, name_errors
+from smbfuse.backends.smb.common.names import BadName, is_plain_name, names_a_device
+from smbfuse.backends.smb.common.open_files import change_through, set_mtime_on_writers
+from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.files.file import SmbFile, change_requests
+from smbfuse.backends.smb.paths import change_notify, listing, mutations, xattrs
+from smbfuse.backends.smb.paths.rename import Rename, rename
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -90,7 +97,7 @@ class ShareBackend(Backend):
     async def server_id(self) -> str | None:
         return self.share.tree.session.terms.server_guid.rstrip(b"\0").hex()
 
-    def _needs_a_look(self, info: FileInfo) -> bool:
+    def _needs_query(self, info: FileInfo) -> bool:
         """Whether `_attr` may know more than `info` does."""
         return listing.may_be_link(self.share, info)
 
@@ -151,10 +158,8 @@ class ShareBackend(Backend):
 
             entries[index] = await share.call(request)
 
-        may_be_alias, needs_a_look = share.names.may_be_alias, self._needs_a_look
-        doubtful = [
-            i for i, (n, info) in enumerate(listed) if needs_a_look(info) or may_be_alias(n)
-        ]
+        may_be_alias, needs_query = share.names.may_be_alias, self._needs_query
+        doubtful = [i for i, (n, info) in enumerate(listed) if needs_query(info) or may_be_alias(n)]
         if doubtful:
             await gather(examine, doubtful)
         return entries
@@ -252,7 +257,7 @@ class ShareBackend(Backend):
         with name_errors(target, new=True):
             await rename(
                 self.share,
-                Move(root + source, root + target, replace, _in_share(expected), replaced),
+                Rename(root + source, root + target, replace, _in_share(expected), replaced),
             )
 
     async def _resize(self, path: Path, changes: Changes, expected: Expected | None) -> Attr:
@@ -265,22 +270,22 @@ class ShareBackend(Backend):
         if changes.size is not None:
             return await self._resize(path, changes, expected)
         share, path = self.share, self._root + path
-        aim = ReplayGuard(_in_share(expected), is_harmless_twice=True)
+        guard = ReplayGuard(_in_share(expected), is_harmless_twice=True)
         requests = change_requests(CHAINED, changes)
         rights = create.READ_ATTRIBUTES | (create.WRITE_ATTRIBUTES if requests else 0)
         if changes.mtime is not None:
             await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
         async def apply(tree: Tree, rights: int, *requests: Request) -> FileInfo:
-            opened, *changed, queried, _ = await listing.visit_as_listed(
-                share, tree, path, rights, *requests, QUERY_ALL, aim=aim if requests else None
+            opened, *changed, queried, _ = await listing.compound_as_listed(
+                share, tree, path, rights, *requests, QUERY_ALL, guard=guard if requests else None
             )
             for reply in changed:
                 reply.check()
             return opened_info(opened, queried)
 
         async def request(tree: Tree) -> Attr:
-            aim.begin()
+            guard.begin()
             info = await apply(tree, rights, *requests)
             if attributes := attributes_for(changes.mode, info):
                 change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
@@ -291,7 +296,7 @@ class ShareBackend(Backend):
 
     async def space(self, path: Path) -> Space:
         async def request(tree: Tree) -> Space:
-            _, reply, _ = await self.share.visit(
+            _, reply, _ = await self.share.compound(
                 tree, self._root + path, create.READ_ATTRIBUTES, _QUERY_SPACE, options=0
             )
             return to_space(fscc.parse_volume_size(messages.parse_query(reply.check().data)))

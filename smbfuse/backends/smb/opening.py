@@ -6,9 +6,9 @@ import stat
 from collections.abc import AsyncIterator
 
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common.names import local_path
 from smbfuse.backends.smb.dfs.backend import DfsBackend
 from smbfuse.backends.smb.dfs.namespace import Namespace
-from smbfuse.backends.smb.names import local_path
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 

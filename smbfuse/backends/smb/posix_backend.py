@@ -10,13 +10,13 @@ import errno
 import stat
 from collections.abc import Sequence
 
-from smbfuse.backends.smb import listing, mutations
-from smbfuse.backends.smb.attributes import in_share, to_attr
 from smbfuse.backends.smb.backend import ShareBackend
-from smbfuse.backends.smb.errors import Refused
-from smbfuse.backends.smb.names import ALIAS
-from smbfuse.backends.smb.posix_file import PosixFile, Remains, set_ownership
-from smbfuse.backends.smb.share import Share
+from smbfuse.backends.smb.common.attributes import in_share, to_attr
+from smbfuse.backends.smb.common.errors import Refused
+from smbfuse.backends.smb.common.names import ALIAS
+from smbfuse.backends.smb.connection.share import Share
+from smbfuse.backends.smb.files.posix import PosixFile, UnlinkedAttrs, set_ownership
+from smbfuse.backends.smb.paths import listing, mutations
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import fscc, fsctl
 from smbfuse.smb.errors import StatusError
@@ -53,16 +53,16 @@ class PosixBackend(ShareBackend):
 
     def __init__(self, share: Share, root: Path = (), id_space: int = 0) -> None:
         super().__init__(share, root, id_space)
-        self._is_complete = not share.tree.session.has_sequential_id
+        self._has_full_posix = not share.tree.session.has_sequential_id
         self.capabilities = dataclasses.replace(
             self.capabilities,
             modes=True,
-            folds_case=not self._is_complete,
-            unlinks_open_files=self._is_complete,
+            folds_case=not self._has_full_posix,
+            unlinks_open_files=self._has_full_posix,
         )
 
-    def _needs_a_look(self, info: FileInfo) -> bool:
-        return super()._needs_a_look(info) or _is_device(info)
+    def _needs_query(self, info: FileInfo) -> bool:
+        return super()._needs_query(info) or _is_device(info)
 
     async def _attr(self, tree: Tree, path: Path, info: FileInfo) -> Attr:
         attr = await super()._attr(tree, path, info)
@@ -72,7 +72,7 @@ class PosixBackend(ShareBackend):
         return attr
 
     async def lookup(self, path: Path) -> Entry:
-        if not self._is_complete:
+        if not self._has_full_posix:
             return await super().lookup(path)
         names, whole = self.share.names, self._root + path
         try:
@@ -99,7 +99,7 @@ class PosixBackend(ShareBackend):
             return entry
 
         entries = await super()._list(path, pattern)
-        aliases = [e for e in entries if self._is_complete and ALIAS.fullmatch(e.name)]
+        aliases = [e for e in entries if self._has_full_posix and ALIAS.fullmatch(e.name)]
         true = dict(zip((e.name for e in aliases), await gather(resolved, aliases), strict=True))
         return [true.get(entry.name, entry) for entry in entries]
 
@@ -126,7 +126,7 @@ class PosixBackend(ShareBackend):
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         # Clients take a backslash for a slash.
-        if self._is_complete and len(target) <= _LONGEST_TARGET and b"\\" not in target:
+        if self._has_full_posix and len(target) <= _LONGEST_TARGET and b"\\" not in target:
             try:
                 point = fsctl.symlink_reparse(target.decode())
                 return await self._make_special(path, point, 0o644, owner)
@@ -138,7 +138,7 @@ class PosixBackend(ShareBackend):
         return await super().symlink(path, target, owner)
 
     async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
-        if not self._is_complete:
+        if not self._has_full_posix:
             raise FsError(errno.EPERM, "this server stores no special files")
         point = fsctl.special_reparse(stat.S_IFMT(mode), rdev)
         # Samba stores the kind in an extended attribute, for which it needs these rights.
@@ -147,19 +147,19 @@ class PosixBackend(ShareBackend):
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         whole = self._root + path
-        files = [each for each in self.share.files.at(whole) if self._is_complete]
+        files = [each for each in self.share.files.at(whole) if self._has_full_posix]
         # One that is closed for a moment could not be opened again.
         await gather(lambda each: each.restore(), files)
         await super().unlink(path, expected)
         self.share.names.forget(whole)
-        nowhere, remains = (*whole[:-1], new_silly_name(with_dot=True)), dict[int, Remains]()
+        nowhere, unlinked = (*whole[:-1], new_silly_name(with_dot=True)), dict[int, UnlinkedAttrs]()
         meant = in_share(expected.attr).file_id if expected else 0
         for file in files:
             if isinstance(file, PosixFile) and meant in (0, file.file_id):
-                file.lose_name(nowhere, remains.setdefault(file.file_id, Remains()))
+                file.lose_name(nowhere, unlinked.setdefault(file.file_id, UnlinkedAttrs()))
 
     async def discard(self, path: Path, last_path: Path) -> None:
-        if self._is_complete and self.share.files.at(self._root + path):
+        if self._has_full_posix and self.share.files.at(self._root + path):
             return await self.unlink(path)
         return await super().discard(path, last_path)
 
@@ -186,7 +186,7 @@ class PosixBackend(ShareBackend):
         )
         info = await set_ownership(self.share, whole, changes, meant)
         if changes.atime is changes.mtime is None and not info.attributes & fscc.READONLY:
-            if not self._needs_a_look(info):
+            if not self._needs_query(info):
                 return to_attr(info, self._id_space)
             return await self.share.call(lambda tree: self._attr(tree, whole, info))
         return await super().change(path, changes, expected)

@@ -3,8 +3,8 @@
 import trio
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.connect import connect
-from smbfuse.backends.smb.names import NameMap, local_path
+from smbfuse.backends.smb.common.names import NameMap, local_path
+from smbfuse.backends.smb.connection.connect import connect
 from smbfuse.smb import create, fsctl
 from smbfuse.smb.errors import SmbError, StatusError
 from smbfuse.smb.header import to_wire

@@ -8,14 +8,15 @@ from collections.abc import AsyncIterator, Sequence
 
 from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb import mfsymlink, xattrs
-from smbfuse.backends.smb.attributes import COSTLY, to_attr, to_space
 from smbfuse.backends.smb.backend import CAPABILITIES
-from smbfuse.backends.smb.errors import Refused, name_errors
-from smbfuse.backends.smb.listing import MAX_LISTING_NAME_BYTES
-from smbfuse.backends.smb.names import BadName
-from smbfuse.backends.smb.open_files import change_through, set_mtime_on_writers
-from smbfuse.backends.smb.rename import Move
+from smbfuse.backends.smb.common import mfsymlink
+from smbfuse.backends.smb.common.attributes import COSTLY, to_attr, to_space
+from smbfuse.backends.smb.common.errors import Refused, name_errors
+from smbfuse.backends.smb.common.names import BadName
+from smbfuse.backends.smb.common.open_files import change_through, set_mtime_on_writers
+from smbfuse.backends.smb.paths import xattrs
+from smbfuse.backends.smb.paths.listing import MAX_LISTING_NAME_BYTES
+from smbfuse.backends.smb.paths.rename import Rename
 from smbfuse.backends.smb1 import mutations
 from smbfuse.backends.smb1.file import Smb1File, apply_changes
 from smbfuse.backends.smb1.share import Share
@@ -198,20 +199,20 @@ class Smb1Backend(Backend):
         replaced: Replaced | None = None,
     ) -> None:
         with name_errors(target, new=True):
-            await mutations.rename(self._share, Move(source, target, replace, expected, replaced))
+            await mutations.rename(self._share, Rename(source, target, replace, expected, replaced))
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
             opened = await self.open(path, Access(read=False, write=True))
             return await change_through(opened, changes, expected)
         share, rights = self._share, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
-        aim = ReplayGuard(expected, is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
         if changes.mtime is not None:
             await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
         async def request(tree: Tree) -> FileInfo:
-            aim.begin()
-            async with mutations.opened_for(share, tree, path, aim, rights) as (fid, _):
+            guard.begin()
+            async with mutations.opened_for(share, tree, path, guard, rights) as (fid, _):
                 return await apply_changes(tree, fid, changes)
 
         return await self._attr(path, await share.call(request))
@@ -264,11 +265,11 @@ class Smb1Backend(Backend):
     async def _store_xattr(
         self, path: Path, name: bytes, value: bytes, expected: Expected | None
     ) -> None:
-        bare, aim = xattrs.remote_name(name), ReplayGuard(expected, is_harmless_twice=True)
+        bare, guard = xattrs.remote_name(name), ReplayGuard(expected, is_harmless_twice=True)
 
         async def request(tree: Tree) -> None:
-            aim.begin()
-            await mutations.look(self._share, tree, path, aim)
+            guard.begin()
+            await mutations.look(self._share, tree, path, guard)
             try:
                 if len(value) > tree.terms.max_buffer:
                     raise RequestTooLarge

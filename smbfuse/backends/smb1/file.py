@@ -9,14 +9,14 @@ from typing import TypeVar
 import trio
 
 from smbfuse.backends.recovery.identity import IdentityCheck, Probes
-from smbfuse.backends.smb import sizes
-from smbfuse.backends.smb.appending import Append
-from smbfuse.backends.smb.attributes import attributes_for, to_attr, with_read_only
-from smbfuse.backends.smb.errors import errno_of
-from smbfuse.backends.smb.open_files import FLUSHING, flush_through
-from smbfuse.backends.smb.reopening import when_free
-from smbfuse.backends.smb1.file_end import FileEnd
-from smbfuse.backends.smb1.locks import Locks
+from smbfuse.backends.smb.common import sizes
+from smbfuse.backends.smb.common.appending import APPEND_LOCK, Append
+from smbfuse.backends.smb.common.attributes import attributes_for, to_attr, with_read_only
+from smbfuse.backends.smb.common.errors import errno_of
+from smbfuse.backends.smb.common.lock_plan import Step
+from smbfuse.backends.smb.common.open_files import FLUSHING, flush_through
+from smbfuse.backends.smb.common.reopening import retry_while_busy
+from smbfuse.backends.smb1.locks import Locks, take
 from smbfuse.backends.smb1.mutations import Runs
 from smbfuse.backends.smb1.share import Share
 from smbfuse.backends.tasks import plain_nursery, to_the_end
@@ -24,7 +24,7 @@ from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ConnectionLost, StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.smb1 import info, messages
-from smbfuse.smb.smb1.tree import Tree
+from smbfuse.smb.smb1.tree import Tree, result
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time, unix_time
 from smbfuse.vfs.backend import (
@@ -66,9 +66,52 @@ async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
     return await tree.describe(fid)
 
 
+class FileEnd:
+    def __init__(
+        self, tree: Tree, fid: int, peek: Callable[[Tree, int, int], Awaitable[Buffer | None]]
+    ) -> None:
+        self._tree = tree
+        self._fid = fid
+        self._peek = peek
+
+    async def describe(self) -> FileInfo:
+        return await self._tree.describe(self._fid)
+
+    async def try_lock(self) -> FileInfo:
+        if status := await take(self._tree, self._fid, Step(APPEND_LOCK)):
+            raise StatusError(status)
+        try:
+            return await self.describe()
+        except Exception:
+            await self.unlock()
+            raise
+
+    async def unlock(self) -> None:
+        await take(self._tree, self._fid, Step(APPEND_LOCK, release=True))
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        tree, view = self._tree, memoryview(data)
+        first = view[: tree.write_size]
+        query = tree.start(info.query(self._fid, info.QUERY_ALL))
+        reply = await tree.ask(messages.write(self._fid, offset, first))
+        done = messages.parse_write(reply, len(first))
+        # One after another, or other clients could see gaps between them.
+        for at in range(done, len(view), tree.write_size):
+            await tree.write(self._fid, offset + at, view[at : at + tree.write_size])
+        await tree.connection.finish(query)
+        return info.parse_all(memoryview(result(query).data)).size
+
+    async def resize(self, size: int) -> None:
+        content = size.to_bytes(8, "little")
+        await self._tree.transact(info.change(self._fid, info.SET_END_OF_FILE, content))
+
+    async def peek(self, offset: int, size: int) -> Buffer | None:
+        return await self._peek(self._tree, offset, size)
+
+
 class Smb1File(File):
     _info: FileInfo
-    _evidence: IdentityCheck
+    identity: IdentityCheck
 
     def __init__(self, share: Share, path: Path, access: Access) -> None:
         self.path = self._opened_as = path
@@ -87,8 +130,8 @@ class Smb1File(File):
         self._fault: FsError | None = None
         self._locks = Locks()
         self._locking = trio.StrictFIFOLock()
-        self._extent = sizes.Extent()
-        # Once a time is set on a handle, servers stop moving it for that handle's writes.
+        self._known_length = sizes.KnownLength()
+        # CreateAttempt a time is set on a handle, servers stop moving it for that handle's writes.
         self._time_frozen = False
         self._time_owed = False
 
@@ -129,25 +172,25 @@ class Smb1File(File):
         share.files.add(self)
         try:
             await share.call(first_open)
-            self._evidence = IdentityCheck(
+            self.identity = IdentityCheck(
                 to_attr(self._info), bool(self._rights & create.WRITE_DATA)
             )
-            is_meant = access.expected is None or same_file(access.expected, self._evidence.seen)
+            is_meant = access.expected is None or same_file(access.expected, self.identity.seen)
             if access.truncate and is_meant and self._info.size:
                 await self.change(Changes(size=0))
         except BaseException:
             self._let_go()
             raise
-        self._evidence.read(0, head or b"")
-        return Opened(self, self._evidence.seen, head if self._info.size else b"")
+        self.identity.note_read(0, head or b"")
+        return Opened(self, self.identity.seen, head if self._info.size else b"")
 
     async def _store_birth(self, tree: Tree, fid: int) -> None:
-        births = self._share.births
-        if born := births.to_store(self._info):
+        creation_times = self._share.creation_times
+        if born := creation_times.to_store(self._info):
             with contextlib.suppress(StatusError):
                 await tree.transact(info.change(fid, info.SET_BASIC, fscc.basic(created=born)))
                 self._info = await tree.describe(fid)
-                births.note_outcome(born, self._info)
+                creation_times.note_outcome(born, self._info)
 
     async def await_connection(self) -> None:
         await self._share.link.await_session()
@@ -179,9 +222,9 @@ class Smb1File(File):
             raise FsError(self._fault.code, self._fault.detail)
         if self._tree is tree and self._fid is not None:
             return
-        fid = await when_free(lambda: self._open_again(tree))
+        fid = await retry_while_busy(lambda: self._open_again(tree))
         try:
-            asked, now = self._evidence.asking(), await tree.describe(fid)
+            asked, now = self.identity.before_query(), await tree.describe(fid)
             if not await self._is_same(now, tree):
                 self._fault = FsError(
                     errno.ESTALE, "it was, or may have been, replaced on the server"
@@ -193,7 +236,7 @@ class Smb1File(File):
             elif not self._fault:
                 self._tree, self._fid, self._info = tree, fid, now
                 self._opened_as = self.path
-                self._evidence.saw(to_attr(now), asked)
+                self.identity.note_attr(to_attr(now), asked)
         finally:
             if self._tree is not tree or self._fid != fid:
                 tree.start(messages.close(fid))
@@ -222,10 +265,10 @@ class Smb1File(File):
     async def _is_same(self, found: FileInfo, tree: Tree) -> bool:
         now = to_attr(found)
         if self._tree is tree and now.file_id:
-            return same_id(self._evidence.seen, now)
-        self._evidence.was_moved_unseen = self.path != self._opened_as
+            return same_id(self.identity.seen, now)
+        self.identity.was_moved_unseen = self.path != self._opened_as
         probes = Probes(lambda *span: self._peek(tree, *span))
-        return await self._evidence.shows_same(self.path, now, probes)
+        return await self.identity.is_same_file(self.path, now, probes)
 
     async def _peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
         """Read by name, since this handle may have no right to."""
@@ -262,22 +305,22 @@ class Smb1File(File):
 
     def truncated(self, size: int) -> None:
         self.unsynced_end = min(self.unsynced_end, size)
-        self._extent.truncated(size)
+        self._known_length.truncated(size)
 
     async def read(self, offset: int, size: int) -> Buffer:
         known_end = max(self._info.size, self.unsynced_end)
         data = await self._use(lambda tree, fid: tree.read(fid, offset, size, known_end))
-        self._evidence.read(offset, data)
+        self.identity.note_read(offset, data)
         return data
 
     async def write(self, offset: int, data: Buffer) -> int:
         def request(tree: Tree, fid: int) -> Awaitable[None]:
             end = FileEnd(tree, fid, self._peek)
-            return self._extent.write(
+            return self._known_length.write(
                 tree, end, offset, len(data), lambda: tree.write(fid, offset, data)
             )
 
-        with self._evidence.writing(offset, data):
+        with self.identity.writing(offset, data):
             await self._use(request)
         if data:
             self._wrote(offset + len(data))
@@ -289,11 +332,11 @@ class Smb1File(File):
         self._time_owed = self._time_frozen
 
     @contextlib.asynccontextmanager
-    async def _alone(self, end: FileEnd) -> AsyncIterator[FileInfo]:
+    async def _exclusive_end(self, end: FileEnd) -> AsyncIterator[FileInfo]:
         """Keep all other appends and truncations out."""
-        async with self._share.files.end_of(self):
+        async with self._share.files.end_mutex(self):
             if self._share.settings.locks:
-                async with self._share.files.turn(self, end) as found:
+                async with self._share.files.append_lock(self, end) as found:
                     yield found
             else:
                 yield await end.describe()
@@ -303,10 +346,10 @@ class Smb1File(File):
 
         async def request(tree: Tree, fid: int) -> None:
             end = FileEnd(tree, fid, self._peek)
-            async with self._alone(end) as found:
+            async with self._exclusive_end(end) as found:
                 await append.run(end, found)
 
-        with self._evidence.writing(None, data):
+        with self.identity.writing(None, data):
             new_end = await append.carry_out(self._use, request)
         self.truncated(new_end)
         self._wrote(new_end)
@@ -332,26 +375,26 @@ class Smb1File(File):
         async def request(tree: Tree, fid: int) -> FileInfo:
             if changes.size is None:
                 return await apply_changes(tree, fid, changes)
-            async with self._alone(end := FileEnd(tree, fid, self._peek)):
+            async with self._exclusive_end(end := FileEnd(tree, fid, self._peek)):
                 if tree.has_reliable_sizes:
                     return await apply_changes(tree, fid, changes)
                 await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
                 return await apply_changes(tree, fid, changes._replace(size=None))
 
-        asked = self._evidence.asking()
+        asked = self.identity.before_query()
         self._info = await self._use(request)
-        if self._evidence.is_current(asked):
+        if self.identity.is_current(asked):
             # If it is shorter than we wrote it, another client has cut it.
             self.truncated(self._info.size)
-        self._evidence.saw(to_attr(self._info), asked)
+        self.identity.note_attr(to_attr(self._info), asked)
         if changes.mtime is not None:
             self._time_frozen, self._time_owed = True, False
-        return self._evidence.seen
+        return self.identity.seen
 
     async def sync(self) -> None:
         if not self._rights & create.WRITE_DATA:
             writer = Smb1File(self._share, self.path, FLUSHING)
-            await flush_through(lambda: writer.open(FLUSHING), self._evidence.seen)
+            await flush_through(lambda: writer.open(FLUSHING), self.identity.seen)
             for other in self._share.files.at(self.path):
                 # The open above is refused if the file has been made read-only since.
                 if other.unsynced_end:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from smbfuse.backends.smb.lock_plan import CONFLICTS, Step, plan, subtract
+from smbfuse.backends.smb.common.lock_plan import CONFLICTS, Step, plan, subtract
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.smb1 import messages
 from smbfuse.smb.smb1.header import Request

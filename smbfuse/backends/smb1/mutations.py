@@ -8,11 +8,16 @@ from collections.abc import AsyncIterator
 
 import trio
 
-from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, check_folder, surviving
-from smbfuse.backends.smb.attributes import HIDDEN, SYSTEM, to_attr, unhidden, with_read_only
-from smbfuse.backends.smb.errors import Refused, errno_of
-from smbfuse.backends.smb.rename import Move
-from smbfuse.backends.smb.reopening import check_reachable, despite_passing_opens
+from smbfuse.backends.recovery.replay import (
+    NoLongerThere,
+    ReplayGuard,
+    check_folder,
+    following_survivor,
+)
+from smbfuse.backends.smb.common.attributes import HIDDEN, SYSTEM, to_attr, unhidden, with_read_only
+from smbfuse.backends.smb.common.errors import Refused, errno_of
+from smbfuse.backends.smb.common.reopening import check_reachable, retry_while_obstructed
+from smbfuse.backends.smb.paths.rename import Rename
 from smbfuse.backends.smb1.share import OpenFile, Share
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc
@@ -69,19 +74,21 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
     return await share.call(request)
 
 
-async def look(share: Share, tree: Tree, path: Path, aim: ReplayGuard) -> None:
+async def look(share: Share, tree: Tree, path: Path, guard: ReplayGuard) -> None:
     """Before a change that SMB1 makes by path alone, so a round trip later."""
-    if aim.must_look:
-        found = await (share.find(tree, path) if aim.is_repeat else tree.describe(share.wire(path)))
+    if guard.must_look:
+        found = await (
+            share.find(tree, path) if guard.is_repeat else tree.describe(share.wire(path))
+        )
         if found is None:
             raise NoLongerThere
-        aim.check(to_attr(found))
-    aim.sending()
+        guard.check(to_attr(found))
+    guard.sending()
 
 
 @contextlib.asynccontextmanager
 async def opened_for(
-    share: Share, tree: Tree, path: Path, aim: ReplayGuard, rights: int, options: int = 0
+    share: Share, tree: Tree, path: Path, guard: ReplayGuard, rights: int, options: int = 0
 ) -> AsyncIterator[messages.Created]:
     async with contextlib.AsyncExitStack() as stack:
         try:
@@ -90,25 +97,25 @@ async def opened_for(
             )
         except StatusError as error:
             is_elsewhere = errno_of(error.status) in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
-            raise NoLongerThere if aim.is_repeat and is_elsewhere else error from None
-        if aim.must_look:
-            aim.check(to_attr(await tree.describe(created.fid)))
-        aim.sending()
+            raise NoLongerThere if guard.is_repeat and is_elsewhere else error from None
+        if guard.must_look:
+            guard.check(to_attr(await tree.describe(created.fid)))
+        guard.sending()
         yield created
 
 
 async def make_link(
     share: Share, existing: Path, path: Path, expected: Expected | None
 ) -> FileInfo:
-    aim = ReplayGuard(expected)
+    guard = ReplayGuard(expected)
 
     async def request(tree: Tree) -> FileInfo:
-        aim.begin()
-        if aim.is_repeat and (found := await share.find(tree, path)):
-            if not (found.file_id and aim.has_arrived(to_attr(found))):
+        guard.begin()
+        if guard.is_repeat and (found := await share.find(tree, path)):
+            if not (found.file_id and guard.has_arrived(to_attr(found))):
                 raise MaybeMade
             return found
-        await look(share, tree, existing, aim)
+        await look(share, tree, existing, guard)
         await tree.ask(messages.hard_link(share.wire(existing), share.wire(path)))
         return await tree.describe(share.wire(path))
 
@@ -116,11 +123,11 @@ async def make_link(
 
 
 async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
-    aim = ReplayGuard(expected)
+    guard = ReplayGuard(expected)
     kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
 
     async def delete(tree: Tree, rights: int) -> None:
-        async with opened_for(share, tree, path, aim, rights, kind) as (fid, found):
+        async with opened_for(share, tree, path, guard, rights, kind) as (fid, found):
             if not found.attributes & fscc.READONLY:
                 await tree.transact(info.change(fid, info.SET_DISPOSITION, b"\1"))
                 return
@@ -143,7 +150,7 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
         except StatusError as error:
             if folder and error.status == Status.ACCESS_DENIED:
                 # impacket removes a folder only by its path.
-                await look(share, tree, path, aim)
+                await look(share, tree, path, guard)
                 await tree.ask(messages.remove_folder(share.wire(path)))
                 return
             if error.status != Status.CANNOT_DELETE:
@@ -151,13 +158,13 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
             await delete(tree, create.DELETE | create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES)
 
     async def request(tree: Tree) -> None:
-        aim.begin()
+        guard.begin()
         try:
             await attempt(tree)
         except NoLongerThere:
             parent = await share.find(tree, path[:-1])
             check_folder(expected, parent and to_attr(parent))
-        if aim.is_rerun:
+        if guard.is_rerun:
             await _outlast_lost_open(tree, share.wire(path))
 
     await share.call(request)
@@ -175,7 +182,7 @@ async def _outlast_lost_open(tree: Tree, path: str) -> None:
         return
 
 
-async def rename(share: Share, move: Move) -> None:
+async def rename(share: Share, move: Rename) -> None:
     async with share.paths_settled:
         replaced = move.replaced
         survivors = share.files.surviving(move.target, replaced)
@@ -184,15 +191,17 @@ async def rename(share: Share, move: Move) -> None:
                 raise FsError(errno.EBUSY)
             # Servers replace no file that is open, by whichever name.
             await share.call(lambda _: gather(lambda file: file.park(), survivors))
-            with surviving(replaced, move.target, lambda _, new: share.files.put(survivors, new)):
+            with following_survivor(
+                replaced, move.target, lambda _, new: share.files.put(survivors, new)
+            ):
                 send = functools.partial(_rename, share, move)
                 # With survivors the file system has another way, and need not wait.
-                await (send() if survivors else despite_passing_opens(send, move.expected))
+                await (send() if survivors else retry_while_obstructed(send, move.expected))
         finally:
             share.nursery.start_soon(gather, lambda file: file.restore(), survivors)
 
 
-async def _rename(share: Share, move: Move) -> None:
+async def _rename(share: Share, move: Rename) -> None:
     try:
         await _move(share, move._replace(replace=False))
     except Refused as error:
@@ -201,7 +210,7 @@ async def _rename(share: Share, move: Move) -> None:
         await _replace(share, move)
 
 
-async def _move(share: Share, move: Move) -> None:
+async def _move(share: Share, move: Rename) -> None:
     """`move.replace` works only within a folder."""
     source, target = move.source, move.target
     old, new = share.wire(source), share.wire(target)
@@ -210,23 +219,23 @@ async def _move(share: Share, move: Move) -> None:
         request = info.change(old, info.SET_NAME, info.new_name(new.rpartition("\\")[2]))
 
     async def attempt() -> None:
-        aim = ReplayGuard(move.expected)
+        guard = ReplayGuard(move.expected)
 
         async def run(tree: Tree) -> None:
-            aim.begin()
-            if aim.is_rerun and old.lower() != new.lower():
+            guard.begin()
+            if guard.is_rerun and old.lower() != new.lower():
                 found = await share.find(tree, target)
                 there = found and to_attr(found)
-                if aim.is_repeat and aim.has_arrived(there):
+                if guard.is_repeat and guard.has_arrived(there):
                     return
                 if move.replace:
-                    aim.check_target(there, move.replaced)
+                    guard.check_target(there, move.replaced)
             if move.replace:
                 # Samba replaces a file that another client has cached, and breaks no lease for it.
                 with contextlib.suppress(StatusError):
                     async with tree.opened(new, create.DELETE):
                         pass
-            await look(share, tree, source, aim)
+            await look(share, tree, source, guard)
             await tree.ask(request)
 
         await share.call(run)
@@ -261,7 +270,7 @@ async def _park(share: Share, tree: Tree, file: OpenFile) -> None:
     await file.park()
 
 
-async def _replace(share: Share, move: Move) -> None:
+async def _replace(share: Share, move: Rename) -> None:
     async def describe(path: Path) -> FileInfo:
         return await share.call(lambda tree: tree.describe(share.wire(path)))
 
@@ -283,13 +292,13 @@ async def _replace(share: Share, move: Move) -> None:
     # No request replaces this target. It is displaced, and comes back if anything fails.
     aside = (*target[:-1], displaced_name(target[-1]))
     async with contextlib.AsyncExitStack() as undo:
-        await _move(share, Move(target, aside))
-        undo.push_async_callback(_move, share, Move(aside, target))
+        await _move(share, Rename(target, aside))
+        undo.push_async_callback(_move, share, Rename(aside, target))
         await _move(share, move._replace(replace=False))
         try:
             await remove(share, aside, None, folder=is_folder)
         except Refused:
-            await _move(share, Move(target, source))
+            await _move(share, Rename(target, source))
             raise
         except FsError as error:
             log.warning("a rename may have left the old %r as %r: %s", target[-1], aside[-1], error)

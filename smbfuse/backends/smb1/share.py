@@ -10,10 +10,10 @@ import trio
 
 from smbfuse.backends.recovery.link import Link
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.errors import Refused, errno_of
-from smbfuse.backends.smb.names import NameMap, local_path
-from smbfuse.backends.smb.open_files import Listed, OpenFiles
-from smbfuse.backends.smb.reopening import Births
+from smbfuse.backends.smb.common.errors import Refused, errno_of
+from smbfuse.backends.smb.common.names import NameMap, local_path
+from smbfuse.backends.smb.common.open_files import Listed, OpenFiles
+from smbfuse.backends.smb.common.reopening import CreationTimes
 from smbfuse.backends.smb1.connect import connect
 from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
@@ -54,7 +54,7 @@ class Share:
             settings.host, settings.link, self._connect, (ConnectionLost,), notices.reconnected
         )
         self.files: OpenFiles[OpenFile] = OpenFiles()
-        self.births = Births()
+        self.creation_times = CreationTimes()
         # Held by a rename, and to reopen a file, whose path must not change meanwhile.
         self.paths_settled = trio.Lock()
         self._root = local_path(settings.prefix)

@@ -5,7 +5,7 @@ import errno
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from smbfuse.backends.smb.lock_plan import overlaps, plan
+from smbfuse.backends.smb.common.lock_plan import overlaps, plan
 from smbfuse.vfs.backend import FsError, LockLost, Range
 
 pictures = st.text(".sX", min_size=8, max_size=8)

@@ -8,7 +8,7 @@ import pytest
 from smbfuse.backends.recovery.link import LinkSettings, LoginRejected
 from smbfuse.backends.settings import Login
 from smbfuse.backends.smb import UnknownShare
-from smbfuse.backends.smb.connect import connect as connect_tree
+from smbfuse.backends.smb.connection.connect import connect as connect_tree
 from smbfuse.smb.header import Command
 from smbfuse.smb.pipe import open_pipe
 from smbfuse.vfs.backend import MountError

@@ -7,9 +7,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smbfuse.backends.smb import mfsymlink
-from smbfuse.backends.smb.errors import errno_of
-from smbfuse.backends.smb.names import BadName, NameMap
+from smbfuse.backends.smb.common import mfsymlink
+from smbfuse.backends.smb.common.errors import errno_of
+from smbfuse.backends.smb.common.names import BadName, NameMap
 from smbfuse.smb.header import from_wire, to_wire
 from smbfuse.smb.status import Status
 from tests.backends.smb.support import fails_with

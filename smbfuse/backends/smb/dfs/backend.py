@@ -12,9 +12,9 @@ import trio
 from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
 from smbfuse.backends.routing import ChangeWatches, OnChange, combined_status
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb import change_notify
 from smbfuse.backends.smb.backend import capabilities_for
 from smbfuse.backends.smb.dfs.namespace import MAX_HOPS, Location, Namespace
+from smbfuse.backends.smb.paths import change_notify
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import Attr, Backend, Changes, Expected, FsError, LinkStatus, Path
 

@@ -13,12 +13,12 @@ from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.routing import Level, UniqueIds
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.backend import ShareBackend
-from smbfuse.backends.smb.connect import AccessRefused
+from smbfuse.backends.smb.common.errors import UnknownShare
+from smbfuse.backends.smb.common.names import NameMap
+from smbfuse.backends.smb.connection.connect import AccessRefused
+from smbfuse.backends.smb.connection.share import Share, open_share
 from smbfuse.backends.smb.dfs.roots import RETRY_SECONDS, Roots, full_name
-from smbfuse.backends.smb.errors import UnknownShare
-from smbfuse.backends.smb.names import NameMap
 from smbfuse.backends.smb.posix_backend import backend_for
-from smbfuse.backends.smb.share import Share, open_share
 from smbfuse.smb.referral import Referral, Target
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices, Path
 

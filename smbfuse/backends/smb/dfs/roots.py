@@ -9,8 +9,8 @@ import trio
 
 from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.connect import connect
-from smbfuse.backends.smb.errors import UnknownShare
+from smbfuse.backends.smb.common.errors import UnknownShare
+from smbfuse.backends.smb.connection.connect import connect
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.controllers import find_controllers
 from smbfuse.discovery.dial import DialError, dial, is_address

@@ -1,0 +1,286 @@
+"""An open fid that is opened again after a lost connection, if its file is still the same."""
+
+import contextlib
+import errno
+import os
+from collections.abc import Awaitable, Callable, Collection, Iterator
+from typing import Protocol, TypeVar
+
+import trio
+
+import ninep
+from ninep.fids import Fid
+from smbfuse.backends.ninep import locks
+from smbfuse.backends.ninep.file_kind import GrowthWatch
+from smbfuse.backends.ninep.server import Attached, Server, acting_uid
+from smbfuse.backends.recovery.identity import IdentityCheck, Probes
+from smbfuse.vfs.backend import (
+    GONE,
+    Access,
+    Attr,
+    Buffer,
+    Capabilities,
+    FsError,
+    Path,
+    same_id,
+)
+
+T = TypeVar("T")
+
+
+def flags_for(access: Access, server_appends: bool) -> int:
+    mode = os.O_RDONLY if not access.write else os.O_RDWR if access.read else os.O_WRONLY
+    append = os.O_APPEND if access.append and server_appends else 0
+    return mode | append | (os.O_TRUNC if access.truncate else 0)
+
+
+class Pause:
+    """`with pause:` counts a request, which first awaits `wait`."""
+
+    def __init__(self) -> None:
+        self._requests = 0
+        self._pauses = 0
+        self._changed = trio.lowlevel.ParkingLot()
+
+    async def wait(self) -> None:
+        while self._pauses:
+            await self._changed.park()
+
+    def __enter__(self) -> None:
+        self._requests += 1
+
+    def __exit__(self, *_: object) -> None:
+        self._requests -= 1
+        if self._pauses:
+            self._changed.unpark_all()
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        self._pauses += 1
+        try:
+            yield
+        finally:
+            self._pauses -= 1
+            self._changed.unpark_all()
+
+    async def await_quiet(self) -> None:
+        while self._requests:
+            await self._changed.park()
+
+
+class FidBackend(Protocol):
+    """The back end, as far as reopening needs it."""
+
+    server: Server
+    capabilities: Capabilities
+    appends: bool
+
+    @property
+    def lockers(self) -> Collection["ReopenableFid"]: ...
+
+
+class ReopenableFid:
+    def __init__(
+        self,
+        backend: FidBackend,
+        path: Path,
+        access: Access,
+        session: Attached,
+        fid: Fid,
+        seen: Attr,
+    ) -> None:
+        self._backend = backend
+        self._server = backend.server
+        self._access = access._replace(truncate=False, append=access.append and backend.appends)
+        self._session = session
+        self._fid = fid
+        self._opened_by = acting_uid()
+        # O_APPEND belongs to a fid, so writing the other way takes a second one.
+        self._second_fid: Fid | None = None
+        # How far the file must reach to hold what was written here and not yet flushed.
+        self._unsynced_end = 0
+        self._reopening = trio.Lock()
+        self._fault: tuple[int, str] | None = None
+        self._lock = locks.WholeFileLock()
+        self.path = path
+        self.pause = Pause()
+        self.stream = False
+        # Set while it may yet prove to be an ordinary file.
+        self._growth: GrowthWatch | None = None
+        self.identity = IdentityCheck(seen, access.write)
+
+    @property
+    def is_lost(self) -> bool:
+        return self._fault is not None
+
+    @property
+    def access(self) -> Access:
+        return self._access
+
+    async def await_connection(self) -> None:
+        await self._server.link.await_session()
+
+    async def _use(self, request: Callable[[Fid], Awaitable[T]], *, patient: bool = False) -> T:
+        async def run(session: Attached) -> T:
+            if session is not self._session or self._fault:
+                await self._reopen(session)
+            for locker in self._backend.lockers:
+                if locker._session is not session and self._is(locker.identity.seen):
+                    raise FsError(errno.EIO, f"a lock on {self._shown_path()} was lost")
+            return await request(self._fid)
+
+        await self.pause.wait()
+        try:
+            with self.pause:
+                return await self._server.call(run, patient=patient, uid=self._opened_by)
+        except FsError as error:
+            # Only a synthetic file has errors of its own. Otherwise it lost its name just now.
+            is_its_own = self.stream and self._session is self._server.link.session
+            if error.code in GONE and not is_its_own:
+                raise FsError(errno.ESTALE, error.detail) from None
+            raise
+
+    def _is(self, attr: Attr) -> bool:
+        return same_id(self.identity.seen, attr)
+
+    async def _transfer(self, request: Callable[[Fid], Awaitable[T]]) -> T:
+        """A read or a write at an offset, which can be repeated."""
+        try:
+            return await self._use(request)
+        except FsError as error:
+            if not self._may_be_closed(error):
+                raise
+
+        async def once_more(old: Fid) -> T:
+            return await request(await self._renewed(old))
+
+        return await self._use(once_more)
+
+    def _may_be_closed(self, error: FsError) -> bool:
+        """py9p's server closes a file for all its fids when any of them is clunked."""
+        is_refusal = isinstance(error.__context__, ninep.ServerError) and self._fault is None
+        is_plan9 = self._backend.capabilities.side_effects
+        return is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)
+
+    async def _renewed(self, old: Fid) -> Fid:
+        async with self._reopening:
+            if self._fid is old:
+                await old.clunk()
+                await self._open_again(self._session)
+        if self._fault is not None:
+            raise FsError(*self._fault)
+        return self._fid
+
+    async def publish(self) -> None:
+        """During a pause: have other fids see our writes, which py9p's server holds back."""
+
+        async def request(session: Attached) -> None:
+            async with self._reopening:
+                old = self._fid
+                if session is self._session and self._fault is None:
+                    # It may have been made read-only since.
+                    with contextlib.suppress(ninep.ServerError):
+                        await self._open_again(session)
+                if self._fid is not old:
+                    await old.clunk()
+
+        if self._access.write and not self.stream:
+            await self._server.call(request)
+
+    async def _use_once(
+        self,
+        request: Callable[[Fid], Awaitable[T]],
+        prepare: Callable[[Fid], Awaitable[Fid]] | None = None,
+    ) -> T:
+        was_sent = False
+
+        async def run(fid: Fid) -> T:
+            nonlocal was_sent
+            if was_sent:
+                raise FsError(
+                    errno.EIO, "the connection broke during a request that cannot be repeated"
+                )
+            session = self._session
+            if prepare is not None:
+                fid = await prepare(fid)
+            was_sent = session.mux.failure is None
+            return await request(fid)
+
+        try:
+            return await self._use(run, patient=self.stream)
+        except FsError as error:
+            if error.code == errno.ESTALE and was_sent:
+                raise FsError(errno.EIO, error.detail) from None
+            raise
+
+    async def _reopen(self, session: Attached) -> None:
+        async with self._reopening:
+            if session.mux.failure is not None:
+                raise ninep.ConnectionLost(session.mux.failure)
+            if self._fault is None and session is not self._session:
+                if self._lock.mode != locks.UNLOCKED:
+                    self._fault = errno.EIO, "its locks were lost with the connection"
+                else:
+                    await self._open_again(session)
+            if self._fault is not None:
+                raise FsError(self._fault[0], f"{self._shown_path()}: {self._fault[1]}")
+
+    def _shown_path(self) -> str:
+        return repr(b"/".join(self.path).decode(errors="backslashreplace"))
+
+    async def _open_again(self, session: Attached) -> None:
+        path, asked = self.path, self.identity.before_query()
+        with contextlib.ExitStack() as cleanup:
+            fid = await session.find(path)
+            found = await session.stat_if_there(cleanup.enter_context(fid)) if fid else None
+            if fid is None or found is None:
+                self._fault = errno.ESTALE, "it is gone from the server"
+                return
+            now = self._server.attr(found)
+            is_same = self._is(now)
+            is_synthetic = self.stream and not (self._growth and found.size)
+            if is_same:
+                # First, so that its id cannot pass to yet another file while we look.
+                await session.dialect.open(fid, flags_for(self._access, True))
+                is_same = is_synthetic or self._server.id_of(fid.qid) == now.file_id
+            if is_same and not (is_synthetic or session is self._session):
+                is_same = await self.identity.is_same_file(path, now, self._probes(session, path))
+            if not is_same:
+                self._fault = errno.ESTALE, "it was, or may have been, replaced on the server"
+            elif found.size < self._unsynced_end and not is_synthetic:
+                self._fault = errno.EIO, "the server has lost data that was written to it"
+            elif self._fault is None:
+                self._session, self._fid, self._second_fid = session, fid, None
+                self.identity.note_attr(now, asked)
+                cleanup.pop_all()
+
+    def _probes(self, session: Attached, path: Path) -> Probes:
+        async def folder() -> Attr | None:
+            found = await session.describe(path[:-1])
+            return found and self._server.attr(found)
+
+        async def read(offset: int, size: int) -> Buffer | None:
+            with contextlib.suppress(ninep.ServerError), await session.walk(path) as fid:
+                await session.dialect.open(fid, os.O_RDONLY)
+                return await fid.read(offset, size)
+            return None
+
+        return Probes(read, folder)
+
+    async def _fid_for(self, fid: Fid, *, append: bool) -> Fid:
+        if append == self._access.append:
+            return fid
+        session = self._session
+        async with self._reopening:
+            if self._second_fid is None or session is not self._session:
+                if (second := await session.find(self.path)) is None:
+                    raise FsError(errno.ESTALE)
+                with contextlib.ExitStack() as cleanup:
+                    cleanup.enter_context(second)
+                    if second.qid.path == fid.qid.path:
+                        await session.dialect.open(second, os.O_WRONLY | os.O_APPEND * append)
+                    if second.qid.path != fid.qid.path or self._fault:
+                        raise FsError(errno.ESTALE)
+                    cleanup.pop_all()
+                self._second_fid = second
+            return self._second_fid

@@ -1,0 +1,93 @@
+"""From NTSTATUS to errno, and the ways a mount fails."""
+
+import contextlib
+import errno
+from collections.abc import Iterator
+
+from smbfuse.backends.smb.common.names import BadName
+from smbfuse.smb.status import Status, status_name
+from smbfuse.vfs.backend import FsError, MountError, Path
+
+_UNIX_NAME_MAX = 255
+_STATUSES = {
+    errno.ENOENT: (
+        Status.NO_SUCH_FILE, Status.OBJECT_NAME_NOT_FOUND, Status.OBJECT_PATH_NOT_FOUND,
+        Status.DELETE_PENDING, Status.NOT_FOUND, Status.BAD_NETWORK_NAME, Status.BAD_NETWORK_PATH,
+    ),
+    errno.EACCES: (
+        Status.ACCESS_DENIED, Status.NETWORK_ACCESS_DENIED, Status.CANNOT_DELETE,
+        Status.FILE_LOCK_CONFLICT,
+    ),
+    errno.EPERM: (Status.PRIVILEGE_NOT_HELD,),
+    errno.EEXIST: (Status.OBJECT_NAME_COLLISION,),
+    errno.EBUSY: (Status.SHARING_VIOLATION, Status.DEVICE_BUSY, Status.USER_MAPPED_FILE),
+    errno.EAGAIN: (Status.LOCK_NOT_GRANTED,),
+    errno.EINVAL: (
+        Status.INVALID_PARAMETER, Status.OBJECT_NAME_INVALID, Status.OBJECT_PATH_SYNTAX_BAD,
+        Status.INVALID_EA_NAME, Status.EA_LIST_INCONSISTENT, Status.INVALID_LOCK_RANGE,
+        Status.NOT_A_REPARSE_POINT, Status.INVALID_VIEW_SIZE,
+    ),
+    errno.EISDIR: (Status.FILE_IS_A_DIRECTORY,),
+    errno.ENOTDIR: (Status.NOT_A_DIRECTORY, Status.OBJECT_PATH_INVALID),
+    errno.ENOTEMPTY: (Status.DIRECTORY_NOT_EMPTY,),
+    errno.ENAMETOOLONG: (Status.NAME_TOO_LONG,),
+    errno.ELOOP: (Status.STOPPED_ON_SYMLINK, Status.REPARSE_POINT_NOT_RESOLVED),
+    errno.ENOSPC: (Status.DISK_FULL, Status.ALLOTTED_SPACE_EXCEEDED),
+    errno.EDQUOT: (Status.QUOTA_EXCEEDED, Status.DISK_QUOTA_EXCEEDED),
+    errno.EFBIG: (Status.FILE_TOO_LARGE, Status.FILE_SYSTEM_LIMITATION),
+    errno.EROFS: (Status.MEDIA_WRITE_PROTECTED,),
+    errno.EXDEV: (Status.NOT_SAME_DEVICE,),
+    errno.EMLINK: (Status.TOO_MANY_LINKS,),
+    errno.EMFILE: (Status.TOO_MANY_OPENED_FILES,),
+    errno.ENOMEM: (Status.NO_MEMORY,),
+    errno.ENODEV: (Status.NO_SUCH_DEVICE,),
+    errno.ENOMEDIUM: (Status.NO_MEDIA_IN_DEVICE,),
+    errno.E2BIG: (Status.EA_TOO_LARGE,),
+    errno.ENODATA: (Status.NONEXISTENT_EA_ENTRY, Status.NO_EAS_ON_FILE),
+    errno.ESTALE: (
+        Status.FILE_CLOSED, Status.INVALID_HANDLE, Status.FILE_DELETED, Status.FILE_INVALID,
+    ),
+    errno.EREMOTE: (Status.PATH_NOT_COVERED,),
+    errno.EOPNOTSUPP: (
+        Status.NOT_SUPPORTED, Status.NOT_IMPLEMENTED, Status.INVALID_DEVICE_REQUEST,
+        Status.INVALID_INFO_CLASS, Status.INVALID_LEVEL, Status.EAS_NOT_SUPPORTED,
+        Status.IO_REPARSE_TAG_NOT_HANDLED,
+    ),
+}  # fmt: skip
+_ERRNOS: dict[int, int] = {status: code for code, group in _STATUSES.items() for status in group}
+
+
+def errno_of(status: int) -> int:
+    return _ERRNOS.get(status, errno.EIO)
+
+
+class Refused(FsError):
+    """The server answered with an error."""
+
+    def __init__(self, status: int) -> None:
+        super().__init__(errno_of(status), status_name(status))
+        self.status = status
+
+
+@contextlib.contextmanager
+def name_errors(path: Path, *, new: bool) -> Iterator[None]:
+    """A name that cannot be is simply missing, unless it is being made."""
+    try:
+        yield
+    except BadName:
+        if new:
+            raise
+        raise FsError(errno.ENOENT) from None
+    except Refused as error:
+        is_invalid = error.status == Status.OBJECT_NAME_INVALID
+        if is_invalid and path and len(path[-1]) > _UNIX_NAME_MAX:
+            raise FsError(errno.ENAMETOOLONG) from None
+        if is_invalid and not new:
+            raise FsError(errno.ENOENT) from None
+        if new and error.status == Status.DELETE_PENDING:
+            raise FsError(errno.EBUSY, "another client still has the deleted file open") from None
+        raise
+
+
+class UnknownShare(MountError):
+    """The server has no share of that name."""

@@ -1,0 +1,142 @@
+"""From the byte-range locks that a handle holds to the POSIX ones it should hold. No I/O.
+
+An SMB lock is released only whole, and never merges, splits or converts. A shared lock can be
+stacked on any lock of the same handle; an exclusive one on none. Where a range is held both
+ways, an unlock removes the exclusive lock first.
+
+ksmbd keeps POSIX locks underneath, where the last request for a byte is all that counts. So what is
+to stay held is always taken once more, after any release or weaker lock on its bytes.
+"""
+
+import errno
+from collections.abc import Generator, Iterable, Sequence
+from typing import NamedTuple
+
+from smbfuse.smb.status import Status
+from smbfuse.vfs.backend import FsError, LockLost, Range
+
+CONFLICTS = (Status.LOCK_NOT_GRANTED, Status.FILE_LOCK_CONFLICT)
+
+
+class Step(NamedTuple):
+    range: Range
+    release: bool = False
+
+
+# Yields steps to send together, in order, and is told which of them succeeded.
+Plan = Generator[list[Step], Sequence[bool], None]
+_Attempt = Generator[list[Step], Sequence[bool], bool]
+
+
+def subtract(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
+    """The parts of `ranges` outside all `holes`."""
+    ordered = sorted(holes)
+    parts = []
+    for start, end, exclusive in ranges:
+        for hole in ordered:
+            if hole.start >= end or start >= end:
+                break
+            if hole.end > start:
+                if hole.start > start:
+                    parts.append(Range(start, hole.start, exclusive))
+                start = hole.end
+        if start < end:
+            parts.append(Range(start, end, exclusive))
+    return parts
+
+
+def overlaps(one: Range, others: Iterable[Range]) -> bool:
+    return any(other.start < one.end and one.start < other.end for other in others)
+
+
+def _within(one: Range, others: Sequence[Range]) -> list[Range]:
+    return subtract([one], subtract([one], others))
+
+
+def _of_kind(ranges: Iterable[Range], exclusive: bool) -> list[Range]:
+    return [each for each in ranges if each.exclusive == exclusive]
+
+
+def plan(held: list[Range], wanted: Sequence[Range], fallback: Sequence[Range]) -> Plan:
+    """Bring `held`, which this keeps up to date, to `wanted`.
+
+    On a conflict it goes back to `fallback` and raises EAGAIN; if it cannot, `LockLost`.
+    """
+    if (yield from _converge(held, wanted)):
+        return
+    if not (yield from _converge(held, fallback)):
+        raise LockLost
+    raise FsError(errno.EAGAIN)
+
+
+def _merged(ranges: Iterable[Range]) -> list[Range]:
+    """Ranges of one kind, with no overlaps."""
+    parts: list[Range] = []
+    for each in sorted(ranges):
+        parts += subtract([each], parts)
+    return parts
+
+
+def _converge(held: list[Range], wanted: Sequence[Range]) -> _Attempt:
+    """All that can meet a conflict comes before anything is given up."""
+    exclusive, shared = _of_kind(wanted, True), _of_kind(wanted, False)
+    if not (yield from _send(held, [], subtract(wanted, held))):
+        return False
+    in_the_way = [each for each in _of_kind(held, False) if overlaps(each, exclusive)]
+    if in_the_way and not (yield from _upgrade(held, in_the_way, exclusive)):
+        return False
+    stale = [each for each in held if subtract([each], exclusive if each.exclusive else shared)]
+    staying = _merged(
+        part for each in stale for part in _within(each._replace(exclusive=False), shared)
+    )
+    # What unlinked of a split exclusive lock has to be let go and taken again at once.
+    split = [part for each in _of_kind(stale, True) for part in _within(each, exclusive)]
+    if not (yield from _send(held, [], staying)):
+        return False
+    if not (yield from _send(held, stale, split + staying)):
+        raise LockLost
+    return True
+
+
+def _upgrade(held: list[Range], locks: list[Range], exclusive: Sequence[Range]) -> _Attempt:
+    """Replace the shared `locks` where they meet `exclusive`."""
+    covered = _merged(locks)
+    outside = subtract(covered, exclusive)
+    inside = subtract(covered, outside)
+    raised = [each._replace(exclusive=True) for each in inside]
+    # The shared lock is taken back in the same round trip, in case the exclusive one is refused.
+    # It comes in halves, because only then can it be released from under the exclusive one.
+    halves = [half for each in inside for half in _halves(each)]
+    if not (yield from _send(held, [], outside)):
+        return False
+    yield from _send(held, locks, outside + raised + halves)
+    if doubled := [
+        half for half in halves if half in held and overlaps(half, _of_kind(held, True))
+    ]:
+        granted = [each for each in raised if each in held and overlaps(each, doubled)]
+        yield from _send(held, doubled + granted, granted)
+    if all(each in held for each in raised):
+        return True
+    # A single byte has no halves, and some servers skip all that follows a refusal.
+    if not (yield from _send(held, [], subtract(covered, held))):
+        raise LockLost
+    return False
+
+
+def _halves(lock: Range) -> list[Range]:
+    middle = (lock.start + lock.end) // 2
+    return [lock._replace(end=middle), lock._replace(start=middle)] if middle > lock.start else []
+
+
+def _send(held: list[Range], release: Sequence[Range], take: Sequence[Range]) -> _Attempt:
+    """True if all of `take` was granted."""
+    steps = [Step(each, True) for each in release] + [Step(each) for each in take]
+    if not steps:
+        return True
+    outcomes = yield steps
+    for each in release:
+        strongest = each._replace(exclusive=True)
+        held.remove(strongest if strongest in held else each._replace(exclusive=False))
+    granted = outcomes[len(release) :]
+    held.extend(each for each, ok in zip(take, granted, strict=True) if ok)
+    return all(granted)

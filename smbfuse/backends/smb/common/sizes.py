@@ -1,0 +1,74 @@
+"""Checks that an old server does what it agrees to do with a file's size, until it has shown so.
+
+impacket's drops a write that would leave a hole. Asked for a size, it cuts nothing off, and zeroes
+the byte before. It reports success for both.
+"""
+
+import errno
+from collections.abc import Awaitable, Callable
+from typing import Protocol
+
+import trio
+
+from smbfuse.backends.smb.common.appending import End
+from smbfuse.vfs.backend import FsError
+
+Action = Callable[[], Awaitable[None]]
+
+
+class Server(Protocol):
+    has_reliable_sizes: bool
+
+
+class KnownLength:
+    """How far one open file reaches at least, once the writes that were sent have arrived."""
+
+    def __init__(self) -> None:
+        self._reach = 0
+        self._lazy_mutex: trio.Lock | None = None
+
+    def truncated(self, size: int) -> None:
+        self._reach = min(self._reach, size)
+
+    async def write(self, server: Server, end: End, start: int, length: int, send: Action) -> None:
+        """`send` has to queue the write before it waits for anything."""
+        if not server.has_reliable_sizes and length and start > self._reach:
+            self._lazy_mutex = self._lazy_mutex or trio.Lock()
+            async with self._lazy_mutex:
+                if start > self._reach:
+                    size = (await end.describe()).size
+                    self._reach = max(self._reach, size)
+                if start > self._reach:
+                    await _write_past_end(server, end, start + length, send)
+                    self._reach = max(self._reach, start + length)
+                    return
+        self._reach = max(self._reach, start + length)
+        await send()
+
+
+async def _write_past_end(server: Server, end: End, size: int, send: Action) -> None:
+    await send()
+    if server.has_reliable_sizes or (await end.describe()).size >= size:
+        server.has_reliable_sizes = True
+        return
+    await end.resize(size)
+    await send()
+    if (await end.describe()).size < size:
+        raise FsError(errno.EIO, "the server drops a write past the end of a file")
+
+
+async def resize(server: Server, end: End, size: int, overwrite: Action) -> None:
+    """`overwrite` empties the file by opening it again."""
+    before = (await end.describe()).size
+    last = await end.peek(size - 1, 1) if 0 < size <= before else None
+    await end.resize(size)
+    if before > size and (await end.describe()).size != before:
+        server.has_reliable_sizes = True
+        return
+    if last and any(last) and await end.peek(size - 1, 1) == b"\0":
+        await end.write(size - 1, last)
+    if before > size:
+        if not size:
+            await overwrite()
+        if size or (await end.describe()).size == before:
+            raise FsError(errno.EOPNOTSUPP, "the server cannot shorten a file")

@@ -1,0 +1,487 @@
+"""Opening, reading, writing and copying files."""
+
+import contextlib
+import errno
+import functools
+from collections.abc import AsyncIterator, Awaitable, Sequence
+
+from smbfuse.backends.smb.common import sizes
+from smbfuse.backends.smb.common.appending import Append
+from smbfuse.backends.smb.common.attributes import HIDDEN, attributes_for
+from smbfuse.backends.smb.common.errors import Refused
+from smbfuse.backends.smb.common.open_files import FLUSHING, flush_through
+from smbfuse.backends.smb.connection.share import (
+    CLOSE,
+    INFO_LIMIT,
+    QUERY_ALL,
+    Share,
+    info_from,
+    opened_info,
+)
+from smbfuse.backends.smb.files import sparse
+from smbfuse.backends.smb.files.durable import DurableOpen
+from smbfuse.backends.smb.files.file_end import FileEnd
+from smbfuse.backends.smb.paths.stamps import CreateAttempt, despite_stamp, own_attributes
+from smbfuse.backends.tasks import gather
+from smbfuse.smb import create, fscc, fsctl, messages
+from smbfuse.smb.errors import ProtocolError, StatusError
+from smbfuse.smb.exchange import UNVERIFIED
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.status import Status
+from smbfuse.smb.times import nt_time
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Buffer,
+    Changes,
+    DataMap,
+    File,
+    FsError,
+    Opened,
+    Owner,
+    Path,
+    Range,
+    same_file,
+)
+
+_USUAL_IO_SIZE = 1 << 20
+# Chunks in a request, bytes in a chunk, bytes in a request: what Windows and Samba allow.
+_COPY_LIMITS = (16, 1 << 20, 16 << 20)
+
+
+def change_requests(handle: bytes, changes: Changes) -> list[Request]:
+    """For the size and the times. The size goes first, because it moves the times."""
+    requests = []
+    if changes.size is not None:
+        size = changes.size.to_bytes(8, "little")
+        requests.append(messages.set_info(handle, fscc.END_OF_FILE, size))
+    if changes.atime is not None or changes.mtime is not None:
+        times = fscc.basic(
+            accessed=0 if changes.atime is None else nt_time(changes.atime),
+            written=0 if changes.mtime is None else nt_time(changes.mtime),
+        )
+        requests.append(messages.set_info(handle, fscc.BASIC, times))
+    return requests
+
+
+def _data_from(reply: Reply, asked: int) -> Buffer:
+    if reply.status == Status.END_OF_FILE:
+        return b""
+    return messages.parse_read(reply.check().data, asked)
+
+
+class SmbFile(DurableOpen):
+    def __init__(self, share: Share, path: Path, access: Access, id_space: int) -> None:
+        super().__init__(share, path, access, id_space)
+        settings, terms = share.settings, share.tree.session.terms
+        self._read_size = min(settings.read_size or _USUAL_IO_SIZE, terms.max_read)
+        self._write_size = min(settings.write_size or _USUAL_IO_SIZE, terms.max_write)
+        self.io_size = min(self._read_size, self._write_size) if self.writable else self._read_size
+        # CreateAttempt a time is set on a handle, servers stop moving it for that handle's writes.
+        self._time_frozen = False
+        self._time_owed = False
+        self._locked_at = 0
+        self._known_length = sizes.KnownLength()
+
+    async def open(self, access: Access) -> Opened:
+        async def request(tree: Tree) -> Buffer | None:
+            requests = [QUERY_ALL]
+            wanted = access.head if access.read and not access.truncate else 0
+            if asked := wanted and tree.read_size(min(wanted, self._read_size)):
+                requests.append(messages.read(CHAINED, 0, asked))
+            replies = await self.open_with(tree, *requests)
+            self.info = opened_info(replies[0], replies[1])
+            if not asked or replies[-1].status not in (0, Status.END_OF_FILE):
+                return None
+            return _data_from(replies[-1], asked)
+
+        head = await self.start(request)
+        attr = self.identity.seen
+        try:
+            is_meant = access.expected is None or same_file(access.expected, attr)
+            if self.writable:
+                attr = await self._store_birth()
+            if access.truncate and is_meant:
+                # FILE_OVERWRITE would empty whatever has the name, refuse a hidden file, and drop
+                # attributes and streams.
+                attr = await self.change(Changes(size=0))
+            elif head is not None and len(head) < min(access.head, self.info.size):
+                try:
+                    head = b"".join((head, await self.read(len(head), access.head - len(head))))
+                except FsError:
+                    head = None
+        except BaseException:
+            self.share.nursery.start_soon(self.close)
+            raise
+        self.identity.note_read(0, head or b"")
+        return Opened(self, attr, head)
+
+    async def _store_birth(self) -> Attr:
+        creation_times = self.share.creation_times
+
+        async def request(tree: Tree, handle: bytes) -> None:
+            change = messages.set_info(handle, fscc.BASIC, fscc.basic(created=born))
+            stored, queried = await tree.call((change, messages.with_handle(handle, QUERY_ALL)))
+            if not stored.status:
+                self.note_info(info_from(queried), self.identity.before_query())
+                creation_times.note_outcome(born, self.info)
+
+        if born := creation_times.to_store(self.info) or 0:
+            await self.use(request)
+        return self.identity.seen
+
+    async def create(self, mode: int, owner: Owner) -> Opened:
+        read_only = not (mode & 0o222 or self.share.settings.posix)
+        attempt = CreateAttempt(self.share, self.path, owner)
+        attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
+        is_dotted = self.path[-1].startswith(b".")
+        # Few other names are hidden, and each such request costs the server a write.
+        unhiding = [own_attributes(attributes)] if is_dotted else []
+
+        async def request(tree: Tree) -> None:
+            if info := await attempt.begin(tree):
+                self.info = info
+                self.info = await self.open_again(tree)
+            else:
+                replies = await self.open_with(
+                    tree,
+                    attempt.stamp(),
+                    *unhiding,
+                    QUERY_ALL,
+                    disposition=create.CREATE,
+                    attributes=attributes,
+                    mode=mode,
+                )
+                self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
+            if self.info.attributes & HIDDEN and not is_dotted:
+                await tree.call((messages.with_handle(self._id, own_attributes(attributes)),))
+
+        await self.start(request)
+        return Opened(self, self.identity.seen, b"")
+
+    async def read(self, offset: int, size: int) -> Buffer:
+        if size <= self._read_size:
+            data = await self.use(lambda tree, handle: self._read(tree, handle, offset, size))
+            self.identity.note_read(offset, data)
+            return data
+        step, end = self._read_size, offset + size
+        parts = await gather(
+            lambda at: self.read(at, min(step, end - at)), range(offset, end, step)
+        )
+        whole = next((index for index, part in enumerate(parts) if len(part) < step), len(parts))
+        return b"".join(parts[: whole + 1])
+
+    async def _read(self, tree: Tree, handle: bytes, offset: int, size: int) -> Buffer:
+        parts = []
+        while size:
+            asked = tree.read_size(size)
+            (reply,) = await tree.call((messages.read(handle, offset, asked),))
+            if reply.status == UNVERIFIED:
+                data = await self._read_unverified(tree, handle, offset, asked)
+            else:
+                data = _data_from(reply, asked)
+            parts.append(data)
+            offset += len(data)
+            size -= len(data)
+            # A short read where the file is known to go on is worth a second look.
+            if not data or (len(data) < asked and offset >= max(self.info.size, self.written_end)):
+                break
+        return parts[0] if len(parts) == 1 else b"".join(parts)
+
+    async def _read_unverified(self, tree: Tree, handle: bytes, offset: int, size: int) -> Buffer:
+        """The read failed, for a reason that cannot be believed. Only the size can show the end."""
+        for _ in range(2):
+            if offset >= (await self._end(tree, handle).describe()).size:
+                return b""
+            # It may have grown in between.
+            (reply,) = await tree.call((messages.read(handle, offset, size),))
+            if reply.status != UNVERIFIED:
+                return _data_from(reply, size)
+        if await self.locks.is_taken(tree, handle, Range(offset, offset + size, exclusive=False)):
+            raise StatusError(Status.FILE_LOCK_CONFLICT)
+        raise FsError(errno.EIO, "the server refuses a read, in a reply that does not verify")
+
+    async def write(self, offset: int, data: Buffer) -> int:
+        view, step = memoryview(data), self._write_size
+        if len(view) > step:
+            starts = range(0, len(view), step)
+            return sum(
+                await gather(lambda at: self.write(offset + at, view[at : at + step]), starts)
+            )
+
+        def request(tree: Tree, handle: bytes) -> Awaitable[None]:
+            send = functools.partial(self._write, tree, handle, offset, view)
+            if tree.has_reliable_sizes:
+                return send()
+            return self._known_length.write(tree, self._end(tree, handle), offset, len(view), send)
+
+        with self.identity.writing(offset, view):
+            await self.use(request)
+        if view:
+            self._wrote(offset + len(view))
+        return len(view)
+
+    async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
+        async def request(tree: Tree, handle: bytes) -> bool:
+            if not (tree.has_reliable_sizes and len(data) == tree.write_size(len(data))):
+                return False
+            query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
+            write = messages.write(handle, offset, bytes(data))
+            written, *others = await tree.call((write, *change_requests(handle, changes), query))
+            if not self.share.is_whole(written, len(data)) or any(r.status for r in others):
+                return False
+            self.info = info_from(others[-1])
+            return True
+
+        is_done = False
+        if changes.mode is None and len(data) <= self._write_size and self.share.chains_writes:
+            with self.identity.writing(offset, data):
+                is_done = await self.use(request)
+        if not is_done:
+            return await super().write_last(offset, data, changes)
+        self._wrote(offset + len(data))
+        self._time_frozen |= changes.mtime is not None
+        self._time_owed &= changes.mtime is None
+        self.note_info(self.info, self.identity.before_query())
+        return None
+
+    async def _write(self, tree: Tree, handle: bytes, offset: int, view: memoryview) -> None:
+        done = 0
+        while done < len(view):
+            part = view[done : done + tree.write_size(min(len(view) - done, self._write_size))]
+            reply = await tree.ask(messages.write(handle, offset + done, part))
+            if not (count := messages.parse_write(reply, len(part))):
+                raise FsError(errno.ENOSPC, "the server took none of a write")
+            done += count
+
+    async def _write_rest(self, tree: Tree, handle: bytes, offset: int, view: memoryview) -> None:
+        """Side by side only if no other client could see the gaps between the parts."""
+        step = self._write_size if self.leased else len(view)
+        await gather(
+            lambda at: self._write(tree, handle, offset + at, view[at : at + step]),
+            range(0, len(view), step),
+        )
+
+    def _end(self, tree: Tree, handle: bytes) -> FileEnd:
+        return FileEnd(self.share, tree, handle, self.locks, self._write_rest, self.peek)
+
+    @contextlib.asynccontextmanager
+    async def _exclusive_end(
+        self, end: FileEnd, info: FileInfo | None
+    ) -> AsyncIterator[FileInfo | None]:
+        """Keep other mounts' appends and truncations out. `info` holds if a lease does that."""
+        if self.leased or not self.share.settings.locks:
+            with self.keeping_lease():
+                yield info
+        else:
+            async with self.share.files.append_lock(self, end) as info:
+                yield info
+
+    async def append(self, data: Buffer) -> int | None:
+        append, was_leased = Append(data), False
+
+        async def request(tree: Tree, handle: bytes) -> None:
+            nonlocal was_leased
+            end = self._end(tree, handle)
+            stayed_ours = was_leased and self._undisturbed_on is tree
+            async with self.share.files.end_mutex(self):
+                # Before the lease is relied on, since its break may be on its way.
+                known = await end.describe() if self.leased else None
+                async with self._exclusive_end(end, known) as info:
+                    was_leased = self.leased
+                    await append.run(end, info or await end.describe(), stayed_ours)
+
+        with self.identity.writing(None, data):
+            new_end = await append.carry_out(self.use, request)
+        self.truncated(new_end)
+        self._wrote(new_end)
+        return new_end
+
+    def _wrote(self, end: int) -> None:
+        self.written_end = max(self.written_end, end)
+        self.unsynced_end = max(self.unsynced_end, end)
+        self._time_owed = self._time_frozen
+
+    def truncated(self, size: int) -> None:
+        super().truncated(size)
+        self._known_length.truncated(size)
+
+    async def _overwrite(self, tree: Tree) -> None:
+        if (await self.share.info(tree, self.path)).file_id != self.info.file_id:
+            raise FsError(errno.ESTALE)
+        opening = self.share.opening(tree, self.path, create.WRITE_DATA, 0, create.OVERWRITE)
+        (await tree.call((opening, CLOSE)))[0].check()
+
+    async def stat(self) -> Attr:
+        if self._time_owed:
+            return await self.change(Changes())
+
+        async def request(tree: Tree, handle: bytes) -> Attr:
+            asked = self.identity.before_query()
+            (reply,) = await tree.call((messages.query_info(handle, fscc.ALL, INFO_LIMIT),))
+            return self.note_info(info_from(reply), asked)
+
+        return await self.use(request)
+
+    async def change(self, changes: Changes) -> Attr:
+        async def request(tree: Tree, handle: bytes) -> None:
+            requests = change_requests(handle, changes)
+            if changes.mtime is None and (self._time_owed or (self._time_frozen and resizes)):
+                now = fscc.basic(written=tree.session.server_time())
+                requests.append(messages.set_info(handle, fscc.BASIC, now))
+            query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
+            asked = self.identity.before_query()
+            async with contextlib.AsyncExitStack() as guards:
+                if resizes:
+                    await guards.enter_async_context(self.share.files.end_mutex(self))
+                    await guards.enter_async_context(
+                        self._exclusive_end(self._end(tree, handle), None)
+                    )
+                if changes.size is not None and not tree.has_reliable_sizes:
+                    end = self._end(tree, handle)
+                    await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
+                    del requests[0]
+                *changed, queried = await tree.call((*requests, query))
+            for reply in changed:
+                reply.check()
+            self.note_info(info_from(queried), asked)
+            if attributes := attributes_for(changes.mode, self.info):
+                change = messages.set_info(handle, fscc.BASIC, fscc.basic(attributes=attributes))
+                done, queried = await tree.call((change, query))
+                done.check()
+                self.note_info(info_from(queried), asked)
+
+        resizes = changes.size is not None
+        if changes.size is not None:
+            self.share.files.note_truncation(self.path, changes.size)
+        await self.use(request)
+        self._time_owed = False
+        self._time_frozen |= changes.mtime is not None
+        return self.identity.seen
+
+    async def sync(self) -> None:
+        if not self.writable:
+            access = FLUSHING._replace(lease_key=self.lease_number)
+            writer = SmbFile(self.share, self.path, access, self.id_space)
+            await flush_through(lambda: writer.open(access), self.identity.seen)
+            return
+        covered = self.unsynced_end
+        await self.use(lambda tree, handle: tree.ask(messages.flush(handle)))
+        if self.unsynced_end == covered:
+            self.unsynced_end = 0
+
+    async def close(self) -> Attr | None:
+        try:
+            if self._time_owed and self.share.link.session:
+                await self.change(Changes())
+        except FsError:
+            pass
+        finally:
+            attr = await super().close()
+        return attr
+
+    async def set_locks(self, wanted: Sequence[Range]) -> None:
+        self._locked_at = self.identity.before_query()
+        await self.locks.set(wanted)
+
+    def attr_at_lock(self) -> Attr | None:
+        queried, self.locks.queried = self.locks.queried, None
+        if queried is not None and not self._time_owed:
+            with contextlib.suppress(ProtocolError, StatusError):
+                return self.note_info(info_from(queried), self._locked_at)
+        return None
+
+    async def find_conflict(self, wanted: Range) -> Range | None:
+        return await self.locks.find_conflict(wanted)
+
+    async def await_lock(self, wanted: Range) -> None:
+        await self.locks.wait(wanted)
+
+    async def map_data(self, offset: int, may_mark: bool) -> DataMap:
+        return await sparse.map_data(self, offset, may_mark)
+
+    async def punch(self, offset: int, size: int) -> None:
+        with self.identity.writing(0, b""):
+            await self.use(lambda tree, handle: sparse.punch(tree, handle, offset, size))
+        self._wrote(0)
+
+    async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
+        async def request(tree: Tree, handle: bytes) -> tuple[int, bool]:
+            end = self._end(tree, handle)
+            async with self.share.files.end_mutex(self), self._exclusive_end(end, None):
+                length = (await end.describe()).size
+                # A reservation begins at the end of the file, however far beyond that is asked for.
+                is_kept = offset <= length and await sparse.reserve_tail(
+                    self, tree, handle, end, last
+                )
+                if is_kept and last > length and not keep_size:
+                    await end.resize(last)
+            return length, is_kept
+
+        last = offset + size
+        if not self.share.tree.has_reliable_sizes:
+            raise FsError(errno.EOPNOTSUPP)
+        length, is_kept = await self.use(request)
+        if not is_kept and keep_size:
+            raise FsError(errno.EOPNOTSUPP, "the server reserves no space beyond a file's end")
+        gaps = [] if is_kept else [(max(offset, length), last)]
+        if offset < length and (
+            await self.share.call(lambda tree: sparse.true_allocation(self, tree))
+        ) < max(length, last * is_kept):
+            gaps += await sparse.holes(self, offset, min(length, last))
+        for gap in gaps:
+            await sparse.fill(self, *gap)
+        await self.stat()
+
+    async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
+        if not isinstance(source, SmbFile) or source.share is not self.share:
+            raise FsError(errno.EXDEV)
+
+        async def describe(tree: Tree, handle: bytes) -> tuple[bytes, int]:
+            query = messages.query_info(handle, fscc.ALL, INFO_LIMIT)
+            ask_key = messages.ioctl(handle, fsctl.REQUEST_RESUME_KEY, b"", 32)
+            queried, keyed = await tree.call((query, ask_key))
+            key = bytes(messages.parse_ioctl(keyed.check().data)[: fsctl.RESUME_KEY_SIZE])
+            return key, info_from(queried).size
+
+        async def request(tree: Tree) -> int:
+            key, source_size = await source.use_on(tree, describe)
+            length = min(size, source_size - source_offset)
+            if length <= 0:
+                return 0
+            return await self.use_on(
+                tree, lambda _, handle: _copy(tree, handle, key, source_offset, offset, length)
+            )
+
+        try:
+            copied = await self.share.call(request)
+        except Refused as error:
+            # Callers fall back to reading and writing only on this errno.
+            if error.code in (errno.EINVAL, errno.ENOENT):
+                raise FsError(errno.EOPNOTSUPP, error.detail) from None
+            raise
+        if copied:
+            self._wrote(offset + copied)
+        return copied
+
+
+async def _copy(tree: Tree, handle: bytes, key: bytes, source: int, target: int, size: int) -> int:
+    limits = _COPY_LIMITS
+    for _ in range(2):
+        count, step, total = map(min, limits, _COPY_LIMITS)
+        size = min(size, total, count * step)
+        if not size:
+            break
+        chunks = [(source + at, target + at, min(step, size - at)) for at in range(0, size, step)]
+        content = fsctl.copy_chunks(key, chunks)
+        (reply,) = await tree.call((messages.ioctl(handle, fsctl.COPYCHUNK_WRITE, content, 12),))
+        # A refusal with a full body, not an error's, states the server's limits.
+        if reply.status != Status.INVALID_PARAMETER or len(reply.data) < 124:
+            copied = fsctl.parse_copy(messages.parse_ioctl(reply.check().data))[2]
+            if not 0 < copied <= size:
+                raise ProtocolError("a count of copied bytes that cannot be")
+            return copied
+        limits = fsctl.parse_copy(messages.parse_ioctl(reply.data))
+    raise StatusError(Status.NOT_SUPPORTED)

@@ -1,0 +1,258 @@
+"""Making, linking and removing names, each at most once."""
+
+import errno
+
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
+from smbfuse.backends.smb.common.attributes import to_attr, with_read_only
+from smbfuse.backends.smb.common.errors import Refused
+from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, info_from, opened_info
+from smbfuse.backends.smb.paths.listing import link_target
+from smbfuse.backends.smb.paths.stamps import (
+    CreateAttempt,
+    check_parent,
+    despite_stamp,
+    own_attributes,
+)
+from smbfuse.smb import create, fscc, fsctl, messages
+from smbfuse.smb.errors import StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED
+from smbfuse.smb.status import Status
+from smbfuse.smb.times import nt_time
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import Changes, Expected, FsError, MaybeMade, Owner, Path
+
+_DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
+# A FLUSH waits for the disk, so it has to be the last part of its compound.
+_FLUSH = messages.flush(CHAINED)
+_ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+# ksmbd has no status for a file that goes between its open and its rename, and picks any of these.
+_MAY_MEAN_TAKEN = (
+    Status.DELETE_PENDING, Status.INVALID_PARAMETER, Status.INVALID_INFO_CLASS,
+    Status.OBJECT_NAME_INVALID, Status.INVALID_HANDLE,
+)  # fmt: skip
+
+
+async def make_folder(share: Share, path: Path, mode: int, owner: Owner) -> FileInfo:
+    attempt = CreateAttempt(share, path, owner)
+
+    async def request(tree: Tree) -> FileInfo:
+        if info := await attempt.begin(tree):
+            return info
+        opening = share.opening(
+            tree, path, _ATTRIBUTES, create.DIRECTORY_FILE, create.CREATE, mode=mode
+        )
+        stamp = attempt.stamp(), own_attributes(fscc.DIRECTORY)
+        opened, *stamped, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
+        opened.check()
+        if queried.status and any(each.status for each in stamped):
+            # The query has failed for the stamp's sake, and the handle is closed.
+            return await share.info(tree, path)
+        return opened_info(opened, queried)
+
+    return await share.call(request)
+
+
+async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> FileInfo:
+    """A small file, whole or not at all."""
+    attempt = CreateAttempt(share, path, owner)
+    write = messages.write(CHAINED, 0, content)
+    rights = _ATTRIBUTES | create.WRITE_DATA
+
+    async def request(tree: Tree) -> FileInfo:
+        disposition = create.OPEN if await attempt.begin(tree) else create.CREATE
+        opening = share.opening(tree, path, rights, create.NON_DIRECTORY_FILE, disposition)
+        # The write may go asynchronous, which only the last request of a compound may.
+        replies = await tree.call((opening, attempt.stamp(), own_attributes(fscc.ARCHIVE), write))
+        written = await despite_stamp(tree, write, replies)
+        await tree.call((messages.close(create.created_handle(replies[0].check().data)),))
+        if written.status or messages.parse_write(written.data, len(content)) < len(content):
+            await _delete(share, tree, path, create.NON_DIRECTORY_FILE)
+            raise StatusError(written.status or Status.DISK_FULL)
+        return await share.info(tree, path)
+
+    return await share.call(request)
+
+
+async def make_reparse_point(
+    share: Share, path: Path, point: bytes, mode: int, owner: Owner
+) -> FileInfo:
+    """Whole or not at all."""
+    attempt = CreateAttempt(share, path, owner)
+    setting = messages.ioctl(CHAINED, fsctl.SET_REPARSE_POINT, point, 0)
+    rights = _ATTRIBUTES | create.WRITE_DATA
+    options = create.NON_DIRECTORY_FILE | create.OPEN_REPARSE_POINT
+
+    async def request(tree: Tree) -> FileInfo:
+        if (made := await attempt.begin(tree)) and made.attributes & fscc.REPARSE_POINT:
+            return made
+        disposition = create.OPEN if made else create.CREATE
+        opening = share.opening(tree, path, rights, options, disposition, mode=mode)
+        opened, _, _, stored, _ = await tree.call(
+            (opening, attempt.stamp(), own_attributes(fscc.ARCHIVE), setting, CLOSE)
+        )
+        opened.check()
+        if stored.status:
+            await _delete(share, tree, path, options)
+            stored.check()
+        return await share.info(tree, path)
+
+    return await share.call(request)
+
+
+async def put(
+    share: Share, path: Path, data: bytes, read_only: bool, owner: Owner, changes: Changes
+) -> FileInfo | None:
+    """One compound and a CLOSE. None if the file is there, but has yet to be finished."""
+    attempt = CreateAttempt(share, path, owner)
+    attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
+    atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
+
+    async def request(tree: Tree) -> FileInfo | None:
+        if await attempt.begin(tree):
+            return None
+        rights, options = _ATTRIBUTES | create.WRITE_DATA, create.NON_DIRECTORY_FILE
+        writes = [messages.write(CHAINED, 0, data)] if data else []
+        unhiding = [own_attributes(attributes)] if path[-1].startswith(b".") else []
+        opened, *steps, queried, flushed = await tree.call((
+            share.opening(tree, path, rights, options, create.CREATE, attributes),
+            *writes, attempt.stamp(atime, mtime, attributes), *unhiding, QUERY_ALL, _FLUSH,
+        ))  # fmt: skip
+        tree.post(messages.close(create.created_handle(opened.check().data)))
+        if data and not share.is_whole(steps[0], len(data)):
+            return None
+        if any(each.status for each in (*steps, flushed)):
+            return None
+        return info_from(queried) if not queried.status else await share.info(tree, path)
+
+    return await share.call(request)
+
+
+async def flush_folder(share: Share, path: Path) -> None:
+    async def request(tree: Tree) -> None:
+        # On a folder, this right is the one to add a file, which a FLUSH needs (MS-SMB2 3.3.5.11).
+        opening = share.opening(tree, path, create.WRITE_DATA, create.DIRECTORY_FILE)
+        opened, flushed = await tree.call((opening, _FLUSH))
+        tree.post(messages.close(create.created_handle(opened.check().data)))
+        flushed.check()
+
+    await share.call(request)
+
+
+async def make_link(
+    share: Share, existing: Path, path: Path, expected: Expected | None
+) -> FileInfo:
+    guard = ReplayGuard(expected)
+
+    async def request(tree: Tree) -> FileInfo:
+        guard.begin()
+        if guard.is_repeat and (info := await share.find(tree, path)):
+            if not (info.file_id and guard.has_arrived(to_attr(info))):
+                raise MaybeMade
+            return info
+        link = messages.set_info(CHAINED, fscc.LINK, fscc.new_name(share.wire_path(path), False))
+        _, linked, _ = await share.compound(tree, existing, _ATTRIBUTES, link, guard=guard)
+        linked.check()
+        return await share.info(tree, path)
+
+    try:
+        return await share.call(request)
+    except Refused as error:
+        await check_source_exists(share, error, existing, expected)
+        raise
+
+
+async def check_source_exists(
+    share: Share, error: Refused, path: Path, expected: Expected | None
+) -> None:
+    """These refusals of a rename or a link may mean that another client has just taken its file."""
+    if error.status in _MAY_MEAN_TAKEN:
+        if (found := await share.call(lambda tree: share.find(tree, path))) is None:
+            raise FsError(errno.ENOENT)
+        if expected and expected.attr.file_id not in (0, found.file_id):
+            raise FsError(errno.ESTALE)
+
+
+async def remove(share: Share, path: Path, expected: Expected | None, *, folder: bool) -> None:
+    guard = ReplayGuard(expected)
+
+    async def request(tree: Tree) -> None:
+        guard.begin()
+        try:
+            kind = create.DIRECTORY_FILE if folder else create.NON_DIRECTORY_FILE
+            await _delete(share, tree, path, kind | create.OPEN_REPARSE_POINT, guard)
+        except StatusError as error:
+            if error.status == Status.NOT_A_DIRECTORY and folder:
+                # To Samba, a link that it lists as a folder is one only if it may follow it.
+                await _delete(share, tree, path, create.DIRECTORY_FILE, guard)
+                return
+            if error.status != Status.FILE_IS_A_DIRECTORY:
+                raise
+            # To Windows, a link to a folder is a folder.
+            if await link_target(share, tree, path, await share.info(tree, path)) is None:
+                raise
+            await _delete(
+                share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT, guard
+            )
+
+    try:
+        await share.call(request)
+    except NoLongerThere:
+        await share.call(lambda tree: check_parent(share, tree, path, expected))
+
+
+async def discard(share: Share, path: Path, last_path: Path) -> None:
+    """In one compound, so that other clients hardly see the new name."""
+    renaming = messages.set_info(
+        CHAINED, fscc.RENAME, fscc.new_name(share.wire_path(last_path), False)
+    )
+    was_sent = False
+
+    async def request(tree: Tree) -> Path | None:
+        """Where it still is."""
+        nonlocal was_sent
+        if was_sent and await share.find(tree, path) is None:
+            return last_path
+        was_sent = True
+        # While another client has it open, it would linger under the visible name.
+        options = create.NON_DIRECTORY_FILE | create.OPEN_REPARSE_POINT
+        opening = create.unshared(share.opening(tree, path, create.DELETE, options))
+        opened, renamed, deleted, closed = await tree.call((opening, renaming, _DELETE, CLOSE))
+        if opened.status:
+            return path
+        return (path if renamed.status else last_path) if deleted.status or closed.status else None
+
+    if (left := await share.call(request)) is not None:
+        await remove(share, left, None, folder=False)
+
+
+async def _delete(
+    share: Share, tree: Tree, path: Path, options: int, guard: ReplayGuard | None = None
+) -> None:
+    """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
+    try:
+        replies = await share.compound(
+            tree, path, create.DELETE, _DELETE, options=options, guard=guard
+        )
+        replies[1].check()
+    except StatusError as error:
+        if error.status not in (Status.CANNOT_DELETE, Status.ACCESS_DENIED):
+            raise
+        attributes = (await share.info(tree, path)).attributes
+        if not attributes & fscc.READONLY:
+            raise
+        # The attribute comes back at once, for the file's other links or in case of a refusal.
+        clear, restore = (
+            messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=each))
+            for each in (with_read_only(attributes, False), with_read_only(attributes, True))
+        )
+        rights = create.DELETE | create.WRITE_ATTRIBUTES
+        replies = await share.compound(
+            tree, path, rights, clear, _DELETE, restore, options=options, guard=guard
+        )
+        if replies[2].status and replies[3].status:
+            await share.compound(tree, path, create.WRITE_ATTRIBUTES, restore)
+        replies[2].check()
+    # Behind a part that failed, Windows fails the CLOSE too, which is then sent again.
+    if not replies[-2].status:
+        replies[-1].check()

@@ -1,0 +1,241 @@
+"""rename(2), out of an SMB rename that minds read-only files, folders and open files."""
+
+import contextlib
+import errno
+import functools
+import stat
+from typing import NamedTuple
+
+from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
+from smbfuse.backends.smb.common.attributes import to_attr, unhidden, with_read_only
+from smbfuse.backends.smb.common.errors import Refused
+from smbfuse.backends.smb.common.reopening import retry_while_obstructed
+from smbfuse.backends.smb.connection.share import QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.paths.listing import GET_REPARSE, is_empty, opens_as_link
+from smbfuse.backends.smb.paths.mutations import check_source_exists, remove
+from smbfuse.backends.smb.paths.stamps import own_attributes
+from smbfuse.backends.tasks import gather
+from smbfuse.smb import create, fscc, fsctl, messages
+from smbfuse.smb.errors import StatusError
+from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.status import Status
+from smbfuse.smb.tree import Tree
+from smbfuse.vfs.backend import Expected, FsError, Path, Replaced
+from smbfuse.vfs.reserved_names import displaced_name
+
+# Servers do not say what is in the way, and each says it differently.
+_OBSTRUCTED = (
+    Status.ACCESS_DENIED, Status.SHARING_VIOLATION, Status.CANNOT_DELETE,
+    Status.OBJECT_NAME_COLLISION, Status.FILE_IS_A_DIRECTORY, Status.DIRECTORY_NOT_EMPTY,
+)  # fmt: skip
+
+
+class Rename(NamedTuple):
+    source: Path
+    target: Path
+    replace: bool = False
+    expected: Expected | None = None
+    replaced: Replaced | None = None
+
+
+class _TargetIsLink(FsError):
+    """Samba 4.22 would replace the file that it leads to."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EEXIST)
+
+
+async def rename(share: Share, move: Rename) -> None:
+    source, target, replaced = move.source, move.target, move.replaced
+    async with share.renames.hold(source, target):
+        survivors = share.files.surviving(target, replaced)
+        if handles := share.files.beneath(source) + survivors:
+            await share.call(lambda _: gather(lambda handle: handle.wait_for_reopen(), handles))
+        try:
+            if survivors:
+                # Servers replace no file that is open, by whichever name.
+                await share.call(
+                    lambda _: gather(lambda each: each.park(if_unlocked=True), survivors)
+                )
+            with following_survivor(
+                replaced, target, lambda _, new: share.files.put(survivors, new)
+            ):
+                send = functools.partial(_rename, share, move)
+                # With survivors the file system has another way, and need not wait.
+                await (send() if survivors else retry_while_obstructed(send, move.expected))
+            share.files.move(source, target)
+        finally:
+            if survivors:
+                share.nursery.start_soon(gather, lambda handle: handle.restore(), survivors)
+
+
+async def _rename(share: Share, move: Rename) -> None:
+    await _check_not_onto_own_target(share, move)
+    try:
+        await _move_with_open_files(share, move)
+        return
+    except _TargetIsLink:
+        await _replace_in_steps(share, move, folder=False)
+        return
+    except Refused as error:
+        await check_source_exists(share, error, move.source, move.expected)
+        if not move.replace or error.status not in _OBSTRUCTED:
+            raise
+        old = await share.call(lambda tree: share.find(tree, move.target))
+        if old is None or not old.attributes & (fscc.DIRECTORY | fscc.READONLY):
+            raise
+    if old.attributes & fscc.DIRECTORY:
+        await _replace_folder(share, move)
+    else:
+        await _replace_read_only(share, move, old)
+
+
+async def _check_not_onto_own_target(share: Share, move: Rename) -> None:
+    """A link on Samba's disk looks like a second file with the same id."""
+    ours, theirs = move.expected, move.replaced
+    if share.settings.posix:
+        return
+    if ours and theirs and ours.attr.file_id and ours.attr.file_id == theirs.attr.file_id:
+        source = await share.call(lambda tree: share.info(tree, move.source))
+        if opens_as_link(source.attributes):
+            raise FsError(errno.EINVAL, "a link on the server would replace the file it leads to")
+
+
+async def _move_with_open_files(share: Share, move: Rename) -> None:
+    try:
+        await _move(share, move)
+        return
+    except Refused as error:
+        inside = [each for each in share.files.beneath(move.source) if each.path != move.source]
+        if not inside or error.status not in (Status.ACCESS_DENIED, Status.SHARING_VIOLATION):
+            raise
+    try:
+        await share.call(lambda _: gather(lambda handle: handle.park(), inside))
+        await _move(share, move)
+    finally:
+        # These wait for the end of the move. Locks should be away no longer than they must.
+        share.nursery.start_soon(gather, lambda handle: handle.restore(), inside)
+
+
+async def _move(share: Share, move: Rename) -> None:
+    guard = ReplayGuard(move.expected)
+    content = fscc.new_name(share.wire_path(move.target), move.replace)
+    renaming = messages.set_info(CHAINED, fscc.RENAME, content)
+    born = move.expected.attr.born if move.expected else 0
+
+    async def request(tree: Tree) -> FileInfo | None:
+        nonlocal born
+        guard.begin()
+        if guard.is_rerun:
+            there = await share.find(tree, move.target)
+            if guard.is_repeat and guard.has_arrived(there and to_attr(there)):
+                is_respelled = _folded(move.source) == _folded(move.target)
+                if not is_respelled:
+                    return there
+            elif move.replace:
+                guard.check_target(there and to_attr(there), move.replaced)
+        if move.replace:
+            # Samba replaces a file that another client has cached, and breaks no lease for it.
+            with contextlib.suppress(StatusError):
+                opened, _ = await share.compound(tree, move.target, create.DELETE)
+                is_folder = move.replaced and stat.S_ISDIR(move.replaced.attr.mode)
+                if opens_as_link(create.created_attributes(opened.data)) and not (
+                    is_folder or share.settings.posix
+                ):
+                    raise _TargetIsLink
+        if keeping := await _to_stay_special(share, tree, move):
+            rights = create.DELETE | create.WRITE_ATTRIBUTES
+            replies = await share.compound(
+                tree, move.source, rights, renaming, *keeping, guard=guard
+            )
+            replies[1].check()
+            return None
+        if not (move.source[-1].startswith(b".") or share.files.at(move.source)):
+            (await share.compound(tree, move.source, create.DELETE, renaming, guard=guard))[
+                1
+            ].check()
+            return None
+        rights = create.DELETE | create.READ_ATTRIBUTES
+        opened, renamed, queried, _ = await share.compound(
+            tree, move.source, rights, renaming, QUERY_ALL, guard=guard
+        )
+        renamed.check()
+        born = create.parse_create(opened.data).info.created
+        return opened_info(opened, queried)
+
+    if (info := await share.call(request)) is None:
+        return
+    for file in share.files.at(move.source):
+        if info.file_id and file.file_id == info.file_id:
+            # NTFS gives it the creation time of a file that has just had that name.
+            file.identity.note_new_birth(born, info.created)
+    if attributes := unhidden(move.source[-1], move.target[-1], info):
+        # The rename is done, whatever becomes of this.
+        with contextlib.suppress(FsError):
+            await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))
+
+
+async def _to_stay_special(share: Share, tree: Tree, move: Rename) -> list[Request]:
+    """What must follow a rename, with which Samba 4.22 forgets that a file is a reparse point."""
+    kind = stat.S_IFMT(move.expected.attr.mode) if move.expected else stat.S_IFREG
+    if not share.settings.posix or kind in (stat.S_IFREG, stat.S_IFDIR):
+        return []
+    opened, point, _ = await share.compound(tree, move.source, create.READ_ATTRIBUTES, GET_REPARSE)
+    # One that is what it seems on the server's own disk has no other attribute.
+    if point.status or not create.created_attributes(opened.data) & fscc.ARCHIVE:
+        return []
+    content = bytes(messages.parse_ioctl(point.data))
+    setting = messages.ioctl(CHAINED, fsctl.SET_REPARSE_POINT, content, 0)
+    return [own_attributes(fscc.ARCHIVE), setting]
+
+
+def _folded(path: Path) -> list[bytes]:
+    return [name.lower() for name in path]
+
+
+async def _replace_read_only(share: Share, move: Rename, old: FileInfo) -> None:
+    async def mark(read_only: bool) -> None:
+        attributes = with_read_only(old.attributes, read_only)
+        await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))
+
+    if old.links > 1:
+        # The attribute belongs to the file, and its other names must keep it.
+        await _replace_in_steps(share, move, folder=False)
+        return
+    await mark(False)
+    try:
+        await _move(share, move)
+    except Refused:
+        with contextlib.suppress(FsError):
+            await mark(True)
+        raise
+
+
+async def _replace_folder(share: Share, move: Rename) -> None:
+    source = await share.call(lambda tree: share.info(tree, move.source))
+    if not source.attributes & fscc.DIRECTORY:
+        raise FsError(errno.EISDIR)
+    if not await share.call(lambda tree: is_empty(share, tree, move.target)):
+        raise FsError(errno.ENOTEMPTY)
+    await _replace_in_steps(share, move, folder=True)
+
+
+async def _replace_in_steps(share: Share, move: Rename, *, folder: bool) -> None:
+    """The old target is displaced, and comes back if anything fails."""
+    source, target = move.source, move.target
+    aside = (*target[:-1], displaced_name(target[-1]))
+    await _move(share, Rename(target, aside))
+    moved = False
+    try:
+        await _move_with_open_files(share, move._replace(replace=False))
+        moved = True
+        await remove(share, aside, None, folder=folder)
+    except FsError as error:
+        if moved and error.code == errno.EIO:
+            # Either the old one is gone, or it stays in view. The rename itself is done.
+            return
+        if moved:
+            await _move(share, Rename(target, source))
+        await _move(share, Rename(aside, target))
+        raise
