@@ -278,6 +278,8 @@ class Capabilities:
     modes: bool = False
     # The server may take `A` for `a`.
     folds_case: bool = False
+    # The server may refuse a name as though it did not exist.
+    vetoes_names: bool = False
     # An open file stays usable, and out of the way, once its name is removed.
     # Without, the file system renames it to a stand-in, in the same folder, until it is closed.
     unlinks_open_files: bool = False

@@ -75,7 +75,7 @@ class FileSystem:
         self.locks = LockCalls(nodes, self.opener, path_opener)
 
         spelling, clashes = Spelling(settings), CaseClashes(context, nodes.rename_lock)
-        cache = self._cache = FolderCache(context, nodes.revalidator, spelling)
+        cache = self._cache = FolderCache(nodes, spelling)
         observer = self._prefetcher = Prefetcher(context, nodes.identity, cache, self.opener)
         self.lookups = Lookups(nodes, spelling, cache, clashes, observer)
         self.folders = FolderReader(nodes, spelling, cache, self.lookups, observer)

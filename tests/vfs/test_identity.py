@@ -98,6 +98,6 @@ async def test_listing_the_attributes_of_a_file_that_we_are_replacing(
     program = await start(ScriptedBackend(tmp_path, xattrs=True))
     node = await program.find("f")
     nursery.start_soon(program.rename, "draft", "f")
-    while not node.busy:
+    while not program.system._nodes.rename_lock.is_locked(node):
         await trio.sleep(0.001)
     assert not await program.system.metadata.list_xattrs(node)

@@ -52,6 +52,7 @@ from smbfuse.vfs.backend import (
 
 CAPABILITIES = Capabilities(
     folds_case=True,
+    vetoes_names=True,
     times_freeze=True,
     opens_block_others=True,
     locks=True,

@@ -144,13 +144,13 @@ class FileState:
         self._context.table.expire(self.node)
         self.invalidate_data()
 
-    async def while_opening(self, request: Awaitable[T]) -> T:
+    def begin_open(self) -> None:
+        """Note that a request to open the file is being sent. `end_open` must follow."""
         self._opening += 1
-        try:
-            return await request
-        finally:
-            self._opening -= 1
-            self._progress.notify()
+
+    def end_open(self) -> None:
+        self._opening -= 1
+        self._progress.notify()
 
     async def await_opens(self) -> None:
         while self._opening:

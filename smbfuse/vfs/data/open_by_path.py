@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import trio
 
-from smbfuse.vfs.backend import GONE, Access, Buffer, FsError, Opened, Path
+from smbfuse.vfs.backend import GONE, Access, Buffer, FsError, Opened
 from smbfuse.vfs.caller import caller_pid, commit
 from smbfuse.vfs.data.file_state import FileState
 from smbfuse.vfs.data.handle import ServerHandle
@@ -31,35 +31,44 @@ class PathOpener:
     async def open(
         self, state: FileState, access: Access, take_successor: Taker | None = None
     ) -> tuple[ServerHandle, Buffer | None]:
-        """`take_successor` may be given the handle on another file, before ESTALE is raised."""
-        node = state.node
-        if not node.has_name:
-            return self._share(state, access), None
-        if access.truncate:
-            await self._context.backend.await_connection(node.path())
-            await commit()
-        asked = self._table.tick()
-        parent, name = node.parent, node.name
+        """Return a handle, and the first bytes of the file if they came along and are current.
 
-        async def request(path: Path) -> tuple[Opened, Path]:
-            nonlocal asked, parent, name
+        If another file has the name now, `take_successor` may be given the handle on that one
+        before ESTALE is raised.
+        """
+        node, backend, lock = state.node, self._context.backend, self._rename_lock
+        while True:
+            if not node.has_name:
+                return self._share(state, access), None
+            if access.truncate:
+                await backend.await_connection(node.path())
+                await commit()
+            path = await lock.acquire_shared(node)
             asked, parent, name = self._table.tick(), node.parent, node.name
-            return await state.while_opening(self._ask(state, path, access)), path
-
-        try:
-            opened, path = await self._rename_lock.with_path(node, request)
-        except FsError as error:
-            if error.code not in (errno.EISDIR, *GONE):
-                raise
-            self._lose(node, parent, name)
-            raise self._refusal(state) from None
-        fetched_at = trio.current_time()
-        if not matches(node, opened.attr):
+            state.begin_open()
+            try:
+                try:
+                    opened = await backend.open(path, sent := self._completed(state, access))
+                finally:
+                    state.end_open()
+                    lock.release_shared(node)
+            except FsError as error:
+                if error.code == errno.EINVAL and sent.lease_key:
+                    state.do_without_lease()
+                    continue
+                if await lock.explains(error, (node, path)):
+                    continue
+                if error.code not in (errno.EISDIR, *GONE):
+                    raise
+                self._lose(node, parent, name)
+                raise self._refusal(state) from None
+            if matches(node, opened.attr):
+                return self._adopt(state, opened, access, asked)
             is_handed_over = False
             try:
                 if not await self._identity.recognizes(node, path, opened.attr):
-                    # Unless a change of our own overtook the open, it knows best who has the name.
-                    is_newer = all(up.moved_tick <= asked and not up.busy for up in node.lineage())
+                    # The reply shows who has the name, unless a rename of ours has overtaken it.
+                    is_newer = not lock.overtook_path(node, asked)
                     if is_newer and self._lose(node, parent, name) and parent and take_successor:
                         is_handed_over = await self._hand_over(
                             parent, name, opened, access, asked, take_successor
@@ -69,14 +78,34 @@ class PathOpener:
                     self._context.background.spawn(opened.file.close)
             if is_handed_over or not matches(node, opened.attr):
                 raise self._refusal(state)
-            # Its id means nothing, as is now known, so this time it is truncated if that is wanted.
-            return await self.open(state, access)
+            # It was the right file, on a server whose ids keep changing. The back end took it for
+            # another and did not truncate it. Now that the id is discarded, the next try will.
+
+    def _completed(self, state: FileState, access: Access) -> Access:
+        """Fill in the fields that depend on the name by which the file is opened."""
+        node = state.node
+        if node.other_links:
+            # Servers tie a lease to one name.
+            state.do_without_lease()
+        if access.write and node.parent is not None:
+            access = access._replace(folder=node.parent.attr)
+        if access.truncate:
+            # While the file is open its id cannot be reused, so the id alone identifies it.
+            expected = node.attr._replace(born=0) if node.is_open else node.attr
+            access = access._replace(expected=expected)
+        return access if state.may_lease else access._replace(lease_key=0)
+
+    def _adopt(
+        self, state: FileState, opened: Opened, access: Access, asked: int
+    ) -> tuple[ServerHandle, Buffer | None]:
+        """Record the handle and the attributes that a successful open has brought."""
+        node = state.node
         handle = state.add_handle(opened.file, access)
         if access.truncate:
             state.drop_read_ahead()
             self._attributes.replace(node, opened.attr)
         else:
-            self._attributes.update(node, opened.attr, asked, fetched_at)
+            self._attributes.update(node, opened.attr, asked, trio.current_time())
         # After an outage the answer is not taken, but may still show that the kernel's size is old.
         self._context.kernel.correct(node, node.attr if state.dirty else opened.attr)
         is_overtaken = node.fetched_tick > asked and stamp(node.attr) != stamp(opened.attr)
@@ -90,25 +119,6 @@ class PathOpener:
             return False
         self._table.lose_name(node)
         return True
-
-    async def _ask(self, state: FileState, path: Path, access: Access) -> Opened:
-        backend, node = self._context.backend, state.node
-        if node.other_links:
-            # Servers tie a lease to one name.
-            state.do_without_lease()
-        if access.write and node.parent is not None:
-            access = access._replace(folder=node.parent.attr)
-        if access.truncate:
-            expected = node.attr._replace(born=0) if node.is_open else node.attr
-            access = access._replace(expected=expected)
-        if state.may_lease:
-            try:
-                return await backend.open(path, access)
-            except FsError as error:
-                if error.code != errno.EINVAL or not access.lease_key:
-                    raise
-                state.do_without_lease()
-        return await backend.open(path, access._replace(lease_key=0))
 
     async def _hand_over(
         self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int, take: Taker

@@ -61,8 +61,7 @@ class Opener:
 
     async def open(self, node: Inode, flags: int, profile: ReadProfile | None = None) -> OpenFile:
         with self._registry.holding(node) as state:
-            if self._rename_lock.renames:
-                await self._rename_lock.wait(node)
+            await self._rename_lock.wait(node)
             access = self.access_for(flags, state)
             if access.write:
                 self._revalidator.require_fresh_lookup(node)
@@ -218,7 +217,7 @@ class Opener:
             and state.locks is None
             and self._settings.close_timeout > 0
             and node.has_name
-            and not node.busy
+            and not self._rename_lock.is_locked(node)
             and not any(is_silly_name(name) for _, name in node.links())
         )
 

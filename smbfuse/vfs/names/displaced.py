@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import trio
 
 from smbfuse.vfs.backend import Entry, FsError, Path
-from smbfuse.vfs.nodes.context import VfsContext
+from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_possible, original_name
 
@@ -19,8 +19,9 @@ _MAX_REFUSALS = 1000
 
 
 class DisplacedFiles:
-    def __init__(self, context: VfsContext) -> None:
-        self._context = context
+    def __init__(self, nodes: Nodes) -> None:
+        self._context = nodes.context
+        self._rename_lock = nodes.rename_lock
         self._refused: set[bytes] = set()
 
     async def restore(self, node: Inode, folder: Path, entries: Sequence[Entry]) -> bool:
@@ -28,7 +29,7 @@ class DisplacedFiles:
         suspects = [name for name, _ in entries if name.startswith(DISPLACED_PREFIX)]
         if not suspects or self._context.settings.read_only:
             return False
-        if any(child.busy for child in node.as_folder().children.values()):
+        if any(map(self._rename_lock.is_locked, node.as_folder().children.values())):
             return False
         taken = {name for name, _ in entries}
         orphans = {

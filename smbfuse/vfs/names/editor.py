@@ -29,6 +29,7 @@ class NameEditor:
         case_clashes: CaseClashes,
     ) -> None:
         self._table = nodes.context.table
+        self._rename_lock = nodes.rename_lock
         self._revalidator = nodes.revalidator
         self.spelling = spelling
         self.cache = cache
@@ -74,7 +75,7 @@ class NameEditor:
     async def existing(self, parent: Inode, name: bytes) -> tuple[Inode | None, bytes]:
         """The inode that the kernel has just been told of, and its stored name."""
         node = parent.as_folder().children.get(name)
-        if node is None or node.busy or self.spelling.is_ambiguous(name):
+        if node is None or self._rename_lock.is_locked(node) or self.spelling.is_ambiguous(name):
             node, _, name = await self.lookups.find(parent, name)
         if node is not None:
             self._table.prefer(node, parent, name)

@@ -10,9 +10,8 @@ from smbfuse.vfs.names.displaced import DisplacedFiles
 from smbfuse.vfs.names.link_counts import counted
 from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.nodes.context import VfsContext
+from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.nodes.revalidation import Revalidator
 
 _MAX_FOLDERS = 4096
 _MAX_ENTRIES = 100_000
@@ -32,12 +31,12 @@ class PendingListing:
 
 
 class FolderCache:
-    def __init__(self, context: VfsContext, revalidator: Revalidator, spelling: Spelling) -> None:
-        self._context = context
+    def __init__(self, nodes: Nodes, spelling: Spelling) -> None:
+        context = self._context = nodes.context
         self._table = context.table
-        self._revalidator = revalidator
+        self._revalidator = nodes.revalidator
         self._spelling = spelling
-        self._displaced = DisplacedFiles(context)
+        self._displaced = DisplacedFiles(nodes)
         self._timeout = context.settings.dir_timeout
         self._pending: dict[Inode, PendingListing] = {}
         # Oldest first, with the number of entries that each came with.

@@ -89,7 +89,7 @@ class Lookups:
             if not parent.has_name:
                 raise FsError(errno.ENOENT if parent.is_removed else errno.ESTALE)
             node = folder.children.get(name)
-            if node is not None and node.busy:
+            if node is not None and self._rename_lock.is_locked(node):
                 await self._rename_lock.wait(node)
                 continue
             now = trio.current_time()
@@ -117,7 +117,7 @@ class Lookups:
             if entry and self._identity.needs_resolving(parent, *entry):
                 await self._identity.resolve(parent, *entry)
             node = folder.children.get(entry.name if entry else name)
-            if node is not None and node.busy:
+            if node is not None and self._rename_lock.is_locked(node):
                 await self._rename_lock.wait(node)
             elif folder.changed_tick == changed or not self._was_overtaken(node, answer):
                 return self._conclude(parent, name, answer)

@@ -47,7 +47,7 @@ class Removal:
             await self._editor.recheck_name(node, error)
             is_there = error.code == errno.ENOENT and parent.as_folder().children.get(name) is node
             # Otherwise a rival is deleting it, or has made a new file with its name and id.
-            may_be_veto = self._backend.capabilities.opens_block_others and node.is_open
+            may_be_veto = self._backend.capabilities.vetoes_names and node.is_open
             if is_there and may_be_veto:
                 # `rm -f` would take that for success.
                 raise FsError(

@@ -19,7 +19,7 @@ class Nodes(NamedTuple):
     @classmethod
     def within(cls, context: VfsContext) -> "Nodes":
         rename_lock, attributes = RenameLock(context.table), Attributes(context)
-        identity = Identity(context, attributes)
+        identity = Identity(context, rename_lock, attributes)
         return cls(
             context,
             rename_lock,

@@ -19,6 +19,7 @@ from smbfuse.vfs.backend import GONE, Attr, Entry, FsError, Path, same_file, sam
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.inode import ROOT, Inode, stamp
+from smbfuse.vfs.nodes.rename_lock import RenameLock
 from smbfuse.vfs.nodes.same_file_probe import is_one_file
 
 log = logging.getLogger(__name__)
@@ -43,7 +44,10 @@ def matches(node: Inode, attr: Attr) -> bool:
 
 
 class Identity:
-    def __init__(self, context: VfsContext, attributes: Attributes) -> None:
+    def __init__(
+        self, context: VfsContext, rename_lock: RenameLock, attributes: Attributes
+    ) -> None:
+        self._rename_lock = rename_lock
         self._context = context
         self._table = context.table
         self._attributes = attributes
@@ -58,8 +62,8 @@ class Identity:
         if node is None:
             return self._table.add(parent, name, attr, asked, fetched_at)
         if attr is not node.attr and not matches(node, attr):
-            is_newer = (
-                node.moved_tick <= asked and fetched_at > node.name_checked_at and not node.busy
+            is_newer = fetched_at > node.name_checked_at and not self._rename_lock.overtook(
+                node, asked
             )
             if node.other_links and same_id(node.attr, attr):
                 # The creation time in one name's entry can lag behind a change through another.
@@ -159,7 +163,8 @@ class Identity:
         occupant = folder.children.get(name)
         if occupant is other or other not in self._candidates(parent, listed):
             return True
-        is_plain = not (other.busy or other.folder or (occupant and occupant.busy))
+        lock = self._rename_lock
+        is_plain = not (other.folder or lock.is_locked(other) or lock.is_locked(occupant))
         # A journal has to see the test, from which it learns that the file has two paths.
         is_plain &= not self._context.backend.capabilities.defers_changes
         if is_plain and other.name == name and folder.id_twin == (other.parent, True):
@@ -183,11 +188,10 @@ class Identity:
         if (
             # Among several names of one file, another lookup may have picked a different one.
             (old_link not in other.links() if old else old_link != (other.parent, other.name))
-            or other.busy
-            or other.moved_tick > asked
+            or lock.overtook(other, asked)
             or (old is None and folder.changed_tick > asked)
             or folder.children.get(name) is not occupant
-            or (occupant is not None and occupant.busy)
+            or lock.is_locked(occupant)
         ):
             return False
         if old is not None:

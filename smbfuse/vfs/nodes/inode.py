@@ -88,7 +88,7 @@ class Inode:
     __slots__ = (
         "alias_until",
         "attr",
-        "busy",
+
         "changed_tick",
         "fetched_at",
         "fetched_tick",
@@ -139,8 +139,6 @@ class Inode:
         self.link_target: tuple[Stamp, bytes] | None = None
         # Until when the kernel may still reach it by a name that it has lost.
         self.alias_until = NEVER
-        # It is being renamed or removed.
-        self.busy = False
         # We took its last known name away. Any other nameless inode may live on elsewhere.
         self.is_removed = False
 

@@ -88,7 +88,7 @@ class Revalidator:
                 self._attributes.update(node, attr, asked, now)
                 return True
             await self._rename_lock.wait(node)
-            if not any(up.moved_tick > asked for up in node.lineage()) and node.path() == path:
+            if not self._rename_lock.overtook_path(node, asked) and node.path() == path:
                 self._table.lose_name(node)
                 break
         return False

@@ -285,7 +285,7 @@ class InodeTable:
 
     @staticmethod
     def _is_held(node: Inode) -> bool:
-        if node.lookups or node.holds or node.busy or node.number == ROOT:
+        if node.lookups or node.holds or node.number == ROOT:
             return True
         return node.open_state is not None or bool(node.folder and node.folder.children)
 

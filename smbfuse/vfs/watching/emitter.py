@@ -67,6 +67,7 @@ class EventEmitter:
     ) -> None:
         self._table = nodes.context.table
         self._identity = nodes.identity
+        self._rename_lock = nodes.rename_lock
         self._cache = cache
         self._spelling = spelling
         self._watched = watched
@@ -124,7 +125,7 @@ class EventEmitter:
         listing, parent = folder.listing, folder.node
         assert listing is not None
         for node in list(folder.files):
-            if node.busy or node.moved_tick > listing.asked:
+            if self._rename_lock.overtook(node, listing.asked):
                 continue
             if node.parent is parent:
                 attr = listing.entries.get(node.name)
