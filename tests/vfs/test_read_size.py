@@ -226,3 +226,16 @@ async def test_a_download_does_not_stop_a_walk(autojump_clock, folder, nursery, 
     for name in sizes:
         assert len(await program.read(name)) == 8000
     assert trio.current_time() - began < 7 * sum(sizes.values()) / VPN
+
+
+async def test_a_file_can_be_renamed_while_its_prefetch_is_revalidated(
+    autojump_clock, folder, nursery
+):
+    program = await pause_after_prefetch(folder, times_freeze=True)
+    root, state = program.system.table.root, (await program.find("004.jpg")).open_state
+    nursery.start_soon(program.read, "002.jpg")
+    with trio.fail_after(5):
+        while not state.is_opening:
+            await trio.sleep(0.001)
+        await program.system.renaming.rename(root, b"004.jpg", root, b"new", True)
+    assert len(await program.read("new")) == 1000

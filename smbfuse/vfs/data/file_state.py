@@ -75,6 +75,7 @@ class FileState:
         self._opening = self._wanted = self._closing = 0
         # Of those, the readers' that have been sent.
         self._readers_closing = 0
+        self._reopening = 0
         self._progress = Signal()
         self._changes: set[object] = set()
         self.lease_key = lease_key
@@ -114,7 +115,7 @@ class FileState:
 
     @property
     def is_opening(self) -> bool:
-        return bool(self._opening)
+        return bool(self._opening or self._reopening)
 
     @property
     def is_unused(self) -> bool:
@@ -152,8 +153,22 @@ class FileState:
         self._opening -= 1
         self._progress.notify()
 
+    @contextlib.contextmanager
+    def reopening(self) -> Iterator[None]:
+        """Wrap the replacement of a prefetched handle, so that a program's open waits for it.
+
+        `quiesce` must not wait for it as it does for an open that has been sent. The new open may
+        be waiting for the rename lock, which the caller of `quiesce` holds.
+        """
+        self._reopening += 1
+        try:
+            yield
+        finally:
+            self._reopening -= 1
+            self._progress.notify()
+
     async def await_opens(self) -> None:
-        while self._opening:
+        while self.is_opening:
             await self._progress.wait()
 
     def add_descriptor(self, descriptor: Descriptor) -> None:

@@ -50,11 +50,8 @@ class SpeculativeOpener:
             head = head if access.head or state.dirty else b""
             moved = len(head or b"")
         else:
-            state.begin_open()
-            try:
+            with state.reopening():
                 handle, head = await self.reopen(state, access)
-            finally:
-                state.end_open()
             head, moved = head or b"", 0
         read_ahead = self.read_ahead_for(state, handle, head)
         if head is None or state.idle or handle.file.stream or not self.may_idle(handle):
