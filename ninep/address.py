@@ -1,4 +1,8 @@
-"""Dial strings, and dialing those that name a socket."""
+"""Parses the addresses of 9P servers, and connects to those that name a socket.
+
+The syntax extends Plan 9's dial strings, such as `tcp!host!564`. The other kinds of address (TLS, a
+command, open descriptors) are parsed here too, but are opened by `ninep.transports`.
+"""
 
 import getpass
 import os
@@ -12,6 +16,9 @@ import trio
 
 from ninep.errors import ConnectionLost
 
+# The kinds of address other than a plain socket: 9front's two services over TLS, a command that
+# speaks 9P on its standard input and output, open descriptors, and a socket in plan9port's
+# namespace.
 TLS, RCPU, EXEC, FD, NS = "tls", "rcpu", "exec", "fd", "ns"
 _USUAL_PORT = 564
 _SERVICES = {"9fs": 564, "9pfs": 564, "u9fs": 564, "ticket": 567, "rcpu": 17019, "t9fs": 17020}
@@ -29,7 +36,9 @@ class Address:
 
     host: str
     port: int | None
-    # For EXEC, `host` is the command; for FD, the two numbers.
+    # One of the kinds above, or empty for a plain socket. For EXEC, `host` holds the command line,
+    # and for FD the two descriptor numbers. The field is private to keep it out of the public
+    # interface.
     _kind: str = field(default="", repr=False)
 
     def __str__(self) -> str:
@@ -43,17 +52,18 @@ class Address:
 
 
 def kind_of(address: Address) -> str:
-    """Empty for a plain socket."""
+    """Return TLS, RCPU, EXEC, FD or NS, or an empty string for a plain socket."""
     return address._kind
 
 
 def descriptors(address: Address) -> tuple[int, int]:
+    """Return the descriptors for reading and for writing of an address of the kind FD."""
     reading, writing = map(int, address.host.split())
     return reading, writing
 
 
 def namespace() -> str:
-    """The folder in which plan9port's programs post their services."""
+    """Return the folder in which plan9port's programs create the sockets of their services."""
     if folder := os.environ.get("NAMESPACE"):
         return os.path.abspath(folder)
     display = os.environ.get("DISPLAY", ":0").removesuffix(".0").replace("/", "_")
@@ -73,6 +83,7 @@ def is_own_socket(path: str) -> bool:
 
 
 def _local(network: str, rest: str) -> Address:
+    """Make the address for `exec!rest` or `ns!rest`."""
     if network == EXEC:
         try:
             if not shlex.split(rest):
@@ -86,8 +97,14 @@ def _local(network: str, rest: str) -> Address:
 
 
 def parse_address(text: str, default_port: int = _USUAL_PORT) -> Address:
-    """Takes `[/net/]network!address[!service]`, where the network is tcp, tls, rcpu, unix, ns or
-    exec; `host`, `host:port` or a socket's path; `trans=fd,rfdno=N,wfdno=N` or `-`."""
+    """Parse the address of a server, or raise `ValueError`.
+
+    The accepted forms are:
+
+    - `[/net/]network!address[!service]`, where the network is tcp, tls, rcpu, unix, ns or exec
+    - `host`, `host:port`, or the path of a Unix socket
+    - `trans=fd,rfdno=N,wfdno=N` for open descriptors, or `-` for standard input and output
+    """
     kind = ""
     if text == "-":
         return Address("0 1", None, FD)
@@ -123,8 +140,9 @@ def parse_address(text: str, default_port: int = _USUAL_PORT) -> Address:
 
 
 async def dial(address: Address) -> trio.SocketStream:
+    """Connect to a TCP or Unix socket, or raise `ConnectionLost` with advice for the user."""
     try:
-        # Anyone can make the usual folder, which is in /tmp.
+        # The default namespace is under /tmp, where another user could have put a socket first.
         is_posted = kind_of(address) == NS and os.path.lexists(address.host)
         if is_posted and not is_own_socket(address.host):
             raise ConnectionLost(f"{address} is not your socket; if you trust it, use unix!")

@@ -1,4 +1,8 @@
-"""The public interface: a tree on a server, by path."""
+"""The public interface of the library: `connect`, and the `Client` and `File` that it leads to.
+
+These hide fids and dialects. Each call walks from the root to its path, makes its request, and
+releases the fid again, so nothing is cached. A refusal by the server raises `ServerError`.
+"""
 
 import errno
 import getpass
@@ -27,16 +31,22 @@ class File:
         self._fid = fid
 
     async def read(self, offset: int, size: int) -> bytes:
-        """One request, so it may be short; empty at the end. Cancelling it sends Tflush."""
+        """Read up to `size` bytes with a single request. Cancelling the call sends Tflush.
+
+        The result may be short anywhere in the file, and is empty at its end.
+        """
         return bytes(await self._fid.read_once(offset, size))
 
     async def write(self, offset: int, data: bytes) -> None:
-        """All of `data`: in one request if it fits, else in several at once."""
+        """Write all of `data`: in one request if it fits, else in several that are sent at once."""
         await self._fid.write(offset, data)
 
 
 class Client:
-    """An attached tree, from `connect`. Any number of tasks may use it at once."""
+    """A file tree on a server, from `connect`. Any number of tasks may use it at once.
+
+    Paths are relative to the root of the tree, and use `/` as the separator.
+    """
 
     def __init__(self, session: Session) -> None:
         self._session = session
@@ -44,6 +54,7 @@ class Client:
 
     @property
     def version(self) -> str:
+        """The version that was negotiated: "9P2000", "9P2000.u" or "9P2000.L"."""
         return self._dialect.version
 
     async def stat(self, path: str | bytes) -> Stat:
@@ -51,18 +62,23 @@ class Client:
             return await self._dialect.stat(fid)
 
     async def list(self, path: str | bytes = "") -> list[Stat]:
+        """Return the entries of a folder with their attributes, without `.` and `..`."""
         return (await self._dialect.list(self._session.root, _names(path)))[1:]
 
     @asynccontextmanager
     async def open(
         self, path: str | bytes, flags: int = os.O_RDONLY, mode: int = 0o644
     ) -> AsyncIterator[File]:
-        """`flags` are an access mode with any of `os.O_TRUNC`, `os.O_CREAT` and `os.O_EXCL`."""
+        """Open a file for the duration of an `async with` block.
+
+        `flags` are an access mode with any of `os.O_TRUNC`, `os.O_CREAT` and `os.O_EXCL`.
+        """
         with await self._open(_names(path), flags, mode) as fid:
             yield File(fid)
             await fid.clunk()
 
     async def _open(self, names: tuple[bytes, ...], flags: int, mode: int) -> Fid:
+        """Creation is always exclusive here, so plain O_CREAT falls back to an open on EEXIST."""
         creates = bool(flags & os.O_CREAT and names)
         fid = await self._session.walk(names[:-1] if creates else names)
         try:
@@ -85,7 +101,7 @@ class Client:
             await self._dialect.mkdir(folder, names[-1], mode, os.getgid())
 
     async def remove(self, path: str | bytes) -> None:
-        """A file, or an empty folder."""
+        """Remove a file or an empty folder."""
         with await self._session.walk(names := _names(path)) as fid:
             await self._dialect.remove(self._session.root, names, fid)
 
@@ -101,7 +117,12 @@ async def connect(
     keys: Sequence[Key] = (),
     auth_server: Address | None = None,
 ) -> AsyncIterator[Client]:
-    """Dial, agree on the best version, log in if the server asks, and attach."""
+    """Connect to a server, log in if it asks for that, and attach to the tree `aname`.
+
+    `uname` defaults to the local user, and `version` to the best that the server speaks. `msize`
+    limits the size of a message. A Plan 9 login uses one of `keys`, or else a running factotum. It
+    gets its ticket from `auth_server`, which defaults to the file server's host.
+    """
     if isinstance(address, str):
         address = parse_address(address)
     user = uname or getpass.getuser()

@@ -1,4 +1,12 @@
-"""What differs between 9P2000 with its .u, and 9P2000.L, in the requests that reading needs."""
+"""One interface to the operations that differ between the versions of 9P.
+
+9P2000 is Plan 9's original protocol, and 9P2000.u adds Unix fields to the same requests, so the
+class `Plan9` serves both. 9P2000.L replaces those requests with ones modelled on Linux's system
+calls, and is served by `Linux`. Walking, reading and writing are the same in all three (fids.py).
+
+Most of the code is for listings, which always include each entry's attributes. In 9P2000 the server
+sends them along. In 9P2000.L they take a walk and a Tgetattr for each entry, which are pipelined.
+"""
 
 import errno
 import os
@@ -16,17 +24,18 @@ from ninep.records import QTDIR, U32, U64, Qid, Stat, string
 
 PLAIN, UNIX, LINUX = "9P2000", "9P2000.u", "9P2000.L"
 
+# Limits on one listing, so that a server that never ends it cannot use up our memory.
 MAX_ENTRIES = 500_000
 _MAX_NAME_BYTES = 64 << 20
 _OREAD, _OWRITE, _ORDWR, _OTRUNC = 0, 1, 2, 0x10
-# 9P2000.L has flags of its own, which are x86's.
+# On the wire, 9P2000.L's open flags have the values of x86 Linux, whatever this machine's are.
 _LINUX_FLAGS = {os.O_CREAT: 0o100, os.O_EXCL: 0o200, os.O_TRUNC: 0o1000, os.O_APPEND: 0o2000}
 _NOFOLLOW = 0o400000
 _REMOVE_FOLDER = 0x200
 _GETATTR_BASIC = U64.pack(0x7FF)
-# The mode of an entry that may not be examined.
+# The mode shown for an entry whose attributes we may not read: a regular file with no permissions.
 _UNKNOWN = 0o100000
-# Entries whose attributes are fetched at once.
+# How many entries have their attributes fetched at once.
 _BATCH = 256
 _CREATE = struct.Struct("<IB")
 
@@ -37,11 +46,15 @@ class ListingTooLong(ProtocolError):
 
 
 def is_entry(name: bytes) -> bool:
+    """Whether a listed name is a real entry: not `.` or `..`, and possible in a Unix path."""
     return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name.rstrip(b"\0")
 
 
 class Dialect(ABC):
-    """Flags are `os.O_*`."""
+    """The operations on files that each version of 9P spells in its own way.
+
+    All `flags` are `os.O_*` values, and all modes are Unix modes.
+    """
 
     def __init__(self, fids: Fids, version: str) -> None:
         self.fids = fids
@@ -55,22 +68,24 @@ class Dialect(ABC):
 
     @abstractmethod
     async def create(self, folder: Fid, name: bytes, flags: int, mode: int, gid: int) -> None:
-        """`folder` becomes the new, open file."""
+        """Create and open a file that must not exist yet. The fid `folder` then stands for it."""
 
     @abstractmethod
     async def mkdir(self, folder: Fid, name: bytes, mode: int, gid: int) -> None:
-        """`folder` is of no further use."""
+        """Create a folder. In 9P2000 that uses up the fid `folder`, so the caller must drop it."""
 
     async def remove(self, root: Fid, path: tuple[bytes, ...], fid: Fid) -> None:
-        """`fid` was walked to `path`, and is of no further use."""
+        """Remove the file at `path`, to which `fid` was walked. The caller must then drop `fid`."""
         await fid.remove()
 
     @abstractmethod
     async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
-        """The first is `.`, which holds only the qid of the folder that was read."""
+        """List a folder. The first entry is `.`, and holds only the qid of the folder itself."""
 
 
 class Plan9(Dialect):
+    """9P2000, and its extension 9P2000.u."""
+
     @property
     def is_unix(self) -> bool:
         return self.version == UNIX
@@ -88,13 +103,16 @@ class Plan9(Dialect):
         await self.make(folder, name, records.DMDIR | self.permissions(mode))
 
     def permissions(self, mode: int) -> int:
+        """Convert a Unix mode to Plan 9's bits. Only 9P2000.u has setuid, setgid and sticky."""
         special = sum(bit for unix, bit in records.DM_SPECIAL_BITS.items() if mode & unix)
         return mode & 0o777 | (special if self.is_unix else 0)
 
     async def make(
         self, folder: Fid, name: bytes, bits: int, flags: int = os.O_RDONLY, extension: bytes = b""
     ) -> None:
-        # Some servers let Tcreate truncate a file that exists.
+        """Send Tcreate, or raise EEXIST. `extension` describes a special file in 9P2000.u."""
+        # On some servers, such as drawterm, Tcreate truncates an existing file instead of failing,
+        # so we look first. EIO counts as "missing", because an unknown error text maps to it.
         try:
             (await self.fids.walk(folder, [name])).discard()
         except ServerError as error:
@@ -106,7 +124,11 @@ class Plan9(Dialect):
         await folder.open(T.CREATE, rest + string(extension) if self.is_unix else rest)
 
     async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
-        """Walks to no entry, since a walk can have side effects."""
+        """Read the folder like a file, whose content is the stat records of its entries.
+
+        No entry is walked to, because a walk can have side effects: acme opens a window for each
+        walk to `new`.
+        """
         entries: list[Stat] = []
         with await self.fids.walk(root, path) as folder:
             if not folder.qid.type & QTDIR:
@@ -139,14 +161,19 @@ def _linux_flags(flags: int) -> bytes:
 
 
 class Linux(Dialect):
-    """Removes and renames by name where it can, as Linux does: some servers know no other way."""
+    """9P2000.L.
+
+    It has two ways to remove or rename: by folder and name (Tunlinkat, Trenameat), and by the
+    file's own fid (Tremove, Trename). Some servers know only one. Like Linux's client, we try the
+    first, and change to the second for good if the server does not support it.
+    """
 
     _has_at_requests = True
 
     async def _try_at_request(
         self, kind: T, root: Fid, path: tuple[bytes, ...], rest: bytes
     ) -> bool:
-        """False if the server does not know such requests."""
+        """Send Tunlinkat or Trenameat for `path`. Return False if the other way must be used."""
         if self._has_at_requests and path:
             with await self.fids.walk(root, path[:-1]) as folder:
                 try:
@@ -187,8 +214,9 @@ class Linux(Dialect):
         await folder.ask(T.MKDIR, string(name) + U32.pack(mode) + U32.pack(gid))
 
     async def list(self, root: Fid, path: tuple[bytes, ...]) -> list[Stat]:
-        """Five round trips for a small folder, whatever it holds."""
-        # An open fid cannot be walked, so the entries need a second.
+        """List a folder. A small one takes five round trips, since its entries are pipelined."""
+        # One fid is opened to read the names. 9P forbids walking from an open fid, so a second one
+        # is needed to reach the entries.
         opened, folder = await self.fids.walk_twice(root, path)
         with opened, folder:
             if not opened.qid.type & QTDIR:
@@ -197,6 +225,7 @@ class Linux(Dialect):
             return [_itself(opened), *await self._read_entries(opened, folder)]
 
     async def _read_entries(self, opened: Fid, folder: Fid) -> "Stats":
+        """Read all names through `opened`, and fetch their attributes by walking from `folder`."""
         entries: Stats = []
         later: Names = []
         seen: set[bytes] = set()
@@ -215,7 +244,9 @@ class Linux(Dialect):
             later += [each for each in ids.items() if is_entry(each[0]) and each[0] not in seen]
             seen.update(ids)
             if count == len(found):
-                # The rest wait for the last page, so that an endless listing is refused soon.
+                # This is the first page, whose attributes are fetched while the request for the
+                # next is in flight. The others wait until all names are known, so that an endless
+                # listing runs into its limit quickly.
                 entries = await self._stat_each(folder, later[:_BATCH])
                 del later[:_BATCH]
         for at in range(0, len(later), _BATCH):
@@ -224,7 +255,18 @@ class Linux(Dialect):
         return entries + await self._retry_missing(folder, opened.qid, missing)
 
     async def _retry_missing(self, folder: Fid, listed: Qid, missing: set[bytes]) -> "Stats":
-        """A server that goes by a fid's old path finds no entry while the folder is elsewhere."""
+        """Try again for the names that were listed, but that a walk did not find.
+
+        Usually they have just been deleted. But some servers keep a path for each fid, and then a
+        listing could silently lose entries:
+
+        1. We read the names through an open fid.
+        2. Another client renames the folder.
+        3. The server looks for each entry under the old path, and answers ENOENT.
+
+        So a name is left out only if it is missing twice, with the folder still in its place. If
+        the folder has moved, the listing fails with ESTALE.
+        """
         entries: Stats = []
         names = [(name, 0) for name in missing]
         for at in range(0, len(names), _BATCH):
@@ -244,7 +286,7 @@ class Linux(Dialect):
         raise ServerError(errno.ESTALE)
 
     async def find(self, root: Fid, path: tuple[bytes, ...], names: Sequence[bytes]) -> "Stats":
-        """Those of `names` that the folder holds."""
+        """Return the attributes of those of `names` that exist in the folder at `path`."""
         entries: Stats = []
         with await self.fids.walk(root, path) as folder:
             for at in range(0, len(names), _BATCH):
@@ -257,7 +299,10 @@ class Linux(Dialect):
             return await self._stat_at_once(folder, names)
 
     async def _stat_at_once(self, folder: Fid, names: "Names") -> "Stats":
-        """A server may take requests in any order, so each getattr waits for its walk."""
+        """Send all the walks together, and each Tgetattr as soon as its walk is answered.
+
+        The two cannot be sent together, because a server may carry requests out in any order.
+        """
         fids, mux = self.fids, self.fids.mux
         walks = [fids.start_walk(folder, [name]) for name, _ in names]
         asked, entries = [], []
@@ -280,7 +325,8 @@ class Linux(Dialect):
                 and entries
                 and all(each.mode == _UNKNOWN for each in entries)
             ):
-                # The folder may be read, but not searched.
+                # Every entry was refused, so the folder may be readable but not searchable. If so,
+                # this walk raises the refusal, and no placeholders are returned.
                 (await fids.walk(folder, [entries[0].name])).discard()
         except BaseException:
             for call, _ in walks:
@@ -292,12 +338,17 @@ class Linux(Dialect):
         return entries
 
 
+# Pairs of a name and the path of its qid, or 0 if that is unknown.
 Names = list[tuple[bytes, int]]
 Stats = list[Stat]
 
 
 def _unreadable(name: bytes, file_id: int, error: ServerError) -> Stats:
-    """One that was removed meanwhile is left out. One that may not be examined must still show."""
+    """Decide how to list an entry whose attributes could not be fetched.
+
+    One that was removed meanwhile is left out. One that we may not examine gets a placeholder,
+    because it must not seem to be absent. Any other error fails the whole listing.
+    """
     if error.errno == errno.ENOENT:
         return []
     if error.errno not in (errno.EACCES, errno.EPERM, errno.EXDEV):

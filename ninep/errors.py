@@ -1,4 +1,9 @@
-"""What can go wrong, and which errno a server's error text stands for."""
+"""The library's exceptions, and the mapping from a server's error text to an errno.
+
+9P2000 reports an error only as free text, whose wording differs from server to server. Callers need
+to tell "does not exist" from "permission denied", so `errno_for` searches the text for known
+phrases: those of Plan 9 and its relatives, and the C library's own.
+"""
 
 import errno
 import os
@@ -18,7 +23,7 @@ class ProtocolError(Error):
 
 
 class AuthError(Error):
-    """A login failed. `is_final`: the same keys will fail again."""
+    """A login failed. If `is_final` is true, trying the same keys again is pointless."""
 
     def __init__(self, text: str, is_final: bool = True) -> None:
         super().__init__(text)
@@ -26,10 +31,14 @@ class AuthError(Error):
 
 
 class ServerError(Error):
-    """The server refused a request. A text that is not known gives EIO."""
+    """The server refused a request.
+
+    `errno` is the code that the server sent, or else is derived from its text. An unknown text
+    gives EIO.
+    """
 
     def __init__(self, code: int, text: str = "") -> None:
-        # Some servers send EIO for everything, with the reason in the text.
+        # lionkov/go9p sends EIO for everything, with the real reason in the text.
         is_telling = code in errno.errorcode and code != errno.EIO
         self.errno = code if is_telling else errno_for(text)
         super().__init__(text or os.strerror(self.errno))
@@ -75,8 +84,12 @@ _PHRASES = _phrases()
 
 
 def errno_for(text: str) -> int:
-    """Texts embed file names, which may read like errors: quoted parts and paths do not count,
-    and of the phrases that are left the last wins, then the longest."""
+    """Return the errno for a server's error text, or EIO if no known phrase is in it.
+
+    Texts often include a file name, which may itself read like an error, so quoted parts and paths
+    are ignored. If several phrases match, the one that ends last wins, since the reason usually
+    follows the name. Among those the longest wins, so that "already in use" beats "in use".
+    """
     if wrapped := _IN_JSON.fullmatch(text[:1024]):
         text = wrapped[1]
     words = f" {_words(re.sub(_NAMES, ' ', text[:1024]))} "
@@ -88,6 +101,7 @@ def errno_for(text: str) -> int:
     return max(found)[2] if found else errno.EIO
 
 
+# Quoted strings and paths within an error text.
 _NAMES = re.compile(r"""(?<!\w)'.*'(?!\w)|".*"|(?<!\S)\.?/\S*""")
-# pyroute2 sends a Python exception.
+# pyroute2's server sends a Python exception as JSON, with the text in the field "str".
 _IN_JSON = re.compile(r"""\{"class": .*"str": "'?(.*?)'?"\}""")

@@ -1,4 +1,9 @@
-"""Numbers for fids. Some servers take only small ones, so those are used again and again."""
+"""Allocates the numbers of fids, by which a 9P client names the files that it is using.
+
+The protocol allows any 32-bit number, but nfs-ganesha refuses those from 1024 up. So small numbers
+are recycled, and large ones are handed out only when no small one is free. Listings, which need
+hundreds of fids at once, wait for each other rather than exhaust the small ones.
+"""
 
 import contextlib
 import itertools
@@ -9,13 +14,14 @@ import trio
 
 from ninep.records import NONE32
 
-# nfs-ganesha refuses any other.
 _SMALL = 1024
-# Left by batches for other requests.
+# How many small numbers the batches leave free for ordinary requests.
 _RESERVE = 192
 
 
 class FidPool:
+    """The fid numbers of one connection. `allocate` never waits and never fails."""
+
     def __init__(self) -> None:
         self.taken: set[int] = set()
         self._small = deque(range(1, _SMALL))
@@ -34,7 +40,7 @@ class FidPool:
         return number
 
     def release(self, number: int) -> None:
-        """Only once the server is known to have no such fid."""
+        """Make `number` available again. The server must be known to have no such fid any more."""
         self.taken.remove(number)
         if number < _SMALL:
             self._small.append(number)
@@ -43,7 +49,11 @@ class FidPool:
 
     @contextlib.asynccontextmanager
     async def batch(self, count: int) -> AsyncIterator[None]:
-        """Waits until `count` small numbers can be spared, or no other batch holds any."""
+        """Wait until a caller may allocate `count` numbers without using up the small ones.
+
+        If no other batch is running, this one starts in any case: the numbers are then held by such
+        things as open files, which may never give them back.
+        """
         while self._batches and len(self._small) < count + _RESERVE:
             await self._waiting.park()
         self._batches += 1

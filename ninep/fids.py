@@ -1,4 +1,18 @@
-"""Requests on fids, in the forms that all dialects share. Every fid made here gets clunked."""
+"""Fids, and the requests on them that are the same in every version of 9P.
+
+A fid is a number, chosen by the client, that stands for a file on the server. `Fids` makes them (by
+walk, attach and the like), and a `Fid` reads, writes and finally releases one with Tclunk.
+
+The server keeps a fid until it is clunked, so none may be forgotten. That takes care when the task
+that asked for one is cancelled:
+
+1. We send Twalk with a new fid number.
+2. The task is cancelled, and the multiplexer sends Tflush.
+3. The server has already made the fid, and its Rwalk arrives before the Rflush.
+
+So each request that makes a fid has an `on_abandoned` callback. It clunks the fid if the server
+made it, and otherwise just returns the number to the pool.
+"""
 
 import contextlib
 import errno
@@ -19,7 +33,10 @@ _MAX_STRING = 0xFFFF
 
 
 class Fid:
-    """`with fid:` clunks it at the end."""
+    """One fid. As a context manager, it is clunked at the end of the block.
+
+    `packed` is its number as sent, and `io_size` is the most that one read or write can carry.
+    """
 
     __slots__ = ("_fids", "io_size", "is_clunked", "number", "packed", "qid")
 
@@ -38,7 +55,7 @@ class Fid:
         self.discard()
 
     def discard(self) -> None:
-        """Clunk, without waiting to hear how it went."""
+        """Clunk the fid without waiting for the reply. Doing so twice is harmless."""
         if not self.is_clunked:
             self._start_release(T.CLUNK)
 
@@ -51,23 +68,28 @@ class Fid:
 
     def _start_release(self, kind: T) -> Call:
         call = self._fids.start_release(kind, self.number)
-        # The number will be another file's, which nothing left over here may reach.
+        # The number will be reused for another file. A request made through this object by mistake
+        # must fail, and not reach that file.
         self.is_clunked, self.number, self.packed = True, NONE32, U32.pack(NONE32)
         return call
 
     async def ask(self, kind: T, rest: bytes = b"") -> Buffer:
-        """Any request that begins with a fid."""
+        """Send a request whose body is this fid followed by `rest`, and return the reply's body."""
         return await self._fids.mux.call(kind, self.packed + rest)
 
     async def open(self, kind: T, rest: bytes) -> None:
-        """Any of the requests that open or create."""
+        """Send Topen, Tcreate, Tlopen or Tlcreate, and note the qid and I/O size in the reply."""
         self.qid, iounit = records.parse_open(await self.ask(kind, rest))
         self.io_size = min(iounit or self.io_size, self.io_size)
 
     async def read_once(
         self, offset: int, size: int, on_abandoned: Callable[[Buffer | None], None] | None = None
     ) -> Buffer:
-        """One request. If it is cancelled, `on_late` gets the data that it took, or None."""
+        """Read with a single request, whose result may be short.
+
+        Reading from a pipe or a device consumes the data. So if the call is cancelled,
+        `on_abandoned` gets whatever the server sent nonetheless, or None if it sent nothing.
+        """
         size = min(size, self.io_size)
         call = self._fids.mux.start(T.READ, _IO.pack(self.number, offset, size))
         if on_abandoned is not None:
@@ -80,6 +102,7 @@ class Fid:
         return self._fids.mux.start(T.READDIR, _IO.pack(self.number, offset, self.io_size))
 
     async def write_once(self, offset: int, data: Buffer) -> int:
+        """Write as much as fits one request, and return how much the server took."""
         part = memoryview(data)[: self.io_size]
         return _written(await self._fids.mux.finish(self._start_write(offset, part)), len(part))
 
@@ -87,7 +110,11 @@ class Fid:
         return self._fids.mux.start(T.WRITE, _IO.pack(self.number, offset, len(part)), part)
 
     async def read(self, offset: int, size: int, known_size: int = 2**64) -> Buffer:
-        """Pipelined. Short only at the end, which a short reply at `known_size` is taken for."""
+        """Read a range with pipelined requests. The result is short only at the end of the file.
+
+        A short reply need not mean the end, so the rest is asked for until a reply is empty. That
+        round trip is saved if the short reply reaches `known_size`, the file's expected size.
+        """
         mux, end = self._fids.mux, offset + size
         spans = [(at, min(self.io_size, end - at)) for at in range(offset, end, self.io_size)]
         calls = [mux.start(T.READ, _IO.pack(self.number, *span)) for span in spans]
@@ -103,7 +130,11 @@ class Fid:
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     async def write(self, offset: int, data: Buffer) -> None:
-        """Pipelined. Even a failure waits for every part, so that none overtakes a later write."""
+        """Write all of `data` with pipelined requests.
+
+        If one part is refused, we still wait for all the others before raising. Otherwise one of
+        them could land after the caller's next write, and overwrite it.
+        """
         view, step = memoryview(data), self.io_size
         starts = range(0, len(view), step)
         calls = [self._start_write(offset + at, view[at : at + step]) for at in starts]
@@ -129,32 +160,39 @@ def _written(reply: Buffer, sent: int) -> int:
 
 
 class _PartialWalk(ServerError):
+    """A walk stopped after `steps` names. The server gives no reason, so we assume ENOENT."""
+
     def __init__(self, steps: int) -> None:
         super().__init__(errno.ENOENT)
         self.steps = steps
 
 
 class Fids:
+    """Makes and releases the fids of one connection."""
+
     def __init__(self, mux: Multiplexer) -> None:
         self.mux = mux
         self.numbers = FidPool()
-        # Where users with different rights share what is learnt, a refusal must not pass for a
-        # missing or an empty file. Telling them apart costs round trips.
+        # A walk that fails partway does not say why, and a denial then looks like a missing file.
+        # That must not happen if the result is cached for users with different rights. Setting this
+        # spends extra round trips to get the real error.
         self.distinguishes_denials = False
 
     def start_release(self, kind: T, number: int) -> Call:
-        """Tclunk or Tremove, after which the fid is gone even if they fail."""
+        """Send Tclunk or Tremove. The fid is gone once the server answers, even with an error."""
         call = self.mux.start(kind, U32.pack(number))
         call.on_answered = lambda: self.numbers.release(number)
         return call
 
     def _drop(self, number: int, was_made: bool) -> None:
+        """Dispose of the fid number of a request that was abandoned."""
         if was_made:
             self.start_release(T.CLUNK, number)
         else:
             self.numbers.release(number)
 
     async def _finish_making(self, call: Call, number: int) -> Buffer:
+        """Wait for a request that makes a fid. Unless it fails, the caller then owns `number`."""
         try:
             reply = await self.mux.finish(call)
         except ServerError:
@@ -165,18 +203,21 @@ class Fids:
         return reply
 
     async def make(self, kind: T, before: bytes, after: bytes) -> tuple[Fid, Buffer]:
-        """Tauth, Tattach and Txattrwalk: the new fid goes between `before` and `after`."""
+        """Send Tauth, Tattach or Txattrwalk, with a new fid between `before` and `after`."""
         number = self.numbers.allocate()
         call = self.mux.start(kind, before + U32.pack(number) + after)
         call.on_abandoned = lambda reply: self._drop(number, reply is not None)
         return Fid(self, number, Qid(0, 0, 0)), await self._finish_making(call, number)
 
     def start_walk(self, source: Fid, names: Sequence[bytes]) -> tuple[Call, int]:
-        """At most 16 names. `finish_walk` or `Multiplexer.abandon` must follow."""
+        """Send one Twalk of at most 16 names, and return the call and the new fid's number.
+
+        The caller must pass them to `finish_walk`, or the call to `Multiplexer.abandon`.
+        """
         number = self.numbers.allocate()
         body = _WALK.pack(source.number, number, len(names)) + b"".join(map(string, names))
         call = self.mux.start(T.WALK, body)
-        # A partial walk makes no fid.
+        # The server makes the fid only if it walked all the names. Rwalk begins with that count.
         whole = U16.pack(len(names))
         call.on_abandoned = lambda reply: self._drop(
             number, reply is not None and reply[:2] == whole
@@ -191,14 +232,19 @@ class Fids:
                 raise ServerError(errno.ENOTDIR)
             raise _PartialWalk(len(qids))
         fid = Fid(self, number, qids[count - 1] if count else source.qid)
-        # A folder that has since become a symlink would lead the server out of the tree.
-        # nfs-ganesha gives the last qid for every step.
+        # Every step but the last must be a folder. If one has been replaced by a symlink, the
+        # server may have followed it out of the exported tree. nfs-ganesha reports the last qid for
+        # every step, so that is accepted too.
         if not all(qid.type & QTDIR or qid == fid.qid for qid in qids[:count]):
             fid.discard()
             raise ServerError(errno.ENOTDIR)
         return fid
 
     async def walk(self, source: Fid, names: Sequence[bytes]) -> Fid:
+        """Return a new fid for the file that `names` lead to. No names give a copy of `source`.
+
+        A path that does not fit one Twalk is walked in several.
+        """
         if any(len(name) > _MAX_STRING for name in names):
             raise ServerError(errno.ENAMETOOLONG)
         count = 0
@@ -211,7 +257,8 @@ class Fids:
         except _PartialWalk as stop:
             if not (self.distinguishes_denials and stop.steps):
                 raise
-            # Only at its first step does a walk say why it failed.
+            # A walk reports an error only if its first step fails. So walk as far as worked, and
+            # let the failing name be the first step of the next walk.
             count = stop.steps
             fid = await self.walk(source, names[:count])
         if count == len(names):
@@ -222,7 +269,7 @@ class Fids:
             return await self.walk(fid, names[count:])
 
     async def walk_twice(self, source: Fid, names: Sequence[bytes]) -> tuple[Fid, Fid]:
-        """Two fids for one file, in one round trip if one walk reaches it."""
+        """Return two fids for one file. If the path fits one Twalk, this takes one round trip."""
         is_short = len(names) <= _MAX_WALK and sum(map(len, names)) < self.mux.msize // 2
         second = self.start_walk(source, names) if is_short else None
         with contextlib.ExitStack() as cleanup:

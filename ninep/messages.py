@@ -1,4 +1,8 @@
-"""The types of 9P's requests (a reply's is one more), and their lines in a trace."""
+"""The header and the type numbers of 9P messages, and the text of a request in a debug trace.
+
+A message is its size (4 bytes), its type (1) and its tag (2), followed by a body. The bodies are
+handled in records.py.
+"""
 
 import struct
 from enum import IntEnum
@@ -8,11 +12,16 @@ from ninep.records import Buffer
 HEADER = struct.Struct("<IBH")
 NOTAG = 0xFFFF
 RLERROR, RERROR = 7, 107
-# Room for the header of a Twrite or an Rread.
+# The part of the message size that is set aside for the header of a Twrite or an Rread.
 IO_HEADER = 24
 
 
 class T(IntEnum):
+    """The types of request. The type of a successful reply is one higher.
+
+    Those below 100 exist only in 9P2000.L.
+    """
+
     STATFS = 8
     LOPEN = 12
     LCREATE = 14
@@ -48,7 +57,10 @@ class T(IntEnum):
 
 
 def describe(kind: T, tag: int, body: Buffer) -> str:
-    """Never holds file data, and so nothing of a login."""
+    """Return a request's line in the trace.
+
+    It never includes the data of a write, which is also how the secrets of a login travel.
+    """
     line = f"-> T{kind.name.lower()} tag={tag}"
     if kind is T.VERSION:
         return f"{line} msize={int.from_bytes(body[:4], 'little')} {bytes(body[6:])!r}"

@@ -1,7 +1,18 @@
-"""Tags: many requests on one connection, answered in any order.
+"""Runs many 9P requests at once on one connection, and matches the replies to them by tag.
 
-It works on the bare non-blocking socket, and with no task or cancel scope for a request, since
-those cost more than a small message does. Anything unexpected ends the connection.
+`start` gives a request a free tag and queues it, and `finish` waits for its reply. They are
+separate so that one task can pipeline many requests. Two tasks serve the socket: one sends what is
+queued, and one reads replies and wakes their waiters. A reply that breaks the protocol ends the
+connection, and every outstanding request then fails with `ConnectionLost`.
+
+Cancellation follows Plan 9's flush(5):
+
+1. The waiting task is cancelled. We send Tflush for its tag, and let the task go at once.
+2. The reply may still arrive. If it does, the request has taken effect.
+3. Rflush arrives. Only now is the tag free, and `Call.on_abandoned` is told the outcome.
+
+For speed, this works on the bare non-blocking socket, with no task or cancel scope for each
+request. Those would cost more than a small message does.
 """
 
 import itertools
@@ -20,14 +31,17 @@ from ninep.records import U16, U32, Buffer
 trace = logging.getLogger("ninep.trace")
 
 _RECEIVE_SIZE = 1 << 20
+# The most buffers that are passed to one sendmsg().
 _MAX_PIECES = 512
-# The other half of the tags is for flushing these.
+# Just under half of the 65,535 tags, so that there is always a tag with which to flush a request.
 _MAX_CALLS = 32_000
 _RELEASES_FID = frozenset({T.CLUNK, T.REMOVE})
 _USING_NO_FID = _RELEASES_FID | {T.VERSION, T.FLUSH}
 
 
 class Call:
+    """One request, from `Multiplexer.start` until it has its `reply` or its `error`."""
+
     __slots__ = (
         "error",
         "fid",
@@ -43,21 +57,28 @@ class Call:
     def __init__(self, kind: T) -> None:
         self.kind = kind
         self.tag = NOTAG
-        # The fid that it uses and does not end, as sent.
+        # The packed fid on which the request works. It stays empty for Tclunk and Tremove.
         self.fid = b""
         self.reply: Buffer | None = None
         self.error: Error | None = None
         self.waiter: trio.lowlevel.Task | None = None
         self.is_flushed = False
-        # Hears the outcome of a call that nobody waits for: its reply, or None if it had no effect.
+        # Called once the outcome of an abandoned call is known: with its reply, or with None if it
+        # failed or was flushed in time.
         self.on_abandoned: Callable[[Buffer | None], None] | None = None
-        # Hears that the server has answered, whatever it said and whoever waits.
+        # Called when the server has answered, even with an error, unless the call was flushed.
         self.on_answered: Callable[[], None] | None = None
 
 
 class Multiplexer:
+    """One 9P connection. Nothing is sent or received unless a task is in `run`.
+
+    `failure` says why the connection ended. `last_heard` is the last time at which the server
+    showed life, by sending data or by taking data that we had to wait to send.
+    """
+
     def __init__(self, stream: trio.SocketStream, msize: int) -> None:
-        """Takes `stream` over."""
+        """Take over the socket of `stream`, which the caller can no longer use."""
         self._socket = socket.socket(fileno=socket.dup(stream.socket.fileno()))
         self._socket.setblocking(False)
         stream.socket.close()
@@ -66,7 +87,9 @@ class Multiplexer:
         self._has_output = trio.lowlevel.ParkingLot()
         self._calls: dict[int, Call] = {}
         self._free_tags: deque[int] = deque()
-        # A fid's end waits for the requests on it: diod frees the file from under them.
+        # On Tclunk, diod frees the file even if other requests are still using it. So we count the
+        # outstanding requests on each fid, and hold its Tclunk or Tremove back until there are
+        # none.
         self._uses: dict[bytes, int] = {}
         self._deferred_releases: dict[bytes, bytes] = {}
         self._scope = trio.CancelScope(shield=True)
@@ -81,7 +104,10 @@ class Multiplexer:
         return bool(self._calls)
 
     async def run(self) -> None:
-        """Only a failure or `abort` ends this, so that a cancelled owner can still clunk."""
+        """Serve the connection until it fails or `abort` is called.
+
+        Cancellation does not end this, so that an owner that is being cancelled can still clunk.
+        """
         try:
             with self._scope:
                 async with trio.open_nursery() as nursery:
@@ -89,7 +115,8 @@ class Multiplexer:
                     await self._guard(self._receive)
         finally:
             self.abort("the connection was closed")
-            # A reset: what the kernel still holds must not arrive after its repeat.
+            # Close with a TCP reset, which discards unsent data. Otherwise an old request could
+            # reach the server after the caller has repeated it on a new connection.
             self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1" + bytes(7))
             self._socket.close()
 
@@ -102,6 +129,7 @@ class Multiplexer:
             self.abort(f"the server sent {error}")
 
     def abort(self, reason: str) -> None:
+        """End the connection, and fail all outstanding calls with `ConnectionLost(reason)`."""
         if self.failure is None:
             self.failure = reason
             self._scope.cancel()
@@ -113,17 +141,23 @@ class Multiplexer:
                     _wake(call)
 
     def start(self, kind: T, body: bytes, payload: Buffer = b"") -> Call:
-        """Queue a request. All that are queued in one turn leave in one system call."""
+        """Queue a request, whose `payload` follows `body` without being copied.
+
+        This never waits or raises: `finish` reports any failure. Requests that are queued in the
+        same scheduler tick are sent together.
+        """
         call = Call(kind)
         size = HEADER.size + len(body) + len(payload)
         if self.failure is not None:
             call.error = ConnectionLost(self.failure)
         elif size > self.msize:
+            # Callers cut data to size, so what does not fit is a name.
             call.error = ServerError(0, "file name too long")
         elif len(self._calls) >= (NOTAG - 1 if kind in (T.FLUSH, T.CLUNK) else _MAX_CALLS):
             call.error = ProtocolError("no reply to tens of thousands of requests")
         else:
             if kind is not T.VERSION:
+                # With no tag free, those in use are exactly 0 to len - 1.
                 call.tag = self._free_tags.popleft() if self._free_tags else len(self._calls)
             self._calls[call.tag] = call
             self.requests += 1
@@ -147,7 +181,10 @@ class Multiplexer:
         self._outbox.append(message)
 
     async def finish(self, call: Call) -> Buffer:
-        """The reply's body. If this is cancelled, the request is flushed, without waiting."""
+        """Wait for the reply and return its body, or raise the call's error.
+
+        If the wait is cancelled, the call is abandoned.
+        """
         if call.reply is None and call.error is None:
 
             def give_up(_: object) -> trio.lowlevel.Abort:
@@ -166,14 +203,14 @@ class Multiplexer:
         return await self.finish(self.start(kind, body, payload))
 
     def abandon(self, call: Call) -> None:
-        """Nobody will wait for the call. A reply that comes before Rflush still counts."""
+        """Declare that nobody will wait for `call`, and flush it if it is still outstanding."""
         if call.is_flushed:
             return
         call.is_flushed = True
         if self._calls.get(call.tag) is not call or call.kind is T.VERSION:
             _report_abandoned(call)
         elif call.kind in _RELEASES_FID:
-            # A flush would leave it open whether the fid is gone.
+            # Let it run. After a flush we could not tell whether the fid still exists.
             call.is_flushed = False
         else:
             flush = self.start(T.FLUSH, U16.pack(call.tag))
@@ -184,6 +221,7 @@ class Multiplexer:
         _report_abandoned(call)
 
     def _free(self, call: Call) -> None:
+        """Free a call's tag, and send any Tclunk or Tremove that was waiting for the call."""
         del self._calls[call.tag]
         if call.tag != NOTAG:
             self._free_tags.append(call.tag)
@@ -223,7 +261,8 @@ class Multiplexer:
                 return
             self.last_heard = trio.current_time()
             if self._is_tcp and len(self._calls) > 1:
-                # diod holds further replies back until this one is acknowledged.
+                # diod holds further replies back until TCP has acknowledged this one, so a delayed
+                # acknowledgement would stall the pipeline.
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, 1)
             while data:
                 size = self._size(partial or data)
@@ -239,7 +278,7 @@ class Multiplexer:
                     partial = bytearray()
 
     def _size(self, start: Buffer) -> int:
-        """How many bytes the message that begins so is known to have."""
+        """Return the size of the message that begins with `start`, or 4 if that is not known yet."""
         if len(start) < 4:
             return 4
         size: int = U32.unpack_from(start)[0]
@@ -264,7 +303,7 @@ class Multiplexer:
         if trace.isEnabledFor(logging.DEBUG):
             outcome = f"error={str(call.error)!r}" if call.error else f"size={size}"
             trace.debug("<- R%s tag=%d %s", call.kind.name.lower(), tag, outcome)
-        # A flushed tag is free only after Rflush.
+        # For a flushed call the reply is only stored, since its tag is in use until Rflush.
         if not call.is_flushed:
             self._free(call)
             _wake(call)

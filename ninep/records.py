@@ -1,6 +1,8 @@
-"""The values in 9P messages, from and to bytes. No I/O.
+"""Encodes and decodes the values in the bodies of 9P messages. It does no I/O.
 
-A parser returns values or raises `ProtocolError`, whatever its input. Names stay bytes.
+Numbers are little-endian, and a string is preceded by its length in two bytes. A parser returns
+values or raises `ProtocolError`, whatever its input. Names stay bytes, because a Unix server's need
+not be valid UTF-8.
 """
 
 import stat
@@ -14,12 +16,14 @@ Buffer = bytes | bytearray | memoryview
 
 U16, U32, U64 = struct.Struct("<H"), struct.Struct("<I"), struct.Struct("<Q")
 QID = struct.Struct("<BIQ")
+# Stands for "no fid", "no user" or "do not change" in a 32-bit field.
 NONE32 = 0xFFFFFFFF
 NANOSECONDS = 10**9
 
+# QT* are bits of a qid's type (folder, append-only, exclusive use), and DM* of a Plan 9 mode.
 QTDIR, QTAPPEND, QTEXCL = 0x80, 0x40, 0x20
 DMDIR = 1 << 31
-# 9P2000.u
+# These mode bits exist only in 9P2000.u.
 DMSYMLINK, DMDEVICE, DMNAMEDPIPE, DMSOCKET = 1 << 25, 1 << 23, 1 << 21, 1 << 20
 DM_SPECIAL_BITS = {stat.S_ISUID: 1 << 19, stat.S_ISGID: 1 << 18, stat.S_ISVTX: 1 << 16}
 _DM_KINDS = {
@@ -36,6 +40,11 @@ _DIRENT = struct.Struct("<BIQQB")
 
 
 class Qid(NamedTuple):
+    """The server's identity for a file.
+
+    `path` is a number like an inode's, `version` changes with the content, and `type` has QT* bits.
+    """
+
     type: int
     version: int
     path: int
@@ -50,22 +59,24 @@ class Stat(NamedTuple):
     atime: int
     mtime: int
     ctime: int
-    # Empty in 9P2000.L, except in a listing.
+    # 9P2000.L does not send the name with the attributes, so there it is set only in a listing.
     name: bytes = b""
-    # None, or 0, where the dialect does not tell.
+    # These keep their defaults if the dialect does not report them.
     uid: int | None = None
     gid: int | None = None
     nlink: int = 0
     rdev: int = 0
     blocks: int | None = None
-    # In 9P2000 and .u: the mode as sent, and a symlink's target.
+    # The mode as 9P2000 or .u sent it, and .u's extension field, which holds a symlink's target.
     plan9_mode: int = 0
     extension: bytes = b""
-    # The letter of the Plan 9 kernel's driver that serves it, as a number.
+    # On Plan 9, the character code of the letter that names the kernel driver serving the file.
     plan9_type: int = 0
 
 
 class Reader:
+    """Reads fields one after another, with bounds checks. It is true while bytes remain."""
+
     def __init__(self, data: Buffer) -> None:
         self._data = data
         self._at = 0
@@ -94,6 +105,7 @@ def string(text: bytes) -> bytes:
 
 
 def parse_error(data: Buffer) -> ServerError:
+    """Parse an Rerror, which holds a text and, in 9P2000.u, an errno."""
     reader = Reader(data)
     if len(data) == U32.size and data[2:] == b"\0\0":
         # nfs-ganesha sends the body of an Rlerror as an Rerror.
@@ -103,7 +115,7 @@ def parse_error(data: Buffer) -> ServerError:
 
 
 def parse_data(data: Buffer, asked: int) -> Buffer:
-    """Rread and Rreaddir."""
+    """Return the data in an Rread or an Rreaddir."""
     reader = Reader(data)
     if (count := reader.number(U32)) > asked:
         raise ProtocolError("more data than was asked for")
@@ -116,7 +128,7 @@ def parse_walk(data: Buffer) -> list[Qid]:
 
 
 def parse_open(data: Buffer) -> tuple[Qid, int]:
-    """The qid and the iounit."""
+    """Return the qid and the iounit (the limit on one read or write, or 0 for none)."""
     reader = Reader(data)
     return Qid(*reader.unpack(QID)), reader.number(U32)
 
@@ -141,6 +153,10 @@ def parse_stat(data: Buffer, is_unix: bool) -> Stat:
 
 
 def _unix_mode(bits: int, extension: bytes) -> tuple[int, int]:
+    """Convert a Plan 9 mode to a Unix mode and a device number.
+
+    For a device, 9P2000.u puts "b MAJOR MINOR" or "c MAJOR MINOR" in `extension`.
+    """
     mode = bits & 0o777 | sum(unix for unix, bit in DM_SPECIAL_BITS.items() if bits & bit)
     words = extension.split()
     if bits & DMDEVICE and len(words) == 3 and all(w.isdigit() and len(w) < 8 for w in words[1:]):
@@ -151,7 +167,10 @@ def _unix_mode(bits: int, extension: bytes) -> tuple[int, int]:
 
 
 def split_stats(data: bytes) -> tuple[list[bytes], bytes]:
-    """The whole entries of a folder's data, and the rest: some servers split one across reads."""
+    """Split a folder's data into whole stat records and an incomplete remainder.
+
+    pyroute2's server splits records across reads, so the remainder belongs before the next read.
+    """
     entries, at = [], 0
     while at + 2 <= len(data) and (end := at + 2 + U16.unpack_from(data, at)[0]) <= len(data):
         entries.append(data[at:end])
@@ -169,7 +188,7 @@ def encode_wstat(
     uid: int = NONE32,
     gid: int = NONE32,
 ) -> bytes:
-    """Each default means "leave it alone"."""
+    """Encode the stat record of a Twstat. Fields that keep their defaults are left unchanged."""
     tail = string(name) + string(b"") * 3
     if is_unix:
         tail += string(b"") + _UNIX_IDS.pack(uid, gid, NONE32)
@@ -192,7 +211,7 @@ def parse_getattr(data: Buffer) -> Stat:
 
 
 def parse_dirents(data: Buffer) -> Iterator[tuple[bytes, int, int]]:
-    """Each name in an Rreaddir's data, with its qid's path and the offset after it."""
+    """Yield each entry in an Rreaddir's data: its name, its qid's path and the offset after it."""
     reader = Reader(data)
     while reader:
         _, _, path, offset, _ = reader.unpack(_DIRENT)

@@ -1,4 +1,9 @@
-"""From an address to an attached tree: version, login, attach."""
+"""Sets a 9P connection up, and takes it down again.
+
+There are three steps. Tversion settles the dialect (versions.py). Tauth asks whether the server
+wants a login: it either refuses, which means that it needs none, or makes an "auth fid" on which
+the login is carried out by reads and writes (auth/). Tattach then gives the fid of the tree's root.
+"""
 
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
@@ -17,11 +22,13 @@ from ninep.versions import negotiate
 
 _ATTACH_SECONDS = 20.0
 
-# It is given the auth fid and the version.
+# Carries a login out, given the auth fid and the negotiated version.
 LogIn = Callable[[Fid, str], Awaitable[None]]
 
 
 class Session:
+    """A connection that is attached to a tree, of which `root` is the top folder."""
+
     def __init__(self, dialect: Dialect, root: Fid, transport: Transport) -> None:
         self.transport = transport
         self.dialect = dialect
@@ -43,7 +50,11 @@ async def open_session(
     msize: int | None,
     log_in: LogIn | None,
 ) -> AsyncIterator[Session]:
-    """Errors come out as they are, not in a group."""
+    """Connect and attach. With `log_in` None, no Tauth is sent.
+
+    A single exception is raised as itself, not in the group that the nursery wraps around it, so
+    that callers can use a plain `except`.
+    """
     mux = None
     try:
         async with trio.open_nursery() as nursery:
@@ -62,7 +73,10 @@ async def open_session(
 
 
 async def attach_user(session: Session, aname: bytes, uid: int) -> Fid:
-    """Another root on the same connection, in .u or .L, by number alone and with no login."""
+    """Attach again as another user, and return that user's root fid.
+
+    The user is given only by number and does not log in, so this needs 9P2000.u or 9P2000.L.
+    """
     return await _send_attach(session.fids, None, string(b"") + string(aname) + U32.pack(uid))
 
 
@@ -73,7 +87,10 @@ async def _send_attach(fids: Fids, auth: Fid | None, who: bytes) -> Fid:
 
 
 async def _drain_and_close(mux: Multiplexer) -> None:
-    """The end of a connection clunks its fids; only what is queued has to get out first."""
+    """Give outstanding requests a moment to finish, and close the connection.
+
+    The remaining fids need no Tclunk, since the server releases them when the connection ends.
+    """
     with trio.move_on_after(0.5) as scope:
         scope.shield = True
         while mux.failure is None and mux.is_busy:
@@ -103,7 +120,8 @@ async def _attach(
     except trio.TooSlowError:
         raise ConnectionLost("the server did not answer the attach (timed out)") from None
     except ServerError as error:
-        # In .L the refusal is a bare errno, which would only mislead.
+        # The server's reason for refusing Tauth may explain why the attach failed, so both are
+        # reported. In 9P2000.L that reason is a bare errno, which would only mislead.
         if refusal is None or dialect.version == LINUX:
             raise
         raise ServerError(error.errno, f"{error} (and to a login: {refusal})") from None

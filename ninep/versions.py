@@ -1,4 +1,10 @@
-"""Finds the best version that a server speaks, on as many connections as that takes."""
+"""Negotiates the best version of 9P that a server speaks: 9P2000.L, 9P2000.u or 9P2000.
+
+In theory one Tversion is enough, and the server answers with a version that it knows. In practice a
+server that does not know the offer may answer "unknown", send an error, hang up or stay silent. So
+the versions are offered in turn, best first, with a new connection whenever the last one is no
+longer usable. The same exchange settles `msize`, the size of the largest message.
+"""
 
 import contextlib
 from typing import NamedTuple
@@ -16,8 +22,8 @@ from ninep.transports.connector import Connector
 _DEFAULT_MSIZE = (1 << 20) + IO_HEADER
 _MAX_MSIZE = (8 << 20) + IO_HEADER
 _MIN_MSIZE = 256
-# Some servers never answer an offer that they do not know. After this long, plain 9P2000 is
-# offered on a second connection, which is used only if the first times out.
+# knusbaum/go9p never answers an offer other than 9P2000. So after this long, 9P2000 is offered on a
+# second connection. That one is used only if the first fails, since the server may merely be slow.
 _SILENCE_SECONDS = 4.0
 
 
@@ -30,7 +36,10 @@ class Negotiated(NamedTuple):
 async def negotiate(
     nursery: trio.Nursery, connector: Connector, version: str | None, msize: int | None
 ) -> Negotiated:
-    """A connection, which runs in `nursery`, and its version. All others are closed."""
+    """Return a connection, served by tasks in `nursery`, on which a version has been agreed.
+
+    If `version` is given, no other is accepted. Any other connections that were tried are closed.
+    """
     negotiator = _Negotiator(nursery, connector, min(msize or _DEFAULT_MSIZE, _MAX_MSIZE))
     agreed = None
     try:
@@ -47,6 +56,7 @@ async def negotiate(
 
 
 async def _best(negotiator: "_Negotiator") -> Negotiated:
+    """Offer each version in turn, and keep a 9P2000 connection in reserve if that takes long."""
     best: Negotiated | None = None
     plain: Negotiated | None = None
     failure: Error | None = None
@@ -73,12 +83,14 @@ async def _best(negotiator: "_Negotiator") -> Negotiated:
 
 
 async def _run_transport(transport: Transport, mux: Multiplexer) -> None:
-    # Like the multiplexer, it outlasts a cancelled owner's last clunks.
+    # The shield keeps the transport working while a cancelled owner sends its last requests.
     with trio.CancelScope(shield=True):
         await transport.run(mux.ended)
 
 
 class _Negotiator:
+    """Makes the offers, and records in `muxes` each connection that it opens for them."""
+
     def __init__(self, nursery: trio.Nursery, connector: Connector, msize: int) -> None:
         self._nursery = nursery
         self._connector, self._address = connector, connector.address
@@ -104,6 +116,8 @@ class _Negotiator:
                 raise ConnectionLost(f"cannot reach {self._address}: {words}")
             if mux.failure is not None and self._connector.is_single_use:
                 break
+            # If a connection broke on its second or a later offer, the server may just dislike
+            # repeated offers. That version then gets another try on a new connection.
             if is_first or mux.failure is None:
                 del offers[0]
         problem = f"does not speak {wanted};"
@@ -114,7 +128,7 @@ class _Negotiator:
     async def _offer(
         self, mux: Multiplexer, seconds: float, offer: str, is_pinned: bool
     ) -> str | None:
-        """The version agreed on, or None to try the next lower."""
+        """Send one Tversion. Return the agreed version, or None if the offer was not accepted."""
         try:
             with trio.fail_after(seconds):
                 body = U32.pack(mux.msize) + string(offer.encode())
@@ -123,14 +137,16 @@ class _Negotiator:
             text = f"{self._address} does not answer (timed out); check {self._what_to_check}"
             raise ConnectionLost(text) from None
         except ServerError as error:
-            # Plan 9's disk file servers take one Tversion on a connection.
+            # Plan 9's disk file servers accept only one Tversion on a connection, so the next offer
+            # needs a new one.
             if not self._connector.is_single_use:
                 mux.abort(f"it said {str(error)[:200]!r}")
             return None
         except ConnectionLost:
             return None
         msize, answer = reply.number(U32), reply.string().decode(errors="replace")
-        # A server that cuts the suffix off .L may yet know .u.
+        # A lower version is accepted only if it is the next one down. A server that answers 9P2000
+        # to an offer of 9P2000.L may still know 9P2000.u, and is asked about that first.
         is_next_lower = (offer, answer) in ((LINUX, UNIX), (UNIX, PLAIN))
         if answer != offer and (is_pinned or not is_next_lower):
             return None

@@ -1,4 +1,8 @@
-"""What a login runs on: the auth fid, which carries messages, or a bare connection."""
+"""Carries the messages of a login, so that the protocols need not know what they run on.
+
+Normally a login runs inside 9P, as reads and writes on the auth fid. With 9front's TLS it runs
+directly on the TCP connection, before either TLS or 9P has begun.
+"""
 
 from abc import ABC, abstractmethod
 
@@ -12,6 +16,8 @@ _OFFER_SIZE = 2048
 
 
 class AuthChannel(ABC):
+    """Sends and receives login messages. A step that takes too long raises `trio.TooSlowError`."""
+
     @abstractmethod
     async def send(self, message: bytes) -> None: ...
 
@@ -19,12 +25,17 @@ class AuthChannel(ABC):
     async def _read(self, size: int) -> bytes: ...
 
     async def receive(self, size: int) -> bytes:
+        """Read exactly `size` bytes."""
         data = b""
         while len(data) < size:
             data += await self._read(size - len(data))
         return data
 
     async def receive_offer(self) -> bytes:
+        """Read p9any's list of protocols, which ends in a NUL.
+
+        It is asked for with a large count, because 9front fails a read that is too small for it.
+        """
         data = b""
         while b"\0" not in data and len(data) < _OFFER_SIZE:
             data += await self._read(_OFFER_SIZE)
@@ -32,9 +43,11 @@ class AuthChannel(ABC):
 
 
 class FidChannel(AuthChannel):
+    """A login on the auth fid. Each message is one Twrite, since 9front takes each as one step."""
+
     def __init__(self, fid: Fid) -> None:
         self._fid = fid
-        # One offset runs over both reads and writes.
+        # Reads and writes advance the same offset, as they would on a file.
         self._offset = 0
 
     async def send(self, message: bytes) -> None:
@@ -52,7 +65,11 @@ class FidChannel(AuthChannel):
 
 
 class StreamChannel(AuthChannel):
-    """A server can refuse only by hanging up. Once the key `has_worked`, that means an outage."""
+    """A login on a bare connection, where the server's only way to refuse is to hang up.
+
+    A hang-up is therefore ambiguous. It counts as a refusal at first, but as a network failure if
+    the key `has_worked` before, so that an outage is not mistaken for a wrong password.
+    """
 
     def __init__(self, stream: trio.SocketStream, has_worked: bool) -> None:
         self._stream = stream

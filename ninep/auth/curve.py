@@ -1,11 +1,20 @@
-"""Ed448-Goldilocks with the 2015 Decaf encoding, as AuthPAK uses it. Not constant-time."""
+"""Arithmetic on the elliptic curve Ed448-Goldilocks, for the key exchange of Plan 9's dp9ik login.
+
+The curve is x^2 + y^2 = 1 + d x^2 y^2 modulo P, and points travel in the Decaf encoding of the 2015
+paper. That differs from Ed448, X448 and decaf448 in the base point, the byte order and the sign
+rule, so no common library can be used. Python's integers are not constant-time, and neither is
+this.
+
+The results must match 9front's bit for bit, including which square root is taken.
+tests/ninep/test_known_answers.py checks that against values from Plan 9's own code.
+"""
 
 P = 2**448 - 2**224 - 1
 SIZE = 56
 _D = -39081
 _NON_SQUARE = 7
 
-# Extended coordinates: X, Y, Z, T.
+# Extended coordinates (X, Y, Z, T), where x = X/Z, y = Y/Z and T = XY/Z.
 Point = tuple[int, int, int, int]
 
 _NEUTRAL: Point = (0, 1, 1, 0)
@@ -17,6 +26,7 @@ BASE: Point = (_BASE_X, 19, 1, 19 * _BASE_X % P)
 
 
 def _is_high(value: int) -> bool:
+    """Whether `value` counts as negative, which Decaf uses to choose between two roots."""
     return value % P > (P - 1) // 2
 
 
@@ -29,6 +39,7 @@ def _inverse_root(square: int) -> int:
 
 
 def _isr(value: int) -> int:
+    """Return an inverse square root. Unlike `_inverse_root`, this is defined for any value."""
     return pow(value, (P - 3) // 4, P)
 
 
@@ -63,7 +74,10 @@ def encode(point: Point) -> bytes:
 
 
 def decode(data: bytes) -> Point | None:
-    """None for what is no point, and for the neutral one, which no honest peer sends."""
+    """Decode a point, or return None if `data` is invalid.
+
+    The neutral point counts as invalid too, since no honest peer sends it.
+    """
     s = int.from_bytes(data, "big")
     z = (1 + s * s) % P
     u = z * z - 4 * _D * s * s
@@ -75,7 +89,7 @@ def decode(data: bytes) -> Point | None:
 
 
 def from_number(r0: int) -> Point:
-    """Elligator 2."""
+    """Map a number to a point with Elligator 2. This is how a password's hash becomes a point."""
     r = _NON_SQUARE * r0 * r0
     n = (r + 1) * (1 - 2 * _D)
     product = n * (_D * r + 1 - _D) * (_D * r - r - _D) % P

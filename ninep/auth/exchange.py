@@ -1,4 +1,20 @@
-"""The client's side of p9sk1 and dp9ik, with the file server and the auth server."""
+"""The client's side of Plan 9's two login protocols, p9sk1 and dp9ik.
+
+Three parties take part: we, the file server, and an auth server that knows the keys of both.
+
+1. We send the file server a random challenge. It answers with a ticket request, which holds a
+   challenge of its own.
+2. We add our user name, and pass the request to the auth server. It returns two tickets that hold
+   the same fresh key, one sealed for us and one for the file server.
+3. We open ours. If that fails, the password is wrong.
+4. We send the file server its ticket, and an authenticator: its challenge, sealed with the fresh
+   key.
+5. It answers with our challenge sealed in the same way, which proves who it is.
+
+In p9sk1 the tickets are sealed with keys that come straight from the passwords. In dp9ik, both we
+and the file server first run a key exchange with the auth server (pak.py), and the tickets are
+sealed with the results. We relay the file server's part of that.
+"""
 
 import os
 
@@ -16,10 +32,14 @@ _ERROR_SIZE = 64
 
 
 class _Unreachable(Exception):
+    """The auth server could not be asked."""
+
     pass
 
 
 class TicketExchange:
+    """One login with `protocol`, which is "p9sk1" or "dp9ik"."""
+
     def __init__(self, protocol: str, key: Key, auth_server: Address | None) -> None:
         self._is_pak = protocol == "dp9ik"
         self._form = Form1() if self._is_pak else DesForm()
@@ -32,7 +52,7 @@ class TicketExchange:
         self._wrong = f"wrong password, or unknown user {key.user!r}; check the credentials"
 
     async def run(self, channel: AuthChannel) -> bytes:
-        """Returns the secret that the two sides now share."""
+        """Log in, and return the secret that we now share with the file server."""
         form = self._form
         challenge = os.urandom(tickets.CHALLENGE_SIZE)
         await channel.send(challenge)
@@ -76,7 +96,11 @@ class TicketExchange:
     def _as_host_owner(
         self, request: TicketRequest, server_public: bytes
     ) -> tuple[bytes, bytes, bytes]:
-        """The server holds our own key, so we can play the auth server."""
+        """Make the file server's ticket ourselves, returning what `_from_auth_server` would.
+
+        This works when we log in as the user that the server runs as, since it then has the same
+        key as we do. It is how a machine without an auth server is reached.
+        """
         answer, key = b"", self._key
         if self._is_pak:
             exchange = pak.KeyExchange(self._user, self._key, as_auth_server=True)
@@ -90,7 +114,11 @@ class TicketExchange:
     async def _from_auth_server(
         self, request: TicketRequest, server_public: bytes
     ) -> tuple[bytes, bytes, bytes]:
-        """The answer to the server's public value, its ticket, and the key in that."""
+        """Get the tickets, and open ours.
+
+        The result is the auth server's public value for the file server (empty in p9sk1), the file
+        server's ticket, and the fresh key.
+        """
         if self._auth_server is None:
             raise _Unreachable("this address names no host")
         answer, key, size = b"", self._key, self._form.ticket_size
@@ -115,6 +143,7 @@ class TicketExchange:
 
 
 async def _ask(stream: trio.SocketStream, message: bytes, size: int) -> bytes:
+    """Send the auth server a request, and return its reply of `size` bytes."""
     await stream.send_all(message)
     (kind,) = await _exactly(stream, 1)
     if kind == tickets.OK:

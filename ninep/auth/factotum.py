@@ -1,4 +1,8 @@
-"""Lets a running factotum do the login, so that we never see the key."""
+"""Logs in through factotum, plan9port's key agent, so that we never see the user's key.
+
+Factotum is itself a 9P server on a local socket. We open its file `rpc`, where each call is one
+write and one read, and relay messages between it and the file server until it says that it is done.
+"""
 
 import contextlib
 import os
@@ -18,24 +22,28 @@ from ninep.transports.connector import Connector
 
 _REPLY_SIZE = 4096
 _MAX_STEPS = 64
-# It dials the auth server itself, and gives that 30 s.
+# Factotum contacts the auth server itself and allows it 30 s, so we have to wait longer than that.
 _CALL_SECONDS = 40.0
 _ATTR_SECONDS = 2.0
 _USER = re.compile(rb"(?:^| )user=(?:'((?:[^']|'')*)'|([^' ]+))")
 
 
 class NoKey(Exception):
-    """Raised only before anything has been sent to the file server."""
+    """Factotum cannot be reached, or has no suitable key.
+
+    This is raised only while nothing has been sent to the file server, so the caller can still log
+    in another way.
+    """
 
 
 def find() -> Address | None:
-    """plan9port's socket, if it is there and ours."""
+    """Return the address of factotum's socket, if that exists and belongs to this user."""
     path = os.path.join(namespace(), "factotum")
     return Address(path, None) if is_own_socket(path) else None
 
 
 class Outcome(NamedTuple):
-    # Whose key it was, if any would do and factotum tells.
+    # The owner of the key that factotum chose. It is None unless `any_key` was given.
     user: str | None
     secret: bytes
 
@@ -49,8 +57,12 @@ async def log_in(
     any_key: bool,
     needs_secret: bool,
 ) -> Outcome:
-    """`offer` is the server's, less what the user has ruled out. With `any_key`, another user's
-    key will do."""
+    """Let factotum log in on `channel`.
+
+    `offer` is the server's p9any offer, which the caller has already read and has reduced to the
+    acceptable choices. With `any_key`, factotum may use a key of a user other than `user`. With
+    `needs_secret`, the shared secret is fetched too, for TLS.
+    """
     name = os.fsencode(user)
     conversation = _Conversation(offer, channel)
     try:
@@ -69,6 +81,13 @@ async def log_in(
 
 
 class _Conversation:
+    """Relays one login between factotum and the file server.
+
+    We call `read`, and factotum answers `ok DATA` (send this to the server), `done`, or `phase` (it
+    needs input). For input we call `write` with what we have, and it answers `toosmall N` until we
+    have read N bytes from the server.
+    """
+
     def __init__(self, offer: bytes, channel: AuthChannel) -> None:
         self._offer = offer
         self._channel = channel
@@ -82,7 +101,7 @@ class _Conversation:
         for _ in range(_MAX_STEPS):
             word, rest = await self._call(rpc, verb if verb == b"read" else b"write " + held)
             if word == b"done":
-                # A factotum that never heard the server cannot have checked it.
+                # If no message went to the server, no login took place, whatever factotum says.
                 if self.has_sent:
                     return
                 break
@@ -102,7 +121,7 @@ class _Conversation:
     async def secret(self, rpc: Fid) -> bytes:
         word, fields = await self._call(rpc, b"authinfo")
         with contextlib.suppress(Error):
-            # It follows the two users and a capability.
+            # The reply holds four strings: two user names, a capability, and the secret.
             reader = Reader(fields)
             if word == b"ok" and (secret := [reader.string() for _ in range(4)][-1]):
                 return secret
@@ -115,6 +134,7 @@ class _Conversation:
         return None
 
     async def _more(self, size: int) -> bytes:
+        """Return the next input for factotum: first the saved offer, then data from the server."""
         if self._offer:
             offer, self._offer = self._offer, b""
             return offer

@@ -1,4 +1,9 @@
-"""Choosing a login: munge, or a protocol and a key from what the server offers in p9any."""
+"""Decides how to log in to a 9P server, and with which key.
+
+A Plan 9 server begins with a p9any offer, which is a list of `protocol@domain`. We pick one and
+look for a key in this order: the keys that we were given, a running factotum, and a password
+prompt. diod makes no offer, and gets a MUNGE credential instead.
+"""
 
 import contextlib
 import os
@@ -15,7 +20,7 @@ from ninep.dialects import PLAIN
 from ninep.errors import AuthError, ServerError
 from ninep.fids import Fid
 
-# Best first. The order of an offer is no preference.
+# Our preference, best first. The order of the server's offer is ignored: 9front lists p9sk1 first.
 _PROTOCOLS = ("dp9ik", "p9sk1")
 _AUTH_PORT = 567
 
@@ -26,7 +31,10 @@ class Choice(NamedTuple):
 
 
 def parse_offer(data: bytes) -> tuple[bool, list[Choice]]:
-    """Whether it is version 2, and the choices."""
+    """Return whether a p9any offer is of version 2, and its choices.
+
+    In version 2, the server confirms our choice with "OK".
+    """
     words = os.fsdecode(data.partition(b"\0")[0]).split()
     version = words.pop(0) if words and words[0].startswith("v.") else None
     if version not in (None, "v.2"):
@@ -36,6 +44,7 @@ def parse_offer(data: bytes) -> tuple[bool, list[Choice]]:
 
 @contextlib.contextmanager
 def _as_auth_error(advice: str) -> Iterator[None]:
+    """Turn a refusal or a timeout in the middle of a login into an `AuthError` with `advice`."""
     try:
         yield
     except ServerError as error:
@@ -46,7 +55,12 @@ def _as_auth_error(advice: str) -> Iterator[None]:
 
 
 class Login:
-    """Serves every connection of a mount. `ask_password` is given the user and the domain."""
+    """The credentials for one server, and what earlier logins to it have settled.
+
+    The same object serves every reconnect. `protocol` and `domain` restrict which offers are
+    accepted. `ask_password` is called with the user and the domain. `is_user_default` says that the
+    user name was not chosen explicitly, so that factotum may use another user's key.
+    """
 
     def __init__(
         self,
@@ -63,27 +77,34 @@ class Login:
         self._user = user
         self._is_user_default = is_user_default
         self._keys = list(keys)
-        # Never a name from the server, which has yet to prove itself.
+        # The auth server defaults to the file server's host. It is never derived from the offered
+        # domain, because that comes from a server that has not yet proved who it is.
         beside = None if file_server.port is None else Address(file_server.host, _AUTH_PORT)
         self._auth_server = auth_server or beside
         self._domain = domain
         self._ask_password = ask_password
         self._factotum = factotum.find()
-        # Once it is set, no other will do.
+        # The only acceptable protocol, if not None. A login with one of our keys sets it, so that a
+        # reconnect cannot be downgraded from dp9ik to p9sk1.
         self.protocol = protocol
-        # Logins in which the server has proved who it is.
+        # How many logins have succeeded in which the server proved who it is. MUNGE proves nothing
+        # about the server, and does not count.
         self.count = 0
         # Whether the last login was by munge, and whose key it used if factotum chose that.
         self.was_munge = False
         self.key_user: str | None = None
 
     def swap_first_key(self, key: Key) -> Key:
-        """In place of the first, which is returned."""
+        """Put `key` in the place of the first key, and return the one that it replaces."""
         self._keys[0], key = key, self._keys[0]
         return key
 
     async def _offer(self, channel: AuthChannel, version: str) -> bytes | None:
-        """None if the server wants munge, which it shows only by having nothing to be read."""
+        """Read the server's p9any offer, or return None if the login is to be by MUNGE.
+
+        diod's only sign that it wants MUNGE is that reading the auth fid fails. We do not take a
+        failure that way in plain 9P2000, or from a server that has done a Plan 9 login before.
+        """
         if self.protocol == "munge":
             return None
         try:
@@ -97,6 +118,7 @@ class Login:
             return None
 
     async def run(self, fid: Fid, version: str) -> None:
+        """Log in on the auth fid `fid`."""
         channel, advice = FidChannel(fid), "if it needs none, try auth=none"
         if self.protocol == "munge":
             advice = "it may want another than munge; drop auth="
@@ -109,12 +131,13 @@ class Login:
                 await self._answer(channel, offer, needs_secret=False)
 
     async def run_on_stream(self, stream: trio.SocketStream) -> bytes:
-        """Log in on a bare connection. Returns the secret with which to encrypt it."""
+        """Log in on a bare connection, and return the secret with which to start TLS on it."""
         channel = StreamChannel(stream, has_worked=bool(self.count))
         with _as_auth_error("check that the port is the one for TLS"):
             return await self._answer(channel, await channel.receive_offer(), needs_secret=True)
 
     async def _answer(self, channel: AuthChannel, offer: bytes, *, needs_secret: bool) -> bytes:
+        """Choose from `offer`, carry the chosen protocol out, and return the shared secret."""
         is_second_version, offered = parse_offer(offer)
         choices = self._acceptable(offered)
         if not self._with_key(choices) and (
@@ -126,7 +149,7 @@ class Login:
             await channel.send(os.fsencode(f"{choice.protocol} {choice.domain}\0"))
             if is_second_version and await channel.receive(3) != b"OK\0":
                 raise AuthError(f"the server refused {choice.protocol}", is_final=False)
-            # Its ciphers take long to import, and most servers want no login.
+            # Imported late, because the ciphers are slow to load and most servers want no login.
             from ninep.auth.exchange import TicketExchange
 
             secret = await TicketExchange(choice.protocol, key, self._auth_server).run(channel)
@@ -145,6 +168,7 @@ class Login:
         ]
 
     def _with_key(self, choices: list[Choice]) -> tuple[Choice, Key] | None:
+        """Return the first choice for which we have a key, preferring a key of our own user."""
         for choice in choices:
             fitting = [
                 key
@@ -166,7 +190,8 @@ class Login:
             return None
         words = ["v.2"] * is_second_version + [f"{each.protocol}@{each.domain}" for each in choices]
         offer = os.fsencode(" ".join(words) + "\0")
-        # Given a user, factotum finds only that user's keys.
+        # Given a user name, factotum considers only that user's keys. If the name is merely a
+        # default, we ask a second time without it.
         for any_key in (False, True) if self._is_user_default else (False,):
             with contextlib.suppress(factotum.NoKey):
                 return await factotum.log_in(
@@ -180,7 +205,7 @@ class Login:
         return None
 
     def _with_prompt(self, choices: list[Choice], offered: list[Choice]) -> tuple[Choice, Key]:
-        # Only at the first connection: later, a prompt would stop the whole mount.
+        # Prompt only for the first login. During a reconnect, a prompt would block the whole mount.
         if choices and self._ask_password is not None and not self.count:
             password = self._ask_password(self._user, choices[0].domain)
             if password is not None:

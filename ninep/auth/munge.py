@@ -1,4 +1,8 @@
-"""diod's login: a credential from the local munged, which vouches for this process's uid."""
+"""The login that the diod server wants by default: a MUNGE credential.
+
+MUNGE is an authentication service for clusters whose machines share a key. The program `munge` gets
+a credential for our uid from the local daemon, and we write it to the auth fid.
+"""
 
 import os
 import shutil
@@ -12,12 +16,12 @@ _SECONDS = 15.0
 
 
 async def log_in(channel: AuthChannel) -> None:
-    """The server gives its verdict only at the attach."""
+    """Send a credential. Whether the server accepts it shows only when we attach."""
     await channel.send(await _credential())
 
 
 async def _credential() -> bytes:
-    # mount(8) gives its helpers no PATH.
+    # mount(8) gives its helpers no PATH, so the usual folders are searched as well.
     program = shutil.which("munge") or shutil.which("munge", path=f"{os.defpath}:/usr/local/bin")
     if program is None:
         raise _failure("munge is not installed; install it, and give it the server's munge key")

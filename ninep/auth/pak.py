@@ -1,4 +1,10 @@
-"""AuthPAK, the key exchange inside dp9ik."""
+"""AuthPAK, the password-authenticated key exchange within Plan 9's dp9ik login.
+
+It is a form of SPAKE2: a Diffie-Hellman exchange in which each side masks its public value with a
+curve point derived from the password. A user and the auth server arrive at the same key only if
+both know the password, and an eavesdropper learns nothing against which to test guesses. The labels
+and sizes are fixed by 9front.
+"""
 
 import hashlib
 import secrets
@@ -11,6 +17,7 @@ from ninep.errors import AuthError
 
 
 def key_from(password: bytes) -> bytes:
+    """Derive a user's long-term dp9ik key from the password."""
     return hashlib.pbkdf2_hmac("sha1", password, b"Plan 9 key derivation", 9001, 16)
 
 
@@ -19,12 +26,16 @@ def _derive(key: bytes, salted: bytes, info: bytes, size: int) -> bytes:
 
 
 def session_secret(shared: bytes, nonces: bytes) -> bytes:
-    """`nonces` are the client's, then the server's."""
+    """Derive the key for TLS from the ticket's key, and the client's and then the server's nonce."""
     return HKDF(SHA256(), 256, nonces, b"Plan 9 session secret").derive(shared)
 
 
 class KeyExchange:
-    """One side: that of the key's owner or, with `as_auth_server`, the other."""
+    """One side of an exchange: send `public` to the peer, and pass its value to `finish`.
+
+    The side is that of `user`, or with `as_auth_server` the opposite one. `scalar` replaces the
+    random secret, for tests with known answers.
+    """
 
     def __init__(
         self, user: bytes, key: bytes, as_auth_server: bool = False, scalar: int | None = None
@@ -40,7 +51,11 @@ class KeyExchange:
         self.public = curve.encode(curve.add(curve.multiply(self._scalar, curve.BASE), own))
 
     def finish(self, peer: bytes) -> bytes:
-        """A wrong password shows only later: the two keys just differ."""
+        """Return the shared key.
+
+        A wrong password raises no error here. The two sides just get different keys, and the ticket
+        will not open.
+        """
         point = curve.decode(peer)
         if point is None:
             raise AuthError("the key exchange got a value that is no point", is_final=False)

@@ -1,4 +1,10 @@
-"""Ticket requests, tickets and authenticators, in DES and in form 1 (authsrv(6)). No I/O."""
+"""The messages of Plan 9's logins, as defined in authsrv(6). This module does no I/O.
+
+A *ticket request* asks the auth server for tickets, and is not encrypted. A *ticket* holds a
+challenge, two user names and a fresh key, sealed so that only its recipient can read it. An
+*authenticator* is a challenge sealed with that fresh key, and proves that its sender has opened a
+ticket. p9sk1 seals these with DES (`DesForm`), and dp9ik with ChaCha20-Poly1305 (`Form1`).
+"""
 
 import struct
 from typing import NamedTuple
@@ -22,6 +28,12 @@ _LABELS = {
 
 
 class TicketRequest(NamedTuple):
+    """A request for tickets, which the file server begins and the client completes.
+
+    `auth_id` is the user whose key the file server has, `host_id` the one whose key the client has,
+    and `uid` the one to log in as.
+    """
+
     kind: int
     auth_id: bytes
     domain: bytes
@@ -41,7 +53,10 @@ class TicketRequest(NamedTuple):
 
 
 class DesForm:
-    """How p9sk1 seals things."""
+    """Seals and opens the tickets and authenticators of p9sk1.
+
+    DES checks no integrity, so a wrong key shows only as a wrong type byte or a wrong challenge.
+    """
 
     key_size = 7
     ticket_size = 72
@@ -58,7 +73,7 @@ class DesForm:
         return self.seal(kind, key, _TICKET_HEAD.pack(challenge, user, user) + shared)
 
     def shared_key(self, kind: int, key: bytes, ticket: bytes, challenge: bytes) -> bytes | None:
-        """None unless `key` opens the ticket, and it answers `challenge`."""
+        """Return the key in `ticket`, or None unless `key` opens it and it holds `challenge`."""
         plain = self.unseal(kind, key, ticket)
         return plain[_TICKET_HEAD.size :] if plain and plain.startswith(challenge) else None
 
@@ -69,14 +84,17 @@ class DesForm:
 
 
 class Form1(DesForm):
-    """How dp9ik does."""
+    """Seals and opens those of dp9ik, in the format that authsrv(6) calls form 1.
+
+    A message begins with its nonce, which is a label for its kind followed by a counter.
+    """
 
     key_size = 32
     ticket_size = 124
     authenticator_size = 68
 
     def seal(self, kind: int, key: bytes, plain: bytes) -> bytes:
-        # No key seals two things of one kind, so the counter can stay 0.
+        # No key ever seals two messages of one kind, so the nonce is unique with a counter of 0.
         nonce = _LABELS[kind] + bytes(4)
         return nonce + ChaCha20Poly1305(key).encrypt(nonce, plain, None)
 

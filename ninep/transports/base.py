@@ -1,4 +1,8 @@
-"""One connection, and what all kinds of them share."""
+"""The base class of the transports that carry 9P, and a relay for those that are not sockets.
+
+The multiplexer needs a real socket. A transport that has none, such as TLS or a pair of pipes,
+hands it one end of a `socket_pair`, and runs `relay` between the other end and the server.
+"""
 
 import contextlib
 import socket
@@ -10,21 +14,25 @@ _CHUNK = 256 << 10
 
 
 class Transport:
-    """A socket that leads straight to the server."""
+    """One connection to a server, offered as the socket `stream`.
 
+    This class itself serves for a socket that leads straight to the server.
+    """
+
+    # The name of the TLS cipher suite, if the connection is encrypted.
     cipher: str | None = None
-    # For the answer to the first message.
+    # How many seconds to wait for the reply to Tversion.
     version_timeout = 6.0
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self.stream = stream
 
     async def run(self, ended: trio.Event) -> None:
-        """Do what keeps `stream` alive until `ended` is set, and then clean up."""
+        """Do any background work that `stream` needs until `ended` is set, and then clean up."""
         return
 
     async def failure_message(self) -> str | None:
-        """Once it has broken: why the other end gave up, if it has said."""
+        """After the connection has broken, return the other end's explanation, if it gave one."""
         return None
 
 
@@ -50,7 +58,11 @@ async def relay(
     sink: trio.abc.SendStream,
     ended: trio.Event,
 ) -> None:
-    """Until either side ends. What is still queued then is dropped: it may be sent again."""
+    """Copy from `receive` to `near` and from `near` to `sink`, until one ends or `ended` is set.
+
+    Bytes that are still queued then are dropped on purpose. The caller may repeat those requests on
+    a new connection, and the old copies must not arrive after them.
+    """
     try:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(_copy, receive, near, nursery.cancel_scope)

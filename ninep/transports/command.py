@@ -1,4 +1,8 @@
-"""9P on the standard input and output of a command."""
+"""Speaks 9P with a child process on its standard input and output, as for `exec!ssh host u9fs`.
+
+Each connection starts the command anew, and stops it at the end. The last of its standard error is
+kept, so that a failure can be reported in the command's own words.
+"""
 
 import contextlib
 import ctypes
@@ -16,6 +20,7 @@ from ninep.errors import ConnectionLost
 from ninep.transports.base import Transport
 
 _KEPT_BYTES, _SHOWN_LINES = 4096, 3
+# The second leaves a person time to answer a prompt, such as ssh's for a password.
 _VERSION_TIMEOUT, _VERSION_TIMEOUT_WITH_PROMPT = 30.0, 600.0
 _ENDING_SECONDS = 1.0
 _PR_SET_PDEATHSIG = 1
@@ -28,6 +33,12 @@ def _has_terminal() -> bool:
 
 
 class CommandTransport(Transport):
+    """One run of the command.
+
+    If it `may_prompt`, it shares our terminal and process group, and only the process itself is
+    signalled. Otherwise it has a session of its own, and its whole group is stopped with it.
+    """
+
     def __init__(
         self,
         stream: trio.SocketStream,
@@ -48,7 +59,10 @@ class CommandTransport(Transport):
                 self._stderr = (self._stderr + data)[-_KEPT_BYTES:]
 
     async def _await_exit(self, seconds: float) -> bool:
-        """It is not reaped, so that its number still names its group."""
+        """Wait for the process to exit, without reaping it.
+
+        As long as it is a zombie its id cannot be reused, so signalling its group remains safe.
+        """
         with trio.move_on_after(seconds):
             while not os.waitid(os.P_PID, self._process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
                 await trio.sleep(0.005)
@@ -63,7 +77,8 @@ class CommandTransport(Transport):
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._listen)
             await ended.wait()
-            # One that is failing closes its output first, and then says why.
+            # A failing command may close its output before it prints the reason, so give it a
+            # moment before stopping it.
             await self._await_exit(0.1)
             self._signal(signal.SIGTERM)
             await self._await_exit(_ENDING_SECONDS)
@@ -82,6 +97,7 @@ class CommandTransport(Transport):
         lines = [line.strip() for line in self._stderr.decode(errors="replace").splitlines()]
         said = "; ".join([line for line in lines if line][-_SHOWN_LINES:])
         said = said if said.isprintable() else ascii(said)
+        # A clean exit, or death by one of our own signals, explains nothing.
         if status <= 0 and status in (0, -signal.SIGTERM, -signal.SIGKILL):
             return None
         how = f"status {status}" if status > 0 else f"signal {-status}"
@@ -89,7 +105,12 @@ class CommandTransport(Transport):
 
 
 class ServerCommand:
-    """Every start is as the first was, whatever has been mounted over its folder since."""
+    """A command line that can be started again and again, once for each connection.
+
+    The program's path, the working directory and the environment are captured now. By the time of a
+    reconnect, our own mount may cover that directory, and looking it up would need the very
+    connection that we are trying to make.
+    """
 
     def __init__(self, text: str) -> None:
         self._words = shlex.split(text)
@@ -97,18 +118,24 @@ class ServerCommand:
         self._program = found and os.path.abspath(found)
         self._folder = os.open(os.curdir, os.O_PATH)
         weakref.finalize(self, os.close, self._folder)
+        # PASSWD may hold the mount's password, which the command has no need to see.
         self._environment = {k: v for k, v in os.environ.items() if k != "PASSWD"}
         self._prctl = ctypes.CDLL(None).prctl
 
     def _prepare(self) -> None:
+        """Set the child up between fork and exec. It gets SIGTERM if we die."""
         os.fchdir(self._folder)
         self._prctl(_PR_SET_PDEATHSIG, signal.SIGTERM)
-        # These are for the mount, which needs it for its last writes.
+        # Signals from the terminal are meant for us. The command has to survive them, because we
+        # still need it to send our last writes.
         for each in (signal.SIGINT, signal.SIGHUP, signal.SIGQUIT):
             signal.signal(each, signal.SIG_IGN)
 
     def start(self, is_first: bool) -> Transport:
-        """Only the first has the terminal: later, a prompt would stop the whole mount."""
+        """Start the command. Only for the first connection may it use the terminal.
+
+        During a reconnect, a prompt that nobody answers would block the whole mount.
+        """
         name, may_prompt = self._words[0], is_first and _has_terminal()
         if self._program is None:
             raise ConnectionLost(f"cannot run {name!r}: no such command")

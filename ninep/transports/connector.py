@@ -1,4 +1,7 @@
-"""Opens the kind of line that an address asks for, and never another."""
+"""Opens connections to a 9P server, through the kind of transport that its address asks for.
+
+There is no fallback from one kind to another, so an address that asks for TLS never gets less.
+"""
 
 from collections.abc import Awaitable, Callable
 
@@ -12,7 +15,11 @@ from ninep.transports.descriptors import open_descriptors
 
 
 class Connector:
-    """Serves every connection to one server. `prove` logs in before TLS, and returns its key."""
+    """Opens every connection to one server, and remembers what must carry over between them.
+
+    `log_in` is needed only for TLS. It logs in on the bare socket, and returns the secret that
+    becomes the pre-shared key.
+    """
 
     def __init__(
         self,
@@ -26,11 +33,14 @@ class Connector:
         self._log_in = log_in
         self._command = ServerCommand(address.host) if self._kind == EXEC else None
         self._is_used = False
-        # rcpu exports that tree and no other.
+        # The name to attach to. With rcpu the tree is chosen when the transport is opened, and is
+        # then the root of what the server exports.
         self.aname = b"" if self._kind == RCPU else aname
-        # A further line costs no login, and asks nobody anything.
+        # Only then is a spare connection cheap: it takes no login, and cannot prompt the user.
         self.is_plain_socket = self._kind in ("", NS)
+        # Descriptors that were handed to us cannot be opened a second time.
         self.is_single_use = self._kind == FD
+        # Set by the version negotiation once it has succeeded.
         self.has_connected = False
 
     async def open(self) -> Transport:
@@ -43,7 +53,7 @@ class Connector:
                 raise ConnectionLost("the descriptors' connection has ended, and was the only one")
             self._is_used = True
             return open_descriptors(*descriptors(self.address))
-        # ssl takes long to import.
+        # Imported late, because loading the ssl module would slow every start down.
         from ninep.transports.tls import open_tls
 
         assert self._log_in is not None

@@ -1,4 +1,8 @@
-"""9P on descriptors that are open already."""
+"""Speaks 9P on file descriptors that the caller has already opened, as with `trans=fd`.
+
+If both descriptors are the same socket, it is used directly. Anything else, such as two pipes, is
+relayed through a socket pair, because the multiplexer needs a single socket.
+"""
 
 import os
 import socket
@@ -9,12 +13,12 @@ import trio
 from ninep.errors import ConnectionLost
 from ninep.transports.base import Transport, relay, socket_pair
 
-# Whoever made them may still be connecting.
+# This is generous, because the program at the other end may itself still be connecting.
 _VERSION_TIMEOUT = 60.0
 
 
 def check(reading: int, writing: int) -> bool:
-    """Whether they are one socket. Raises `ConnectionLost` unless they can carry 9P."""
+    """Raise `ConnectionLost` unless both are sockets or pipes. Return whether they are one socket."""
     found = []
     for number in (reading, writing):
         try:
@@ -38,7 +42,7 @@ class _RelayedTransport(Transport):
 
 
 def open_descriptors(reading: int, writing: int) -> Transport:
-    """It works on copies, so they stay their owner's to close."""
+    """Make a transport from duplicates of the descriptors. The caller still owns the originals."""
     if check(reading, writing):
         own = trio.socket.from_stdlib_socket(socket.socket(fileno=os.dup(reading)))
         transport = Transport(trio.SocketStream(own))

@@ -1,4 +1,18 @@
-"""A client of the browse service (MS-BRWS 3.1). It never announces itself or seeks office."""
+"""Lists servers through the NetBIOS browse service, the old "Network Neighborhood" (MS-BRWS 3.1).
+
+The machines of each workgroup elect a *master browser*. Servers announce themselves to it by
+broadcast, and it keeps the list, of which *backup browsers* hold copies. We are only a client, and
+never announce ourselves or stand for election. A survey goes like this:
+
+1. Find the masters, by a broadcast name query and through a WINS server if one is given.
+2. Ask each for its NetBIOS names, which tell its workgroup.
+3. Fetch the lists of servers and workgroups from a backup or the master, over anonymous SMB1.
+4. Do the same for the masters of any further workgroups in those lists.
+
+Announcements and the names of backups are sent to UDP port 138, and a master may first look our
+name up on port 137. Both ports are privileged, and a local nmbd may hold them. Without them we hear
+no announcements, and ask the master directly.
+"""
 
 import contextlib
 import functools
@@ -30,29 +44,33 @@ _PORTS = (dial.NETBIOS_PORT, dial.SMB_PORT)
 
 
 def _try_bind(port: int) -> trio.socket.SocketType | None:
-    """The port, unless it takes privileges that we lack or another program has it."""
+    """Bind a UDP port, or return None if we lack the privilege or another program has it."""
     sock = socket.socket(socket.AF_INET, socket.SOCK_DGRAM)
     try:
         sock.bind(("", port))
     except OSError:
         sock.close()
         return None
-    # Set after binding: we take nothing from a running nmbd, yet one can still start.
+    # SO_REUSEADDR is set only after binding. That way we cannot take the port from a running nmbd,
+    # but an nmbd that starts later can still bind it.
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_BROADCAST, 1)
     return trio.socket.from_stdlib_socket(sock)
 
 
 class BrowseClient:
+    """Adds what the browse service knows to `table`. `wins` names a WINS server to ask too."""
+
     def __init__(self, table: ServerTable, wins: str | None = None) -> None:
         self._table = table
         self._wins = wins
         self._name = Name(netbios.own_name(), netbios.WORKSTATION)
         self._datagrams: trio.socket.SocketType | None = None
+        # Where to deliver the reply to each outstanding GetBackupListRequest, by its token.
         self._backup_lists: dict[int, trio.MemorySendChannel[Sequence[str]]] = {}
 
     async def listen(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Take in announcements until cancelled, if port 138 can be had."""
+        """Receive datagrams on port 138 until cancelled. Return at once if it cannot be bound."""
         self._datagrams = _try_bind(frames.DATAGRAM_PORT)
         task_status.started()
         if self._datagrams:
@@ -60,6 +78,7 @@ class BrowseClient:
                 await udp.listen(self._datagrams, self.on_datagram)
 
     async def on_datagram(self, data: bytes, sender: udp.Target) -> None:
+        """Record an announcement, or hand a backup list to the task that asked for it."""
         datagram = frames.decode_datagram(data)
         workgroup = datagram.destination.text
         match frames.decode_frame(datagram.frame):
@@ -76,7 +95,7 @@ class BrowseClient:
                 self._backup_lists.pop(token).send_nowait(names)
 
     async def call_election(self, workgroup: str) -> None:
-        """With the lowest criteria there are, so that any browser beats us."""
+        """Make a workgroup elect a master. We bid the lowest criteria, so any browser beats us."""
         request = frames.RequestElection(version=0, criteria=0, uptime=0, name="")
         await self._broadcast(Name(workgroup, netbios.ELECTION), request)
 
@@ -101,7 +120,10 @@ class BrowseClient:
                     nursery.start_soon(find_remote, master)
 
         async def find_remote(master: str) -> None:
-            """For a master that no broadcast reaches."""
+            """Look up a master that is known only from another's list, as on another subnet.
+
+            The pause lets the masters that our broadcast does reach answer first.
+            """
             await trio.sleep(_ANSWER_SECONDS)
             found(await _addresses_of(master, wins))
 
@@ -112,13 +134,16 @@ class BrowseClient:
                 if names:
                     nursery.start_soon(udp.listen, names, functools.partial(self._answer, names))
                 if wins:
-                    # Samba's WINS answers this with every domain master.
+                    # Samba's WINS server answers a query for this name with all domain master
+                    # browsers.
                     nursery.start_soon(netbios.query, Name("*", netbios.DOMAIN_MASTER), wins, found)
                 await netbios.query(netbios.ALL_MASTERS, (), found)
 
     async def _answer(self, sock: trio.socket.SocketType, data: bytes, asker: udp.Target) -> None:
-        """A master may look our name up before it sends the backup list."""
+        """Answer a query for our own name, which a master may send before its list of backups."""
         with contextlib.suppress(OSError), socket.socket(type=socket.SOCK_DGRAM) as route:
+            # Connecting a UDP socket sends nothing, but shows which of our addresses faces the
+            # peer.
             route.connect((asker.address, asker.port))
             if reply := netbios.answer_query(data, self._name, route.getsockname()[0]):
                 await udp.send(sock, reply, asker)
@@ -133,6 +158,7 @@ class BrowseClient:
                 await udp.send(self._datagrams or unprivileged, data, target)
 
     async def _backups(self, workgroup: str) -> Sequence[str]:
+        """Ask a workgroup's master for the names of its backup browsers."""
         token = secrets.randbits(32)
         self._backup_lists[token], reply = trio.open_memory_channel[Sequence[str]](1)
         try:
@@ -147,7 +173,10 @@ class BrowseClient:
     async def _query_master(
         self, address: str, wins: list[str], ask_for_backups: bool, visited: set[str]
     ) -> list[tuple[str, str]]:
-        """Learn a master's workgroup. Returns the workgroups that it knows, with their masters."""
+        """Record the workgroup of the master at `address`, and its servers.
+
+        Return the name and the master of each workgroup that is listed there.
+        """
         names = {name.suffix: name.text for name in await netbios.node_status(address)}
         workgroup = names.get(netbios.LOCAL_MASTER) or names.get(netbios.DOMAIN_MASTER) or ""
         master = names.get(netbios.FILE_SERVER) or names.get(netbios.WORKSTATION) or address
@@ -158,7 +187,7 @@ class BrowseClient:
         if netbios.FILE_SERVER in names:
             self._table.add_server("browse", Server(master, workgroup, "", (address,)))
         backups = await self._backups(workgroup) if ask_for_backups else ()
-        # One backup gets a short try, so that a dead one leaves time for the master.
+        # Try just one backup, and only briefly, so that a dead one leaves time to ask the master.
         if others := [name for name in backups if name != master]:
             backup = secrets.choice(others)
             with trio.move_on_after(2 * _ANSWER_SECONDS):
@@ -166,7 +195,8 @@ class BrowseClient:
                     return known
         known = await self._fetch(master, [address], workgroup)
         if not known and self._datagrams:
-            # A master without SMB1 cannot hand its list out, but its servers can speak up.
+            # A master that has SMB1 turned off cannot give us its list. Ask the workgroup's servers
+            # to announce themselves instead.
             request = frames.AnnouncementRequest(self._name.text)
             await self._broadcast(Name(workgroup, netbios.WORKSTATION), request)
         return known
@@ -174,6 +204,7 @@ class BrowseClient:
     async def _fetch(
         self, name: str, addresses: list[str], workgroup: str
     ) -> list[tuple[str, str]]:
+        """Record one browser's lists. Return its workgroups with their masters, or [] on failure."""
         try:
             servers, known = await _fetch_lists(name, addresses, workgroup)
         except (dial.DialError, SmbError, RpcError) as error:
@@ -201,7 +232,7 @@ async def _addresses_of(server: str, wins: list[str]) -> list[str]:
 async def _fetch_lists(
     host: str, addresses: list[str], workgroup: str
 ) -> tuple[list[rap.Server], list[rap.Server]]:
-    """A browser's servers and workgroups, over an anonymous SMB1 session."""
+    """Fetch a browser's lists of servers and of workgroups, over an anonymous SMB1 session."""
     if not addresses:
         raise dial.UnknownHost(f"no address for {host!r}")
     session = Session(Connection(await dial.connect(host, addresses, _PORTS)), host)
@@ -217,4 +248,5 @@ async def _fetch_lists(
             failure = error
         finally:
             await session.log_off()
+    # Raised outside the nursery, which would wrap it in an exception group.
     raise failure

@@ -1,4 +1,10 @@
-"""The browse service's frames (MS-BRWS 2.2), and the datagrams that carry them. No I/O."""
+"""Encodes and decodes the messages of the NetBIOS browse service (MS-BRWS 2.2). It does no I/O.
+
+Servers use these messages, called frames, to announce themselves and to elect the "master browser"
+that keeps their list. A frame travels inside an SMB1 write to a mailslot, which in turn is inside a
+NetBIOS datagram on UDP port 138. Every kind of frame can be decoded, but only the three requests
+that a client sends can be encoded. Bad input raises `Malformed`.
+"""
 
 import secrets
 import socket
@@ -36,12 +42,15 @@ class Opcode(IntEnum):
 
 @dataclass(frozen=True)
 class Announcement:
-    """Of a host or a local master; or of a workgroup, with its master's name as the comment."""
+    """A host, a local master or a workgroup says that it exists; `opcode` tells which.
+
+    For a workgroup, `comment` is the name of its master browser.
+    """
 
     opcode: Opcode
     period_ms: int
     name: str
-    # 0 says that the server is shutting down.
+    # Flags for the services on offer. 0 means that the server is shutting down.
     server_type: int
     comment: str
 
@@ -152,7 +161,7 @@ def decode_frame(data: bytes) -> Frame:
 
 
 def encode_datagram(datagram: Datagram, source_address: str) -> bytes:
-    """A write to the browser mailslot (MS-MAIL 2.2.1) in a datagram (RFC 1002 section 4.4)."""
+    """Wrap a frame in a mailslot write (MS-MAIL 2.2.1), and that in a datagram (RFC 1002 4.4)."""
     size, name = len(datagram.frame), _MAILSLOT + b"\0"
     offset = _MAILSLOT_WRITE.size + len(name)
     write = _MAILSLOT_WRITE.pack(_TRANSACTION, 17, size, size, offset, 3, 1, 1, 2, len(name) + size)

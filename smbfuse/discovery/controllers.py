@@ -1,4 +1,8 @@
-"""The controllers of an Active Directory domain, from its service records in DNS (RFC 2782)."""
+"""Finds the controllers of an Active Directory domain, through SRV records in DNS (RFC 2782).
+
+In a path such as //corp.example.com/dfs, the first name is a domain and not a server. Kerberos has
+no ticket for that name, so the client must connect to one of the domain's controllers instead.
+"""
 
 import ctypes
 import random
@@ -18,7 +22,7 @@ _HOST_NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)+", re.ASCII)
 
 
 async def find_controllers(domain: str) -> list[str]:
-    """Their names, the preferred first. Empty if `domain` is not known to be one."""
+    """Return the controllers' host names, best first, or [] if DNS knows of no such domain."""
     domain = domain.lower().removesuffix(".")
     if is_address(domain) or not _HOST_NAME.fullmatch(domain):
         return []
@@ -33,10 +37,13 @@ async def find_controllers(domain: str) -> list[str]:
 
 
 def _ask_system(name: str) -> bytes:
-    """Through the C library, so that the question goes where all of this machine's go."""
+    """Return the raw DNS reply to an SRV query, or nothing if the query failed.
+
+    Python has no call for this. The C library's res_query uses the system's own name servers.
+    """
     try:
         library = ctypes.CDLL(None)
-        # Before glibc 2.34 it had a library of its own, and another name.
+        # Before glibc 2.34, the function was called __res_query and was in libresolv.
         query = getattr(library, "res_query", None) or ctypes.CDLL("libresolv.so.2")["__res_query"]
     except (OSError, AttributeError):
         return b""
@@ -46,11 +53,16 @@ def _ask_system(name: str) -> bytes:
 
 
 def parse_controllers(answer: bytes, domain: str) -> list[str]:
-    """DNS proves nothing, so a name outside `domain` is left out."""
+    """Return the hosts in an SRV reply by priority, with equal ones in random order.
+
+    DNS replies are not authenticated, and we would log in to these hosts. So any name outside
+    `domain` is left out.
+    """
     priorities = {}
     for record in dns.decode(answer).records:
         if record.type == _TYPE_SRV:
-            # The name may point back into the message.
+            # A compressed name points to an offset in the message, so the record's data is read
+            # with the whole message in front of it.
             reader = Reader(answer + record.data, len(answer))
             priority, _, _ = reader.unpack(">3H")
             name = b".".join(dns.read_name(reader)).decode("latin-1").lower()

@@ -1,4 +1,10 @@
-"""From a server's name to a connection that carries SMB."""
+"""Turns a server's name into a TCP connection that is ready for SMB.
+
+`resolve` asks the system's resolver, and turns to the local network (NetBIOS, LLMNR, mDNS) only if
+that fails or is slow. `connect` then races the addresses and ports with staggered starts, in the
+manner of Happy Eyeballs, so that a dead address or a filtered port costs little time. Port 445
+carries SMB directly; old servers have only port 139, which needs a NetBIOS greeting first.
+"""
 
 import errno
 import ipaddress
@@ -14,7 +20,8 @@ SMB_PORT = 445
 NETBIOS_PORT = 139
 
 _RESOLVE_SECONDS = 6.0
-# DNS gets this long alone. Asking the LAN any sooner would let a neighbor answer in its place.
+# How long the system's resolver has before the local network is asked as well. Anyone there can
+# answer, so asking sooner would let a neighbor pose as a server that DNS knows.
 _DNS_HEAD_START = 2.0
 _CONNECT_SECONDS = 5.0
 _NEXT_ADDRESS_AFTER = 0.25
@@ -26,7 +33,7 @@ class DialError(Exception):
 
 
 class UnknownHost(DialError):
-    """Nothing knows the name."""
+    """No source had an address for the name."""
 
 
 async def dial(
@@ -46,7 +53,7 @@ def is_address(text: str) -> bool:
 
 
 async def resolve(host: str, wins: str | None = None) -> list[str]:
-    """The addresses of `host`: from the system's resolver, or else from the local network."""
+    """Return the addresses of `host`, from the system's resolver or else the local network."""
     host = host.removeprefix("[").removesuffix("]")
     if is_address(host):
         return [host]
@@ -68,6 +75,7 @@ async def resolve(host: str, wins: str | None = None) -> list[str]:
             nursery.start_soon(ask_system)
             with trio.move_on_after(_DNS_HEAD_START):
                 await system_done.wait()
+            # If the system found the name, this is where we are cancelled, before any broadcast.
             await trio.lowlevel.checkpoint()
             if may_be_local:
                 from smbfuse.discovery.local_names import resolve_locally
@@ -91,7 +99,10 @@ async def _ask_system(host: str) -> list[str]:
 
 
 async def connect(host: str, addresses: Sequence[str], ports: Sequence[int]) -> trio.SocketStream:
-    """The first connection that succeeds. Earlier addresses and ports get a head start."""
+    """Return the first connection that succeeds. Earlier addresses and ports get a head start.
+
+    The next attempt starts as soon as the last has failed, or after a delay while it is pending.
+    """
     streams: list[trio.SocketStream] = []
     failures: dict[tuple[str, int], OSError] = {}
 
@@ -127,6 +138,7 @@ async def connect(host: str, addresses: Sequence[str], ports: Sequence[int]) -> 
 def _explain(
     host: str, addresses: Sequence[str], ports: Sequence[int], errors: Sequence[OSError | None]
 ) -> str:
+    """Word a failure for the user. `errors` has None for each address that never answered."""
     name = host if host in addresses else f"{host} ({', '.join(addresses[:3])})"
     where = f"{name} on port {' or '.join(map(str, ports))}"
     if any(error and error.errno == errno.ECONNREFUSED for error in errors):
@@ -159,7 +171,8 @@ async def _open_tcp(address: str, port: int) -> trio.SocketStream:
     sock = trio.socket.socket(family, kind)
     try:
         await sock.connect(peer)
-        # Dialing a closed local port can connect a socket to itself.
+        # If nothing listens on a local port, the kernel may pick that same port as our source, and
+        # TCP then connects the socket to itself.
         if sock.getsockname() == sock.getpeername():
             raise OSError(errno.ECONNREFUSED, "")
         return trio.SocketStream(sock)

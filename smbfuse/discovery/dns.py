@@ -1,4 +1,8 @@
-"""The DNS message format (RFC 1035), which NetBIOS names, LLMNR and mDNS all use. No I/O."""
+"""Encodes and decodes DNS messages (RFC 1035). It does no I/O.
+
+The NetBIOS name service, LLMNR and mDNS all use this format, so one small codec serves the three. A
+name is a tuple of labels, and a record's data stays raw. Bad input raises `Malformed`.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -35,7 +39,7 @@ class Message(NamedTuple):
     id: int
     flags: int
     questions: Sequence[Question] = ()
-    # All three sections, when decoded.
+    # Decoding puts the answer, authority and additional sections here. Encoding makes all answers.
     records: Sequence[Record] = ()
 
 
@@ -51,13 +55,14 @@ def encode(message: Message) -> bytes:
     for question in message.questions:
         parts += encode_name(question.name), struct.pack(">HH", question.type, _CLASS_IN)
     for record in message.records:
-        # We only answer for a name that we use for seconds.
+        # The time to live is 30 s, since we answer only for our own name, during a brief survey.
         fixed = struct.pack(">HHIH", record.type, _CLASS_IN, 30, len(record.data))
         parts += encode_name(record.name), fixed, record.data
     return b"".join(parts)
 
 
 def read_name(reader: Reader) -> Labels:
+    """Read a name, following compression pointers. The steps are limited, as pointers can loop."""
     labels: list[bytes] = []
     for _ in range(_MAX_NAME_STEPS):
         (length,) = reader.take(1)
@@ -87,7 +92,7 @@ def decode(data: bytes) -> Message:
 
 
 def answers(message: Message, query: Message) -> list[Record]:
-    """The records in `message`, if it is a positive reply, for the name that `query` asks."""
+    """Return the records for the name in `query`, if `message` is a successful reply to it."""
     if message.id != query.id:
         return []
     if message.flags & (FLAG_RESPONSE | OPCODE_MASK | RCODE_MASK) != FLAG_RESPONSE:

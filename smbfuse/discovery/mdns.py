@@ -1,4 +1,8 @@
-"""Servers that announce `_smb._tcp` over mDNS, as Macs and most NAS boxes do."""
+"""Lists the servers that announce `_smb._tcp` over mDNS, as Macs and most NAS boxes do.
+
+The zeroconf library does the work. It blocks and has threads of its own, so it runs outside trio,
+and each result is handed back to trio's thread before it touches the table.
+"""
 
 import contextlib
 import logging
@@ -18,7 +22,7 @@ _DETAILS_MS = 700
 
 
 async def survey(table: ServerTable) -> None:
-    """Add servers as they answer, until cancelled."""
+    """Add servers to `table` as they answer, until cancelled."""
     if not any(interface.multicast for interface in udp.interfaces()):
         return
     token, done = trio.lowlevel.current_trio_token(), threading.Event()
@@ -34,10 +38,12 @@ async def survey(table: ServerTable) -> None:
 
 
 def _can_be_dialed(address: str) -> bool:
+    """A link-local IPv6 address is usable only if it names its interface, after a `%`."""
     return "%" in address or not address.startswith("fe80:")
 
 
 def _browse(found: Callable[[Server], None], done: threading.Event) -> None:
+    """Call `found` for each server until `done` is set. This runs in a worker thread."""
     import zeroconf
 
     def changed(name: str, state_change: zeroconf.ServiceStateChange, **_: object) -> None:
@@ -56,7 +62,8 @@ def _browse(found: Callable[[Server], None], done: threading.Event) -> None:
     usable = [interface for interface in udp.interfaces() if interface.multicast]
     four = [interface.address for interface in usable if ":" not in interface.address]
     try:
-        # `unicast` leaves port 5353, and the answers meant for it, to the system's responder.
+        # With `unicast`, zeroconf does not bind port 5353. If it did, it could take datagrams that
+        # are meant for the system's own responder, such as Avahi.
         client = zeroconf.Zeroconf(
             four or [interface.number for interface in usable],
             unicast=True,

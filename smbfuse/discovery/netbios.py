@@ -1,4 +1,9 @@
-"""NetBIOS names, and the name service as a client (RFC 1001 section 14, RFC 1002 section 4.2)."""
+"""NetBIOS names, and a client of their name service (RFC 1001 section 14, RFC 1002 section 4.2).
+
+This is how Samba and older Windows find each other without DNS. A name is looked up on UDP port
+137, by broadcast or at a WINS server, and a "node status" query asks a machine which names it has.
+The messages have the format of DNS.
+"""
 
 import secrets
 import socket
@@ -12,9 +17,11 @@ from smbfuse.discovery.wire import Malformed, Reader
 
 NAME_PORT = 137
 MAX_NAME = 15
-# The code page is the sender's secret. This is Samba's default, and it decodes every byte.
+# Names are in the sender's DOS code page, which the protocol does not state. This one is Samba's
+# default, and can decode any byte.
 OEM = "cp850"
 
+# The suffixes of names, which say what service a name stands for.
 WORKSTATION = 0x00
 DOMAIN_MASTER = 0x1B
 LOCAL_MASTER = 0x1D
@@ -30,13 +37,14 @@ _GROUP = 0x8000
 
 
 class Name(NamedTuple):
-    """Up to 15 characters, and a byte that tells the service."""
+    """A NetBIOS name: up to 15 characters, and a suffix byte that says which service is meant."""
 
     text: str
     suffix: int
 
     @property
     def labels(self) -> dns.Labels:
+        """The name as it is sent: padded to 16 bytes, with each half-byte as a letter A to P."""
         padding = b"\0" if self.text == "*" else b" "
         raw = self.text.upper().encode(OEM, "replace")[:MAX_NAME].ljust(MAX_NAME, padding)
         halves = (half for byte in (*raw, self.suffix) for half in divmod(byte, 16))
@@ -54,7 +62,7 @@ class Name(NamedTuple):
         return cls(raw[:MAX_NAME].rstrip(b" \0").decode(OEM), raw[MAX_NAME])
 
 
-# Every workgroup's master browser answers to it.
+# The master browsers of all workgroups answer to this name.
 ALL_MASTERS = Name("\x01\x02__MSBROWSE__\x02", 0x01)
 
 
@@ -70,14 +78,14 @@ def decode_addresses(data: bytes) -> list[str]:
 
 
 def decode_node_status(data: bytes) -> list[Name]:
-    """The names that the node alone has."""
+    """Return a machine's unique names from its node status, leaving out the group names."""
     reader = Reader(data)
     entries = [reader.unpack(">16sH") for _ in range(reader.take(1)[0])]
     return [Name.from_raw(raw) for raw, flags in entries if not flags & _GROUP]
 
 
 def answer_query(data: bytes, name: Name, address: str) -> bytes | None:
-    """The reply that says `name` is at `address`, if `data` asks for it."""
+    """If `data` is a query for `name`, return the reply that places it at `address`."""
     query = dns.decode(data)
     is_query = not query.flags & (dns.FLAG_RESPONSE | dns.OPCODE_MASK)
     if not is_query or dns.Question(name.labels, TYPE_NB) not in query.questions:
@@ -101,7 +109,10 @@ async def _ask(
 
 
 async def query(name: Name, wins: Iterable[str], found: Callable[[list[str]], None]) -> None:
-    """Pass on the addresses in each answer, from `wins` or to a broadcast, until cancelled."""
+    """Look `name` up at the `wins` servers and by broadcast, until cancelled.
+
+    `found` is called with the addresses in each answer.
+    """
     question = dns.Question(name.labels, TYPE_NB)
     servers = [udp.Target(address, NAME_PORT) for address in wins]
 
@@ -111,13 +122,13 @@ async def query(name: Name, wins: Iterable[str], found: Callable[[list[str]], No
     async with trio.open_nursery() as nursery:
         if servers:
             nursery.start_soon(_ask, question, _RECURSION_DESIRED, servers, decode)
-            # The server that the user named gets the first word.
+            # The WINS server was chosen by the user, so it gets a head start over the broadcast.
             await trio.sleep(0.2)
         await _ask(question, _RECURSION_DESIRED | _BROADCAST, udp.broadcasts(NAME_PORT), decode)
 
 
 async def node_status(address: str, seconds: float = 1.0) -> list[Name]:
-    """The unique names of the machine at `address`; none if it does not say."""
+    """Return the unique names of the machine at `address`, or [] if it does not answer."""
     names: list[Name] = []
 
     def found(data: bytes) -> None:

@@ -1,4 +1,8 @@
-"""The greeting that port 139 wants before SMB (RFC 1002 section 4.3)."""
+"""Opens a NetBIOS session, which must precede SMB on port 139 (RFC 1002 section 4.3).
+
+The client has to call the server by its NetBIOS name, and a server may refuse any other. We often
+know only a DNS name or an address, so up to three names are tried, each on a new connection.
+"""
 
 import errno
 import struct
@@ -16,7 +20,11 @@ _ANY_SERVER = Name("*SMBSERVER", netbios.FILE_SERVER)
 async def open_session(
     host: str | None, address: str, connect: Callable[[], Awaitable[trio.SocketStream]]
 ) -> trio.SocketStream:
-    """Call the server by `host`, by the name that most servers take, then by the one it gives."""
+    """Return a connection on which the server has accepted a session, or raise `OSError`.
+
+    The names tried are the first label of `host`, the wildcard *SMBSERVER that most servers accept,
+    and finally the name that the server itself reports to a node status query.
+    """
     guesses = [Name(host.partition(".")[0], netbios.FILE_SERVER)] if host else []
     for name in (*guesses, _ANY_SERVER):
         if stream := await _request_session(name, await connect()):
@@ -28,6 +36,7 @@ async def open_session(
 
 
 async def _request_session(name: Name, stream: trio.SocketStream) -> trio.SocketStream | None:
+    """Call the server by `name`. Return `stream` if it accepts, and otherwise close that."""
     caller = Name(netbios.own_name(), netbios.WORKSTATION)
     names = dns.encode_name(name.labels) + dns.encode_name(caller.labels)
     accepted = False

@@ -1,4 +1,10 @@
-"""What is known of the neighborhood, merged from every source. Nothing in it is trusted."""
+"""The table of servers and workgroups that have been seen on the local network.
+
+The browse service, mDNS and WS-Discovery each report some of the servers, with different details.
+Each source's record is kept apart, so that it can expire or be withdrawn by itself, and the records
+are merged by name when the table is read. Anyone on the network can announce anything, so the
+number of records and the size of a server's are limited.
+"""
 
 import time
 from collections.abc import Callable, Iterable
@@ -8,7 +14,7 @@ from smbfuse.discovery.netbios import MAX_NAME
 
 Source = Literal["browse", "mdns", "wsd"]
 
-# Three missed announcements, which come every 12 minutes.
+# A record lasts for three of the browse service's announcements, which come every 12 minutes.
 LIFETIME = 36 * 60
 MAX_RECORDS = 20_000
 _MAX_TEXT = 255
@@ -20,7 +26,7 @@ class Server(NamedTuple):
     workgroup: str = ""
     comment: str = ""
     addresses: tuple[str, ...] = ()
-    # Only if announced, and not 445.
+    # Set only if the server announced a port other than 445.
     port: int | None = None
     sources: tuple[Source, ...] = ()
 
@@ -31,12 +37,18 @@ class Workgroup(NamedTuple):
 
 
 class ServerTable:
+    """Servers by name and source, and workgroups by name, each with its time of expiry."""
+
     def __init__(self, clock: Callable[[], float] = time.monotonic) -> None:
         self._clock = clock
         self._servers: dict[tuple[str, Source], tuple[float, Server]] = {}
         self._workgroups: dict[str, tuple[float, Workgroup]] = {}
 
     def add_server(self, source: Source, server: Server) -> None:
+        """Add or refresh a record, keeping earlier details that `server` lacks.
+
+        A new name is ignored if the table is full.
+        """
         key = server.name.lower(), source
         _, old = self._servers.get(key, (0, Server("")))
         if not 0 < len(server.name) <= _MAX_TEXT or len(server.workgroup) > _MAX_TEXT:
@@ -53,7 +65,11 @@ class ServerTable:
             self._workgroups[name.upper()] = self._clock() + LIFETIME, Workgroup(name, master)
 
     def servers(self) -> list[Server]:
-        """One for each name, whatever its case, and even if NetBIOS cut it short."""
+        """Return one merged record for each server.
+
+        Names are compared without case. NetBIOS cuts a name to 15 characters, so such a name is
+        matched to a longer one from another source.
+        """
         self._expire()
         full_names = {name[:MAX_NAME]: name for name, _ in self._servers if len(name) > MAX_NAME}
         merged: dict[str, Server] = {}
@@ -87,5 +103,6 @@ def _merge(first: Server, second: Server) -> Server:
 
 
 def _best_addresses(addresses: Iterable[str]) -> tuple[str, ...]:
+    """Drop duplicates, put IPv4 first, and keep only a few."""
     ordered = sorted(dict.fromkeys(addresses), key=lambda address: ":" in address)
     return tuple(ordered[:_MAX_ADDRESSES])

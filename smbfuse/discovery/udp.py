@@ -1,4 +1,9 @@
-"""Asking the local networks by broadcast and multicast."""
+"""Sends UDP queries to the local networks by broadcast or multicast, and collects the replies.
+
+A machine may be on several networks, so each gets a query of its own. Datagrams can be lost, and
+the number of replies is unknown, so `ask` repeats its queries until the caller cancels it. A
+network that cannot be used, or a malformed reply, is silently skipped.
+"""
 
 import contextlib
 import fcntl
@@ -13,7 +18,7 @@ import trio
 
 from smbfuse.discovery.wire import Malformed, address_text
 
-# Given a datagram and its sender's address. What raises `Malformed` is dropped.
+# Called with a datagram and its sender's address. It may raise `Malformed` to drop the datagram.
 Handler = Callable[[bytes, str], None]
 
 _SIOCGIFFLAGS = 0x8913
@@ -22,7 +27,10 @@ _FIRST_REPEAT = 0.25
 
 
 class Interface(NamedTuple):
-    """One address of this machine. Only IPv4 has `broadcast`."""
+    """One address of this machine, and the index of the network interface that has it.
+
+    `broadcast` is None for IPv6, and for a network without broadcasts.
+    """
 
     number: int
     address: str
@@ -31,7 +39,7 @@ class Interface(NamedTuple):
 
 
 class Target(NamedTuple):
-    """`interface` says where a multicast leaves."""
+    """Where a datagram goes. For a multicast, `interface` says through which network."""
 
     address: str
     port: int
@@ -39,7 +47,7 @@ class Target(NamedTuple):
 
 
 def interfaces() -> list[Interface]:
-    """Those that are up: each IPv4 address, and one IPv6 address of each."""
+    """List the interfaces that are up, with all their IPv4 addresses and one for IPv6 each."""
     found = []
     with contextlib.suppress(OSError):
         for adapter in ifaddr.get_adapters():
@@ -86,7 +94,7 @@ def open_socket(family: int = socket.AF_INET) -> trio.socket.SocketType:
 
 
 async def send(sock: trio.socket.SocketType, data: bytes, target: Target) -> None:
-    """A network that takes no datagram is one that gives no answer."""
+    """Send a datagram. A failure is ignored, since to callers it is the same as no answer."""
     with contextlib.suppress(OSError):
         peer: tuple[str | int, ...] = (target.address, target.port)
         if target.interface and sock.family == socket.AF_INET6:
@@ -107,9 +115,9 @@ async def listen(
 
 
 async def ask(queries: Sequence[bytes], targets: Iterable[Target], handle: Handler) -> None:
-    """Send `queries`, again and ever more rarely, and pass on the replies until cancelled.
+    """Send `queries` to each target at growing intervals, and pass the replies to `handle`.
 
-    Returns at once if there is nowhere to ask.
+    This runs until it is cancelled, but returns at once if there is no usable target.
     """
 
     async def receive(data: bytes, sender: Target) -> None:

@@ -1,4 +1,8 @@
-"""Bounds-checked reading of what anyone on the network may have sent."""
+"""Helpers for the discovery protocols' parsers, whose input may come from anyone on the network.
+
+Every read is checked against the end of the data, and a failure raises `Malformed`, which the
+receiving loops catch in order to drop the datagram.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -10,6 +14,8 @@ class Malformed(ValueError):
 
 
 class Reader:
+    """Reads the fields of a message one after another, with bounds checks."""
+
     def __init__(self, data: bytes, position: int = 0) -> None:
         self.data = data
         self.position = position
@@ -25,13 +31,13 @@ class Reader:
         return struct.unpack(layout, self.take(struct.calcsize(layout)))
 
     def until_nul(self) -> bytes:
-        """Some senders leave out the last NUL of a message."""
+        """Read up to a NUL, or to the end: some senders leave out the last NUL of a message."""
         text = self.data[self.position :].partition(b"\0")[0]
         self.position += len(text) + 1
         return text
 
 
 def address_text(peer: Sequence[object]) -> str:
-    """A socket address without its port. A link-local one keeps its interface."""
+    """Return a socket address as text, without its port. An IPv6 scope is appended after `%`."""
     address = str(peer[0])
     return f"{address}%{peer[3]}" if len(peer) == 4 and peer[3] and "%" not in address else address

@@ -1,4 +1,14 @@
-"""Computers that answer WS-Discovery, as current Windows and wsdd do."""
+"""Lists the computers that answer WS-Discovery, as current Windows and Samba's companion wsdd do.
+
+Learning a computer's name takes up to three steps (the messages are in wsd_messages.py):
+
+1. We multicast a Probe, and each computer answers with an identifier and usually a URL.
+2. If the URL is missing, we multicast a Resolve for that identifier to get it.
+3. We fetch a description from the URL over HTTP, which holds the name and the workgroup.
+
+The description is always fetched from the address that answered, whatever host the URL names, so
+that a reply cannot send us to a third machine.
+"""
 
 import contextlib
 
@@ -8,6 +18,7 @@ from smbfuse.discovery import dial, udp, wsd_messages
 from smbfuse.discovery.server_table import Server, ServerTable
 from smbfuse.discovery.wire import Malformed
 
+# The IPv4 multicast group, the IPv6 group and the port.
 _GROUPS = ("239.255.255.250", "ff02::c", 3702)
 _MAX_COMPUTERS = 1024
 _MAX_SOCKETS = 64
@@ -15,7 +26,7 @@ _SECONDS_EACH = 1.5
 
 
 async def survey(table: ServerTable) -> None:
-    """Add computers as they answer, until cancelled."""
+    """Add computers to `table` as they answer, until cancelled."""
     sockets = trio.Semaphore(_MAX_SOCKETS)
     async with trio.open_nursery() as nursery:
         for target in udp.multicasts(*_GROUPS):
@@ -49,6 +60,8 @@ async def _probe(table: ServerTable, target: udp.Target, sockets: trio.Semaphore
 async def _resolve(
     match: wsd_messages.Match, target: udp.Target, address: str
 ) -> wsd_messages.Match:
+    """Ask for the URL that `match` lacks. Only an answer from the same `address` counts."""
+
     def handle(data: bytes, sender: str) -> None:
         nonlocal match
         for reply in wsd_messages.decode_matches(data):

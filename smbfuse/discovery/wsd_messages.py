@@ -1,4 +1,9 @@
-"""WS-Discovery's SOAP messages, and a computer's description (MS-PBSD). No I/O."""
+"""Builds and parses the SOAP messages of WS-Discovery, by which Windows computers are found.
+
+Probe and Resolve are multicast over UDP, and are answered with matches. A computer's name is in its
+description (MS-PBSD), which is fetched over HTTP. This module does no I/O. Its input may come from
+anyone on the network, and whatever is wrong with it raises `Malformed`.
+"""
 
 import http.client
 import io
@@ -19,7 +24,10 @@ _EVERYONE = "urn:schemas-xmlsoap-org:ws:2005:04:discovery"
 
 
 class Match(NamedTuple):
-    """A computer. Without `port`, it must be asked where its description is."""
+    """A computer that has answered: its identifier, and the port and path of its description.
+
+    `port` is None if the answer had no usable URL, which then takes a Resolve to get.
+    """
 
     endpoint: str
     port: int | None
@@ -53,6 +61,7 @@ def resolve(endpoint: str) -> bytes:
 
 
 def description_request(match: Match, address: str) -> bytes:
+    """Return the whole HTTP request for the description of the computer at `address`."""
     headers = _address("ReplyTo", f"{_ADDRESSING}/role/anonymous")
     headers += _address("From", uuid.uuid4().urn)
     action = "http://schemas.xmlsoap.org/ws/2004/09/transfer/Get"
@@ -67,7 +76,8 @@ def description_request(match: Match, address: str) -> bytes:
 def _parse(data: bytes) -> ElementTree.Element:
     try:
         text = data.decode("utf-8-sig")
-        # SOAP has no document types, and so no entities to expand. NULs would mean UTF-16.
+        # Refusing a DOCTYPE rules out attacks by entity expansion, and SOAP never has one. NULs are
+        # refused because a DOCTYPE in UTF-16 would slip past that test.
         if "<!DOCTYPE" in text or "\0" in text:
             raise ValueError("not SOAP")
         return ElementTree.fromstring(text)
@@ -76,7 +86,7 @@ def _parse(data: bytes) -> ElementTree.Element:
 
 
 def decode_matches(data: bytes) -> list[Match]:
-    """The computers in a ProbeMatches or a ResolveMatches."""
+    """Return the computers in a ProbeMatches or a ResolveMatches, leaving out other devices."""
     root, matches = _parse(data), []
     for match in (*root.iterfind(".//{*}ProbeMatch"), *root.iterfind(".//{*}ResolveMatch")):
         endpoint = match.findtext("{*}EndpointReference/{*}Address", "").strip()
@@ -86,7 +96,10 @@ def decode_matches(data: bytes) -> list[Match]:
 
 
 def _location(urls: str) -> tuple[int | None, str]:
-    """The host is left out: nobody gets to point us at a third machine."""
+    """Return the port and the path of the first usable URL.
+
+    Its host is ignored on purpose, so that a reply cannot send us to a third machine.
+    """
     for url in urls.split():
         try:
             parts = urllib.parse.urlsplit(url)
@@ -105,7 +118,7 @@ class _Received(io.BytesIO):
 
 
 def decode_description(reply: bytes) -> tuple[str, str]:
-    """The computer's name and its workgroup or domain, from a whole HTTP reply."""
+    """Return a computer's name and its workgroup or domain, given the whole HTTP reply."""
     try:
         response = http.client.HTTPResponse(_Received(reply))  # type: ignore[arg-type]
         response.begin()
@@ -113,6 +126,7 @@ def decode_description(reply: bytes) -> tuple[str, str]:
     except (http.client.HTTPException, ValueError, OverflowError) as error:
         raise Malformed(str(error)) from None
     computer = _parse(body).findtext(".//{*}Host/{*}Computer", "").strip()
+    # The text has the form NAME/Workgroup:HOME or NAME/Domain:CORP.
     name, _, membership = computer.replace("\\", "/").partition("/")
     if not name:
         raise Malformed("not a computer")

@@ -1,1 +1,11 @@
-"""Remote calls that list shares and servers: DCE/RPC's srvsvc, and the older RAP."""
+"""The remote procedure calls that list a server's shares and a workgroup's servers.
+
+SMB has no request for either list. They come from services that are reached through the special
+share IPC$. Current servers list their shares through srvsvc (srvsvc.py; read it first), which is a
+DCE/RPC interface on a named pipe (dcerpc.py). Very old servers know only the Remote Administration
+Protocol of SMB1 (rap.py), which is also how a list of servers is fetched.
+
+The caller supplies the pipe or the function that sends, so this package works over SMB1 and SMB2
+alike. Only these few calls are implemented, with their encoding written out by hand. The size and
+the number of replies are limited, so that a server cannot keep a listing going for ever.
+"""

@@ -1,4 +1,10 @@
-"""Connection-oriented DCE/RPC over a named pipe (C706 chapter 12), little-endian NDR only."""
+"""A minimal DCE/RPC client on an SMB named pipe, enough to list shares (C706 chapter 12).
+
+The client binds to an interface, and then calls its operations by number. A reply may be split into
+fragments, which are joined here. Arguments and results are opaque bytes in the little-endian form
+of NDR, RPC's data encoding. RPC's own authentication is not used, since the SMB session has logged
+in.
+"""
 
 import struct
 import uuid
@@ -16,11 +22,13 @@ _NDR = uuid.UUID("8a885d04-1ceb-11c9-9fe8-08002b104860").bytes_le + struct.pack(
 
 
 class Pipe(Protocol):
+    """An open named pipe, over either SMB1 or SMB2."""
+
     async def transceive(self, message: bytes) -> bytes:
         """Write a message, and read the start of the answer."""
 
     async def read(self) -> bytes:
-        """Whatever comes next, be it part of a message."""
+        """Read more of the answer. The result need not end at the boundary of a fragment."""
 
 
 class Fragment(NamedTuple):
@@ -31,7 +39,7 @@ class Fragment(NamedTuple):
 
 
 def split_fragment(data: bytes) -> tuple[Fragment, bytes] | None:
-    """The first fragment and what follows it; None if it is not all there."""
+    """Return the first fragment and the bytes after it, or None if it is still incomplete."""
     if len(data) < _HEADER.size:
         return None
     version, _, kind, flags, encoding, length, auth_length, call_id = _HEADER.unpack_from(data)
@@ -43,6 +51,8 @@ def split_fragment(data: bytes) -> tuple[Fragment, bytes] | None:
 
 
 def check_bind_reply(fragment: Fragment) -> None:
+    """Raise `RpcError` unless the server has accepted the interface."""
+    # The list of results follows an address of variable length, at a multiple of 4 bytes.
     address_length = int.from_bytes(fragment.body[8:10], "little")
     results = fragment.body[(10 + address_length + 3) & ~3 :]
     if fragment.type != _BIND_ACK or len(results) < 6 or not results[0] or any(results[4:6]):
@@ -50,7 +60,7 @@ def check_bind_reply(fragment: Fragment) -> None:
 
 
 class Client:
-    """One call at a time."""
+    """An RPC connection. Call `bind` first, and then make only one call at a time."""
 
     def __init__(self, pipe: Pipe) -> None:
         self._pipe = pipe

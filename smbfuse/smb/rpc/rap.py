@@ -1,4 +1,10 @@
-"""The Remote Administration Protocol's lists of shares and servers (MS-RAP 2.5.5, 2.5.6)."""
+"""Lists shares and servers through the Remote Administration Protocol (MS-RAP 2.5.5, 2.5.6).
+
+RAP is older than DCE/RPC and exists only in SMB1. We need it for the shares of very old servers,
+and for a master browser's list of servers. A request is a call number, two strings such as "WrLeh"
+that describe the layout of its parameters and of the result, and the parameters themselves. A reply
+holds entries of a fixed size, followed by the strings that they point to.
+"""
 
 import struct
 from collections.abc import Awaitable, Callable
@@ -22,7 +28,7 @@ _MAX_COMMENT = 256
 
 
 class Server(NamedTuple):
-    """Or a workgroup, whose comment is its master browser's name."""
+    """A server or a workgroup. For a workgroup, `comment` is the name of its master browser."""
 
     name: str
     type: int
@@ -34,7 +40,7 @@ def _text(raw: bytes) -> str:
 
 
 def _decode(parameters: bytes, data: bytes, layout: struct.Struct) -> tuple[list[Any], bool]:
-    """The (name, type, comment) entries, and whether more exist."""
+    """Return a reply's entries as (name, type, comment), and whether the server has more."""
     status = int.from_bytes(parameters[:2], "little")
     if status not in (0, MORE_DATA):
         raise RpcError(f"RAP error {status}", status)
@@ -45,6 +51,7 @@ def _decode(parameters: bytes, data: bytes, layout: struct.Struct) -> tuple[list
         raise RpcError("a RAP reply holds fewer entries than it says")
     entries = []
     for name, kind, pointer in layout.iter_unpack(data[: count * layout.size]):
+        # A pointer is an address in the server's memory. Less `converter`, it is an offset.
         start = (pointer - converter) & 0xFFFF
         comment = data[start : start + _MAX_COMMENT] if pointer else b""
         entries.append((_text(name), kind, _text(comment)))
@@ -61,7 +68,7 @@ def decode_servers(parameters: bytes, data: bytes) -> tuple[list[Server], bool]:
 
 
 async def list_shares(transact: Transact) -> list[Share]:
-    """Those that fit one reply, and whose names fit 12 bytes: the call can do no more."""
+    """List the shares, as far as RAP can: one reply's worth, with names of up to 12 bytes."""
     request = struct.pack("<H13sHH", _SHARE_ENUM, b"WrLeh\0B13BWz\0", 1, BUFFER_SIZE)
     return decode_shares(*await transact(request))
 
@@ -79,6 +86,10 @@ def _server_request(kinds: int, workgroup: str, resume_at: str | None) -> bytes:
 
 
 async def list_servers(transact: Transact, kinds: int, workgroup: str) -> list[Server]:
+    """List a workgroup's servers, or with `kinds` WORKGROUPS the workgroups.
+
+    A long list is fetched in pages, each of which resumes at the last name of the one before.
+    """
     page, more = decode_servers(*await transact(_server_request(kinds, workgroup, None)))
     servers: dict[str, Server] = {}
     while True:
@@ -90,6 +101,6 @@ async def list_servers(transact: Transact, kinds: int, workgroup: str) -> list[S
             request = _server_request(kinds, workgroup, page[-1].name)
             page, more = decode_servers(*await transact(request))
         except RpcError:
-            # Older browsers cannot resume.
+            # Older servers lack the call that resumes a list, so we make do with what we have.
             break
     return list(servers.values())

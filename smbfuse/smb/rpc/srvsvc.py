@@ -1,4 +1,9 @@
-"""NetrShareEnum at level 1 (MS-SRVS 3.1.4.8)."""
+"""Lists a server's shares with the RPC call NetrShareEnum (MS-SRVS 3.1.4.8).
+
+Information level 1 gives each share's name, type and comment. Arguments and results are in NDR, the
+data encoding of DCE/RPC. There a pointer is sent as a number that is 0 for null, and what it points
+to follows after the structure or the array that holds it.
+"""
 
 import struct
 import uuid
@@ -17,11 +22,13 @@ _ANY_LENGTH = 0xFFFFFFFF
 
 class Page(NamedTuple):
     shares: list[Share]
-    # Where to go on; None after the last page.
+    # The handle with which to ask for the next page, or None if this is the last.
     resume: int | None
 
 
 class _Ndr:
+    """Reads NDR's 32-bit numbers and strings, each of which is aligned to 4 bytes."""
+
     def __init__(self, data: bytes) -> None:
         self._data = data
         self._position = 0
@@ -67,6 +74,7 @@ def decode_reply(data: bytes) -> Page:
         Share(ndr.string() if has_name else "", kind, ndr.string() if has_comment else "")
         for has_name, kind, has_comment in fixed
     ]
+    # The resume handle is behind a pointer, so it is read only if that is not null.
     _total, resume, _status = ndr.number(), ndr.number() and ndr.number(), ndr.number()
     return Page([share for share in shares if share.name], resume if status else None)
 

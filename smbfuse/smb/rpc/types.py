@@ -1,8 +1,9 @@
-"""What the remote calls return and raise."""
+"""The result and the error that both ways of listing shares (srvsvc and RAP) have in common."""
 
 from typing import NamedTuple
 
 MAX_ENTRIES = 100_000
+# These are Win32 error codes, not NTSTATUS values.
 ACCESS_DENIED = 5
 MORE_DATA = 234
 
@@ -10,7 +11,7 @@ _KINDS = ("disk", "printer", "device", "ipc")
 
 
 class RpcError(Exception):
-    """A call was refused with `code`, or its reply makes no sense."""
+    """The server refused a call with `code`, or (with `code` None) sent a malformed reply."""
 
     def __init__(self, text: str, code: int | None = None) -> None:
         super().__init__("access denied" if code == ACCESS_DENIED else text)
@@ -19,7 +20,7 @@ class RpcError(Exception):
 
 class Share(NamedTuple):
     name: str
-    # MS-SRVS 2.2.2.4; the high bits are flags.
+    # The low byte is the kind of share, and the high bits are flags (MS-SRVS 2.2.2.4).
     type: int
     comment: str
 

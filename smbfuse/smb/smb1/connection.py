@@ -1,7 +1,12 @@
-"""One TCP connection: multiplex ids, the server's limit on requests in flight, and signing.
+"""One SMB1 connection: sends requests, and matches the replies to them.
 
-Once signing is on, a reply counts only if its signature is right. Anything unexpected ends the
-connection.
+Each request gets a multiplex id (mid), which its reply repeats, so replies may come in any order.
+The server limits how many requests may be outstanding, and the rest wait in a queue. Once signing
+has begun, a reply counts only if its signature is right. Anything unexpected ends the connection,
+and all outstanding calls then fail with `ConnectionLost`.
+
+We never ask the server to cancel a request. If its caller is cancelled, a request that was already
+sent runs its course, and `Call.undo` closes whatever it opened.
 """
 
 import hmac
@@ -20,7 +25,7 @@ from smbfuse.smb.transport import Transport
 
 trace = logging.getLogger("smbfuse.trace")
 
-# Given the reply to a call that was cancelled, the request that closes what it opened.
+# Given the reply to an abandoned call, returns the request that closes what it opened, if any.
 Undo = Callable[[Reply], Request | None]
 
 _MAX_IN_FLIGHT = 255
@@ -31,17 +36,23 @@ _SESSION_GONE = frozenset(
 
 @dataclass(eq=False)
 class Call:
+    """One request on the share `tid`. If `done` is set without a `reply`, the connection ended."""
+
     request: Request
     tid: int = 0
+    # Collects the reply to a transaction, which may come in several messages.
     transaction: TransactionReply | None = None
     undo: Undo | None = None
     abandoned: bool = False
     reply: Reply | None = None
+    # The sequence number with which the reply must be signed.
     sequence: int = 0
     done: trio.Event = field(default_factory=trio.Event)
 
 
 class Connection:
+    """An SMB1 connection. Nothing is received unless a task is in `run`."""
+
     def __init__(self, stream: trio.SocketStream) -> None:
         self.transport = Transport(stream)
         self.flags2 = header.FLAGS2_BASE
@@ -49,7 +60,7 @@ class Connection:
         self.requests = 0
         self.opened_at = trio.current_time()
         self.round_trip = 0.0
-        # Why it ended.
+        # Why the connection ended, or None while it works.
         self.failure: str | None = None
         self.ended = trio.Event()
         self._scope = trio.CancelScope()
@@ -57,6 +68,7 @@ class Connection:
         self._next_mid = 0
         self._key: bytes | None = None
         self._sequence = 0
+        # An ordered set, from which an abandoned call can be removed cheaply.
         self._queue: dict[Call, None] = {}
         self._sent: dict[int, Call] = {}
 
@@ -68,12 +80,15 @@ class Connection:
         self._limit = max(1, min(count, _MAX_IN_FLIGHT))
 
     def start_signing(self, key: bytes, login_reply: Reply) -> None:
-        """The reply that ends the login is the first to be signed."""
+        """Sign from now on, and verify the reply that ended the login.
+
+        That reply is the first signed message, and has the sequence number 1.
+        """
         self._key, self._sequence = key, 2
         self._verify(login_reply, 1)
 
     async def run(self) -> None:
-        """Serve the connection until it ends. Its failure goes to the calls, not up."""
+        """Serve the connection until it ends. A failure is raised in the calls, not here."""
 
         async def guard(work: Callable[[], Awaitable[None]]) -> None:
             try:
@@ -105,7 +120,10 @@ class Connection:
             self._sent.clear()
 
     def start(self, call: Call) -> Call:
-        """Calls leave in the order in which they start. Nobody need wait for one."""
+        """Queue a call, for which nobody has to wait.
+
+        Calls are sent in the order in which they start, except that an ECHO skips the queue.
+        """
         if self.failure is not None:
             call.done.set()
         elif call.request.command == Command.ECHO and len(self._sent) < self._limit:
@@ -116,7 +134,7 @@ class Connection:
         return call
 
     async def finish(self, *calls: Call) -> list[Reply]:
-        """The replies, refusals included."""
+        """Wait for the replies to all `calls`. The caller must check each one's status."""
         try:
             for call in calls:
                 if not call.done.is_set():
@@ -134,6 +152,11 @@ class Connection:
         return (await self.finish(self.start(Call(request, tid))))[0]
 
     def _abandon(self, call: Call) -> None:
+        """Clean up after a call whose caller is gone. This runs again if its reply comes later.
+
+        A request that is still queued is dropped, unless it is a CLOSE, without which a handle
+        would leak.
+        """
         call.abandoned = True
         if call.request.command != Command.CLOSE:
             self._queue.pop(call, None)
@@ -141,14 +164,14 @@ class Connection:
             self.start(Call(undo, call.tid))
 
     def _drain(self) -> None:
-        # The last place is kept for a keep-alive.
+        # One slot is kept free for an ECHO, so that a busy server can still show that it is alive.
         while self._queue and len(self._sent) < max(1, self._limit - 1):
             call = next(iter(self._queue))
             del self._queue[call]
             self._send(call)
 
     def _send(self, call: Call) -> None:
-        # 0xFFFF is the id of an oplock break.
+        # The id 0xFFFF is never used, because it marks an oplock break from the server.
         while (mid := self._next_mid) in self._sent:
             self._next_mid = (mid + 1) % 0xFFFF
         self._next_mid = (mid + 1) % 0xFFFF

@@ -1,4 +1,9 @@
-"""NEGOTIATE, SESSION_SETUP_ANDX and TREE_CONNECT_ANDX (MS-SMB 2.2.4.5 to 2.2.4.7). No I/O."""
+"""The messages that set an SMB1 connection up (MS-SMB 2.2.4.5 to 2.2.4.7). It does no I/O.
+
+They are NEGOTIATE, SESSION_SETUP_ANDX for the login, and TREE_CONNECT_ANDX for a share. The login
+has two forms. With "extended security", the two sides exchange NTLM tokens, as in SMB2. Without it,
+as on Apple's Time Capsule, the reply to NEGOTIATE holds a bare challenge, which `ntlmv2` answers.
+"""
 
 import hmac
 import secrets
@@ -32,18 +37,20 @@ _OUR_CAPABILITIES = (
 _TERMS = struct.Struct("<2xBH2xI4xIIq2xB")
 _SETUP = struct.Struct("<4sHHHI")
 _MIN_BUFFER = 1024
-# On circuit 0, a server would drop this machine's other connections.
+# Our VcNumber. Given 0, a server would drop all other connections from this machine.
 _CIRCUIT = 1
 
 
 class Terms(NamedTuple):
+    """The server's limits and capabilities, from its reply to NEGOTIATE."""
+
     security: int
     max_in_flight: int
     max_buffer: int
     session_key: int
     capabilities: int
     system_time: int
-    # Only without extended security.
+    # The challenge for the login. It is empty with extended security.
     challenge: bytes
 
     @property
@@ -71,11 +78,15 @@ def _setup(terms: Terms, lengths: bytes, secret: bytes, *names: str) -> Request:
 
 
 def setup_with_token(terms: Terms, token: bytes) -> Request:
+    """Make a login request with extended security."""
     return _setup(terms, struct.pack("<H", len(token)), token)
 
 
 def setup_with_response(terms: Terms, user: str, domain: str, response: bytes) -> Request:
-    """The field for an LM or plaintext password stays empty."""
+    """Make a login request without extended security.
+
+    It carries only the NTLMv2 response. The field for an LM or plaintext password stays empty.
+    """
     return _setup(terms, struct.pack("<HH", 0, len(response)), response, user, domain)
 
 
@@ -90,14 +101,14 @@ def made_guest(reply: Reply) -> bool:
 
 
 def ntlmv2(user: str, password: str, domain: str, terms: Terms) -> tuple[bytes, bytes]:
-    """The response to a bare challenge, and the session key (MS-NLMP 3.3.2)."""
-    # OpenSSL no longer offers MD4.
+    """Return the NTLMv2 response to the server's challenge, and the session key (MS-NLMP 3.3.2)."""
+    # OpenSSL, and so hashlib, no longer offers MD4. pyspnego has its own.
     from spnego._ntlm_raw.md4 import md4
 
     def utf16(text: str) -> bytes:
         return text.encode("utf-16-le", "surrogatepass")
 
-    # Windows upper-cases one character at a time: ß stays.
+    # Windows maps each character to exactly one in upper case, so ß must not become SS.
     upper = "".join(char.upper() if len(char.upper()) == 1 else char for char in user)
     key = hmac.digest(md4(utf16(password)), utf16(upper + domain), "md5")
     names = struct.pack("<HH", 2, len(utf16(domain))) + utf16(domain) if domain else b""
@@ -115,5 +126,9 @@ def tree_connect(terms: Terms, host: str, share: str) -> Request:
 
 
 def is_disk(reply: Reply) -> bool:
-    """By what it is not, since impacket sends the share's name in place of `A:`."""
+    """Whether a reply to TREE_CONNECT_ANDX is for a share of files.
+
+    Such a share's service should be `A:`, but impacket sends the share's name there. So we rule out
+    the other kinds instead.
+    """
     return bytes(reply.data).partition(b"\0")[0] not in (b"IPC", b"LPT1:", b"COMM")

@@ -1,7 +1,8 @@
-"""The parts that all SMB1 messages share (MS-CIFS 2.2.3). No I/O.
+"""Encodes and decodes the parts that all SMB1 messages share (MS-CIFS 2.2.3). It does no I/O.
 
-A message is a header, a count of 16-bit words, those words, a count of bytes, and those bytes.
-Offsets in a message count from the start of its header.
+A message is a header, a count of 16-bit words, those words, a count of bytes, and those bytes. The
+words hold a command's fixed fields, and the bytes its names and data. Offsets in a message count
+from the start of its header.
 """
 
 import hashlib
@@ -16,24 +17,27 @@ from smbfuse.smb.status import Status
 PROTOCOL_ID = b"\xffSMB"
 HEADER_SIZE = 32
 SIGNATURE = slice(14, 22)
-# Locks belong to a process id, and I/O must carry the same. The file system tells owners apart.
+# The process id in all our requests. In SMB1 a lock belongs to a process id, and reads and writes
+# under it must carry the same one. Local lock owners are told apart by the layers above.
 PID = 0xFEFF
+# The start of an ..._ANDX request's words, saying that no further command is chained to it.
 NO_ANDX = b"\xff\0\0\0"
 
 FLAGS2_SIGNED = 0x0004
 FLAGS2_EXTENDED_SECURITY = 0x0800
 FLAGS2_NT_STATUS = 0x4000
 FLAGS2_UNICODE = 0x8000
-# Long names are known and used, as are extended attributes.
+# These flags say that we understand long names and extended attributes, and use long names.
 FLAGS2_BASE = 0x0043 | FLAGS2_NT_STATUS
 
 _HEADER = struct.Struct("<4sBIBH12xHHHHB")
-# Paths are canonical and caseless.
+# These flags say that our paths are in canonical form, and are to be matched without case.
 _FLAGS = 0x18
 _FLAG_REPLY = 0x80
 _MAX_TEXT = 16000
 
-# An error class and code from before NTSTATUS, which even new servers use at times.
+# The NTSTATUS for each DOS error, by class and code. DOS errors are the older form, which even new
+# servers send at times.
 _DOS_ERRORS = {
     (1, 1): Status.NOT_IMPLEMENTED,
     (1, 2): Status.OBJECT_NAME_NOT_FOUND,
@@ -89,7 +93,7 @@ class Request(NamedTuple):
     command: Command
     words: bytes = b""
     data: Buffer = b""
-    # For the trace.
+    # A short description of the request, for the debug trace.
     summary: str = ""
 
 
@@ -100,7 +104,7 @@ class Reply(NamedTuple):
     uid: int
     mid: int
     words: memoryview
-    # All after the byte count, which a large read overflows.
+    # Everything after the byte count. The count itself is ignored, since a large read overflows it.
     data: memoryview
     message: memoryview
 
@@ -111,6 +115,7 @@ class Reply(NamedTuple):
 
 
 def data_offset(words_size: int) -> int:
+    """Return the offset of a message's bytes, given the size of its words in bytes."""
     return HEADER_SIZE + 1 + words_size + 2
 
 
@@ -135,7 +140,7 @@ def decode(frame: Buffer) -> Reply:
 
 
 def signature(key: bytes, message: Buffer, sequence: int) -> bytes:
-    """MS-CIFS 3.1.4.1."""
+    """Compute a message's signature, with `sequence` in the signature's place (MS-CIFS 3.1.4.1)."""
     view = memoryview(message)
     digest = hashlib.md5(key)
     digest.update(view[: SIGNATURE.start])
@@ -145,7 +150,10 @@ def signature(key: bytes, message: Buffer, sequence: int) -> bytes:
 
 
 def strings(offset: int, *texts: str, unicode: bool = True) -> bytes:
-    """Each with its NUL, for the place `offset` in a message: UTF-16 starts at an even one."""
+    """Encode NUL-terminated strings that will stand at `offset` in a message.
+
+    UTF-16 must start at an even offset, so a byte of padding may come first.
+    """
     joined = "".join(f"{text}\0" for text in texts)
     if len(joined) > _MAX_TEXT:
         raise RequestTooLarge

@@ -1,4 +1,8 @@
-"""TRANSACTION2's searches and information levels (MS-CIFS 2.2.6, 2.2.8). No I/O."""
+"""Builds and parses SMB1's requests for listings and attributes (MS-CIFS 2.2.6, 2.2.8).
+
+All of them are subcommands of TRANSACTION2. An "information level" selects which attributes are
+queried or set, and a listing is a search that is fetched in pages. This module does no I/O.
+"""
 
 import struct
 from typing import NamedTuple
@@ -10,7 +14,7 @@ from smbfuse.smb.smb1 import transaction
 from smbfuse.smb.smb1.header import Command, Request, strings
 from smbfuse.smb.smb1.messages import ANY_ATTRIBUTES
 
-# A path, or the fid of an open file.
+# What a query or a change applies to: a path, or the fid (SMB1's handle) of an open file.
 Subject = str | int
 
 QUERY_EAS = 0x0004
@@ -21,7 +25,7 @@ SET_DISPOSITION = 0x0102
 SET_END_OF_FILE = 0x0104
 FS_ALLOCATION = 0x0001
 FS_SIZE = 0x0103
-# With CAP_INFOLEVEL_PASSTHRU, 1000 plus a class of MS-FSCC.
+# A server with CAP_INFOLEVEL_PASSTHRU also accepts the classes of MS-FSCC, as levels from 1000 up.
 QUERY_ID = 1006
 SET_NAME = 1000 + fscc.RENAME
 FS_FULL_SIZE = 1000 + fscc.FS_FULL_SIZE
@@ -41,6 +45,8 @@ _EA = struct.Struct("<BBH")
 
 
 class Page(NamedTuple):
+    """How many entries a reply to a search holds, and whether the search has ended."""
+
     count_sent: int
     is_last: bool
 
@@ -93,7 +99,7 @@ def find_close(search: int) -> Request:
 
 @parser
 def parse_first_page(parameters: bytearray) -> tuple[int, Page]:
-    """With the search's id."""
+    """Return the id with which to continue the search, and its first page."""
     return struct.unpack_from("<H", parameters)[0], parse_next_page(parameters[2:])
 
 
@@ -105,7 +111,11 @@ def parse_next_page(parameters: bytearray) -> Page:
 
 @parser
 def parse_entries(data: memoryview, count: int, info_class: int) -> list[tuple[str, fscc.FileInfo]]:
-    """Some servers let the last entry point at a next one, so `count` ends the chain."""
+    """Parse a page of `count` directory entries.
+
+    Each entry gives the offset of the next, and 0 should end the chain. Some servers do not put 0
+    in the last entry, so we write it into a copy before parsing.
+    """
     if count and (entries := _unpadded_entries(data, info_class)):
         return entries
     last = 0
@@ -118,9 +128,10 @@ def parse_entries(data: memoryview, count: int, info_class: int) -> list[tuple[s
 
 
 def _unpadded_entries(data: memoryview, info_class: int) -> list[tuple[str, fscc.FileInfo]]:
-    """After its first page, impacket counts padding that it leaves out, and one entry too many.
+    """Parse a page as impacket's server sends it, or return [] if it is not of that form.
 
-    Empty unless the entries fill `data` exactly in that way.
+    From the second page on, impacket's offsets include padding that it does not send, and its count
+    is one too high. So the entries are taken back to back, provided that they fill `data` exactly.
     """
     spans, start = [], 0
     while start + _ENTRY_SIZES[info_class] <= len(data):
@@ -142,7 +153,7 @@ def parse_all(data: memoryview) -> fscc.FileInfo:
 
 
 def parse_all_name(data: memoryview) -> str:
-    """The path with which SMB_QUERY_FILE_ALL_INFO ends."""
+    """Return the file's path, which is at the end of SMB_QUERY_FILE_ALL_INFO."""
     return fscc.parse_name(data[_ALL_NAME_OFFSET:]).rstrip("\0")
 
 
@@ -170,11 +181,11 @@ def parse_eas(data: memoryview) -> dict[bytes, bytes]:
 
 
 def ea(name: bytes, value: bytes) -> bytes:
-    """An empty value removes the attribute."""
+    """Encode one extended attribute for SET_EAS. An empty value removes the attribute."""
     entry = _EA.pack(0, len(name), len(value)) + name + b"\0" + value
     return struct.pack("<I", 4 + len(entry)) + entry
 
 
 def new_name(name: str) -> bytes:
-    """For SET_NAME, which replaces what has that name but cannot leave the folder."""
+    """Encode a rename for SET_NAME, which replaces its target but works only within a folder."""
     return struct.pack("<I4xI", 1, len(to_wire(name))) + to_wire(name) + b"\0\0"

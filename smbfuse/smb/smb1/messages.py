@@ -1,6 +1,7 @@
-"""The plain file requests and their replies (MS-CIFS 2.2.4). No I/O.
+"""Builds SMB1's basic file requests and parses their replies (MS-CIFS 2.2.4). It does no I/O.
 
-A path is in Unicode, and begins with a backslash.
+A path is sent in Unicode, and begins with a backslash. A fid is the 16-bit handle of an open file.
+Listings and attributes need transactions, and are in info.py.
 """
 
 import struct
@@ -11,7 +12,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import Buffer, section
 from smbfuse.smb.smb1.header import NO_ANDX, PID, Command, Reply, Request, data_offset, strings
 
-# Hidden files, system files and folders count too.
+# Search attributes that make a request match hidden files, system files and folders too.
 ANY_ATTRIBUTES = 0x16
 
 _CREATE = struct.Struct("<4sxH8xI8xIIIIIx")
@@ -35,7 +36,7 @@ class Created(NamedTuple):
 
 
 def create(path: str, access: int, options: int, disposition: int, attributes: int) -> Request:
-    """Asks for no oplock, and lets other clients do anything with the file meanwhile."""
+    """Open or create a file, with no oplock, and with all access shared with other clients."""
     name = strings(data_offset(_CREATE.size), path)
     words = _CREATE.pack(
         NO_ANDX, len(name) - 1, access, attributes, _SHARE_ALL, disposition, options, _IMPERSONATION
@@ -52,7 +53,7 @@ def parse_created(reply: Reply) -> Created:
 
 
 def close(fid: int) -> Request:
-    """Leaves the file's time alone."""
+    """Close a file. The -1 tells the server not to set its modification time."""
     return Request(Command.CLOSE, struct.pack("<Hi", fid, -1))
 
 
@@ -90,7 +91,7 @@ def parse_write(reply: Reply, sent: int) -> int:
 
 
 def _locking(fid: int, kind: int, locks: int, start: int, length: int) -> Request:
-    """A lock or an unlock that does not wait."""
+    """Make a lock request (`locks` is 1) or an unlock request (0). Neither waits."""
     words = _LOCKING.pack(NO_ANDX, fid, kind | _LARGE_LOCKS, 0, 1 - locks, locks)
     span = _LARGE_RANGE.pack(PID, *divmod(start, 1 << 32), *divmod(length, 1 << 32))
     summary = f"{'lock' if locks else 'unlock'} {length} bytes at {start}"
@@ -118,7 +119,7 @@ def _two_paths(command: Command, words: bytes, old: str, new: str) -> Request:
 
 
 def rename(old: str, new: str) -> Request:
-    """Never replaces. Wildcards in `old` would match."""
+    """Rename a file. This fails if `new` exists, and the server expands wildcards in `old`."""
     return _two_paths(Command.RENAME, struct.pack("<H", ANY_ATTRIBUTES), old, new)
 
 

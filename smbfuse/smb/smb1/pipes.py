@@ -1,4 +1,8 @@
-"""Named pipes on IPC$, and the lists that come through them."""
+"""Connects the calls that list shares and servers (`smbfuse.smb.rpc`) to an SMB1 session.
+
+Both kinds go through the special share IPC$: srvsvc as writes and reads on a named pipe, and the
+older Remote Administration Protocol (RAP) as transactions.
+"""
 
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.rpc import rap, srvsvc
@@ -12,6 +16,8 @@ _PIPE_ACCESS = 0x0012019F
 
 
 class _Pipe:
+    """An open named pipe, in the form that `dcerpc.Client` needs."""
+
     def __init__(self, ipc: Tree, fid: int) -> None:
         self._ipc = ipc
         self._fid = fid
@@ -25,12 +31,14 @@ class _Pipe:
         (reply,) = await self._ipc.connection.finish(
             self._ipc.start(messages.read(self._fid, 0, size))
         )
+        # BUFFER_OVERFLOW comes with data, and only means that the message has more to be read.
         if reply.status != Status.BUFFER_OVERFLOW:
             reply.check()
         return bytes(messages.parse_read(reply, size))
 
 
 async def call_rap(ipc: Tree, parameters: bytes) -> tuple[bytes, bytes]:
+    """Make one RAP call, and return the reply's parameters and data."""
     request = transaction.request(
         rap.PIPE_NAME, (), parameters, limit=rap.BUFFER_SIZE, unicode=ipc.terms.unicode
     )
@@ -39,7 +47,7 @@ async def call_rap(ipc: Tree, parameters: bytes) -> tuple[bytes, bytes]:
 
 
 async def list_shares(ipc: Tree, host: str) -> list[Share]:
-    """Through srvsvc, or through RAP where the server is too old for that."""
+    """List the shares through srvsvc, or through RAP if the server lacks or refuses that."""
     if ipc.terms.unicode and ipc.terms.capabilities & handshake.CAP_NT_SMBS:
         try:
             async with ipc.opened(f"\\{srvsvc.PIPE_NAME}", _PIPE_ACCESS) as pipe:

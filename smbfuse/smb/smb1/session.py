@@ -1,4 +1,9 @@
-"""A logged-in connection. Passwords are only ever proved with NTLMv2."""
+"""Negotiates an SMB1 connection, logs in, and decides whether its messages are signed.
+
+A password is only ever used through NTLMv2. If a server wants it in plaintext, or has passwords for
+shares instead of users, the login fails with `SecurityError` rather than expose it. A session is
+signed whenever the server can do that, unless it is a guest's, which has no key.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,12 +26,13 @@ from smbfuse.smb.status import Status
 
 _MAX_LOGIN_ROUNDS = 4
 _LOGOFF_SECONDS = 0.5
+# What the signature field of a message holds if the message is not really signed.
 _UNSIGNED = (b"BSRSPYL ", bytes(8))
 
 
 @dataclass(frozen=True)
 class Credentials:
-    """An empty user is an anonymous login."""
+    """Who logs in, and what protection they insist on. An empty `user` is an anonymous login."""
 
     user: str = ""
     password: str = field(default="", repr=False)
@@ -36,7 +42,11 @@ class Credentials:
 
 
 class Session:
-    """Give `run` a task; call `negotiate`, `log_in`, and in any case `log_off`."""
+    """One user's login on one connection.
+
+    Start `run` in a task, and then call `negotiate`, `log_in` and `connect_tree`. Always call
+    `log_off` at the end, even after a failure, since cancellation does not stop that task.
+    """
 
     terms: handshake.Terms
 
@@ -46,7 +56,7 @@ class Session:
         self.is_guest = False
 
     async def run(self) -> None:
-        """Outlives a cancellation, for the sake of the logoff."""
+        """Serve the connection. This is shielded, so that a cancelled owner can still log off."""
         with trio.CancelScope(shield=True):
             await self.connection.run()
 
@@ -64,7 +74,11 @@ class Session:
         )
 
     async def negotiate(self, extended_security: bool = True) -> None:
-        """Without `extended_security`, the login answers a bare challenge on any server."""
+        """Agree on the dialect, and learn the server's limits.
+
+        With `extended_security` false, we ask for the old form of login even if the server has
+        both.
+        """
         connection, began = self.connection, trio.current_time()
         connection.flags2 |= header.FLAGS2_UNICODE
         if extended_security:
@@ -112,6 +126,7 @@ class Session:
             connection.flags2 &= ~header.FLAGS2_SIGNED
 
     async def _exchange_tokens(self, credentials: Credentials) -> tuple[Reply, bytes | None]:
+        """Log in with extended security. Return the last reply, and the signing key if any."""
         authenticator: Authenticator = Anonymous()
         if credentials.user:
             authenticator = Ntlm(
@@ -129,6 +144,7 @@ class Session:
         raise ProtocolError("a login that never ends")
 
     async def _answer_challenge(self, credentials: Credentials) -> tuple[Reply, bytes | None]:
+        """Log in without extended security. Return the reply, and the signing key if any."""
         terms, user, domain = self.terms, credentials.user, credentials.domain
         response, key = b"", None
         if not terms.security & handshake.USER_SECURITY:

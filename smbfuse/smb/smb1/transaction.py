@@ -1,4 +1,9 @@
-"""TRANSACTION and TRANSACTION2, whose replies may come in parts (MS-CIFS 2.2.4.33, 2.2.4.46)."""
+"""SMB1's TRANSACTION and TRANSACTION2 messages (MS-CIFS 2.2.4.33, 2.2.4.46). It does no I/O.
+
+A transaction is an envelope for a further command, with a block of parameters and a block of data
+in each direction. TRANSACTION2 carries listings and attributes, and TRANSACTION carries calls to a
+named pipe. Our requests always fit one message, but a reply may be split over several.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -23,7 +28,10 @@ def request(
     unicode: bool = True,
     summary: str = "",
 ) -> Request:
-    """Without `name`, a TRANSACTION2. `limit` is the most data that the reply may hold."""
+    """Make a TRANSACTION for the pipe `name`, or a TRANSACTION2 if that is None.
+
+    `setup` holds the subcommand, and `limit` is the most data that the reply may hold.
+    """
     if len(parameters) + len(data) > 0xFF00:
         raise RequestTooLarge
     start = data_offset(_REQUEST.size + 2 * len(setup))
@@ -41,14 +49,17 @@ def request(
 
 
 def with_max_data(transaction: Request, limit: int) -> Request:
-    """The same transaction, with a MaxDataCount of at most `limit`."""
+    """Return the same transaction, with a MaxDataCount of at most `limit`."""
     words = transaction.words
     most = min(int.from_bytes(words[6:8], "little"), limit)
     return transaction._replace(words=words[:6] + most.to_bytes(2, "little") + words[8:])
 
 
 class TransactionReply:
-    """Collects one reply's parts, which TCP delivers in order."""
+    """Joins the messages of one reply into its `parameters` and `data`.
+
+    The protocol gives each part a position, but TCP keeps their order, so any other is an error.
+    """
 
     def __init__(self) -> None:
         self.parameters = bytearray()
@@ -56,7 +67,7 @@ class TransactionReply:
 
     @parser
     def add(self, reply: Reply) -> bool:
-        """Whether that was the last part."""
+        """Add one message, and return whether the reply is complete. An error completes it."""
         if reply.status and (reply.status != Status.BUFFER_OVERFLOW or not reply.words):
             return True
         all_parameters, all_data, *fields = _REPLY.unpack_from(reply.words)

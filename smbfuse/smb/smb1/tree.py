@@ -1,4 +1,9 @@
-"""A connected share, and the operations that take more than one message."""
+"""An SMB1 connection to one share (a "tree"), and the operations that take several messages.
+
+SMB1's messages are small, so reads, writes and listings are split up here, and requests that do not
+depend on each other are sent together to save round trips. Servers differ in what they support, so
+some queries fall back to a simpler form.
+"""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
@@ -14,6 +19,7 @@ from smbfuse.smb.smb1.header import Command, Reply, Request, RequestTooLarge, da
 from smbfuse.smb.smb1.transaction import TransactionReply, with_max_data
 from smbfuse.smb.status import Status
 
+# The statuses by which servers say that they do not know an information level.
 UNSUPPORTED = frozenset(
     {
         Status.INVALID_LEVEL,
@@ -24,17 +30,22 @@ UNSUPPORTED = frozenset(
     }
 )
 
-# The most that Windows serves, and small enough for the 17-bit frames of port 139.
+# The size of a large read or write. It is the most that Windows serves, and fits the 17-bit frame
+# length of port 139.
 _LARGE_IO = 60 << 10
 _IO_OVERHEAD = 128
-# All of a reply but its data: the header, the words, the parameters and the padding.
+# The size of a transaction's reply without its data: header, words, parameters and padding.
 _TRANSACTION_OVERHEAD = 76
 _TRANSACTIONS = (Command.TRANSACTION, Command.TRANSACTION2)
 _NO_MATCH = (Status.NO_SUCH_FILE, Status.NO_MORE_FILES)
 
 
 class Tree:
-    """Methods raise `StatusError` for a refusal, and `RequestTooLarge`."""
+    """A connected share.
+
+    Its methods raise `StatusError` if the server refuses, and `RequestTooLarge` if a request does
+    not fit the server's buffer, as with a very long path.
+    """
 
     def __init__(
         self,
@@ -49,13 +60,15 @@ class Tree:
         self.is_disk = is_disk
         self.is_guest = is_guest
         self._tid = tid
+        # Whether the server accepts the information classes of MS-FSCC, which give file ids.
         self.has_passthrough = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)
-        # Whether it is known to make holes and to shorten files when it says so.
+        # Whether the server is known to truncate files and to write past their end correctly. Some
+        # simple servers only claim to, so while this is false, callers check the result.
         self.has_reliable_sizes = self.has_passthrough
         self._has_ids = self.has_passthrough
         self._listing_class = fscc.ID_FULL_DIRECTORY if self._has_ids else fscc.FULL_DIRECTORY
         small = min((terms.max_buffer - _IO_OVERHEAD) & ~511, _LARGE_IO)
-        # On a signed session, Windows holds reads and writes to MaxBufferSize too.
+        # On a signed session, Windows limits reads and writes to MaxBufferSize, despite its flags.
         large = 0 if connection.signs else terms.capabilities
         self.read_size = _LARGE_IO if large & handshake.CAP_LARGE_READX else small
         self.write_size = _LARGE_IO if large & handshake.CAP_LARGE_WRITEX else small
@@ -82,7 +95,8 @@ class Tree:
             raise RequestTooLarge
         if request.command not in _TRANSACTIONS:
             return self.connection.start(Call(request, self._tid, None))
-        # A RAP call keeps its whole buffer, since a list of shares cannot be fetched in pages.
+        # The reply must fit the server's buffer too. A RAP call (TRANSACTION) is exempt, because a
+        # list of shares cannot be fetched in pages and would be cut short.
         if request.command == Command.TRANSACTION2:
             request = with_max_data(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
         return self.connection.start(Call(request, self._tid, TransactionReply()))
@@ -114,7 +128,11 @@ class Tree:
     async def opened(
         self, path: str, access: int, options: int = 0, disposition: int = create.OPEN
     ) -> AsyncIterator[messages.Created]:
-        """Waits for the close, which is when a delete happens, unless the block fails."""
+        """Open a file for the duration of a block.
+
+        If the block succeeds we wait for the reply to the CLOSE, because that is when a delete
+        takes effect. If it fails, the CLOSE is sent without waiting.
+        """
         created = await self.open(path, access, options, disposition)
         try:
             yield created
@@ -123,7 +141,10 @@ class Tree:
         await self.finish(closing)
 
     async def describe(self, subject: info.Subject, *alongside: Call) -> fscc.FileInfo:
-        """Attributes and id in one round trip. The calls `alongside` are awaited too."""
+        """Fetch a file's attributes and its id in one round trip.
+
+        The calls `alongside`, which the caller has started, are waited for as well.
+        """
         levels = (info.QUERY_ALL, info.QUERY_ID) if self._has_ids else (info.QUERY_ALL,)
         calls = [self.start(info.query(subject, level)) for level in levels]
         replies = await self.connection.finish(*calls, *alongside)
@@ -136,7 +157,10 @@ class Tree:
         return found._replace(file_id=int.from_bytes(result(calls[1]).data[:8], "little"))
 
     async def look_up(self, path: str) -> tuple[str | None, fscc.FileInfo]:
-        """Also the last name as stored, unless its folder cannot be searched."""
+        """Return a file's name as the server spells it, and its attributes.
+
+        The name comes from a search of the parent folder, and is None if that is refused.
+        """
         search = self.start(info.find_first(path, fscc.FULL_DIRECTORY, only_one=True))
         found = await self.describe(path, search)
         with suppress(StatusError):
@@ -148,7 +172,10 @@ class Tree:
     async def search(
         self, folder: str, take: Callable[[str, fscc.FileInfo], None], pattern: str = "*"
     ) -> None:
-        """`take` bounds the listing, by raising."""
+        """Call `take` for each entry of `folder` that matches `pattern`.
+
+        There is no limit here. To stop a listing that never ends, `take` must raise an exception.
+        """
         kind = self._listing_class
         call = self.start(info.find_first(folder.rstrip("\\") + "\\" + pattern, kind))
         call.undo = lambda _: _end_search(call)
@@ -177,6 +204,7 @@ class Tree:
                 self.start(info.find_close(search))
 
     async def volume_size(self) -> fscc.VolumeSize:
+        """Query the share's size, with the best of three information levels that works."""
         for level in (info.FS_FULL_SIZE, info.FS_SIZE)[0 if self.has_passthrough else 1 :]:
             with suppress(StatusError):
                 answer = await self.transact(info.query_volume(level))
@@ -185,10 +213,11 @@ class Tree:
         return info.parse_volume_size(memoryview(answer.data), info.FS_ALLOCATION)
 
     async def read(self, fid: int, offset: int, size: int, expected_end: int = -1) -> bytes:
-        """Pipelined, and short only at the end of the file.
+        """Read a range with pipelined requests. The result is short only at the end of the file.
 
-        A short reply need not mean the end, so it takes another read to tell, unless it stops
-        just at `expected_end`.
+        A short reply need not mean the end, so another read follows it. That round trip is saved if
+        the reply stops exactly at `expected_end`, the size that the caller believes the file to
+        have.
         """
         self._check_offset(offset + size)
         pieces: list[Buffer] = []
@@ -207,6 +236,7 @@ class Tree:
         return b"".join(pieces)
 
     async def write(self, fid: int, offset: int, data: Buffer) -> None:
+        """Write all of `data` with pipelined requests, resending what short writes leave over."""
         self._check_offset(offset + len(data))
         view, step = memoryview(data), self.write_size
         spans = [(offset + at, view[at : at + step]) for at in range(0, len(view), step)]
@@ -221,13 +251,16 @@ class Tree:
             spans = unwritten
 
     def _check_offset(self, end: int) -> None:
-        """A server without large files would drop the upper half of an offset."""
+        """Refuse I/O beyond 4 GiB if the server would ignore the upper half of the offset."""
         if end > 1 << 32 and not self.terms.capabilities & handshake.CAP_LARGE_FILES:
             raise StatusError(Status.FILE_TOO_LARGE)
 
 
 def result(call: Call) -> TransactionReply:
-    """What a finished transaction returned. RAP says by itself when there is more."""
+    """Return the reply of a finished transaction, or raise its error.
+
+    For a RAP call BUFFER_OVERFLOW is no error, since RAP's own status says that there is more.
+    """
     if call.reply is None or call.transaction is None:
         raise ProtocolError("no reply to a transaction")
     if call.reply.status != Status.BUFFER_OVERFLOW or call.request.command != Command.TRANSACTION:
