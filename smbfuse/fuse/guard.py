@@ -1,7 +1,12 @@
-"""The one place where requests are cancelled, and where failures become errnos and log lines.
+"""Runs each FUSE request, cancels it when need be, and turns its failure into an errno.
 
-A request that has committed is never cancelled for its caller's sake. If the caller cannot wait, it
-gets its answer early, and the request goes on.
+pyfuse3 ends the mount if a handler raises anything but `FUSEError`, so every handler runs inside
+`RequestGuard.run`. The guard also knows which requests are running, so that it can cancel one when
+its caller is interrupted, and all of them when the mount ends.
+
+A change that has been committed (see vfs/caller.py) may already have reached the server, so it is
+never cancelled for its caller's sake. If the caller cannot wait, it gets EIO early, and the request
+runs to its end.
 """
 
 import errno
@@ -27,24 +32,32 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 INTERRUPT = 36
+# fuse_interrupt_in: the id of the request whose caller got a signal.
 _INTERRUPT = struct.Struct("=Q")
 
-# The kernel remembers ENOSYS for the whole mount, and from flush or fsync takes it for success.
+# Two errnos must not pass from a server to the kernel. The kernel takes ENOSYS to mean that the
+# whole mount lacks the operation, and from then on reports success for flush or fsync without
+# asking. EINTR would tell the program that nothing was done.
 _ERRNO_SUBSTITUTES = {errno.ENOSYS: errno.EOPNOTSUPP, errno.EINTR: errno.EIO}
 _WORTH_A_WARNING = {errno.EIO, errno.EOVERFLOW, errno.EPROTO}
 
 
+# A request, the scope that cancels it, and its kind. One is made per request, so it is a plain
+# tuple.
 RunningRequest = tuple[Request, trio.CancelScope | ReusedScope, RequestKind]
 
 
 class RequestGuard:
+    """The table of a mount's running requests, by the id that the kernel gave each."""
+
     def __init__(self, tap: Tap | None, nursery: trio.Nursery, system: FileSystem) -> None:
         self._tap = tap
         self._nursery = nursery
         self._system = system
         self._running: dict[int, RunningRequest] = {}
         self._is_closed = False
-        # The threads that made the latest requests.
+        # The thread ids of the latest callers. `notify` looks at these first for new inotify
+        # watches.
         self.callers: deque[int] = deque(maxlen=4096)
 
     def is_busy(self) -> bool:
@@ -54,7 +67,11 @@ class RequestGuard:
         return any(request.is_committed for request, _, _ in self._running.values())
 
     def register(self, running: RunningRequest) -> RunningRequest:
-        """`run` must follow."""
+        """Enter a request in the table. The caller must then call `run`, which removes it.
+
+        This is apart from `run` because it must happen before the next request is read, which may
+        be the interrupt for this one.
+        """
         request, scope, _ = running
         self._running[request.unique] = running
         self.callers.append(request.pid)
@@ -63,12 +80,13 @@ class RequestGuard:
         return running
 
     async def run(self, running: RunningRequest, work: Awaitable[T]) -> T:
-        """Raises nothing but `FUSEError`."""
+        """Await the handler `work`. Its failure, or its cancellation by us, raises `FUSEError`."""
         request, scope, _ = running
         CALLER.set(request)
         try:
             with scope:
                 return await work
+            # We get here only if the scope was cancelled.
             code = errno.ENOTCONN if self._is_closed else errno.EINTR
         except pyfuse3.FUSEError:
             raise
@@ -92,7 +110,7 @@ class RequestGuard:
             else errno.EIO
         )
         if error.detail:
-            # Parts of it come from the server.
+            # The text may quote the server, which must not put control characters in the log.
             text = error.detail if error.detail.isprintable() else ascii(error.detail)
             if code in _WORTH_A_WARNING:
                 log.warning("%s", text)
@@ -101,8 +119,9 @@ class RequestGuard:
                 log.debug("%s", text)
         return code
 
-    def interrupt(self, notice: Request) -> bool:
-        (unique,) = notice.arguments(_INTERRUPT)
+    def interrupt(self, message: Request) -> bool:
+        """Handle FUSE_INTERRUPT, which itself needs no reply."""
+        (unique,) = message.arguments(_INTERRUPT)
         if unique in self._running:
             self._nursery.start_soon(self._poll_signals, unique)
         return True
@@ -122,10 +141,15 @@ class RequestGuard:
             await trio.sleep(POLL_SECONDS)
 
     def refuse_new_requests(self) -> None:
-        """From now on, fail every new request that would have to wait, or change anything."""
+        """Cancel each new request as it arrives, because the mount is ending.
+
+        A request that can be answered from a cache still succeeds. One that would wait, or change
+        something, fails with ENOTCONN.
+        """
         self._is_closed = True
 
     def close(self) -> None:
+        """Cancel all requests, including the committed ones."""
         self.refuse_new_requests()
         for _, scope, _ in self._running.values():
             scope.cancel()

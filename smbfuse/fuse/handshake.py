@@ -1,7 +1,11 @@
-"""Answers the kernel's FUSE_INIT, since pyfuse3 offers no way to ask for locks and the like.
+"""Answers FUSE_INIT, the kernel's first request, which fixes the features of the connection.
 
-libfuse gets the request too, and its own answer, coming second, is ignored. So no flag here may
-change the layout of a message.
+pyfuse3 offers no way to ask for some features that we need, such as having locks sent to the
+daemon. So we write the reply ourselves, through the tap. libfuse then processes the same request,
+because it must initialise itself, but the kernel ignores its reply, which comes second.
+
+libfuse therefore never learns which flags we chose, and no flag here may change the layout of a
+message that libfuse parses.
 """
 
 import mmap
@@ -19,7 +23,8 @@ _REQUEST = struct.Struct("=IIIII")
 _REPLY = struct.Struct("=IIIIHHIIHHI28x")
 _VERSION = 7, 31
 _MAX_WRITE = 1 << 20
-# Read-ahead and closes count against this, and a stuck file's must not hold up another's.
+# The kernel holds back read-ahead and release requests once this many are outstanding. The limit is
+# high so that the requests of one stuck file do not hold up those of other files.
 _MAX_BACKGROUND = 1024
 
 _ASYNC_READ = 1 << 0
@@ -31,7 +36,8 @@ _AUTO_INVAL_DATA = 1 << 12
 _DO_READDIRPLUS = 1 << 13
 _PARALLEL_DIROPS = 1 << 18
 _MAX_PAGES = 1 << 22
-# Spares a getxattr for each write. The file system and the server clear set-id bits.
+# This flag saves the kernel a getxattr before each write. In return we must clear the set-id bits
+# of a file that is written, which operations.py and the server do.
 _HANDLE_KILLPRIV_V2 = 1 << 28
 _INIT_EXT = 1 << 30
 _DIRECT_IO_ALLOW_MMAP = 1 << 36
@@ -43,7 +49,11 @@ _WANTED = (
 
 
 def answer_init(tap: Tap, request: Request, locks: bool) -> bool:
-    """Returns whether files that bypass the page cache can be mapped shared (Linux 6.6)."""
+    """Reply to FUSE_INIT. With `locks`, ask the kernel to send us fcntl and flock locks.
+
+    Returns whether the kernel allows shared mappings of files that bypass the page cache, as it
+    does from Linux 6.6 on.
+    """
     _, _, read_ahead, offered, more = request.arguments(_REQUEST)
     if offered & _INIT_EXT:
         offered |= more << 32

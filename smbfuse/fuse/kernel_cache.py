@@ -1,4 +1,8 @@
-"""Tells the kernel to drop what it has cached."""
+"""Tells the kernel to drop the attributes, pages and inodes that it has cached for the mount.
+
+The file system decides what is stale (vfs/nodes/kernel.py), and calls `Invalidator` to have it
+dropped. `prune_periodically` drops inodes that are not stale but unused, to bound our memory.
+"""
 
 import contextlib
 import errno
@@ -22,13 +26,19 @@ log = logging.getLogger(__name__)
 # fuse_out_header, and fuse_notify_prune_out. The inode numbers follow.
 _PRUNE_HEADER = struct.Struct("=IiQI12x")
 _FUSE_NOTIFY_PRUNE = 9
-# Beyond `actimeo`, after which a new lookup has to ask the server in any case.
+# An inode is pruned once it has been unused for this much longer than `actimeo`. By then a new
+# lookup would have to ask the server anyway.
 _IDLE_SECONDS = 20.0
 _PRUNE_BATCH = 512
 
 
 class Invalidator:
-    """Pages are dropped by a process of its own, which starts with the first need."""
+    """Invalidates the kernel's cache of an inode. It implements the file system's `KernelCache`.
+
+    Dropping attributes never blocks, so it is done directly. Dropping pages waits for the reads
+    that are filling them, which this daemon has to answer. That is left to a helper process, which
+    is started when it is first needed; page_dropper.py says why a thread will not do.
+    """
 
     def __init__(self, nursery: trio.Nursery) -> None:
         self.maps_direct_files = False
@@ -37,9 +47,11 @@ class Invalidator:
         self._helper: subprocess.Popen[bytes] | None = None
         self._control: trio.socket.SocketType | None = None
         self._tags = itertools.count()
+        # Each command to the helper has a tag, which comes back when the pages are gone.
         self._waiting: dict[int, trio.Event] = {}
 
     def begin(self, device: int, maps_direct_files: bool) -> None:
+        """Start work, now that the mount is up. Until then the kernel has nothing to drop."""
         self._device, self.maps_direct_files = device, maps_direct_files
 
     def drop_attributes(self, number: int) -> bool:
@@ -50,7 +62,7 @@ class Invalidator:
         return False
 
     async def drop_data(self, number: int) -> None:
-        # A second try, in case the helper was killed.
+        # Try twice, in case the helper was killed. The second try starts a new one.
         for _ in range(2):
             if self._device is None:
                 return
@@ -60,6 +72,7 @@ class Invalidator:
                 control = self._control or self._start(self._device)
                 await control.send(page_dropper.MESSAGE.pack(tag, number))
                 await done.wait()
+                # `_listen` also wakes us when the helper dies, but clears `_control` first.
                 if self._control is control:
                     return
             except OSError as error:
@@ -88,7 +101,10 @@ class Invalidator:
             done.set()
 
     def stop(self) -> None:
-        """The helper then fails the kernel's requests, so it must follow the last of ours."""
+        """Tell the helper to end. Call this only after the daemon has answered its last request.
+
+        While the helper finishes its drops, it fails every request that the kernel still sends.
+        """
         self._device = None
         if self._control is not None:
             self._control.close()
@@ -98,7 +114,15 @@ class Invalidator:
 
 
 async def prune_periodically(system: FileSystem, device: int) -> None:
-    """The kernel skips whatever is in use. Returns if it lacks the notice, as before Linux 6.18."""
+    """Ask the kernel, again and again, to forget the inodes that have not been used for a while.
+
+    The kernel keeps an expired entry until it runs short of memory, and we must keep our inode for
+    as long. Without pruning, the daemon would grow with every name that it has ever seen, even one
+    that another client removed long ago.
+
+    The kernel skips any inode that is in use. Before Linux 6.18 it rejects FUSE_NOTIFY_PRUNE, and
+    this function then returns.
+    """
     while True:
         since = system.table.tick()
         await trio.sleep(system.longest_timeout + _IDLE_SECONDS)
@@ -111,7 +135,8 @@ async def prune_periodically(system: FileSystem, device: int) -> None:
                 _PRUNE_HEADER.size + len(body), _FUSE_NOTIFY_PRUNE, 0, len(numbers)
             )
             try:
-                # It waits for no request, since no page of a file that is closed is being read.
+                # This cannot wait for a request to us, since no page of a closed file is being
+                # read.
                 os.write(device, head + body)
             except OSError:
                 return

@@ -1,4 +1,14 @@
-"""The life of a mount: connect, mount, serve, flush, log off."""
+"""The life of a mount, from connecting to the server to logging off.
+
+`serve` connects first and mounts second, so that a wrong password or share fails the command and
+leaves nothing mounted. It then serves requests until the file system is unmounted or the daemon
+gets a signal. The end goes in this order, so that no accepted change is dropped:
+
+1. After a signal, the kernel is made to write back the dirty pages of mapped files.
+2. New requests are refused, and changes that have been committed get time to finish.
+3. The remaining requests are cancelled, and the mount is removed if it is still there.
+4. The file system sends its buffered writes and closes its files, and the back end logs off.
+"""
 
 import contextlib
 import dataclasses
@@ -31,13 +41,17 @@ from smbfuse.vfs.settings import VfsSettings
 
 log = logging.getLogger(__name__)
 
+# These are the time limits for steps 1 and 2 above. Step 2 also ends if the connection is down.
 _MAPPED_PAGES_SECONDS = 5.0
-# At the end, how long the changes under way may take on a server that is there.
 _CHANGES_SECONDS = 10.0
 
 
 class _LateBoundNotices:
-    """A back end needs its notices before there is a file system to hear them."""
+    """Passes a back end's lease breaks and reconnects on to the file system, once that exists.
+
+    The back end needs a listener when it connects, but the file system can be built only
+    afterwards. Until then nothing is cached, so there is nothing to tell.
+    """
 
     system: FileSystem | None = None
 
@@ -56,7 +70,10 @@ async def serve(
     connect: Callable[[Notices], AbstractAsyncContextManager[Backend]],
     on_ready: Callable[[FileSystem], None],
 ) -> None:
-    """Returns after an unmount or a signal. Raises `MountError` with nothing left mounted."""
+    """Connect, mount, and serve until an unmount or a signal. `on_ready` is called once it works.
+
+    If the mount cannot be made, this raises `MountError` and leaves nothing mounted.
+    """
     notices = _LateBoundNotices()
     async with connect(notices) as backend:
         try:
@@ -73,6 +90,8 @@ async def serve(
 
 
 class _MountSession:
+    """Wires the workers, the guard and the handlers together, and runs them for one mount."""
+
     def __init__(
         self,
         system: FileSystem,
@@ -95,6 +114,9 @@ class _MountSession:
             )
             handlers = {INIT: self._init, INTERRUPT: guard.interrupt, **raw_handlers.handlers()}
             if kernel.notifies and self._is_read_only:
+                # `notify` raises events by making changes on the mount, which the kernel would
+                # refuse on a read-only one. So mount read-write, and refuse everybody else's
+                # changes ourselves.
                 from smbfuse.fuse.notify.service import read_only_handlers
 
                 handlers |= read_only_handlers(tap)
@@ -108,6 +130,7 @@ class _MountSession:
         if self._tap is not None:
             locks = self._system.locks.reaches_server
             self._maps_direct_files = answer_init(self._tap, request, locks)
+        # libfuse must see the request too, to initialise itself.
         return False
 
     async def run(
@@ -128,13 +151,15 @@ class _MountSession:
         finally:
             self._services.close()
             self._guard.close()
-            # libfuse unmounts by path, which after a lazy unmount may be another mount's.
+            # libfuse unmounts by path. After a lazy unmount, that path may lead to another mount,
+            # which must be left alone.
             pyfuse3.close(unmount=mounted is None or is_uppermost(mounted))
             self._invalidator.stop()
             self._operations.release_all()
 
     async def _finish_startup(self, on_ready: Callable[[FileSystem], None]) -> None:
         await self._operations.initialized.wait()
+        # A request has been served without our wait function, so pyfuse3's internals have changed.
         if self._workers.device < 0:
             raise MountError(f"pyfuse3 {pyfuse3.__version__} does not work as 3.5.0 does; use that")
         if self._kernel.notifies:
@@ -171,7 +196,7 @@ class _MountSession:
         serving.cancel()
 
     async def _end_on_unmount(self) -> None:
-        """A request whose caller is dead may still be running."""
+        """End the requests that outlast an unmount, such as a change whose caller was killed."""
         await self._workers.unmounted.wait()
         await self._end_requests()
 
@@ -181,14 +206,18 @@ class _MountSession:
             while self._guard.has_changes() and self._system.backend.status().connected:
                 await trio.sleep(0.005)
         self._guard.close()
-        # Lets the requests that were cancelled be answered.
+        # Give the cancelled requests a moment to send their replies.
         with trio.move_on_after(1):
             while self._guard.is_busy():
                 await trio.sleep(0.005)
 
 
 def _is_no_late_reply(record: logging.LogRecord) -> bool:
-    """pyfuse3 complains of answering a request that the guard has answered early."""
+    """Filter out the error that pyfuse3 logs when it replies to a request a second time.
+
+    That happens when the guard has answered an interrupted change early. The kernel rejects the
+    second reply with ENOENT.
+    """
     return record.args != (os.strerror(errno.ENOENT),)
 
 
@@ -200,7 +229,7 @@ def _mount(operations: Operations, kernel: KernelSettings) -> None:
         options.add("allow_other")
     if kernel.enforce_modes:
         options.add("default_permissions")
-    # libfuse and fusermount3 give their reasons only on standard error.
+    # libfuse and fusermount3 say why a mount failed only on standard error, so capture that.
     with tempfile.TemporaryFile() as captured:
         stderr = os.dup(2)
         os.dup2(captured.fileno(), 2)
@@ -216,7 +245,7 @@ def _mount(operations: Operations, kernel: KernelSettings) -> None:
 
 
 def _escaped(option: str) -> str:
-    """Options must be ASCII, and a comma would begin another; libfuse takes octal escapes."""
+    """Escape in octal, for libfuse, each byte that is not plain ASCII or would end the option."""
     plain = frozenset(range(0x21, 0x7F)) - frozenset(b",\\")
     escaped = (chr(byte) if byte in plain else f"\\{byte:03o}" for byte in os.fsencode(option))
     return "".join(escaped)

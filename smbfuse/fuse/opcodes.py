@@ -1,4 +1,4 @@
-"""The requests that we look at without libfuse. The numbers are <linux/fuse.h>'s."""
+"""The opcodes, from <linux/fuse.h>, of the FUSE requests that we parse without libfuse."""
 
 LOOKUP, GETATTR, SETATTR, SYMLINK, MKNOD, MKDIR, UNLINK, RMDIR = 1, 3, 4, 6, 8, 9, 10, 11
 RENAME, LINK, OPEN, SETXATTR, GETXATTR, REMOVEXATTR, FLUSH = 12, 13, 14, 21, 22, 24, 25

@@ -1,4 +1,13 @@
-"""pyfuse3's handlers: they translate, and decide nothing."""
+"""The handlers that pyfuse3 calls for ordinary FUSE requests.
+
+Each handler turns the kernel's inode numbers and file handles into objects, calls the file system
+(`smbfuse.vfs`), and converts the result. Caching and all talk with the server happen there. The
+only rules that are applied here depend on who the local caller is: `access=USER`, and the set-id
+bits.
+
+The decorator of each handler runs it under the `RequestGuard`, and says which signals may interrupt
+it (see interrupts.py).
+"""
 
 import errno
 import functools
@@ -28,14 +37,18 @@ from smbfuse.vfs.nodes.inode import Inode
 Handler = TypeVar("Handler", bound=Callable[..., Awaitable[Any]])
 
 
-# The request that a handler is serving.
+# Returns the request that the current task is serving.
 _request = cast(Callable[[], Request], CALLER.get)
 
 
 def guarded(kind: RequestKind | None) -> Callable[[Handler], Handler]:
-    """With None, the patience depends on the open file that is the first argument."""
+    """Make a decorator that runs a handler under the guard, as a request of this kind.
+
+    With None, the kind depends on the open file whose handle is the handler's first argument.
+    """
 
     def decorate(handler: Handler) -> Handler:
+        # This is not async, so it runs while the tap's buffer still holds the request.
         @functools.wraps(handler)
         def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
             request, scope = self.workers.current()
@@ -56,6 +69,8 @@ transfer = guarded(None)
 
 
 class Operations(pyfuse3.Operations):
+    """The handlers of one mount, and its tables of open files and folders by FUSE handle."""
+
     supports_dot_lookup = False
 
     def __init__(
@@ -67,7 +82,8 @@ class Operations(pyfuse3.Operations):
         self._node = system.table.get
         self._numbers = itertools.count(1)
         self._folders: dict[int, OpenFolder] = {}
-        # Files that a user other than the mount's owner or root has opened.
+        # The handles of files that were opened by a user other than the mount's owner or root. A
+        # write through one must first clear the file's set-id bits.
         self._untrusted_handles: set[int] = set()
         self._trusted_users = {0, os.getuid()}
         self.guard = guard
@@ -80,11 +96,15 @@ class Operations(pyfuse3.Operations):
         self.initialized.set()
 
     def release_all(self) -> None:
+        """Close the files that are still open, for which the kernel will send no release now."""
         while self.files:
             self._system.opener.release(self.files.popitem()[1])
 
     def check_caller(self, last_argument: object) -> None:
-        """Requests on an open file name no caller; its open was checked."""
+        """Enforce `access=USER`, given the last argument of a handler.
+
+        A request on an open file has no `RequestContext`, and passes because its open was checked.
+        """
         if isinstance(last_argument, RequestContext) and last_argument.uid not in (
             self.only_uid,
             *self._trusted_users,
@@ -99,6 +119,11 @@ class Operations(pyfuse3.Operations):
         return replies.entry(self._system.attributes, node, trio.current_time(), lifetime)
 
     def _entry(self, node: Inode, lifetime: float) -> EntryAttributes:
+        """Build the reply that gives the kernel a name, and count the kernel's new reference.
+
+        If the guard has already answered the request with EIO, the kernel will never see this
+        reply. It would never send the matching forget, so no reference is counted.
+        """
         if _request().is_answered:
             self._table.drop_if_unused(node)
             raise FsError(errno.EIO)
@@ -110,7 +135,11 @@ class Operations(pyfuse3.Operations):
         return self._entry(node, self._system.lookups.lifetime(node, name, now, now))
 
     def _permitted(self, mode: int, ctx: RequestContext) -> int:
-        """All users act under one login, so none but its owner may make a set-id file."""
+        """Strip the set-id bits from a file's mode, unless the caller is root or owns the mount.
+
+        Local users may share one login, so another user's set-id file could run with that login's
+        rights.
+        """
         return mode if ctx.uid in self._trusted_users or stat.S_ISDIR(mode) else mode & ~SET_ID
 
     @query
@@ -156,7 +185,8 @@ class Operations(pyfuse3.Operations):
 
     @query
     async def access(self, inode: int, mode: int, ctx: RequestContext) -> bool:
-        # Asked only where the kernel does not enforce modes, and the server has the last word.
+        # The kernel sends this only if it does not enforce modes itself. The answer is an
+        # estimate, since the server decides when the file is really opened.
         node = self._node(inode)
         if mode & os.W_OK and not await self._system.metadata.may_write(node):
             return False
@@ -231,6 +261,7 @@ class Operations(pyfuse3.Operations):
 
     def _opened(self, opened: OpenFile, flags: int, ctx: RequestContext) -> FileInfo:
         if _request().is_answered:
+            # The caller has already got EIO, so the kernel will never release this handle.
             self._system.opener.release(opened)
             raise FsError(errno.EIO)
         fh = next(self._numbers)
@@ -261,7 +292,8 @@ class Operations(pyfuse3.Operations):
 
     @transfer
     async def read(self, fh: int, off: int, size: int) -> bytes:
-        # pyfuse3 takes any buffer. More than was asked for would make the kernel drop the reply.
+        # pyfuse3 accepts any buffer, so the data is not copied into `bytes`. It is cut to size
+        # because the kernel rejects a reply that is longer than it asked for.
         data = await self.files[fh].read(off, size, _request().fills_pages())
         return data[:size]  # type: ignore[return-value]
 
@@ -278,6 +310,7 @@ class Operations(pyfuse3.Operations):
 
     @change
     async def flush(self, fh: int) -> None:
+        # The kernel sends a flush for each close(2), which also ends the process's POSIX locks.
         owner = _request().flush_owner()
         opened = self.files[fh]
         try:
@@ -292,7 +325,7 @@ class Operations(pyfuse3.Operations):
     @query
     async def release(self, fh: int) -> None:
         self._untrusted_handles.discard(fh)
-        # What `notify` opens has no handle.
+        # A file that the injector process of `notify` has opened is not in the table.
         if (opened := self.files.pop(fh, None)) is None:
             return
         if not opened.handle.access.write:
@@ -328,8 +361,9 @@ class Operations(pyfuse3.Operations):
     async def statfs(self, ctx: RequestContext) -> pyfuse3.StatvfsData:
         node = self._node(_request().node)
         if self._system.backend.capabilities.defers_changes and name_of(ctx.pid) == "umount":
-            # If it learns the type "fuse" this way, umount(8) does not look for our helper, which
-            # waits for the journal and tells what is left. Otherwise it reads the mount table.
+            # umount(8) tries statfs to learn the mount's type. That gives only "fuse", so it
+            # would not run our helper, which waits for the journal and reports what is left.
+            # When statfs fails, it reads the full type from the mount table instead.
             raise FsError(errno.EOPNOTSUPP)
         return replies.statistics(await self._system.metadata.space(node))
 

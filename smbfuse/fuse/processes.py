@@ -1,4 +1,4 @@
-"""Other processes: the helpers that we start, and the programs that call us."""
+"""Starts the daemon's helper processes, and finds the name of a program that calls the mount."""
 
 import os
 import subprocess
@@ -7,8 +7,12 @@ from collections.abc import Sequence
 
 
 def start_helper(script: str, shared: Sequence[int], *arguments: str) -> subprocess.Popen[bytes]:
-    """Run a script of this package. It shares nothing but these descriptors, whose numbers are
-    its first arguments."""
+    """Run `script` in a new interpreter that inherits only the descriptors in `shared`.
+
+    The script gets the numbers of those descriptors as its first arguments. It can import only the
+    standard library, and has a session of its own, so that Ctrl-C on the daemon's terminal does not
+    reach it.
+    """
     return subprocess.Popen(
         [sys.executable, "-I", "-S", script, *map(str, shared), *arguments],
         stdin=subprocess.DEVNULL,
@@ -22,7 +26,7 @@ def start_helper(script: str, shared: Sequence[int], *arguments: str) -> subproc
 
 
 def name_of(pid: int) -> str | None:
-    """The kernel's short name for it, if it is in sight."""
+    """Return the process's command name, or None if our /proc does not show the process."""
     try:
         with open(f"/proc/{pid}/comm", errors="replace") as name:
             return name.read().rstrip("\n")

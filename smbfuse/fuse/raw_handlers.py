@@ -1,4 +1,10 @@
-"""Handlers for the requests that only the tap delivers: locks, copies, holes and statx."""
+"""Handlers for the FUSE requests that pyfuse3 does not deliver.
+
+These are locks, copy_file_range, fallocate, lseek and statx. They reach us as raw bytes through the
+tap (tap.py), so each handler unpacks its own arguments and packs its own reply, by the layouts of
+<linux/fuse.h>. Each runs in a new task, under the same `RequestGuard` as the ordinary handlers in
+operations.py.
+"""
 
 import errno
 import fcntl
@@ -36,6 +42,8 @@ _Handler = Callable[[Request], Awaitable[bytes]]
 
 
 class RawHandlers:
+    """The raw handlers of one mount. They share the table of open files with `Operations`."""
+
     def __init__(
         self,
         system: FileSystem,
@@ -53,7 +61,11 @@ class RawHandlers:
         self._nursery = nursery
 
     def handlers(self) -> dict[int, Callable[[Request], bool]]:
-        """libfuse answers the others with ENOSYS, and the kernel then does without them."""
+        """Return the handlers for `Tap.intercept`, leaving out what the back end cannot do.
+
+        libfuse answers a request that we leave out with ENOSYS, and the kernel then stops sending
+        it.
+        """
         capabilities = self._system.backend.capabilities
         chosen: dict[int, tuple[RequestKind, _Handler]] = {
             opcodes.GETLK: (RequestKind.QUERY, self._test_lock),
@@ -81,6 +93,11 @@ class RawHandlers:
             self._tap.reply(request.unique, error=error.errno)
 
     def _parse_lock(self, request: Request) -> tuple[OpenFile, object, int, int, Range]:
+        """Return the file, the owner, the lock type, the caller's pid and the range.
+
+        An flock becomes a lock on one reserved byte at the very end of the offset range, and fcntl
+        ranges are cut off below that. So the two kinds never conflict, as on a local disk.
+        """
         fh, owner, start, last, lock_type, pid, flags = request.arguments(_LOCK_REQUEST)
         exclusive = lock_type == fcntl.F_WRLCK
         if flags & _IS_FLOCK:
@@ -95,6 +112,7 @@ class RawHandlers:
         if conflict is None:
             return _LOCK_REPLY.pack(0, 0, fcntl.F_UNLCK, 0)
         (start, end, exclusive), pid = conflict
+        # A range that was cut off is reported with the largest offset, which means "to the end".
         last = FLOCK_BYTE if end >= SPARE_BYTE else max(start, end - 1)
         lock_type = fcntl.F_WRLCK if exclusive else fcntl.F_RDLCK
         return _LOCK_REPLY.pack(min(start, last), last, lock_type, pid)

@@ -1,4 +1,12 @@
-"""The file system's answers in pyfuse3's types, within the ranges that the kernel takes."""
+"""Converts the file system's attributes into replies for the kernel.
+
+A server can send any number as a size, an owner or a time. A value that does not fit its field
+would fail the whole reply, and so one odd file could spoil the listing of its folder. Each value is
+therefore clamped, or replaced by a harmless one.
+
+The `raw_` functions give the same replies as bytes, for requests that are answered without pyfuse3.
+Their layouts are those of <linux/fuse.h>.
+"""
 
 import os
 import stat
@@ -16,7 +24,7 @@ _MAX_SIZE = 2**63 - 1
 _MAX_32 = 2**32 - 1
 _NOBODY = 65534
 _MAX_TIME = 2**40 * 10**9
-# fuse_attr; and what comes before it in fuse_attr_out and in fuse_entry_out.
+# fuse_attr, and then the fields that precede it in fuse_attr_out and in fuse_entry_out.
 _ATTR = struct.Struct("=QQQqqqIIIIIIIII4x")
 _ATTR_OUT = struct.Struct("=QI4x")
 _ENTRY_OUT = struct.Struct("=Q16xQ4xI")
@@ -28,6 +36,10 @@ _STATX_BASIC, _STATX_BTIME = 0x7FF, 0x800
 def entry(
     attributes: Attributes, node: Inode, now: float, lifetime: float = 0.0
 ) -> pyfuse3.EntryAttributes:
+    """Describe `node`. The kernel may cache the name that led to it for `lifetime` seconds.
+
+    This also records what the kernel has been told about the inode.
+    """
     attr = node.attr
     mode, links, uid, gid = attributes.shown(node)
     reply = pyfuse3.EntryAttributes()
@@ -44,8 +56,9 @@ def entry(
     reply.st_size = size
     reply.st_blksize = _FOLDER_BLOCK if node.folder else attributes.block_size
     allocated = attr.allocated
-    # `tar -S` takes a file without blocks for one hole, and does not read it. But servers also say
-    # 0 for data that is inline, or not yet written out.
+    # Report at least one block for a file that is not empty. `tar -S` takes a file without blocks
+    # for one big hole, and does not read it, but servers also report 0 blocks for data that is
+    # stored inline or is not yet on their disk.
     reply.st_blocks = (
         (size if allocated is None else allocated & _MAX_SIZE) + 511
     ) >> 9 or size > 0
@@ -91,12 +104,13 @@ def raw_attributes(attributes: Attributes, node: Inode) -> bytes:
 
 
 def raw_entry(attributes: Attributes, node: Inode) -> bytes:
-    """For a name that the kernel is not to keep."""
+    """Pack a fuse_entry_out whose name expires at once, so that the kernel does not reuse it."""
     shown = entry(attributes, node, trio.current_time())
     return _ENTRY_OUT.pack(node.number, *_lifetime(shown)) + _raw(shown)
 
 
 def raw_statx(attributes: Attributes, node: Inode, born: int | None) -> bytes:
+    """Pack a fuse_statx_out. `born` is the creation time in nanoseconds, if it is known."""
     shown = entry(attributes, node, trio.current_time())
     is_known = born is not None and abs(born) < _MAX_TIME
     times = shown.st_atime_ns, (born or 0) * is_known, shown.st_ctime_ns, shown.st_mtime_ns
@@ -109,7 +123,7 @@ def raw_statx(attributes: Attributes, node: Inode, born: int | None) -> bytes:
 
 
 def missing(lifetime: float) -> pyfuse3.EntryAttributes:
-    """Inode 0 tells the kernel to remember that a name does not exist."""
+    """Build a negative entry: inode 0 lets the kernel cache that a name does not exist."""
     reply = pyfuse3.EntryAttributes()
     reply.st_ino = 0
     reply.entry_timeout = lifetime

@@ -1,4 +1,4 @@
-"""The mount options that the kernel acts on."""
+"""The mount options that the kernel and the FUSE layer act on."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -6,18 +6,20 @@ from dataclasses import dataclass, field
 
 @dataclass(frozen=True)
 class KernelSettings:
-    # The source exactly as written, but for any password: `mount -a` recognises a line by it.
+    # The source exactly as the user wrote it, apart from any password. `mount -a` compares it with
+    # the line in fstab to see whether that is already mounted.
     source: str
-    # `smbfs`, `smbfuse` or `9pmount`.
+    # The mount's type is `fuse.` and this name: `smbfs`, `smbfuse` or `9pmount`.
     subtype: str
     mountpoint: str
     allow_other: bool = False
-    # The kernel checks modes against the caller.
+    # Have the kernel check each caller against the modes (FUSE's `default_permissions`).
     enforce_modes: bool = False
-    # Besides the mount's owner and root, admit only this user.
+    # With `access=USER`, only this user may get in, besides the mount's owner and root.
     only_uid: int | None = None
-    # Any of ro and noexec. A mount is always nosuid and nodev.
+    # These may be `ro` and `noexec`. A mount is always `nosuid` and `nodev`.
     flags: frozenset[str] = frozenset()
+    # The option `notify` was given.
     notifies: bool = False
-    # SELinux's `context=` and its like.
+    # The SELinux options, such as `context=`, by name.
     labels: Mapping[str, str] = field(default_factory=dict)

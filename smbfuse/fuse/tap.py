@@ -1,4 +1,12 @@
-"""Raw access to the kernel's requests, through tap.c. Import this before pyfuse3."""
+"""The Python side of tap.c, which gives us the kernel's raw FUSE requests.
+
+pyfuse3 drops some kinds of request, and hides some fields of the others. tap.c replaces the two
+libfuse functions with which pyfuse3 reads and dispatches a request. That lets us copy any request,
+answer chosen opcodes ourselves, and take over all requests of one process.
+
+The replacement works through the dynamic linker, which binds pyfuse3 to the first definition that
+it finds. So this module must be imported before pyfuse3.
+"""
 
 import contextlib
 import ctypes
@@ -14,12 +22,15 @@ from smbfuse.fuse.request import HEADER, KEPT_BYTES, Request
 
 log = logging.getLogger(__name__)
 
+# fuse_out_header: len, error, unique.
 _REPLY_HEADER = struct.Struct("=IiQ")
 
 _Callback = ctypes.CFUNCTYPE(ctypes.c_int)
 
 
 class Tap:
+    """The loaded tap.c. We talk to it through its global variables and one callback."""
+
     def __init__(self, library: ctypes.CDLL) -> None:
         self._library = library
         self._device = ctypes.c_int.in_dll(library, "tap_device")
@@ -31,12 +42,14 @@ class Tap:
 
     @property
     def is_active(self) -> bool:
-        """Whether pyfuse3 reads through us, as it does not if it has a libfuse of its own.
-        Known from the first request on."""
+        """Whether pyfuse3 really reads through the tap. This is false until the first request.
+
+        It stays false with a build of pyfuse3 that is bound to its own copy of libfuse.
+        """
         return self._device.value >= 0
 
     def take(self) -> Request:
-        """The request that has just been read, which the next will overwrite."""
+        """Copy the request that has just been read, before the next one overwrites it."""
         return Request(self._buffer.raw)
 
     @property
@@ -44,7 +57,11 @@ class Tap:
         return self._device.value
 
     def intercept(self, handlers: Mapping[int, Callable[[Request], bool]]) -> None:
-        """By opcode. A handler returns whether libfuse should never see the request."""
+        """Send the requests with these opcodes to their handlers, ahead of libfuse.
+
+        A handler must not block. It returns True if it takes care of the reply, and False if
+        libfuse should process the request as usual.
+        """
         self._handlers = handlers
         address = ctypes.cast(self._callback, ctypes.c_void_p).value
         ctypes.c_void_p.in_dll(self._library, "tap_callback").value = address
@@ -52,11 +69,15 @@ class Tap:
         ctypes.c_uint64.in_dll(self._library, "tap_opcodes").value = opcodes
 
     def divert(self, pid: int, handler: Callable[[Request], None]) -> None:
-        """`handler` gets all the requests of one process, whole. 0 ends that."""
+        """Send every request of the process `pid` to `handler`, which must reply to it.
+
+        The handler gets the complete request, with its names. A `pid` of 0 ends the diversion.
+        """
         ctypes.c_uint32.in_dll(self._library, "tap_diverted").value = pid
         self._diverted = (pid, handler) if pid else None
 
     def _dispatch(self) -> bool:
+        """tap.c calls this. The result says whether to keep the request from libfuse."""
         request = self.take()
         is_diverted = self._diverted is not None and request.pid == self._diverted[0]
         try:
@@ -72,14 +93,15 @@ class Tap:
             return False
 
     def reply(self, unique: int, body: bytes = b"", error: int = 0) -> None:
+        """Answer the request with the id `unique`. `error` is a positive errno, or 0."""
         header = _REPLY_HEADER.pack(_REPLY_HEADER.size + len(body), -error, unique)
-        # It fails only if the mount, and with it the request, is gone.
+        # The write fails if the kernel no longer has the request, as after an unmount.
         with contextlib.suppress(OSError):
             os.write(self.device, header + body)
 
 
 def _load() -> Tap | str:
-    """The tap, or why there is none."""
+    """Return the tap, or the reason why it could not be loaded."""
     if "pyfuse3" in sys.modules:
         return "pyfuse3 was imported first"
     spec = importlib.util.find_spec("smbfuse.fuse._tap")

@@ -1,4 +1,17 @@
-"""Runs the actor, and answers all of its requests. None of them reaches the file system."""
+"""The daemon's side of injecting an inotify event for a change that another client has made.
+
+The kernel raises an event only for a system call that succeeds on the mount. For each event:
+
+1. `Injector` sends a command, such as "delete this name", to a helper process
+   (injector_process.py).
+2. The helper makes the system call, for which the kernel sends FUSE requests to the daemon.
+3. The tap recognises those by the helper's pid, and diverts them here. We reply as if the change
+   had not happened yet, and then as if the call had made it.
+4. The kernel sees a successful call, and tells the programs that watch the folder.
+
+The replies are made up from the event and from the inodes in memory. No request of the helper
+reaches the server, and one that does not fit the event is refused.
+"""
 
 import contextlib
 import errno
@@ -24,16 +37,20 @@ from smbfuse.vfs.watching.events import Event, Location, Notification
 
 log = logging.getLogger(__name__)
 
-# fuse_open_out, with handle 0 and FOPEN_KEEP_CACHE.
+# fuse_open_out, with FOPEN_KEEP_CACHE and the handle 0, which no real open file has.
 _OPENED = struct.pack("=QI4x", 0, 2)
+# fuse_getxattr_in and fuse_getxattr_out both hold only a size.
 _XATTR_REQUEST = struct.Struct("=I4x")
+# The field `newdir` of fuse_rename2_in.
 _NEW_FOLDER = struct.Struct("=Q")
 _CREATING = (opcodes.MKNOD, opcodes.MKDIR, opcodes.SYMLINK)
-# A program's own lookup can undo what the actor has been told.
+# The call can fail if another program looks the name up between the helper's requests, since the
+# kernel then learns the real state. So it is tried a few times.
 _TRIES = 3
 
 
 def _paths(location: Location | None) -> list[str]:
+    """Return a folder's path and a name in it. Latin-1 carries any bytes through JSON."""
     if location is None:
         return []
     folder = b"/".join(name for name, _ in location.route[1:])
@@ -41,12 +58,15 @@ def _paths(location: Location | None) -> list[str]:
 
 
 class Injector:
+    """Runs the helper process, starting it when needed, and injects one event at a time."""
+
     def __init__(
         self, system: FileSystem, tap: Tap, mountpoint: str, device: int, is_read_only: bool
     ) -> None:
         self._system = system
         self._tap = tap
         self._arguments = mountpoint, str(device), "ro" if is_read_only else "rw"
+        # The helper reads this back through the mount, to be sure that the mount is ours.
         self._secret = os.urandom(16).hex().encode()
         self._process: subprocess.Popen[bytes] | None = None
         self._control: trio.socket.SocketType | None = None
@@ -54,6 +74,7 @@ class Injector:
         self._is_done = False
 
     async def inject(self, step: Notification) -> bool:
+        """Make the kernel raise one event. Returns whether it did."""
         command = [
             step.event.value,
             step.node.attr.mode,
@@ -72,6 +93,7 @@ class Injector:
             self._step = None
 
     async def _ask(self, command: bytes) -> str:
+        """Send the helper a command, and return its outcome as text for the log."""
         if len(command) > injector_process.MAX_COMMAND_SIZE:
             return "its path is too long"
         with contextlib.suppress(OSError):
@@ -94,7 +116,13 @@ class Injector:
         return self._control
 
     async def _reap(self) -> None:
-        """Its requests must be known for its own until it is dead, and no later process's."""
+        """Wait for the helper to exit, and end the diversion of its pid. The order matters.
+
+        1. While the helper lives, its requests must stay diverted, or they would be carried out. So
+           we wait for its exit, with WNOWAIT, which leaves a zombie that holds the pid.
+        2. We end the diversion.
+        3. Only then do we reap it. A new process that gets the same pid is thus never diverted.
+        """
         self.stop()
         if (process := self._process) is not None:
             while not os.waitid(os.P_PID, process.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT):
@@ -104,6 +132,7 @@ class Injector:
             self._process = None
 
     def stop(self) -> None:
+        """Close the helper's socket, on which the helper exits."""
         if self._control is not None:
             self._control.close()
             self._control = None
@@ -117,6 +146,7 @@ class Injector:
             self._tap.reply(request.unique, error=error.code)
 
     def _reply_for(self, step: Notification, request: Request) -> bytes:
+        """Return the reply to one request of the helper, or raise `FsError` to refuse it."""
         opcode, event = request.opcode, step.event
         if opcode == opcodes.LOOKUP:
             return self._entry(self._look_up(step, request.node, request.tail().rstrip(b"\0")))
@@ -126,6 +156,7 @@ class Injector:
                 != injector_process.SECRET_XATTR.encode()
             ):
                 raise FsError(errno.ENODATA)
+            # A getxattr with a size of 0 asks only for the length of the value.
             is_sizing = not request.arguments(_XATTR_REQUEST)[0]
             return _XATTR_REQUEST.pack(len(self._secret)) if is_sizing else self._secret
         if opcode in (opcodes.GETATTR, opcodes.SETATTR):
@@ -144,7 +175,8 @@ class Injector:
         is_move = opcode == opcodes.RENAME2 and step.target is not None and (
             request.arguments(_NEW_FOLDER)[0] == step.target.folder.number
         )  # fmt: skip
-        # The kernel may have cached a later file of that name, which it would bury or move.
+        # If a newer file has taken the name, the kernel may have cached that one, and would mark it
+        # as deleted or move it.
         current = step.location.folder.as_folder().children.get(step.location.name)
         if not (is_deletion or is_move) or current not in (None, step.node):
             raise FsError(errno.EPERM)
@@ -152,12 +184,13 @@ class Injector:
         return b""
 
     def _node(self, step: Notification, number: int) -> Inode:
-        """A step's own inodes may be in no table."""
+        """Find an inode by number. That of a deleted file may have left the inode table."""
         own = (node for node in (step.node, step.location.folder) if node.number == number)
         return next(own, None) or self._system.table.get(number)
 
     @staticmethod
     def _look_up(step: Notification, parent: int, name: bytes) -> Inode:
+        """Answer a lookup from the tree as it was just before the change."""
         if (parent, name) == (step.location.folder.number, step.location.name):
             if step.event is Event.CREATE:
                 raise FsError(errno.ENOENT)
@@ -169,6 +202,6 @@ class Injector:
         raise FsError(errno.ENOENT)
 
     def _entry(self, node: Inode) -> bytes:
-        """The kernel may not keep the name, so that no program gets there by what it is told."""
+        """Reply with a name that expires at once, so that no other program uses our made-up one."""
         self._system.table.count_lookup(node)
         return replies.raw_entry(self._system.attributes, node)

@@ -1,4 +1,13 @@
-"""Finds the inotify watches on a mount. The kernel shows them only in /proc."""
+"""Finds out which inodes of the mount have inotify watches on them.
+
+`notify` polls only the folders that some program is watching, but the kernel does not tell a FUSE
+daemon about watches. They show only in /proc/PID/fdinfo, under each inotify descriptor, so a thread
+scans for them there.
+
+Scanning every process is costly, and a new watch should be found soon. So there are two kinds of
+scan: a full one about once a second, and a quick one ten times as often, which covers only the
+processes that are likely to add a watch. Both slow down if they take too much CPU time.
+"""
 
 import contextlib
 import os
@@ -11,9 +20,9 @@ from collections.abc import Callable, Iterable
 from smbfuse.vfs.watching.folder import Watch
 
 _QUICK_SCAN_SECONDS, _FULL_SCAN_SECONDS = 0.1, 1.0
-# A process that is this young, or has used the mount this recently, gets every glance.
+# A process is in the quick scans for this long after it appears or uses the mount.
 _LIKELY_SECONDS = 1.5
-# Of one processor.
+# Each kind of scan aims to use no more than this share of one processor.
 _CPU_SHARE = 0.02
 _INOTIFY = "anon_inode:inotify"
 
@@ -36,6 +45,7 @@ def _threads_of(pid: int) -> frozenset[int]:
 
 
 def _started_at(pid: int) -> int:
+    """Return when the process started, in nanoseconds on the wall clock, or 0 if unknown."""
     with contextlib.suppress(OSError, IndexError), open(f"/proc/{pid}/stat", "rb") as fields:
         ticks = int(fields.read().rpartition(b")")[2].split()[19])
         booted = time.time_ns() - time.clock_gettime_ns(time.CLOCK_BOOTTIME)
@@ -44,18 +54,25 @@ def _started_at(pid: int) -> int:
 
 
 class WatchScanner:
-    """`report` hears, in another thread, all the watches by inode number."""
+    """The thread that scans /proc for watches on the file system with the number `device`.
+
+    It takes the ids of the threads that have used the mount out of `callers`. Whenever the watches
+    change, it calls `report`, in its own thread, with all of them by inode number.
+    """
 
     def __init__(
         self, device: int, callers: deque[int], report: Callable[[dict[int, Watch]], None]
     ) -> None:
+        # fdinfo shows a device number in the kernel's internal encoding, and not in that of stat.
         kernel_number = os.major(device) << 20 | os.minor(device)
         self._watch = re.compile(rb" ino:([0-9a-f]+) sdev:%x " % kernel_number)
         self._callers = callers
         self._report = report
+        # These are the watches by pid, and then by inode number.
         self._watches: dict[int, dict[int, Watch]] = {}
         self._began = time.time_ns()
         self._scanned_at: dict[int, int] = {}
+        # For each pid in the quick scans, this is the time at which it drops out of them.
         self._likely: dict[int, float] = {}
         self._stopped = threading.Event()
 
@@ -88,7 +105,7 @@ class WatchScanner:
             )
 
     def _scan(self, pids: Iterable[int], alive: set[int]) -> bool:
-        """Whether anything has changed."""
+        """Scan the processes `pids`, forget the dead ones, and return whether a watch changed."""
         has_changed = not self._watches.keys() <= alive
         self._watches = {pid: watches for pid, watches in self._watches.items() if pid in alive}
         self._scanned_at = {pid: at for pid, at in self._scanned_at.items() if pid in alive}
@@ -97,6 +114,8 @@ class WatchScanner:
             numbers = self._watched_by(pid)
             has_changed |= numbers != before.keys()
             if numbers:
+                # A new watch was added after the last scan of its process, or else after both the
+                # process and this scanner began. Changes from then on may be owed to it.
                 since = self._scanned_at.get(pid) or max(self._began, _started_at(pid))
                 new = Watch(since, _threads_of(pid))
                 self._watches[pid] = {number: before.get(number, new) for number in numbers}
