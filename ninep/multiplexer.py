@@ -278,7 +278,7 @@ class Multiplexer:
                     partial = bytearray()
 
     def _size(self, start: Buffer) -> int:
-        """Return the size of the message that begins with `start`, or 4 if that is not known yet."""
+        """Return the size of the message that begins with `start`, or 4 if that is unknown yet."""
         if len(start) < 4:
             return 4
         size: int = U32.unpack_from(start)[0]

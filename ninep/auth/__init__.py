@@ -15,6 +15,6 @@ so that recorded tickets are of no use for guessing the password.
     munge.py     diod's login
     channel.py   carries the messages, on an auth fid or, before TLS, on a bare socket
 
-The server is not trusted until it has proved that it knows the key. So it never chooses which auth
-server we contact, and after a login with one protocol it cannot make us use another.
+The server is not trusted until it has proved that it knows the key, so it never chooses which auth
+server we contact. Once a key of ours has logged in with one protocol, a reconnect accepts no other.
 """

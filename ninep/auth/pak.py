@@ -26,7 +26,7 @@ def _derive(key: bytes, salted: bytes, info: bytes, size: int) -> bytes:
 
 
 def session_secret(shared: bytes, nonces: bytes) -> bytes:
-    """Derive the key for TLS from the ticket's key, and the client's and then the server's nonce."""
+    """Derive the key for TLS from the ticket's key. `nonces` is ours followed by the server's."""
     return HKDF(SHA256(), 256, nonces, b"Plan 9 session secret").derive(shared)
 
 

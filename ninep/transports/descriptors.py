@@ -18,7 +18,7 @@ _VERSION_TIMEOUT = 60.0
 
 
 def check(reading: int, writing: int) -> bool:
-    """Raise `ConnectionLost` unless both are sockets or pipes. Return whether they are one socket."""
+    """Return whether both are one socket. Raise `ConnectionLost` if they cannot carry 9P."""
     found = []
     for number in (reading, writing):
         try:

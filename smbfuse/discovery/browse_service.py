@@ -204,7 +204,7 @@ class BrowseClient:
     async def _fetch(
         self, name: str, addresses: list[str], workgroup: str
     ) -> list[tuple[str, str]]:
-        """Record one browser's lists. Return its workgroups with their masters, or [] on failure."""
+        """Record a browser's lists. Return its workgroups and their masters, or [] on failure."""
         try:
             servers, known = await _fetch_lists(name, addresses, workgroup)
         except (dial.DialError, SmbError, RpcError) as error:

@@ -1,4 +1,9 @@
-"""The tokens of a login: NTLMv2 through pyspnego, and NTLM's anonymous form."""
+"""Makes the security tokens for an NTLM login, with a password or anonymously.
+
+To SMB a login is an exchange of opaque tokens, which ends with a session key for signing and
+encryption. `Authenticator` is that interface. NTLMv2 is left to pyspnego, and the anonymous form is
+simple enough to be written out here. kerberos.py has a third implementation.
+"""
 
 import logging
 import os
@@ -14,22 +19,24 @@ _ANONYMOUS = 0x0800
 
 
 class Authenticator(Protocol):
-    """Makes the tokens of one login."""
+    """Makes the tokens of one login. Each login needs a new instance."""
 
     async def step(self, token: bytes | None) -> bytes:
-        """The answer to the server's `token`; None starts the login."""
+        """Return our next token, given the server's last one, or None at the start."""
 
     async def finish(self, token: bytes) -> bytes | None:
-        """Given the server's last token, the session key. An anonymous login has none."""
+        """Take the token of the server's final reply. Return the session key, if there is one."""
 
 
 class Ntlm:
+    """An NTLMv2 login with a password."""
+
     def __init__(self, host: str, user: str, password: str, domain: str = "") -> None:
         import spnego
 
-        # At DEBUG it logs tokens, from which a password can be guessed offline.
+        # At DEBUG, pyspnego logs the tokens, from which the password could be guessed offline.
         logging.getLogger("spnego").setLevel(logging.INFO)
-        # pyspnego would let this variable choose NTLMv1.
+        # Through this variable, the environment could make pyspnego use the weak NTLMv1.
         os.environ.pop("LM_COMPAT_LEVEL", None)
         self._context = spnego.client(
             spnego.Password(f"{domain}\\{user}" if domain else user, password),
@@ -45,7 +52,7 @@ class Ntlm:
         try:
             return self._context.step(token) or b""
         except Exception as error:
-            # pyspnego lets whatever its parsing runs into escape.
+            # On a malformed token, pyspnego raises whichever exception its parser runs into.
             raise ProtocolError("a malformed NTLM challenge") from error
 
     async def finish(self, token: bytes) -> bytes | None:
@@ -55,7 +62,10 @@ class Ntlm:
 
 
 class Anonymous:
-    """MS-NLMP 3.1.5.1.2: no name, no NT response, and an LM response of one zero byte."""
+    """An anonymous login, which yields no session key.
+
+    It sends no name, no NT response, and an LM response of one zero byte (MS-NLMP 3.1.5.1.2).
+    """
 
     async def step(self, token: bytes | None) -> bytes:
         if token is None:

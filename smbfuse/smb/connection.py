@@ -1,8 +1,17 @@
-"""One TCP connection: credits, message ids, protection, and matching replies to requests.
+"""One SMB2 connection: sends requests as credits allow, and matches the replies to them.
 
-It carries one session. Requests wait in a queue for credits, in order. A reply counts only once
-its signature or its encryption has been checked; anything unexpected ends the connection, but
-for the replies that `Exchange.may_ignore_unverified`.
+The unit of work is an `Exchange`, which is one request or one compound. `start` queues it and
+`finish` waits for its replies, so a task can have many in flight. Each request gets a message id,
+which its reply repeats. A request that has to wait on the server, as for a lock, first gets an
+*interim* reply (STATUS_PENDING), and the real one later.
+
+Credits are the server's flow control. A request costs one for each 64 KiB that it sends or asks
+for, and each reply grants some. Exchanges leave in order as soon as they can be paid for, so that
+small requests cannot starve a large one.
+
+A connection carries only one session, and signs or encrypts with that session's keys. A reply that
+fails the check, or is unexpected in another way, ends the connection, and every outstanding
+exchange then fails with `ConnectionLost`. `Exchange.may_ignore_unverified` has the few exceptions.
 """
 
 import logging
@@ -33,8 +42,9 @@ from smbfuse.smb.header import (
 from smbfuse.smb.status import Status
 from smbfuse.smb.transport import Transport
 
-# Enough for 64 MiB, or some hundreds of compounds, in flight.
+# How many credits we try to hold: enough for 64 MiB, or some hundreds of compounds, in flight.
 _CREDIT_TARGET = 2048
+# How many ECHOs in a row are sent merely to ask for credits, before a request is given up.
 _MAX_CREDIT_REQUESTS = 16
 # A smaller payload is cheaper to copy than to sign and send as a piece of its own.
 _COPY_LIMIT = 32768
@@ -42,6 +52,11 @@ _PENDING = Status.PENDING.value
 
 
 class Connection:
+    """An SMB2 connection. Nothing is received unless a task is in `run`.
+
+    The handshake and the session fill in `multi_credit`, `session_id`, `signer` and `sealer`.
+    """
+
     def __init__(self, stream: trio.SocketStream) -> None:
         self.transport = Transport(stream)
         self.multi_credit = False
@@ -50,19 +65,22 @@ class Connection:
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None
         self.on_lease_break: Callable[[messages.Break], None] = lambda _: None
-        # Why it ended.
+        # Why the connection ended, or None while it works.
         self.failure: str | None = None
         self.ended = trio.Event()
         self.exchanges = 0
-        # Payload bytes asked for or sent, and not yet answered.
+        # The payload bytes of all unfinished exchanges, by which a session balances its channels.
         self.load = 0
         self._scope = trio.CancelScope(shield=True)
+        # The credits in hand, and those spent on requests that have had no reply at all yet.
         self._credits = 1
         self._credits_out = 0
         self._credit_requests = 0
+        # The exchange whose reply made us end the connection, if any.
         self._culprit: Exchange | None = None
         self._next_id = 0
         self._queue: deque[Exchange] = deque()
+        # By message id: the exchange, and the index of the request within it.
         self._sent: dict[int, tuple[Exchange, int]] = {}
 
     @property
@@ -71,13 +89,14 @@ class Connection:
 
     @property
     def max_payload(self) -> int:
-        """The largest payload for which credits will surely come, with some to spare."""
+        """The largest payload that a request should have, so that it can surely be paid for."""
         return max(1, (self._credits + self._credits_out) // 2) * CREDIT_SIZE
 
     async def run(self) -> None:
-        """Serve the connection. Its failure goes to the requests, not up.
+        """Serve the connection until it fails or `abort` is called.
 
-        Only that or `abort` ends this, so that a cancelled owner can still log off.
+        A failure is raised in the waiting requests, not here. Cancellation does not end this, so
+        that an owner that is being cancelled can still log off.
         """
         try:
             with self._scope:
@@ -99,6 +118,7 @@ class Connection:
             self.abort(str(error))
 
     def abort(self, reason: str) -> None:
+        """End the connection, and fail all unfinished exchanges with `ConnectionLost(reason)`."""
         if self.failure is not None:
             return
         self.failure = reason
@@ -119,6 +139,7 @@ class Connection:
         self.start(Exchange((request,), route), urgent=True)
 
     def start(self, exchange: Exchange, urgent: bool = False) -> Exchange:
+        """Queue an exchange, at the front if it is `urgent`. `finish` reports any failure."""
         if self.failure is not None:
             exchange.failure = ConnectionLost(self.failure)
             return exchange
@@ -134,7 +155,7 @@ class Connection:
         return exchange
 
     async def finish(self, exchange: Exchange) -> list[Reply]:
-        """Wait for the replies. If this is cancelled, what the exchange opened gets closed."""
+        """Wait for the replies, one for each request. If cancelled, abandon the exchange."""
         if exchange.unanswered and not exchange.failure:
 
             def give_up(_: object) -> trio.lowlevel.Abort:
@@ -150,6 +171,12 @@ class Connection:
         return [replies[index] for index in range(len(replies))]
 
     def abandon(self, exchange: Exchange) -> None:
+        """Declare that nobody will wait for `exchange`.
+
+        If it is still queued it is dropped, unless it closes a handle that is already open. If it
+        was sent and may be waiting on the server, it is cancelled there. Should it open a file all
+        the same, `_on_reply` closes that.
+        """
         exchange.abandoned = True
         requests = exchange.requests
         if exchange in self._queue:
@@ -160,9 +187,10 @@ class Connection:
             self.cancel(exchange)
 
     def cancel(self, exchange: Exchange) -> None:
-        """Ask the server to end what the exchange waits for. Its replies still come.
+        """Ask the server to stop waiting on behalf of `exchange`. Its replies still come.
 
-        Only a request that got an interim reply can be waiting, so CANCEL is sent for no other.
+        Only a request that got an interim reply can be waiting, so CANCEL is sent only for those.
+        If an interim reply comes later, `_on_interim` calls this again.
         """
         exchange.wants_cancel = True
         while exchange.async_ids and self.failure is None:
@@ -179,6 +207,12 @@ class Connection:
             self._transmit([message], exchange.route)
 
     def _drain(self) -> None:
+        """Send queued exchanges, in order, for as long as there are credits.
+
+        If the first costs too much, we normally wait, since outstanding replies will bring more.
+        With none to come, we send an ECHO just for the credits in its reply. If several of those do
+        not help, the server will never grant enough, and the exchange fails.
+        """
         queue = self._queue
         while queue:
             if sum(queue[0].charges) <= self._credits:
@@ -200,9 +234,11 @@ class Connection:
                 exchange.wake()
 
     def _encode(self, exchange: Exchange) -> list[Buffer]:
+        """Return the exchange's messages, signed unless they are going to be encrypted."""
         route, requests = exchange.route, exchange.requests
         signer = None if route.encrypt else self.signer
         flags = route.flags | FLAG_SIGNED if signer else route.flags
+        # Each request asks for its own cost back. The first asks for more, if we are below target.
         extra = max(0, min(_CREDIT_TARGET - self._credits - self._credits_out, 256))
         message_id = self._next_id
         last = len(requests) - 1
@@ -277,6 +313,7 @@ class Connection:
         if reply.command != exchange.requests[index].command:
             self._culprit = exchange
             raise ProtocolError("a reply of the wrong kind")
+        # Decryption has already authenticated a sealed reply, and interim replies are not signed.
         if not (sealed or interim):
             try:
                 if exchange.route.encrypt:
@@ -289,6 +326,7 @@ class Connection:
                     raise
                 reply = reply._replace(status=UNVERIFIED)
         self._credits += reply.credits
+        # The charge is zeroed at a request's first reply, so it is 0 here after an interim one.
         first_reply = exchange.charges[index]
         self._credits_out -= first_reply
         exchange.charges[index] = 0

@@ -1,4 +1,10 @@
-"""CREATE and its contexts (MS-SMB2 2.2.13, 2.2.14)."""
+"""Builds SMB2's CREATE request and parses its reply (MS-SMB2 2.2.13, 2.2.14). It does no I/O.
+
+Despite its name, CREATE is also how every existing file or folder is opened. Optional features are
+asked for with *create contexts*, which are tagged records appended to the request: a lease, a
+durable handle (one that survives a lost connection), a snapshot, or POSIX behaviour. The reply has
+contexts of its own for those that were granted.
+"""
 
 import struct
 from collections.abc import Sequence
@@ -34,7 +40,7 @@ DIRECTORY_FILE = 0x01
 NON_DIRECTORY_FILE = 0x40
 OPEN_REPARSE_POINT = 0x200000
 
-# Read, write and handle caching.
+# The lease state that lets us cache reads, cache writes, and keep the handle open.
 LEASE_ALL = 7
 
 _SHARE_ALL = 7
@@ -56,14 +62,18 @@ _NAME_OFFSET = HEADER_SIZE + _REQUEST.size
 
 
 class Context(NamedTuple):
+    """A create context: a tag such as b"RqLs", and its data."""
+
     name: bytes
     content: bytes
 
 
 class Created(NamedTuple):
+    """The reply to a CREATE. `maximal_access` is the user's rights on the file, if reported."""
+
     handle: bytes
     info: FileInfo
-    # 0 while the lease is being broken.
+    # The lease that was granted. It is 0 if there is none, or if it is already being broken.
     lease_state: int
     durable: bool
     maximal_access: int | None
@@ -73,28 +83,32 @@ MAXIMAL_ACCESS = Context(b"MxAc", b"")
 
 
 def lease(dialect: int, key: bytes) -> Context:
+    """Ask for a full lease. Opens that use the same `key` do not break each other's lease."""
     layout = _LEASE_V2 if dialect >= 0x0300 else _LEASE_V1
     return Context(b"RqLs", layout.pack(key, LEASE_ALL, 0))
 
 
 def durable(dialect: int, create_guid: bytes, timeout_ms: int) -> Context:
+    """Ask the server to keep the handle for a while if the connection is lost."""
     if dialect >= 0x0300:
         return Context(b"DH2Q", _DURABLE_V2.pack(timeout_ms, create_guid))
     return Context(b"DHnQ", bytes(16))
 
 
 def reclaim(dialect: int, handle: bytes, create_guid: bytes) -> Context:
+    """Take a durable handle back, on a new connection."""
     if dialect >= 0x0300:
         return Context(b"DH2C", handle + create_guid + bytes(4))
     return Context(b"DHnC", handle)
 
 
 def timewarp(nt_time: int) -> Context:
+    """Open the file as it is in the snapshot that was taken at `nt_time`."""
     return Context(b"TWrp", nt_time.to_bytes(8, "little"))
 
 
 def posix_open(mode: int) -> Context:
-    """`mode` is for a file that the request makes."""
+    """Open with POSIX behaviour. `mode` applies if the request creates the file."""
     return Context(posix.TAG, mode.to_bytes(4, "little"))
 
 
@@ -106,10 +120,13 @@ def create(
     attributes: int = 0,
     contexts: Sequence[Context] = (),
 ) -> Request:
-    """`name` is in UTF-16. Other clients may do anything with the file meanwhile."""
+    """Make a CREATE for the path `name`, which is in UTF-16.
+
+    All access is shared, so that as on Unix, other clients can read, write or delete the open file.
+    """
     if len(name) > _MAX_NAME_BYTES:
         raise ValueError("the path is too long")
-    # The buffer is never empty, even for the root.
+    # The protocol wants at least one byte here, even for the empty name of the share's root.
     buffer = padded(name or b"\0")
     oplock = 0
     chain = b""
@@ -131,7 +148,7 @@ def create(
 
 
 def unshared(request: Request) -> Request:
-    """The same CREATE, but refused if anybody has the file open."""
+    """Return the same CREATE with no sharing, so that it fails if the file is open elsewhere."""
     fields = list(_REQUEST.unpack_from(request.body))
     fields[5] = 0
     return request._replace(body=_REQUEST.pack(*fields) + request.body[_REQUEST.size :])
@@ -155,7 +172,7 @@ def created_attributes(data: memoryview) -> int:
 
 
 def is_created_and_changed_at(data: memoryview, created: int) -> bool:
-    """Whether the reply has `created` for both its CreationTime and its ChangeTime."""
+    """Whether both CreationTime and ChangeTime in the CREATE reply `data` equal `created`."""
     times = data[HEADER_SIZE + 8 : HEADER_SIZE + 40]
     return times[:8] == times[24:] == created.to_bytes(8, "little")
 

@@ -1,4 +1,11 @@
-"""Key derivation, signing and encryption (MS-SMB2 3.1.4)."""
+"""Signs and encrypts SMB2 messages, and derives the keys for that (MS-SMB2 3.1.4).
+
+All keys come from the session key that the login yields. In SMB 3.1.1 they also depend on the
+*preauthentication hash* (`preauth`), a running hash of the negotiation and the login. If anyone
+tampered with those messages, the two sides get different keys, and the session fails.
+
+To *seal* a message is to encrypt it. That also authenticates it, so it is not signed as well.
+"""
 
 import hashlib
 import hmac
@@ -17,11 +24,13 @@ from smbfuse.smb.header import FLAG_SIGNED, NO_SIGNATURE, SIGNATURE, Buffer, Rep
 
 TRANSFORM_ID = b"\xfdSMB"
 _TRANSFORM_SIZE = 52
-# Nonce, OriginalMessageSize, Reserved, Flags, SessionId: the part that the tag covers.
+# The part of the transform header that is authenticated along with the message: Nonce,
+# OriginalMessageSize, Reserved, Flags and SessionId.
 _TRANSFORM_TAIL = struct.Struct("<16sIHHQ")
 _GMAC_NONCE = struct.Struct("<QI")
 
-# The second word of a GMAC nonce.
+# A GMAC nonce is the message id and one of these. A request, its reply and its CANCEL have the same
+# id, and must not share a nonce.
 FROM_CLIENT, FROM_SERVER, CANCELLING = 0, 1, 2
 
 
@@ -39,7 +48,7 @@ class Encryption(IntEnum):
 
 
 def derive_key(key: bytes, label: bytes, context: bytes, size: int = 16) -> bytes:
-    """SP800-108 in counter mode; one round gives all the bytes that SMB needs."""
+    """Derive a key by SP800-108 in counter mode. One round gives all the bytes that SMB needs."""
     message = b"\0\0\0\1" + label + b"\0\0" + context + (size * 8).to_bytes(4, "big")
     return hmac.digest(key, message, "sha256")[:size]
 
@@ -49,6 +58,8 @@ def extend_preauth(preauth: bytes, message: Buffer) -> bytes:
 
 
 class Signer:
+    """Signs requests and verifies replies. Each channel of a session has its own key."""
+
     def __init__(self, algorithm: Signing, key: bytes) -> None:
         self.algorithm = algorithm
         self._key = key
@@ -64,7 +75,10 @@ class Signer:
         return cls(algorithm, key)
 
     def sign(self, message_id: int, role: int, message: Buffer, payload: Buffer = b"") -> bytes:
-        """The signature of `message`, whose own is zeroed, followed by `payload`."""
+        """Return the signature of `message` followed by `payload`.
+
+        The signature field in `message` must hold zeros.
+        """
         if self._gmac:
             nonce = _GMAC_NONCE.pack(message_id, role)
             if not payload:
@@ -76,7 +90,7 @@ class Signer:
             return gmac.tag
         if self.algorithm is Signing.AES_CMAC:
             cmac = CMAC(algorithms.AES(self._key))
-            # It takes any buffer, whatever its annotation says.
+            # update() takes any buffer, although it is annotated as taking bytes.
             cmac.update(cast(bytes, message))
             cmac.update(cast(bytes, payload))
             return cmac.finalize()
@@ -85,7 +99,10 @@ class Signer:
         return mac.digest()[:16]
 
     def verify(self, reply: Reply) -> None:
-        """Zeroes the signature in place, which spares a copy of the message."""
+        """Raise `ProtocolError` unless the reply is correctly signed.
+
+        This zeroes the signature in the reply's own buffer, to avoid copying the message.
+        """
         if not reply.flags & FLAG_SIGNED:
             raise ProtocolError("a reply without a signature")
         data = reply.data
@@ -96,7 +113,11 @@ class Signer:
 
 
 class Sealer:
-    """Encrypts for a session. Its channels share one, so that no nonce is used twice."""
+    """Encrypts and decrypts the messages of one session.
+
+    The nonce is a counter, and must never repeat under one key. All channels of a session use the
+    same key, so they must share one `Sealer`.
+    """
 
     def __init__(
         self, dialect: int, algorithm: Encryption, key: bytes, preauth: bytes, session_id: int
@@ -131,6 +152,7 @@ class Sealer:
         nonce, size, _, flags, session_id = _TRANSFORM_TAIL.unpack(tail)
         if (size, flags, session_id) != (len(frame) - _TRANSFORM_SIZE, 1, self._session_id):
             raise ProtocolError("an encrypted message with a bad header")
+        # SMB puts the tag in the header, but the library wants it after the ciphertext.
         frame += frame[4:20]
         sealed = memoryview(frame)[_TRANSFORM_SIZE:]
         try:

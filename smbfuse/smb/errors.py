@@ -1,4 +1,9 @@
-"""How SMB requests fail."""
+"""The exceptions of the SMB client, for both SMB1 and SMB2.
+
+The main distinction is what the caller can know afterwards. `StatusError` is the server's own
+answer to a request. After `ConnectionLost` there is no answer, and the request may or may not have
+taken effect. Turning these into errno values is left to the back ends.
+"""
 
 import functools
 import struct
@@ -24,7 +29,7 @@ class StatusError(SmbError):
 
 
 class ProtocolError(SmbError):
-    """The server sent something that makes no sense."""
+    """The server broke the protocol. The text completes the sentence "the server sent ..."."""
 
 
 class ConnectionLost(SmbError):
@@ -40,11 +45,11 @@ class SecurityError(SmbError):
 
 
 class GuestRefused(SecurityError):
-    """The server turned a login with a password into a guest's."""
+    """The server accepted a login with a password only as a guest, which we do not allow."""
 
 
 class CredentialError(SmbError):
-    """No token could be made to log in with."""
+    """We could not even attempt a login, as when there is no Kerberos ticket."""
 
 
 class KeyRejected(CredentialError):
@@ -52,7 +57,7 @@ class KeyRejected(CredentialError):
 
 
 def parser(parse: Callable[P, T]) -> Callable[P, T]:
-    """Makes reading past the end of a message a `ProtocolError`."""
+    """Decorate a parser, so that a truncated or undecodable message raises `ProtocolError`."""
 
     @functools.wraps(parse)
     def checked(*args: P.args, **keywords: P.kwargs) -> T:

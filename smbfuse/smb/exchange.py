@@ -1,4 +1,9 @@
-"""One request or compound, from the queue to its last reply."""
+"""The state of one SMB2 request, or one compound of requests, while it is in flight.
+
+A `Connection` (connection.py) queues an `Exchange`, sends it, collects its replies in it, and wakes
+whoever waits. This module also has the two decisions that depend on a compound as a whole: whether
+a reply with a bad signature can be tolerated, and whether a handle has been left open.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,20 +14,26 @@ from smbfuse.smb.create import created_handle
 from smbfuse.smb.errors import ConnectionLost
 from smbfuse.smb.header import HEADER_SIZE, Command, Reply, Request
 
-# Stands for the status of a reply that did not verify. No server sends it: it is a customer code.
+# The status that we give a reply whose signature or encryption did not verify. It has NTSTATUS's
+# "customer" bit set, so it cannot clash with a status that Microsoft defines.
 UNVERIFIED = 0xE0000001
-# An error's body, and the largest reply that nobody reads: that to a lease break's acknowledgement.
+# Upper bounds on the body of an error reply, and of a reply to ECHO or to the acknowledgement of a
+# lease break.
 _EMPTY_BODY, _ACKNOWLEDGEMENT = 16, 40
 
 
 class BrokenByReply(ConnectionLost):
-    """It was this very request's reply that ended the connection."""
+    """The connection was ended because of the reply to this very request.
+
+    Repeating the request will probably end the next connection too. `is_own_doing` tells that to
+    the code that retries, which does not know SMB's exceptions.
+    """
 
     is_own_doing = True
 
 
 class Route(NamedTuple):
-    """Where in a session requests go, and how they travel."""
+    """The share (`tree_id`) that requests are addressed to, and how they are to be sent."""
 
     tree_id: int = 0
     encrypt: bool = False
@@ -31,8 +42,12 @@ class Route(NamedTuple):
 
 
 class Exchange:
-    """A compound is on one file, and related: only then must a server keep its order. Once a
-    part fails, a server may fail the rest without trying them (MS-SMB2 3.3.5.2.7.2)."""
+    """One request or one compound, from the send queue to its last reply.
+
+    Our compounds are always *related*, meaning that all parts work on one file, because only then
+    must a server carry them out in order. Once a part fails, the server may fail the rest without
+    trying them (MS-SMB2 3.3.5.2.7.2).
+    """
 
     __slots__ = (
         "abandoned", "async_ids", "charges", "failure", "handshake", "no_wait", "on_end",
@@ -45,21 +60,24 @@ class Exchange:
         self.route = route
         self.replies: dict[int, Reply] = {}
         self.unanswered = len(requests)
+        # The cost of each request in credits, and the payload bytes of all together.
         self.charges: list[int] = []
         self.size = 0
-        # By message id, for the requests that the server said will take a while.
+        # The AsyncId from each interim reply, by message id. A CANCEL has to quote it.
         self.async_ids: dict[int, int] = {}
         self.failure: Exception | None = None
         self.waiter: trio.lowlevel.Task | None = None
-        # In place of a waiter.
+        # Called at the end instead, for an exchange that no task waits for.
         self.on_end: Callable[[Exchange], None] | None = None
-        # Nobody will see the replies.
+        # Set if the caller has gone, so that nobody will see the replies.
         self.abandoned = False
         self.wants_cancel = False
-        # Give up, with a sharing violation, as soon as a CREATE has to wait.
+        # If set, a CREATE that has to wait, as for another client's lease to break, is cancelled
+        # and fails at once with a sharing violation.
         self.no_wait = False
-        # The caller hashes `wire`, the request as sent, and derives from it the key with which
-        # it checks the signature itself.
+        # Set for NEGOTIATE and SESSION_SETUP. The request is then kept in `sent_bytes` for the
+        # preauthentication hash. The caller must verify the reply, since the key for that may
+        # depend on the hash.
         self.handshake = False
         self.sent_bytes = b""
 
@@ -72,9 +90,18 @@ class Exchange:
             on_end(self)
 
     def may_ignore_unverified(self, index: int, reply: Reply) -> bool:
-        """Whether a reply that does not verify carries no data, and changes no outcome.
+        """Whether the connection can go on although the reply to request `index` did not verify.
 
-        ksmbd sends several such. Nothing in one is believed: its request gets `UNVERIFIED`.
+        ksmbd leaves some replies unsigned or signs them wrongly, and ending the connection for each
+        would make it unusable. We tolerate only replies that carry no data and can change no
+        outcome:
+
+        - the reply to an ECHO, or to the acknowledgement of a lease break
+        - an error for a READ
+        - an error for a part of a compound whose CREATE has already failed
+        - an error for a LOCK that we have cancelled
+
+        Even then the reply is not believed: its status is replaced by `UNVERIFIED`.
         """
         size = len(reply.data) - HEADER_SIZE
         if reply.command in (Command.ECHO, Command.OPLOCK_BREAK):
@@ -87,7 +114,7 @@ class Exchange:
         return reply.command == Command.READ or has_no_file or is_given_up
 
     def leftover_handle(self) -> bytes | None:
-        """A handle that the finished exchange opened, and that nobody else will close."""
+        """Return a handle that this finished exchange opened and nobody will close, if any."""
         opened, last = self.replies[0], self.replies[len(self.requests) - 1]
         if opened.command != Command.CREATE or opened.status:
             return None

@@ -1,4 +1,9 @@
-"""File and file system information classes (MS-FSCC 2.4, 2.5). Times are NT times."""
+"""Encodes and decodes the attributes of files and volumes, and directory listings. It does no I/O.
+
+SMB does not define these structures itself, but carries those of Windows' file systems, which
+MS-FSCC describes (sections 2.4 and 2.5). A number called the *information class* selects the
+structure in a query or a change. All times are NT times (times.py).
+"""
 
 import struct
 from typing import NamedTuple
@@ -6,6 +11,7 @@ from typing import NamedTuple
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.header import from_wire, section
 
+# Information classes. Those with FS_ are about the volume, and are numbered separately.
 FULL_DIRECTORY = 2
 BASIC = 4
 STANDARD = 5
@@ -22,6 +28,7 @@ NORMALIZED_NAME = 48
 FS_SIZE = 3
 FS_FULL_SIZE = 7
 
+# The bits of a file's attributes.
 READONLY = 0x01
 DIRECTORY = 0x10
 ARCHIVE = 0x20
@@ -32,12 +39,13 @@ COMPRESSED = 0x800
 OFFLINE = 0x1000
 RECALL_ON_OPEN = 0x40000
 RECALL_ON_DATA_ACCESS = 0x400000
-# Read-only, hidden, system, archive, temporary, offline, not indexed.
+# The attributes that a client can set: read-only, hidden, system, archive, temporary, offline and
+# not indexed.
 SETTABLE = 0x3127
 
 _DIRECTORY_ENTRY = {
     ID_FULL_DIRECTORY: struct.Struct("<I4xqqqqQQIII4xQ"),
-    # The empty field stands in for the id that this class lacks.
+    # This class has no file id. An empty field takes its place, so that both unpack alike.
     FULL_DIRECTORY: struct.Struct("<I4xqqqqQQIII0s"),
 }
 _ALL = struct.Struct("<qqqqI4xQQI4xQ")
@@ -51,7 +59,10 @@ _LENGTH = struct.Struct("<I")
 
 
 class Unix(NamedTuple):
-    """What the POSIX extensions add. An owner is None if its SID holds no number."""
+    """The mode and the owners that the POSIX extensions report.
+
+    An owner is None if the server named it by a Windows SID that holds no Unix id.
+    """
 
     mode: int
     uid: int | None
@@ -59,6 +70,11 @@ class Unix(NamedTuple):
 
 
 class FileInfo(NamedTuple):
+    """A file's attributes, from any reply that has them.
+
+    `written` is like Unix's mtime, and `changed` like its ctime.
+    """
+
     created: int
     accessed: int
     written: int
@@ -66,7 +82,7 @@ class FileInfo(NamedTuple):
     size: int
     allocated: int
     attributes: int
-    # 0 is unknown.
+    # Not every reply has these, and 0 means that a value is unknown.
     file_id: int = 0
     links: int = 0
     reparse_tag: int = 0
@@ -74,6 +90,8 @@ class FileInfo(NamedTuple):
 
 
 class VolumeSize(NamedTuple):
+    """A volume's space in blocks of `unit` bytes. `available` is what this user may still use."""
+
     unit: int
     total: int
     available: int
@@ -115,11 +133,12 @@ def parse_all(data: memoryview) -> FileInfo:
 
 @parser
 def parse_name(data: memoryview) -> str:
+    """Parse a name that is preceded by its length in bytes."""
     return from_wire(section(data, _LENGTH.size, _LENGTH.unpack_from(data)[0]))
 
 
 def parse_all_name(data: memoryview) -> str:
-    """The path with which FileAllInformation ends."""
+    """Return the file's path, which is at the end of FileAllInformation."""
     return parse_name(data[_ALL_NAME_OFFSET:])
 
 
@@ -131,6 +150,7 @@ def parse_volume_size(data: memoryview) -> VolumeSize:
 
 @parser
 def parse_eas(data: memoryview) -> dict[bytes, bytes]:
+    """Parse a list of extended attributes into their names and values."""
     found = {}
     while data:
         step, _, name_length, length = _EA.unpack_from(data)
@@ -146,7 +166,7 @@ def parse_eas(data: memoryview) -> dict[bytes, bytes]:
 
 @parser
 def parse_changed_paths(data: memoryview) -> list[str]:
-    """FILE_NOTIFY_INFORMATION, less what happened to each."""
+    """Return the paths in a CHANGE_NOTIFY reply, ignoring what kind of change each had."""
     paths = []
     while data:
         step, _, length = _NOTIFY.unpack_from(data)
@@ -160,15 +180,18 @@ def parse_changed_paths(data: memoryview) -> list[str]:
 
 
 def ea(name: bytes, value: bytes) -> bytes:
-    """An empty value removes the attribute."""
+    """Encode one extended attribute for FULL_EA. An empty value removes the attribute."""
     return _EA.pack(0, 0, len(name), len(value)) + name + b"\0" + value
 
 
 def basic(created: int = 0, accessed: int = 0, written: int = 0, attributes: int = 0) -> bytes:
-    """A 0 leaves its field alone."""
+    """Encode a change of times and attributes for BASIC. A 0 leaves its field unchanged."""
     return _BASIC.pack(created, accessed, written, 0, attributes)
 
 
 def new_name(name: bytes, replace: bool) -> bytes:
-    """For RENAME and LINK. Windows wants at least the size of the C structure."""
+    """Encode the target of a RENAME or a LINK.
+
+    A short name is padded, because Windows wants at least the 24 bytes of its C structure.
+    """
     return (_RENAME.pack(replace, len(name)) + name).ljust(24, b"\0")

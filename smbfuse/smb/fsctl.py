@@ -1,4 +1,10 @@
-"""The inputs and outputs of file system controls (MS-SMB2 2.2.31, 2.2.32; MS-FSCC 2.1.2)."""
+"""Encodes and decodes file system controls (MS-SMB2 2.2.31, 2.2.32; MS-FSCC 2.1.2), with no I/O.
+
+A control is SMB's ioctl: a code and a buffer, sent in an IOCTL request. Controls provide copies on
+the server, sparse files, the lists of snapshots and of network interfaces, and *reparse points*. A
+reparse point is a tagged record attached to a file, and is how symlinks, device nodes and DFS links
+are stored.
+"""
 
 import ipaddress
 import itertools
@@ -25,6 +31,7 @@ VALIDATE_NEGOTIATE_INFO = 0x00140204
 ENUMERATE_SNAPSHOTS = 0x00144064
 COPYCHUNK_WRITE = 0x001480F2
 
+# The tags of reparse points. NFS is the form of Windows' NFS server, and LX that of WSL.
 TAG_DFS = 0x8000000A
 TAG_NFS = 0x80000014
 TAG_SYMLINK = 0xA000000C
@@ -50,15 +57,20 @@ _SNAPSHOT = re.compile(r"@GMT-\d{4}\.\d\d\.\d\d-\d\d\.\d\d\.\d\d", re.ASCII)
 
 
 class Interface(NamedTuple):
+    """One of the server's network addresses, to which a further channel could connect."""
+
     address: str
     speed: int
-    # It spreads connections over processors, so more than one is worth having.
+    # Whether it has receive side scaling (RSS), which spreads connections over processors. Several
+    # connections to this one address are then faster than one.
     scales: bool
 
 
 class Reparse(NamedTuple):
+    """A reparse point. `rdev` is the device number, if it stands for a device node."""
+
     tag: int
-    # With slashes. None if this is not a symbolic link.
+    # A symlink's target, with forward slashes. It is None for any other reparse point.
     target: bytes | None
     rdev: int = 0
 
@@ -70,6 +82,7 @@ def symlink_reparse(target: str) -> bytes:
 
 
 def special_reparse(kind: int, rdev: int) -> bytes:
+    """Encode the reparse point for a device node, FIFO or socket. `kind` is a `stat.S_IF*`."""
     content = _NFS_KINDS[kind]
     if kind in (stat.S_IFCHR, stat.S_IFBLK):
         content += _DEVICE.pack(os.major(rdev), os.minor(rdev))
@@ -78,7 +91,7 @@ def special_reparse(kind: int, rdev: int) -> bytes:
 
 @parser
 def parse_ranges(data: memoryview) -> list[tuple[int, int]]:
-    """The start and the end of each."""
+    """Return the start and the end of each allocated range of a sparse file."""
     ranges = [(start, start + length) for start, length in RANGE.iter_unpack(data)]
     if any(one[1] > other[0] for one, other in itertools.pairwise(ranges)):
         raise ProtocolError("allocated ranges that are out of order")
@@ -86,14 +99,21 @@ def parse_ranges(data: memoryview) -> list[tuple[int, int]]:
 
 
 def copy_chunks(resume_key: bytes, chunks: Sequence[tuple[int, int, int]]) -> bytes:
-    """Each chunk is a source offset, a target offset and a length."""
+    """Encode a copy on the server, from the open file that `resume_key` identifies.
+
+    Each chunk is a source offset, a target offset and a length.
+    """
     listed = b"".join(_CHUNK.pack(*chunk) for chunk in chunks)
     return resume_key + len(chunks).to_bytes(8, "little") + listed
 
 
 @parser
 def parse_copy(data: memoryview) -> tuple[int, int, int]:
-    """Chunks, bytes of a partial chunk, and bytes in all; or the server's limits on the three."""
+    """Return the chunks copied, the bytes copied of a partial chunk, and the total of bytes.
+
+    If the server refused the request as too large, the numbers are its limits instead: on the count
+    of chunks, the size of one, and the total.
+    """
     return _THREE_COUNTS.unpack_from(data)
 
 
@@ -116,7 +136,7 @@ def parse_interfaces(data: memoryview) -> list[Interface]:
 
 @parser
 def parse_snapshots(data: memoryview) -> tuple[int, list[str]]:
-    """The bytes that all the names need, and the names that came."""
+    """Return how many bytes the full list of snapshots needs, and the names in this reply."""
     _, returned, size = _THREE_COUNTS.unpack_from(data)
     names = from_wire(section(data, _THREE_COUNTS.size, size)).split("\0") if returned else []
     return size, [name for name in names if _SNAPSHOT.fullmatch(name)]

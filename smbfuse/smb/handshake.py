@@ -1,4 +1,10 @@
-"""The exchanges that set a connection up: NEGOTIATE and SESSION_SETUP (MS-SMB2 3.2.5.2, .3)."""
+"""Runs the two exchanges that set an SMB2 connection up (MS-SMB2 3.2.5.2, 3.2.5.3).
+
+NEGOTIATE settles the dialect and the algorithms, and one or more rounds of SESSION_SETUP log in.
+Along the way the messages are added to the preauthentication hash, `preauth`, from which SMB 3.1.1
+derives its keys so that tampering with the handshake is detected. Deriving those keys and deciding
+whether the result is acceptable are left to session.py.
+"""
 
 import os
 from typing import NamedTuple
@@ -17,7 +23,10 @@ _MAX_ROUNDS = 8
 
 
 class LoginResult(NamedTuple):
-    """The end of a login. The signature of `reply` has yet to be checked."""
+    """A login that the server has accepted. `key` is None if it was anonymous.
+
+    The caller still has to verify the signature of `reply`, with a key derived from this result.
+    """
 
     reply: Reply
     flags: int
@@ -26,7 +35,7 @@ class LoginResult(NamedTuple):
 
 
 async def negotiate_terms(connection: Connection, offer: Offer, host: str) -> tuple[Terms, bytes]:
-    """Returns the terms, and the preauthentication hash so far."""
+    """Send NEGOTIATE. Return what was agreed, and the preauthentication hash so far."""
     request = negotiate(offer, host, os.urandom(32))
     reply, preauth = await _hashed_call(connection, request, Route(), bytes(64))
     if reply.status == Status.NOT_SUPPORTED:
@@ -46,7 +55,12 @@ async def log_in(
     binding: bool = False,
     encrypt: bool = False,
 ) -> LoginResult:
-    """Start a session, or bind or renew the one whose id the connection has."""
+    """Exchange tokens with the server until it accepts or refuses the login.
+
+    If the connection has no session id, this starts a session, and asks the server to drop the lost
+    session `previous`. Otherwise it renews the login of that session, or with `binding` adds the
+    connection to it as a further channel.
+    """
     token = None
     for _ in range(_MAX_ROUNDS):
         answer = await authenticator.step(token)
@@ -65,6 +79,7 @@ async def log_in(
 async def _hashed_call(
     connection: Connection, request: Request, route: Route, preauth: bytes
 ) -> tuple[Reply, bytes]:
+    """Send a request, and return its unverified reply and the hash extended by the request."""
     exchange = Exchange((request,), route)
     exchange.handshake = True
     (reply,) = await connection.finish(connection.start(exchange, urgent=True))

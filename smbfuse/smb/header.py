@@ -1,6 +1,7 @@
-"""The SMB2 header (MS-SMB2 2.2.1), and the shapes that all requests and replies share.
+"""The SMB2 message header (MS-SMB2 2.2.1), and the `Request` and `Reply` types built on it.
 
-A reply's `data` starts at its header, since that is what the offsets in it count from.
+Every message is a 64-byte header and a body. One frame on the socket may hold several messages,
+called a compound, in which each header gives the offset of the next. This module does no I/O.
 """
 
 import struct
@@ -26,10 +27,12 @@ FLAG_SIGNED = 0x08
 FLAG_DFS = 0x10000000
 FLAG_REPLAY = 0x20000000
 
+# The message id of a notice that answers no request, such as a lease break.
 UNSOLICITED = 2**64 - 1
+# How many bytes of payload one credit pays for.
 CREDIT_SIZE = 65536
 MAX_CHAIN = 256
-# Stands for the file that the previous request of a related compound opened.
+# In a compound, this handle means "the file that the previous request opened or used".
 CHAINED = b"\xff" * 16
 
 
@@ -56,33 +59,41 @@ class Command(IntEnum):
 
 
 class Request(NamedTuple):
+    """A request without its header, which the connection adds when it sends it."""
+
     command: Command
     body: bytes
     # The larger of the payloads sent and expected, which decides the credit charge.
     size: int = 0
-    # Follows the body, and is not copied.
+    # The data of a WRITE. It is kept apart from the body, so that a large one need not be copied.
     payload: Buffer = b""
 
 
 class Reply(NamedTuple):
+    """A reply's header fields, and the whole message as `data`.
+
+    `data` includes the header, because the offsets in a body count from there.
+    """
+
     status: int
     command: int
     credits: int
     flags: int
     message_id: int
-    # The AsyncId if the flags say so, else the TreeId in the upper half.
+    # The AsyncId if FLAG_ASYNC is set. Otherwise its upper 32 bits are the TreeId.
     target: int
     session_id: int
     data: memoryview
 
     def check(self) -> "Reply":
+        """Return the reply, or raise `StatusError` if its status is anything but success."""
         if self.status:
             raise StatusError(self.status)
         return self
 
 
 def split_frame(frame: Buffer) -> list[Reply]:
-    """The messages of one frame, as views of it."""
+    """Split a frame into its replies, without copying their data."""
     rest = memoryview(frame)
     replies: list[Reply] = []
     while len(replies) < MAX_CHAIN:
@@ -104,7 +115,7 @@ def split_frame(frame: Buffer) -> list[Reply]:
 
 
 def section(data: memoryview, offset: int, length: int) -> memoryview:
-    """The bytes that an offset and a length from the server point at."""
+    """Slice `data` by an offset and a length from the server, checking that they fit."""
     if length and offset + length > len(data):
         raise ProtocolError("a field that reaches past the end of its message")
     return data[offset : offset + length]
@@ -115,6 +126,7 @@ def padded(data: bytes, alignment: int = 8) -> bytes:
 
 
 def to_wire(text: str) -> bytes:
+    """Encode a name in UTF-16. Unpaired surrogates pass, since Windows allows them in names."""
     return text.encode("utf-16-le", "surrogatepass")
 
 

@@ -1,4 +1,10 @@
-"""Kerberos logins through pyspnego. SPNEGO offers nothing else, so there is no way to NTLM."""
+"""Makes the security tokens for a Kerberos login, from a ticket cache or a keytab.
+
+pyspnego and the system's Kerberos library get the ticket. SMB wants it wrapped in SPNEGO (RFC
+4178), a protocol for choosing among mechanisms. We write that wrapper ourselves and list only
+Kerberos in it, so that the login can never fall back to NTLM. The server must prove its identity in
+return. The library's errors are turned into advice that a user can act on.
+"""
 
 import importlib.util
 import ipaddress
@@ -22,7 +28,7 @@ CLOCK_SKEW = "the clocks of this machine and the Kerberos realm differ too much;
 _NO_TICKET = "no Kerberos ticket; run kinit, or give cruid= or a keytab"
 _EXPIRED = "the Kerberos ticket has expired; run kinit"
 _WRONG_KEY = "the KDC refused the key in the keytab; export it again"
-# By MIT's and Heimdal's error numbers, which are offsets from the start of krb5's table.
+# The keys below are offsets from this base, in the error table that MIT and Heimdal share.
 _KRB5_BASE = -1765328384
 _EXPLANATIONS = {
     6: "the KDC does not know this user; check the name and the keytab",
@@ -43,7 +49,11 @@ _GSS_CREDENTIALS_EXPIRED = 11 << 16
 
 
 class Kerberos:
-    """Reads the ticket cache anew for each login, so a renewed ticket is picked up."""
+    """The `Authenticator` for one Kerberos login to `host`.
+
+    With `keytab`, it gets a ticket for `principal` by itself. Otherwise it uses the ticket cache of
+    `uid`, or our own. The cache is read anew for each login, so a renewed ticket is picked up.
+    """
 
     def __init__(
         self, host: str, principal: str = "", uid: int | None = None, keytab: str | None = None
@@ -65,8 +75,10 @@ class Kerberos:
     async def step(self, token: bytes | None) -> bytes:
         if token is not None:
             await self._advance(parse_response_token(token))
+            # A NegTokenResp that says "accept-completed".
             return _der(0xA1, _der(0x30, _der(0xA0, b"\x0a\x01\x00")))
         ticket = await self._advance(None)
+        # A NegTokenInit, with the list of mechanisms and the ticket.
         fields = _der(0xA0, _der(0x30, _KERBEROS_OID)) + _der(0xA2, _der(0x04, ticket))
         return _der(0x60, _SPNEGO_OID + _der(0xA0, _der(0x30, fields)))
 
@@ -82,7 +94,7 @@ class Kerberos:
         if self._context and not token:
             raise ProtocolError("no proof of its identity")
         try:
-            # It may wait for the KDC.
+            # This runs in a thread, because the library blocks while it talks to the KDC.
             return await trio.to_thread.run_sync(self._step, token, abandon_on_cancel=True)
         except CredentialError:
             raise
@@ -121,12 +133,15 @@ class Kerberos:
 
 
 def clocks_differ(server_time: int) -> bool:
-    """By more than the five minutes that Kerberos usually allows."""
+    """Whether the server's NT time is off from ours by more than Kerberos' usual five minutes."""
     return abs(unix_time(server_time) / 1e9 - time.time()) > 300
 
 
 def _cache_name(uid: int | None) -> str:
-    """The default ticket cache; for another user, the same with that user's number."""
+    """Return the name of the ticket cache of `uid`, or our own default if that is None.
+
+    The library tells only our own, so another user's is guessed by putting their uid in its name.
+    """
     import krb5
 
     name = os.fsdecode(krb5.cc_default_name(krb5.init_context()))
@@ -140,7 +155,10 @@ def _cache_name(uid: int | None) -> str:
 
 
 def _newest_cache_file(path: str, uid: int) -> str:
-    """Login programs add a random suffix. Anyone can plant a file in /tmp, so check its owner."""
+    """Find the newest cache file of `uid` at `path`, to which login programs may add a suffix.
+
+    Anyone can put a file in /tmp, so only regular files that the user owns count.
+    """
     folder, name = os.path.split(path)
     try:
         with os.scandir(folder) as entries:
@@ -159,6 +177,7 @@ def _newest_cache_file(path: str, uid: int) -> str:
 
 
 def _der(tag: int, content: bytes) -> bytes:
+    """Encode one ASN.1 value in DER: its tag, its length and its content."""
     size = len(content)
     if size < 0x80:
         return bytes([tag, size]) + content
@@ -167,6 +186,7 @@ def _der(tag: int, content: bytes) -> bytes:
 
 
 def _der_fields(data: bytes) -> dict[int, bytes]:
+    """Split consecutive DER values, and return their contents by tag."""
     fields = {}
     while data:
         if len(data) < 2:
@@ -183,7 +203,7 @@ def _der_fields(data: bytes) -> dict[int, bytes]:
 
 
 def parse_response_token(token: bytes) -> bytes:
-    """The responseToken of a NegTokenResp (RFC 4178 4.2.2); empty if it has none."""
+    """Return the responseToken in a NegTokenResp (RFC 4178 4.2.2), or nothing if it has none."""
     for tag in (0xA1, 0x30, 0xA2, 0x04):
         token = _der_fields(token).get(tag, b"")
     return token

@@ -1,4 +1,12 @@
-"""The bodies of SMB2 requests and replies (MS-SMB2 2.2), but for NEGOTIATE and CREATE."""
+"""Builds the bodies of SMB2 requests, and parses those of replies (MS-SMB2 2.2). It does no I/O.
+
+A function named after a command returns a `Request`. A `parse_` function takes a reply's `data`,
+header included, and raises `ProtocolError` if that is malformed. A handle is the 16-byte FileId of
+an open file, or `CHAINED` within a compound. The number that each body begins with is its
+StructureSize, which the specification fixes.
+
+NEGOTIATE and CREATE are large enough to have modules of their own.
+"""
 
 import struct
 from typing import NamedTuple
@@ -65,6 +73,8 @@ CANCEL = Request(Command.CANCEL, _EMPTY)
 
 
 class ShareInfo(NamedTuple):
+    """The reply to TREE_CONNECT. `maximal_access` is the user's rights on the share."""
+
     share_type: int
     flags: int
     capabilities: int
@@ -72,12 +82,16 @@ class ShareInfo(NamedTuple):
 
 
 class LeaseBreak(NamedTuple):
+    """The server's notice that the lease `key` is reduced to `new_state`."""
+
     key: bytes
     new_state: int
     needs_ack: bool
 
 
 class OplockBreak(NamedTuple):
+    """The server's notice that it revokes an oplock, the older kind of lease on one handle."""
+
     handle: bytes
 
 
@@ -94,7 +108,7 @@ def session_setup(token: bytes, security_mode: int, previous: int, binding: bool
 
 @parser
 def parse_session_setup(data: memoryview) -> tuple[int, bytes]:
-    """The session's flags and the security token."""
+    """Return the session's flags and the server's security token."""
     flags, offset, length = _SESSION_SETUP_REPLY.unpack_from(data, HEADER_SIZE)
     return flags, bytes(section(data, offset, length))
 
@@ -111,7 +125,7 @@ def parse_tree_connect(data: memoryview) -> ShareInfo:
 
 
 def with_handle(handle: bytes, request: Request) -> Request:
-    """A request that was made to follow a CREATE, for a file that is open already."""
+    """Return `request` with `handle` in place of `CHAINED`, to send it without its CREATE."""
     return request._replace(body=request.body.replace(CHAINED, handle, 1))
 
 
@@ -121,6 +135,7 @@ def close(handle: bytes, want_attributes: bool = False) -> Request:
 
 @parser
 def parse_close(data: memoryview) -> FileInfo | None:
+    """Return the file's attributes at the close, or None if the server did not send them."""
     flags, created, accessed, written, changed, allocated, size, attributes = (
         _CLOSE_REPLY.unpack_from(data, HEADER_SIZE)
     )
@@ -191,7 +206,7 @@ def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE
 
 @parser
 def parse_query(data: memoryview) -> memoryview:
-    """The output of QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY."""
+    """Return the output in a reply to QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY."""
     return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))
 
 
@@ -231,13 +246,17 @@ def set_security(handle: bytes, parts: int, descriptor: bytes) -> Request:
 
 
 def change_notify(handle: bytes, limit: int) -> Request:
-    """For names, attributes, sizes and mtimes, at any depth."""
+    """Watch a folder and all below it for changes of names, attributes, sizes and mtimes."""
     return Request(Command.CHANGE_NOTIFY, _CHANGE_NOTIFY.pack(32, 1, limit, handle, 0x1F), limit)
 
 
 @parser
 def parse_lease_break(data: memoryview) -> Break:
-    """Where its file system has no leases, a server grants an oplock (MS-SMB2 3.3.5.9.8)."""
+    """Parse the notice of a break, whose size tells whether it is for a lease or an oplock.
+
+    We ask only for leases, but a server whose file system has none grants an oplock instead
+    (MS-SMB2 3.3.5.9.8).
+    """
     size, handle = _OPLOCK_BREAK.unpack_from(data, HEADER_SIZE)
     if size == _OPLOCK_BREAK.size:
         return OplockBreak(handle)
@@ -246,7 +265,7 @@ def parse_lease_break(data: memoryview) -> Break:
 
 
 def oplock_ack(handle: bytes) -> Request:
-    """Keeps no oplock at all, so that no second break follows."""
+    """Acknowledge a break by giving the oplock up entirely, so that no second break follows."""
     return Request(Command.OPLOCK_BREAK, _OPLOCK_BREAK.pack(_OPLOCK_BREAK.size, handle))
 
 

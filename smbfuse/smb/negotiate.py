@@ -1,4 +1,13 @@
-"""NEGOTIATE (MS-SMB2 2.2.3, 2.2.4) and its validation (2.2.31.4)."""
+"""Builds SMB2's NEGOTIATE request and parses its reply (MS-SMB2 2.2.3, 2.2.4). It does no I/O.
+
+NEGOTIATE is the first message on a connection. The client sends an `Offer` of dialects and
+algorithms, and the server's choices and limits come back as `Terms`. A choice that was not offered
+is refused.
+
+These messages cannot be signed, since there is no key yet. SMB 3.1.1 protects them by hashing them
+into its keys. Earlier dialects repeat them after the login, in a signed VALIDATE_NEGOTIATE_INFO
+(2.2.31.4), whose input and expected output are also built here.
+"""
 
 import os
 import struct
@@ -46,7 +55,11 @@ _VALIDATE = struct.Struct("<I16sHH")
 
 @dataclass(frozen=True)
 class Offer:
-    """What the client proposes. Durable handles and channels need the same GUID again."""
+    """What the client proposes, with algorithms in order of preference.
+
+    Keep one `Offer` for all connections to a server. The server recognizes us by `client_guid`,
+    which must be the same in order to reclaim durable handles or to add a channel.
+    """
 
     dialects: tuple[int, ...] = (0x0210, 0x0300, 0x0302, 0x0311)
     client_guid: bytes = field(default_factory=lambda: os.urandom(16))
@@ -74,11 +87,16 @@ class Offer:
 
     @property
     def wire_guid(self) -> bytes:
+        """The GUID as it is sent. A client that offers only SMB 2.0.2 has to send zeros."""
         return bytes(16) if self.dialects == (0x0202,) else self.client_guid
 
 
 class Terms(NamedTuple):
-    """What the server agreed to."""
+    """What the server chose from our offer, and its limits.
+
+    `multi_credit` says that a request may be larger than 64 KiB. `max_transact` limits the buffers
+    of queries and controls. `cipher` is None if the server cannot encrypt.
+    """
 
     dialect: int
     security_mode: int
@@ -146,6 +164,7 @@ def parse_negotiate(data: memoryview, offer: Offer) -> Terms:
 def _parse_contexts(
     data: memoryview, offset: int, count: int, offer: Offer
 ) -> tuple[Signing, Encryption | None, bool]:
+    """Return SMB 3.1.1's choices: the signing algorithm, the cipher, and whether POSIX is on."""
     contexts = {}
     for _ in range(count):
         kind, length = _CONTEXT.unpack_from(data, offset)
@@ -180,5 +199,5 @@ def validation_input(offer: Offer) -> bytes:
 
 
 def validation_output(terms: Terms) -> bytes:
-    """What an undisturbed server answers."""
+    """Return what the server must answer to the validation if nobody altered the negotiation."""
     return _VALIDATE.pack(terms.capabilities, terms.server_guid, terms.security_mode, terms.dialect)

@@ -1,4 +1,9 @@
-"""Named pipes on IPC$, in message mode."""
+"""Named pipes over SMB2, which carry the RPC calls that list a server's shares.
+
+A pipe is opened like a file on the special share IPC$, and carries whole messages. If a message is
+longer than we asked for, the server sends its start with the status BUFFER_OVERFLOW, and the rest
+can be had by further reads.
+"""
 
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
@@ -14,14 +19,14 @@ _ACCESS = 0x0012019F
 
 
 class Pipe:
-    """A message that is longer than one call returns goes on in the next `read`."""
+    """An open named pipe, from `open_pipe`."""
 
     def __init__(self, tree: Tree, handle: bytes) -> None:
         self._tree = tree
         self._handle = handle
 
     async def transceive(self, message: bytes) -> bytes:
-        """Write a message, and read the answer."""
+        """Write a message and read the answer in one round trip. `read` gets any remainder."""
         limit = self._tree.transact_size(_PIECE)
         reply = await self._ask(messages.ioctl(self._handle, fsctl.PIPE_TRANSCEIVE, message, limit))
         return bytes(messages.parse_ioctl(reply.data))
@@ -38,7 +43,7 @@ class Pipe:
 
 @asynccontextmanager
 async def open_pipe(ipc: Tree, name: str) -> AsyncIterator[Pipe]:
-    """`name` is bare, as `srvsvc`."""
+    """Open a pipe on the share `ipc`. `name` has no prefix, as in "srvsvc"."""
     request = create.create(to_wire(name), _ACCESS, create.NON_DIRECTORY_FILE)
     handle = create.parse_create(await ipc.ask(request)).handle
     try:

@@ -1,4 +1,10 @@
-"""The SMB 3.1.1 POSIX extensions: modes and owners on the wire (POSIX-SMB2, POSIX-FSCC)."""
+"""Encodes and decodes the SMB 3.1.1 POSIX extensions (POSIX-SMB2, POSIX-FSCC). It does no I/O.
+
+With these extensions, Samba and ksmbd report a file's Unix mode, owner and link count. SMB names
+users by Windows security identifiers (SIDs), so a uid or a gid travels as the last number of a SID
+with a special prefix. There is no request for chmod or chown: both are done by setting a security
+descriptor that holds such SIDs.
+"""
 
 import stat
 import struct
@@ -7,26 +13,27 @@ from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.fscc import DIRECTORY, FileInfo, Unix
 from smbfuse.smb.header import Reply, from_wire, section
 
-# Names the negotiate context's version, and the create context.
+# This GUID identifies the extensions, both in NEGOTIATE and as the tag of their create context.
 TAG = bytes.fromhex("93ad25509cb411e7b42383de968bcd7c")
 NEGOTIATE_CONTEXT = 0x100
-# For QUERY_INFO and QUERY_DIRECTORY.
+# The information class for POSIX attributes, in both QUERY_INFO and QUERY_DIRECTORY.
 INFO_CLASS = 100
 
-# Which parts of a security descriptor are set.
+# Flags that say which parts of a security descriptor a request sets.
 OWNER, GROUP, DACL = 1, 2, 4
 
+# The file types, in the order in which the extensions number them.
 _KINDS = (
     stat.S_IFREG, stat.S_IFDIR, stat.S_IFLNK, stat.S_IFCHR, stat.S_IFBLK, stat.S_IFIFO,
     stat.S_IFSOCK,
 )  # fmt: skip
-# Not every reply tells the kind in the mode.
+# Some replies give a special file the mode of a regular one. Its reparse tag then tells the type.
 _KINDS_BY_TAG = {
     0xA000000C: stat.S_IFLNK,
     0xA000001D: stat.S_IFLNK, 0x80000023: stat.S_IFSOCK, 0x80000024: stat.S_IFIFO,
     0x80000025: stat.S_IFCHR, 0x80000026: stat.S_IFBLK,
 }  # fmt: skip
-# SIDs that hold a number: the authority, and what comes before that number.
+# The prefixes of SIDs that end in a Unix id or mode. For example, (22, 1) is S-1-22-1-UID.
 _UNIX_USER, _UNIX_GROUP = (22, 1), (22, 2)
 _NFS_USER, _NFS_GROUP, _NFS_MODE = (5, 88, 1), (5, 88, 2), (5, 88, 3)
 
@@ -38,7 +45,10 @@ _SELF_RELATIVE, _DACL_PRESENT = 0x8000, 0x0004
 
 
 class InfoReply(Reply):
-    """The answer to a query for `INFO_CLASS`, where FileAllInformation was asked for."""
+    """Marks a reply that holds POSIX attributes, although FileAllInformation was asked for.
+
+    `QueryFallbacks` swaps the query, and the type tells the caller which parser to use.
+    """
 
 
 def _sid(authority: int, *parts: int) -> bytes:
@@ -46,7 +56,7 @@ def _sid(authority: int, *parts: int) -> bytes:
 
 
 def _number(data: memoryview, offset: int, *forms: tuple[int, ...]) -> tuple[int | None, int]:
-    """The uid or gid in a SID, if it holds one, and the offset after it."""
+    """Read the SID at `offset`. Return its id, if it has one of `forms`, and the next offset."""
     count = section(data, offset, 8)[1]
     authority = int.from_bytes(data[offset + 2 : offset + 8])
     *form, last = authority, *struct.unpack_from(f"<{count}I", data, offset + 8)
@@ -54,7 +64,11 @@ def _number(data: memoryview, offset: int, *forms: tuple[int, ...]) -> tuple[int
 
 
 def with_posix_context(info: FileInfo, data: memoryview, offset: int = 0) -> tuple[FileInfo, int]:
-    """With what the reply to the create context holds, and the offset after that."""
+    """Add the link count, reparse tag, mode and owners at `offset` to `info`.
+
+    These fields are the reply to the create context, and also part of every POSIX query's result.
+    The offset after them is returned too.
+    """
     links, tag, mode = _CONTEXT.unpack_from(data, offset)
     uid, offset = _number(data, offset + _CONTEXT.size, _UNIX_USER, _NFS_USER)
     gid, offset = _number(data, offset, _UNIX_GROUP, _NFS_GROUP)
@@ -92,7 +106,7 @@ def parse_directory(page: memoryview) -> list[tuple[str, FileInfo]]:
 
 
 def mode_descriptor(mode: int) -> bytes:
-    """An ACL whose one entry names the mode."""
+    """Make the security descriptor for a chmod: an ACL with one entry, whose SID holds `mode`."""
     sid = _sid(*_NFS_MODE, mode)
     entry = struct.pack("<BBHI", 0, 0, 8 + len(sid), 0) + sid
     acl = struct.pack("<BxHH2x", 2, 8 + len(entry), 1) + entry
@@ -100,10 +114,11 @@ def mode_descriptor(mode: int) -> bytes:
 
 
 def owner_descriptor(uid: int | None, gid: int | None) -> bytes:
+    """Make the security descriptor for a chown. An id of None is left out."""
     user = b"" if uid is None else _sid(*_UNIX_USER, uid)
     group = b"" if gid is None else _sid(*_UNIX_GROUP, gid)
     user_at, group_at = _DESCRIPTOR.size, _DESCRIPTOR.size + len(user)
-    # Without the second flag ksmbd reports success, and reads no further.
+    # There is no ACL, but without _DACL_PRESENT ksmbd reports success and ignores the owners.
     flags = _SELF_RELATIVE | _DACL_PRESENT
     fixed = _DESCRIPTOR.pack(1, flags, user_at * bool(user), group_at * bool(group), 0, 0)
     return fixed + user + group

@@ -1,4 +1,9 @@
-"""DFS referrals (MS-DFSC 2.2)."""
+"""Encodes the request for a DFS referral, and parses the reply (MS-DFSC 2.2). It does no I/O.
+
+In the Distributed File System, a folder in a share can be a link to a share on another server. A
+request for a path through such a link fails with PATH_NOT_COVERED. The client then asks for a
+referral, which says how much of the path is the link, and which targets can replace that part.
+"""
 
 import struct
 from typing import NamedTuple
@@ -17,24 +22,32 @@ _ENTRY = struct.Struct("<HH2xH")
 _VERSION_2 = struct.Struct("<12xI4xH")
 _VERSION_3 = struct.Struct("<8xI4xH")
 
-# A server, a share, and any folders, as the server spells them.
+# Where a link leads: the names of a server, a share and any folders below it.
 Target = tuple[str, ...]
 
 
 class Referral(NamedTuple):
-    # How many names of the request, its server and share included, the targets stand for.
+    """The answer for one path, which may be cached for `lifetime` seconds."""
+
+    # How many leading names of the path a target replaces, counting its server and its share.
     consumed: int
-    # The best comes first. There may be none, if only those in the client's site are wanted.
+    # The best comes first. The list may be empty, if the namespace allows only targets in the
+    # client's own site and there are none.
     targets: list[Target]
     lifetime: int
 
     @property
     def is_for_link(self) -> bool:
-        """Asked about a path with no link in it, a server refers to its root (MS-DFSC 3.2.5.5)."""
+        """Whether the path leads through a link.
+
+        If it does not, the server refers to the namespace's root, which covers only the names of
+        the server and the share (MS-DFSC 3.2.5.5).
+        """
         return self.consumed > 2
 
 
 def referral_input(path: str) -> bytes:
+    """Encode a request for the referral of `path`, in any version up to 4."""
     return b"\4\0" + to_wire(path) + b"\0\0"
 
 

@@ -1,4 +1,14 @@
-"""A logged-in session, over one connection or several (MS-SMB2 3.2.4.1.7, 3.2.4.2.3)."""
+"""A user's login on an SMB2 server, over one connection or several (MS-SMB2 3.2.4.1.7, 3.2.4.2.3).
+
+The login yields the keys, and this module decides whether the result is safe enough: a session is
+always signed or encrypted unless it is a guest's, and a login with a password is not allowed to
+become a guest's unless the options say so.
+
+With SMB 3's multichannel, further connections (*channels*) can be bound to the session. Open files
+belong to the session, so they survive as long as any channel does. `Session.call` deals with what
+can be mended within the session, such as a lost channel or an expired login. If the session itself
+is lost it raises `ConnectionLost`, and making a new one is up to the caller.
+"""
 
 import dataclasses
 import operator
@@ -28,6 +38,7 @@ from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.times import nt_time
 
 _SESSION_GONE = LOGGED_OUT | {Status.USER_SESSION_DELETED, Status.NETWORK_NAME_DELETED}
+# The commands that may be sent again on another channel without the caller's permission.
 _REPEATABLE = frozenset(
     {Command.READ, Command.WRITE, Command.FLUSH, Command.QUERY_INFO, Command.CLOSE, Command.ECHO}
 )
@@ -39,19 +50,22 @@ _STATUS = operator.attrgetter("status")
 @dataclass(frozen=True)
 class SessionOptions:
     host: str
-    # Called for each login: the first, a renewal, a further channel.
+    # Makes a new authenticator for each login: the first, a renewal, or a further channel's.
     authenticator: Callable[[], Authenticator]
     offer: Offer = field(default_factory=Offer)
     allow_guest: bool = False
     seal: bool = False
-    # A lost session, which the server should drop before this one starts.
+    # The id of a session that we have lost. The server drops it, with its locks, at this login.
     previous_id: int = 0
     # For how many seconds a request is sent again while the server is not ready for it.
     patience: float = 30.0
 
 
 class Session:
-    """Call `negotiate`, then `log_in`. The connections' tasks are the caller's."""
+    """One login. Call `negotiate` and then `log_in`, before anything else.
+
+    The caller opens each `Connection`, and runs it in a task of its own.
+    """
 
     terms: Terms
 
@@ -59,12 +73,13 @@ class Session:
         self.options = options
         self.id = 0
         self.is_guest = False
+        # Whether we dropped a live session that the server may still be keeping.
         self.may_linger = False
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None
         self.route = Route()
         self.round_trip = 0.0
-        # How far, in seconds, `server_time` may be behind.
+        # By how many seconds `server_time` may lag behind the server's real clock.
         self.clock_error = 0.0
         self.on_lease_break: Callable[[messages.Break], None] = lambda _: None
         self._channels: list[Connection] = []
@@ -112,7 +127,7 @@ class Session:
         self.route = Route(encrypt=encrypt)
 
     async def bind(self, connection: Connection) -> None:
-        """Add a fresh connection as a further channel."""
+        """Log in on a new connection, and add it to this session as a further channel."""
         options, ours = self.options, self.terms
         offer = dataclasses.replace(
             options.offer,
@@ -122,6 +137,7 @@ class Session:
         terms, preauth = await handshake.negotiate_terms(connection, offer, options.host)
         if terms._replace(system_time=0) != ours._replace(system_time=0):
             raise SecurityError("another server, or other terms, than on the first channel")
+        # The request to bind is signed with the session's key. The channel then gets its own.
         connection.session_id, connection.signer = self.id, self.signer
         reply, flags, key, preauth = await handshake.log_in(
             connection, offer, options.authenticator(), preauth, binding=True
@@ -142,13 +158,16 @@ class Session:
 
     @property
     def channels(self) -> list[Connection]:
-        """The working connections."""
+        """The connections that still work."""
         self.pick()
         return [channel for channel in self._channels if channel.failure is None]
 
     @property
     def has_sequential_id(self) -> bool:
-        """ksmbd gives a session the lowest free number, where others give a random one."""
+        """Whether the server numbers its sessions from the bottom, which is how we detect ksmbd.
+
+        ksmbd gives a session the lowest free number, where other servers give a random one.
+        """
         return self.id < 1 << 16
 
     @property
@@ -160,11 +179,15 @@ class Session:
         return max(channel.transport.last_heard for channel in self._channels)
 
     def server_time(self, moment: float | None = None) -> int:
-        """The server's NT time at a moment of trio's clock."""
+        """Estimate the server's NT time at `moment` on trio's clock, which defaults to now."""
         return self._clock_offset + int((trio.current_time() if moment is None else moment) * 1e7)
 
     def pick(self, size: int = 0) -> Connection:
-        """The channel for a request. With none left, a dead one, which fails it."""
+        """Choose the channel for a request with `size` bytes of payload, and forget dead ones.
+
+        Small requests all take the first channel, and large ones the least loaded. If none is
+        alive, a dead one is returned, on which the request fails with `ConnectionLost`.
+        """
         channels = self._channels
         if len(channels) == 1:
             return channels[0]
@@ -172,7 +195,11 @@ class Session:
             if len(channels) > 1:
                 channels.remove(dead)
                 self._retired_exchanges += dead.exchanges
-                # The server now refuses any write that was held up on the dead channel.
+                # A new sequence number prevents this race:
+                # 1. A write is held up on a channel, which we then give up for dead.
+                # 2. We repeat it on another channel, and then write newer data there.
+                # 3. The first copy arrives after all, and would overwrite that data.
+                # The server refuses it, because it carries the old number.
                 for channel in channels:
                     channel.channel_sequence = (channel.channel_sequence + 1) & 0xFFFF
         if size < CREDIT_SIZE:
@@ -243,9 +270,10 @@ class Session:
         return compound.settled + replies
 
     def send(self, request: Request, route: Route, on_end: Callable[[bool], None]) -> bool:
-        """One try, with no task to wait for it. False if there is no channel.
+        """Send a request once, without a task to wait for it. Return False if no channel works.
 
-        `on_end` hears whether that settled it, or whether `call` has to go on with it.
+        `on_end` gets True if the server has dealt with the request, even by refusing it for good.
+        False means that it has to be sent again through `call`.
         """
 
         def ended(exchange: Exchange) -> None:
@@ -263,10 +291,12 @@ class Session:
 
     @property
     def _knows_replays(self) -> bool:
+        """Whether the server understands FLAG_REPLAY, which marks a request as a repeat."""
         either = CAP_MULTI_CHANNEL | CAP_PERSISTENT_HANDLES
         return self.terms.dialect >= 0x0300 and bool(self.terms.capabilities & either)
 
     def _check_alive(self, replies: Sequence[Reply]) -> None:
+        """Abort, and raise `ConnectionLost`, if a reply says that the session or share is gone."""
         for reply in replies:
             if reply.status in _SESSION_GONE:
                 reason = f"the server ended the session ({status_name(reply.status)})"
@@ -274,7 +304,11 @@ class Session:
                 raise ConnectionLost(reason)
 
     async def _renew(self, channel: Connection, renewals: int) -> None:
-        """Log in again within the session, which keeps its keys, handles and locks."""
+        """Log in again within the session, which keeps its keys, handles and locks.
+
+        All requests in flight learn of an expiry together. `renewals` is the count from when the
+        caller sent its request, so that only the first of them logs in.
+        """
         async with self._renewing:
             if renewals != self._renewals:
                 return
@@ -292,6 +326,7 @@ class Session:
             self._renewals += 1
 
     async def ping(self) -> None:
+        """Send an ECHO on every channel. Wait for the first channel's, and time its round trip."""
         began = trio.current_time()
         for channel in self.channels[1:]:
             channel.post(messages.ECHO, self.route)
@@ -305,12 +340,13 @@ class Session:
             self.round_trip = trio.current_time() - began
 
     async def wait_broken(self) -> str:
+        """Wait until the last channel has ended, and return the reason."""
         while (channel := self.pick()).failure is None:
             await channel.ended.wait()
         return channel.failure
 
     def abort_unannounced(self, reason: str) -> None:
-        """Like `abort`, for a server that may not hear of it."""
+        """Abort, and note in `may_linger` that the server may not learn of it."""
         self.may_linger |= bool(self.channels)
         self.abort(reason)
 

@@ -1,4 +1,8 @@
-"""The NTSTATUS values that this client tells apart (MS-ERREF 2.3.1)."""
+"""The status codes (NTSTATUS, MS-ERREF 2.3.1) that this client needs to know by name.
+
+Every SMB reply carries one. A server may send others, so replies keep their status as a plain
+integer, which compares equal to these.
+"""
 
 from enum import IntEnum
 

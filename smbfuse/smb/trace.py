@@ -1,4 +1,8 @@
-"""One readable line for each message. Tokens, keys and file data are never shown."""
+"""Logs one readable line for each SMB2 message, at the DEBUG level of `smbfuse.trace`.
+
+A trace should be safe to attach to a bug report, so it never shows login tokens, keys or file data.
+It does show paths.
+"""
 
 import logging
 import struct

@@ -1,7 +1,10 @@
-"""Length-prefixed frames on a socket (MS-SMB2 2.1).
+"""Sends and receives SMB's frames on a TCP socket (MS-SMB2 2.1), for both SMB1 and SMB2.
 
-It works on the bare non-blocking socket: trio's wrapper yields to the scheduler on every call,
-and that costs more than a small message does.
+A frame is a 4-byte length and that many bytes. Senders only append to a queue and never wait, so a
+cancelled task cannot leave half a frame on the socket.
+
+This is a hot path, so it works on the bare non-blocking socket. trio's wrapper yields to the
+scheduler on every call, which costs more than handling a small message does.
 """
 
 import contextlib
@@ -18,12 +21,18 @@ from smbfuse.smb.negotiate import MAX_IO_SIZE
 
 MAX_FRAME_SIZE = MAX_IO_SIZE + (1 << 20)
 _INBOX_SIZE = 1 << 16
+# The most buffers that are passed to one sendmsg().
 _MAX_PIECES = 512
+# The first byte of a NetBIOS keep-alive, which has no content and is skipped.
 _KEEP_ALIVE = 0x85
 
 
 class Transport:
-    """Takes `stream` over. `receive` and `transmit` each need a task."""
+    """Takes over the socket of `stream`. The owner must run `receive` and `transmit` in tasks.
+
+    `last_heard` is the last time at which the server showed life, by sending data or by taking data
+    that we had to wait to send. The latter keeps a long upload from looking like silence.
+    """
 
     def __init__(self, stream: trio.SocketStream) -> None:
         self._socket = socket.socket(fileno=socket.dup(stream.socket.fileno()))
@@ -38,15 +47,16 @@ class Transport:
             self.peer = ("", 0)
 
     def send(self, pieces: list[Buffer], at_once: bool = False) -> None:
-        """Queue one frame. All that are queued in one scheduler tick leave in one system call.
+        """Queue one frame. Frames that are queued in the same scheduler tick are sent together.
 
-        `at_once` spares a lone request the wait for that tick.
+        With `at_once`, a frame that finds the queue empty is written now, which saves a lone
+        request the wait for that tick.
         """
         idle = not self._outbox
         self._outbox.append(sum(map(len, pieces)).to_bytes(4, "big"))
         self._outbox.extend(pieces)
         if idle and at_once:
-            # `transmit` will meet the same error.
+            # On an error the frame stays queued, so `transmit` will meet it again and handle it.
             with contextlib.suppress(OSError):
                 self._push()
         if idle and self._outbox:
@@ -76,7 +86,7 @@ class Transport:
             outbox[0] = memoryview(outbox[0])[sent:]
 
     async def receive(self, deliver: Callable[[bytearray], None]) -> None:
-        """Hand each frame, in a buffer of its own, to `deliver`."""
+        """Pass each frame to `deliver`, in a buffer that it may keep, until the connection ends."""
         inbox = bytearray(_INBOX_SIZE)
         view = memoryview(inbox)
         filled = 0
@@ -128,7 +138,12 @@ class Transport:
         return count
 
     def close(self) -> None:
-        """Resets the connection: what the kernel still holds must not arrive after its repeat."""
+        """Close with a TCP reset, which discards unsent data. An ordinary close would allow this:
+
+        1. A write is still in the kernel's send buffer when we give the connection up.
+        2. We repeat the write on a new connection, and then write newer data to the same place.
+        3. The network recovers, and the old copy arrives and overwrites the newer data.
+        """
         self._outbox.clear()
         self._socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, b"\1\0\0\0\0\0\0\0")
         self._socket.close()

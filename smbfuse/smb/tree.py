@@ -1,4 +1,10 @@
-"""A session's connection to one share."""
+"""An SMB2 session's connection to one share, which the protocol calls a tree.
+
+The back end sends its requests through `Tree.call`, and can then assume a server that behaves as
+the specification says. Where a real one does not, the difference is made up here: a compound is
+split if the server cannot take it whole, a query that is refused is asked in another way, and a
+misleading status is replaced by the right one.
+"""
 
 from collections.abc import Awaitable, Callable, Sequence
 from typing import TypeVar
@@ -27,31 +33,42 @@ from smbfuse.smb.status import Status
 
 T = TypeVar("T")
 
-# How servers from before SMB 3 say that they cannot validate. The refusal itself is signed.
+# How servers from before SMB 3 say that they cannot validate a negotiation. The refusal is signed,
+# so an attacker cannot forge it.
 _CANNOT_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
 
 
 def _is_trailing_close(requests: Sequence[Request]) -> bool:
+    """Whether a compound ends by closing a handle that was open before it."""
     last = requests[-1]
     return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
 
 
 def _rights_denied_as_missing(share: messages.ShareInfo) -> int:
-    """Asked for one of these, the share calls a file missing, not denied (MS-SMB2 3.3.5.9)."""
+    """Return the access rights for which the share answers "not found" instead of "denied".
+
+    A share with access-based enumeration does that when a CREATE asks for a right to modify that
+    the user lacks on the whole share (MS-SMB2 3.3.5.9). Passing it on would make an existing file
+    seem to be gone.
+    """
     hides = share.flags & messages.SHAREFLAG_ACCESS_BASED_DIRECTORY_ENUM
     is_stated = share.maximal_access & create.READ_DATA
     return create.MODIFYING & ~share.maximal_access if hides and is_stated else 0
 
 
 class Tree:
+    """A connected share. Make one with `Tree.connect`."""
+
     def __init__(self, session: Session, route: Route, share_type: int, dfs_root: bytes) -> None:
         self.session = session
         self.route = route
         self.share_type = share_type
-        # `server\\share` in UTF-16, which starts every path in a DFS share; empty in any other.
+        # On a DFS share every path must begin with the server and the share, and this is that
+        # prefix in UTF-16. On any other share it is empty.
         self.dfs_root = dfs_root
         self.fallbacks = QueryFallbacks()
-        # Whether it is known to make holes and to shorten files when it says so.
+        # Whether the server is known to truncate files and to write past their end correctly. Some
+        # simple servers only claim to, so while this is false, callers check the result.
         self.has_reliable_sizes = session.terms.dialect > 0x0202
         self._rights_denied_as_missing = 0
         self._max_query = session.terms.max_transact
@@ -72,7 +89,10 @@ class Tree:
         return tree
 
     async def _validate_negotiation(self) -> None:
-        """Before 3.1.1, only this shows that nobody talked the two sides down."""
+        """Have the server confirm the negotiation in a signed reply, to detect a downgrade.
+
+        SMB 3.1.1 does not need this, because its keys depend on the negotiation's messages.
+        """
         session = self.session
         offer, terms = session.options.offer, session.terms
         if terms.dialect >= 0x0311 or max(offer.dialects) < 0x0300 or not session.signer:
@@ -95,9 +115,11 @@ class Tree:
         no_wait: bool = False,
         urgent: bool = False,
     ) -> list[Reply]:
-        """`Session.call`, with the answers that the protocol promises where a server has others.
+        """Send a request or a compound to this share, and return one reply for each request.
 
-        A compound is sent in several messages if it is too large, or if a part of it has to wait.
+        This is `Session.call` with the workarounds for servers' quirks. A compound is sent in
+        several messages if it is too large, or if the server failed a part because that had to
+        wait.
         """
         if len(requests) > 1 and (count := self.count_fitting(requests)) < len(requests):
             return await self._call_split(requests, count)
@@ -129,7 +151,7 @@ class Tree:
             raise
         replies = compound.settled + replies
         if replies[-1].status == Status.INVALID_PARAMETER and _is_trailing_close(requests):
-            # ksmbd takes a CLOSE in a compound only behind a CREATE.
+            # ksmbd accepts a CLOSE in a compound only after a CREATE, so send it again by itself.
             replies[-1:] = await self.session.call(requests[-1:], self.route)
         if replies[0].status == Status.OBJECT_NAME_INVALID and await self._crosses_dfs_link(
             requests[0]
@@ -145,10 +167,11 @@ class Tree:
         return replies
 
     def count_fitting(self, requests: Sequence[Request]) -> int:
-        """How many of the first `requests` the server takes in one message."""
+        """Return how many of `requests`, from the first on, the server takes in one message."""
         return limits.count_fitting(requests, self.session.terms.max_transact)
 
     def _shrink_queries(self, compound: Compound) -> None:
+        """Limit this compound's queries, and all later ones, to what every server accepts."""
         size = self._max_query = min(self._max_query, limits.SAFE_QUERY_SIZE)
         compound.rest = [
             messages.with_limit(each, size) if limits.is_large_query(each) else each
@@ -173,7 +196,11 @@ class Tree:
         return first + replies
 
     async def _crosses_dfs_link(self, request: Request) -> bool:
-        """Windows calls a path through a DFS link invalid, if it is not all ASCII."""
+        """Whether a CREATE that failed with OBJECT_NAME_INVALID really ran into a DFS link.
+
+        Windows gives that status instead of PATH_NOT_COVERED if the link's name is not ASCII. Only
+        asking for a referral can tell the two cases apart.
+        """
         if not self.dfs_root or request.command != Command.CREATE:
             return False
         path = from_wire(create.requested_name(request))
@@ -199,7 +226,7 @@ class Tree:
             await patience.pause()
 
     async def referral(self, names: Sequence[str]) -> Referral:
-        """Where a server, a share and any folders lead."""
+        """Ask for the DFS referral of a path, given as a server, a share and any folders."""
         path = "\\" + "\\".join(names)
         is_ipc = self.share_type == messages.SHARE_TYPE_PIPE
         ipc = self if is_ipc else await Tree.connect(self.session, "IPC$")
@@ -211,21 +238,26 @@ class Tree:
         return parse_referral(output, path)
 
     async def ask(self, request: Request) -> memoryview:
-        """One request, which must succeed."""
+        """Send one request and return its reply's data, or raise `StatusError`.
+
+        This goes straight to the session, without the workarounds of `call`.
+        """
         (reply,) = await self.session.call((request,), self.route)
         return reply.check().data
 
     async def control(
         self, code: int, content: bytes = b"", limit: int = 65536, handle: bytes = CHAINED
     ) -> memoryview:
-        """The output of a file system control, by default on no file."""
+        """Run a file system control (FSCTL) and return its output. By default it is on no file."""
         request = messages.ioctl(handle, code, content, self.transact_size(limit))
         return messages.parse_ioctl(await self.ask(request))
 
     def post(self, request: Request) -> None:
+        """Send a request ahead of the queue, and ignore its outcome."""
         self.session.pick().post(request, self.route)
 
     def read_size(self, wanted: int) -> int:
+        """Return how much of `wanted` one READ may ask for, within the limits and the credits."""
         return min(wanted, self.session.terms.max_read, self.session.pick(wanted).max_payload)
 
     def write_size(self, wanted: int) -> int:
