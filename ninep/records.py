@@ -108,7 +108,7 @@ def parse_error(data: Buffer) -> ServerError:
     """Parse an Rerror, which holds a text and, in 9P2000.u, an errno."""
     reader = Reader(data)
     if len(data) == U32.size and data[2:] == b"\0\0":
-        # nfs-ganesha sends the body of an Rlerror as an Rerror.
+        # nfs-ganesha sends a bare errno, which is the body of an Rlerror, under the type Rerror.
         return ServerError(reader.number(U32))
     text = reader.string().rstrip(b"\0").decode(errors="replace")
     return ServerError(reader.number(U32) if reader else 0, text or "no reason given")

@@ -90,7 +90,8 @@ class Login:
         # How many logins have succeeded in which the server proved who it is. MUNGE proves nothing
         # about the server, and does not count.
         self.count = 0
-        # Whether the last login was by munge, and whose key it used if factotum chose that.
+        # For reporting: whether the last login was by MUNGE, and the owner of the key if factotum
+        # was free to choose one.
         self.was_munge = False
         self.key_user: str | None = None
 

@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 _MAX_MASTERS = 64
 _BACKUPS_WANTED = 3
 _ANSWER_SECONDS = 0.5
-# Windows 7 gives its list reliably only on 139.
+# Port 139 is tried first, because Windows 7 gives out its list reliably only there.
 _PORTS = (dial.NETBIOS_PORT, dial.SMB_PORT)
 
 

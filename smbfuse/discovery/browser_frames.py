@@ -23,7 +23,7 @@ _DIRECT_UNIQUE, _DIRECT_GROUP, _BROADCAST = 0x10, 0x11, 0x12
 _FRAGMENT_BITS, _ONLY_FRAGMENT = 0x03, 0x02
 _TRANSACTION = b"\xffSMB\x25"
 _MAILSLOT = b"\\MAILSLOT\\BROWSE"
-# The SMB header, a transaction's 17 words of which three are set-up, and the byte count.
+# The start of a mailslot write: an SMB1 header, a transaction's 17 words, and the byte count.
 _MAILSLOT_WRITE = struct.Struct("<5s27xBxxH18xHHBx3HH")
 
 

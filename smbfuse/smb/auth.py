@@ -13,7 +13,8 @@ from typing import Protocol
 from smbfuse.smb.errors import ProtocolError
 
 _SIGNATURE = b"NTLMSSP\0"
-# Unicode, request target, NTLM, always sign, extended session security, 128-bit.
+# NTLM's negotiate flags for an anonymous login: Unicode, request target, NTLM, always sign,
+# extended session security and 128-bit keys.
 _FLAGS = 0x20088205
 _ANONYMOUS = 0x0800
 

@@ -46,7 +46,7 @@ from smbfuse.smb.transport import Transport
 _CREDIT_TARGET = 2048
 # How many ECHOs in a row are sent merely to ask for credits, before a request is given up.
 _MAX_CREDIT_REQUESTS = 16
-# A smaller payload is cheaper to copy than to sign and send as a piece of its own.
+# A payload below this size is cheaper to copy into its message than to sign and send separately.
 _COPY_LIMIT = 32768
 _PENDING = Status.PENDING.value
 

@@ -262,7 +262,8 @@ class Tree:
 
     def write_size(self, wanted: int) -> int:
         terms = self.session.terms
-        # No message may be much larger than MaxTransactSize, whatever MaxWriteSize says.
+        # A server drops the connection for a message much larger than MaxTransactSize, whatever its
+        # MaxWriteSize says (MS-SMB2 3.3.5.2).
         most = min(terms.max_write, max(terms.max_transact, CREDIT_SIZE))
         return min(wanted, most, self.session.pick(wanted).max_payload)
 

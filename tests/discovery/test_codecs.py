@@ -1,3 +1,5 @@
+"""The parsers of browser frames, NetBIOS names, DNS and WS-Discovery, on good and bad input."""
+
 import pytest
 
 from smbfuse.discovery import browser_frames as frames

@@ -1,3 +1,5 @@
+"""Resolving a server's name and connecting to it, against listeners on the loopback address."""
+
 import socket
 
 import pytest

@@ -1,5 +1,8 @@
-"""The commands on a LAN of real servers. What needs a master browser comes last: elections take
-over 20 s, which pass while the other tests run."""
+"""Discovery and mounts by name, on a simulated LAN of real servers.
+
+The tests that need a master browser come last. Its election takes over 20 s, which pass while the
+other tests run.
+"""
 
 import contextlib
 import errno

@@ -1,3 +1,5 @@
+"""How the table of discovered servers merges its sources, expires records and limits its size."""
+
 from smbfuse.discovery import udp
 from smbfuse.discovery.browse_service import BrowseClient
 from smbfuse.discovery.server_table import MAX_RECORDS, Server, ServerTable

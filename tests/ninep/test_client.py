@@ -1,4 +1,4 @@
-"""The library against real servers."""
+"""The public interface of the 9P library, against real servers of all three versions."""
 
 import errno
 import os

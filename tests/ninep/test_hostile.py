@@ -1,4 +1,4 @@
-"""Orders of replies, quirks and faults that no real server here shows."""
+"""The 9P client against a scripted server, for cases that the real test servers never produce."""
 
 import errno
 import itertools
@@ -38,7 +38,7 @@ class Peer:
         return kind, tag, body
 
     async def serve_folder(self, read):
-        """`read` gives the data at an offset."""
+        """Play a server with one folder, whose listing at an offset is `read(offset)`."""
         while True:
             kind, tag, body = await self.receive()
             reply = {T.WALK: U16.pack(0), T.CLUNK: b""}.get(kind, FOLDER + U32.pack(0))

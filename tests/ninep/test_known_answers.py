@@ -1,4 +1,4 @@
-"""Values that drawterm's libauthsrv computes."""
+"""Checks the cryptography of Plan 9 logins against values computed by drawterm's libauthsrv."""
 
 import pytest
 

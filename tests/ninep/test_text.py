@@ -1,4 +1,4 @@
-"""Dial strings and error texts."""
+"""Parsing the addresses of 9P servers, and mapping their error texts to errno values."""
 
 import errno
 

@@ -1,4 +1,4 @@
-"""Golden bytes for requests, and the meaning of sample replies."""
+"""SMB2 requests compared with known bytes, and sample replies parsed whole and cut short."""
 
 import pytest
 

@@ -1,4 +1,4 @@
-"""Framing, credits and cancellation, with the test as the server."""
+"""An SMB2 connection's framing, credits and cancellation, with the test playing the server."""
 
 import contextlib
 import itertools

@@ -111,7 +111,7 @@ class Session:
             login_reply, key = await self._exchange_tokens(credentials)
         else:
             login_reply, key = await self._answer_challenge(credentials)
-            # Samba offers signing, but signs no session that began this way.
+            # Samba offers signing, but does not sign after a login without extended security.
             can_sign = can_sign and bytes(login_reply.message[header.SIGNATURE]) not in _UNSIGNED
         self.is_guest = key is None or handshake.made_guest(login_reply)
         if self.is_guest and credentials.password and not credentials.allow_guest:

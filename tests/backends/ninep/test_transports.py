@@ -1,4 +1,4 @@
-"""exec!, descriptors and ns!."""
+"""Reaching a 9P server through a command (exec!), open descriptors, or a namespace (ns!)."""
 
 import errno
 import os

@@ -1,4 +1,4 @@
-"""Paged and broken replies, which Samba does not send."""
+"""Lists of shares and servers from scripted replies, paged or broken as Samba's never are."""
 
 import itertools
 import struct

@@ -1,3 +1,5 @@
+"""Fetching a long list of servers from a real Samba, through RAP over SMB1."""
+
 import functools
 
 from smbfuse.backends.settings import Login
