@@ -1,7 +1,13 @@
-"""Tells whether a file that is opened again, after a lost connection, is the one that was open.
+"""Answers one question for all back ends: is this the file that we knew?
 
-Its id is not enough: once the server has closed it, a new file may get the id. Where nothing else
-shows that it is the same, it counts as another.
+A file id alone cannot tell. Once a file is removed and closed, the server may give its id to the
+next new file, and a program that saves by rename does just that under the same name. So the id has
+to be backed by something else, and where nothing backs it, the file counts as another one. Failing
+with ESTALE is better than writing into a stranger's file.
+
+The functions at the top compare two `Attr`s, and build on `same_id` and `same_file` of the back-end
+interface. `IdentityCheck` follows one open file, and can also recognize it after it has been
+written to.
 """
 
 import contextlib
@@ -12,20 +18,55 @@ from smbfuse.vfs.backend import Attr, Buffer, Path, same_file, same_id
 from smbfuse.vfs.reserved_names import is_silly_name
 
 _SAMPLE_BYTES = 64
-# How far off a guess at the time of a new file may be.
+# How far our guess at the creation time of a new file may be from the truth.
 _GUESS_NANOSECONDS = 500_000_000
 
 
+def has_same_birth(one: Attr, other: Attr) -> bool:
+    """Whether both show one creation time that the server has stored, which a copy would not."""
+    return one.has_fixed_birth and other.born == one.born
+
+
+def looks_alike(before: Attr, now: Attr) -> bool:
+    """Whether something besides the id, which may have been reused, speaks for one file."""
+    return has_same_birth(before, now) or (now.size, now.mtime) == (before.size, before.mtime)
+
+
+def is_same_under_new_name(before: Attr, now: Attr) -> bool:
+    """Whether `now`, found at the target of a rename or a link, is the file that was `before`."""
+    if same_file(before, now) and looks_alike(before, now):
+        return True
+    # NTFS gives a renamed file the creation time of one that has just had its new name
+    # ("tunneling"), so a different creation time proves nothing here.
+    is_untouched = (now.size, now.mtime) == (before.size, before.mtime)
+    return bool(now.file_id) and now.file_id == before.file_id and is_untouched
+
+
+def is_surely_same(before: Attr, now: Attr) -> bool:
+    """Whether `now` is that very file, even if it may have been removed and its id used again.
+
+    This is the test before a removal or a rename is sent a second time.
+    """
+    has_its_birth = before.has_fixed_birth and now.born in (0, before.born)
+    has_gained_a_name = 0 < before.nlink < now.nlink
+    return (
+        same_file(before, now)
+        and looks_alike(before, now)
+        and (has_its_birth or now.ctime == before.ctime)
+        and not has_gained_a_name
+    )
+
+
 class Probes(NamedTuple):
-    """Ways to look at the file that has the name now. Each gives None if it is refused."""
+    """Ways to look at the file that has the name now. Each gives None if the server refuses."""
 
     read: Callable[[int, int], Awaitable[Buffer | None]]
-    # Only where a ctime cannot be set.
+    # Describes the file's folder. A protocol supplies this only if clients cannot set a ctime.
     folder: Callable[[], Awaitable[Attr | None]] | None = None
 
 
 class _Sample:
-    """The start of a read or a write. An append has no offset."""
+    """The first bytes of one read or write, to look for later. An append has no offset."""
 
     __slots__ = ("data", "is_pending", "offset", "size")
 
@@ -34,31 +75,40 @@ class _Sample:
         self.data = bytes(data[:_SAMPLE_BYTES])
 
     def extend(self, size: int) -> int:
-        """The file's size after this write."""
+        """Return the size that a file of `size` bytes has after this write."""
         return size + self.size if self.offset is None else max(size, self.offset + self.size)
 
 
 class IdentityCheck:
+    """Gathers what an open file has shown of itself, in order to recognize it after a reopen.
+
+    The file's owner reports every answer about its attributes, and every read and write. `seen` is
+    the latest of those answers.
+    """
+
     def __init__(self, seen: Attr, is_writer: bool) -> None:
         self.seen = seen
         self._is_writer = is_writer
-        # A reader's last read; or a writer's last write since `seen`, and those under way.
+        # For a reader, this is its last read. For a writer, it is the last write that has finished
+        # since `seen`, and those that are under way.
         self._samples: list[_Sample] = []
-        # What `seen` and our finished writes add up to.
+        # The size that the file should have, given `seen` and our finished writes.
         self._size = seen.size
         self._writes_begun = self._writes_ended = 0
         self._was_renamed = False
-        # It got its name while it was not open, so the name may have gone to a successor.
+        # True if the file was renamed while it was not open on the server. That rename may have
+        # moved a successor of it instead.
         self.was_moved_unseen = False
-        # For a file that we have made, and never seen: about when, on the server's clock.
+        # If we have created the file but the server has never described it, this is roughly when,
+        # by the server's clock.
         self.made_about: int | None = None
 
     def before_query(self) -> int:
-        """Call it before before_query for attributes, and pass the result to `saw`."""
+        """Call this before asking for attributes, and pass the result to `note_attr`."""
         return self._writes_ended
 
     def is_current(self, asked: int) -> bool:
-        """Whether an answer includes all of our writes."""
+        """Whether no write of ours overlapped a query, so that its answer includes them all."""
         return asked == self._writes_begun
 
     def note_attr(self, attr: Attr, asked: int) -> None:
@@ -69,6 +119,7 @@ class IdentityCheck:
 
     @contextlib.contextmanager
     def writing(self, offset: int | None, data: Buffer) -> Iterator[None]:
+        """Wrap each write in this. One that fails stays pending, as it may have been applied."""
         self._writes_begun += 1
         self._samples.append(sample := _Sample(offset, data, is_pending=True))
         try:
@@ -83,24 +134,28 @@ class IdentityCheck:
             self._samples = [_Sample(offset, data, is_pending=False)]
 
     def note_rename(self) -> None:
-        """We have changed one of its names, which moves its ctime."""
+        """Note that we have changed one of the file's names, which moves its ctime."""
         self._was_renamed = True
 
     def note_new_birth(self, before: int, after: int) -> None:
-        """Our rename has changed the creation time of a file that has this one's id."""
+        """Note that our rename has changed the creation time of a file with this id."""
         if self.seen.has_fixed_birth and self.seen.born == before:
             self.seen = self.seen._replace(born=after)
 
     async def is_same_file(self, path: Path, now: Attr, probes: Probes) -> bool:
+        """Whether `now`, which was found at `path`, is the file that was open.
+
+        The tests that cost nothing come first, and those that need a request last.
+        """
         seen = self.seen
         if is_silly_name(path[-1]) and not self.was_moved_unseen:
-            # No other file ever gets that name.
+            # A silly-renamed file has a random name, which no other file ever gets.
             return same_id(seen, now)
         if not same_file(seen, now):
             return False
         if self.made_about is not None and not now.size:
             return abs(now.ctime - self.made_about) < _GUESS_NANOSECONDS
-        if now.has_fixed_birth and now.born == seen.born:
+        if has_same_birth(now, seen):
             return True
         if (now.size, now.mtime) == (seen.size, seen.mtime) and (
             now.ctime == seen.ctime or self._was_renamed
@@ -109,11 +164,11 @@ class IdentityCheck:
             return self._is_writer or not self._samples or await self._holds_samples(probes)
         was_last_written = now.mtime == now.ctime and now.mtime > seen.mtime
         if was_last_written and now.atime == seen.atime:
-            # A new file's atime is its birth.
+            # A new file would have the time of its creation as its atime.
             return True
         folder = await probes.folder() if probes.folder else None
         if folder is not None and folder.ctime <= seen.ctime:
-            # No name in its folder has changed since we saw it.
+            # No name in the folder has changed since we last saw the file.
             return True
         if not self._is_writer:
             return now.size >= seen.size and await self._holds_samples(probes)
@@ -124,7 +179,8 @@ class IdentityCheck:
         return is_explained and await self._holds_samples(probes)
 
     async def _holds_samples(self, probes: Probes) -> bool:
-        """Any will do, since a write under way may have been lost, or have covered the last."""
+        """Whether the file has the bytes of any sample. One is enough, because a pending write may
+        have been lost, or may have overwritten the one before it."""
         for sample in self._samples[::-1]:
             offset = sample.offset
             if offset is None:
