@@ -1,15 +1,29 @@
-"""What the file system asks of a protocol.
+"""The contract between the file system and a back end.
 
-Rules for every back end:
+A `Backend` is a tree of files on a server, and a `File` is one of them that is open. Each protocol
+implements these two, and so does each wrapper, such as the write-back journal. The interface is
+shaped to save round trips: a listing brings the attributes of its entries, and an open brings the
+attributes and the first bytes of the file.
 
-- A path is the names below the mount's root, as bytes, spelled as `list` gave them. A back end
-  maps characters that its protocol forbids, but never normalizes Unicode, and caches nothing.
-- Every failure is an `FsError`. A lost connection is the back end's to mend: it reconnects,
-  reopens its files and repeats the request, but never applies one twice.
-- Calls run concurrently, and may be cancelled without leaking a handle or a fid. A change is
-  cancelled only as the mount ends.
-- A change by name reaches only the file that is `Expected`, or fails with ESTALE, unsent.
-- A `File` follows its file through renames made on this back end, its folders' included.
+Every back end keeps these rules:
+
+- A path is a tuple of the names below the mount's root, as bytes, spelled as `list` gave them. A
+  back end maps the characters that its protocol forbids, but never normalizes Unicode.
+- A back end caches nothing. The file system decides for how long an answer is believed.
+- Every failure is an `FsError`.
+- A back end recovers from a lost connection by itself, because only it can tell whether a request
+  may be repeated. It reconnects, reopens its files and sends the request again, but never applies a
+  change twice. Where it cannot be sure, it fails with ESTALE or EIO.
+- Calls run concurrently. Any call may be cancelled, which must not leak a handle or a fid. A call
+  that changes something is cancelled only when the mount ends (see caller.py).
+- Another client can give a name to a different file at any time. So a change by path says which
+  file is `Expected` there, and if the back end finds another, it fails with ESTALE without sending
+  the change.
+- A `File` follows its file through the renames that are made on this back end, including those of
+  the folders above it.
+- A back end states what it can do as `Capabilities`. Callers never ask which protocol they have.
+
+In the other direction, a back end reaches the file system only through `Notices`.
 """
 
 import errno
@@ -23,25 +37,28 @@ from typing import NamedTuple, Protocol
 Path = tuple[bytes, ...]
 Buffer = bytes | bytearray | memoryview
 
-# A back end refuses a longer listing with EOVERFLOW as soon as it gets there.
+# A back end refuses a longer listing with EOVERFLOW as soon as it has read this many entries, so
+# that a server cannot fill our memory with one folder.
 MAX_LISTING_ENTRIES = 500_000
-# In bytes: 255 UTF-16 units can take 765.
+# The longest name in bytes. SMB's 255 UTF-16 units can take 765 bytes in UTF-8.
 MAX_NAME_LENGTH = 1024
 
-# flock(2) is a lock on this byte alone, and fcntl locks end below it. So the two kinds do not
-# meet, as on a local disk, and a flock blocks no I/O where locks are mandatory.
+# Servers know only byte-range locks, so flock(2) is sent as a lock on this one byte, and fcntl
+# locks end below it. The two kinds then never conflict, as on a local disk, and a flock blocks no
+# I/O where locks are mandatory.
 FLOCK_BYTE = 2**63 - 1
-# Where fcntl locks end. No program locks this byte, so a back end may.
+# Programs' fcntl locks end just before this byte, so the mount may lock it for its own purposes.
 SPARE_BYTE = FLOCK_BYTE - 1
 
 SET_ID = stat.S_ISUID | stat.S_ISGID
-# A path leads to nothing.
+# The errors which mean that a path leads to nothing.
 GONE = (errno.ENOENT, errno.ENOTDIR)
+# The errors with which servers decline to flush, as opposed to failing at it.
 CANNOT_FLUSH = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES, errno.EPERM)
 
 
 class FsError(Exception):
-    """A refusal that a program will see as `code`, an errno. `detail` is for the log."""
+    """A failure that a program will see as the errno `code`. The `detail` is only for the log."""
 
     def __init__(self, code: int, detail: str = "") -> None:
         super().__init__(detail or os.strerror(code))
@@ -50,69 +67,78 @@ class FsError(Exception):
 
 
 class MountError(Exception):
-    """A mount cannot be made. The text is one line: the cause, and what to try."""
+    """A mount cannot be made. The text is one line for the user: the cause, and what to try."""
 
 
 class Attr(NamedTuple):
     """A file's attributes. Times are nanoseconds since the Unix epoch."""
 
-    # Type and permissions. Without `Capabilities.modes`, the permissions are 0o777, less the
-    # write bits on a read-only file.
+    # The file type and the permissions, as in st_mode. Without `Capabilities.modes` the permissions
+    # are 0o777, less the write bits if the file is read-only.
     mode: int
     size: int
     atime: int
     mtime: int
     ctime: int
-    # The server's id, of any width, unique in the mount if the server is honest. 0 is unknown.
-    # `list`, `lookup`, `stat` and `open` must agree on it.
+    # The server's id for the file, of any width, or 0 if it is unknown. It should be unique in the
+    # mount, though not every server manages that. `list`, `lookup`, `stat` and `open` must agree on
+    # it.
     file_id: int = 0
-    # 0 is unknown, as in an SMB listing.
+    # The link count, or 0 if it is unknown, as it is in an SMB listing.
     nlink: int = 0
-    # None shows the mount's owner.
+    # If these are None, programs are shown the mount's owner and group.
     uid: int | None = None
     gid: int | None = None
     rdev: int = 0
-    # Bytes on disk; None shows the size.
+    # The bytes that the file takes on disk. If this is None, the size is shown instead.
     allocated: int | None = None
-    # Changes with the content, where the protocol has such a number (a qid's version).
+    # A number that changes with the content, where the protocol has one (a 9P qid's version).
     version: int = 0
-    # Reading or listing it is costly (offline, or on a server not yet dialed): only on demand.
+    # Reading or listing it is costly, because it is in offline storage or on a server that is not
+    # yet connected. It is never prefetched.
     remote: bool = False
     # `lookup` finds names in this folder that `list` leaves out, such as hidden shares.
     has_unlisted: bool = False
-    # When it was made, in the server's own units; 0 is unknown.
-    # It tells a file from a later one that was given its id.
+    # The birth time in the server's own units, or 0 if it is unknown. Servers reuse the ids of
+    # deleted files, and this tells a file from a later one with the same id.
     born: int = 0
-    # The server may have worked `born` out from the other times, with which it would move.
+    # The server may have derived `born` from the other times, as Samba does for a file that was
+    # made on its own disk. It would then move with them, so a change in it proves nothing.
     born_may_move: bool = False
-    # It may have done so in a way that cannot be told from a stored one, until `born` moves.
+    # `born` looks like a stored time, but could be a derived one. That shows only once it moves.
     born_is_doubtful: bool = False
-    # Each `lookup` of this folder's name may give another folder, so none is cached. The `Entry`
-    # has the name by which paths reach that very one, which need not be a possible name.
+    # Each lookup of this folder's name may give another folder, as on some Plan 9 servers, so no
+    # lookup is cached. The `Entry` then has a special name by which paths reach that very folder,
+    # and which need not be a legal file name.
     per_lookup: bool = False
-    # The server has not been asked. A new file's times are only about right, and of a folder
-    # nothing is known but that it exists.
+    # These attributes were made up to save a round trip. For a new file the times are only about
+    # right. For a folder nothing can be relied on but that it exists (and see `Backend.list`).
     is_guess: bool = False
-    # The id within its share, where `file_id` also tells the share; otherwise 0. Two shares can
-    # hold the same file.
+    # On a mount of several shares, `file_id` also encodes the share, and this is the id without it.
+    # It reveals a file that two shares both hold. Otherwise it is 0.
     id_in_share: int = 0
-    # The birth time to show for a file that was made in a journal, in Unix nanoseconds; else 0.
+    # For a file that was made in the write-back journal, the birth time to show. Otherwise 0.
     made_at: int = 0
 
     @property
     def has_fixed_birth(self) -> bool:
+        """Whether `born` is known and stays the same for as long as the file exists."""
         return bool(self.born) and not self.born_may_move
 
 
 def same_id(one: Attr, other: Attr) -> bool:
-    """Enough to know a file that is open, since the server cannot give its id to another."""
+    """Return whether the two have the same type and id. An unknown id matches any other.
+
+    That is enough to recognize a file that is open, since the server cannot give its id to another
+    meanwhile. For a closed file, use `same_file`.
+    """
     return (one.mode == other.mode or stat.S_IFMT(one.mode) == stat.S_IFMT(other.mode)) and (
         one.file_id == other.file_id or not one.file_id or not other.file_id
     )
 
 
 def same_file(before: Attr, now: Attr) -> bool:
-    """False only if the two cannot be one file."""
+    """Return False only if the type, the id or the birth time proves that these are two files."""
     return same_id(before, now) and (
         before.born == now.born
         or not now.born
@@ -122,45 +148,55 @@ def same_file(before: Attr, now: Attr) -> bool:
 
 
 def is_unchanged(before: Attr, now: Attr) -> bool:
+    """Return whether `now` can be the same file, and still has the same size and mtime."""
     return same_file(before, now) and (before.size, before.mtime) == (now.size, now.mtime)
 
 
 def _is_made_up_anew(before: Attr, now: Attr) -> bool:
+    """Return whether a different birth time may be one that the server has derived afresh."""
     return now.born_may_move or (now.born_is_doubtful and now.mtime == before.mtime)
 
 
 class Expected(NamedTuple):
-    """The file that a change by name is meant for."""
+    """The precondition of a change by path: the file that the path must still lead to."""
 
     attr: Attr
-    # Look at it before the change is sent, even if that takes a round trip. A repeat always does.
+    # Check the file before the change is sent, even if that takes a round trip. If this is False
+    # the caller has confirmed the name a moment ago, and only a repeat after a lost connection has
+    # to check.
     must_check: bool = True
-    # For a removal: the folder that holds the name.
+    # For a removal, the folder that holds the name.
     folder: Attr | None = None
-    # `attr` is as the server told it, with no guess at what our own writes have made of it.
+    # `attr` is just as the server reported it. If this is False, its size and times include the
+    # caller's estimate of what its own writes have done.
     is_as_told: bool = True
-    # For a removal: leave it if its size or its mtime has changed.
+    # For a removal: leave the file alone if its size or its mtime has changed.
     must_be_unchanged: bool = False
-    # For a folder's removal: a fresh listing shows nothing in it.
+    # For the removal of a folder: a fresh listing shows nothing in it.
     seems_empty: bool = False
 
 
 class Replaced(NamedTuple):
-    """The file that a rename's target is known to name."""
+    """The file that a rename is known to replace, because it has the target's name."""
 
     attr: Attr
-    # A second name of it, in the same folder, under which its open `File`s go on. After any
-    # failure but EIO they are still under the target's name.
+    # If that file is open, a second name that it has been given in the same folder. Its open
+    # `File`s go by that name after the rename. If the rename fails with anything but EIO, they
+    # still go by the target's name.
     survivor: bytes | None = None
     is_as_told: bool = True
 
 
 class Spellings(NamedTuple):
-    """All the ways to spell one name."""
+    """The Unicode spellings of one name, such as its composed and decomposed forms.
 
-    # Each of them has these parts, in this order, with something else between each two.
+    They are given in two ways, for a server that can match a pattern and for one that has to be
+    asked for each name.
+    """
+
+    # Every spelling has these parts in this order, so they form a pattern if joined by wildcards.
     parts: Sequence[bytes]
-    # Each of them, unless there are too many.
+    # All the spellings, or None if there are too many.
     every: Sequence[bytes] | None
 
 
@@ -172,7 +208,7 @@ class Entry(NamedTuple):
 
 
 class Changes(NamedTuple):
-    """Attributes to set; None leaves one alone. `mode` holds only permissions."""
+    """The attributes to set. None leaves one alone, and `mode` holds only the permissions."""
 
     size: int | None = None
     mode: int | None = None
@@ -180,14 +216,15 @@ class Changes(NamedTuple):
     gid: int | None = None
     atime: int | None = None
     mtime: int | None = None
-    # The times given are the present, which needs write permission but not ownership.
+    # The times given stand for "now", which takes only write permission and not ownership.
     times_are_now: bool = False
 
     def then(self, later: "Changes") -> "Changes":
-        """Both in one. Neither may set the times to the present."""
+        """Merge these and `later` into one. Neither may have `times_are_now`."""
         return self._replace(**{k: v for k, v in later._asdict().items() if v is not None})
 
     def applied_to(self, attr: Attr) -> Attr:
+        """Return the attributes that the file should have after these changes."""
         fields = {k: v for k, v in self._asdict().items() if v is not None and k in attr._fields}
         if self.mode is not None:
             fields["mode"] |= stat.S_IFMT(attr.mode)
@@ -207,7 +244,11 @@ class Space(NamedTuple):
 
 
 class DataMap(NamedTuple):
-    """Where a file has data, from some offset up to `end`. All else there reads as zeros."""
+    """Where a sparse file has data, from the offset that was asked for up to `end`.
+
+    Each of the `ranges` is a start and an end, and all else in that span reads as zeros. `size` is
+    the length of the whole file.
+    """
 
     ranges: Sequence[tuple[int, int]]
     end: int
@@ -215,7 +256,7 @@ class DataMap(NamedTuple):
 
 
 class Owner(NamedTuple):
-    """The local user who makes a file, and the folder in which it is meant to be."""
+    """The local user who makes a file, and the folder that its path is expected to lead into."""
 
     uid: int
     gid: int
@@ -228,20 +269,24 @@ class Access(NamedTuple):
     read: bool = True
     write: bool = False
     truncate: bool = False
-    # `File.append` will probably be its only way of writing.
+    # The file will probably be written only with `File.append`.
     append: bool = False
-    # Ask for a lease under this number, which all opens of one file share. 0 asks for none.
+    # Ask for a lease under this key, which all opens of one file share, or for none if it is 0. If
+    # the open fails with EINVAL, the caller tries once more without a lease.
     lease_key: int = 0
-    # Also read this many bytes from the start, in the same round trip if possible.
+    # Also read this many bytes from the start of the file, in the same round trip if possible.
     head: int = 0
-    # A guess by the prefetcher: needs no durable handle, and must not wait for another client.
+    # No program has asked for this open yet. It needs no durable handle, and must not wait for
+    # another client.
     speculative: bool = False
-    # Any other file that has the name is opened too, but not truncated.
+    # With `truncate`, the file that is meant. If another file has the name it is opened all the
+    # same, so that the caller sees its attributes, but it is not truncated.
     expected: Attr | None = None
     # Another path may lead to this file, whatever its link count says. A back end that holds
     # changes back by path must stop doing so for this file.
     may_be_aliased: bool = False
-    # For writing: the folder that holds it, by which a journal finds it if that folder is moved.
+    # When opening for writing, the folder that holds the file. The journal uses it to find the file
+    # again if that folder is moved.
     folder: Attr | None = None
     # For `create`: which of O_EXCL and O_TRUNC the program gave. A back end that makes the file
     # later needs them to decide what to do if the name is taken by then.
@@ -257,14 +302,18 @@ class Range(NamedTuple):
 
 
 class LockLost(FsError):
-    """A conversion that the protocol cannot do in one step failed, and took a held lock along."""
+    """A lock that was held has been lost while it was being converted.
+
+    A protocol that cannot change a lock's kind in one step has to unlock first, and another client
+    can get in between.
+    """
 
     def __init__(self) -> None:
         super().__init__(errno.EAGAIN, "another client took a lock while it was being converted")
 
 
 class MaybeMade(FsError):
-    """The reply to making a name was lost. The name is there, but who made it cannot be told."""
+    """The reply to a create was lost. The name exists now, but we cannot tell who made it."""
 
     def __init__(self) -> None:
         super().__init__(errno.EIO, "the connection broke while a name was being made")
@@ -272,81 +321,95 @@ class MaybeMade(FsError):
 
 @dataclass(frozen=True)
 class Capabilities:
-    """What a back end can do. Calls that it cannot do at all simply fail with their errno."""
+    """What a back end can do, and how its server behaves.
 
-    # Permissions are stored. Without, chmod and chown succeed and at most set "read-only".
+    Each field means only what its comment says, and must not be used as a sign of a particular
+    protocol. A call that a back end cannot do at all needs no field, and fails with its errno.
+    """
+
+    # The server stores permissions. If it does not, chmod and chown succeed, and at most set or
+    # clear "read-only".
     modes: bool = False
-    # The server may take `A` for `a`.
+    # The server may ignore case, and take the name `A` for the file `a`.
     folds_case: bool = False
-    # The server may refuse a name as though it did not exist.
+    # The server may refuse a name as though it did not exist, as Samba's `veto files` does.
     vetoes_names: bool = False
-    # An open file stays usable, and out of the way, once its name is removed.
-    # Without, the file system renames it to a stand-in, in the same folder, until it is closed.
+    # An open file can be unlinked: it stays usable, and its name is free at once. If not, the file
+    # system silly-renames it within its folder, and deletes it after its last close.
     unlinks_open_files: bool = False
     # An open handle can make another client's request fail, unless it has a lease.
     opens_block_others: bool = False
-    # While a file is open, an edit on the server's own disk does not move the times it shows.
+    # While a file is open, an edit on the server's own disk does not move the times that the server
+    # reports for it. Equal attributes then do not prove equal content.
     times_freeze: bool = False
-    # A walk or a read may have side effects, so `prefetch=auto` is off.
+    # Walking to a file or reading it may have side effects, as with Plan 9's synthetic files. So
+    # `prefetch=auto` prefetches nothing.
     side_effects: bool = False
-    # A rename to another folder copies a file, which changes its id, and cannot move a folder.
+    # The server cannot move a name to another folder. Such a rename copies a file, which changes
+    # its id, and is not possible for a folder.
     moves_by_copy: bool = False
-    # Whether the server is sure to accept a name, and to store it exactly as it is given.
+    # Tells whether the server is sure to accept a name, and to store it exactly as it is given.
     is_plain_name: Callable[[bytes], bool] = lambda name: True
     # Times that are set are rounded down to a multiple of this many nanoseconds.
     time_granularity: int = 1
+    # The server has byte-range locks, so `File.set_locks` and its companions work.
     locks: bool = False
-    # Locks make the server refuse I/O, which fails with `EACCES`.
+    # The server refuses I/O that conflicts with a lock on another handle, with EACCES.
     mandatory_locks: bool = False
     xattrs: bool = False
-    # `symlink` is sure to be understood.
+    # `Backend.symlink` is sure to be supported. If this is False, it may still work.
     symlinks: bool = False
     # `File.copy_from` is worth trying.
     copies: bool = False
-    # So are `File.map_data`, `File.punch` and `File.reserve`.
+    # `File.map_data`, `File.punch` and `File.reserve` are worth trying.
     holes: bool = False
-    # When a file was made, in the units of its other times.
+    # Converts `Attr.born` to nanoseconds since the Unix epoch. None if there are no birth times.
     birth_of: Callable[[Attr], int | None] | None = None
-    # A change may return before the server has had the chance to refuse it.
+    # A change may return before the server has seen it, and so before the server could refuse it.
     defers_changes: bool = False
     # The server acts as the user who made each request, and not as the mount's login.
     acts_as_caller: bool = False
-    # Even an open file's attributes are set by its path, so the change can reach another file.
+    # Even an open file's attributes are set by its path, so the change can reach another file that
+    # has taken the name.
     sets_attributes_by_path: bool = False
-    # Round trips, one after another, for an open with its head, and for a small listing.
+    # The number of consecutive round trips that it takes to open a file and read its first bytes,
+    # and to list a small folder. The prefetcher looks further ahead if they are high.
     trips_to_open: int = 1
     trips_to_list: int = 1
 
 
 @dataclass(frozen=True)
 class LinkStatus:
-    """The state of the connection, for `smbfuse status`. Holds no secret."""
+    """The state of the connection, for `smbfuse status`. It must hold no secret."""
 
     server: str
     connected: bool
     dialect: str = ""
     user: str = ""
-    # The algorithms' names; None is off.
+    # The names of the algorithms in use, or None where the feature is off.
     signing: str | None = None
     encryption: str | None = None
     channels: int = 1
     round_trip_seconds: float | None = None
-    # Messages or compounds sent.
+    # The number of messages sent. A compound counts as one.
     requests: int = 0
     reconnects: int = 0
     last_error: str | None = None
 
 
 class Notices(Protocol):
-    """The only way from a back end to the file system."""
+    """The callbacks by which a back end tells the file system what it has not asked about."""
 
     async def lease_broken(self, lease_key: int) -> None:
-        """Another client wants the file. Call it from a task of its own, with `File.leased`
-        already false, and acknowledge the break, if a handle is still open, once it returns.
-        It may write to and close the files that have this key."""
+        """Report that another client wants a leased file, so that unsent writes go out first.
+
+        The callback may write to and close the files that have this key. So call it from a task of
+        its own, with `File.leased` already false. When it returns, acknowledge the break if a
+        handle is still open.
+        """
 
     def reconnected(self) -> None:
-        """The connection was replaced: all leases are void, and anything may have changed."""
+        """Report a new connection. All leases are void, and anything may have changed."""
 
 
 def _unsupported() -> FsError:
@@ -354,111 +417,139 @@ def _unsupported() -> FsError:
 
 
 class File(ABC):
-    """An open file.
+    """A file that is open on the server.
 
-    It stays the same file, whatever others do to its name. Unless it can be reopened after a
-    reconnect, and be shown to be that file, its calls fail with ESTALE. If locks on the file did
-    not survive, they fail with EIO. `close` always works.
+    It stays the same file, whatever other clients do to its name. After a reconnect the back end
+    reopens it. If that fails, or the file cannot be shown to be the same one, its calls fail with
+    ESTALE. If locks on it did not survive, they fail with EIO. `close` always works.
     """
 
     # The best size for one `read` or `write`. Larger ones work too.
     io_size: int = 1 << 20
-    # No other client has the file open, or can open it before `Notices.lease_broken` has run.
+    # We hold a lease: no other client has the file open, or can open it before
+    # `Notices.lease_broken` has run.
     leased: bool = False
-    # Its lease is not broken for a folder's rename, which fails for as long as it is open.
+    # The server does not break this file's lease for the rename of a folder above it, and that
+    # rename fails for as long as the file is open. So it should not be kept open without need.
     blocks_folder_renames: bool = False
-    # A synthetic file: each `read` and `write` is one request, is never repeated, may block for
-    # ever, and may come back short. It turns false if the file proves to be an ordinary one.
+    # This is a synthetic file, such as a console or an event queue. Each `read` and `write` is one
+    # request, is never repeated, may block for ever, and may come back short. The flag turns false
+    # if the file proves to be an ordinary one.
     stream: bool = False
-    # Its writes end on this machine, so there is no point in holding them back or cutting them.
+    # Writes go to the local journal, so there is no point in holding them back or splitting them.
     is_near: bool = False
 
     async def await_connection(self) -> None:
-        """Wait, as any request would, until one can be sent."""
+        """Wait until a request for this file could be sent. See `Backend.await_connection`."""
         return
 
     @abstractmethod
     async def read(self, offset: int, size: int) -> Buffer:
-        """Short only at the end of the file, unless this is a stream."""
+        """Return `size` bytes. Fewer mean the end of the file, unless this is a stream."""
 
     @abstractmethod
     async def write(self, offset: int, data: Buffer) -> int:
-        """Returns once the server has all of `data` (a stream: as much as it returns)."""
+        """Return the count once the server has the data. Only a stream may take less than all."""
 
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
-        """`write`, and then set times or the mode, in as few round trips as can be."""
+        """Write, and then set the times or the mode, in as few round trips as possible."""
         await self.write(offset, data)
         await self.change(changes)
 
     @abstractmethod
     async def append(self, data: Buffer) -> int | None:
-        """Write at the server's end of the file, and return the new end if that is known.
-        It is never applied twice: EIO if that cannot be ruled out. One call runs at a time."""
+        """Write at the end of the file as the server has it, and return the new end if known.
+
+        The data is never appended twice. If that cannot be ruled out after a lost reply, the call
+        fails with EIO. The caller makes only one such call at a time.
+        """
 
     @abstractmethod
-    async def stat(self) -> Attr: ...
+    async def stat(self) -> Attr:
+        """Ask the server for the attributes of this very file, whatever has become of its name."""
 
     @abstractmethod
     async def change(self, changes: Changes) -> Attr:
-        """A time set here outlasts `close`, unless a later write moves it. Called only on a file
-        that is open for writing."""
+        """Set attributes, and return the result. The file must be open for writing.
+
+        A time that is set here must outlast `close`, unless a later write moves it.
+        """
 
     @abstractmethod
     async def sync(self) -> None:
-        """Returns once the server has flushed the file to its disk."""
+        """Return once the server has flushed the file to its disk."""
 
     @abstractmethod
     async def close(self) -> Attr | None:
-        """Drops the locks too. Returns the final attributes where they come for free. Waits for
-        no server that is gone."""
+        """Close the file and drop its locks, without waiting for a server that is gone.
+
+        Return the final attributes if they come at no extra cost.
+        """
 
     def close_now(self) -> bool:
-        """`close`, if that has nothing to wait for; else False."""
+        """Close the file if that needs no waiting. If this returns False, it is still open."""
         return False
 
     def close_soon(self, on_closed: Callable[[], None]) -> bool:
-        """`close` without the cost of a task, or False. `on_closed` runs only after this."""
+        """Begin to close the file without the cost of a task, or return False and do nothing.
+
+        `on_closed` is called when the close is over, and never before this method has returned.
+        """
         return False
 
     async def set_locks(self, wanted: Sequence[Range]) -> None:
-        """Make the server hold exactly `wanted` (sorted, disjoint), never letting go of a byte
-        that stays locked. On a conflict nothing changes and this fails with EAGAIN. One call
-        runs at a time."""
+        """Make the server hold exactly the locks in `wanted`, which are sorted and disjoint.
+
+        A byte that stays locked is never unlocked in between, or the call raises `LockLost` if
+        another client took it. On a conflict nothing changes and the call fails with EAGAIN. The
+        caller makes only one such call at a time.
+        """
         raise _unsupported()
 
     def attr_at_lock(self) -> Attr | None:
-        """The attributes just after the last `set_locks`, if they came along with it."""
+        """Return the attributes from just after the last `set_locks`, if its reply had them."""
         return None
 
     async def find_conflict(self, wanted: Range) -> Range | None:
-        """Another client's lock in the way of `wanted`, or `wanted` itself if it cannot be
-        told which. Never runs beside `set_locks`."""
+        """Return another client's lock that is in the way of `wanted`, or None.
+
+        If the server does not say which lock it is, return `wanted` itself. This never runs at the
+        same time as `set_locks`.
+        """
         raise _unsupported()
 
     async def await_lock(self, wanted: Range) -> None:
-        """Wait, on the server or for a moment, until `wanted` is worth trying again. It may run
-        beside `set_locks`, and may leave `wanted` held: a `set_locks` always follows."""
+        """Wait until `wanted` is worth trying again, either on the server or by pausing.
+
+        This may run at the same time as `set_locks`. It may leave `wanted` held, since a call of
+        `set_locks` always follows.
+        """
         raise _unsupported()
 
     async def copy_from(self, source: "File", source_offset: int, offset: int, size: int) -> int:
-        """Copy on the server, and say how much: possibly less, 0 at the end of `source`."""
+        """Have the server copy a range, and return the count. That may be less than `size`, and is
+        0 at the end of `source`."""
         raise _unsupported()
 
     async def map_data(self, offset: int, may_mark: bool) -> DataMap:
-        """`may_mark`: a file that has holes may be marked as sparse, if the server wants that."""
+        """Find out where the file has data, from `offset` on.
+
+        With `may_mark`, the back end may mark the file as sparse, if the server reports holes only
+        in such files.
+        """
         raise _unsupported()
 
     async def punch(self, offset: int, size: int) -> None:
-        """Make zeros that take no space. The length stays."""
+        """Turn a range into zeros that take no space. The length of the file stays."""
         raise _unsupported()
 
     async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
-        """Returns only if the server has set the space aside."""
+        """Allocate space for a range. This succeeds only if the server has really set it aside."""
         raise _unsupported()
 
 
 class Opened(NamedTuple):
-    """An open file, with its attributes after any truncation."""
+    """The result of an open: the file, and its attributes after any truncation."""
 
     file: File
     attr: Attr
@@ -468,7 +559,7 @@ class Opened(NamedTuple):
 
 
 async def flush_if_possible(flush: Callable[[], Awaitable[None]]) -> None:
-    """A server that has no way to flush, or does not let us, has done all that it can."""
+    """Run `flush`, but succeed if the server has no way to flush or does not let us."""
     try:
         await flush()
     except FsError as error:
@@ -477,6 +568,7 @@ async def flush_if_possible(flush: Callable[[], Awaitable[None]]) -> None:
 
 
 async def fill_and_close(file: File, data: Buffer, changes: Changes) -> Attr:
+    """Do the steps of `Backend.put` that follow the create, and return the final attributes."""
     try:
         if data:
             await file.write(0, data)
@@ -488,63 +580,91 @@ async def fill_and_close(file: File, data: Buffer, changes: Changes) -> Attr:
 
 
 class Claim(Protocol):
+    """Something that is held on the server until it is closed. See `Backend.claim`."""
+
     async def close(self) -> object: ...
 
 
 class Backend(ABC):
-    """A tree on a server. No call follows a symlink in the last name of a path."""
+    """A tree of files on a server. No call follows a symlink in the last name of a path.
+
+    The methods that are not abstract are optional. Their defaults either do the work with other
+    methods, or give the answer of a server that lacks the feature.
+    """
 
     capabilities: Capabilities
 
     @abstractmethod
-    def status(self) -> LinkStatus: ...
+    def status(self) -> LinkStatus:
+        """Describe the connection, without asking the server anything."""
 
     async def await_connection(self, path: Path) -> None:
-        """Wait, as any request would, until a request for `path` can be sent."""
+        """Wait, as any request would, until a request for `path` could be sent.
+
+        The file system calls this before it commits to a change, so that a program can still be
+        interrupted while the server is away.
+        """
         return
 
     async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
-        """Until it is cancelled, tell `hint` the folders in which the server says that something
-        has changed. None stands for all. It returns, or fails, if the server does not say."""
+        """Pass on the server's change notifications, until cancelled.
+
+        Call `hint` with each folder in which something has changed, or with None if that may be any
+        folder. Return, or fail, if the server sends no notifications.
+        """
         return
 
     async def server_id(self) -> str | None:
-        """What the server calls itself or its volume, or "" if it does not say. None if the tree
-        cannot be recognized: several servers may hold its root, or its ids do not last."""
+        """Return what the server calls itself or its volume, or "" if it does not say.
+
+        The journal uses it to make sure that it flushes to the tree that it was written for. None
+        means that the tree cannot be recognized, because several servers may hold its root or
+        because its ids do not last.
+        """
         return ""
 
     @abstractmethod
     async def stat(self, path: Path) -> Attr: ...
 
     async def lookup(self, path: Path) -> Entry:
-        """Like `stat`, with the last name as stored. Override it where the server folds case."""
+        """Like `stat`, but also return the last name as the server stores it. A back end whose
+        server folds case has to override this."""
         return Entry(path[-1], await self.stat(path))
 
     async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
-        """Some of the folder's entries, with all that are spelled so among them. None if only a
-        listing can tell."""
+        """Look for a name under all of its spellings, more cheaply than by listing the folder.
+
+        The result has every entry that matches, and may have others. None means that only a listing
+        can tell.
+        """
         return None
 
     @abstractmethod
     async def list(self, path: Path) -> Sequence[Entry]:
-        """The whole folder. The file system drops `.`, `..`, repeats and impossible names.
-        A leading `.` spares it the question whether this is still the folder that it meant.
-        One that `is_guess` has only the id."""
+        """Return all the entries of a folder.
+
+        The caller drops `.`, `..`, duplicates and illegal names. If the first entry is `.`, the
+        caller uses it to check that this is still the folder that it meant, which saves a request.
+        If that entry has `is_guess`, only its id is used.
+        """
 
     @abstractmethod
-    async def open(self, path: Path, access: Access) -> Opened: ...
+    async def open(self, path: Path, access: Access) -> Opened:
+        """Open an existing file."""
 
     @abstractmethod
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
-        """Make and open a file; EEXIST if the server has, or takes another for, that name."""
+        """Make a file and open it. Fail with EEXIST if the name exists, even in another case on a
+        server that folds case."""
 
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        """`create`, `write`, `change`, `sync` and `close`, in as few round trips as can be.
+        """Create, write, change, sync and close a file, in as few round trips as possible.
 
-        The back end may use `via`, if given, as a temporary name in the same folder. After any
-        failure but EEXIST the file may be there under either name, with a part of `data`."""
+        If `via` is not empty, the back end may use it as a temporary name in the same folder. After
+        any failure but EEXIST, the file may exist under either name with a part of `data`.
+        """
         file = (await self.create(path, Access(read=False, write=True), mode, owner)).file
         return await fill_and_close(file, data, changes)
 
@@ -567,43 +687,53 @@ class Backend(ABC):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> Attr | None:
-        """Without `replace`, an existing target is EEXIST (but `a` to `A` works). With it, a
-        file replaces a file and a folder an empty folder, and a failure loses neither.
-        `source` may be open, or a folder with open files beneath it.
+        """Rename a file or a folder. It may be open, or have open files beneath it.
 
-        Returns the attributes of a file that had to be copied, and so has a new id. Its open
-        `File`s go on in the copy."""
+        Without `replace`, an existing target gives EEXIST, although a change of case such as `a` to
+        `A` works. With it, a file replaces a file and a folder replaces an empty folder, and a
+        failure loses neither. `expected` describes the source, and `replaced` the target.
 
-    @abstractmethod
-    async def change(
-        self, path: Path, changes: Changes, expected: Expected | None = None
-    ) -> Attr: ...
+        Return None, unless the file had to be copied (`Capabilities.moves_by_copy`). Then return
+        the attributes of the copy, which has a new id. Open `File`s go on in the copy.
+        """
 
     @abstractmethod
-    async def space(self, path: Path) -> Space: ...
+    async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
+        """Set attributes by path, and return the result."""
+
+    @abstractmethod
+    async def space(self, path: Path) -> Space:
+        """Return the size and the free space of the volume that holds `path`."""
 
     async def sync_folder(self, path: Path) -> None:
-        """Flush a folder, where the protocol can."""
+        """Make the changes to a folder's names durable, where the protocol has a way to."""
         return
 
     async def discard(self, path: Path, last_path: Path) -> None:
-        """Unlink a stand-in. A server with a recycle bin is to keep it as `last_path`."""
+        """Unlink a silly-renamed file. A server with a recycle bin should keep it as `last_path`,
+        since nobody would find it there under its hidden name."""
         await self.unlink(path)
 
     async def may_write(self, path: Path) -> bool:
-        """False if the server says that it would refuse."""
+        """Return False if the server says that it would refuse a write, and True if unsure."""
         return True
 
     async def may_remove(self, path: Path) -> bool:
-        """True only if the server says that it would let us remove this file, and add another."""
+        """Return True only if the server says that we may remove this file, and add another to its
+        folder."""
         return False
 
     async def claim(self, folder: Path) -> Claim | None:
-        """Show other mounts that the stand-ins in `folder` are in use, until the claim is closed
-        or this mount dies. None where there is no way, or no need."""
+        """Show other mounts that the silly-renamed files in `folder` are in use.
+
+        They would otherwise take them for orphans, and delete them in order to remove the folder.
+        The claim lasts until it is closed or this mount dies. Return None where there is no way to
+        do this, or no need.
+        """
         return None
 
     async def is_claimed(self, folder: Path) -> bool:
+        """Return whether another mount holds a `claim` on the folder."""
         return False
 
     async def readlink(self, path: Path) -> bytes:
@@ -613,6 +743,7 @@ class Backend(ABC):
         raise _unsupported()
 
     async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
+        """Make a hard link at `path`. `expected` describes the file at `existing`."""
         raise FsError(errno.EPERM)
 
     async def mknod(self, path: Path, mode: int, rdev: int, owner: Owner) -> Attr:
@@ -620,7 +751,7 @@ class Backend(ABC):
         raise FsError(errno.EPERM)
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        """Names begin with `user.`; a missing one is ENODATA."""
+        """Return an extended attribute, or fail with ENODATA. All names begin with `user.`."""
         raise _unsupported()
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:

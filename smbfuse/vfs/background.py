@@ -1,4 +1,4 @@
-"""Work that belongs to the mount and to no request."""
+"""Runs the tasks that belong to the mount and not to any request, such as write-behind."""
 
 import logging
 from collections import deque
@@ -23,7 +23,11 @@ class Background:
     def spawn(
         self, work: Callable[[*Arguments], Awaitable[object]], *arguments: *Arguments
     ) -> None:
-        """Run `work` where no failure may end the mount. Works begin in the order given."""
+        """Run `work` in a task of its own. If it fails, that is logged and the mount goes on.
+
+        Trio starts a batch of tasks in any order. So each task takes the oldest work from a queue,
+        which makes the works begin in the order in which they were spawned.
+        """
         self._nursery.start_soon(self._run_next, name="vfs")
         self._due.append((work, arguments))
 

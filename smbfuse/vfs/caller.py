@@ -1,7 +1,9 @@
-"""The program behind a request, and the moment from which its change belongs to the mount.
+"""Tracks the program behind the current request, and whether it can still be interrupted.
 
-Until `commit`, a signal may cancel a request, and nothing has happened. From then on the request
-runs to its end, with or without its caller.
+A signal may cancel a request, and the program then gets EINTR and assumes that nothing happened.
+That would be false for a change that is already on its way to the server. So code calls `commit`
+just before it sends a change. From then on the FUSE layer lets the request run to its end, even if
+the program is killed and no longer waits for it.
 """
 
 import contextlib
@@ -12,17 +14,20 @@ import trio
 
 
 class Caller:
+    """The state of one request. `pid` is the id of the calling thread."""
+
     __slots__ = ("is_answered", "is_committed", "pid", "uid")
 
     def __init__(self, pid: int) -> None:
         self.pid = pid
         self.uid: int | None = None
         self.is_committed = False
-        # It has been told to wait no longer, so the kernel takes the change for failed.
+        # The kernel has been sent an error although the change goes on, and so believes that it
+        # failed.
         self.is_answered = False
 
 
-# None in the mount's own background work.
+# This is None in the mount's own background work.
 CALLER: ContextVar[Caller | None] = ContextVar("caller", default=None)
 
 
@@ -38,7 +43,8 @@ def caller_uid() -> int | None:
 
 @contextlib.contextmanager
 def acting_as(uid: int | None) -> Iterator[None]:
-    """For a server that tells the mount's users apart. None is the mount itself."""
+    """Make requests on behalf of `uid`, or of the mount itself if that is None. This matters only
+    on a server that tells the mount's users apart."""
     caller = CALLER.get() or Caller(0)
     token, before, caller.uid = CALLER.set(caller), caller.uid, uid
     try:
@@ -49,12 +55,14 @@ def acting_as(uid: int | None) -> Iterator[None]:
 
 
 def is_abandoned() -> bool:
+    """Return whether the kernel has stopped waiting, and will not learn this request's result."""
     caller = CALLER.get()
     return caller is not None and caller.is_answered
 
 
 async def commit() -> None:
-    """Call it before anything takes effect. It never waits, but raises a due cancellation."""
+    """Make the current request uninterruptible. Call this before anything takes effect. It never
+    waits, but raises a cancellation that is already due."""
     await trio.lowlevel.checkpoint_if_cancelled()
     if (caller := CALLER.get()) is not None:
         caller.is_committed = True

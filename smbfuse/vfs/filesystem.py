@@ -1,4 +1,8 @@
-"""The file system, put together: what the FUSE layer calls, and what hears a back end's notices."""
+"""Builds the file system from its parts, and handles the events that concern all of them.
+
+The FUSE layer calls most parts directly, as in `system.renaming.rename(...)`. What is left here is
+the start of an open, lease breaks, reconnects, periodic cleaning and unmounting.
+"""
 
 import contextlib
 import dataclasses
@@ -44,14 +48,17 @@ log = logging.getLogger(__name__)
 
 _UNWATCHED = contextlib.nullcontext()
 _SWEEP_SECONDS = 0.25
-# Servers give up on a lease break after 35 s.
+# Servers give up on a lease break after 35 s, so we acknowledge it well before that.
 _BREAK_SECONDS = 20.0
-# At the end, how long to wait for a server that takes nothing, and for one that is gone.
+# When unmounting, we give up after this many seconds without progress. The long wait applies while
+# there is unsent data and a connection to send it on.
 _LAST_WAIT_CONNECTED = 30.0
 _LAST_WAIT_DISCONNECTED = 2.0
 
 
 class FileSystem:
+    """One mounted tree. It also serves as the back end's `Notices`."""
+
     def __init__(
         self,
         backend: Backend,
@@ -94,7 +101,8 @@ class FileSystem:
         background.spawn(self._sweep)
 
     def begin_watching(self, deliver: Deliver) -> Watcher | None:
-        """None if listing a folder may have side effects."""
+        """Start looking for other clients' changes. Return None if `notify` is off, or if polling
+        is unsafe because a listing may have side effects."""
         settings = self._context.settings
         is_safe = settings.prefetch == "on" or not self.backend.capabilities.side_effects
         if settings.notify is not None and is_safe:
@@ -102,7 +110,8 @@ class FileSystem:
         return self._watcher
 
     def own_change(self, node: Inode) -> contextlib.AbstractContextManager[None]:
-        """Around a program's change to a file's content or attributes."""
+        """Wrap a program's change to a file's content or attributes. The kernel reports that to
+        inotify by itself, so the watcher must not report it again."""
         return _UNWATCHED if self._watcher is None else self._watcher.own.changing(node)
 
     def statistics(self) -> Statistics:
@@ -121,7 +130,8 @@ class FileSystem:
         return max(self._context.settings.dir_timeout, self._context.settings.file_timeout)
 
     def is_idle(self, node: Inode, since: int) -> bool:
-        """Whether it has gone unused since that tick, and the kernel has nothing of value of it."""
+        """Return whether the kernel could forget this inode at no loss: it has gone unused since
+        the tick `since`, and has no cached pages that a later open would keep."""
         if node.open_state is not None or max(node.fetched_tick, node.changed_tick) > since:
             return False
         has_useful_pages = self._context.settings.cache == "loose" and node.pages is not None
@@ -133,12 +143,15 @@ class FileSystem:
     async def open(self, node: Inode, flags: int) -> OpenFile:
         is_reading = flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT) == os.O_RDONLY
         if node is self.creation.last_made:
-            # rsync opens what it has written, only to set its mode.
+            # rsync reopens a file that it has just written only to set its mode, so read none of
+            # it.
             return await self.estale_retry.open(node, flags, ReadProfile.nothing_of(node.attr.size))
         profile = self._prefetcher.opening(node) if is_reading else None
         return await self.estale_retry.open(node, flags, profile)
 
     async def lease_broken(self, lease_key: int) -> None:
+        """Drop what is cached of the file, and send its unsent writes before another client opens
+        it."""
         state = self._registry.with_lease_key(lease_key)
         if state is None:
             return
@@ -146,12 +159,14 @@ class FileSystem:
         self.table.expire(state.node)
         self._context.kernel.invalidate_attributes(state.node)
         with trio.move_on_after(_BREAK_SECONDS):
-            # After a reconnect the writes may be waiting for the very reopen that caused this.
+            # After a reconnect our own reopen can cause a break, and the writes are waiting for
+            # that reopen. Waiting for them here would deadlock, and the old lease is void anyway.
             if state.was_leased:
                 await state.drain()
             await state.await_closes()
 
     def reconnected(self) -> None:
+        """Distrust everything that depended on the old connection."""
         self._context.down.start_over()
         self._context.up.start_over()
         for state in self._registry.all():
@@ -168,14 +183,17 @@ class FileSystem:
             self._cache.sweep()
 
     async def save_mapped_pages(self) -> None:
-        """Dropping the pages of a mapped file makes the kernel write them first."""
+        """Have the kernel write out what programs have stored through mmap. It does so when it is
+        told to drop the pages."""
         for state in self._registry.all():
             if state.has_writers:
                 await self._context.kernel.drop(state.node)
 
     async def close(self) -> None:
-        """Send what is unsent and close everything, for as long as the server goes along.
-        The files that programs still had open must have been released."""
+        """Send all unsent data and close every handle, for as long as the server makes progress.
+
+        The files that programs still had open must have been released first.
+        """
         self.estale_retry.sweep(math.inf)
         statistics = self._context.statistics
         progress, progress_at = None, trio.current_time()

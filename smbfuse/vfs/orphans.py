@@ -1,4 +1,10 @@
-"""The stand-ins that killed mounts leave in a folder that looks empty."""
+"""Clears away the silly-renamed files that dead mounts have left behind.
+
+A file that is removed while it is open lives on under a hidden name until it is closed (see
+names/silly_renames.py). If that mount is killed first, the file stays as an orphan. Listings hide
+it, so its folder looks empty and yet cannot be removed. Orphans are deleted only then, when they
+are in the way.
+"""
 
 import errno
 import itertools
@@ -8,12 +14,12 @@ from collections.abc import Awaitable, Callable
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path
 from smbfuse.vfs.reserved_names import deletion_name, is_possible, is_silly_name
 
-# Stand-in folders nest only as deep as the folders that were removed.
+# Silly-renamed folders can nest. This bounds the recursion into them.
 _MAX_DEPTH = 64
 
 
 async def only_silly_names(backend: Backend, folder: Path) -> list[Entry]:
-    """All that the folder holds; ENOTEMPTY if there is anything else."""
+    """Return the folder's entries if all are silly-renamed, or else fail with ENOTEMPTY."""
     try:
         entries = [entry for entry in await backend.list(folder) if is_possible(entry.name)]
     except FsError as error:
@@ -25,16 +31,18 @@ async def only_silly_names(backend: Backend, folder: Path) -> list[Entry]:
     return entries
 
 
-async def discard(backend: Backend, stand_in: Path, last: bytes) -> None:
-    """So that a recycle bin shows it, it leaves its hidden name, and any hidden folder, first."""
-    visible = itertools.takewhile(lambda name: not is_silly_name(name), stand_in)
-    await backend.discard(stand_in, (*visible, last))
+async def discard(backend: Backend, path: Path, last: bytes) -> None:
+    """Delete a silly-renamed file. A recycle bin should get it under the name `last`, and outside
+    any hidden folder, so that a user can find it there."""
+    visible = itertools.takewhile(lambda name: not is_silly_name(name), path)
+    await backend.discard(path, (*visible, last))
 
 
 async def despite_orphans(
     backend: Backend, folder: Path, request: Callable[[], Awaitable[None]]
 ) -> None:
-    """Run a request that needs `folder` empty."""
+    """Run a request that needs `folder` to be empty. If only orphans are in the way, delete them
+    and try once more."""
     try:
         await request()
     except FsError as error:
@@ -46,7 +54,8 @@ async def despite_orphans(
 
 async def _clear(backend: Backend, folder: Path, depth: int) -> None:
     entries = await only_silly_names(backend, folder)
-    # After the listing, since a claim comes before its stand-in.
+    # A mount claims a folder before it silly-renames anything there. So by asking after the
+    # listing, we are sure to see the claim for every live file that was listed.
     if not depth or await backend.is_claimed(folder):
         raise FsError(errno.ENOTEMPTY, "another mount has a removed file open in the folder")
     for name, attr in entries:

@@ -1,5 +1,13 @@
-"""The names that no file can have, and those that a mount gives to files on a server for its own
-ends. The latter are a stored format."""
+"""The names that a mount gives to files on the server for its own purposes.
+
+- A silly name hides a file that was removed while it was open.
+- A deletion name is given to such a file just before it is deleted, for the recycle bin's sake.
+- A displaced name is held by the target of a rename that takes several steps.
+- An upload name is held by a file that the write-back journal is still uploading.
+- A conflict name keeps our version of a file that another client has also changed.
+
+These are a stored format. Other mounts, including older and newer versions, must recognize them.
+"""
 
 import os
 import re
@@ -7,7 +15,8 @@ import secrets
 
 from smbfuse.vfs.backend import MAX_NAME_LENGTH
 
-# The digit is the version of a form. Those without a dot also work where dot names are vetoed.
+# The digit is the version of the format. The forms without a leading dot are for servers that veto
+# dot names.
 _SILLY_NAME = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
 _DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
 _UPLOAD_NAME = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
@@ -17,7 +26,8 @@ _LONGEST_NAME = 255
 
 
 def is_possible(name: bytes) -> bool:
-    """Whether a name from the server names one entry of its folder, and nothing else."""
+    """Return whether a name from the server can name one entry of its folder. A name such as `..`
+    or `a/b` could lead outside the folder, and must never reach the kernel."""
     return (
         0 < len(name) <= MAX_NAME_LENGTH
         and name not in (b".", b"..")
@@ -27,7 +37,7 @@ def is_possible(name: bytes) -> bool:
 
 
 def upload_name(journal: bytes, number: int, with_dot: bool) -> bytes:
-    """For a file that `writeback` has yet to put in its place. Only its own mount hides it."""
+    """Return a temporary name for an upload. Only the mount that owns `journal` hides it."""
     return b"." * with_dot + b"smbfuse-part-1-%s-%x" % (journal, number)
 
 
@@ -36,7 +46,7 @@ def is_upload_name(name: bytes) -> bool:
 
 
 def conflict_name(name: bytes, label: str) -> bytes:
-    """It keeps its suffix, so that it still opens with a click."""
+    """Return the name for a conflicting copy. It keeps the suffix, so that a click opens it."""
     stem, suffix = os.path.splitext(name)
     stem, suffix = (stem, suffix) if len(suffix) <= 16 else (name, b"")
     rest = b" (conflict %s)%s" % (label.encode(), suffix)
@@ -45,8 +55,11 @@ def conflict_name(name: bytes, label: str) -> bytes:
 
 
 def plain_conflict_name(name: bytes, label: str) -> bytes:
-    """For folders whose names programs read. It is valid as a git ref, and it loses its suffix,
-    so that no program takes it for a second `*.conf` or `*.pack`. git skips only `*.lock`."""
+    """Return the name for a conflicting copy in a folder whose names programs interpret.
+
+    It is valid as a git ref. It loses its suffix, so that no program takes it for a second `*.conf`
+    or `*.pack`. Only `.lock` is kept, since git skips such names.
+    """
     stem = name.removesuffix(b".lock")
     rest = b".conflict-" + label.replace(" ", "-").encode() + name[len(stem) :]
     stem = re.sub(rb"[^A-Za-z0-9.]+", b"-", stem)[: _LONGEST_NAME - len(rest)]
@@ -54,7 +67,7 @@ def plain_conflict_name(name: bytes, label: str) -> bytes:
 
 
 def new_silly_name(with_dot: bool) -> bytes:
-    """A hidden name under which a removed file lives on while it is open."""
+    """Return a unique hidden name, under which a removed file lives on while it is open."""
     return (b".smbfuse-" if with_dot else b"smbfuse-removed-2-") + secrets.token_hex(8).encode()
 
 
@@ -63,24 +76,29 @@ def is_silly_name(name: bytes) -> bool:
 
 
 def is_deletion_name(name: bytes) -> bool:
-    """Whether a file has this name only on its way out."""
+    """Return whether this name is one that a file has only just before it is deleted."""
     return name.startswith(_DELETED_PREFIX)
 
 
 def deletion_name(name: bytes) -> bytes:
-    """The name under which a stand-in for `name` is deleted, and so reaches a recycle bin."""
+    """Return the name under which the silly-renamed `name` is deleted, and reaches a recycle
+    bin."""
     prefix = _DELETED_PREFIX + secrets.token_hex(4).encode() + b"-"
     return prefix + name[: _LONGEST_NAME - len(prefix)].decode(errors="ignore").encode()
 
 
 def displaced_name(name: bytes) -> bytes:
-    """A visible name for a file that steps aside for a rename, and may be the only copy.
-    It holds `name` if there is room."""
+    """Return a name for the target of a rename that has to be moved out of the way first.
+
+    It is visible, because after a crash it may be the only copy. It includes `name` if there is
+    room, so that the file can be put back.
+    """
     token = secrets.token_hex(4).encode()
     whole = DISPLACED_PREFIX + b"2-" + token + b"-" + name
     return whole if len(whole) <= _LONGEST_NAME else DISPLACED_PREFIX + token
 
 
 def original_name(displaced: bytes) -> bytes | None:
+    """Return the name that a displaced file had, or None if this name does not tell."""
     match = _DISPLACED.fullmatch(displaced)
     return match[1] if match else None

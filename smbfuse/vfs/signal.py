@@ -4,7 +4,11 @@ import trio
 
 
 class Signal:
-    """Wakes all who wait for some state to change. They check the state again."""
+    """Wakes every task that waits for some state to change.
+
+    Use it as `while not condition: await signal.wait()`. No lock is needed on one thread, and
+    `notify` costs next to nothing when nobody waits.
+    """
 
     __slots__ = ("_event",)
 

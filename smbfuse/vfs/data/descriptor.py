@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.caller import commit
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.core import Nodes
 
@@ -22,7 +22,7 @@ class OpenFile:
         self,
         nodes: Nodes,
         state: FileState,
-        handle: ServerHandle,
+        handle: SharedHandle,
         read_ahead: ReadAhead,
         flags: int,
         *,

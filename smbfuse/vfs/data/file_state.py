@@ -9,7 +9,7 @@ from typing import Protocol, TypeVar
 import trio
 
 from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, File, FsError
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.idle import IdleHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.data.writebehind import TRIPS_TO_APPEND, WriteBehind, WriteBudget
@@ -28,7 +28,7 @@ NOBODY = -1
 class Descriptor(Protocol):
     """A program's open of the file."""
 
-    handle: ServerHandle
+    handle: SharedHandle
     read_ahead: ReadAhead
     write_error: FsError | None
     bypasses_page_cache: bool
@@ -42,7 +42,7 @@ class IoLocks(Protocol):
     @property
     def is_held(self) -> bool: ...
 
-    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
+    def route(self, handle: SharedHandle, writing: bool) -> SharedHandle:
         """The handle on which to do I/O that was meant for `handle`."""
 
     async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T: ...
@@ -89,7 +89,7 @@ class FileState:
         # Moves on whenever what was read may have become old.
         self.generation = 0
         self.descriptors: set[Descriptor] = set()
-        self.handles: list[ServerHandle] = []
+        self.handles: list[SharedHandle] = []
         self.idle: IdleHandle | None = None
         self.locks: IoLocks | None = None
 
@@ -183,12 +183,12 @@ class FileState:
             self._writes.send()
         self._progress.notify()
 
-    def any_handle(self) -> ServerHandle | None:
+    def any_handle(self) -> SharedHandle | None:
         """One that a program has open, a writer's if possible: it knows the newest times."""
         handles = [descriptor.handle for descriptor in self.descriptors]
         return max(handles, key=lambda handle: handle.access.write, default=None)
 
-    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
+    def route(self, handle: SharedHandle, writing: bool) -> SharedHandle:
         return handle if self.locks is None else self.locks.route(handle, writing)
 
     async def stat(self) -> Attr | None:
@@ -213,14 +213,14 @@ class FileState:
         while self.node.parent is not None:
             self._context.table.lose_name(self.node)
 
-    def add_handle(self, file: File, access: Access) -> ServerHandle:
-        handle = ServerHandle(file, access, self._begin_close)
+    def add_handle(self, file: File, access: Access) -> SharedHandle:
+        handle = SharedHandle(file, access, self._begin_close)
         self.handles.append(handle)
         self.was_leased |= file.leased
         self._context.statistics.open_handles += 1
         return handle
 
-    def _begin_close(self, handle: ServerHandle) -> None:
+    def _begin_close(self, handle: SharedHandle) -> None:
         self.handles.remove(handle)
         self._closing += 1
         # Unless it is held, this could be its end, which the caller would not expect.
@@ -235,7 +235,7 @@ class FileState:
         self._readers_closing -= 1
         self._note_closed()
 
-    async def _close(self, handle: ServerHandle) -> None:
+    async def _close(self, handle: SharedHandle) -> None:
         attr, table = None, self._context.table
         changed = self.node.changed_tick
         try:
@@ -313,7 +313,7 @@ class FileState:
             await self._writes.drain()
 
     @contextlib.contextmanager
-    def changing(self, handle: ServerHandle) -> Iterator[None]:
+    def changing(self, handle: SharedHandle) -> Iterator[None]:
         """Around a change that is sent at once. It may outlive its caller and its descriptor."""
         self._changes.add(token := object())
         try:
@@ -335,13 +335,13 @@ class FileState:
             async with self._appending:
                 pass
 
-    async def read_now(self, handle: ServerHandle, offset: int, size: int) -> Buffer:
+    async def read_now(self, handle: SharedHandle, offset: int, size: int) -> Buffer:
         handle = self.route(handle, writing=False)
         with handle:
             return await handle.file.read(offset, size)
 
     async def write_now(
-        self, handle: ServerHandle, offset: int, data: Buffer, changes: Changes | None = None
+        self, handle: SharedHandle, offset: int, data: Buffer, changes: Changes | None = None
     ) -> None:
         handle, view = self.route(handle, writing=True), memoryview(data)
         pacer = self._pacer = self._pacer or Pacer(self._context.up)
@@ -374,7 +374,7 @@ class FileState:
             # Some may have been asked for while this was unsent.
             self.drop_read_ahead()
 
-    async def append_now(self, handle: ServerHandle, data: Buffer) -> int | None:
+    async def append_now(self, handle: SharedHandle, data: Buffer) -> int | None:
         """The new end of the file, if the server tells."""
         self._appending = self._appending or trio.StrictFIFOLock()
         with self.changing(handle):
@@ -392,7 +392,7 @@ class FileState:
                     self.drop_read_ahead()
 
     async def _deliver(
-        self, handle: ServerHandle, offset: int | None, data: Buffer, changes: Changes | None
+        self, handle: SharedHandle, offset: int | None, data: Buffer, changes: Changes | None
     ) -> None:
         try:
             if offset is None:
@@ -405,7 +405,7 @@ class FileState:
             self._fail(FsError(errno.EIO, "internal error"))
             raise
 
-    async def _append_run(self, handle: ServerHandle, data: Buffer) -> None:
+    async def _append_run(self, handle: SharedHandle, data: Buffer) -> None:
         """It cannot be cut, but the link's estimate learns from it, and sizes the next."""
         transfer, moved = self._context.up.begin(len(data), TRIPS_TO_APPEND), None
         try:

@@ -7,13 +7,13 @@ import trio
 from smbfuse.vfs.backend import Access, File
 
 
-class ServerHandle:
+class SharedHandle:
     """Closes when its last holder lets go. `with handle:` holds it for one request."""
 
     __slots__ = ("_holders", "_on_unused", "access", "file", "opened_at")
 
     def __init__(
-        self, file: File, access: Access, on_unused: Callable[["ServerHandle"], None]
+        self, file: File, access: Access, on_unused: Callable[["SharedHandle"], None]
     ) -> None:
         self.file = file
         self.access = access
@@ -21,7 +21,7 @@ class ServerHandle:
         self._on_unused = on_unused
         self._holders = 1
 
-    def acquire(self) -> "ServerHandle":
+    def acquire(self) -> "SharedHandle":
         self._holders += 1
         return self
 

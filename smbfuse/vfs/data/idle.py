@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.inode import Stamp, stamp
 
@@ -42,7 +42,7 @@ class Prefetched(NamedTuple):
 class IdleHandle(NamedTuple):
     """Prefetched, or kept after its close."""
 
-    handle: ServerHandle
+    handle: SharedHandle
     expires_at: float
     prefetched: Prefetched | None = None
 

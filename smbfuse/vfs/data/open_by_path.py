@@ -12,13 +12,13 @@ import trio
 from smbfuse.vfs.backend import GONE, Access, Buffer, FsError, Opened
 from smbfuse.vfs.caller import caller_pid, commit
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import matches
 from smbfuse.vfs.nodes.inode import Inode, stamp
 
-Taker = Callable[[FileState, ServerHandle], None]
+Taker = Callable[[FileState, SharedHandle], None]
 
 
 class PathOpener:
@@ -30,7 +30,7 @@ class PathOpener:
 
     async def open(
         self, state: FileState, access: Access, take_successor: Taker | None = None
-    ) -> tuple[ServerHandle, Buffer | None]:
+    ) -> tuple[SharedHandle, Buffer | None]:
         """Return a handle, and the first bytes of the file if they came along and are current.
 
         If another file has the name now, `take_successor` may be given the handle on that one
@@ -97,7 +97,7 @@ class PathOpener:
 
     def _adopt(
         self, state: FileState, opened: Opened, access: Access, asked: int
-    ) -> tuple[ServerHandle, Buffer | None]:
+    ) -> tuple[SharedHandle, Buffer | None]:
         """Record the handle and the attributes that a successful open has brought."""
         node = state.node
         handle = state.add_handle(opened.file, access)
@@ -136,7 +136,7 @@ class PathOpener:
             take(state, state.add_handle(opened.file, access))
         return True
 
-    def _share(self, state: FileState, access: Access) -> ServerHandle:
+    def _share(self, state: FileState, access: Access) -> SharedHandle:
         """A file without a name can be opened only through /proc, and served only by a handle."""
         # Unless we removed it, the kernel may have come by a name that it should look up again.
         attempt = caller_pid(), state.lease_key

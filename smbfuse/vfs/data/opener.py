@@ -10,7 +10,7 @@ import trio
 from smbfuse.vfs.backend import Access, FsError
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.idle import IdleHandle, PrefetchRequest
 from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.read_profile import ReadProfile
@@ -137,13 +137,13 @@ class Opener:
                 raise
             return False
 
-    def register(self, state: FileState, handle: ServerHandle, flags: int) -> OpenFile:
+    def register(self, state: FileState, handle: SharedHandle, flags: int) -> OpenFile:
         """Give a handle to a program."""
         read_ahead = self._speculative.read_ahead_for(state, handle, None)
         return self._register(state, handle, flags, read_ahead, False, None)
 
     def _register(
-        self, state: FileState, handle: ServerHandle, flags: int, read_ahead: ReadAhead,
+        self, state: FileState, handle: SharedHandle, flags: int, read_ahead: ReadAhead,
         trusted: bool, profile: ReadProfile | None,
     ) -> OpenFile:  # fmt: skip
         """`trusted`: equal attributes mean equal content."""
@@ -162,7 +162,7 @@ class Opener:
         read_ahead.serve(None if uncached or keeps or state.dirty else profile)
         return opened
 
-    def _prefers_direct(self, state: FileState, handle: ServerHandle) -> bool:
+    def _prefers_direct(self, state: FileState, handle: SharedHandle) -> bool:
         access = handle.access
         # Through its pages, the kernel cuts an append in two where a page ends.
         if access.append and (self._context.kernel.maps_direct_files or not access.read):
@@ -207,7 +207,7 @@ class Opener:
                 if self._kept.pop(old) is old.idle:
                     old.close_idle()
 
-    def _is_worth_keeping(self, state: FileState, handle: ServerHandle) -> bool:
+    def _is_worth_keeping(self, state: FileState, handle: SharedHandle) -> bool:
         node = state.node
         return (
             handle.file.leased

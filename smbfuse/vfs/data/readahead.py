@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Buffer, FsError
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.read_profile import REORDER_WINDOW, ReadProfile
 from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.traffic.estimate import Transfer
@@ -53,8 +53,8 @@ class ReadAhead:
         self,
         context: VfsContext,
         budget: ReadBudget,
-        handle: ServerHandle,
-        fetch: Callable[[ServerHandle, int, int], Awaitable[Buffer]],
+        handle: SharedHandle,
+        fetch: Callable[[SharedHandle, int, int], Awaitable[Buffer]],
         lifetime: float,
     ) -> None:
         self._context = context

@@ -6,7 +6,7 @@ import trio
 
 from smbfuse.vfs.backend import Access, Buffer
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.idle import IdleHandle, Prefetched, PrefetchRequest, reliable_stamp
 from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.readahead import ReadAhead, ReadBudget
@@ -28,11 +28,11 @@ class SpeculativeOpener:
         self._path_opener = path_opener
         self._budget = ReadBudget()
 
-    def may_idle(self, handle: ServerHandle) -> bool:
+    def may_idle(self, handle: SharedHandle) -> bool:
         return handle.file.leased or not self._capabilities.opens_block_others
 
     def read_ahead_for(
-        self, state: FileState, handle: ServerHandle, head: Buffer | None
+        self, state: FileState, handle: SharedHandle, head: Buffer | None
     ) -> ReadAhead:
         """Its data lasts as long as the attributes do, where those show every change."""
         is_reliable = not self._capabilities.times_freeze and reliable_stamp(state.node.attr)
@@ -72,7 +72,7 @@ class SpeculativeOpener:
         read_ahead.prefetch(min(request.size, node.attr.size), request.on_waste)
         return moved
 
-    async def reopen(self, state: FileState, access: Access) -> tuple[ServerHandle, Buffer | None]:
+    async def reopen(self, state: FileState, access: Access) -> tuple[SharedHandle, Buffer | None]:
         """Replace the file's prefetched handle. Returns the old data too, if it is still good."""
         idle, node, generation = state.take_idle(), state.node, state.generation
         assert idle is not None and idle.prefetched is not None

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable
 import trio
 
 from smbfuse.vfs.backend import Buffer, Changes
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.signal import Signal
 
@@ -55,7 +55,7 @@ class WriteBudget:
 class _Run:
     __slots__ = ("changes", "handle", "parts", "size", "start")
 
-    def __init__(self, handle: ServerHandle, start: int | None) -> None:
+    def __init__(self, handle: SharedHandle, start: int | None) -> None:
         self.handle = handle
         self.start = start
         self.size = 0
@@ -83,7 +83,7 @@ class WriteBehind:
         self,
         context: VfsContext,
         budget: WriteBudget,
-        deliver: Callable[[ServerHandle, int | None, Buffer, Changes | None], Awaitable[None]],
+        deliver: Callable[[SharedHandle, int | None, Buffer, Changes | None], Awaitable[None]],
     ) -> None:
         self._context = context
         self._budget = budget
@@ -114,7 +114,7 @@ class WriteBehind:
             else:
                 return
 
-    def add(self, handle: ServerHandle, offset: int | None, data: bytes) -> None:
+    def add(self, handle: SharedHandle, offset: int | None, data: bytes) -> None:
         estimate, io_size = self._context.up.estimate, handle.file.io_size
         if offset is None:
             limit = min(_REQUESTS_PER_APPEND * io_size, TRIPS_TO_APPEND * estimate.limit)
@@ -126,7 +126,7 @@ class WriteBehind:
             for start in range(0, len(data), limit):
                 self._add(handle, offset + start, memoryview(data)[start : start + limit], limit)
 
-    def _add(self, handle: ServerHandle, offset: int | None, data: Buffer, limit: int) -> None:
+    def _add(self, handle: SharedHandle, offset: int | None, data: Buffer, limit: int) -> None:
         run = self._open_run
         if run is not None and (run.handle is not handle or run.size + len(data) > limit):
             # Two runs that adjoin may be sent side by side.

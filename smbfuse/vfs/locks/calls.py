@@ -11,7 +11,7 @@ from smbfuse.vfs.backend import FsError, Range
 from smbfuse.vfs.caller import commit
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.opener import Opener
 from smbfuse.vfs.locks.mirror import END_OF_LOCKS, FileLocks, LockHolder
@@ -63,7 +63,7 @@ class LockCalls:
                 await self._revalidator.refresh(state.node)
             await self._context.kernel.drop(state.node)
 
-    async def _handle_for_locks(self, opened: OpenFile) -> ServerHandle:
+    async def _handle_for_locks(self, opened: OpenFile) -> SharedHandle:
         """One that reads and writes, if possible, since other programs' I/O will use it too."""
         state, has = opened.state, opened.handle.access
         if not (has.read and has.write):

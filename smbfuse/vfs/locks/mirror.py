@@ -13,7 +13,7 @@ import trio
 
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, LockLost, Range
 from smbfuse.vfs.caller import commit
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.locks.ranges import LockTable, overlaps, union
 from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.signal import Signal
@@ -48,7 +48,7 @@ class FileLocks:
         self._acquiring = self._waits_ended = 0
         # None after an attempt whose outcome is unknown.
         self._on_server: list[Range] | None = []
-        self.handle: ServerHandle | None = None
+        self.handle: SharedHandle | None = None
         self.lost = False
 
     @property
@@ -56,7 +56,7 @@ class FileLocks:
         return self.handle is not None
 
     async def test(
-        self, handle: ServerHandle, owner: Hashable, wanted: Range
+        self, handle: SharedHandle, owner: Hashable, wanted: Range
     ) -> tuple[Range, int] | None:
         """A lock in the way, and its process: 0 on another machine."""
         if conflict := self._table.conflict(owner, wanted):
@@ -93,7 +93,7 @@ class FileLocks:
 
     async def acquire(
         self,
-        get_handle: Callable[[], Awaitable[ServerHandle]],
+        get_handle: Callable[[], Awaitable[SharedHandle]],
         owner: Hashable,
         holder: LockHolder,
         wanted: Range,
@@ -221,7 +221,7 @@ class FileLocks:
         if waits_ended == self._waits_ended:
             self._on_server = wanted
 
-    def route(self, handle: ServerHandle, writing: bool) -> ServerHandle:
+    def route(self, handle: SharedHandle, writing: bool) -> SharedHandle:
         if self.lost:
             raise FsError(errno.EIO, f"a lock on {self._describe()} was lost")
         locking = self.handle

@@ -16,7 +16,7 @@ from smbfuse.vfs.backend import Changes, FsError
 from smbfuse.vfs.caller import caller_pid
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.open_by_path import PathOpener
 from smbfuse.vfs.data.opener import Opener
 from smbfuse.vfs.data.read_profile import ReadProfile
@@ -93,7 +93,7 @@ class EstaleRetry:
         to check the caller's permissions."""
         results: list[OpenFile] = []
 
-        def take(state: FileState, handle: ServerHandle) -> None:
+        def take(state: FileState, handle: SharedHandle) -> None:
             results.append(self._opener.register(state, handle, flags))
 
         for _ in range(_MAX_ATTEMPTS):

@@ -8,7 +8,7 @@ from smbfuse.vfs.backend import SET_ID, Attr, Changes, FsError, Space, same_id
 from smbfuse.vfs.caller import acting_as, commit
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
-from smbfuse.vfs.data.handle import ServerHandle
+from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.names.deferred_setattr import DeferredSetattr
 from smbfuse.vfs.nodes.core import Nodes
@@ -92,7 +92,7 @@ class Metadata:
     async def _apply_to_writers(
         self,
         state: FileState,
-        writers: list[ServerHandle],
+        writers: list[SharedHandle],
         changes: Changes,
         opened: OpenFile | None,
     ) -> Attr:

@@ -1,4 +1,8 @@
-"""The cache of attributes, and how they are shown."""
+"""Caches each inode's attributes, and works out the ones that programs are shown.
+
+Replies arrive in any order, and our own writes may not have reached the server yet. So a reply is
+stored only if it was asked for after everything that the inode already reflects.
+"""
 
 import stat
 import time
@@ -20,7 +24,8 @@ class Attributes:
         self.block_size = context.settings.block_size
 
     def tell_kernel(self, node: Inode, now: float) -> float:
-        """The attributes go into a reply. Returns for how long the kernel may keep them."""
+        """Note that the attributes go into a reply, and return for how long the kernel may cache
+        them. It gets only what is left of the timeout, so that the two caches do not add up."""
         timeout = self._settings.dir_timeout if node.folder else self._settings.file_timeout
         lifetime = node.fetched_at + timeout - now
         return self._kernel.tell(node, lifetime if lifetime > 0 else 0.0, now)
@@ -30,12 +35,13 @@ class Attributes:
         return trio.current_time() < node.fetched_at + timeout
 
     def update(self, node: Inode, attr: Attr, asked: int, fetched_at: float) -> None:
-        """Take the server's word, unless something newer is known."""
+        """Store attributes that were requested at the tick `asked`, unless newer ones are known."""
         if asked < node.fetched_tick or asked < node.resized_tick or fetched_at <= node.fetched_at:
             return
         state = node.open_state
         if node.changed_tick > asked or (state is not None and state.dirty):
-            # It may lack our writes, but what lies beyond them is another client's.
+            # The reply may not include our writes, so it is not stored. But a size beyond ours can
+            # only come from another client, and is taken.
             if state is not None and attr.size > node.attr.size:
                 node.attr = node.attr._replace(size=attr.size)
                 self._kernel.note_resized(node)
@@ -49,7 +55,7 @@ class Attributes:
             state.invalidate_data()
 
     def replace(self, node: Inode, attr: Attr) -> None:
-        """Take the attributes that came with the reply to a change of ours."""
+        """Store the attributes that came with the reply to a change of ours."""
         self._table.touch(node)
         node.resized_tick = node.changed_tick
         if node.open_state is not None and node.open_state.dirty:
@@ -64,7 +70,7 @@ class Attributes:
         self._table.touch(node)
 
     def note_changed(self, node: Inode, changes: Changes) -> None:
-        """Likewise for changes that are yet to be sent."""
+        """Show the effect of `changes` at once, although they have yet to be sent."""
         node.attr = changes.applied_to(node.attr)
         self._table.touch(node)
 
@@ -78,11 +84,12 @@ class Attributes:
         if (old.nlink and not attr.nlink) or attr.file_id != old.file_id:
             attr = attr._replace(nlink=attr.nlink or old.nlink, file_id=old.file_id)
         if attr.id_in_share != old.id_in_share:
-            # The table finds the inode by it.
+            # The table indexes the inode by this id, so it must not change.
             attr = attr._replace(id_in_share=old.id_in_share)
         node.attr, node.fetched_tick, node.fetched_at = attr, asked, fetched_at
 
     def link_target(self, node: Inode) -> bytes | None:
+        """Return a symlink's cached target, or None if it has to be read again."""
         known = node.link_target
         if known is None:
             return None
@@ -93,7 +100,7 @@ class Attributes:
         node.link_target = stamp(attr), target
 
     def shown(self, node: Inode) -> tuple[int, int, int, int]:
-        """The mode, link count, user and group that programs see."""
+        """Return the mode, link count, user and group that programs see."""
         attr, settings = node.attr, self._settings
         mode = attr.mode
         if not self._has_modes:
@@ -105,6 +112,7 @@ class Attributes:
         if node.parent is None and not node.has_name:
             links = 0 if node.folder else attr.nlink
         elif node.open_state is not None or node.folder:
+            # A silly name is a link on the server, but to programs it has been removed.
             hidden = int(is_silly_name(node.name) and node.parent is not None)
             for _, name in node.other_links:
                 hidden += is_silly_name(name)

@@ -1,4 +1,4 @@
-"""What the parts of the file system share."""
+"""The objects that every part of the file system shares, one set for each mount."""
 
 from dataclasses import dataclass, field
 
@@ -19,5 +19,6 @@ class VfsContext:
     kernel: KernelView
     background: Background
     statistics: Statistics = field(default_factory=Statistics)
+    # The two directions of the link: downloads and uploads.
     down: Lane = field(default_factory=Lane)
     up: Lane = field(default_factory=Lane)

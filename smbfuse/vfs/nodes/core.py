@@ -1,4 +1,4 @@
-"""The parts of this package, as those above it get them."""
+"""Bundles the services of this package, so that the layers above take one argument for them."""
 
 from typing import NamedTuple
 

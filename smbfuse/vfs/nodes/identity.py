@@ -1,9 +1,19 @@
-"""Decides which inode a name from the server stands for.
+"""Decides which inode an entry from the server belongs to.
 
-A name that leads to another file gets another inode. An id that two names share may mean a hard
-link, a second path to the file, a rename made elsewhere, or a server that repeats its ids. Names
-share an inode only once the server has confirmed one of the first three. Both mistakes lose data:
-`cp` empties a file that shows two inode numbers, and two files under one inode share their pages.
+If a known name now leads to another file, it gets a new inode. The hard case is a new name whose
+file id we already know. That can mean four things:
+
+- It is a hard link.
+- It is a second path to the same entry, as through a symlink that the server follows.
+- Another client has renamed the file.
+- The server gives one id to different files.
+
+Either mistake loses data. If one file shows two inode numbers, `cp a b` truncates its own source.
+If two files share an inode, they share their cached pages. So names share an inode only after the
+server has confirmed one of the first three cases.
+
+Callers ask `needs_resolving`, which is cheap. If it says so they await `resolve`, which asks the
+server. Then they call `bind`, which never waits.
 """
 
 import contextlib
@@ -24,7 +34,8 @@ from smbfuse.vfs.nodes.same_file_probe import is_one_file
 
 log = logging.getLogger(__name__)
 
-# After this many false alarms, only files that also look alike are worth the round trips.
+# Once this many ids have proved to be duplicates, only files that also have the same size and mtime
+# are worth the round trips of a check.
 _MAX_REPEATED_IDS = 32
 # An id that has been seen on this many files is taken to mean nothing.
 _MAX_REPEATS = 4
@@ -35,6 +46,8 @@ _OTHER_SHARE_SECONDS = 5.0
 
 
 def matches(node: Inode, attr: Attr) -> bool:
+    """Return whether `attr` can describe the inode's file. While the file is open its id cannot be
+    reused, so the birth time is then ignored."""
     known = node.attr
     if node.ids is not None and attr.file_id in node.ids.values():
         attr = attr._replace(file_id=known.file_id)
@@ -51,13 +64,14 @@ class Identity:
         self._context = context
         self._table = context.table
         self._attributes = attributes
-        # How often each id has proved to be another file's too.
+        # How often each id has proved to be shared by different files.
         self._repeats: Counter[int] = Counter()
-        # Two tests on one file would see each other's locks.
+        # Only one probe runs for each inode number, since two would see each other's locks.
         self._testing: weakref.WeakValueDictionary[int, trio.Lock] = weakref.WeakValueDictionary()
 
     def bind(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
-        """The inode for an entry, new if need be. The caller must hold or release it."""
+        """Return the inode for an entry, making one if need be. The caller must hold it or call
+        `drop_if_unused`."""
         node = parent.as_folder().children.get(name)
         if node is None:
             return self._table.add(parent, name, attr, asked, fetched_at)
@@ -66,7 +80,8 @@ class Identity:
                 node, asked
             )
             if node.other_links and same_id(node.attr, attr):
-                # The creation time in one name's entry can lag behind a change through another.
+                # The creation time in one link's entry can lag behind a change made through
+                # another.
                 is_newer = False
             return self._table.add(parent, name, attr, asked, fetched_at) if is_newer else node
         if node.parent is parent and node.name == name:
@@ -86,7 +101,7 @@ class Identity:
         return node
 
     def needs_resolving(self, parent: Inode, name: bytes, attr: Attr) -> bool:
-        """Whether `look_into` should come before `bind`."""
+        """Return whether the server has to be asked, with `resolve`, before this entry is bound."""
         node = parent.as_folder().children.get(name)
         if node is not None:
             if attr is node.attr or matches(node, attr):
@@ -96,6 +111,8 @@ class Identity:
         return bool(self._candidates(parent, attr))
 
     async def resolve(self, parent: Inode, name: bytes, attr: Attr) -> None:
+        """Find out whether the entry is a file that has an inode already, and if so give that inode
+        the name. If the server cannot tell, `bind` will make a new inode."""
         node = parent.as_folder().children.get(name)
         with contextlib.suppress(FsError):
             if node is not None and await self.recognizes(node, (*parent.path(), name), attr):
@@ -109,14 +126,16 @@ class Identity:
                 return
 
     async def resolve_all(self, parent: Inode, entries: Sequence[Entry]) -> None:
-        """Side by side, but after the first, which may settle the question for the whole folder."""
+        """Resolve the entries concurrently. The first goes ahead alone, since its result may answer
+        the question for the whole folder."""
         await self.resolve(parent, *entries[0])
         async with trio.open_nursery() as nursery:
             for name, attr in entries[1:]:
                 nursery.start_soon(self.resolve, parent, name, attr)
 
     async def recognizes(self, node: Inode, path: Path, attr: Attr) -> bool:
-        """`stands_for`, but allowing for a server that gives a new id each time it is asked."""
+        """Like `matches`, but allow for a server that gives a new id each time it is asked. If only
+        the id differs we ask a third time, and a third id shows that ids mean nothing."""
         if not matches(node, attr) and _differs_only_in_id(node.attr, attr):
             with contextlib.suppress(FsError):
                 third = await self._context.backend.stat(path)
@@ -129,7 +148,7 @@ class Identity:
         return self._context.settings.server_inodes and not is_repeated
 
     def _candidates(self, parent: Inode, attr: Attr) -> list[Inode]:
-        """The inodes that have this id under another name, or under none, and may be this file."""
+        """Return the inodes that have this id under another name, or none, and may be this file."""
         if not attr.file_id:
             return []
         others = self._table.in_other_shares(attr) if stat.S_ISREG(attr.mode) else []
@@ -138,6 +157,7 @@ class Identity:
         return others and [each for each in others if self._may_be(each, parent, attr)]
 
     def _may_be(self, other: Inode, parent: Inode, attr: Attr) -> bool:
+        """Return whether it is worth asking the server if `other` is the file that `attr` lists."""
         # An entry's creation time may be old, so it cannot rule out a second name of a file.
         entry = attr._replace(file_id=other.attr.file_id)
         is_named_file = other.has_name and other.folder is None and same_id(other.attr, entry)
@@ -146,7 +166,7 @@ class Identity:
         if parent.as_folder().id_twin == (other.parent, False):
             return False
         if not self._is_trusted(attr.file_id):
-            # What we have just written shows a time that is only a guess.
+            # The mtime of a file that we have just written is only our estimate, so it may differ.
             is_alike = _fingerprint(other.attr) == _fingerprint(attr) or not other.is_as_told
             is_hopeless = self._repeats[attr.file_id] >= _MAX_REPEATS
             return is_alike and stat.S_ISREG(attr.mode) and other.has_name and not is_hopeless
@@ -155,9 +175,12 @@ class Identity:
         return other.has_name or other.is_open or is_working_folder
 
     async def _reconcile(self, other: Inode, parent: Inode, name: bytes, listed: Attr) -> bool:
-        """Give `other` this name too, or instead, if that is what happened on the server.
+        """Give `other` this name, as a further name or as its new one, if the server bears that
+        out.
 
-        False if a change through this mount has made the answers useless.
+        We stat both names. If the old one is gone the file was renamed, and if both exist they may
+        be two names of one file. Return False if a change through this mount has overtaken those
+        requests, so that they have to be repeated.
         """
         folder, is_other_share = parent.as_folder(), listed.file_id != other.attr.file_id
         occupant = folder.children.get(name)
@@ -165,8 +188,10 @@ class Identity:
             return True
         lock = self._rename_lock
         is_plain = not (other.folder or lock.is_locked(other) or lock.is_locked(occupant))
-        # A journal has to see the test, from which it learns that the file has two paths.
+        # The write-back journal learns from the probe that a file has two paths, so with a journal
+        # the probe is never skipped.
         is_plain &= not self._context.backend.capabilities.defers_changes
+        # The two folders are known to be one, so equal names in them are one file.
         if is_plain and other.name == name and folder.id_twin == (other.parent, True):
             self._table.add_name(other, parent, name, listed)
             return True
@@ -203,7 +228,7 @@ class Identity:
 
     def _move(self, node: Inode, parent: Inode, name: bytes) -> None:
         if node.folder is None:
-            # The kernel moves a folder's entry by itself, but a file may have several.
+            # The kernel moves a folder's dentry by itself, but lets a file keep the old one too.
             self._table.note_alias(node, self._context.settings.dir_timeout)
         if node.parent is None:
             self._table.attach(node, parent, name)
@@ -214,7 +239,7 @@ class Identity:
     async def _has_both_names(
         self, other: Inode, old: Attr, parent: Inode, name: bytes, new: Attr
     ) -> bool:
-        """Whether the name that `other` has, and the new one, lead to one file."""
+        """Return whether the name that `other` has and the new name lead to one file."""
         is_alike, is_trusted = _fingerprint(old) == _fingerprint(new), self._is_trusted(new.file_id)
         if other.folder is not None:
             # The kernel allows a folder only one name, so a second path to it is another inode.
@@ -225,7 +250,8 @@ class Identity:
         if is_alike and is_trusted and new.nlink > 1 and new.file_id == old.file_id:
             return True
         old_folder, old_name, context = other.parent, other.name, self._context
-        # To open an empty file may have side effects, and `cp` can do it no harm.
+        # An empty file may be a synthetic one, whose open has side effects. Skipping it is safe,
+        # since `cp` cannot harm an empty file.
         may_open = new.size or not context.backend.capabilities.side_effects
         if not (stat.S_ISREG(new.mode) and may_open and old_folder):
             return False
@@ -236,7 +262,7 @@ class Identity:
                 context.backend, context.background, *paths, may_infer=may_infer
             )
         if old_name == name and new.nlink < 2 and _bare_id(old_folder) == _bare_id(parent) != 0:
-            # The same goes for the other files of these two folders.
+            # The folders share an id too, so the result holds for all the other files in them.
             parent.as_folder().id_twin = old_folder, is_one
             old_folder.as_folder().id_twin = parent, is_one
         if not is_one:
@@ -249,6 +275,7 @@ class Identity:
             self._repeats[new.file_id] += 1
 
     async def _under_old_name(self, node: Inode) -> Attr | None:
+        """Return the file's attributes if its known path still leads to it, or else None."""
         try:
             path = node.path()
         except FsError:
@@ -262,7 +289,8 @@ class Identity:
         return attr if matches(node, attr) else None
 
     async def _is_unchanged(self, node: Inode, new: Attr) -> bool:
-        """Whether it is the file that we knew, and no new one that was given its id."""
+        """Return whether `new` is the file that we knew, and not a new one that was given its
+        id."""
         if node.open_state is not None and node.is_open:
             current = await node.open_state.stat()
             return current is not None and same_id(current, new) and current.size == new.size

@@ -1,6 +1,11 @@
-"""One file as the kernel knows it. It stands for the same file on the server all its life.
+"""An inode: one file as the kernel knows it. It stands for the same file on the server all its
+life.
 
-Anyone may read an inode; only the modules of this package change it.
+Two clocks appear here. A field that ends in `_at` or `_until` is a time on trio's clock, and
+decides when something expires. A field that ends in `_tick` is a value of the logical clock in
+table.py, and decides which of two events came first.
+
+Anyone may read an inode, but changes go through the modules of this package.
 """
 
 import errno
@@ -18,30 +23,32 @@ Stamp = tuple[int, int, int, int]
 
 
 def stamp(attr: Attr) -> Stamp:
-    """Differs whenever the server shows that a file's content has changed."""
+    """Return a value that differs whenever the attributes show that the content has changed."""
     return attr.size, attr.mtime, attr.ctime, attr.version
 
 
 class OpenState(Protocol):
-    """A file that is open, opening or closing."""
+    """What this package needs to know of a file that is open, opening or closing. The `data`
+    package implements it, as `FileState`."""
 
     @property
     def is_open(self) -> bool:
-        """By a program."""
+        """Whether a program has the file open."""
 
     @property
     def has_writers(self) -> bool: ...
 
     @property
-    def dirty(self) -> bool: ...
+    def dirty(self) -> bool:
+        """Whether there are writes that the server has yet to confirm."""
 
     async def await_closes(self) -> None: ...
 
     async def stat(self) -> Attr | None:
-        """Through a program's handle. None if there is none that can tell."""
+        """Ask for the attributes through a program's handle. Return None if none can tell."""
 
     def invalidate_data(self) -> None:
-        """The content is not what has been cached."""
+        """Drop the cached content, because the file has changed."""
 
 
 class Folder:
@@ -59,16 +66,19 @@ class Folder:
 
     def __init__(self) -> None:
         self.children: dict[bytes, Inode] = {}
-        # On the table's clock: our last change to its names, and before when a listing is void.
+        # The tick of our last change to the folder's names.
         self.changed_tick = 0
+        # A listing that was asked for before this tick must not be believed.
         self.invalid_before = 0
-        # The entries of its last listing, once that is gone.
+        # The number of entries in its last listing, kept after the listing has left the cache.
         self.last_size: int | None = None
-        # Another folder with this one's id, and whether the two have proved to be one folder.
+        # Another folder that has the same id, and whether the two have proved to be one folder.
         self.id_twin: tuple[Inode, bool] | None = None
-        # If several paths seem to lead to it: the inodes of them all, in a list that they share.
+        # If several paths seem to lead to this folder, each has its own inode, and they all share
+        # this list of them.
         self.all_paths: list[Inode] | None = None
-        # The folders through which we have changed what this one shows, since we last asked.
+        # The other paths through which we have changed what this folder shows, since we last asked
+        # the server about it.
         self.changed_via: frozenset[Inode] | None = None
 
 
@@ -78,9 +88,12 @@ class Pages:
     __slots__ = ("are_filled", "drops", "expire_at", "version")
 
     def __init__(self) -> None:
+        # The file's stamp when the cache was last emptied by an open, or None if it is out of date.
         self.version: Stamp | None = None
         self.expire_at = math.inf
+        # Something has been read into the cache, or written through it, since it was last dropped.
         self.are_filled = False
+        # The number of invalidations that are under way.
         self.drops = 0
 
 
@@ -115,31 +128,37 @@ class Inode:
     def __init__(self, number: int, attr: Attr, asked: int, fetched_at: float) -> None:
         self.number = number
         self.attr = attr
-        # What the kernel was last told, and whether it may be counting on anything it was told.
+        # The attributes that the kernel was last sent, and whether it may still be caching any.
         self.kernel_attr = attr
         self.is_kernel_caching = False
-        # Until when the kernel is to keep nothing that it is told.
+        # Until this time, the kernel is told not to cache the attributes at all.
         self.uncacheable_until = NEVER
-        # When the server last vouched for the attributes, and that `path()` leads here.
+        # When the server last confirmed the attributes, and when it last confirmed that `path()`
+        # leads to this file.
         self.fetched_at = self.name_checked_at = fetched_at
-        # On the table's clock: when the attributes were asked for, and our last change of any
-        # kind, of the size other than by writing, and of a name.
+        # The tick at which the cached attributes were asked for.
         self.fetched_tick = asked
+        # The ticks of our last change of any kind, of our last change that may have set the size
+        # (as opposed to a write), and of the last change to one of its names.
         self.changed_tick = self.resized_tick = self.moved_tick = 0
-        # By the kernel, and by the file system itself.
+        # The reference counts: the kernel's lookups, and the file system's own holds.
         self.lookups = self.holds = 0
+        # The primary name, by which requests reach the file, and then its other known names.
         self.parent: Inode | None = None
         self.name = b""
         self.other_links: tuple[tuple[Inode, bytes], ...] = ()
-        # For a file that is reached through several shares: its id in each folder that holds it.
+        # A file that is reached through several shares has another id in each. This maps each
+        # folder that holds it to its id there.
         self.ids: dict[Inode, int] | None = None
         self.folder = Folder() if stat.S_ISDIR(attr.mode) else None
         self.open_state: OpenState | None = None
         self.pages: Pages | None = None
+        # A symlink's cached target, with the stamp that the link had when it was read.
         self.link_target: tuple[Stamp, bytes] | None = None
-        # Until when the kernel may still reach it by a name that it has lost.
+        # Until this time, the kernel may still reach the inode by a name that the file has lost.
         self.alias_until = NEVER
-        # We took its last known name away. Any other nameless inode may live on elsewhere.
+        # This mount has removed its last known name. An inode that is nameless for any other reason
+        # may have been moved by another client, and live on elsewhere.
         self.is_removed = False
 
     @property
@@ -152,11 +171,12 @@ class Inode:
 
     @property
     def is_as_told(self) -> bool:
+        """Whether `attr` is just as the server reported it, with no change of ours since."""
         return self.changed_tick <= self.fetched_tick
 
     @property
     def is_dead(self) -> bool:
-        """We removed its only name, and nobody can see it any more."""
+        """Whether we have removed its only name and it is not open, so that nobody can see it."""
         return self.is_removed and not self.attr.nlink and not self.is_open
 
     def as_folder(self) -> Folder:
@@ -165,16 +185,18 @@ class Inode:
         return self.folder
 
     def lineage(self) -> Iterator["Inode"]:
-        """This inode, then each folder above it."""
+        """Yield this inode, and then each folder above it."""
         node: Inode | None = self
         while node is not None:
             yield node
             node = node.parent
 
     def links(self) -> tuple[tuple["Inode", bytes], ...]:
+        """Return each known name with its folder, the primary one first."""
         return () if self.parent is None else ((self.parent, self.name), *self.other_links)
 
     def path(self) -> Path:
+        """Return the path by its primary name. Fail if it, or a folder above it, has no name."""
         names = []
         node = self
         while node.parent is not None:
@@ -185,10 +207,14 @@ class Inode:
         return tuple(reversed(names))
 
     def nameless(self) -> FsError:
-        """ESTALE makes the kernel look the name up again, which may lead to a successor."""
+        """Return the error for a request on an inode that has no name.
+
+        ESTALE makes the kernel look the name up again, which may lead to a new file. A folder that
+        we have removed gives ENOENT, as it does on a local disk.
+        """
         return FsError(errno.ENOENT if self.is_removed and self.folder else errno.ESTALE)
 
     def describe(self) -> str:
-        """The path for a log line, with anything unprintable escaped."""
+        """Return the path for a log line, with anything unprintable escaped."""
         names = [node.name for node in self.lineage() if node.name]
         return repr(b"/".join(reversed(names)).decode(errors="backslashreplace"))

@@ -1,9 +1,16 @@
-"""Decides what the kernel may keep of a file, and alone tells it to drop anything.
+"""Decides what the kernel may cache of a file. Only this module tells it to drop anything.
 
-The kernel discards the attributes in a reply if an invalidation overtook their request, and goes on
-with the old size. So an invalidation waits for the replies that are being worked out. But the
-kernel takes in a reply only when its caller next runs, which we cannot see. So a size that another
-client has just changed is not to be kept at all, and needs no invalidation.
+Invalidating the kernel's attributes is subject to a race:
+
+1. The kernel asks for a file's attributes, and we work out a reply with a new size.
+2. We send an invalidation for that inode.
+3. The kernel takes in the reply, sees that an invalidation has overtaken its request, discards the
+   new size, and goes on with the old one.
+
+So an invalidation waits for the replies that are being worked out. That is not quite enough,
+because the kernel takes in a reply only when the calling thread next runs, which we cannot see. So
+after another client has changed a file's size, the kernel is told for a while not to cache its
+attributes at all, and then no invalidation is needed.
 """
 
 import math
@@ -16,31 +23,38 @@ from smbfuse.vfs.background import Background
 from smbfuse.vfs.nodes.inode import NEVER, Inode, Pages, stamp
 from smbfuse.vfs.signal import Signal
 
-# By when even a busy machine has taken in a reply.
+# Even a busy machine has taken in a reply after this long.
 _INTAKE_SECONDS = 1.0
 
 
 class KernelCache(Protocol):
-    """The kernel's copies of attributes and data, by inode number."""
+    """The kernel's caches of attributes and data, by inode number. The FUSE layer supplies it."""
 
     # Whether a file that bypasses the page cache can still be mapped shared.
     maps_direct_files: bool
 
     def drop_attributes(self, number: int) -> bool:
-        """False if the kernel has no such inode: no longer, or not until it reads our reply."""
+        """Invalidate the attributes. Return False if the kernel has no such inode, because it has
+        forgotten it or has yet to read the reply that introduces it."""
 
     async def drop_data(self, number: int) -> None:
-        """And the attributes. Waits for pending reads, and for writes of mapped pages."""
+        """Invalidate the pages and the attributes. This waits for reads that are under way, and for
+        the kernel to write out dirty mapped pages."""
 
 
 class KernelView:
+    """Tracks what the kernel holds of each inode, so that it is invalidated only when needed."""
+
     def __init__(self, cache: KernelCache, background: Background, page_lifetime: float) -> None:
-        """`page_lifetime` is finite where attributes cannot show that pages are current."""
+        """Pages expire after `page_lifetime`, which is finite only on a server whose attributes do
+        not show every change."""
         self._cache = cache
         self._background = background
         self._page_lifetime = page_lifetime
+        # The number of unanswered requests for each inode's attributes.
         self._answering: dict[Inode, int] = {}
         self._answered = Signal()
+        # The inodes whose pages a background task is about to drop.
         self._due: set[Inode] = set()
 
     @property
@@ -48,22 +62,25 @@ class KernelView:
         return self._cache.maps_direct_files
 
     def begin_answer(self, node: Inode) -> None:
-        """A request whose reply carries the inode's attributes is under way."""
+        """Hold back invalidations, because a reply with the inode's attributes is under way."""
         self._answering[node] = self._answering.get(node, 0) + 1
 
     def end_answer(self, node: Inode) -> None:
-        """The reply must follow without an await."""
+        """Allow invalidations again. The reply must be sent before the next await."""
         if others := self._answering.pop(node) - 1:
             self._answering[node] = others
         self._answered.notify()
 
     def note_resized(self, node: Inode) -> None:
-        """By another client, while it is open here."""
+        """Note that another client has changed the size of a file that is open here."""
         node.uncacheable_until = math.inf
 
     def tell(self, node: Inode, lifetime: float, now: float) -> float:
-        """The attributes go into a reply. Returns for how long the kernel may keep them: no
-        longer than its pages, since it reads those without a word until it has to ask again."""
+        """Note that the attributes go into a reply, and return for how long they may be cached.
+
+        They must not outlast the pages. The kernel serves reads from its pages without asking us,
+        so its next request for attributes is our only chance to drop them.
+        """
         node.kernel_attr = node.attr
         if now < node.uncacheable_until:
             node.uncacheable_until, lifetime = (
@@ -79,10 +96,10 @@ class KernelView:
         return max(0.0, min(lifetime, pages.expire_at - now))
 
     async def before_io(self, node: Inode) -> None:
-        """The kernel asks for the size, and will then use its pages, which may have expired.
+        """Drop expired pages when the kernel asks for the attributes ahead of a read or a write.
 
-        A new size or mtime makes it drop them by itself. Otherwise it takes nothing from this
-        reply that it does not know, and only such a reply may be overtaken.
+        If the size or the mtime is new, the kernel drops them by itself. Otherwise the reply tells
+        it nothing new, so it does no harm that our invalidation overtakes the reply.
         """
         pages, now = node.pages, trio.current_time()
         if pages is None or (now < pages.expire_at and not pages.drops):
@@ -93,21 +110,22 @@ class KernelView:
             await self._drop(node, pages)
 
     def opened(self, node: Inode, opened_at: float, *, is_direct: bool, is_trusted: bool) -> bool:
-        """Whether the pages may stay. `is_trusted`: equal attributes mean equal content."""
+        """Return whether the kernel may keep the file's pages across this open. `is_trusted` says
+        that equal attributes mean equal content."""
         pages = node.pages = node.pages or Pages()
         version = stamp(node.attr)
         self.correct(node, node.attr)
         if is_trusted and pages.version == version and trio.current_time() < pages.expire_at:
             return True
         if not is_direct:
-            # Only such an open empties the cache.
+            # The kernel empties the cache only for an open that uses it.
             pages.version, pages.expire_at = version, opened_at + self._page_lifetime
         else:
             pages.expire_at = min(pages.expire_at, opened_at + self._page_lifetime)
         return False
 
     def filled(self, node: Inode) -> None:
-        """The kernel is reading into its pages, or writing through them."""
+        """Note that the kernel is reading into its pages, or writing through them."""
         if node.pages is not None:
             node.pages.are_filled = True
 
@@ -115,7 +133,7 @@ class KernelView:
         return node.pages is not None and bool(node.pages.are_filled or node.pages.drops)
 
     def correct(self, node: Inode, attr: Attr) -> None:
-        """Have the kernel ask again if it was told something else."""
+        """Make the kernel ask again if it was last told something other than `attr`."""
         if stamp(attr) != stamp(node.kernel_attr) or (attr.nlink or 1) != (
             node.kernel_attr.nlink or 1
         ):
@@ -128,7 +146,8 @@ class KernelView:
             self._drop_attributes(node)
 
     def _drop_attributes(self, node: Inode) -> None:
-        # If it has none, it may be asking for them right now, in a request that we have not read.
+        # If the kernel caches nothing, it may be asking right now in a request that we have yet to
+        # read. An invalidation would then only make it discard our reply.
         if node.is_kernel_caching:
             node.is_kernel_caching = not self._cache.drop_attributes(node.number)
 
@@ -137,7 +156,8 @@ class KernelView:
         self._drop_attributes(node)
 
     def invalidate_pages(self, node: Inode) -> None:
-        """They go before the next read, and soon for the sake of mappings, which never ask."""
+        """Have the pages dropped before the next read. If the file is open they are also dropped in
+        the background, because a program that has mapped it never asks us."""
         if (pages := node.pages) is None:
             return
         pages.version = None
@@ -154,12 +174,14 @@ class KernelView:
             await self._drop(node, pages)
 
     async def drop(self, node: Inode) -> None:
-        """Attributes and pages, now. Only for a request in which the kernel holds no page."""
+        """Drop the attributes and the pages now. This would deadlock within a request for which the
+        kernel has locked one of the pages."""
         await self._await_answers(node)
         if node.pages is not None and self.has_pages(node):
             await self._drop(node, node.pages)
         else:
-            # Even if it keeps none: an old reply that it has yet to take in would void a new one.
+            # Do this even if the kernel caches nothing. It may have yet to take in an old reply,
+            # which would make it discard a newer one.
             node.is_kernel_caching = not self._cache.drop_attributes(node.number)
 
     async def _await_answers(self, node: Inode) -> None:

@@ -1,8 +1,16 @@
-"""Has the server vouch for an inode: for its attributes, and that its path still leads to it.
+"""Checks with the server that an inode's attributes are current and its path still leads to it.
 
-Every request by path passes through here. The kernel checks the names in a path that a program
-spells out, but not those above a working folder or a descriptor, nor which of a file's names was
-meant.
+The kernel revalidates the names in a path that a program spells out. It does not revalidate the
+folders above a working directory or a descriptor, nor does it tell us which of a file's names was
+meant. That leaves this race:
+
+1. A program's working directory is `a`.
+2. Another client renames `a` to `b`, and makes a new `a`.
+3. The program removes `f`. Sent as `a/f`, that would remove a file in the wrong folder.
+
+So a request by path needs the server to have confirmed that path within `actimeo`. For a query the
+check is sent at the same time, and adds no delay. For a change it comes first, and the back end is
+also told which file is `Expected`.
 """
 
 import contextlib
@@ -26,6 +34,7 @@ _MAX_FORCED_LOOKUPS = 1024
 
 
 def _confirms(node: Inode, attr: Attr | None) -> bool:
+    """Return whether `attr`, from the `.` of a listing, proves that this folder was listed."""
     if attr is None or attr.is_guess or not attr.file_id or attr.file_id != node.attr.file_id:
         return False
     return matches(node, attr) and attr.remote == node.attr.remote
@@ -45,10 +54,11 @@ class Revalidator:
         self._rename_lock = rename_lock
         self._attributes = attributes
         self._identity = identity
+        # The threads and inode numbers for which `require_fresh_lookup` has given ESTALE.
         self._forced_lookups: set[tuple[int, int]] = set()
-        # The last answer about a folder did.
+        # The last listing confirmed its own folder, so the next one probably will too.
         self._listings_confirm = False
-        # It gave another id for the right folder.
+        # The server has listed `.` with a wrong id, for a folder that proved to be the right one.
         self._dot_id_is_wrong = False
 
     def _is_confirmed(self, node: Inode) -> bool:
@@ -56,8 +66,11 @@ class Revalidator:
         return node.number == ROOT or age < self._context.settings.dir_timeout
 
     async def _flush_other_paths(self, folder: Folder) -> None:
-        """A journal knows a change only by the path through which it was made. So it has to
-        deliver that change before the server is asked by another path."""
+        """Flush the changes that we made to this folder through its other paths.
+
+        The write-back journal knows a change only by the path through which it was made. A request
+        by another path would go to the server, and miss it.
+        """
         changed_via = folder.changed_via
         for other in (
             changed_via if changed_via and self._backend.capabilities.defers_changes else ()
@@ -68,7 +81,8 @@ class Revalidator:
             folder.changed_via = None
 
     async def check_name(self, node: Inode) -> bool:
-        """Ask whether the inode's path leads to it. If not, it loses that name."""
+        """Ask the server whether the inode's path leads to it. If not, the inode loses that
+        name."""
         while node.has_name:
             if node.parent is not None and node.parent.as_folder().changed_via:
                 await self._flush_other_paths(node.parent.as_folder())
@@ -88,23 +102,25 @@ class Revalidator:
                 self._attributes.update(node, attr, asked, now)
                 return True
             await self._rename_lock.wait(node)
+            # If a rename of ours explains the answer, ask again with the new path.
             if not self._rename_lock.overtook_path(node, asked) and node.path() == path:
                 self._table.lose_name(node)
                 break
         return False
 
     def note_opened(self, node: Inode, asked: int) -> None:
-        """An open by its path, begun at `asked`, has just found this very file."""
+        """Count an open by path, which was sent at the tick `asked`, as a check of the name."""
         if node.has_name and node.moved_tick <= asked and not node.other_links:
             node.name_checked_at = trio.current_time()
 
     async def confirm(self, folder: Inode) -> None:
-        """ESTALE unless the server has said within `actimeo` that its path leads to it."""
+        """Fail unless the server has said within `actimeo` that the folder's path leads to it."""
         if not (self._is_confirmed(folder) or await self.check_name(folder)):
             raise folder.nameless()
 
     async def ask(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
-        """Run a request that changes nothing, with any confirmation alongside it."""
+        """Run a request that changes nothing. If the path needs a check, send both at once, and use
+        the answer only if the check succeeds."""
         if node.folder and node.folder.changed_via:
             await self._flush_other_paths(node.folder)
         if self._is_confirmed(node):
@@ -137,7 +153,8 @@ class Revalidator:
     async def ask_folder(
         self, node: Inode, request: Callable[[Path], Awaitable[tuple[T, Attr | None]]]
     ) -> T:
-        """`ask`, where the answer may describe the folder itself, and so confirm it."""
+        """Like `ask`, for a listing. `request` also returns the attributes of `.` if it has them,
+        and on most servers those make a separate check unnecessary."""
         if self._is_confirmed(node) or node.as_folder().changed_via or not self._listings_confirm:
             result, itself = await self.ask(node, request)
             self._listings_confirm = _confirms(node, itself)
@@ -157,11 +174,15 @@ class Revalidator:
             self._attributes.update(node, itself, asked, now)
             return result
         await self.confirm(node)
-        # That answer may have been of another folder.
+        # The first answer may have described another folder, so ask again.
         return (await self._rename_lock.query(node, request))[0]
 
     async def _listed_other_folder(self, node: Inode, itself: Attr | None) -> bool:
-        """Kept for this inode, such a listing would show under the folder's new name."""
+        """Return whether the listing must be repeated because its `.` has an unexpected id.
+
+        Another client may have replaced the folder. If the listing were cached for this inode, the
+        new folder's entries would show under the old folder's new name.
+        """
         if itself is None or node.number == ROOT or node.attr.remote:
             return False
         if same_id(node.attr, itself):
@@ -174,7 +195,12 @@ class Revalidator:
         return False
 
     def require_fresh_lookup(self, node: Inode) -> None:
-        """For a call by path: if the kernel may have come by a lost name, send it back once."""
+        """Fail once with ESTALE if the kernel may have reached the inode by a name that it has
+        lost.
+
+        The kernel then looks the path up again and repeats the call. If the same thread comes back
+        with the same inode, that is the file that it means.
+        """
         if node.alias_until > trio.current_time():
             attempt = caller_pid(), node.number
             if attempt in self._forced_lookups:
@@ -186,27 +212,32 @@ class Revalidator:
             raise FsError(errno.ESTALE)
 
     def note_renamed(self, *nodes: Inode) -> None:
-        """If the caller did not wait, the kernel goes on with the old names."""
+        """Note that names have changed. If the caller was interrupted, the kernel never learns of
+        that, and goes on using the old names."""
         for node in nodes if is_abandoned() else ():
             self._table.note_alias(node, self._context.settings.dir_timeout)
 
     async def begin_change(self, *folders: Inode) -> None:
-        """The last step before a change to names in `folders` is sent."""
+        """Confirm the paths of `folders` and commit. This is the last step before a change to their
+        names is sent."""
         for folder in folders:
             await self._backend.await_connection(folder.path())
             await self.confirm(folder)
         await commit()
 
     def expect(self, node: Inode) -> Expected:
-        """What a change by name tells the back end of its target."""
-        # A repeat must be able to tell the file from a later one with its id.
+        """Return the precondition for a change by path. The back end may skip its check for a
+        closed file with one name that the server has confirmed within `actimeo`."""
+        # If the reply is lost, the back end has to tell this file from a later one with its id.
+        # That takes a fixed birth time or exact attributes, which the check would fetch.
         is_known = node.attr.has_fixed_birth or node.is_as_told
         is_plain = not node.other_links and (node.attr.nlink < 2 or node.folder is not None)
         is_sure = is_known and is_plain and not node.is_open and self._is_confirmed(node)
         return Expected(node.attr, must_check=not is_sure, is_as_told=node.is_as_told)
 
     async def change(self, node: Inode, request: Callable[[Path, Expected], Awaitable[T]]) -> T:
-        """Change the inode's own file through one of its names."""
+        """Run a request that changes the file by path, making sure that it reaches this very
+        file."""
         await self._rename_lock.wait(node)
         if not node.is_open:
             self.require_fresh_lookup(node)
@@ -222,14 +253,16 @@ class Revalidator:
                     raise
                 if await self.check_name(node) and error.code in GONE:
                     raise
-                # The kernel tries a call by path again, but not one on a descriptor.
+                # After ESTALE the kernel repeats a call by path, but not one on a descriptor. So
+                # for an open file that has another name, we try that name ourselves.
                 if not (node.is_open and node.has_name) or self._is_confirmed(node):
                     raise FsError(errno.ESTALE) from None
 
     async def refresh(self, node: Inode) -> None:
-        """Make sure that `node.attr` is current."""
+        """Make sure that `node.attr` is current, asking through an open handle if there is one."""
         statistics, state = self._context.statistics, node.open_state
         if state is not None and not self._attributes.is_fresh(node):
+            # A close may bring the attributes, or change them.
             await state.await_closes()
         if self._attributes.is_fresh(node):
             statistics.cache_hits += 1
@@ -242,6 +275,7 @@ class Revalidator:
             raise FsError(errno.ESTALE)
 
     async def refresh_for_kernel(self, node: Inode, before_io: bool) -> None:
+        """Like `refresh`, for a reply to the kernel, which must follow before the next await."""
         kernel = self._context.kernel
         kernel.begin_answer(node)
         try:

@@ -1,7 +1,17 @@
-"""The one owner of inode numbers, lookup counts, and which name leads to which inode.
+"""The inode table, which alone keeps inode numbers, reference counts and the tree of names.
 
-An inode lives while the kernel, a child, a cache or an open file holds it. Every question to the
-server and every local change advances a clock, so that a late reply cannot bring old state back.
+An inode lives while the kernel has looked it up, the file system holds it, it is open, or it has
+children in the table. A method that takes a name away may therefore drop an inode. Code that keeps
+one across an await has to `hold` it.
+
+The table also keeps the logical clock, which prevents this race:
+
+1. A listing is requested, and the server reads the size of the file `f` as 0.
+2. A program writes 5 bytes to `f`, and the write is answered first.
+3. The listing arrives, and would put the size 0 back into the cache.
+
+Every request and every local change takes a tick. The listing's tick is older than the write's, so
+what it says about `f` is ignored.
 """
 
 import errno
@@ -14,7 +24,8 @@ from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, OpenState
 from smbfuse.vfs.reserved_names import is_silly_name
 
 _NUMBER_LIMIT = 2**64 - 1
-# So many files with one id, each in another share, are remembered.
+# These bound the paths that are remembered for one folder, and the files that are remembered for
+# one id, each in another share.
 _MAX_PATHS_PER_FOLDER = 8
 _MAX_SHARES_PER_ID = 4
 
@@ -25,9 +36,9 @@ class InodeTable:
         self._clock = 0
         self._server_inodes = server_inodes
         self._by_number = {ROOT: self.root}
-        # Those whose number is not their id. The rest are found by number.
+        # The inodes whose number differs from their file id. The rest are found by number.
         self._by_id: dict[int, Inode] = {}
-        # Only on a mount of several shares.
+        # This is used only on a mount of several shares.
         self._by_id_in_share: dict[int, tuple[Inode, ...]] = {}
 
     def __len__(self) -> int:
@@ -37,7 +48,7 @@ class InodeTable:
         return list(self._by_number.values())
 
     def tick(self) -> int:
-        """The moment at which a question is asked, to be passed along with its answer."""
+        """Advance the clock. Take a tick before sending a request, and pass it with the reply."""
         self._clock += 1
         return self._clock
 
@@ -52,7 +63,7 @@ class InodeTable:
         return node if node is not None and node.attr.file_id == file_id else None
 
     def in_other_shares(self, attr: Attr) -> list[Inode]:
-        """The files that have, in another share, the id that `attr` has in its own."""
+        """Return the files that have, in another share, the id that `attr` has in its own."""
         if not (self._by_id_in_share or attr.id_in_share):
             return []
         key = attr.id_in_share or attr.file_id
@@ -60,7 +71,7 @@ class InodeTable:
         return [each for each in nodes if each and each.attr.file_id != attr.file_id]
 
     def add(self, parent: Inode, name: bytes, attr: Attr, asked: int, fetched_at: float) -> Inode:
-        """A new inode, which takes the name from any other."""
+        """Make a new inode. Any other inode that had the name loses it."""
         node = Inode(self._free_number(parent, name, attr.file_id), attr, asked, fetched_at)
         if node.folder and (other := self.with_id(attr.file_id)) and other.folder:
             self._join_paths(node, other.folder.all_paths)
@@ -76,7 +87,8 @@ class InodeTable:
         return node
 
     def note_second_path(self, folder: Inode) -> None:
-        """The folder's id has turned up under another path, whose inode is about to be added."""
+        """Note that the folder's id has turned up under another path. When `add` makes the inode
+        for that path, it links the two through `all_paths`."""
         folder.as_folder().all_paths = folder.as_folder().all_paths or [folder]
 
     def _join_paths(self, folder: Inode, all_paths: list[Inode] | None) -> None:
@@ -87,21 +99,26 @@ class InodeTable:
             folder.as_folder().all_paths = all_paths
 
     def note_changed_through(self, folder: Inode, other: Inode) -> None:
-        """A change that we made to the names in `other` shows in `folder` too."""
+        """Invalidate `folder`, because a change that we made in `other` may show in it too."""
         self.note_names_changed(folder)
         self.invalidate_listings(folder)
         state = folder.as_folder()
         state.changed_via = frozenset((other, *(state.changed_via or ())))
 
     def _invalidate_second_paths(self, node: Inode, parent: Inode) -> None:
-        """Unlike a hard link, a second path leads elsewhere once the file has lost its name."""
+        """Invalidate the folders of a file that is losing a name, if it has more names than links.
+
+        Such names are second paths to one directory entry, as through a symlink that the server
+        follows. Unlike hard links, they all go at once.
+        """
         folders = [folder for folder, name in node.links() if not is_silly_name(name)]
         if len(folders) > max(1, node.attr.nlink):
             for folder in folders:
                 self.note_changed_through(folder, parent)
 
     def _free_number(self, parent: Inode, name: bytes, file_id: int) -> int:
-        """The same after a forget or a remount: the server's id or, failing that, a hash."""
+        """Choose an inode number that will be the same after a forget or a remount. It is the
+        server's id if possible, and otherwise a hash of that id, or of the parent and the name."""
         if file_id and self._server_inodes:
             number = file_id if ROOT < file_id < _NUMBER_LIMIT else _hashed(b"%d" % file_id)
             if number not in self._by_number:
@@ -112,12 +129,13 @@ class InodeTable:
         return number
 
     def discard_id(self, node: Inode) -> None:
-        """The server's id for this file means nothing."""
+        """Forget the file's id, because the server gives a different one each time."""
         self._unindex(node)
         node.attr = node.attr._replace(file_id=0)
 
     def note_copied(self, node: Inode, copy: Attr | None) -> None:
-        """With `copy`, a rename of ours has put that in the file's place. Its number stays."""
+        """Take the new id of a file that our rename had to copy, if `copy` is not None. Its inode
+        number stays the same."""
         if copy is not None:
             self._unindex(node)
             node.attr = node.attr._replace(file_id=copy.file_id, born=copy.born)
@@ -134,14 +152,15 @@ class InodeTable:
                 del self._by_id_in_share[key]
 
     def add_name(self, node: Inode, parent: Inode, name: bytes, attr: Attr) -> None:
-        """`attach` a further name of the file, which may be in another share."""
+        """Attach a further name, which may be in another share and so come with another id."""
         if attr.file_id != node.attr.file_id or node.ids is not None:
             node.ids = node.ids or {folder: node.attr.file_id for folder, _ in node.links()}
             node.ids[parent] = attr.file_id
         self.attach(node, parent, name)
 
     def _set_primary_name(self, node: Inode, parent: Inode | None, name: bytes) -> None:
-        """Requests go by this name, and so must expect the id that the file has in its share."""
+        """Choose the name that requests go by. They must then expect the id that the file has in
+        that name's share."""
         node.parent, node.name, node.name_checked_at = parent, name, NEVER
         if node.ids and parent and (file_id := node.ids.get(parent, 0)):
             if self._by_id.get(node.attr.file_id) is node:
@@ -150,6 +169,7 @@ class InodeTable:
             self._by_id[file_id] = node
 
     def attach(self, node: Inode, parent: Inode, name: bytes) -> None:
+        """Give the inode this name, taking it from any other inode."""
         children = parent.as_folder().children
         previous = children.get(name)
         if previous is node:
@@ -166,6 +186,7 @@ class InodeTable:
             node.other_links += ((parent, name),)
 
     def detach(self, parent: Inode, name: bytes) -> None:
+        """Take a name from its inode, without assuming that the file is gone."""
         node = parent.as_folder().children.pop(name, None)
         if node is not None:
             self._drop_link(node, parent, name)
@@ -173,7 +194,9 @@ class InodeTable:
             self.drop_if_unused(parent)
 
     def move(self, node: Inode, old: tuple[Inode, bytes], parent: Inode, name: bytes) -> None:
-        # A rename shows that the name led somewhere, but not that it led here.
+        """Record a rename."""
+        # A rename shows that the old name led to some file, but not that it led to this one. So it
+        # does not count as a check of the name.
         name_checked_at = NEVER if node.other_links else node.name_checked_at
         self._invalidate_second_paths(node, old[0])
         if (replaced := parent.as_folder().children.get(name)) is not None:
@@ -182,12 +205,13 @@ class InodeTable:
         if old != (parent, name) and old[0].as_folder().children.get(old[1]) is node:
             self.detach(*old)
         node.name_checked_at = name_checked_at
-        # NTFS gives it the creation time of a file that has just had that name.
+        # NTFS gives a renamed file the creation time of a file that has just had that name
+        # ("tunneling").
         node.attr = node.attr._replace(born_may_move=True)
         node.moved_tick = self.tick()
 
     def unlinked(self, node: Inode, parent: Inode, name: bytes) -> None:
-        """We have removed or replaced this name."""
+        """Record that this mount has removed or replaced the name."""
         self._invalidate_second_paths(node, parent)
         node.attr = node.attr._replace(nlink=max(0, node.attr.nlink - 1))
         self.expire(node)
@@ -197,13 +221,13 @@ class InodeTable:
         node.is_removed = node.parent is None
 
     def lose_name(self, node: Inode) -> None:
-        """Another client has taken away the name by which the inode is reached."""
+        """Record that another client has taken away the inode's primary name."""
         if (parent := node.parent) is not None:
             self.invalidate_listings(parent)
             self.detach(parent, node.name)
 
     def prefer(self, node: Inode, parent: Inode, name: bytes) -> None:
-        """Reach a file that has several names by this one, which a program is using."""
+        """Make this name the primary one, because a program is using it."""
         if (parent, name) in node.other_links:
             node.other_links = tuple(link for link in node.links() if link != (parent, name))
             self._set_primary_name(node, parent, name)
@@ -214,20 +238,20 @@ class InodeTable:
         self._set_primary_name(node, *(links[0] if links else (None, name)))
 
     def touch(self, node: Inode) -> None:
-        """Note a local change, which outdates every reply now on its way."""
+        """Note a local change, so that the replies now on their way are taken to be out of date."""
         node.changed_tick = self.tick()
 
     def expire(self, node: Inode) -> None:
-        """Note a change whose effect on the attributes only the server knows."""
+        """Note a local change whose effect on the attributes only the server knows."""
         node.changed_tick = self.tick()
         node.fetched_at = NEVER
 
     def mark_stale(self, node: Inode) -> None:
-        """Its attributes may have changed on the server."""
+        """Have the attributes fetched again. Unlike `expire`, this accepts a reply on its way."""
         node.fetched_at = NEVER
 
     def invalidate(self, node: Inode) -> None:
-        """What is known of it answers no program."""
+        """Have both the attributes and the name checked again before they are used."""
         node.fetched_at = node.name_checked_at = NEVER
 
     def note_names_changed(self, folder: Inode) -> None:
@@ -235,15 +259,15 @@ class InodeTable:
         folder.as_folder().changed_tick = folder.changed_tick
 
     def note_named(self, node: Inode) -> None:
-        """We have just given it a name."""
+        """Note that this mount has just given the file a name."""
         node.moved_tick = self.tick()
 
     def note_alias(self, node: Inode, lifetime: float) -> None:
-        """It has lost a name without the kernel's knowledge."""
+        """Note that the file has lost a name which the kernel may cache for `lifetime` seconds."""
         node.alias_until = trio.current_time() + lifetime
 
     def invalidate_listings(self, folder: Inode) -> None:
-        """No listing of it that has been asked for so far may be believed."""
+        """Disbelieve every listing of the folder that has been asked for so far."""
         folder.as_folder().invalid_before = self.tick()
 
     def set_open_state(self, node: Inode, state: OpenState | None) -> None:
@@ -258,6 +282,7 @@ class InodeTable:
             self.drop_if_unused(node)
 
     def hold(self, node: Inode) -> None:
+        """Keep the inode in the table until `unhold`."""
         node.holds += 1
 
     def unhold(self, node: Inode) -> None:
@@ -278,7 +303,8 @@ class InodeTable:
             for parent, name in node.links():
                 folder = parent.as_folder()
                 del folder.children[name]
-                # With the inode goes the knowledge that earlier listings are behind.
+                # Only this inode knew that older listings miss our change to the file. Without it
+                # they would be believed again, so they are invalidated.
                 folder.invalid_before = max(folder.invalid_before, node.changed_tick)
                 candidates.append(parent)
             node.parent, node.other_links = None, ()
@@ -291,4 +317,5 @@ class InodeTable:
 
 
 def _hashed(text: bytes) -> int:
+    """Return a 63-bit number with its top bit set, well clear of the ids that servers use."""
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest()) >> 2 | 1 << 62
