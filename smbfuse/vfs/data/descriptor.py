@@ -1,4 +1,8 @@
-"""One open file description: reading, writing and flushing."""
+"""Reads, writes and flushes for one open file description, that is, one open() by a program.
+
+A write normally goes to write-behind and returns at once. If it fails later, the error is kept
+here, and is reported by the next write and by every fsync and close from then on.
+"""
 
 import contextlib
 import errno
@@ -12,8 +16,10 @@ from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.readahead import ReadAhead
 from smbfuse.vfs.nodes.core import Nodes
 
-# One copy on the server, so that the program shows progress and can be interrupted.
+# The most that one server-side copy moves, so that the program can show progress and be
+# interrupted.
 _MAX_COPY = 256 << 20
+# This much of a failed append is remembered, in order to recognize it if it is sent again.
 _COMPARED_BYTES = 64
 
 
@@ -34,11 +40,13 @@ class OpenFile:
         self._context = context
         self.flags = flags
         settings = context.settings
+        # Each read goes to the server just as it is, with no read-ahead.
         self._reads_exactly = uncached or not settings.file_timeout or state.node.attr.remote
         self._writes_through = uncached or settings.write_through or handle.file.is_near
         self._wrote = False
         self._error_is_unreported = False
         self._is_closed = False
+        # The first bytes of an append that has just failed, and its errno.
         self._failed_append: tuple[bytes, int] | None = None
         self.state = state
         self.node = state.node
@@ -55,6 +63,7 @@ class OpenFile:
         self.state.remove_descriptor(self)
 
     async def read(self, offset: int, size: int, fills_pages: bool = False) -> Buffer:
+        """Read from the file. `fills_pages` says that the kernel is reading into its page cache."""
         state, node = self.state, self.node
         if fills_pages:
             self._context.kernel.filled(node)
@@ -73,7 +82,7 @@ class OpenFile:
 
     async def _read(self, offset: int, size: int, fills_pages: bool) -> Buffer:
         if self.handle.file.stream:
-            # It may block for ever, which says nothing of the link.
+            # A stream's read may block for ever, so it must not be timed as a transfer on the link.
             return await self.state.read_now(self.handle, offset, size)
         file_size, kernel_size = self.node.attr.size, self.node.kernel_attr.size
         end = min(offset + size, file_size)
@@ -81,12 +90,13 @@ class OpenFile:
         # say that the file ends before that.
         if self._reads_exactly or (fills_pages and end < min(offset + size, kernel_size)):
             return await self.read_ahead.read_exactly(offset, size, file_size)
-        # Cached data must fail too, once a lock is lost.
+        # This raises if a lock on the file was lost, after which cached data must not be served.
         self.state.route(self.handle, writing=False)
         return await self.read_ahead.read(offset, end, file_size) if offset < end else b""
 
     async def write(self, offset: int, data: bytes, flags: int = 0) -> int:
-        """`flags` are those of this very call, which may differ from the open's."""
+        """Write or append. `flags` are those of this very call, which fcntl or pwritev2 can make
+        differ from those of the open."""
         if self._error_is_unreported and self.write_error is not None:
             self._error_is_unreported = False
             raise FsError(self.write_error.code)
@@ -95,7 +105,7 @@ class OpenFile:
             return await self._write_to_stream(offset, data, flags)
         if not self.bypasses_page_cache:
             self._context.kernel.filled(self.node)
-        # After a write through its pages, the kernel itself follows with an fsync.
+        # For O_DSYNC through the page cache, the kernel itself follows the write with an fsync.
         must_sync = bool(flags & os.O_DSYNC) and self.bypasses_page_cache
         at_once = self._writes_through or must_sync
         with self.handle:
@@ -110,7 +120,8 @@ class OpenFile:
         return len(data)
 
     async def _write_to_stream(self, offset: int, data: bytes, flags: int) -> int:
-        """It may block for ever, so it stays open to signals. It may also be an empty file."""
+        """Write to a synthetic file. That may block for ever, so it is never committed and a signal
+        can interrupt it. An ordinary empty file can look like a stream, so O_APPEND is obeyed."""
         state, count = self.state, len(data)
         await state.drain()
         try:
@@ -127,6 +138,7 @@ class OpenFile:
         return count
 
     async def _begin_change(self) -> None:
+        """Prepare for a change that bypasses write-behind, and must come after what that holds."""
         await self.state.drain()
         await self.handle.file.await_connection()
         await commit()
@@ -148,7 +160,11 @@ class OpenFile:
         state.note_written(offset + len(data))
 
     async def _append(self, kernel_offset: int, data: bytes, at_once: bool) -> None:
-        """The kernel's idea of the end may be old, and writing there would destroy data."""
+        """Append at the server's end of the file.
+
+        The kernel's offset may be out of date, and writing there would destroy another client's
+        data. Under a lease nobody else can append, so the data may wait in write-behind.
+        """
         state, kernel = self.state, self._context.kernel
         end: int | None
         self._refuse_repeat(data)
@@ -163,10 +179,12 @@ class OpenFile:
                 end = await state.append_now(self.handle, data)
         state.note_written(end or self.node.attr.size + len(data))
         if not self.bypasses_page_cache:
+            # If the data landed elsewhere than the kernel assumed, its pages are wrong.
             if end != kernel_offset + len(data):
                 state.invalidate_data()
         elif kernel.has_pages(self.node):
-            # The reply makes the file longer, which would bare the padding of its last page.
+            # Our reply makes the kernel extend the file. Readers would then see the zeros that pad
+            # its cached last page in place of the new data.
             await kernel.drop(self.node)
 
     @contextlib.contextmanager
@@ -178,22 +196,28 @@ class OpenFile:
             raise
 
     def _refuse_repeat(self, data: bytes) -> None:
-        """If a later request of one write(2) fails, the kernel reports a short write, and the
-        program sends the rest again. Some of that may have landed, so it has to hear the error."""
+        """Fail an append that repeats one which has just failed, since it may land twice.
+
+        1. The kernel splits a large write(2) into several requests.
+        2. A later one fails, although some of its data may have been appended.
+        3. The kernel reports a short write and drops the error, so the program sends the rest
+           again.
+        """
         failed, self._failed_append = self._failed_append, None
         if failed is not None and data.startswith(failed[0]):
             raise FsError(failed[1])
 
     def fail(self, error: FsError) -> None:
+        """Record that a write which had already returned did not reach the server."""
         self.write_error = self.write_error or error
         self._error_is_unreported = True
 
     async def flush(self) -> None:
-        """Returns only if the server has all that was written."""
+        """Wait for unsent writes, as close(2) does. Succeed only if the server has them all."""
         if not self.handle.access.write:
             return
         if self.state.dirty:
-            # Programs take EINTR from close for success.
+            # Programs take EINTR from close for success, so this wait must not be interrupted.
             await commit()
             await self.state.drain()
         if self._wrote:
@@ -204,6 +228,7 @@ class OpenFile:
             raise FsError(self.write_error.code)
 
     async def sync(self) -> None:
+        """Send every change to the file, and have the server flush it to its disk."""
         with self.handle:
             await self.state.await_changes()
             await self.flush()
@@ -215,6 +240,7 @@ class OpenFile:
     async def copy_from(
         self, source: "OpenFile", source_offset: int, offset: int, size: int
     ) -> int:
+        """Have the server copy a range from `source`, and return how much it copied."""
         if source.handle.file.stream or self.handle.file.stream:
             raise FsError(errno.EOPNOTSUPP)
         await source.state.drain()

@@ -1,4 +1,10 @@
-"""What all the opens of one file share: its handles on the server, unsent writes and locks."""
+"""The state that all opens of one file share: its handles, unsent writes and locks.
+
+Every read and write passes through here on its way to the back end, because it may have to use the
+handle that holds the file's locks, and has to invalidate what other descriptors have read ahead.
+This module also counts the opens and closes that are under way, so that a rename can wait until the
+server no longer has the file open.
+"""
 
 import contextlib
 import errno
@@ -26,7 +32,7 @@ NOBODY = -1
 
 
 class Descriptor(Protocol):
-    """A program's open of the file."""
+    """A program's open of the file, which descriptor.py implements as `OpenFile`."""
 
     handle: SharedHandle
     read_ahead: ReadAhead
@@ -37,21 +43,26 @@ class Descriptor(Protocol):
 
 
 class IoLocks(Protocol):
-    """The file's locks, as far as I/O has to mind them."""
+    """What reads and writes need to know of the file's locks. locks/mirror.py implements it."""
 
     @property
     def is_held(self) -> bool: ...
 
     def route(self, handle: SharedHandle, writing: bool) -> SharedHandle:
-        """The handle on which to do I/O that was meant for `handle`."""
+        """Return the handle on which to do I/O that was meant for `handle`."""
 
-    async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T: ...
+    async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T:
+        """Run `send`, which writes that range, in such a way that our own locks do not block it."""
 
     def release_descriptor(self, descriptor: object) -> None: ...
 
 
 class FileState:
-    """Exists while a file is open, opening or closing. `on_quiet` hears when that may be over."""
+    """Exists while a file is open, opening or closing.
+
+    It calls `on_maybe_unused` whenever that may be over, and the registry then drops it if
+    `is_unused`. Use it as a context manager to keep it alive across an await.
+    """
 
     node: Inode
 
@@ -71,22 +82,25 @@ class FileState:
         self._writes: WriteBehind | None = None
         self._pacer: Pacer | None = None
         self._appending: trio.StrictFIFOLock | None = None
-        # Requests to open that have been sent, opens that may yet send one, and closes.
+        # The numbers of opens that have been sent, of `with` blocks that hold this state, and of
+        # closes that are under way.
         self._opening = self._wanted = self._closing = 0
-        # Of those, the readers' that have been sent.
+        # How many of those closes are of read-only handles, and have been handed to the back end.
         self._readers_closing = 0
         self._reopening = 0
         self._progress = Signal()
+        # A token for each change under way that did not go through write-behind.
         self._changes: set[object] = set()
         self.lease_key = lease_key
-        # The user who has just made it, and has had it open ever since.
+        # The uid that created the file, if it has been open ever since. Otherwise NOBODY.
         self.creator = creator
         self.may_lease = True
-        # Had a lease on this connection, so another client may not have seen its writes begin.
+        # The file has had a lease on this connection, so its unsent writes must reach the server
+        # before a lease break is acknowledged.
         self.was_leased = False
-        # Its handles date from an earlier connection, and may not have survived.
+        # The handles date from an earlier connection, and may not have survived.
         self.is_unverified = False
-        # Moves on whenever what was read may have become old.
+        # This is incremented whenever data that was read earlier may have become stale.
         self.generation = 0
         self.descriptors: set[Descriptor] = set()
         self.handles: list[SharedHandle] = []
@@ -122,7 +136,7 @@ class FileState:
         return not (self.handles or self._opening or self._wanted or self._closing)
 
     def __enter__(self) -> "FileState":
-        """It stays at least until the block ends."""
+        """Keep this state in the registry until the block ends."""
         self._wanted += 1
         return self
 
@@ -175,7 +189,8 @@ class FileState:
         self.descriptors.add(descriptor)
 
     def remove_descriptor(self, descriptor: Descriptor) -> None:
-        """Unsent writes hold their handle, so they go out before it closes."""
+        """Drop the descriptor's locks and start sending. Unsent writes hold their handle, so it
+        stays open until they are done."""
         self.descriptors.discard(descriptor)
         if self.locks is not None:
             self.locks.release_descriptor(descriptor)
@@ -184,7 +199,8 @@ class FileState:
         self._progress.notify()
 
     def any_handle(self) -> SharedHandle | None:
-        """One that a program has open, a writer's if possible: it knows the newest times."""
+        """Return a handle that a program has open. A writer's is best, as it has the newest
+        times."""
         handles = [descriptor.handle for descriptor in self.descriptors]
         return max(handles, key=lambda handle: handle.access.write, default=None)
 
@@ -192,6 +208,7 @@ class FileState:
         return handle if self.locks is None else self.locks.route(handle, writing)
 
     async def stat(self) -> Attr | None:
+        """Ask for the attributes through a program's handle. Return None if none can tell."""
         if (handle := self.any_handle()) is None:
             return None
         try:
@@ -201,7 +218,8 @@ class FileState:
             if error.code == errno.ESTALE:
                 self.forget_names()
                 raise
-            # A handle that lost its locks must not hide the file from everyone.
+            # A handle that has lost its locks fails with EIO too. That must not hide the file from
+            # other programs, so the caller gets None and asks by path.
             if error.code == errno.EIO and not self._context.backend.status().connected:
                 raise
             return None
@@ -209,7 +227,8 @@ class FileState:
         return attr
 
     def forget_names(self) -> None:
-        """The open file is lost. Whatever has its names now, even with its id, is another inode."""
+        """Detach the inode of an open file that could not be reopened. Whatever has its names now
+        gets a new inode, even if it has the same id."""
         while self.node.parent is not None:
             self._context.table.lose_name(self.node)
 
@@ -221,9 +240,11 @@ class FileState:
         return handle
 
     def _begin_close(self, handle: SharedHandle) -> None:
+        """Close a handle that has lost its last holder, in the cheapest way that it allows."""
         self.handles.remove(handle)
         self._closing += 1
-        # Unless it is held, this could be its end, which the caller would not expect.
+        # An immediate close could drop this state in the middle of the caller's work, so it is
+        # tried only inside a `with` block.
         if self._wanted and handle.file.close_now():
             self._note_closed()
         elif not handle.access.write and handle.file.close_soon(self._note_reader_closed):
@@ -246,7 +267,8 @@ class FileState:
         finally:
             if handle.access.write:
                 is_last_word = self.node.changed_tick == changed and self._closing == 1
-                # Closing can move the mtime once more.
+                # Closing can move the mtime once more. The attributes from the close are final only
+                # if nothing else has changed the file meanwhile.
                 table.expire(self.node)
                 if attr is not None and is_last_word and not self.has_writers:
                     self._attributes.replace(self.node, attr)
@@ -259,6 +281,7 @@ class FileState:
         self._progress.notify()
 
     def keep(self, idle: IdleHandle) -> None:
+        """Keep a handle for the next open, in place of any other idle one."""
         self.close_idle()
         self.idle = idle
 
@@ -288,13 +311,14 @@ class FileState:
             await self._progress.wait()
 
     def drop_read_ahead(self) -> None:
-        """What has been read ahead is, or is about to be, out of date."""
+        """Drop what has been read ahead or prefetched, because the file has changed or will."""
         self.generation += 1
         self.close_idle()
         for descriptor in self.descriptors:
             descriptor.read_ahead.clear()
 
     def invalidate_data(self) -> None:
+        """Drop the kernel's pages as well, after a change that did not go through them."""
         self.drop_read_ahead()
         self._context.kernel.invalidate_pages(self.node)
 
@@ -309,12 +333,14 @@ class FileState:
         return self._writes
 
     async def drain(self) -> None:
+        """Wait until the writes that write-behind has taken so far have been answered."""
         if self._writes is not None:
             await self._writes.drain()
 
     @contextlib.contextmanager
     def changing(self, handle: SharedHandle) -> Iterator[None]:
-        """Around a change that is sent at once. It may outlive its caller and its descriptor."""
+        """Wrap a change that bypasses write-behind, so that `await_changes` waits for it. It may
+        outlive its caller and its descriptor, and so holds the handle."""
         self._changes.add(token := object())
         try:
             with handle:
@@ -324,7 +350,7 @@ class FileState:
             self._progress.notify()
 
     async def await_changes(self) -> None:
-        """Wait until the server has those begun so far, as it must before a lock is released."""
+        """Wait until the server has every change begun so far, as it must before an unlock."""
         awaited = set(self._changes)
         await self.drain()
         while not awaited.isdisjoint(self._changes):
@@ -343,6 +369,8 @@ class FileState:
     async def write_now(
         self, handle: SharedHandle, offset: int, data: Buffer, changes: Changes | None = None
     ) -> None:
+        """Send a write, in parts that suit the link. If there are `changes`, it is sent whole and
+        they are applied right after it."""
         handle, view = self.route(handle, writing=True), memoryview(data)
         pacer = self._pacer = self._pacer or Pacer(self._context.up)
 
@@ -371,11 +399,11 @@ class FileState:
                 )
         finally:
             self._context.table.touch(self.node)
-            # Some may have been asked for while this was unsent.
+            # Read-ahead that began while this write was on its way may have fetched the old data.
             self.drop_read_ahead()
 
     async def append_now(self, handle: SharedHandle, data: Buffer) -> int | None:
-        """The new end of the file, if the server tells."""
+        """Append, after any earlier append, and return the new end if the server tells it."""
         self._appending = self._appending or trio.StrictFIFOLock()
         with self.changing(handle):
             async with self._appending:
@@ -394,6 +422,8 @@ class FileState:
     async def _deliver(
         self, handle: SharedHandle, offset: int | None, data: Buffer, changes: Changes | None
     ) -> None:
+        """Send one run for write-behind. The program's call has returned long ago, so a failure is
+        recorded on the descriptors."""
         try:
             if offset is None:
                 await self._append_run(handle, data)
@@ -406,7 +436,8 @@ class FileState:
             raise
 
     async def _append_run(self, handle: SharedHandle, data: Buffer) -> None:
-        """It cannot be cut, but the link's estimate learns from it, and sizes the next."""
+        """Send a run of appends. It cannot be split, but it is timed so that the next run's size
+        suits the link."""
         transfer, moved = self._context.up.begin(len(data), TRIPS_TO_APPEND), None
         try:
             await self.append_now(handle, data)
@@ -415,6 +446,7 @@ class FileState:
             self._context.up.end(transfer, moved)
 
     def _fail(self, error: FsError) -> None:
+        """Report a lost write to every descriptor that can write, and drop the data from caches."""
         writers = [descriptor for descriptor in self.descriptors if descriptor.handle.access.write]
         if not writers or not all(descriptor.write_error for descriptor in writers):
             text = f"data written to {self.node.describe()} did not reach the server: {error}"

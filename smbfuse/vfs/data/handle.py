@@ -1,4 +1,4 @@
-"""A file open on the server, shared by count."""
+"""A reference-counted handle on a file that is open on the server."""
 
 from collections.abc import Callable
 
@@ -8,7 +8,11 @@ from smbfuse.vfs.backend import Access, File
 
 
 class SharedHandle:
-    """Closes when its last holder lets go. `with handle:` holds it for one request."""
+    """Closes its file when the last holder releases it.
+
+    A descriptor holds it, and so does each request, so that a program's close cannot take the
+    handle from under a read or a write. `with handle:` holds it for the length of a block.
+    """
 
     __slots__ = ("_holders", "_on_unused", "access", "file", "opened_at")
 

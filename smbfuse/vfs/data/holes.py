@@ -1,4 +1,4 @@
-"""Reserving space in an open file, punching holes in it, and finding them."""
+"""Implements fallocate, and lseek with SEEK_DATA and SEEK_HOLE."""
 
 import errno
 import weakref
@@ -13,6 +13,9 @@ from smbfuse.vfs.nodes.core import Nodes
 
 
 class _Known(NamedTuple):
+    """A cached map of a file from `start` on. A program that copies a sparse file seeks twice for
+    each extent, and one reply from the server answers many of those."""
+
     found: DataMap
     start: int
     generation: int
@@ -27,6 +30,7 @@ class Holes:
     async def allocate(
         self, opened: OpenFile, offset: int, size: int, *, keep_size: bool, punch: bool
     ) -> None:
+        """Reserve space for a range or, with `punch`, turn it into a hole."""
         state = opened.state
         await self._await_writes(opened)
         await opened.handle.file.await_connection()
@@ -49,6 +53,7 @@ class Holes:
             self._context.table.expire(opened.node)
 
     async def seek(self, opened: OpenFile, offset: int, *, to_data: bool) -> int:
+        """Return the start of the next data, or of the next hole, at or after `offset`."""
         while True:
             found = await self._map(opened, offset)
             if not 0 <= offset < found.size:
@@ -65,7 +70,8 @@ class Holes:
     async def _await_writes(self, opened: OpenFile) -> None:
         kernel = self._context.kernel
         if opened.state.has_writers and kernel.has_pages(opened.node):
-            # What a mapping has written is not yet anywhere else.
+            # What was stored through mmap is only in the kernel's pages. Dropping them writes it
+            # out.
             await kernel.drop(opened.node)
         await opened.state.await_changes()
 
@@ -84,6 +90,7 @@ class Holes:
         except FsError as error:
             if error.code != errno.EOPNOTSUPP:
                 raise
+            # A file whose holes cannot be found counts as data from start to end.
             await self._revalidator.refresh(node)
             return DataMap([(0, node.attr.size)], node.attr.size, node.attr.size)
         expires_at = now + self._context.settings.file_timeout

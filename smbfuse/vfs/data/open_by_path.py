@@ -1,7 +1,13 @@
-"""Gets a handle on an inode's own file, by a name that another client may have given away.
+"""Opens an inode's file by its path, and makes sure that it got that very file.
 
-If the name leads to another file, the open fails with ESTALE, and the kernel looks the name up and
-opens it again.
+The kernel has looked the name up some time ago, and another client may since have given it to a
+different file. So the attributes that come with the open are compared with the inode's. If they
+differ, the inode loses the name and the open fails with ESTALE, upon which the kernel looks the
+name up and opens it again.
+
+`PathOpener.open` has the file system's only retry loop for an open, for what a back end cannot
+know: one of our own renames has changed the path, the lease key cannot be used with this name, or
+the inode's id has proved meaningless. Lost connections are the back end's business.
 """
 
 import errno
@@ -26,6 +32,7 @@ class PathOpener:
         self._context, self._rename_lock, self._attributes, self._identity, _ = nodes
         self._table = self._context.table
         self._registry = registry
+        # The thread and the lease key of the last open that was refused with ESTALE.
         self._last_refusal = 0, 0
 
     async def open(
@@ -106,8 +113,10 @@ class PathOpener:
             self._attributes.replace(node, opened.attr)
         else:
             self._attributes.update(node, opened.attr, asked, trio.current_time())
-        # After an outage the answer is not taken, but may still show that the kernel's size is old.
+        # After an outage the reply may be too old to be cached, and yet show that the kernel's size
+        # is out of date.
         self._context.kernel.correct(node, node.attr if state.dirty else opened.attr)
+        # The first bytes are useless if the file has changed since they were asked for.
         is_overtaken = node.fetched_tick > asked and stamp(node.attr) != stamp(opened.attr)
         if is_overtaken or node.changed_tick > asked or state.dirty:
             self._context.statistics.wasted_bytes += len(opened.head or b"")
@@ -115,6 +124,8 @@ class PathOpener:
         return handle, opened.head
 
     def _lose(self, node: Inode, parent: Inode | None, name: bytes) -> bool:
+        """Take the name from the inode if it is still its primary one, and return whether it
+        was."""
         if (node.parent, node.name) != (parent, name) or parent is None:
             return False
         self._table.lose_name(node)
@@ -123,7 +134,8 @@ class PathOpener:
     async def _hand_over(
         self, parent: Inode, name: bytes, opened: Opened, access: Access, asked: int, take: Taker
     ) -> bool:
-        """True if the handle has a new owner."""
+        """Give `take` the handle on the file that has the name now. Return False if it was not
+        taken."""
         if self._identity.needs_resolving(parent, name, opened.attr):
             await self._identity.resolve(parent, name, opened.attr)
         if not parent.has_name or parent.as_folder().changed_tick > asked:
@@ -137,8 +149,10 @@ class PathOpener:
         return True
 
     def _share(self, state: FileState, access: Access) -> SharedHandle:
-        """A file without a name can be opened only through /proc, and served only by a handle."""
-        # Unless we removed it, the kernel may have come by a name that it should look up again.
+        """Open a file that has no name, as a program can through /proc/PID/fd. The server cannot be
+        asked for it, so the open has to share a handle that exists."""
+        # Unless we removed the file ourselves, the kernel may have come by a cached name. So the
+        # first attempt gets ESTALE, and only a thread that comes back means this very file.
         attempt = caller_pid(), state.lease_key
         is_meant = state.node.is_removed or attempt == self._last_refusal
         for descriptor in state.descriptors if is_meant and not access.truncate else ():

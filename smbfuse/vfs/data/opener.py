@@ -1,4 +1,10 @@
-"""Opens and closes for programs: with which caches, and whether a handle stays afterwards."""
+"""Opens and closes files for programs.
+
+An open uses a handle that is already there if it can, either a prefetched one or one that was kept
+after a close. Otherwise it asks the server (open_by_path.py), and reads the start of the file in
+the same round trip. It then decides whether the kernel uses its page cache for this descriptor, and
+whether the pages that it already has may stay.
+"""
 
 import errno
 import itertools
@@ -22,15 +28,15 @@ from smbfuse.vfs.nodes.identity import matches
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.reserved_names import is_silly_name
 
-# Read along with an open, which makes a small file one round trip.
+# This much is read along with an open, so that a small file takes one round trip.
 HEAD = 128 << 10
-# Handles kept after their close. The prefetcher bounds its own.
+# The most handles that are kept after their close. The prefetcher bounds its own.
 _MAX_KEPT = 64
-# Closes that go out together share their system calls, here and on the server.
+# Kept handles are evicted in batches, whose closes share system calls here and on the server.
 _CLOSED_TOGETHER = 24
 # An open waits this long for the same file's prefetch, then asks for itself.
 _PREFETCH_WAIT_SECONDS = 1.0
-# A file that was written this recently, in nanoseconds, may well be growing.
+# A file that was written within this many nanoseconds may well be growing.
 _RECENTLY = 5 * 10**9
 
 
@@ -46,6 +52,7 @@ class Opener:
         self._kept: dict[FileState, IdleHandle] = {}
 
     def access_for(self, flags: int, state: FileState) -> Access:
+        """Translate the flags of open(2) for the back end."""
         mode = flags & os.O_ACCMODE
         leases = state.may_lease and self._settings.cache != "none"
         return Access(
@@ -60,6 +67,7 @@ class Opener:
         return self._settings.cache == "none" or bool(flags & os.O_DIRECT)
 
     async def open(self, node: Inode, flags: int, profile: ReadProfile | None = None) -> OpenFile:
+        """Open an existing file. `profile` predicts how much of it the program will read."""
         with self._registry.holding(node) as state:
             await self._rename_lock.wait(node)
             access = self.access_for(flags, state)
@@ -81,11 +89,13 @@ class Opener:
             was_leased = state.leased and state.idle is None
             open_handle = self._speculative.reopen if renews else self._path_opener.open
             handle, head = await open_handle(state, access)
+            # Cached pages are good if a lease has been held without a gap since they were read.
             trusted = self._settings.cache == "loose" or (was_leased and handle.file.leased)
             read_ahead = self._speculative.read_ahead_for(state, handle, head)
             return self._register(state, handle, flags, read_ahead, trusted, profile)
 
     def _head_for(self, node: Inode, profile: ReadProfile | None) -> int:
+        """Return how many bytes to read along with the open."""
         if profile is None or profile.expected is None:
             return min(node.attr.size, HEAD)
         return min(profile.expected, max(HEAD, self._context.down.estimate.step))
@@ -96,7 +106,7 @@ class Opener:
     async def _reuse(
         self, state: FileState, flags: int, profile: ReadProfile | None
     ) -> OpenFile | None:
-        """An open through a handle that was prefetched or kept."""
+        """Open the file through its idle handle, or return None if it has no usable one."""
         node = state.node
         if state.is_opening and not state.descriptors:
             with trio.move_on_after(_PREFETCH_WAIT_SECONDS):
@@ -108,7 +118,8 @@ class Opener:
         is_current = now < idle.expires_at and self._attributes.is_fresh(node)
         is_usable = is_current and node.has_name and may_idle(idle.handle)
         if is_usable and prefetched is None:
-            # Without pages, a new open brings the data in the round trip that the name would cost.
+            # A kept handle costs a round trip to check the name. If the kernel has no pages, a new
+            # open is better, because it brings the data in that same round trip.
             has_pages = self._context.kernel.has_pages(node)
             is_usable = has_pages and await self._has_its_name(node) and may_idle(idle.handle)
         if state.idle is not idle:
@@ -127,7 +138,8 @@ class Opener:
         return self._register(state, idle.handle, flags, prefetched.read_ahead, trusted, profile)
 
     async def _has_its_name(self, node: Inode) -> bool:
-        """A lease covers the content, but Samba lets a rename take the name without a break."""
+        """Ask whether the path still leads to the file. A lease covers the content, but Samba lets
+        a rename take the name without breaking it."""
         try:
             return matches(
                 node, await self._rename_lock.with_path(node, self._context.backend.stat)
@@ -138,7 +150,7 @@ class Opener:
             return False
 
     def register(self, state: FileState, handle: SharedHandle, flags: int) -> OpenFile:
-        """Give a handle to a program."""
+        """Make a descriptor from a handle that the caller has opened itself."""
         read_ahead = self._speculative.read_ahead_for(state, handle, None)
         return self._register(state, handle, flags, read_ahead, False, None)
 
@@ -146,7 +158,7 @@ class Opener:
         self, state: FileState, handle: SharedHandle, flags: int, read_ahead: ReadAhead,
         trusted: bool, profile: ReadProfile | None,
     ) -> OpenFile:  # fmt: skip
-        """`trusted`: equal attributes mean equal content."""
+        """Make the descriptor. `trusted` says that equal attributes mean equal content."""
         uncached = self._is_uncached(flags) or handle.file.stream
         is_direct = uncached or self._prefers_direct(state, handle)
         if profile is not None and profile.is_exact and not (trusted or state.descriptors):
@@ -163,13 +175,17 @@ class Opener:
         return opened
 
     def _prefers_direct(self, state: FileState, handle: SharedHandle) -> bool:
+        """Return whether this descriptor should bypass the kernel's page cache."""
         access = handle.access
-        # Through its pages, the kernel cuts an append in two where a page ends.
+        # Through the page cache, the kernel splits an append where a page ends, and another
+        # client's append could land between the parts.
         if access.append and (self._context.kernel.maps_direct_files or not access.read):
             return True
+        # On a kernel that cannot map a direct file, bypassing the cache would break mmap.
         if not self._context.kernel.maps_direct_files:
             return False
-        # A direct write that races with a cached read can leave zeros in the page.
+        # A direct write that races with a cached read can leave zeros in the page, so the two kinds
+        # of descriptor are not mixed where that can be avoided.
         if access.write and not all(
             descriptor.bypasses_page_cache for descriptor in state.descriptors
         ):
@@ -184,19 +200,22 @@ class Opener:
         # The page cache reads whole pages, and so runs into other clients' locks nearby.
         if self._capabilities.mandatory_locks and (access.write or not handle.file.leased):
             return True
-        # The kernel makes a file longer before it drops the last page, whose padding another
-        # program can read meanwhile. So what may be growing is not cached.
+        # The kernel extends a file before it drops the cached last page, and another program can
+        # read that page's padding meanwhile. So a file that may be growing is not cached.
         is_live = abs(time.time_ns() - state.node.attr.mtime) < _RECENTLY
         return is_live and not access.write and self._settings.cache == "strict"
 
     def release(self, opened: OpenFile) -> None:
+        """Close a descriptor. A leased read-only handle stays open for a moment, in case the file
+        is opened again."""
         state, handle = opened.state, opened.handle
         opened.close()
         if not self._is_worth_keeping(state, handle):
             with state:
                 handle.release()
             return
-        # Reuse must not keep it open for ever, which would freeze the file's times.
+        # The server may not update the times of an open file, so reuse must not keep a handle open
+        # for ever.
         latest = handle.opened_at + self._settings.file_timeout
         idle = IdleHandle(handle, min(trio.current_time() + self._settings.close_timeout, latest))
         state.keep(idle)
@@ -222,18 +241,21 @@ class Opener:
         )
 
     async def prefetch(self, node: Inode, head: int, request: PrefetchRequest) -> int | None:
-        """Returns the bytes that came with the open; None if the guess could not be kept."""
+        """Open a file that no program has asked for yet. Return the number of bytes that came with
+        the open, or None if the handle could not be kept."""
         with self._registry.holding(node) as state:
             access = self.access_for(os.O_RDONLY, state)._replace(head=head, speculative=True)
             return await self._speculative.fetch(state, access, request)
 
     def enlarge_prefetch(self, node: Inode, size: int) -> None:
+        """Fetch up to `size` bytes of a file that has been prefetched in part."""
         state = self._registry.of(node)
         if state and state.idle and (found := state.idle.prefetched):
             found.read_ahead.prefetch(min(size, node.attr.size), found.request.on_waste)
 
     def is_worth_prefetching(self, node: Inode) -> bool:
-        """It is not open, or only for a guess that has grown old."""
+        """Return whether the file is not open at all, or only for a prefetch that needs
+        renewing."""
         state = self._registry.of(node)
         if state is None:
             return True

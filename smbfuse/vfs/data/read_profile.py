@@ -1,10 +1,14 @@
-"""How much of a file one open is expected to read, and how much it does."""
+"""Records how much of a file one open is expected to read, and how much it does read.
+
+The prefetcher fills in the prediction, the read-ahead acts on it and records the reads, and the
+prefetcher then learns from the result (prefetch/read_size.py).
+"""
 
 import trio
 
 from smbfuse.vfs.caller import caller_pid
 
-# The kernel's own read-ahead can arrive slightly out of order.
+# The kernel's own read-ahead requests can arrive out of order by up to this many bytes.
 REORDER_WINDOW = 256 << 10
 
 
@@ -18,17 +22,21 @@ class ReadProfile:
         self.size = size
         self.thread = caller_pid()
         self._prompt_until = trio.current_time() + prompt_seconds
-        # Bytes from the start that are worth fetching unasked, if known; and whether it ends there.
+        # The number of bytes from the start that are worth fetching unasked, or None if unknown.
         self.expected: int | None = None
+        # The program is expected to stop there, and not to read the whole file.
         self.is_head = False
-        # It is read past the page cache, so that the kernel's read-ahead adds nothing.
+        # The file should bypass the page cache, so that we see the program's own reads and not the
+        # kernel's read-ahead.
         self.is_exact = False
-        # How far it has read on from the start, and how far within `prompt_seconds`.
+        # How far the program has read sequentially from the start, and how far it got within
+        # `prompt_seconds` of the open.
         self.reach = self.prompt = 0
         self.is_over = False
 
     @classmethod
     def nothing_of(cls, size: int) -> "ReadProfile":
+        """Return a profile which predicts that nothing will be read."""
         profile = cls(size, 0.0)
         profile.expected = 0
         return profile

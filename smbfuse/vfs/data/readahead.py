@@ -1,4 +1,13 @@
-"""Read-ahead that grows with sequential use, as far as the link has room."""
+"""Read-ahead for one handle.
+
+A program that reads sequentially would wait a round trip for each read. So once it has read 32 KiB
+in a row, we request chunks ahead of it. The distance grows with the length of that streak, and is
+bounded by what the link can carry and by what the program will read before the data expires. A seek
+drops the chunks and starts again.
+
+Read-ahead uses only the room that the link has to spare (traffic/lane.py). Its errors never reach
+the program: if a chunk fails or is short, the range that the program wants is read again.
+"""
 
 import math
 from collections import deque
@@ -14,29 +23,35 @@ from smbfuse.vfs.traffic.estimate import Transfer
 from smbfuse.vfs.traffic.lane import Priority
 from smbfuse.vfs.traffic.pacer import Pacer
 
-# Sequential bytes after which reading ahead begins, and how far ahead for each byte read.
+# Read-ahead begins after this many sequential bytes, and then runs this many bytes ahead for each
+# byte of the streak.
 _STREAK = 32 << 10
 _GROWTH = 4
-# What is in flight, and enough to go on with while the file's attributes are checked.
+# The longest distance, as a multiple of the link's in-flight limit. It covers what is in flight,
+# and leaves enough to go on with while the attributes are revalidated.
 _LIMITS_AHEAD = 3
 _MOST_AHEAD = 32 << 20
 _LARGEST_READ = 1 << 20
-# For all files together, on its way or waiting to be read.
+# The most bytes that may be on their way or waiting to be read, for all files together.
 _BUDGET = 64 << 20
 
 
 class ReadBudget:
+    """Counts the bytes that read-ahead holds in the whole mount."""
+
     def __init__(self) -> None:
         self.held = 0
 
 
 class _Chunk:
+    """One range that has been requested. `arrived` is an event until the reply, and then None."""
+
     __slots__ = ("arrived", "data", "end", "fetched_at", "read_to", "start", "wanted")
 
     def __init__(self, start: int, end: int, data: Buffer | None = None) -> None:
         self.start = self.read_to = start
         self.end = end
-        # None once arrived: the read failed.
+        # If this is still None after the reply, the read has failed.
         self.data = None if data is None else memoryview(data)
         self.arrived = trio.Event() if data is None else None
         self.wanted = True
@@ -44,9 +59,9 @@ class _Chunk:
 
 
 class ReadAhead:
-    """One handle's stream: adjoining chunks from just behind its position onwards.
+    """Holds adjoining chunks of a file, from just behind the reader's position onwards.
 
-    It may begin as a guess, before a program has the file open.
+    It may begin as a prefetch, before any program has the file open.
     """
 
     def __init__(
@@ -68,27 +83,31 @@ class ReadAhead:
         self._priority = Priority.REST_OF_PREFETCH
         self._profile: ReadProfile | None = None
         self._on_waste: Callable[[int], None] | None = None
-        # Asked for so far, and to be asked for. A remainder under `_batch` waits for more.
+        # Everything up to the frontier has been requested, and everything up to the goal should be.
+        # A remainder smaller than the batch waits, so that requests stay large.
         self._frontier = self._goal = self._batch = 0
         self._position = self._streak = 0
         self._least_streak = _STREAK
         self._streak_began = self._used_at = handle.opened_at
-        # Chunks that a program waits for, and that have yet to join the lane.
+        # The number of chunks that a program waits for and that have not been sent. Nothing is read
+        # ahead before them.
         self._unsent = 0
 
     def seed(self, head: Buffer) -> None:
-        """With what came along with the open."""
+        """Store the bytes that came along with the open."""
         if head:
             self._append(chunk := _Chunk(0, len(head), head))
             chunk.fetched_at = self._handle.opened_at
             self._least_streak = max(_STREAK, min(len(head), 4 * _STREAK))
 
     def prefetch(self, size: int, on_waste: Callable[[int], None]) -> None:
+        """Fetch the first `size` bytes at low priority. `on_waste` is told of any that go
+        unread."""
         self._on_waste, self._goal = on_waste, size
         self._advance()
 
     def serve(self, profile: ReadProfile | None) -> None:
-        """A program has it now."""
+        """Begin to work for a program that has opened the file."""
         self._priority, self._profile, self._used_at = (
             Priority.READ_AHEAD,
             profile,
@@ -99,14 +118,15 @@ class ReadAhead:
         self._advance()
 
     async def stop_and_wait(self) -> None:
-        """Ask for no more, and wait for what is on its way."""
+        """Request no more, and wait for the chunks that are on their way."""
         self._goal = 0
         for chunk in list(self._chunks):
             if chunk.arrived is not None:
                 await chunk.arrived.wait()
 
     def salvage(self) -> bytes:
-        """Give up what has arrived of an unread guess, to be used elsewhere."""
+        """Remove and return the prefetched bytes that have arrived, without counting them as
+        waste."""
         parts = []
         for chunk in self._chunks:
             if chunk.data is None or len(chunk.data) < chunk.end - chunk.start:
@@ -131,7 +151,8 @@ class ReadAhead:
             self._profile.note_closed()
 
     async def read(self, offset: int, end: int, file_size: int) -> Buffer:
-        """The bytes from `offset` to `end`, which lies within `file_size`. Hold the handle."""
+        """Return the bytes from `offset` to `end`, which must not exceed `file_size`. The caller
+        must hold the handle."""
         chunks = self._chunks
         now = self._used_at = trio.current_time()
         while chunks and chunks[0].fetched_at + self._lifetime <= now:
@@ -158,7 +179,7 @@ class ReadAhead:
         return await self._gather(offset, end, file_size)
 
     def _distance(self, end: int, now: float) -> int:
-        """How far to read ahead."""
+        """Return how many bytes to have requested beyond `end`."""
         if not self._streak:
             self._streak_began = now
         profile = self._profile
@@ -166,7 +187,7 @@ class ReadAhead:
             profile is not None and profile.is_head and end <= (profile.expected or 0)
         ):
             return 0
-        # No more than the program, at its pace, will have read before it expires.
+        # Fetch no more than the program, at its present pace, will read before the data expires.
         estimate = self._lane.estimate
         seconds = self._context.settings.file_timeout / 2 + estimate.horizon
         timely = seconds / max(now - self._streak_began, 1e-6)
@@ -174,13 +195,16 @@ class ReadAhead:
         return max(_STREAK, min(most, int(self._streak * min(_GROWTH, timely))))
 
     async def read_exactly(self, offset: int, size: int, file_size: int) -> Buffer:
-        """From the server, whatever is here. `file_size` may be wrong. Hold the handle."""
+        """Read this range from the server, ignoring the chunks. `file_size` is only a hint, and may
+        be wrong. The caller must hold the handle."""
         pacer, likely = self._pacer, max(0, min(size, file_size - offset))
         if pacer.is_one_part(likely):
             return await pacer.run(pacer.begin(likely), self._fetch_span, offset, size)
         return await self._read_in_turn(offset, likely, size)
 
     async def _read_in_turn(self, offset: int, likely: int, size: int) -> Buffer:
+        """Read in parts that suit the link. Only `likely` bytes are thought to exist, so the last
+        part asks for all the rest of `size`."""
         file_ends_in = math.inf
 
         async def fetch_part(start: int, count: int) -> Buffer:
@@ -223,10 +247,12 @@ class ReadAhead:
             self._lane.fill(self._priority, self._take_room)
 
     def _take_room(self) -> bool:
+        """Request chunks while the link has room. Return True to be called again when it has
+        more."""
         lane = self._lane
         while (rest := self._goal - self._frontier) > 0:
             step = min(lane.step, self._handle.file.io_size)
-            # A read that two chunks answer costs a copy.
+            # A read that spans two chunks costs a copy, so the largest chunks are aligned.
             size = min(rest, step - self._frontier % step if step == _LARGEST_READ else step)
             if rest < min(step, self._batch) or self._budget.held + size > _BUDGET:
                 break
@@ -270,7 +296,7 @@ class ReadAhead:
     def _drop_first(self) -> None:
         chunk = self._chunks.popleft()
         chunk.wanted = False
-        # One that is still on its way counts until it is here.
+        # A chunk that is still on its way counts against the budget until it arrives.
         if chunk.arrived is None:
             self._budget.held -= chunk.end - chunk.start
         if unread := chunk.end - chunk.read_to:

@@ -1,4 +1,4 @@
-"""All the files that are open, opening or closing, by inode and by lease key."""
+"""Keeps the `FileState` of every file that is open, opening or closing."""
 
 import itertools
 from collections.abc import Callable
@@ -17,6 +17,8 @@ _READ_AHEAD_SECONDS = 5.0
 
 
 class FileRegistry:
+    """Finds a file's state by its inode or its lease key, and drops it when it is unused."""
+
     def __init__(self, context: VfsContext, attributes: Attributes) -> None:
         self._context = context
         self._attributes = attributes
@@ -27,7 +29,7 @@ class FileRegistry:
         self._on_unused: Callable[[Inode], None] = lambda node: None
 
     def report_unused(self, listener: Callable[[Inode], None]) -> None:
-        """It hears of a file that is no longer open anywhere, before its inode can be dropped."""
+        """Have `listener` called when a file's last handle has closed, before its inode can go."""
         self._on_unused = listener
 
     def all(self) -> list[FileState]:
@@ -40,7 +42,8 @@ class FileRegistry:
         return self._by_lease_key.get(lease_key)
 
     def new(self) -> FileState:
-        """For a file that is about to be made. `attach` follows if it is."""
+        """Return the state for a file that is about to be created, whose request needs the lease
+        key. Call `attach` once the file has an inode."""
         return self._new_state(caller_uid())
 
     def _new_state(self, creator: int | None = NOBODY) -> FileState:
@@ -52,7 +55,8 @@ class FileRegistry:
         self._by_node[node] = self._by_lease_key[state.lease_key] = state
 
     def holding(self, node: Inode) -> FileState:
-        """For a `with` statement."""
+        """Return the file's state, making one if need be. Use it in a `with` statement, or a new
+        state would never be dropped."""
         state = self._by_node.get(node)
         if state is None:
             self.attach(node, state := self._new_state())
@@ -67,6 +71,7 @@ class FileRegistry:
             self._context.table.drop_if_unused(node)
 
     def sweep(self) -> None:
+        """Close the idle handles that have expired, and free read-ahead that is not being used."""
         now = trio.current_time()
         for state in self.all():
             if state.idle is not None and state.idle.expires_at <= now:
@@ -79,8 +84,12 @@ class FileRegistry:
             await state.drain()
 
     async def quiesce(self, node: Inode, *, is_moved: bool = False) -> None:
-        """Wait until the server has open, of `node` or beneath it, only what programs have.
-        A file that `is_moved` need not wait for its readers' closes, which are sent first."""
+        """Wait until the server has `node`, or files beneath it, open only where programs do.
+
+        A handle that is idle or closing could make a rename or a removal fail. A file that
+        `is_moved` need not wait for the replies to its readers' closes, which are sent first
+        anyway.
+        """
         if node.folder is None:
             states = [self._by_node[node]] if node in self._by_node else []
         else:

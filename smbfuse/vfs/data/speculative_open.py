@@ -1,4 +1,10 @@
-"""Opens and reads a file on a guess, and revalidates what has been paid for once it is too old."""
+"""Opens and reads a file before any program asks for it. The `prefetch` package says which.
+
+The handle stays open with the data, so that the program's open needs no request at all. Like any
+cached data, that is good only for `actimeo`. A slow program would then have every file fetched
+twice. So older data is revalidated instead: the file is opened again, and if it is unchanged the
+bytes that have already crossed the link are used.
+"""
 
 import math
 
@@ -13,9 +19,9 @@ from smbfuse.vfs.data.readahead import ReadAhead, ReadBudget
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import stamp
 
-# A guess keeps its handle this long. Its lease is what shows that no other client has written.
+# A prefetched handle is kept for this long. Its lease shows that no other client has written.
 _KEPT_SECONDS = 5.0
-# One that can be revalidated is, once this much of its life is over: a program needs the rest.
+# Data is revalidated after this share of its lifetime, to leave a program time to read it.
 _REVALIDATE_AFTER = 0.75
 _WAIT_SECONDS = 1.0
 
@@ -29,12 +35,14 @@ class SpeculativeOpener:
         self._budget = ReadBudget()
 
     def may_idle(self, handle: SharedHandle) -> bool:
+        """Return whether the handle can stay open without getting in another client's way."""
         return handle.file.leased or not self._capabilities.opens_block_others
 
     def read_ahead_for(
         self, state: FileState, handle: SharedHandle, head: Buffer | None
     ) -> ReadAhead:
-        """Its data lasts as long as the attributes do, where those show every change."""
+        """Make the read-ahead for a handle. If the attributes are sure to show every change, its
+        data is good until they do. Otherwise it expires after `actimeo`."""
         is_reliable = not self._capabilities.times_freeze and reliable_stamp(state.node.attr)
         lifetime = math.inf if is_reliable else self._timeout
         read_ahead = ReadAhead(self._context, self._budget, handle, state.read_now, lifetime)
@@ -42,7 +50,8 @@ class SpeculativeOpener:
         return read_ahead
 
     async def fetch(self, state: FileState, access: Access, request: PrefetchRequest) -> int | None:
-        """Returns the bytes that came with the open; None if the guess could not be kept."""
+        """Prefetch a file, or renew its prefetch. Return the number of bytes that came with the
+        open, or None if the handle could not be kept."""
         node, asked = state.node, self._context.table.tick()
         listed = stamp(node.attr)
         if state.idle is None:
@@ -60,7 +69,7 @@ class SpeculativeOpener:
             handle.release()
             return None
         self._revalidator.note_opened(node, asked)
-        # One that has changed since it was listed is being written, whatever the clocks say.
+        # A file that has changed since it was listed is being written, whatever its times say.
         may_linger = stamp(node.attr) == listed and not handle.file.blocks_folder_renames
         reliable = reliable_stamp(node.attr) if may_linger else None
         life = min(self._timeout, _KEPT_SECONDS)
@@ -73,7 +82,8 @@ class SpeculativeOpener:
         return moved
 
     async def reopen(self, state: FileState, access: Access) -> tuple[SharedHandle, Buffer | None]:
-        """Replace the file's prefetched handle. Returns the old data too, if it is still good."""
+        """Replace the prefetched handle with a new one. Return the old data too, if the file has
+        not changed."""
         idle, node, generation = state.take_idle(), state.node, state.generation
         assert idle is not None and idle.prefetched is not None
         read_ahead, fetched, is_good = idle.prefetched.read_ahead, b"", False
@@ -84,6 +94,7 @@ class SpeculativeOpener:
             finally:
                 fetched, was_guarded = read_ahead.salvage(), self.may_idle(idle.handle)
                 idle.handle.release()
+            # Such a server shows the true times only once all our handles are closed.
             if self._capabilities.times_freeze:
                 with trio.move_on_after(_WAIT_SECONDS) as timeout:
                     await state.await_no_handles()

@@ -1,6 +1,12 @@
-"""Bounded write-behind: merges adjoining writes, and keeps overlapping ones in order.
+"""Write-behind: lets a write return at once, and sends it in the background.
 
-An append has no offset, here or in `deliver`, and may overlap anything.
+Waiting a round trip for each write would make small writes very slow. So adjoining writes are
+merged into a run, which is sent when it is full, when a write goes elsewhere, or after 50 ms.
+Several runs may be in flight at once. A server may apply those in any order, so a write that
+overlaps one of them waits for its reply. The amount of unsent data is bounded, for each file and
+for the mount.
+
+An append has None for its offset. It may overlap anything, and so is ordered against all runs.
 """
 
 from collections.abc import Awaitable, Callable
@@ -14,20 +20,22 @@ from smbfuse.vfs.signal import Signal
 
 # A write waits this long for another to merge with.
 _MERGE_SECONDS = 0.05
-# So that tiny scattered writes, which are few bytes, are bounded too.
+# The most runs that one file has in flight. Tiny scattered writes would never reach the limit on
+# bytes.
 _MAX_RUNS = 128
-# Appends go one after another, so they go in larger runs.
+# Only one append can be in flight, so its run may be as large as this many requests.
 _REQUESTS_PER_APPEND = 4
 TRIPS_TO_APPEND = 2
-# A file's unsent bytes: enough to keep the link busy, and few enough that a close is soon over.
+# One file may have this multiple of the link's in-flight limit unsent. That is enough to keep the
+# link busy, and little enough that a close is soon over.
 _LIMITS_UNSENT = 4
 _LEAST_UNSENT = 256 << 10
-# For all files together.
+# The most unsent bytes for all files together.
 _MOST_UNSENT = 32 << 20
 
 
 class WriteBudget:
-    """What all the files of a mount share."""
+    """The limit on unsent data, and the merge timer, that all the files of a mount share."""
 
     def __init__(self, context: VfsContext) -> None:
         self._context = context
@@ -53,6 +61,8 @@ class WriteBudget:
 
 
 class _Run:
+    """Adjoining writes on one handle, which are sent together."""
+
     __slots__ = ("changes", "handle", "parts", "size", "start")
 
     def __init__(self, handle: SharedHandle, start: int | None) -> None:
@@ -60,7 +70,7 @@ class _Run:
         self.start = start
         self.size = 0
         self.parts: list[Buffer] = []
-        # To be set once it, and all before it, have landed. No later write may pass them.
+        # Attributes to set after this run and all earlier ones. No later write may overtake them.
         self.changes: Changes | None = None
 
     def is_continued_at(self, offset: int | None) -> bool:
@@ -77,7 +87,7 @@ class _Run:
 
 
 class WriteBehind:
-    """One file's unsent writes. `deliver` sends one, and records its failure."""
+    """One file's unsent writes. `deliver` sends a run, and must itself record any failure."""
 
     def __init__(
         self,
@@ -88,6 +98,7 @@ class WriteBehind:
         self._context = context
         self._budget = budget
         self._deliver = deliver
+        # The run that can still grow, and the runs that have been sent but not yet answered.
         self._open_run: _Run | None = None
         self._sent: set[_Run] = set()
         self._unsent = 0
@@ -98,7 +109,7 @@ class WriteBehind:
         return self._open_run is not None or bool(self._sent)
 
     async def make_room(self, offset: int | None, size: int) -> None:
-        """Wait until such a write may be added, which must follow without an await."""
+        """Wait until this write may be added. `add` must follow before the next await."""
         while True:
             run = self._open_run
             if run is not None and not run.is_continued_at(offset):
@@ -122,7 +133,8 @@ class WriteBehind:
         elif len(data) <= (limit := min(io_size, estimate.step)):
             self._add(handle, offset, data, limit)
         else:
-            # A run counts as unsent until all of it has landed, and by then the link would be idle.
+            # A run frees its share of the budget only when all of it has been answered. With one
+            # huge run the link would be idle by then, so a large write is split.
             for start in range(0, len(data), limit):
                 self._add(handle, offset + start, memoryview(data)[start : start + limit], limit)
 
@@ -144,7 +156,7 @@ class WriteBehind:
             self._budget.send_soon(self)
 
     def add_changes(self, changes: Changes) -> bool:
-        """False if there is no write left for them to go with."""
+        """Attach `changes` to the run that has yet to be sent. Return False if there is none."""
         run = self._open_run
         if run is None or run.start is None:
             return False
@@ -152,6 +164,7 @@ class WriteBehind:
         return True
 
     def send(self) -> None:
+        """Start sending the run that is still growing, if there is one."""
         run, self._open_run = self._open_run, None
         if run is not None:
             earlier = set(self._sent) if run.start is None or run.changes else None

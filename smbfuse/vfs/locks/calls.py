@@ -1,4 +1,5 @@
-"""fcntl and flock as programs ask for them: what a lock means for handles and caches."""
+"""The entry points for fcntl and flock. They supply a handle for the locks, and drop the file's
+cached data once a lock has been granted."""
 
 import contextlib
 import errno
@@ -40,6 +41,7 @@ class LockCalls:
     async def test(
         self, opened: OpenFile, owner: Hashable, wanted: Range
     ) -> tuple[Range, int] | None:
+        """Return a lock that is in the way of `wanted`, and its process id, as F_GETLK does."""
         return await self._locks(opened.state).test(opened.handle, owner, wanted)
 
     async def lock(
@@ -51,20 +53,22 @@ class LockCalls:
             lambda: self._handle_for_locks(opened), owner, LockHolder(pid, opened), wanted, wait
         )
         if is_new:
-            # The lock's last holder may have written since we read. Even under a lease: a program
-            # on the server itself breaks none.
+            # The lock's last holder may have written since we last read. That is so even under a
+            # lease, since a program on the server itself breaks none.
             state.drop_read_ahead()
             is_undisturbed = state.node.changed_tick < asked and not state.dirty
             table.expire(state.node)
             if locks.handle and (attr := locks.handle.file.attr_at_lock()) and is_undisturbed:
                 self._attributes.update(state.node, attr, table.tick(), trio.current_time())
-            # Now, since the kernel takes the size from whichever reply comes first, even a listing.
+            # Refresh the size now, since the kernel takes it from whichever reply comes first, even
+            # a listing.
             with contextlib.suppress(FsError):
                 await self._revalidator.refresh(state.node)
             await self._context.kernel.drop(state.node)
 
     async def _handle_for_locks(self, opened: OpenFile) -> SharedHandle:
-        """One that reads and writes, if possible, since other programs' I/O will use it too."""
+        """Return a handle that can read and write, if possible. It will hold the locks of all local
+        programs, and may have to carry their I/O too."""
         state, has = opened.state, opened.handle.access
         if not (has.read and has.write):
             try:

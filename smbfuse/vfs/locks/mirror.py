@@ -1,7 +1,8 @@
-"""One file's locks: settled among local programs here, and held on the server as their union.
+"""One file's locks. Conflicts between local programs are decided here, and the server is made to
+hold the union of their locks.
 
-All of them sit on one handle. Where locks are mandatory they bar our own other handles too, so
-while there are any, all I/O goes through that one.
+All the locks are held on one handle. Where locks are mandatory, as on SMB, they would block I/O on
+our own other handles too. So while there are any, all I/O goes through that one handle.
 """
 
 import errno
@@ -27,11 +28,14 @@ END_OF_LOCKS = 2**64
 
 class LockHolder(NamedTuple):
     pid: int
-    # The open file through which it last locked. Closing that ends flock and OFD locks.
+    # The descriptor through which the owner last locked. Closing it ends flock and OFD locks.
     descriptor: object
 
 
 class FileLocks:
+    """`drain` waits until the server has the file's changes, and `describe` names it for the
+    log."""
+
     def __init__(
         self,
         context: VfsContext,
@@ -43,12 +47,14 @@ class FileLocks:
         self._describe = describe
         self._table = LockTable()
         self._holders: dict[Hashable, LockHolder] = {}
+        # Only one task at a time may change the locks on the server.
         self._turn = trio.Lock()
         self._changed = Signal()
         self._acquiring = self._waits_ended = 0
-        # None after an attempt whose outcome is unknown.
+        # The locks that the server holds, or None after a request whose outcome is unknown.
         self._on_server: list[Range] | None = []
         self.handle: SharedHandle | None = None
+        # A lock has been lost. I/O fails until the programs have released all their locks.
         self.lost = False
 
     @property
@@ -58,7 +64,7 @@ class FileLocks:
     async def test(
         self, handle: SharedHandle, owner: Hashable, wanted: Range
     ) -> tuple[Range, int] | None:
-        """A lock in the way, and its process: 0 on another machine."""
+        """Return a lock that is in the way, and its process id, which is 0 on another machine."""
         if conflict := self._table.conflict(owner, wanted):
             return conflict[1], self._holders[conflict[0]].pid
         async with self._turn:
@@ -78,7 +84,8 @@ class FileLocks:
         return None if found is None else (found, 0)
 
     async def _could_hold(self, held: list[Range], wanted: Range) -> bool:
-        """A server cannot be asked who else shares a lock of ours; only an upgrade tells."""
+        """Test for an exclusive lock over a shared one of ours. A server cannot be asked who else
+        shares a lock, so we upgrade it and then downgrade it again."""
         try:
             await self._push(union([*held, wanted]))
             await self._push(held)
@@ -99,11 +106,13 @@ class FileLocks:
         wanted: Range,
         wait: bool,
     ) -> bool:
-        """Take a lock, or fail with EAGAIN. True if the server had to grant something."""
+        """Take a lock. Without `wait`, a conflict gives EAGAIN. Return True if the mount did not
+        hold that lock before, so that cached data may be stale."""
         self._acquiring += 1
         try:
             if self._is_flock_upgrade(owner, wanted):
-                # As on Linux; else two holders that both upgrade would wait for ever.
+                # Linux also drops the shared flock first. Otherwise two holders that both upgrade
+                # would wait for each other for ever.
                 await self.release(owner, wanted.start, wanted.end)
             while True:
                 await self._drain()
@@ -125,11 +134,13 @@ class FileLocks:
                 try:
                     await handle.file.await_lock(wanted)
                 finally:
+                    # The wait may have left the lock held on the server.
                     self._on_server = None
                     self._waits_ended += 1
         except BaseException:
             if self.handle is not None:
-                # In the background, so that Ctrl-C need not wait for the server.
+                # Undo any half-taken lock in the background, so that Ctrl-C need not wait for the
+                # server.
                 self._context.background.spawn(self._sync_to_server)
             raise
         finally:
@@ -140,6 +151,7 @@ class FileLocks:
         return wanted == shared._replace(exclusive=True) and shared in self._table.held_by(owner)
 
     async def _try(self, owner: Hashable, wanted: Range) -> bool | None:
+        """Ask the server for the lock. Return None on a conflict, or else whether it is new."""
         before = self._table.combined()
         after = self._table.combined_with(owner, wanted)
         if self.lost:
@@ -156,6 +168,7 @@ class FileLocks:
         return union([*before, wanted]) != before
 
     async def release(self, owner: Hashable, start: int = 0, end: int = END_OF_LOCKS) -> None:
+        """Unlock a range after the file's writes. If interrupted, finish in the background."""
         if not self._table.held_by(owner):
             return
         try:
@@ -171,7 +184,8 @@ class FileLocks:
             raise
 
     def release_descriptor(self, descriptor: object) -> None:
-        """At once for local programs, which may ask again before the server could answer."""
+        """Release the locks of a descriptor that has closed. They go at once for local programs,
+        which may ask again before the server could answer."""
         owners = [key for key, holder in self._holders.items() if holder.descriptor is descriptor]
         for owner in owners:
             self._unlock_here(owner, 0, END_OF_LOCKS)
@@ -185,7 +199,7 @@ class FileLocks:
         self._changed.notify()
 
     async def _sync_to_server(self) -> None:
-        """Make the server hold what the table holds; if that is nothing, give up the handle."""
+        """Make the server hold what the table holds. If that is nothing, give up the handle."""
         await self._drain()
         async with self._turn:
             try:
@@ -202,10 +216,11 @@ class FileLocks:
                     self._on_server = []
 
     async def _push(self, wanted: list[Range]) -> None:
+        """Make the server hold exactly `wanted`. The caller must hold `_turn`."""
         if self.handle is None or wanted == self._on_server:
             return
         before, self._on_server = self._on_server, None
-        # A wait that ends meanwhile may leave a lock of its own.
+        # An `await_lock` that ends meanwhile may leave a lock, and the state is then unknown again.
         waits_ended = self._waits_ended
         try:
             await self.handle.file.set_locks(wanted)
@@ -222,6 +237,7 @@ class FileLocks:
             self._on_server = wanted
 
     def route(self, handle: SharedHandle, writing: bool) -> SharedHandle:
+        """Return the handle on which to do I/O that was meant for `handle`."""
         if self.lost:
             raise FsError(errno.EIO, f"a lock on {self._describe()} was lost")
         locking = self.handle
@@ -230,7 +246,9 @@ class FileLocks:
         return locking if (locking.access.write if writing else locking.access.read) else handle
 
     async def write(self, start: int, end: int | None, send: Callable[[], Awaitable[T]]) -> T:
-        """POSIX lets a program write under its read lock; a mandatory one must be raised first."""
+        """Run `send`, which writes that range. POSIX lets a program write under its own shared
+        lock, but a mandatory one forbids that, so it is made exclusive for the length of the write.
+        """
         span = Range(start, end or FLOCK_BYTE, exclusive=True)
         if not self._context.backend.capabilities.mandatory_locks or not any(
             overlaps(lock, span) for lock in self._table.combined() if not lock.exclusive

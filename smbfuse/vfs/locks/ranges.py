@@ -1,4 +1,4 @@
-"""POSIX locks among the programs of this machine. No I/O."""
+"""A table of POSIX byte-range locks among the programs of this machine. It does no I/O."""
 
 from collections.abc import Hashable, Iterable
 
@@ -10,7 +10,7 @@ def overlaps(one: Range, other: Range) -> bool:
 
 
 def without(held: Iterable[Range], start: int, end: int) -> list[Range]:
-    """`held`, less the bytes from `start` to `end`."""
+    """Return `held` with the bytes from `start` to `end` cut out."""
     rest = []
     for lock in held:
         if lock.start < start:
@@ -21,7 +21,7 @@ def without(held: Iterable[Range], start: int, end: int) -> list[Range]:
 
 
 def union(locks: Iterable[Range]) -> list[Range]:
-    """Sorted and disjoint, with neighbours merged. Where locks overlap, exclusive wins."""
+    """Merge locks into a sorted, disjoint list. Where they overlap, exclusive wins."""
     ordered = sorted(locks)
     exclusive = _merged(lock for lock in ordered if lock.exclusive)
     shared = _merged(lock for lock in ordered if not lock.exclusive)
@@ -41,7 +41,7 @@ def _merged(ordered: Iterable[Range]) -> list[Range]:
 
 
 class LockTable:
-    """One file's locks, by owner."""
+    """One file's locks, by owner. A new lock replaces whatever its owner held in that range."""
 
     def __init__(self) -> None:
         self._held: dict[Hashable, list[Range]] = {}
@@ -73,11 +73,11 @@ class LockTable:
             self._held.pop(owner, None)
 
     def combined(self) -> list[Range]:
-        """What the server must hold for all the owners together."""
+        """Return what the server must hold for all the owners together."""
         return union(lock for locks in self._held.values() for lock in locks)
 
     def combined_with(self, owner: Hashable, wanted: Range) -> list[Range]:
-        """What `combined` would be after `lock`."""
+        """Return what `combined` would be after `lock`, without changing the table."""
         held = {**self._held, owner: self._after(owner, wanted)}
         return union(lock for locks in held.values() for lock in locks)
 

@@ -1,7 +1,8 @@
 """One direction of the link: what is in flight, and who may add to it next.
 
-Only bulk data and guesses ask here. So any other request goes out at once, finds the socket all
-but empty, and queues behind no more than the estimate's limit.
+Only file data and prefetches are admitted here. Any other request goes out at once, and queues
+behind no more than the estimate's limit. A transfer that a program waits for comes first. The room
+that is left is offered to read-ahead and prefetch, in the order of `Priority`.
 """
 
 import enum
@@ -12,16 +13,17 @@ import trio
 from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.traffic.estimate import LEAST_STEP, LinkEstimate, Transfer
 
-# About what the messages of a transfer weigh without its data.
+# The approximate size of a transfer's messages without their data.
 OVERHEAD = 512
-# A transfer that one begun so much later has overtaken is stuck on the server, not in a queue.
+# If a transfer is overtaken by one that began this much later, it is stuck on the server and not in
+# a queue. It then no longer counts as load.
 _STUCK_SECONDS, _STUCK_HORIZONS = 0.25, 4
-# Guesses may have this share in flight whatever else waits, or a download would stop every walk.
+# Prefetch may always use this share of the limit, or one download would stop it altogether.
 _SHARE_FOR_PREFETCH = 1 / 4
 
 
 class Priority(enum.IntEnum):
-    """Who gets the room that no program waits for."""
+    """The order in which spare room is offered, the lowest number first."""
 
     READ_AHEAD = 0
     REST_OF_PREFETCH = 1
@@ -31,7 +33,7 @@ class Priority(enum.IntEnum):
 class Lane:
     def __init__(self) -> None:
         self.estimate = LinkEstimate()
-        # Oldest first, with whether each is a guess.
+        # The transfers in flight, oldest first, each with whether it is a prefetch.
         self._flights: dict[Transfer, bool] = {}
         self._load = self._prefetch_load = 0
         self._drain_at = 0.0
@@ -53,7 +55,8 @@ class Lane:
         return not self._flights or (self._load < self.estimate.limit and not self._is_draining())
 
     def _is_draining(self) -> bool:
-        """Now and then it runs empty, since only then can the round trip be told from the queue."""
+        """Return whether to let the link run empty. That is done now and then, because only on an
+        empty link can the round trip be told from the time spent in queues."""
         now, estimate = trio.current_time(), self.estimate
         if now < self._drain_at:
             return False
@@ -62,14 +65,14 @@ class Lane:
         return now >= self._drain_at
 
     def has_spare_room(self, priority: Priority) -> bool:
-        """For what nobody has asked for yet."""
+        """Return whether there is room for data that no program has asked for yet."""
         if not self._waiting and self.has_room:
             return True
         is_owed = self._prefetch_load < _SHARE_FOR_PREFETCH * self.estimate.limit
         return is_owed and priority != Priority.READ_AHEAD and not self._is_draining()
 
     def begin(self, size: int, trips: int = 1, *, is_prefetch: bool = False) -> Transfer:
-        """`end` must follow."""
+        """Count a transfer as in flight, whether or not there is room. `end` must follow."""
         now, weight = trio.current_time(), (size + OVERHEAD) // trips
         if not self._flights:
             self._drain_at = now + self.estimate.round_trip_lifetime
@@ -80,7 +83,7 @@ class Lane:
         return transfer
 
     def end(self, transfer: Transfer, size: int | None) -> None:
-        """`size` is None if it failed."""
+        """Finish a transfer that has moved `size` bytes, or has failed if that is None."""
         if transfer in self._flights:
             self._write_off(transfer)
             if size is not None:
@@ -99,7 +102,7 @@ class Lane:
             self._write_off(oldest)
 
     async def await_landing(self) -> None:
-        """For a transfer that a program waits for. Meanwhile nothing is read ahead."""
+        """Wait until some transfer ends, on behalf of a program. Read-ahead pauses meanwhile."""
         self._waiting += 1
         try:
             await self._landed.wait()
@@ -107,7 +110,7 @@ class Lane:
             self._waiting -= 1
 
     def fill(self, priority: Priority, take: Callable[[], bool]) -> None:
-        """Call `take` now and whenever there is spare room, until it says that it wants no more."""
+        """Call `take` now and whenever there is spare room, until it returns False."""
         if take():
             self._takers[priority][take] = None
 
@@ -117,14 +120,16 @@ class Lane:
                 if not self.has_spare_room(priority):
                     break
                 wants_more = (take := next(iter(takers)))()
-                # Programs take turns. Guesses are finished in the order in which they are needed.
+                # Read-ahead goes round robin. Prefetches keep their order, which is the order in
+                # which the program will need them.
                 if not wants_more or priority == Priority.READ_AHEAD:
                     del takers[take]
                 if wants_more:
                     takers[take] = None
 
     def start_over(self) -> None:
-        """The next connection may take another way. What waited for it says nothing of that."""
+        """Forget everything after a reconnect. The new connection may take another route, and
+        transfers that waited for it say nothing about its speed."""
         self.estimate = LinkEstimate()
         self._flights.clear()
         self._load = self._prefetch_load = 0

@@ -1,4 +1,4 @@
-"""One file's transfers in one direction: cut to the link's size, and sent in order."""
+"""Splits one file's transfers into parts that suit the link, and starts them in order."""
 
 from collections import deque
 from collections.abc import Awaitable, Callable
@@ -9,11 +9,13 @@ from smbfuse.vfs.backend import Buffer, FsError
 from smbfuse.vfs.traffic.estimate import Transfer
 from smbfuse.vfs.traffic.lane import Lane
 
-# Is given a part's start within the whole, and its size. Returns the bytes that crossed the link.
+# Transfers one part, given its offset within the whole and its size. It returns the bytes that
+# crossed the link.
 Work = Callable[[int, int], Awaitable[Buffer]]
 
 
 def _part_of(size: int, step: int) -> int:
+    """Return the size of the next part, avoiding a last part of less than half a step."""
     return size if size < step * 3 // 2 else step
 
 
@@ -26,7 +28,7 @@ class Pacer:
         self._turn: trio.StrictFIFOLock | None = None
 
     def begin(self, size: int, *, is_prefetch: bool = False) -> Transfer:
-        """`run` must follow."""
+        """Start a transfer without waiting for room. `run` must follow."""
         self._in_flight += 1
         return self._lane.begin(size, is_prefetch=is_prefetch)
 
@@ -48,7 +50,8 @@ class Pacer:
         return not self._in_flight or self._lane.has_room
 
     async def carry(self, size: int, work: Work) -> list[Buffer]:
-        """The parts' results, in order. Even a failure waits for all that were sent."""
+        """Transfer `size` bytes as the link has room, and return the results of the parts in order.
+        If one part fails, the error is raised only after all that were sent have ended."""
         is_next = self._turn is None or not self._turn.locked()
         if is_next and self.is_one_part(size) and self._may_send():
             return [await self.run(self.begin(size), work, 0, size)]
@@ -82,7 +85,7 @@ class Pacer:
         begun: deque[tuple[Transfer, int, int]] = deque()
 
         async def carry_next() -> None:
-            # Tasks that start together run in any order.
+            # Trio runs new tasks in any order, so each takes the oldest part from a queue.
             transfer, start, count = begun.popleft()
             try:
                 results[start] = await self.run(transfer, work, start, count)
