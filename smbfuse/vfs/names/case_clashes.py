@@ -1,8 +1,10 @@
-"""Names that a server takes for others.
+"""Works around two server faults with names that differ only in case.
 
-Once Samba 4.17 has taken `A` for the file `a`, it stores the next `A` in that folder as `a`, even
-if the first is long gone. So a name that has ever clashed is checked after it is made. And ksmbd
-renames and links a file to `A` beside `a`, which it would not create.
+- Once Samba 4.17 has taken `A` for the file `a`, it stores the next `A` in that folder as `a`, even
+  if the first file is long gone. So we remember each name that has clashed, check it after it is
+  made, and correct it with a rename.
+- ksmbd renames or links a file to `A` beside an existing `a`, although it would refuse to create
+  it. So we refuse that ourselves.
 """
 
 import contextlib
@@ -25,6 +27,7 @@ class CaseClashes:
         self._names: dict[bytes, None] = {}
 
     def note(self, name: bytes) -> None:
+        """Remember that the server may have taken this name for another."""
         if self._context.backend.capabilities.folds_case:
             if len(self._names) >= _MAX_NAMES:
                 del self._names[next(iter(self._names))]
@@ -33,7 +36,8 @@ class CaseClashes:
     async def refuse_clash(
         self, parent: Inode, name: bytes, listing: Listing | None, leaving: Inode | None = None
     ) -> None:
-        """Before a rename or a link to a name that a lookup, or `listing`, has found free."""
+        """Fail with EEXIST if the server has `name` in another case. The exception is `leaving`,
+        the file that is being renamed, so that `a` can become `A`."""
         backend = self._context.backend
         if not backend.capabilities.folds_case:
             return
@@ -46,13 +50,14 @@ class CaseClashes:
                 if error.code == errno.ENOENT:
                     return
                 raise
-            # This lookup itself has had the server take one name for the other.
+            # This very lookup has made the server take one name for the other.
             self.note(name)
             if leaving is None or (parent, found.name) != (leaving.parent, leaving.name):
                 raise FsError(errno.EEXIST)
 
     async def restore_case(self, parent: Inode, name: bytes) -> None:
-        """Call it when `name` has just been made. The file is there either way."""
+        """Correct the case of a name that has just been made. Errors are ignored, since the file
+        exists either way."""
         backend = self._context.backend
 
         async def request(path: Path) -> None:

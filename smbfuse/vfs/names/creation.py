@@ -1,4 +1,9 @@
-"""Making names."""
+"""Makes files, folders, symlinks, device nodes and hard links.
+
+The kernel asks for a new name only after a lookup has found it free, but another client can take it
+in between. A back end's create is always exclusive. So an open with O_CREAT and without O_EXCL
+falls back to opening the other client's file.
+"""
 
 import errno
 import os
@@ -19,7 +24,7 @@ from smbfuse.vfs.names.lookups import Observer
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
 
-# Each further one is lost to another client that has just made or removed the name.
+# A create is tried again when another client has just made the name and then removed it.
 _MAX_ATTEMPTS = 24
 _MAX_PAUSE = 0.003
 
@@ -42,10 +47,11 @@ class Creation:
         self._cache = editor.cache
         self._observer = observer
         self.last_made: Inode | None = None
-        # The last link that gave ESTALE, with the number of the inode that it was meant for.
+        # The thread and the paths of the last link that gave ESTALE, and the number of its inode.
         self._stale_link: tuple[tuple[int, Path, Path], int] | None = None
 
     def _added(self, parent: Inode, name: bytes, attr: Attr) -> Inode:
+        """Make the inode for a name that we have just created, and add it to the cached listing."""
         node = self.last_made = self._table.add(parent, name, attr, 0, trio.current_time())
         self._attributes.replace(node, attr)
         self._table.note_named(node)
@@ -56,6 +62,8 @@ class Creation:
         return node
 
     async def _refuse_clash(self, parent: Inode, name: bytes) -> None:
+        """Check for a name that differs only in case, if the server will see the create too late to
+        refuse it."""
         if self._backend.capabilities.defers_changes:
             await self._editor.case_clashes.refuse_clash(parent, name, self._cache.known(parent))
 
@@ -72,6 +80,7 @@ class Creation:
     async def mkdir(self, parent: Inode, name: bytes, mode: int, owner: Owner) -> Inode:
         owner = owner._replace(folder=parent.attr)
         node = await self._make(parent, name, lambda path: self._backend.mkdir(path, mode, owner))
+        # A new folder is known to be empty, so lookups in it need no request.
         self._cache.keep(node, Listing((), self._table.tick(), trio.current_time()))
         return node
 
@@ -96,6 +105,7 @@ class Creation:
     async def create(
         self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
     ) -> OpenFile:
+        """Create and open a file. Without O_EXCL, open the existing one if the name is taken."""
         for attempt in range(1, _MAX_ATTEMPTS + 1):
             try:
                 return await self._create(parent, name, mode, flags, owner)
@@ -115,10 +125,11 @@ class Creation:
         raise FsError(errno.ESTALE)
 
     async def _open_existing(self, node: Inode, flags: int, owner: Owner) -> OpenFile | None:
-        """None if it is gone again."""
+        """Open the file that another client has made first. Return None if it is gone again."""
         if owner.uid not in (0, os.getuid()) or not stat.S_ISREG(node.attr.mode):
             self._table.drop_if_unused(node)
-            # The kernel then starts over, and opens it with all its checks.
+            # The kernel has not checked this user's permissions on this file, or it is not a
+            # regular one. ESTALE makes it start over, and open the file with all its checks.
             raise FsError(errno.ESTALE)
         try:
             return await self._opener.open(node, flags)
@@ -172,7 +183,7 @@ class Creation:
             await self._editor.recheck_name(node, error)
             raise
         if not same_id(node.attr, attr):
-            # The server went by the name, which had just changed hands.
+            # Another client had just replaced the source, and the server has linked that new file.
             self._cache.invalidate(parent)
             return self._added(parent, name, attr)
         self._table.attach(node, parent, name)

@@ -1,7 +1,11 @@
-"""The times and the mode that a program gives a file that it has just made, as tar does.
+"""Sends the times and the mode of a new file together with its last write.
 
-They ride on the file's last unsent write, and a refusal is reported as that write's would be. So
-that programs still hear of what a server never takes, each kind has to have succeeded before.
+Programs such as tar create a file, write it, set its times and mode, and close it. Each of those
+calls would cost a round trip. So the changes are attached to the write that is still unsent, and a
+refusal is reported as a failure of that write would be, by close at the latest.
+
+A server may never accept some kind of change, and programs should hear that from the call itself.
+So a kind is deferred only after it has succeeded once on this mount.
 """
 
 import stat
@@ -19,11 +23,13 @@ class DeferredSetattr:
         self._takes_times = self._takes_modes = False
 
     def note_accepted(self, changes: Changes) -> None:
+        """Note that the server has accepted these kinds of change."""
         self._takes_times |= changes.mtime is not None and not changes.times_are_now
         self._takes_modes |= changes.mode is not None and self._has_modes
 
     def try_defer(self, state: FileState, changes: Changes) -> bool:
-        """True if nothing is left to be sent for these."""
+        """Return True if the changes are taken care of, because they were attached to a write or
+        would change nothing. Only the user who has just created the file can have them deferred."""
         node = state.node
         attr = node.attr
         if (

@@ -1,4 +1,9 @@
-"""Gives a file its name back, if a mount died in the middle of a rename onto it."""
+"""Gives a file its name back after a mount died in the middle of replacing it.
+
+A rename that cannot replace its target in one step first moves the target aside, to a name that
+includes the old one (see `displaced_name`). If the mount dies at that point, the old name is
+missing. Whichever mount next lists the folder notices that, and renames the file back.
+"""
 
 import errno
 import logging
@@ -13,7 +18,7 @@ from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_possible, original_n
 
 log = logging.getLogger(__name__)
 
-# A rename that is still alive gets this long to finish.
+# Another mount's rename may still be under way, and gets this long to finish.
 _GRACE_SECONDS = 0.5
 _MAX_REFUSALS = 1000
 
@@ -22,10 +27,12 @@ class DisplacedFiles:
     def __init__(self, nodes: Nodes) -> None:
         self._context = nodes.context
         self._rename_lock = nodes.rename_lock
+        # The files that the server would not rename back. They are not tried again.
         self._refused: set[bytes] = set()
 
     async def restore(self, node: Inode, folder: Path, entries: Sequence[Entry]) -> bool:
-        """True if `entries` are out of date now. One whose name is taken stays in view."""
+        """Put back the displaced files among `entries`, and return True if the folder has to be
+        listed again. A file whose old name is taken is left as it is, visible to the user."""
         suspects = [name for name, _ in entries if name.startswith(DISPLACED_PREFIX)]
         if not suspects or self._context.settings.read_only:
             return False

@@ -1,7 +1,8 @@
-"""What all changes to names have in common.
+"""The steps that creating, removing and renaming have in common.
 
-The kernel has looked up each name just before. It holds the folder's lock meanwhile, but only for
-as long as the caller lives.
+The kernel has looked up each name just before it asks for a change, so the inode table usually has
+it. The kernel also locks the folder against other changes, but only while the caller waits. A
+change that outlives a killed caller can therefore overlap with the next one.
 """
 
 import errno
@@ -39,14 +40,19 @@ class NameEditor:
         self._ended = Signal()
 
     async def await_changes(self, folder: Inode) -> None:
-        """Wait until the cache has those begun so far."""
+        """Wait until the changes to the folder that have begun so far have reached the cache."""
         awaited = {key for key, folders in self._under_way.items() if folder in folders}
         while not awaited.isdisjoint(self._under_way):
             await self._ended.wait()
 
     @asynccontextmanager
     async def changing(self, name: bytes, *folders: Inode) -> AsyncIterator[None]:
-        """After a failure the folders may not be as cached, whether as its cause or its effect."""
+        """Wrap a change to `name` in `folders`. On entry their paths are confirmed and the request
+        is committed.
+
+        After a failure their listings are invalidated. Either the cache was wrong and caused the
+        failure, or the change may have been made in part.
+        """
         for folder in folders:
             self._table.hold(folder)
         self._under_way[key := object()] = folders
@@ -66,6 +72,8 @@ class NameEditor:
                 self._table.unhold(folder)
 
     def new_name(self, parent: Inode, name: bytes) -> bytes:
+        """Return the spelling in which to create `name`. Silly names are reserved, and a
+        silly-renamed folder counts as removed."""
         if is_silly_name(name):
             raise FsError(errno.EPERM)
         if is_silly_name(parent.name):
@@ -73,7 +81,7 @@ class NameEditor:
         return self.spelling.normalized(name)
 
     async def existing(self, parent: Inode, name: bytes) -> tuple[Inode | None, bytes]:
-        """The inode that the kernel has just been told of, and its stored name."""
+        """Return the inode that the kernel has just looked up as `name`, and its stored name."""
         node = parent.as_folder().children.get(name)
         if node is None or self._rename_lock.is_locked(node) or self.spelling.is_ambiguous(name):
             node, _, name = await self.lookups.find(parent, name)
@@ -82,6 +90,7 @@ class NameEditor:
         return node, name
 
     async def recheck_name(self, node: Inode, error: FsError) -> None:
-        """After a failure, and outside `Places.renaming`: the name may lead to another file."""
+        """After a failed change, check whether the name now leads to another file. This waits for
+        the rename lock, so the caller must not hold it."""
         if error.code in (errno.ESTALE, errno.ENOENT) and node.has_name:
             await self._revalidator.check_name(node)

@@ -1,4 +1,13 @@
-"""All the canonically equivalent spellings of a name, so that a server can be asked for them."""
+"""Works out all the canonically equivalent Unicode spellings of a name.
+
+A program may ask for `é` as one code point while the server stores `e` and a combining accent, or
+any mixture in a longer name. Servers compare bytes, so the lookup fails. Listing the folder would
+find the file, but is slow if the folder is large. With these spellings the back end can search for
+just this name.
+
+The name is decomposed and cut into clusters, each a letter with its marks. A cluster's spellings
+are found by trying every way to compose it, and the name's are all their combinations.
+"""
 
 import functools
 import itertools
@@ -10,7 +19,7 @@ from smbfuse.vfs.backend import Spellings
 
 # Asking for more names than this is no cheaper than a listing.
 _MAX_SPELLINGS = 512
-# The code points of one letter with its marks, beyond which its spellings are not worked out.
+# The spellings of a cluster with more code points than this are not worked out.
 _MAX_CLUSTER = 5
 _HANGUL = range(0xAC00, 0xD7A4)
 # No character beyond these has a canonical decomposition.
@@ -24,7 +33,7 @@ def _nfd(text: str) -> str:
 
 @functools.cache
 def _composed_by_first() -> dict[str, list[str]]:
-    """The characters that decompose, but for Hangul, by the first character that they give."""
+    """Index the characters that decompose, except Hangul, by the first character that they give."""
     found: dict[str, list[str]] = {}
     for character in map(chr, itertools.chain(*_DECOMPOSABLE)):
         if not unicodedata.is_normalized("NFD", character):
@@ -33,7 +42,7 @@ def _composed_by_first() -> dict[str, list[str]]:
 
 
 def _clusters(decomposed: str) -> Iterator[str]:
-    """Cut wherever no character can stand for something on both sides."""
+    """Cut the text wherever no composed character could span the cut."""
     start = 0
     for index in range(1, len(decomposed)):
         character = decomposed[index]
@@ -48,12 +57,13 @@ def _clusters(decomposed: str) -> Iterator[str]:
 
 @functools.cache
 def _seconds() -> frozenset[str]:
+    """Return the characters that occur in some decomposition other than at its start."""
     every = itertools.chain(*_composed_by_first().values())
     return frozenset(part for character in every for part in _nfd(character)[1:])
 
 
 def _arrangements(rest: str) -> Iterator[str]:
-    """Every string whose characters decompose to those of `rest`, in any order."""
+    """Yield every string whose characters decompose to those of `rest`, in any order."""
     if not rest:
         yield ""
     for first in set(rest):
@@ -71,6 +81,7 @@ def _arrangements(rest: str) -> Iterator[str]:
 
 @functools.lru_cache(maxsize=4096)
 def _forms(cluster: str) -> tuple[str, ...] | None:
+    """Return the spellings of one decomposed cluster, or None if it is too long."""
     if len(cluster) > _MAX_CLUSTER:
         return None
     return tuple(sorted({each for each in _arrangements(cluster) if _nfd(each) == cluster}))

@@ -1,8 +1,15 @@
 """Makes the kernel's one retry of an open succeed.
 
 When an open fails with ESTALE, the kernel looks the name up and opens it again, but only once.
-Another client that keeps saving by rename can replace the file between that lookup and that open,
-and the program would get ESTALE. So we open the file during the lookup, and keep it for the open.
+Against another client that keeps saving a file by rename, that is not enough:
+
+1. An open finds that the file has been replaced, and fails with ESTALE.
+2. The kernel looks the name up, and gets the new inode.
+3. The other client replaces the file again.
+4. The second open fails too, and the program sees ESTALE for a name that always existed.
+
+So we remember which thread was refused in step 1. When its lookup arrives in step 2 we open the
+file at once, answer with that file's inode, and keep the descriptor for the open that follows.
 """
 
 import errno
@@ -31,10 +38,12 @@ _MAX_ATTEMPTS = 8
 
 
 class _Retry(NamedTuple):
+    """What we know of a thread whose open has just failed with ESTALE."""
+
     name: bytes
     flags: int
     expires_at: float
-    # None until the lookup.
+    # The file that was opened during its lookup, or None before that.
     opened: OpenFile | None
 
 
@@ -51,6 +60,7 @@ class EstaleRetry:
         self._by_thread: dict[int, _Retry] = {}
 
     async def open(self, node: Inode, flags: int, profile: ReadProfile | None) -> OpenFile:
+        """Answer the kernel's open, with the file from its lookup if this is a retry."""
         retry, name = self._by_thread.pop(caller_pid(), None), node.name
         if retry is not None and retry.opened is not None:
             if retry.opened.node is node and retry.flags == flags:
@@ -81,6 +91,7 @@ class EstaleRetry:
         return Found(opened.node, 0.0, name)
 
     def _expect(self, name: bytes, flags: int, opened: OpenFile | None = None) -> None:
+        """Remember that the calling thread is about to look `name` up, or to open it."""
         # Threads outside our PID namespace all have the id 0, so this may displace another's retry.
         if (other := self._by_thread.get(caller_pid())) is not None and other.opened is not None:
             self._discard(other.opened)
@@ -89,8 +100,8 @@ class EstaleRetry:
         )
 
     async def _open_by_name(self, parent: Inode, name: bytes, flags: int) -> OpenFile | None:
-        """Whichever regular file has the name now. It is not truncated, because the kernel has yet
-        to check the caller's permissions."""
+        """Open whichever regular file has the name now. It is not truncated, because the kernel has
+        yet to check the caller's permissions."""
         results: list[OpenFile] = []
 
         def take(state: FileState, handle: SharedHandle) -> None:
@@ -116,6 +127,7 @@ class EstaleRetry:
         return None
 
     async def _finish(self, opened: OpenFile, flags: int) -> OpenFile:
+        """Do the truncation that `_open_by_name` had to leave out."""
         if flags & os.O_TRUNC and not opened.handle.file.stream:
             try:
                 await self._metadata.change(opened.node, Changes(size=0), opened)
@@ -130,6 +142,7 @@ class EstaleRetry:
         self._opener.release(opened)
 
     def sweep(self, now: float) -> None:
+        """Forget the retries that never came, and close their files."""
         for thread, retry in list(self._by_thread.items()):
             if retry.expires_at <= now:
                 del self._by_thread[thread]

@@ -1,4 +1,17 @@
-"""The cache of listings: one fetch at a time for a folder, and a bound on what is kept."""
+"""The cache of folder listings.
+
+A fresh listing answers readdir, and also every lookup in its folder, whether or not the name
+exists. Only one fetch runs for a folder at a time, and the cache is bounded.
+
+Our own changes are applied to the cached listing. They also have to be applied to one that is on
+its way:
+
+1. A listing is requested, and the server reads the folder.
+2. A program creates a file, and that reply arrives first.
+3. The listing arrives without the file, and would make it vanish for `actimeo`.
+
+So a `PendingListing` collects the changes that are made during its fetch.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -39,22 +52,23 @@ class FolderCache:
         self._displaced = DisplacedFiles(nodes)
         self._timeout = context.settings.dir_timeout
         self._pending: dict[Inode, PendingListing] = {}
-        # Oldest first, with the number of entries that each came with.
+        # The listings, oldest first, each with the number of entries that it came with.
         self._kept: dict[Inode, tuple[Listing, int]] = {}
         self._kept_entries = 0
         self._hidden: dict[bytes, Inode] = {}
         self._on_edit: Callable[[Inode, bytes, Attr | None], None] | None = None
 
     def report_edits(self, listener: Callable[[Inode, bytes, Attr | None], None]) -> None:
+        """Have `listener` called for each name that this mount adds or removes."""
         self._on_edit = listener
 
     def known(self, node: Inode) -> Listing | None:
-        """However old."""
+        """Return the folder's cached listing, however old it is."""
         kept = self._kept.get(node)
         return None if kept is None else kept[0]
 
     def size_of(self, node: Inode) -> int | None:
-        """Its entries when it was last listed, if it ever was."""
+        """Return the number of entries in the folder's last listing, or None if it had none yet."""
         listing = self.known(node)
         return node.as_folder().last_size if listing is None else len(listing.entries)
 
@@ -62,11 +76,13 @@ class FolderCache:
         return self._pending.get(node)
 
     def validated_at(self, node: Inode, listing: Listing) -> float:
-        """One that is no longer kept gets no more edits, and so counts for nothing."""
+        """Return when the listing was known to be right. That is NEVER if it was invalidated, or
+        has left the cache and so no longer gets our changes."""
         is_sound = listing is self.known(node) and listing.asked >= node.as_folder().invalid_before
         return listing.fetched_at if is_sound else NEVER
 
     def fresh(self, node: Inode, margin: float = 0.0) -> Listing | None:
+        """Return the cached listing if it can answer programs for another `margin` seconds."""
         listing = self.known(node)
         if listing is None or listing.asked < node.as_folder().invalid_before:
             return None
@@ -75,6 +91,7 @@ class FolderCache:
         )
 
     async def get(self, node: Inode) -> Listing:
+        """Return a fresh listing, fetching it or joining a fetch if need be."""
         statistics = self._context.statistics
         while (listing := self.fresh(node)) is None:
             pending = self._pending.get(node)
@@ -86,7 +103,7 @@ class FolderCache:
         return listing
 
     def begin_fetch(self, node: Inode) -> PendingListing:
-        """Claim the folder's one fetch. `fetch` must follow."""
+        """Register the folder's one fetch, so that others wait for it. `fetch` must follow."""
         pending = self._pending[node] = PendingListing(self._table.tick())
         self._table.hold(node)
         return pending
@@ -99,8 +116,12 @@ class FolderCache:
         *,
         is_poll: bool = False,
     ) -> Listing:
-        """A poll answers programs no longer than the listing before it would have, so that being
-        watched does not make a folder slower to show a new file."""
+        """List the folder on the server, and cache the result.
+
+        `is_poll` marks a listing by the inotify watcher. It expires when the one before it would
+        have, since otherwise a watched folder would always have a fresh listing, and be slower than
+        any other to show a new file.
+        """
 
         async def request(path: Path) -> tuple[tuple[Sequence[Entry], float], Attr | None]:
             entries = await self._context.backend.list(path)
@@ -148,6 +169,7 @@ class FolderCache:
             listing.edit(name, attr, self._spelling)
         if (pending := self._pending.get(node)) is not None:
             pending.edits[name] = attr
+        # The change also shows under the folder's other paths, if it has any.
         for other in node.as_folder().all_paths or ():
             if other is not node:
                 self._table.note_changed_through(other, node)
@@ -159,7 +181,8 @@ class FolderCache:
 
     @contextmanager
     def hiding(self, node: Inode, name: bytes) -> Iterator[None]:
-        """For a unique name that comes and goes meanwhile, and so may be caught by a listing."""
+        """Keep a temporary name out of the folder's listings. It must be unique, and exist only
+        while the block runs."""
         self._hidden[name] = node
         try:
             yield
@@ -169,7 +192,7 @@ class FolderCache:
                 pending.edits[name] = None
 
     def invalidate(self, node: Inode) -> None:
-        """The folder turned out not to be as listed, or may not be."""
+        """Stop believing the folder's listing, because it has proved wrong or may be."""
         self._table.note_names_changed(node)
         self._table.invalidate_listings(node)
 

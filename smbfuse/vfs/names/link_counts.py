@@ -1,4 +1,5 @@
-"""Asks for the link counts that a listing lacks."""
+"""Fills in the link counts that SMB listings lack, at the cost of a stat for each file. This is
+done only if the mount's options ask for it."""
 
 import contextlib
 import stat
@@ -10,11 +11,12 @@ from smbfuse.vfs.backend import Backend, Entry, FsError, Path, same_id
 from smbfuse.vfs.reserved_names import is_possible
 
 _AT_ONCE = 64
-# A count that cannot be had must not pass for 1, by which scripts delete.
+# A count that cannot be fetched must not show as 1, which scripts take as a reason to delete.
 _UNKNOWN = 2
 
 
 async def counted(backend: Backend, folder: Path, entries: Sequence[Entry]) -> Sequence[Entry]:
+    """Return `entries` with their link counts."""
     found = list(entries)
     lacking = [
         index

@@ -1,4 +1,4 @@
-"""One folder's cached listing."""
+"""One folder's cached listing, with the indexes that find a name in it by other spellings."""
 
 import operator
 import stat
@@ -15,7 +15,8 @@ _MODE = operator.attrgetter("mode")
 
 
 class Listing:
-    """All of a folder's names at `fetched_at`, with this mount's own changes since."""
+    """All of a folder's names at `fetched_at`, with this mount's own changes since. Illegal names
+    and silly-renamed files are left out."""
 
     __slots__ = (
         "_by_key",
@@ -39,22 +40,23 @@ class Listing:
             name = stored.rstrip(b"\0")
             if is_possible(name) and not is_silly_name(name):
                 self.entries.setdefault(name, attr)
-        # It is known to hold no folder.
+        # The folder is known to have no subfolders.
         self.is_leaf = not any(map(stat.S_ISDIR, map(_MODE, self.entries.values())))
         self.asked = asked
         self.fetched_at = fetched_at
-        # It answers programs for `actimeo` from then.
+        # The listing answers programs for `actimeo` from this time on.
         self.serves_from = fetched_at
-        # Prefetched, and not yet used.
+        # It was prefetched, and no program has used it yet.
         self.prefetched = prefetched
-        # The last few threads that have read it.
+        # The last few threads that have read it. The watcher uses them to tell what a program has
+        # seen.
         self.readers: tuple[int, ...] = ()
         self._names: list[bytes] | None = None
         self._by_key: dict[bytes, bytes] | None = None
         self._caseless: Counter[bytes] | None = None
 
     def use(self) -> bool:
-        """True if it was a guess until now."""
+        """Note that a program has used the listing. Return True for the first use of a prefetch."""
         was_prefetched, self.prefetched = self.prefetched, False
         return was_prefetched
 
@@ -63,14 +65,16 @@ class Listing:
             self.readers = (thread, *self.readers[: _MAX_READERS - 1])
 
     def names(self) -> list[bytes]:
-        """Sorted, so that programs that sort and programs that don't walk a tree alike.
-        The list is never changed afterwards, so its indexes can serve as readdir cookies."""
+        """Return the names, sorted so that programs walk a tree alike whether or not they sort.
+
+        A list that has been returned is never changed, so its indexes can serve as readdir cookies.
+        """
         if self._names is None:
             self._names = sorted(self.entries)
         return self._names
 
     def find(self, name: bytes, spelling: Spelling) -> bytes | None:
-        """The stored name that `name` reaches. An exact match wins."""
+        """Return the stored name that `name` reaches, if any. An exact match wins."""
         if name in self.entries:
             return name
         if not spelling.is_ambiguous(name):
@@ -80,13 +84,13 @@ class Listing:
         return self._by_key.get(spelling.key(name))
 
     def has_like(self, name: bytes) -> bool:
-        """Whether a server that ignores case might take `name` for one of these."""
+        """Return whether a server that ignores case might take `name` for one of these."""
         if self._caseless is None:
             self._caseless = Counter(map(caseless, self.entries))
         return self._caseless[caseless(name)] > 0
 
     def edit(self, name: bytes, attr: Attr | None, spelling: Spelling) -> None:
-        """Add a name or, with None, remove it."""
+        """Add a name, or remove it if `attr` is None."""
         self._names = None
         if self._caseless is not None:
             self._caseless[caseless(name)] += (attr is not None) - (name in self.entries)

@@ -1,4 +1,9 @@
-"""From a name in a folder to its inode."""
+"""Implements lookup, which leads from a name in a folder to an inode, and readlink.
+
+The answer comes from the first of these that has it: an inode whose name was confirmed within
+`actimeo`, a fresh listing of the folder, or the server. If the server does not know a name that has
+other Unicode spellings, it is searched for those too.
+"""
 
 import errno
 from typing import NamedTuple, Protocol
@@ -31,25 +36,32 @@ class Found(NamedTuple):
 
 
 class _Answer(NamedTuple):
+    """What a listing or the server said about a name. `entry` is None if it does not exist."""
+
     entry: Entry | None
     asked: int
     fetched_at: float
 
 
 def _is_asked_anew(node: Inode) -> bool:
+    """Return whether the inode's name must be looked up each time that it is used."""
     return bool(node.other_links) or node.attr.per_lookup
 
 
 class Observer(Protocol):
-    """Learns how programs move through the tree."""
+    """Is told how programs move through the tree. The prefetcher implements it."""
 
-    def entered(self, folder: Inode, by_listing: bool) -> None: ...
+    def entered(self, folder: Inode, by_listing: bool) -> None:
+        """A program is going through this folder, by listing it or name by name."""
 
-    def used(self, folder: Inode, listing: Listing) -> None: ...
+    def used(self, folder: Inode, listing: Listing) -> None:
+        """This listing has answered a program."""
 
-    def paid_round_trip(self, folder: Inode) -> None: ...
+    def paid_round_trip(self, folder: Inode) -> None:
+        """A program has waited for a request that a fresh listing might have saved."""
 
-    def made_in(self, folder: Inode) -> None: ...
+    def made_in(self, folder: Inode) -> None:
+        """A program has created a name in this folder."""
 
 
 class Lookups:
@@ -74,8 +86,9 @@ class Lookups:
     def lifetime(
         self, node: Inode | None, name: bytes, name_checked_at: float, now: float
     ) -> float:
-        # Two spellings are two entries to the kernel, and a change to one would leave the other.
-        # And only its lookup tells which of a file's names a program is using.
+        """Return for how many seconds the kernel may cache the result of a lookup."""
+        # Two spellings are two dentries to the kernel, and a change through one would leave the
+        # other stale. For a file with several names, only a lookup tells us which one is in use.
         if self._spelling.is_ambiguous(name) or (node is not None and _is_asked_anew(node)):
             return 0.0
         return max(0.0, name_checked_at + self._timeout - now)
@@ -85,6 +98,7 @@ class Lookups:
         folder = parent.as_folder()
         if is_silly_name(name) or parent.is_removed:
             return Found(None, 0.0)
+        # Start over whenever a change through this mount has overtaken the answer.
         while True:
             if not parent.has_name:
                 raise FsError(errno.ENOENT if parent.is_removed else errno.ESTALE)
@@ -124,17 +138,19 @@ class Lookups:
 
     @staticmethod
     def _can_answer(parent: Inode, listing: Listing, name: bytes) -> bool:
+        """Return whether the listing is the last word on this name."""
         attr = listing.entries.get(name)
         return not (parent.attr.has_unlisted if attr is None else attr.per_lookup)
 
     @staticmethod
     def _was_overtaken(node: Inode | None, answer: _Answer) -> bool:
-        """Whether a local change to the folder may have been to this very name."""
+        """Return whether a local change to the folder may have been to this very name."""
         if node is None or answer.entry is None:
             return node is not None or answer.entry is not None
         return node.moved_tick > answer.asked
 
     def _conclude(self, parent: Inode, name: bytes, answer: _Answer) -> Found:
+        """Bring the inode table into line with the answer."""
         entry, asked, fetched_at = answer
         now = trio.current_time()
         if entry is None:
@@ -182,8 +198,12 @@ class Lookups:
         return _Answer(None, asked, trio.current_time())
 
     async def _is_drop_folder(self, folder: Inode) -> bool:
-        """It takes files but cannot be listed. A server that ignores case has to list it to be
-        sure that a name is missing, and so refuses to say."""
+        """Return whether this is a drop box, a folder that takes new files but cannot be listed.
+
+        A server that ignores case has to list a folder to be sure that a name is missing, and so
+        answers a lookup there with EACCES. The name must then count as free, or nothing could be
+        created.
+        """
         backend = self._context.backend
         if not (
             backend.capabilities.folds_case
@@ -197,7 +217,7 @@ class Lookups:
         return False
 
     async def _search(self, parent: Inode, name: bytes, asked: int) -> Listing:
-        """As little of the folder as shows all the other spellings of `name`."""
+        """Fetch as little of the folder as is sure to include every other spelling of `name`."""
         wanted, backend = spellings(name), self._context.backend
         entries = None
         if not self._spelling.ignores_case or backend.capabilities.folds_case:

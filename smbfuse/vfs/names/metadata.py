@@ -1,4 +1,9 @@
-"""Setting attributes, extended attributes, and free space."""
+"""Implements setattr, access checks, extended attributes and statfs.
+
+A change of attributes goes through a handle if the file is open for writing, since a handle is sure
+to reach the right file. Otherwise it goes by path, with a precondition. Unsent writes are sent
+first, or they would move the mtime or the size again afterwards.
+"""
 
 import errno
 import stat
@@ -26,10 +31,12 @@ class Metadata:
         self._deferred = DeferredSetattr(nodes)
 
     async def change(self, node: Inode, changes: Changes, opened: OpenFile | None = None) -> None:
+        """Set attributes. `opened` is the descriptor through which the program asked, if any."""
         if not self._backend.capabilities.modes:
             changes = self._storable(node, changes)
         elif node.attr.uid is None:
-            # The server has no numbers for owners, and `cp -p` asks for the one that it was shown.
+            # The server has no numeric owners. `cp -p` sets the owner that it was shown, which must
+            # succeed without being sent.
             _, _, uid, gid = self._attributes.shown(node)
             changes = changes._replace(
                 uid=None if changes.uid == uid else changes.uid,
@@ -40,7 +47,8 @@ class Metadata:
             return
         await self._rename_lock.wait(node)
         if node.is_dead:
-            # As on a local disk, the change came just before the rename that replaced the file.
+            # The file was removed or replaced while this call waited. On a local disk the change
+            # could have come just before that, with the same result, so it succeeds.
             return
         with self._registry.holding(node) as state:
             if self._deferred.try_defer(state, changes):
@@ -58,14 +66,16 @@ class Metadata:
             if same_id(node.attr, attr):
                 self._attributes.replace(node, attr)
                 return
-        # The name changed hands within `actimeo`. The kernel looks it up, and tells that inode.
+        # The reply describes another file, which took the name within `actimeo`. After ESTALE the
+        # kernel looks the name up, and repeats the call on that file's inode.
         if not await self._revalidator.check_name(node):
             raise FsError(errno.ESTALE)
         self._attributes.replace(node, attr)
 
     @staticmethod
     def _storable(node: Inode, changes: Changes) -> Changes:
-        """As mount.cifs does: all that a share keeps of modes and owners is "read-only"."""
+        """Reduce the changes to what a server without modes can store. As with mount.cifs, that is
+        only whether a regular file is read-only."""
         mode = changes.mode
         if mode is not None and (
             not stat.S_ISREG(node.attr.mode) or bool(mode & 0o222) == bool(node.attr.mode & 0o222)
@@ -82,7 +92,8 @@ class Metadata:
             try:
                 return await self._apply_to_writers(state, writers, changes, opened)
             except FsError as error:
-                # A server that goes by a handle's old path may yet take the file's new one.
+                # Some servers apply the change to the path by which the handle was opened. If the
+                # file is still there under a new path, that one may work.
                 if error.code != errno.ESTALE or await state.stat() is None:
                     raise
         return await self._revalidator.change(
@@ -103,7 +114,7 @@ class Metadata:
             await commit()
             attr = await first.file.change(changes)
         if changes.mtime is not None:
-            # On each writer, or closing another would move it again.
+            # Set the mtime on every handle that writes, or closing one would move it again.
             times = Changes(mtime=changes.mtime, times_are_now=changes.times_are_now)
             for handle in writers:
                 if handle is not first and handle in state.handles:
@@ -112,7 +123,8 @@ class Metadata:
         return attr
 
     async def clear_set_id(self, node: Inode) -> None:
-        """Before another user changes a file, whose bits the server would keep for our login."""
+        """Clear the setuid and setgid bits before another user changes the file. The server sees
+        only the mount's login, for which it would keep them."""
         if node.attr.mode & SET_ID and stat.S_ISREG(node.attr.mode):
             with acting_as(None):
                 await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
@@ -141,7 +153,8 @@ class Metadata:
         try:
             names = await self._revalidator.ask(node, self._backend.list_xattrs)
         except FsError as error:
-            # A rename of ours has replaced it meanwhile, as it may again at the kernel's one retry.
+            # A rename of ours has replaced the file meanwhile. ESTALE could reach the program,
+            # since the same may happen during the kernel's one retry.
             if error.code != errno.ESTALE or not node.is_removed:
                 raise
             return ()

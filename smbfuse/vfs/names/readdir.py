@@ -1,4 +1,8 @@
-"""Hands a folder's names to the kernel, batch by batch."""
+"""Implements readdir, handing a folder's entries to the kernel batch by batch.
+
+Each entry comes with its inode and attributes (READDIRPLUS), so a program that goes on to stat the
+files causes no further requests.
+"""
 
 import errno
 from collections.abc import Callable, Container, Sequence
@@ -24,9 +28,10 @@ class OpenFolder:
     def __init__(self, node: Inode) -> None:
         self.node = node
         self.listing: Listing | None = None
+        # The names as the server stores them, and as programs see them, in the same order.
         self.stored: Sequence[bytes] = ()
         self.shown: Sequence[bytes] = ()
-        # The names whose inodes the server was last asked about.
+        # The names that were last resolved with the server, and need not be again.
         self.checked: Container[bytes] = ()
 
     def start_over(self, listing: Listing, spelling: Spelling) -> None:
@@ -54,8 +59,9 @@ class FolderReader:
     async def read(
         self, opened: OpenFolder, start: int, emit: Callable[[bytes, Inode, float, int], bool]
     ) -> None:
-        """Offer `emit` each name from cookie `start` on, with its inode, its lifetime and the
-        next cookie, until it declines. What it accepts counts as a lookup."""
+        """Call `emit` for each entry from the cookie `start` on, until it returns False. It gets
+        the name, the inode, the name's lifetime and the next cookie. An entry that it accepts
+        counts as a lookup by the kernel."""
         parent = opened.node
         if start == 0 or opened.listing is None:
             opened.start_over(await self._list(parent), self._spelling)
@@ -65,7 +71,7 @@ class FolderReader:
                 return
         listing, validated_at, now = self._current(opened)
         accepted = False
-        # This loop is most of a walk over a large tree.
+        # A walk over a large tree spends most of its time in this loop.
         identity, table, lifetime_of = self._identity, self._table, self._lookups.lifetime
         for index in range(max(start, 2) - 2, len(opened.stored)):
             name = opened.stored[index]
@@ -73,7 +79,8 @@ class FolderReader:
                 continue
             if identity.needs_resolving(parent, name, attr) and name not in opened.checked:
                 if accepted:
-                    # A wait can be interrupted, which would void the names already accepted.
+                    # End the batch here. If the wait were interrupted, the kernel would never get
+                    # the entries whose lookups we have already counted.
                     return
                 await self._resolve(opened, listing, index)
                 listing, validated_at, now = self._current(opened)
@@ -89,7 +96,7 @@ class FolderReader:
             accepted = True
 
     async def _resolve(self, opened: OpenFolder, listing: Listing, start: int) -> None:
-        """The doubtful entry at `start`, and those that follow soon, share their round trips."""
+        """Resolve the entry at `start`, and those soon after it, in shared round trips."""
         names = opened.stored[start : start + _CHECKED_AT_ONCE]
         entries = [Entry(name, attr) for name in names if (attr := listing.entries.get(name))]
         unresolved = [
@@ -99,6 +106,7 @@ class FolderReader:
         opened.checked = {name for name, _ in unresolved}
 
     def _current(self, opened: OpenFolder) -> tuple[Listing, float, float]:
+        """Return the newest listing, when it was validated, and the time."""
         listing = self._cache.known(opened.node) or opened.listing
         assert listing is not None
         return listing, self._cache.validated_at(opened.node, listing), trio.current_time()

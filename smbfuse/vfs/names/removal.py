@@ -1,4 +1,4 @@
-"""Removing names."""
+"""Implements unlink and rmdir. A file that is still open may be silly-renamed instead."""
 
 import errno
 
@@ -46,10 +46,12 @@ class Removal:
         except FsError as error:
             await self._editor.recheck_name(node, error)
             is_there = error.code == errno.ENOENT and parent.as_folder().children.get(name) is node
-            # Otherwise a rival is deleting it, or has made a new file with its name and id.
+            # The server says ENOENT for a name that is still there. For an open file, it may have
+            # vetoed the silly name. Otherwise another client is deleting the file, or has made a
+            # new one with its name and id, and ENOENT is right.
             may_be_veto = self._backend.capabilities.vetoes_names and node.is_open
             if is_there and may_be_veto:
-                # `rm -f` would take that for success.
+                # `rm -f` would take ENOENT for success.
                 raise FsError(
                     errno.EBUSY, f"the server will not remove {node.describe()}"
                 ) from None

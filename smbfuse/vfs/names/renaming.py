@@ -1,8 +1,13 @@
-"""Renaming, and keeping alive an open file that is replaced.
+"""Implements rename, including the replacement of a file that is open.
 
-The open file gets a stand-in as a second name, and the server then replaces it in one step. Where
-that cannot be done it is displaced: it steps aside under a visible name that tells the old one, and
-becomes a stand-in only after the rename. So no crash leaves it hidden and without a successor.
+On a local disk, a replaced file lives on for the programs that have it open. Servers do not replace
+an open file, so it has to be given another name first. There are two ways:
+
+- It gets a hidden hard link (a silly name), and the server then replaces the target in one step.
+  Other clients never find the name missing.
+- Where that is not possible, it is displaced. It is renamed to a visible name that includes the old
+  one, the source takes its place, and only then is it silly-renamed. A crash in between thus never
+  leaves the only copy hidden, and displaced.py can put it back.
 """
 
 import errno
@@ -20,16 +25,20 @@ from smbfuse.vfs.reserved_names import displaced_name
 
 log = logging.getLogger(__name__)
 
-# Each further one is lost to another client that has just made, moved or replaced the target.
+# A rename is tried again when another client has just made, moved or replaced its target.
 _MAX_ATTEMPTS = 8
 
 
 class Dentry(NamedTuple):
+    """A name in a folder."""
+
     folder: Inode
     name: bytes
 
 
 class _TargetMoved(FsError):
+    """The target's name no longer leads to the file that was about to be replaced."""
+
     def __init__(self) -> None:
         super().__init__(errno.EBUSY, "other clients keep replacing the target of a rename")
 
@@ -70,7 +79,8 @@ class Renaming:
                     if target is not None:
                         await self._revalidator.check_name(target)
                     target, _, stored = await self._editor.lookups.find(new_parent, new_name)
-                    # Without one in the way, the server keeps taking the target for another name.
+                    # If the lookup finds nothing in the way, the server is taking the target for
+                    # another name, and trying again will not help.
                     if attempt == _MAX_ATTEMPTS or (attempt > 1 and not (target or has_moved)):
                         raise
         except FsError as error:
@@ -82,6 +92,7 @@ class Renaming:
     async def _rename(
         self, source: Inode, old: Dentry, target: Inode | None, new: Dentry, replace: bool
     ) -> None:
+        """Make one attempt, on the assumption that `target` is what has the new name."""
         if target is source:
             return
         if target is not None and replace and not self._may_delete:
@@ -125,9 +136,11 @@ class Renaming:
         target: Inode | None = None,
         survivor: bytes | None = None,
     ) -> None:
+        """Send one rename, and record it in the inode table."""
         backend, expected = self._backend, self._revalidator.expect(source)
         replaced = None if target is None else Replaced(target.attr, survivor, target.is_as_told)
-        # Only a name that we have seen spelled so may be replaced.
+        # A server that folds case would replace `a` in a rename to `A`. So we allow it to replace
+        # only a target that we have seen under this spelling.
         replace &= target is not None or not backend.capabilities.folds_case
 
         async def request(old_folder: Path, new_folder: Path) -> None:
@@ -149,7 +162,8 @@ class Renaming:
 
     async def _replace_open(self, source: Inode, old: Dentry, target: Inode, new: Dentry) -> None:
         state = self._registry.of(target)
-        # Where an open file is in a rename's way, it would have to let go of its locks.
+        # Where an open file blocks a rename, the back end would have to close it to replace it in
+        # one step, and it would lose its locks. So a locked file is displaced instead.
         must_stay_open = self._backend.capabilities.opens_block_others and (
             state is not None and state.is_locked
         )
@@ -162,7 +176,8 @@ class Renaming:
         await self._replace_displaced(source, old, target, new)
 
     async def _replace_linked(self, source: Inode, old: Dentry, target: Inode, new: Dentry) -> bool:
-        """False if the server will not have it this way, and nothing has changed."""
+        """Replace an open file after giving it a hidden hard link. Return False, with nothing
+        changed, if the server does not allow that."""
         try:
             hidden = await self._silly_renames.add_link(
                 target, *new, self._revalidator.expect(target)
@@ -192,6 +207,8 @@ class Renaming:
     async def _replace_displaced(
         self, source: Inode, old: Dentry, target: Inode, new: Dentry
     ) -> None:
+        """Move the target aside and the source into its place. If that fails, move the target
+        back."""
         aside = Dentry(new.folder, displaced_name(new.name))
         try:
             await self._send(target, new, aside, False)
@@ -214,6 +231,7 @@ class Renaming:
         await self._discard(target, aside)
 
     async def _discard(self, target: Inode, aside: Dentry) -> None:
+        """Silly-rename a displaced file, now that it has been replaced."""
         self._editor.cache.edit(*aside, None)
         try:
             await self._silly_renames.hide(target, *aside, Expected(target.attr, must_check=False))

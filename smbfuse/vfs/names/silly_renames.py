@@ -1,8 +1,12 @@
-"""Keeps removed files alive, under hidden names, on servers that cannot do it themselves.
+"""Keeps a removed file alive while it is open, on servers that cannot do that themselves.
 
-A stand-in stays in its folder, since plain 9P2000 cannot move it. A folder that holds nothing else
-is removed by becoming a stand-in too. Only a file whose removal has succeeded ever has a stand-in
-for its only name, so whoever finds an unclaimed one may delete it.
+POSIX lets a program go on using a file after its last name is removed. Like NFS clients, we do that
+with a "silly rename": the file gets a hidden, random name, and is deleted after its last close. It
+stays in its folder, since plain 9P2000 cannot move a file. A folder that holds nothing but such
+files is removed by being silly-renamed too.
+
+A file has a silly name as its only name only once its removal has succeeded. So whoever finds one
+that no mount has claimed may delete it (see orphans.py).
 """
 
 import errno
@@ -27,10 +31,11 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 _RETRY_SECONDS = 0.5
-# On a server that answers. One that is away is waited for.
+# A deletion is given up after this many failures. Those while the server is away do not count.
 _MAX_FAILURES = 5
-# ksmbd can lose the handle in mid-compound, and on SMB even a question about a file is in the way
-# of its removal, and of its folder's. No other file ever has a stand-in's name.
+# These errors may pass. ksmbd can lose the handle in the middle of a compound, and on SMB even a
+# query about a file blocks its removal and that of its folder. Trying again is safe, because no
+# other file ever gets the same silly name.
 _TRANSIENT = (errno.EIO, errno.ESTALE, errno.EBUSY, errno.EACCES, errno.ENOTEMPTY)
 
 
@@ -41,12 +46,16 @@ class SillyRenames:
         self._table = nodes.context.table
         self._backend = nodes.context.backend
         self._rename_lock = nodes.rename_lock
-        # Kept apart from the inode's names, which it can lose.
+        # The silly names to delete when each inode is closed. They are kept here because an inode
+        # can lose its names.
         self._awaiting_close: dict[Inode, list[tuple[Inode, bytes]]] = {}
-        # By a stand-in's name: the name that it took the place of, and who removed that.
+        # For each silly name, the name that the file had and the user who removed it.
         self._origins: dict[bytes, tuple[bytes, int | None]] = {}
+        # The folder of each deletion that is under way.
         self._removing: list[Inode] = []
         self._removed = Signal()
+        # The number of silly names in each folder, and the claim that protects them from other
+        # mounts.
         self._in_folder: Counter[Inode] = Counter()
         self._claims: dict[Inode, Claim] = {}
 
@@ -55,13 +64,14 @@ class SillyRenames:
         return bool(self._removing)
 
     def is_needed(self, node: Inode, *, is_replaced: bool = False) -> bool:
-        """No server replaces a file that is open, so that takes one at least for a moment."""
+        """Return whether removing or replacing the inode takes a silly rename. No server replaces a
+        file that is open, so that always takes one, if only for a moment."""
         if node.folder is not None:
             return any(is_silly_name(name) for name in node.folder.children)
         return node.is_open and (is_replaced or not self._backend.capabilities.unlinks_open_files)
 
     async def hide(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> None:
-        """Turn `name` into a stand-in, which goes once it is no longer needed."""
+        """Silly-rename `name`, and have the file deleted once it is no longer in use."""
 
         async def send(folder: Path, hidden: bytes) -> None:
             old, new = (*folder, name), (*folder, hidden)
@@ -75,6 +85,8 @@ class SillyRenames:
     async def _make(
         self, node: Inode, parent: Inode, name: bytes, send: Callable[[Path, bytes], Awaitable[T]]
     ) -> tuple[T, bytes]:
+        """Claim the folder, and have `send` make a silly name there. Return its result and the
+        name."""
         await self._reserve(parent)
 
         async def attempt(with_dot: bool) -> tuple[T, bytes]:
@@ -85,7 +97,7 @@ class SillyRenames:
                 )
             except FsError as error:
                 if error.code == errno.EIO:
-                    # It may be there, and is then no longer anybody's only name.
+                    # The reply was lost, so the silly name may exist, and has to be cleaned up.
                     self._in_folder[parent] += 1
                     self._origins[hidden] = name, caller_uid()
                     self.remove_when_unused(node, parent, hidden)
@@ -97,7 +109,7 @@ class SillyRenames:
             try:
                 return await attempt(True)
             except FsError as error:
-                # Samba takes a vetoed name for a missing one.
+                # The server may veto names that begin with a dot, which Samba reports as ENOENT.
                 if error.code not in (errno.ENOENT, errno.EACCES, errno.EINVAL):
                     raise
             return await attempt(False)
@@ -106,27 +118,28 @@ class SillyRenames:
             raise
 
     async def add_link(self, node: Inode, parent: Inode, name: bytes, expected: Expected) -> bytes:
-        """A stand-in beside `name`. `doom` or `withdraw` must follow."""
+        """Give the file a silly name as a hard link. `remove_when_unused` or `remove_now` must
+        follow."""
 
         async def send(folder: Path, hidden: bytes) -> Attr:
             return await self._backend.link((*folder, name), (*folder, hidden), expected)
 
         linked, hidden = await self._make(node, parent, name, send)
         if not same_id(node.attr, linked):
-            # The server went by the name, which had just changed hands.
+            # Another client had just replaced the file, and the server has linked the new one.
             self.remove_now(node, parent, hidden)
             raise FsError(errno.ESTALE)
         return hidden
 
     def remove_now(self, node: Inode, parent: Inode, hidden: bytes) -> None:
-        """Remove a stand-in now."""
+        """Delete a silly name in the background, even if the file is open."""
         self._removing.append(parent)
         self._table.hold(node)
         self._table.hold(parent)
         self._context.background.spawn(self._remove, node, parent, hidden)
 
     def remove_when_unused(self, node: Inode, parent: Inode, hidden: bytes) -> None:
-        """Have the stand-in removed once it is no longer needed, which may be now."""
+        """Have the silly name deleted once the file is no longer in use, which may be now."""
         self._awaiting_close.setdefault(node, []).append((parent, hidden))
         self._table.hold(parent)
         self.remove_if_unused(node)
@@ -140,6 +153,7 @@ class SillyRenames:
             self._table.unhold(parent)
 
     async def _reserve(self, parent: Inode) -> None:
+        """Count one more silly name in the folder, and claim the folder if it is the first."""
         self._in_folder[parent] += 1
         try:
             if parent not in self._claims:
@@ -162,7 +176,9 @@ class SillyRenames:
             await self._remove_with_retries(node, parent, name)
         except FsError as error:
             if error.code != errno.ENOENT:
-                log.warning("could not remove the stand-in %s: %s", node.describe(), error)
+                log.warning(
+                    "could not remove the silly-renamed file %s: %s", node.describe(), error
+                )
         finally:
             await self._note_removed(node, parent, name)
 
@@ -174,7 +190,8 @@ class SillyRenames:
                 self._table.unlinked(node, parent, name)
             self._table.expire(node)
             self._table.expire(parent)
-            # It may have stayed, under the name that was to be its last.
+            # If the deletion failed halfway, the file is still there under its visible deletion
+            # name.
             self._table.invalidate_listings(parent)
             self.remove_if_unused(parent)
             self._table.unhold(node)
@@ -206,7 +223,8 @@ class SillyRenames:
                 failures += backend.status().connected
                 if error.code not in _TRANSIENT or failures >= _MAX_FAILURES:
                     raise
-            # Whoever waits for this removal should meet the outage itself.
+            # Do not keep others waiting during the pause. If the server is away, their own requests
+            # should run into that and time out.
             self._removing.remove(parent)
             self._removed.notify()
             try:
@@ -217,6 +235,6 @@ class SillyRenames:
                 self._removing.append(parent)
 
     async def await_removals(self, folder: Inode) -> None:
-        """Wait for those under way in or beneath `folder`."""
+        """Wait for the deletions that are under way in or beneath `folder`."""
         while any(folder in parent.lineage() for parent in self._removing):
             await self._removed.wait()

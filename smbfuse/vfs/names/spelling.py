@@ -1,4 +1,9 @@
-"""Which spellings name the same file, and which names may be shown at all."""
+"""Decides which spellings of a name reach the same file, and which one is shown.
+
+A name can be written in composed (NFC) or decomposed (NFD) Unicode, and clients differ in which
+they store. Unless `normalize=none`, either form finds the file. With `normalize=nfc` or `nfd`,
+names are also created and listed in that form. With `nocase`, case is ignored as well.
+"""
 
 import re
 import unicodedata
@@ -8,7 +13,7 @@ from typing import Literal
 
 from smbfuse.vfs.settings import VfsSettings
 
-# macOS leaves these alone. Normalizing them would rewrite the kanji in people's names.
+# macOS does not normalize these ranges. Doing so would rewrite the kanji in people's names.
 _KEPT_RANGES = re.compile("([\u2000-\u2fff\uf900-\ufaff\U0002f800-\U0002faff]+)")
 
 
@@ -21,7 +26,7 @@ def _bytes(text: str) -> bytes:
 
 
 class Spelling:
-    """The `normalize=` and `nocase` options at work."""
+    """Applies the options `normalize=` and `nocase`."""
 
     def __init__(self, settings: VfsSettings) -> None:
         self.ignores_case = settings.ignore_case
@@ -34,23 +39,23 @@ class Spelling:
         return self._equates_forms and not name.isascii()
 
     def is_ambiguous(self, name: bytes) -> bool:
-        """Whether another spelling could reach the same file."""
+        """Return whether another spelling could reach the same file."""
         return self.ignores_case or self.has_other_forms(name)
 
     def key(self, name: bytes) -> bytes:
-        """Equal for all the spellings that find one file."""
+        """Return a value that is equal for all the spellings that find one file."""
         if name.isascii():
             return name.lower() if self.ignores_case else name
         text = _text(name)
         if self._equates_forms:
             text = unicodedata.normalize("NFD", text)
         if self.ignores_case:
-            # One character at a time, as servers do it: `ß` is not `ss`.
+            # Fold one character at a time, as servers do, so that `ß` does not match `ss`.
             text = "".join(_fold(character) for character in text)
         return _bytes(text)
 
     def normalized(self, name: bytes) -> bytes:
-        """The spelling under which a name is created and listed."""
+        """Return the spelling under which a name is created and listed."""
         if self._form is None or name.isascii():
             return name
         parts = _KEPT_RANGES.split(_text(name))
@@ -58,7 +63,8 @@ class Spelling:
         return _bytes("".join(parts))
 
     def shown(self, stored: Sequence[bytes]) -> Sequence[bytes]:
-        """What to list for a folder's names. Twins keep their spellings, to stay apart."""
+        """Return the names to list for a folder. Equivalent names in one folder keep their stored
+        spellings, so that they stay distinct."""
         if self._form is None:
             return stored
         keys = [self.key(name) for name in stored]

@@ -1,4 +1,8 @@
-"""Fetches on a guess, when the link has room to spare."""
+"""Sends the prefetches that the planner has chosen, within limits for the whole mount.
+
+A listing is requested at once. A file waits in a queue until the link has room to spare, and is
+"held" from then until a program opens it or its handle is dropped.
+"""
 
 import stat
 from collections import deque
@@ -17,19 +21,21 @@ from smbfuse.vfs.prefetch.walk import Walk
 from smbfuse.vfs.traffic.estimate import Transfer
 from smbfuse.vfs.traffic.lane import Priority
 
-# For the whole mount: prefetched files not yet opened, and their bytes.
+# The most files that may be held, the most bytes of them, and the most requests in flight.
 _MAX_FILES = 192
 _MAX_BYTES = 32 << 20
 _MAX_REQUESTS = 96
-# About what an entry weighs on the wire. Smaller listings cost the link less than they cost us.
+# The approximate size of an entry on the wire. Only a bulky listing is counted as load on the link,
+# since for a smaller one the bookkeeping would cost more than the transfer.
 ENTRY_BYTES = 160
 _BULKY_LISTING = 4 << 10
-# No entry has this name; it marks a folder that could not be listed.
+# No entry has this name. A walk records it as passed in a folder that could not be listed.
 UNLISTABLE = b""
 
 
 def may_read(attr: Attr) -> bool:
-    # Length 0 may be a synthetic file, whose reading does something.
+    """Return whether it is safe and useful to prefetch this file."""
+    # A file of length 0 may be a synthetic one, and reading it may have side effects.
     return attr.size > 0 and stat.S_ISREG(attr.mode) and not attr.remote
 
 
@@ -41,7 +47,8 @@ class _Held:
 
 
 class Fetcher:
-    """`plan_again` hears of a walk for which more can now be seen, or be fetched."""
+    """Calls `plan_again` for a walk when a new listing shows more of the tree, or when there is
+    room for requests that had to be refused."""
 
     def __init__(
         self,
@@ -58,7 +65,7 @@ class Fetcher:
         self._plan_again = plan_again
         self._held: dict[Inode, _Held] = {}
         self._held_bytes = 0
-        # Files that wait for room, and those of them or under way that have no handle yet.
+        # The files that wait for room on the link. `_unready` also has those being opened.
         self._queue: deque[Inode] = deque()
         self._unready: set[Inode] = set()
         self._requests = self._bulky_listings = 0
@@ -72,7 +79,8 @@ class Fetcher:
         return None if held is None else held.walk
 
     def confirm(self, walk: Walk, node: Inode, size: int) -> None:
-        """It lies right in the program's way, and `size` of it will probably be read."""
+        """Note that a held file lies right ahead of the program, which will read `size` bytes of
+        it."""
         walk.waste_budget.trust(node)
         held = self._held[node]
         if size > held.size and self._held_bytes + size - held.size <= _MAX_BYTES:
@@ -81,7 +89,7 @@ class Fetcher:
             self._opener.enlarge_prefetch(node, size)
 
     def claim(self, node: Inode) -> bool:
-        """Stop counting a file against the bounds. False if it was no guess."""
+        """Stop counting a file against the limits. Return False if it was not held."""
         held = self._held.pop(node, None)
         if held is not None:
             self._held_bytes -= held.size
@@ -92,6 +100,8 @@ class Fetcher:
         return len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
 
     def may_list(self, walk: Walk) -> bool:
+        """Return whether a listing may be requested now. If not, the walk is planned again
+        later."""
         is_in_the_way = self._bulky_listings and not self._lane.has_spare_room(
             Priority.NEW_PREFETCH
         )
@@ -132,16 +142,17 @@ class Fetcher:
                 self._plan_again(walk)
 
     def read(self, walk: Walk, folder: Inode, node: Inode, size: int, is_risky: bool) -> None:
+        """Queue a file for prefetching. `send` starts the requests."""
         self._held[node] = _Held(walk, folder, size)
         self._held_bytes += size
         walk.waste_budget.add(node, size, is_risky)
         self.renew(node)
 
     def renew(self, node: Inode) -> None:
-        """Fetch a file that is held, unless it is ready and fresh."""
+        """Queue a file that is held, unless it is under way already or is still fresh."""
         if node not in self._unready and self._opener.is_worth_prefetching(node):
             self._unready.add(node)
-            # Holds the inode until the fetch does.
+            # Keep the inode in the table while it is queued and being opened.
             self._context.table.hold(node)
             self._queue.append(node)
 
@@ -150,6 +161,8 @@ class Fetcher:
             self._lane.fill(Priority.NEW_PREFETCH, self._take_room)
 
     def _take_room(self) -> bool:
+        """Open queued files while there is room. Return True to be called again when there is
+        more."""
         queue, lane, now = self._queue, self._lane, trio.current_time()
         while queue and self._requests < _MAX_REQUESTS:
             held = self._held.get(queue[0])
@@ -158,7 +171,8 @@ class Fetcher:
                 self._unhold(node)
                 continue
             is_new = queue[0].open_state is None
-            # Where an open takes several round trips, its data waits for its turn afterwards.
+            # Where an open takes several round trips, it is sent without a read, and its data waits
+            # for room on the link afterwards.
             brings_data = is_new and self._capabilities.trips_to_open == 1
             if brings_data and not lane.has_spare_room(Priority.NEW_PREFETCH):
                 return True

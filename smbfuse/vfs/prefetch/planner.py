@@ -1,7 +1,15 @@
-"""Works out what a program is about to ask for: the folders ahead of it, and the next files.
+"""Recognizes walks through the tree, and decides what to prefetch for them.
 
-It goes by patterns alone. Two related folders entered in quick succession begin a walk; two files
-of a folder opened in quick succession make it one that reads files.
+It goes by the pattern of requests alone, and not by process. Two related folders that are entered
+in quick succession begin a walk. Two files that are opened in quick succession make it a walk that
+reads files.
+
+As a walk advances we make a plan. That goes through the cached listings from the program's position
+onwards, depth first and in the program's order, and requests the listings and files that are
+missing until it has looked far enough ahead.
+
+Apart from walks, a folder in which several single lookups have gone to the server is listed, since
+the listing will answer the rest.
 """
 
 import stat
@@ -22,13 +30,15 @@ from smbfuse.vfs.prefetch.fetcher import ENTRY_BYTES, UNLISTABLE, Fetcher, may_r
 from smbfuse.vfs.prefetch.walk import PAUSE, PrefetchWindow, Walk
 
 _MAX_WALKS = 4
-# Entries that one plan looks at, which also bounds the listings fetched ahead.
+# The most entries that one plan looks at, which also bounds the listings fetched ahead.
 _MAX_SCANNED = 3000
 _MAX_DEPTH = 64
-# Guessing stops once this many more guesses were wasted than `_WASTE_PER_USE` allows.
+# Listings are no longer prefetched once the wasted ones exceed this allowance, plus so many for
+# each that was used.
 _FREE_WASTE = 24
 _WASTE_PER_USE = 4
-# Single lookups in a folder that make it worth listing, plus one for every so many entries.
+# A folder is listed after this many single lookups, plus one for each `_ENTRIES_PER_ROUND_TRIP`
+# entries that it is known to have.
 _HOT = 3
 _MAX_WARM_FOLDERS = 1024
 _ENTRIES_PER_ROUND_TRIP = 200
@@ -43,7 +53,7 @@ _PROMPT = 0.25
 
 
 class _Plan:
-    """What one pass over the tree may still take."""
+    """The folders, files, bytes and entries that one pass over the tree may still take."""
 
     def __init__(self, walk: Walk, context: VfsContext, now: float) -> None:
         limit, capabilities = context.down.estimate.limit, context.backend.capabilities
@@ -55,7 +65,8 @@ class _Plan:
         self.bytes = _LEAST_BYTES + _LIMITS_OF_FILES * limit * capabilities.trips_to_open
         self.entries = _MAX_SCANNED
         self.may_take_risks = True
-        # While it reads files its place stays with those, though it may be going through others.
+        # The position of a walk that reads files stays at its last file, although it may have
+        # entered other folders since. What lies in those is still wanted.
         lineage = walk.last_entered.lineage() if walk.last_entered else ()
         self.unfinished = {(up.parent, up.name) for up in lineage}
 
@@ -65,6 +76,9 @@ def _pays_off(window: PrefetchWindow) -> bool:
 
 
 class Prefetcher:
+    """Watches lookups, listings and opens, and starts prefetches. It is the `Observer` of
+    `names`."""
+
     def __init__(
         self, context: VfsContext, identity: Identity, cache: FolderCache, opener: Opener
     ) -> None:
@@ -82,13 +96,15 @@ class Prefetcher:
         self._walks: list[Walk] = []
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._recent_files: deque[tuple[Inode, ReadProfile, float]] = deque(maxlen=4)
+        # The walks that need a new plan.
         self._due: set[Walk] = set()
         self._made_at = NEVER
-        # By inode number: recent round trips that a listing would have saved, and when.
+        # For each folder's inode number, the count of recent round trips that a listing would have
+        # saved, and the time of the last one.
         self._heat: dict[int, tuple[int, float]] = {}
 
     def entered(self, folder: Inode, by_listing: bool) -> None:
-        """A program is going through this folder: by listing it, or name by name."""
+        """Note that a program is going through this folder, by listing it or name by name."""
         if not self._lists:
             return
         now = trio.current_time()
@@ -97,10 +113,11 @@ class Prefetcher:
         if walk is None or walk.last_entered is folder:
             return
         if not by_listing and folder in walk.folder.lineage():
-            # It is only coming back up.
+            # The program is only coming back up from a subfolder.
             return
         if by_listing and folder is walk.root and walk.folders.used > _HOT:
-            # A second pass, as when a program lists the tree whose files it has just examined.
+            # This is a second pass, as when a program lists the tree whose files it has just
+            # examined.
             walk.folders.start_over()
             walk.demand_plan()
         walk.enter(folder, now)
@@ -111,7 +128,7 @@ class Prefetcher:
         self._advance(walk, walk.folders.window(now) if is_ready else 0)
 
     def used(self, folder: Inode, listing: Listing) -> None:
-        """A listing has answered a program."""
+        """Note that a listing has answered a program."""
         if self._heat:
             self._heat.pop(folder.number, None)
         if listing.use():
@@ -119,6 +136,7 @@ class Prefetcher:
             self.entered(folder, by_listing=False)
 
     def _walk_from_recent(self, folder: Inode, now: float) -> Walk | None:
+        """Begin a walk if a related folder was entered a moment ago."""
         for other, when in self._recent_folders:
             if now - when < PAUSE and other is not folder and (root := _near(other, folder)):
                 walk = self._begin(root, now)
@@ -130,7 +148,8 @@ class Prefetcher:
         return None
 
     def opening(self, node: Inode) -> ReadProfile | None:
-        """A program is opening this file to read it."""
+        """Note that a program is opening this file to read it, and predict how much it will
+        read."""
         parent = node.parent
         if not self._reads or parent is None or not may_read(node.attr):
             return None
@@ -156,7 +175,8 @@ class Prefetcher:
         if self._fetcher.claim(node):
             walk.files.use(now)
             if node.open_state is not None and self._opener.is_worth_prefetching(node):
-                # It has grown old, and so will the others have: save them before they are dropped.
+                # This prefetch has grown old, and so will the others have. Renew them before they
+                # are dropped.
                 for other in walk.waste_budget.trusted():
                     self._fetcher.renew(other)
                 walk.demand_plan()
@@ -166,7 +186,8 @@ class Prefetcher:
         return profile
 
     def paid_round_trip(self, folder: Inode) -> None:
-        """A program needed the server for one name. Enough of those, and a listing is cheaper."""
+        """Note that a program needed the server for one name. After enough of those, list the
+        folder."""
         if not self._lists or folder.attr.remote:
             return
         now = trio.current_time()
@@ -174,7 +195,7 @@ class Prefetcher:
         heat = heat + 1 if now - heated_at < PAUSE / 2 else 1
         size = self._cache.size_of(folder)
         is_to_be_filled = size == 0 and now - self._made_at < PAUSE / 2
-        # The folders above a walk are only passed through, by the kernel checking its paths.
+        # The kernel looks up the folder above a walk only to revalidate its paths.
         is_passed = any(walk.root.parent is folder for walk in self._walks)
         walk = None if is_passed else self._walk_over(folder, now)
         threshold = (1 if walk or is_to_be_filled else _HOT) + (
@@ -190,7 +211,8 @@ class Prefetcher:
                 self.entered(folder, by_listing=False)
 
     def made_in(self, folder: Inode) -> None:
-        """A program that is filling a tree will come back up, and look for names there."""
+        """Keep the listings of this folder and those above it fresh. A program that is filling a
+        tree will come back up, and look up each name there before it creates it."""
         now = trio.current_time()
         is_filling, self._made_at = now - self._made_at < PAUSE / 2, now
         if not (self._lists and is_filling):
@@ -209,12 +231,13 @@ class Prefetcher:
         return is_small and self._cache.fresh(folder, margin) is None
 
     def _walk_over(self, folder: Inode, now: float) -> Walk | None:
+        """Return the active walk that this folder belongs to, if any."""
         self._walks = [walk for walk in self._walks if walk.is_active(now)]
         for walk in self._walks:
             if walk.root in folder.lineage():
                 return walk
         for walk in self._walks:
-            # It has finished its folder, and gone on next door.
+            # The program has finished the walk's root, and has gone on to a sibling of it.
             if walk.root.parent is not None and walk.root.parent in folder.lineage():
                 walk.widen(walk.root.parent)
                 return walk
@@ -230,12 +253,13 @@ class Prefetcher:
         return walk
 
     def _advance(self, walk: Walk, ready: int) -> None:
-        """Plan again once a good part of the `ready` guesses is used: plans cost, batches save."""
+        """Plan again once a quarter of the `ready` prefetches are used. A plan takes processor
+        time, and requests are cheaper in batches."""
         if walk.steps_since_plan * 4 >= ready:
             self._plan_soon(walk)
 
     def _plan_soon(self, walk: Walk) -> None:
-        # In a task of its own, so that the program's own request is answered or sent first.
+        # Plan in a task of its own, so that the program's own request is answered or sent first.
         if not self._due:
             self._context.background.spawn(self._plan_all)
         self._due.add(walk)
@@ -250,6 +274,8 @@ class Prefetcher:
         self._fetcher.send()
 
     def _plan(self, plan: _Plan) -> None:
+        """Scan the rest of the current folder, and then of each one above it up to the walk's
+        root."""
         walk, is_beyond = plan.walk, False
         for folder, name in list(walk.levels()):
             if (listing := self._listing_of(plan, folder, is_ahead=False)) is not None:
@@ -262,7 +288,8 @@ class Prefetcher:
         self, plan: _Plan, folder: Inode, listing: Listing, names: Iterable[bytes], depth: int,
         is_risky: bool,
     ) -> None:  # fmt: skip
-        """`is_gamble`: nothing that the program has done shows that it will open files here."""
+        """Prefetch what is wanted among `names`, and beneath them. `is_risky` says that nothing
+        that the program has done shows that it will open files here."""
         walk = plan.walk
         for name in names:
             plan.entries -= 1
@@ -292,6 +319,7 @@ class Prefetcher:
             self._context.table.drop_if_unused(child)
 
     def _bind(self, folder: Inode, listing: Listing, name: bytes, attr: Attr) -> Inode | None:
+        """Return the inode for an entry, or None if finding it would take requests."""
         if not folder.has_name or self._identity.needs_resolving(folder, name, attr):
             return None
         return self._identity.bind(
@@ -299,11 +327,11 @@ class Prefetcher:
         )
 
     def _listing_of(self, plan: _Plan, node: Inode, is_ahead: bool) -> Listing | None:
-        """What is known of a folder, even if expired. It is fetched anew if that pays."""
+        """Return the folder's cached listing, even if expired, and start a fetch if that pays."""
         listing, walk = self._cache.known(node), plan.walk
         if self._cache.pending(node) is not None or plan.folders <= 0 or node.attr.remote:
             return listing
-        # It would expire again before a program that reads files gets that far.
+        # A new listing would expire again before a program that reads files gets that far.
         is_far = is_ahead and walk.is_reading and plan.files <= 0
         if listing is not None and (is_far or not self._is_worth_renewing(node, listing)):
             return listing
@@ -324,7 +352,7 @@ class Prefetcher:
             if not is_risky:
                 fetcher.confirm(walk, node, size)
         elif not walk.waste_budget.allows(size, is_risky):
-            # Or every plan would weigh all the files of the tree.
+            # Give up on other folders, or every plan would look at all the files of the tree.
             plan.may_take_risks &= not is_elsewhere
             return
         elif not fetcher.has_room_for(size):
@@ -340,6 +368,6 @@ class Prefetcher:
 
 
 def _near(one: Inode, other: Inode) -> Inode | None:
-    """The folder that two have in common, if `one` holds `other` or is a close relative."""
+    """Return the nearest folder above both, if it is `one` or at most two levels above it."""
     above_other = list(other.lineage())
     return next((up for up in list(one.lineage())[:3] if up in above_other), None)

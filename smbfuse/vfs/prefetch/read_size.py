@@ -1,4 +1,12 @@
-"""What a program does with each file that it opens: read all of it, or only its head. No I/O."""
+"""Predicts how much of each file a program will read. It does no I/O.
+
+Some programs read whole files, as cp does. Others read only the head, as `file` and thumbnailers
+do, and prefetching whole files for them would waste most of the link. So we learn from the last few
+files that the program has opened.
+
+The kernel's read-ahead hides how much a program really wanted. So while we are unsure, a file is
+opened to bypass the page cache, and its `ReadProfile` is then called "exact".
+"""
 
 from collections import deque
 
@@ -19,17 +27,20 @@ def _kind(name: bytes) -> bytes:
 
 class ReadSizePredictor:
     def __init__(self) -> None:
+        # The opens that may still be reading, and so have yet to be learnt from.
         self._open: deque[ReadProfile] = deque(maxlen=8)
-        # Where it stopped in the last files, unless it has since gone further.
+        # Where the program stopped in the last files. This is empty if it reads whole files.
         self._heads: deque[int] = deque(maxlen=4)
         self._heads_are_exact = False
         # The largest file that was read whole, and the largest for which that is certain.
         self._whole = self._surely_whole = 0
-        # As much as it reads before that would expire.
+        # The most that the program reads of a file before prefetched data would expire.
         self._timely = _MOST
+        # The suffixes of the names that it has opened.
         self._kinds: set[bytes] = set()
 
     def note_open(self, name: bytes, profile: ReadProfile) -> None:
+        """Note a new open, and learn from the earlier ones that have finished reading."""
         if len(self._kinds) < _MANY_KINDS:
             self._kinds.add(_kind(name))
         for _ in range(len(self._open)):
@@ -43,6 +54,7 @@ class ReadSizePredictor:
         self._open.append(profile)
 
     def predict(self, profile: ReadProfile) -> None:
+        """Fill in what to expect of this open."""
         is_head, size = bool(self._heads), profile.size
         is_uncertain = size > 2 * self._surely_whole + _LEAST_KERNEL_READ
         amount = self.amount_of(size) if self._heads_are_exact or not is_head else min(size, HEAD)
@@ -50,7 +62,8 @@ class ReadSizePredictor:
 
     def _learn(self, profile: ReadProfile) -> None:
         if not profile.reach:
-            # The kernel may have had its pages.
+            # We saw no reads, perhaps because the kernel had the pages, so there is nothing to
+            # learn.
             return
         if profile.prompt < profile.reach:
             self._timely = max(HEAD, profile.prompt)
@@ -68,17 +81,17 @@ class ReadSizePredictor:
             self._heads.append(profile.reach)
             self._heads_are_exact = True
         elif not self._heads:
-            # It may have wanted hardly any of that. The next file will tell.
+            # Most of that may have been the kernel's read-ahead. The next file will tell.
             self._heads.append(min(profile.reach, _LEAST_KERNEL_READ))
             self._heads_are_exact = False
 
     def amount_of(self, size: int) -> int:
-        """How much it will probably read of a file."""
+        """Return how much the program will probably read of a file of this size."""
         if size <= HEAD and not self._heads:
             return size
         likely = max(self._heads) if self._heads else max(HEAD, 2 * self._whole)
         return min(size, likely, self._timely, _MOST)
 
     def takes(self, name: bytes) -> bool:
-        """False if it may be after other kinds of file, as with `*.jpg`."""
+        """Return False if the program may want only other kinds of file, as with `*.jpg`."""
         return len(self._kinds) >= _MANY_KINDS or _kind(name) in self._kinds

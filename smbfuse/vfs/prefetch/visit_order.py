@@ -1,4 +1,9 @@
-"""The order in which a program takes the names of a folder. No I/O."""
+"""Learns the order in which a program visits the names of a folder. It does no I/O.
+
+Programs sort by bytes, by the locale's rules, by inode number, by time and so on. We keep the
+current sort key until the program takes a step that contradicts it, and then choose the key that
+fits its last steps best.
+"""
 
 import os
 import re
@@ -12,7 +17,7 @@ from smbfuse.vfs.backend import Attr, Entry
 
 Key = Callable[[bytes, Attr], Any]
 
-# Steps by which an order is judged.
+# The number of recent steps by which an order is judged.
 _REMEMBERED = 12
 _MAX_COMPARED = 2000
 _PUNCTUATION, _DIGITS = re.compile(r"[\W_]+"), re.compile(r"\d+")
@@ -55,7 +60,8 @@ def _oldest_first(name: bytes, attr: Attr) -> tuple[int, bytes]:
     return attr.mtime, name
 
 
-# The likeliest first: find, and the C locale; ls and globs in other locales; cp; file managers.
+# The likeliest come first: bytes for find and the C locale, letters for ls and globs in other
+# locales, inode numbers for cp, and then the orders of file managers.
 _KEYS: tuple[Key, ...] = (
     by_name, _by_letters, _caseless, _by_inode, _by_numbers, _backwards, _newest_first,
     _oldest_first,
@@ -80,7 +86,8 @@ class VisitOrder:
         return _WITH_FILES_FIRST[self._within] if self._takes_files_first else self._within
 
     def note_step(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> None:
-        """It went from `one` to `other`. `folder` holds both, or is empty if it is not known."""
+        """Note that the program went from `one` to `other`. `folder` has the entries of the folder
+        that holds both, or is empty if those are not known."""
         leaves_folder, enters_folder = stat.S_ISDIR(one.attr.mode), stat.S_ISDIR(other.attr.mode)
         if leaves_folder == enters_folder:
             self._steps.append((one, other))
@@ -89,7 +96,7 @@ class VisitOrder:
         elif leaves_folder:
             self._takes_files_first = False
         elif self._within(*one) > self._within(*other):
-            # As rsync does.
+            # It takes all the files of a folder before its subfolders, as rsync does.
             self._takes_files_first = True
 
     def _best(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> Key:

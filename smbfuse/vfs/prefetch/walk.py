@@ -1,4 +1,5 @@
-"""One program's way through a tree, and what it will probably want next. No I/O."""
+"""Tracks one program's way through a tree: where it is, what it has passed, and how fast it goes.
+It does no I/O."""
 
 import bisect
 import sys
@@ -13,21 +14,23 @@ from smbfuse.vfs.prefetch.read_size import ReadSizePredictor
 from smbfuse.vfs.prefetch.visit_order import Key, VisitOrder, by_name
 from smbfuse.vfs.prefetch.waste_budget import WasteBudget
 
-# Steps further apart than this are not one program's.
+# A walk ends after this many seconds without a step.
 PAUSE = 1.5
 # How far back uses count towards the pace.
 _PACE_SECONDS = 0.25
 _FEWEST = 2
-# The names before a program's place are looked at too, but only in a folder this small.
+# The names before the program's position are prefetched too, in case we have its order wrong, but
+# only in a folder this small.
 _MAX_UNORDERED = 256
-# Older marks are forgotten; those places lie far behind.
+# The most names that are remembered as passed. Older ones lie far behind the program.
 _MAX_PASSED = 20_000
-# A program that reads files may list this many folders ahead without having moved there.
+# A walk counts as reading files until it has entered this many folders without opening one.
 _LISTED_AHEAD = 8
 
 
 class PrefetchWindow:
-    """One kind of guess: where it is no longer wanted, how fast it is used, and whether it pays."""
+    """Sizes the prefetching of one kind of thing, folders or files, by how fast the program uses
+    them. It also records which ones the program has passed, and how many were wasted."""
 
     def __init__(self, least: int, most: int) -> None:
         self._least = least
@@ -57,7 +60,7 @@ class PrefetchWindow:
         self.passed.clear()
 
     def window(self, now: float) -> int:
-        """How many to have ready: about what it will use before they expire."""
+        """Return how many to have ready, which is about what will be used before they expire."""
         while self._uses and self._uses[0] < now - _PACE_SECONDS:
             self._uses.popleft()
         least, steps = self._least, self._steps
@@ -74,7 +77,7 @@ class Walk:
         self._known_listing = known_listing
         self.root = root
         self.active_at = now
-        # The folder that it is in, and the name there that it last went to.
+        # The walk's position: the folder that it is in, and the name there that it last went to.
         self.folder = root
         self.name: bytes | None = None
         self.last_entered: Inode | None = None
@@ -83,9 +86,11 @@ class Walk:
         self.reads_files = False
         self.read_size = ReadSizePredictor()
         self.waste_budget = WasteBudget()
-        # The folder that holds all the files that it has opened, and whether it holds them itself.
+        # The deepest folder above all the files that it has opened, and whether they all lie
+        # directly in it.
         self.span: Inode | None = None
         self.is_flat = True
+        # A moving average of the number of entries in its listings.
         self.usual_entries = 0
         self.steps_since_plan = 0
         self._order = VisitOrder()
@@ -149,6 +154,7 @@ class Walk:
         self._note_open(first, profile, when)
 
     def demand_plan(self) -> None:
+        """Make the next step lead to a new plan."""
         self.steps_since_plan = sys.maxsize
 
     def note_planned(self) -> None:
@@ -163,7 +169,7 @@ class Walk:
         if last is None or last is node:
             return
         if last.parent is not node.parent:
-            # The step is judged in the folder where the two ways part.
+            # Compare the two in the folder where their paths part.
             ways = {up.parent: up for up in last.lineage()}
             node = next((up for up in node.lineage() if up.parent in ways), node)
             last = ways.get(node.parent, node)
@@ -173,7 +179,8 @@ class Walk:
             self._order.note_step(*step, {} if listing is None else listing.entries)
 
     def levels(self) -> Iterator[tuple[Inode, bytes | None]]:
-        """The current folder and those above it up to the root, each with the name taken there."""
+        """Yield the current folder and those above it up to the root, each with the name taken
+        there."""
         name = self.name
         for folder in self.folder.lineage():
             yield folder, name
@@ -184,7 +191,7 @@ class Walk:
     def around(
         self, folder: Inode, listing: Listing, name: bytes | None
     ) -> tuple[Iterable[bytes], Iterable[bytes]]:
-        """The folder's names after `name`; and, in case the order is another, those before."""
+        """Return the folder's names after `name` in the program's order, and those before it."""
         names, entries, key = self._ordered(folder, listing), listing.entries, self._order.key
         if name is None or name not in entries:
             return names, ()

@@ -1,18 +1,23 @@
-"""The bytes that one walk's guesses may yet waste, beside those that they have. No I/O."""
+"""Limits the bytes that are prefetched for one walk and never read. It does no I/O.
+
+A prefetched file is "at risk" if it was risky from the start, because nothing showed that the
+program wants such a file, or if the program has since gone past it. The bytes at risk plus those
+already wasted may not exceed a fixed allowance and a small share of the bytes that were used.
+"""
 
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.traffic.lane import OVERHEAD
 
-# So many bytes, and such a share of what was used: for a guess that is a gamble, and for any.
+# The allowance in bytes and the share of the used bytes, for a risky prefetch and for any other.
 _FOR_RISKY = 128 << 10, 0.03
 _FOR_ANY = 512 << 10, 0.05
 
 
 class WasteBudget:
     def __init__(self) -> None:
-        # In the order in which they were guessed, those that the program has not gone past.
+        # The prefetched files that the program has not gone past, in order, with their sizes.
         self._ahead: dict[Inode, int] = {}
-        # Gambles, and those that it has.
+        # The files that were risky from the start, and those that the program has gone past.
         self._risky: dict[Inode, int] = {}
         self._at_risk = 0
         self._used = 0
@@ -21,6 +26,7 @@ class WasteBudget:
         return len(self._ahead)
 
     def trusted(self) -> list[Inode]:
+        """Return the prefetched files that the program is still expected to open."""
         return [node for node in self._ahead if node not in self._risky]
 
     def allows(self, size: int, is_risky: bool) -> bool:
@@ -38,16 +44,18 @@ class WasteBudget:
             self._at_risk += size
 
     def trust(self, node: Inode) -> None:
-        """It now lies right in the program's way."""
+        """Stop counting a file as at risk, because it now lies right ahead of the program."""
         if (size := self._risky.pop(node, None)) is not None:
             self._at_risk -= size
             self._ahead.setdefault(node, size)
 
     def use(self, node: Inode, size: int) -> None:
-        """The program opens a file, guessed or not, and will read `size` of it."""
+        """Note that the program opens a file, prefetched or not, and will read `size` bytes of
+        it."""
         self._used += size + OVERHEAD
         if node not in self._risky:
-            # After a miss that is all of them, until the next plan finds them in the way again.
+            # The program has skipped the files that were prefetched before this one. If this one
+            # was not prefetched, that is all of them, until the next plan finds them ahead again.
             while (passed := next(iter(self._ahead), node)) is not node:
                 self._mark_risky(passed, self._ahead.pop(passed))
         self.remove(node)

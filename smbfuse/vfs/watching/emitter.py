@@ -1,4 +1,10 @@
-"""Turns the differences between listings into steps, and has them acted out."""
+"""Turns the differences between listings into inotify events.
+
+A listing shows only states, so the events have to be inferred. A file that has left one name and
+appeared under another was moved. A new size or mtime is a MODIFY. We cannot see another client
+close a file, so CLOSE_WRITE follows once the file has stayed the same for a while. Moves are
+reported first, then deletions, then creations, and then changes.
+"""
 
 import itertools
 import stat
@@ -18,8 +24,9 @@ from smbfuse.vfs.watching.events import Deliver, Event, Location, Notification, 
 from smbfuse.vfs.watching.folder import WatchedFolder
 from smbfuse.vfs.watching.snapshot import Difference, EntryState
 
-# Where the numbers begin for files that are gone, and that the kernel never knew.
+# The first inode number for placeholders, which stand for deleted files that have no inode.
 _FIRST_PLACEHOLDER = 0xFFFF << 48
+# A folder counts as new for this long after its CREATE was reported.
 _NEW_FOLDER_SECONDS = 10.0
 
 
@@ -29,14 +36,16 @@ class FolderDifference(NamedTuple):
 
 
 def _fingerprint(attr: Attr) -> object:
-    """Windows sets the length first, and then fills a copy while its mtime stands still."""
+    """Return a value that changes while a file is being written. It includes the allocated size,
+    because Windows sets a copy's length first, and then fills it while the mtime stands still."""
     return stamp(attr), attr.allocated
 
 
 def _pairs(
     gone: Sequence[FolderDifference], come: Sequence[FolderDifference]
 ) -> list[tuple[FolderDifference, FolderDifference]]:
-    """Those that move onto another's old name come after it."""
+    """Match vanished names with new ones, and return the moves. A move onto a name comes after the
+    move away from that name."""
     by_id = {each.difference.before.file_id: each for each in gone if each.difference.before}
     pairs = []
     for target in come:
@@ -45,7 +54,7 @@ def _pairs(
         if entry and source and (old := source.difference.before) and old.was_moved_to(entry):
             pairs.append((by_id.pop(entry.file_id), target))
     # A name is the source of at most one move and the target of at most one, so the moves form
-    # chains and circles. Each is followed to its end, and then told from there backwards.
+    # chains and cycles. Each is followed to its end, and then reported from there backwards.
     targets = dict(pairs)
     ordered: list[tuple[FolderDifference, FolderDifference]] = []
     for start, _ in pairs:
@@ -73,11 +82,16 @@ class EventEmitter:
         self._watched = watched
         self._deliver = deliver
         self._placeholders = itertools.count(_FIRST_PLACEHOLDER)
-        # When each was told of, and the folders in it that have been watched since.
+        # For each new folder's inode number, when its CREATE was reported, and which folders in or
+        # beneath it have been watched since.
         self._new_folders: dict[int, tuple[float, set[int]]] = {}
 
     def is_new_folder(self, folder: Inode) -> bool:
-        """Watchers have just heard of it. On a disk they would have seen it fill."""
+        """Return whether this is the first watch on a folder that has only just been reported.
+
+        A recursive watcher adds its watch when it hears of the folder. On a local disk it would
+        then see the folder fill, so all that is in it should be reported as new.
+        """
         self._age_new_folders()
         for node in folder.lineage():
             if found := self._new_folders.get(node.number):
@@ -95,6 +109,7 @@ class EventEmitter:
             del self._new_folders[first]
 
     async def emit(self, changes: Sequence[FolderDifference]) -> None:
+        """Report the differences of one round of listings."""
         others = [each for each in changes if not each.difference.is_of_one_file]
         gone = dict.fromkeys(each for each in others if each.difference.before)
         come = dict.fromkeys(each for each in others if each.difference.after)
@@ -102,6 +117,7 @@ class EventEmitter:
             if await self._move(source, target):
                 del gone[source], come[target]
         for folder, (name, before, after) in gone:
+            # A file that was replaced gets only a CREATE, as a save by rename causes no DELETE.
             is_replaced = after is not None and before and not stat.S_ISDIR(before.mode)
             if before and not is_replaced and (route := self._route(folder.node)):
                 await self._delete(route, name, before)
@@ -115,7 +131,8 @@ class EventEmitter:
                 if before.is_written(after):
                     await self._written(folder, name)
                 elif name in folder.node.as_folder().children:
-                    # After a move, a folder is known by how it last looked.
+                    # Keep the inode's attributes current, since they are what identifies it after a
+                    # move.
                     await self._refresh(folder, name)
                 if (before.mode, before.owners) != (after.mode, after.owners):
                     await self._emit_for_entry(Event.ATTRIB, folder, name)
@@ -137,10 +154,10 @@ class EventEmitter:
                 await self.emit_delete_self(node)
 
     async def emit_delete_self(self, node: Inode) -> None:
-        """Unlink a file that has no name left, as from a folder that nobody watches.
+        """Report the end of a file to the watches on the file itself, as ATTRIB and DELETE_SELF.
 
-        Only the watches on the file itself hear that, as ATTRIB and DELETE_SELF. To the watchers
-        of its real folder, a save by rename is no DELETE.
+        The unlink is staged in a made-up folder. The watchers of its real folder must not get a
+        DELETE, since they would get none for a save by rename on a local disk.
         """
         if not node.is_removed:
             nowhere = self._placeholder(EntryState.of(self._table.root.attr))
@@ -148,6 +165,7 @@ class EventEmitter:
             await self._perform(Notification(Event.DELETE, Location(route, b"lost"), node))
 
     async def close_quiet_files(self, folder: WatchedFolder, quiet: float) -> None:
+        """Report CLOSE_WRITE for each written file that has not changed for `quiet` seconds."""
         listing = folder.listing
         assert listing is not None
         for name, (fingerprint, since) in list(folder.changing.items()):
@@ -165,6 +183,7 @@ class EventEmitter:
             self._table.drop_if_unused(node)
 
     async def _written(self, folder: WatchedFolder, name: bytes, is_empty: bool = False) -> None:
+        """Report a MODIFY unless the file is empty, and note that a CLOSE_WRITE is due later."""
         if folder.listing and (attr := folder.listing.entries.get(name)):
             folder.changing[name] = _fingerprint(attr), folder.listing.fetched_at
             if not is_empty:
@@ -181,7 +200,7 @@ class EventEmitter:
         return Location(route, self._spelling.normalized(name)) if route else None
 
     async def _bind(self, folder: WatchedFolder, name: bytes) -> Inode | None:
-        """The inode for an entry, unless a program here has removed it meanwhile."""
+        """Return the inode for an entry, or None if a local program has removed it meanwhile."""
         listing, parent = folder.listing, folder.node
         assert listing is not None
         if (attr := listing.entries.get(name)) and self._identity.needs_resolving(
@@ -193,7 +212,8 @@ class EventEmitter:
             return None
         validated_at = self._cache.validated_at(parent, listing)
         node = self._identity.bind(parent, name, attr, listing.asked, validated_at)
-        # It is probably still changing, and being watched must not make it slower to show that.
+        # The file is probably still changing. Caching this entry would make a watched file slower
+        # to show that than any other.
         self._table.invalidate(node)
         return node
 
@@ -225,6 +245,7 @@ class EventEmitter:
         return True
 
     async def _move(self, source: FolderDifference, target: FolderDifference) -> bool:
+        """Report a move. If this returns False, it is reported as a deletion and a creation."""
         (name, before, _), (new_name, _, after) = source.difference, target.difference
         if (node := await self._bind(target.folder, new_name)) is None:
             return False
@@ -245,7 +266,8 @@ class EventEmitter:
         return True
 
     def _as_it_was(self, parent: Inode, name: bytes, entry: EntryState) -> Inode:
-        """Never one that is known to live on elsewhere."""
+        """Return the inode that a deleted entry had, or a placeholder. It is never an inode that is
+        known to live on under another name."""
         for node in (parent.as_folder().children.get(name), self._table.with_id(entry.file_id)):
             is_here = node is not None and set(node.links()) <= {(parent, name)}
             if (
@@ -263,6 +285,7 @@ class EventEmitter:
         return Inode(next(self._placeholders), attr, 0, NEVER)
 
     async def _delete(self, route: Route, name: bytes, entry: EntryState) -> None:
+        """Report a deletion. For a watched folder, report the deletion of its entries first."""
         parent, shown = route[-1][1], self._spelling.normalized(name)
         node = self._as_it_was(parent, name, entry)
         self._table.hold(node)
@@ -273,10 +296,12 @@ class EventEmitter:
                     await self._delete((*route, (shown, node)), *each)
             if node.other_links or (node.parent is not None and node.parent is not parent):
                 return
-            # First, since a watcher may look before we hear that the kernel has told it.
+            # Detach the name first, since a watcher may look it up before we hear that the kernel
+            # has raised the event.
             if parent.as_folder().children.get(name) is node:
                 self._table.detach(parent, name)
-            # A folder may only have moved out of sight. The kernel would show it as empty.
+            # A folder may only have moved out of sight, and after an rmdir of its real inode the
+            # kernel would show it as empty. So a placeholder is deleted instead.
             deleted = self._placeholder(entry) if node.folder else node
             if (outer := self._watched.get(parent)) is not None:
                 outer.files.discard(node)

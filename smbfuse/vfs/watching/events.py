@@ -1,4 +1,9 @@
-"""What a watcher is to hear, in the terms of the call that makes the kernel say so."""
+"""The notifications that the watcher hands to the FUSE layer.
+
+FUSE has no way to raise an inotify event directly. The FUSE layer therefore has a helper process
+make the matching call on the mount, such as an unlink, and answers that call itself without the
+server. A notification carries all the names and inodes that those answers need.
+"""
 
 import enum
 from collections.abc import Awaitable, Callable
@@ -16,11 +21,13 @@ class Event(enum.Enum):
     MOVE = "move"
 
 
-# The folders from the root down, each with its name. The root has none.
+# The folders from the root down, each with its name. The root's name is empty.
 Route = tuple[tuple[bytes, Inode], ...]
 
 
 class Location(NamedTuple):
+    """A name, and the route to the folder that holds it."""
+
     route: Route
     name: bytes
 
@@ -32,10 +39,11 @@ class Location(NamedTuple):
 class Notification(NamedTuple):
     event: Event
     location: Location
-    # For a file that is gone, it may be in no table.
+    # For a file that is gone, this may be a placeholder that is not in the inode table.
     node: Inode
+    # The new name, for a MOVE.
     target: Location | None = None
 
 
-# Returns whether the kernel took it.
+# Makes the kernel raise the event, and returns whether that succeeded.
 Deliver = Callable[[Notification], Awaitable[bool]]

@@ -1,4 +1,4 @@
-"""One watched folder, and the changes to it that were made through this mount."""
+"""The records that the watcher keeps: of a watch, of a watched folder and of a local change."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from smbfuse.vfs.watching.snapshot import EntryState
 class Watch(NamedTuple):
     """A program's watch on a file or a folder."""
 
-    # On the wall clock: the watch is younger than this.
+    # The watch began after this time, in nanoseconds on the wall clock.
     since: int
     # The ids of the program's threads.
     threads: frozenset[int]
@@ -20,28 +20,31 @@ class Watch(NamedTuple):
 
 @dataclass(slots=True)
 class OwnChange:
-    """The kernel has told the watchers of it, so the next listing is no news."""
+    """A change made through this mount, which the kernel has already reported to inotify."""
 
     node: Inode | None
     size: int
     tick: int
     time: float
+    # The number of calls that are still changing the file.
     under_way: int = 0
 
 
 @dataclass(eq=False, slots=True)
 class WatchedFolder:
     node: Inode
-    # On the wall clock: the watch is younger than this.
+    # The watch began after this time, in nanoseconds on the wall clock.
     since: int
-    # None until there is a first listing.
+    # The entries as they were last reported, or None before the first listing.
     snapshot: dict[bytes, EntryState] | None = None
     polled_at: float = -math.inf
-    # Notices may not make a large folder take all our time.
+    # The folder is not listed early before this time, or a stream of change notifications for a
+    # large folder would take all our time.
     rested_at: float = -math.inf
-    # Only while its differences are being told.
+    # The new listing, which is kept only while its differences are being reported.
     listing: Listing | None = None
     # The files in it that have watches of their own.
     files: set[Inode] = field(default_factory=set)
-    # The files that are still owed a CLOSE_WRITE: how each last looked, and since when.
+    # The files that have yet to get their CLOSE_WRITE, each with its last fingerprint and the time
+    # since which it has had that.
     changing: dict[bytes, tuple[object, float]] = field(default_factory=dict)

@@ -1,4 +1,9 @@
-"""Keeps what programs do through this mount from being told to its watchers a second time."""
+"""Keeps changes that were made through this mount from being reported a second time.
+
+The kernel raises the events for a local program's calls by itself. The next listing shows the same
+change as a difference, which must not be taken for another client's. So each local change is
+remembered until a listing is known to include its whole effect.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -13,7 +18,7 @@ from smbfuse.vfs.watching.snapshot import Difference
 
 # Samba moves an open file's mtime two seconds after a write.
 _LATE_MTIME_SECONDS = 3.0
-# A watch may be there for this long before it is found.
+# Changes in unwatched folders are kept this long, since a new watch is not noticed at once.
 _KEPT_SECONDS = 10.0
 
 
@@ -32,11 +37,13 @@ class OwnChanges:
         return change
 
     def note_name(self, folder: Inode, name: bytes, attr: Attr | None) -> None:
+        """Note that this mount has added a name. A removal needs no record."""
         if attr is not None:
             self._note(folder, name, folder.as_folder().children.get(name), attr.size)
 
     @contextlib.contextmanager
     def changing(self, node: Inode) -> Iterator[None]:
+        """Wrap a local change to a file's content or attributes."""
         changes = [self._note(*link, node, node.attr.size) for link in node.links()]
         for change in changes:
             change.under_way += 1
@@ -52,7 +59,8 @@ class OwnChanges:
         return set(self._by_folder.get(folder, ()))
 
     def complete(self, folder: Inode) -> dict[bytes, int]:
-        """Those whose whole effect a listing shows, if it is asked for now."""
+        """Return the names whose changes a listing would show in full if it were requested now.
+        Pass the result to `forget` once that listing has been compared."""
         oldest = trio.current_time() - _LATE_MTIME_SECONDS
         return {
             name: change.tick
@@ -62,6 +70,7 @@ class OwnChanges:
         }
 
     def forget(self, folder: Inode, complete: dict[bytes, int]) -> None:
+        """Drop the records from `complete`, except for names that have changed again since."""
         changes = self._by_folder.get(folder, {})
         for name, tick in complete.items():
             if name in changes and changes[name].tick == tick:
@@ -70,13 +79,14 @@ class OwnChanges:
             self._by_folder.pop(folder, None)
 
     def is_changing(self, folder: Inode, name: bytes, asked: int) -> bool:
-        """A listing may show any state of it."""
+        """Return whether a listing from the tick `asked` may show a local change only in part."""
         change = self._by_folder.get(folder, {}).get(name)
         return change is not None and bool(
             change.under_way or change.tick > asked or _is_dirty(change)
         )
 
     def explains(self, folder: Inode, difference: Difference) -> bool:
+        """Return whether a local change accounts for the difference, judging by the file's size."""
         change = self._by_folder.get(folder, {}).get(difference.name)
         after = difference.after
         return bool(change and after and difference.is_of_one_file and after.size == change.size)

@@ -1,4 +1,11 @@
-"""Lists the watched folders: each in its turn, and at once when the server hints at a change."""
+"""Decides when to list each watched folder.
+
+Every folder is polled in its turn, once in each period. With very many folders the period is
+stretched, so that polling takes only a small share of a processor. A folder is also listed early
+when the server sends a change notification for it, or a local program changes it. Such a
+notification is used only as a reason to list, so one that is lost merely delays the events until
+the next poll.
+"""
 
 import contextlib
 import itertools
@@ -24,14 +31,17 @@ from smbfuse.vfs.watching.snapshot import EntryState, differences
 log = logging.getLogger(__name__)
 
 _AT_ONCE = 32
-# Of one processor, for the listings in turn.
+# The share of one processor that periodic polling may use.
 _SHARE = 0.05
-# More than this for a folder, and for each entry, was spent on programs' requests meanwhile.
+# The most processor seconds that are charged for a folder and for an entry. Anything beyond that
+# was spent on programs' requests in the meantime.
 _MOST_PER_FOLDER, _MOST_PER_ENTRY = 0.005, 0.00005
-# Up to so many folders are all listed again, to find the other end of what may be a move.
+# If no more folders than this are watched, all are listed again to find the other end of what may
+# be a move.
 _MOST_SEARCHED = 256
-# The hints at one change come one by one.
+# The seconds to wait before an early listing, since one change causes several notifications.
 _AFTER_NOTIFICATION, _AFTER_OWN_CHANGE = 0.03, 0.3
+# The bounds on how long a file must stay unchanged before its CLOSE_WRITE is reported.
 _QUIET_SECONDS = 1.0, 5.0
 _IDLE_SECONDS = 1.0
 # File times come from a clock that moves in ticks, of up to 10 ms on Linux and 16 ms on Windows. So
@@ -55,11 +65,12 @@ class Watcher:
         self._cache = editor.cache
         self._period = period
         self._quiet = min(max(period, _QUIET_SECONDS[0]), _QUIET_SECONDS[1])
-        # In the order of their turns.
+        # The watched folders, in the order in which they will be polled.
         self._watched: dict[Inode, WatchedFolder] = {}
         self._numbers: set[int] = set()
-        # The kernel is told one thing at a time.
+        # Events are delivered one at a time.
         self._delivering = trio.Lock()
+        # The folders that are to be listed before their turn, and when.
         self._early: dict[WatchedFolder, float] = {}
         self._emitter = EventEmitter(nodes, editor.cache, editor.spelling, self._watched, deliver)
         self._woken = trio.Event()
@@ -80,13 +91,15 @@ class Watcher:
 
     @property
     def period(self) -> float:
+        """The seconds between two polls of one folder, which may be more than was asked for."""
         return max(self._period, self._seconds_per_folder * len(self._watched))
 
     def watch(self, watches: Mapping[int, Watch]) -> None:
-        """All the watches, by inode number."""
+        """Replace the set of watches, which is given by inode number. For a watch on a file, its
+        folder is polled."""
         wanted: dict[Inode, Watch] = {}
         files: dict[Inode, Inode] = {}
-        # A file that has been replaced has no folder any more, but is owed the news.
+        # A file that has been replaced has no folder any more, but its watch has yet to be told.
         last_folders = {file: up.node for up in self._watched.values() for file in up.files}
         for number, watch in watches.items():
             with contextlib.suppress(FsError):
@@ -124,6 +137,8 @@ class Watcher:
             await self._emitter.emit_delete_self(node)
 
     def _begin(self, node: Inode, watch: Watch) -> WatchedFolder:
+        """Start watching a folder, with a first snapshot from the cache if that has a recent
+        one."""
         self._table.hold(node)
         folder, listing = WatchedFolder(node, watch.since), self._cache.known(node)
         began = trio.current_time() - (time.time_ns() - watch.since) / 1e9
@@ -133,7 +148,8 @@ class Watcher:
                 {k: v for k, v in _snapshot_of(listing).items() if k in own} if listing else {}
             )
         elif listing and listing.fetched_at >= began - self._context.settings.dir_timeout:
-            # A later listing that only other programs have read may show what the watcher is owed.
+            # If the listing is younger than the watch and the watching program has not read it, it
+            # may already include changes that have yet to be reported.
             is_known = listing.fetched_at < began or not watch.threads.isdisjoint(listing.readers)
             folder.snapshot = (
                 _snapshot_of(listing) if is_known else self._first_snapshot(folder, listing)
@@ -153,6 +169,7 @@ class Watcher:
         return self._poll_soon(node, _AFTER_NOTIFICATION) if node else None
 
     def poll_all(self) -> None:
+        """Make every folder due, because anything may have changed."""
         for folder in self._watched.values():
             folder.polled_at = -math.inf
         self._woken.set()
@@ -165,6 +182,7 @@ class Watcher:
                 self._woken.set()
 
     def _edited(self, node: Inode, name: bytes, attr: Attr | None) -> None:
+        """Apply a local change of names to the snapshot, so that it makes no difference later."""
         self.own.note_name(node, name, attr)
         if (folder := self._watched.get(node)) is not None and folder.snapshot is not None:
             folder.changing.pop(name, None)
@@ -204,6 +222,7 @@ class Watcher:
                 await trio.sleep(self._period)
 
     async def _take_turn(self) -> None:
+        """Poll the next batch of folders, and work out how long to rest afterwards."""
         began, used = trio.current_time(), time.process_time()
         # Those that are nearly due come along, so that a few folders stay in step.
         latest = began - self._period / 2
@@ -220,6 +239,8 @@ class Watcher:
             )
 
     async def _round(self, batch: Sequence[WatchedFolder], *, searches: bool) -> None:
+        """List the folders and report their differences. With `searches`, a name that has come or
+        gone has all watched folders listed, so that a move between two is seen as one."""
         complete = await self._list_all(batch)
         changes = [each for folder in complete for each in self._differences(folder)]
         if searches and 1 < len(self._watched) <= _MOST_SEARCHED and _may_be_half_a_move(changes):
@@ -250,7 +271,8 @@ class Watcher:
     async def _list_all(
         self, batch: Sequence[WatchedFolder]
     ) -> dict[WatchedFolder, dict[bytes, int]]:
-        """Those that have a current `listing`, each with the own changes that it shows whole."""
+        """List the folders. Return those that now have a current `listing`, each with the local
+        changes that it includes in full."""
         complete = {}
         slots = trio.Semaphore(_AT_ONCE)
 
@@ -262,7 +284,7 @@ class Watcher:
         async with trio.open_nursery() as nursery:
             for folder in batch:
                 nursery.start_soon(list_one, folder)
-        # Only a listing that is kept has all of our own changes.
+        # Only a listing that is still in the cache has had all of our own changes applied.
         return {
             folder: complete[folder]
             for folder in batch
@@ -283,13 +305,14 @@ class Watcher:
         except FsError as error:
             log.debug("cannot list the watched folder %s: %s", node.describe(), error)
             return
-        # It may show a change of ours that has yet to be answered.
+        # The listing may show a change of ours whose reply has yet to arrive.
         await self._editor.await_changes(node)
         folder.listing = listing
         folder.rested_at = trio.current_time() + _MOST_PER_ENTRY * len(listing.entries)
 
     def _first_snapshot(self, folder: WatchedFolder, listing: Listing) -> dict[bytes, EntryState]:
-        """As the folder probably was when its watch began."""
+        """Reconstruct the folder as it probably was when its watch began. Entries that were made or
+        changed since then are left out or altered, so that they show up as differences."""
         birth_of = self._context.backend.capabilities.birth_of
         snapshot, own, now = _snapshot_of(listing), self.own.names(folder.node), time.time_ns()
         since = folder.since - _CLOCK_TICK_NS
@@ -315,6 +338,8 @@ class Watcher:
         ]
 
     def _adopt(self, folder: WatchedFolder) -> None:
+        """Make the new listing the snapshot, but keep the old state of files that we are
+        changing."""
         before, listing = folder.snapshot or {}, folder.listing
         assert listing is not None
         folder.snapshot = _snapshot_of(listing)
