@@ -184,6 +184,7 @@ class Replaced(NamedTuple):
     # `File`s go by that name after the rename. If the rename fails with anything but EIO, they
     # still go by the target's name.
     survivor: bytes | None = None
+    # This has the same meaning as in `Expected`.
     is_as_told: bool = True
 
 

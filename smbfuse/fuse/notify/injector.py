@@ -33,7 +33,7 @@ from smbfuse.fuse.tap import Tap
 from smbfuse.vfs.backend import FsError
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.watching.events import Event, Location, Notification
+from smbfuse.vfs.watching.events import Event, EventLocation, Notification
 
 log = logging.getLogger(__name__)
 
@@ -49,7 +49,7 @@ _CREATING = (opcodes.MKNOD, opcodes.MKDIR, opcodes.SYMLINK)
 _TRIES = 3
 
 
-def _paths(location: Location | None) -> list[str]:
+def _paths(location: EventLocation | None) -> list[str]:
     """Return a folder's path and a name in it. Latin-1 carries any bytes through JSON."""
     if location is None:
         return []

@@ -317,5 +317,5 @@ class InodeTable:
 
 
 def _hashed(text: bytes) -> int:
-    """Return a 63-bit number with its top bit set, well clear of the ids that servers use."""
+    """Return a hash from 2**62 up to 2**63, where it is unlikely to meet a server's id."""
     return int.from_bytes(hashlib.blake2b(text, digest_size=8).digest()) >> 2 | 1 << 62

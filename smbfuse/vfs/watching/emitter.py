@@ -20,7 +20,7 @@ from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import matches
 from smbfuse.vfs.nodes.inode import NEVER, ROOT, Inode, stamp
 from smbfuse.vfs.reserved_names import is_deletion_name, new_silly_name
-from smbfuse.vfs.watching.events import Deliver, Event, Location, Notification, Route
+from smbfuse.vfs.watching.events import Deliver, Event, EventLocation, Notification, Route
 from smbfuse.vfs.watching.folder import WatchedFolder
 from smbfuse.vfs.watching.snapshot import Difference, EntryState
 
@@ -162,7 +162,7 @@ class EventEmitter:
         if not node.is_removed:
             nowhere = self._placeholder(EntryState.of(self._table.root.attr))
             route = (b"", self._table.root), (new_silly_name(with_dot=True), nowhere)
-            await self._perform(Notification(Event.DELETE, Location(route, b"lost"), node))
+            await self._perform(Notification(Event.DELETE, EventLocation(route, b"lost"), node))
 
     async def close_quiet_files(self, folder: WatchedFolder, quiet: float) -> None:
         """Report CLOSE_WRITE for each written file that has not changed for `quiet` seconds."""
@@ -195,9 +195,9 @@ class EventEmitter:
             return None
         return tuple((self._spelling.normalized(node.name), node) for node in lineage)
 
-    def _location(self, folder: Inode, name: bytes) -> Location | None:
+    def _location(self, folder: Inode, name: bytes) -> EventLocation | None:
         route = self._route(folder)
-        return Location(route, self._spelling.normalized(name)) if route else None
+        return EventLocation(route, self._spelling.normalized(name)) if route else None
 
     async def _bind(self, folder: WatchedFolder, name: bytes) -> Inode | None:
         """Return the inode for an entry, or None if a local program has removed it meanwhile."""
@@ -305,6 +305,6 @@ class EventEmitter:
             deleted = self._placeholder(entry) if node.folder else node
             if (outer := self._watched.get(parent)) is not None:
                 outer.files.discard(node)
-            await self._perform(Notification(Event.DELETE, Location(route, shown), deleted))
+            await self._perform(Notification(Event.DELETE, EventLocation(route, shown), deleted))
         finally:
             self._table.unhold(node)

@@ -25,7 +25,7 @@ class Event(enum.Enum):
 Route = tuple[tuple[bytes, Inode], ...]
 
 
-class Location(NamedTuple):
+class EventLocation(NamedTuple):
     """A name, and the route to the folder that holds it."""
 
     route: Route
@@ -38,11 +38,11 @@ class Location(NamedTuple):
 
 class Notification(NamedTuple):
     event: Event
-    location: Location
+    location: EventLocation
     # For a file that is gone, this may be a placeholder that is not in the inode table.
     node: Inode
     # The new name, for a MOVE.
-    target: Location | None = None
+    target: EventLocation | None = None
 
 
 # Makes the kernel raise the event, and returns whether that succeeded.
