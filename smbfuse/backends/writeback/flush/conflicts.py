@@ -60,14 +60,11 @@ class Conflicts:
         name_for = plain_conflict_name if is_for_programs else conflict_name
         while True:
             name = name_for(place.name, f"{moment} {os.urandom(2).hex()}")
-            if not any(
-                names.like(name)
-                for names in (folder.local_names, folder.remote_names, folder.in_flight_names)
-            ):
+            if not folder.has_name_like(name):
                 break
         replaced = folder.remote_names.get(place.name)
         self._journal.redirect(node, Place(folder, name))
-        if replaced is not None and replaced.is_replaced and replaced.local is None:
+        if replaced is not None and replaced.is_replaced:
             self._journal.give_up(replaced)
         if not is_silly_name(place.name):
             self._journal.outdate_opens(node)

@@ -16,6 +16,7 @@ from smbfuse.backends.writeback.flush.temp_names import TempNames
 from smbfuse.backends.writeback.model.node import NO_CHANGES, SMALL_FILE_BYTES, Attempt, Node, Place
 from smbfuse.backends.writeback.model.ordering import FlushOrder
 from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
 from smbfuse.vfs.reserved_names import is_upload_name
@@ -56,14 +57,12 @@ class Creator:
 
     async def make(self, node: Node) -> None:
         """Or finds that something else has to come first."""
-        async with self._sender.room_for(min(node.attr.size, SMALL_FILE_BYTES)):
-            while node.local and await self._overlay.waited_for_renames(node.local.folder):
-                pass
+        lock = self._overlay.rename_lock_on(lambda: [node.local.folder] if node.local else [])
+        async with self._sender.room_for(min(node.attr.size, SMALL_FILE_BYTES)), lock:
             if (local := node.local) is None or self._order.blocker(node) is not None:
                 return
             try:
-                with self._overlay.using(local.folder):
-                    await self._make(node, local)
+                await self._make(node, local)
                 return
             except FsError as error:
                 failure = error
@@ -80,7 +79,7 @@ class Creator:
             send = self._make_folder if node.is_folder else self._make_symlink
         if not node.is_folder and (not is_small or self._order.victim(node)):
             await self.temp_names.under_new_name(local.folder, lambda to: self._try(node, to, send))
-            self._journal.revise(node, is_temporary=True)
+            self._journal.mark_temporary(node)
             return
         try:
             await self._try(node, local, send)
@@ -205,7 +204,8 @@ class Creator:
         # The journal has the draft as a removed file that may have been made. So after a failure
         # or a crash, the delivery of this node removes it.
         orphan = Node(overlay.new_number(), node.attr._replace(size=0, file_id=0))
-        orphan.uid, orphan.is_flushing = node.uid, True
+        orphan.uid = node.uid
+        orphan.move(Move.START_FLUSH)
 
         async def create(place: Place) -> tuple[Place, File]:
             journal.begin(orphan, place, None)
@@ -214,10 +214,8 @@ class Creator:
             return place, (await self._inner.create(path, access, mode, node.owner)).file
 
         with overlay.pinned(folder):
-            while await overlay.waited_for_renames(folder):
-                pass
             try:
-                with overlay.using(folder):
+                async with overlay.rename_lock(folder):
                     place, file = await self.temp_names.under_new_name(folder, create)
                     try:
                         yield place, file
@@ -230,5 +228,5 @@ class Creator:
                 await self._conflicts.remake_folders(folder, error)
                 raise TryAgain from None
             finally:
-                orphan.is_flushing = False
+                orphan.move(Move.END_FLUSH)
                 journal.review(orphan)

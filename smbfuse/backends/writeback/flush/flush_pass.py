@@ -22,6 +22,7 @@ from smbfuse.vfs.backend import (
     Access,
     Attr,
     Backend,
+    Changes,
     Expected,
     FsError,
     Path,
@@ -112,23 +113,19 @@ class FlushPass:
     async def _hide_placeholder(self, node: Node) -> None:
         """We made it under its own name before its size was known, as for the first change in a
         folder. It is still empty there, and takes a draft's name until it is whole."""
-        node.is_placeholder = False
-        while node.remote and await self._overlay.waited_for_renames(
-            node.remote.folder, mover=node
-        ):
-            pass
-        if node.remote is None or node.seen is None or is_silly_name(node.remote.name):
-            return
-        try:
-            with self._overlay.using(node.remote.folder, mover=node):
+        node.end_placeholder()
+        async with self._overlay.rename_lock_on(node.remote_folder, mover=node):
+            if node.remote is None or node.seen is None or is_silly_name(node.remote.name):
+                return
+            try:
                 found = await self._inner.stat(self._overlay.server_path(node))
                 if is_unchanged(node.seen, found) and found.nlink < 2:
                     await self._rename_to_temp_name(node)
-                    self._journal.revise(node, is_temporary=True)
-        except FsError:
-            # Where it may not be renamed, it is filled in place.
-            if node.in_flight is not None or not self._inner.status().connected:
-                raise
+                    self._journal.mark_temporary(node)
+            except FsError:
+                # Where it may not be renamed, it is filled in place.
+                if node.in_flight is not None or not self._inner.status().connected:
+                    raise
 
     async def _rename_to_temp_name(self, node: Node) -> None:
         assert node.remote is not None
@@ -170,22 +167,13 @@ class FlushPass:
 
     async def _set_attributes(self, node: Node) -> None:
         await self._handles.await_closes(node)
-        while await self._overlay.waited_for_renames(node):
-            pass
-        changes, seen, is_set = node.changes, node.seen, True
-        if node.patch is not None or node.remote is None:
-            return
+        is_set = True
         try:
-            with self._overlay.using(node), unbroken():
-                path = self._overlay.server_path(node)
-                # An old mtime would hide that another client has written.
-                is_checked = changes.mtime is not None and not (node.is_folder or node.is_temporary)
-                if is_checked and seen and not is_unchanged(seen, await self._inner.stat(path)):
-                    raise FsError(errno.ESTALE)
-                if is_checked:
-                    self._journal.set_in_flight_mtime(node, changes.mtime)
-                    self._journal.commit()
-                stored = await self._inner.change(path, changes, seen and Expected(seen, False))
+            async with self._overlay.rename_lock(node):
+                changes, seen = node.changes, node.seen
+                if node.patch is not None or node.remote is None:
+                    return
+                stored = await self._send_attributes(node, changes, seen)
         except FsError as error:
             if error.code in (errno.EOPNOTSUPP, errno.ENOSYS):
                 self._journal.note(node.path(), "the server cannot store its mode or its times")
@@ -200,6 +188,17 @@ class FlushPass:
             stored = stored._replace(size=seen.size, mtime=seen.mtime)
         self._journal.record_flushed(node, Patch(0), changes, stored, is_shared=not is_set)
 
+    async def _send_attributes(self, node: Node, changes: Changes, seen: Attr | None) -> Attr:
+        with unbroken():
+            path = self._overlay.server_path(node)
+            # An old mtime would hide that another client has written.
+            if changes.mtime is not None and not (node.is_folder or node.is_temporary):
+                if seen and not is_unchanged(seen, await self._inner.stat(path)):
+                    raise FsError(errno.ESTALE)
+                self._journal.set_in_flight_mtime(node, changes.mtime)
+                self._journal.commit()
+            return await self._inner.change(path, changes, seen and Expected(seen, False))
+
     async def _rename_to_local(
         self, node: Node, may_replace: bool, held: Attempt | None = None
     ) -> bool:
@@ -209,30 +208,28 @@ class FlushPass:
             await self._handles.await_closes(victim)
             if victim.in_flight_mtime is not None:
                 await self._in_doubt.resolve_mtime(victim)
-        while (
-            node.local
-            and node.remote
-            and await self._overlay.waited_for_renames(
-                node.local.folder, node.remote.folder, mover=node
-            )
-        ):
-            pass
-        local, remote, victim = node.local, node.remote, self._order.victim(node)
-        if local is None or remote is None or self._order.blocker(node) is not None:
-            return False
-        if local == remote or ((victim is not None or node.is_being_copied) and not may_replace):
-            return local == remote
+
+        def folders() -> list[Node]:
+            return [node.local.folder, node.remote.folder] if node.local and node.remote else []
+
         try:
-            checked = unbroken() if victim else contextlib.nullcontext()
-            with self._overlay.using(local.folder, remote.folder, mover=node), checked:
-                await self._rename(node, local, victim, held)
+            async with self._overlay.rename_lock_on(folders, mover=node):
+                local, remote, victim = node.local, node.remote, self._order.victim(node)
+                if local is None or remote is None or self._order.blocker(node) is not None:
+                    return False
+                must_wait = (victim is not None or node.is_being_copied) and not may_replace
+                if local == remote or must_wait:
+                    return local == remote
+                with unbroken() if victim else contextlib.nullcontext():
+                    await self._rename(node, local, victim, held)
         except FsError as error:
-            if error.code in (errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR):
-                await self._conflicts.make_conflict_copy(
-                    node, local, "made or changed a file of this name"
-                )
-            elif error.code not in (errno.ESTALE, *GONE):
+            is_taken = error.code in (errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR)
+            if not is_taken and error.code not in (errno.ESTALE, *GONE):
                 raise
+            assert local is not None and remote is not None
+            if is_taken:
+                what = "made or changed a file of this name"
+                await self._conflicts.make_conflict_copy(node, local, what)
             elif await self._is_there(node):
                 await self._conflicts.remake_folders(local.folder, error)
             elif is_upload_name(remote.name) and await self._finder.follow(node):
@@ -289,7 +286,7 @@ class FlushPass:
                 seen = seen._replace(ctime=moved.ctime)
                 if not node.is_dirty:
                     self._journal.stable_attrs.note_stored(node.attr, seen, self._journal.tick())
-            self._journal.revise(node, seen=seen)
+            self._journal.set_seen(node, seen)
 
     async def _after_rename(self, node: Node, target: Path) -> Attr | None:
         """How it looks, since a rename moves the ctime. A draft's new name is flushed meanwhile,
@@ -314,21 +311,14 @@ class FlushPass:
     async def vacate_name(self, node: Node) -> None:
         """Free its name for another."""
         try:
-            async with self.folders.changing(node):
-                await self._vacate_name(node)
+            lock = self._overlay.rename_lock_on(node.remote_folder, mover=node)
+            async with self.folders.changing(node), lock:
+                if node.remote is not None and node.is_misplaced:
+                    await self._rename_to_temp_name(node)
         except FsError as error:
             if error.code not in (errno.ESTALE, *GONE) or await self._is_there(node):
                 raise
             self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
-
-    async def _vacate_name(self, node: Node) -> None:
-        while node.remote and await self._overlay.waited_for_renames(
-            node.remote.folder, mover=node
-        ):
-            pass
-        if node.remote is not None and node.is_misplaced:
-            with self._overlay.using(node.remote.folder, mover=node):
-                await self._rename_to_temp_name(node)
 
     async def _remove(self, node: Node) -> None:
         await self._handles.await_closes(node)
@@ -345,14 +335,11 @@ class FlushPass:
 
     async def _unlink_or_rmdir(self, node: Node) -> bool:
         """False if something else has to come first."""
-        while await self._overlay.waited_for_renames(node):
-            pass
-        if node.remote is None or (node.local is None and self._order.blocker(node) is not None):
-            return False
-        inner, seen = self._inner, node.seen
         try:
-            with self._overlay.using(node):
-                path = self._overlay.server_path(node)
+            async with self._overlay.rename_lock(node):
+                if node.remote is None or (node.local is None and self._order.blocker(node)):
+                    return False
+                inner, seen, path = self._inner, node.seen, self._overlay.server_path(node)
                 if node.is_folder:
                     await despite_orphans(
                         inner, path, lambda: inner.rmdir(path, seen and Expected(seen))

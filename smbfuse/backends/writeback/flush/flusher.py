@@ -13,6 +13,7 @@ import trio
 from smbfuse.backends.writeback.flush.flush_pass import NO_ROOM, FlushPass
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.ordering import FlushOrder
+from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage.checkpoints import Checkpointer
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Backend, FsError
@@ -199,7 +200,7 @@ class Flusher:
                 self._start(nursery, other, vacates=True)
 
     def _start(self, nursery: trio.Nursery, node: Node, *, vacates: bool) -> None:
-        node.is_flushing = True
+        node.move(Move.START_FLUSH)
         self._running += 1
         nursery.start_soon(self._run_pass, node, self._entries[node], vacates)
 
@@ -232,10 +233,11 @@ class Flusher:
             log.exception("internal error in a delivery")
             self._fail(node, entry, began, FsError(errno.EPROTO, "internal error"))
         finally:
-            node.is_flushing, node.finished = False, journal.tick()
+            node.move(Move.END_FLUSH)
+            node.finished = journal.tick()
             self._running -= 1
             journal.review(node)
-            journal.overlay.note_flush_ended()
+            journal.overlay.paths_released.notify()
             self.progress.notify()
             self._has_work.unpark()
         if not self._running:

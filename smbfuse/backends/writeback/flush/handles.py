@@ -118,10 +118,8 @@ class HandlePool:
     async def _open(self, node: Node, access: Access) -> ServerHandle:
         lease_key = max((each.lease_key for each in node.opens.values()), default=0)
         access = Access(access.read, access.write, append=access.append, lease_key=lease_key)
-        while await self._overlay.waited_for_renames(node):
-            pass
         try:
-            with self._overlay.using(node):
+            async with self._overlay.rename_lock(node):
                 file, attr = await self._open_despite_mode(node, access)
         except FsError as error:
             is_gone = error.code in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)

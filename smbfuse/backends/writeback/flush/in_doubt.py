@@ -73,24 +73,20 @@ class InDoubtResolver:
         self._finder = MovedFileFinder(inner, journal, handles)
 
     async def resolve_mtime(self, node: Node) -> None:
-        while await self._overlay.waited_for_renames(node):
-            pass
-        if node.in_flight_mtime is not None and node.remote is not None:
-            with self._overlay.using(node):
+        found = None
+        async with self._overlay.rename_lock(node):
+            if node.in_flight_mtime is not None and node.remote is not None:
                 found = await find(self._inner, self._overlay.server_path(node))
-            seen, sent = node.seen, node.in_flight_mtime
-            if seen and found and sent is not None and abs(found.mtime - sent) < _COARSEST_TIME:
-                is_ours = same_id(seen, found) and found.size == seen.size
-                self._journal.revise(node, seen=found if is_ours else seen)
+        seen, sent = node.seen, node.in_flight_mtime
+        if seen and found and sent is not None and abs(found.mtime - sent) < _COARSEST_TIME:
+            is_ours = same_id(seen, found) and found.size == seen.size
+            self._journal.set_seen(node, found if is_ours else seen)
         self._journal.set_in_flight_mtime(node, None)
 
     async def resolve_name(self, node: Node) -> None:
         in_flight = node.in_flight
         assert in_flight is not None
-        folders = [in_flight.folder, *([node.remote.folder] if node.remote else [])]
-        while await self._overlay.waited_for_renames(*folders):
-            pass
-        with self._overlay.using(*folders):
+        async with self._overlay.rename_lock(in_flight.folder, *node.remote_folder()):
             try:
                 path = self._overlay.path_of(in_flight)
             except FsError:
@@ -138,7 +134,7 @@ class InDoubtResolver:
         held, seen = node.attempt, seen._replace(born=found.born)
         await sync_folder(self._inner, self._overlay.server_path(in_flight.folder))
         self._journal.record_remote(node, in_flight)
-        self._journal.revise(node, seen=seen)
+        self._journal.set_seen(node, seen)
         if held is not None and node.patch is not None:
             self._journal.record_flushed(node, node.patch.up_to(held.last), NO_CHANGES, seen)
 

@@ -86,7 +86,7 @@ class Uploader:
             else:
                 await self._append(node, node.patch.up_to(attempt.last))
             if found is not None:
-                self._journal.revise(node, seen=await self._with_fixed_mtime(node, found))
+                self._journal.set_seen(node, await self._with_fixed_mtime(node, found))
         except RemoteFileGone:
             if await self.finder.follow(node):
                 return
@@ -118,7 +118,7 @@ class Uploader:
         node.temp_progress = None
         async with self._sender.room_for(part.weight), self._writing(node) as handle:
             await self._sender.write(node, handle.file, part)
-            self._journal.revise(node, seen=await finish(handle.file, changes, node.attr.mtime))
+            self._journal.set_seen(node, await finish(handle.file, changes, node.attr.mtime))
         node.temp_progress = last, part.size
         return last
 
@@ -168,7 +168,7 @@ class Uploader:
             is_safe = self._handles.is_locked(node) or not (found.size or node.seen.size)
             if not (is_safe or is_unchanged(node.seen, found)):
                 raise _Changed
-            self._journal.revise(node, seen=found)
+            self._journal.set_seen(node, found)
             self._journal.begin(node, None, Attempt(part.last), *before)
             self._journal.commit()
             # After a power cut here, our own write would else pass for another client's.
@@ -218,10 +218,8 @@ class Uploader:
     async def _confirmed(self, node: Node, guess: Attr) -> Attr:
         """With the server's mtime, if its name still leads to such a file."""
         overlay, found = self._journal.overlay, None
-        while await overlay.waited_for_renames(node):
-            pass
-        if node.remote is not None:
-            with overlay.using(node):
+        async with overlay.rename_lock(node):
+            if node.remote is not None:
                 found = await find(self._inner, overlay.server_path(node))
         return found if found and same_id(guess, found) and found.size == guess.size else guess
 
@@ -229,14 +227,12 @@ class Uploader:
         """A handle takes writes even if its file is gone. One that was only renamed in its
         folder, as a log is rotated, keeps getting them."""
         overlay, seen = self._journal.overlay, node.seen
-        while await overlay.waited_for_renames(node):
-            pass
-        if seen is None or node.remote is None or self._handles.is_locked(node):
-            return
-        if is_silly_name(node.remote.name):
-            # It has been removed already, and lives on only through its handles.
-            return
-        with overlay.using(node):
+        async with overlay.rename_lock(node):
+            if seen is None or node.remote is None or self._handles.is_locked(node):
+                return
+            if is_silly_name(node.remote.name):
+                # It has been removed already, and lives on only through its handles.
+                return
             path = overlay.server_path(node)
             if (found := await find(self._inner, path)) and same_id(seen, found):
                 return
@@ -279,6 +275,6 @@ class Uploader:
             self._handles.abandon(node)
             self._conflicts.split_from_theirs(node, what, is_for_programs)
             journal.record_remote(node, place, stored)
-            journal.revise(node, is_temporary=True)
+            journal.mark_temporary(node)
             journal.record_flushed(node, part, changes, stored)
         journal.commit()

@@ -8,6 +8,7 @@ from collections.abc import Awaitable, Callable
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.front.view import View
 from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage.journal import now_ns
 from smbfuse.vfs.backend import (
     Access,
@@ -104,7 +105,8 @@ class WritebackBackend(View):
                 with contextlib.suppress(FsError):
                     attr = await made[0].file.stat()
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
-            node.owner, node.is_placeholder = Owner(owner.uid, owner.gid), True
+            node.owner = Owner(owner.uid, owner.gid)
+            node.move(Move.HOLD_PLACE)
             opened = JournaledFile(self.parts, node, access)
         self._handles.add(node, made[0].file, access)
         self.note_open(node)
@@ -385,8 +387,7 @@ class WritebackBackend(View):
                 if not name:
                     overlay.detach(each)
                     continue
-                overlay.set_local(each, Place(folder, name))
-                overlay.set_remote(each, each.local)
+                overlay.relocate(each, Place(folder, name))
                 each.is_direct |= copy is not None
                 journal.review(each)
             # The rename has been made, so it must not be said to have failed.

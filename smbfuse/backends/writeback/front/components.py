@@ -128,15 +128,13 @@ class Components(NamedTuple):
             named = [
                 node
                 for folder, path in zip(folders, paths, strict=True)
-                for names in (folder.local_names, folder.remote_names, folder.in_flight_names)
+                for names in folder.name_tables
                 for name, node in names.like(path[-1] if path else b"").items()
                 if name == path[-1] or self.inner.capabilities.folds_case
             ]
             await self.flusher.flush(named, (up for f in folders for up in f.local_lineage()))
             mover = overlay.at(paths[0]) if moves else None
-            while await overlay.waited_for_renames(*folders, mover=mover):
-                pass
-            with overlay.using(*folders, mover=mover):
+            async with overlay.rename_lock(*folders, mover=mover):
                 yield [
                     overlay.server_path(folder) + path[-1:]
                     for folder, path in zip(folders, paths, strict=True)

@@ -156,7 +156,8 @@ class JournaledFile(File):
         node = self.node
         if node.is_scratch:
             return
-        node.is_placeholder &= node.outgrows_empty_file
+        if not node.outgrows_empty_file:
+            node.end_placeholder()
         # The delivery of data ends with a flush.
         is_synced_by_flush = node.patch is not None and not self._is_direct
         await self._parts.flush_with_path(node)
@@ -220,7 +221,7 @@ class JournaledFile(File):
     @contextlib.contextmanager
     def _about_to_lock(self) -> Iterator[None]:
         self.node.lockers += 1
-        self.node.is_placeholder = False
+        self.node.end_placeholder()
         try:
             yield
         finally:

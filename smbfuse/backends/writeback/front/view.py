@@ -18,6 +18,7 @@ from smbfuse.backends.writeback.front.access_probes import AccessProbes
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.backends.writeback.model.overlay import RenameLock
 from smbfuse.vfs.backend import (
     GONE,
     Access,
@@ -74,16 +75,12 @@ class View(Backend):
     async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
         await self._inner.watch_changes(hint)
 
-    async def _still(self, path: Path) -> tuple[Node, Path]:
-        """`Overlay.locate`, once the server's path is sure. `using` must follow at once."""
-        while True:
-            node, rest = self._overlay.locate(path)
-            if not await self._overlay.waited_for_renames(node):
-                return node, rest
+    def _rename_lock(self, path: Path) -> RenameLock:
+        return self._overlay.rename_lock_on(lambda: self._overlay.locate(path)[:1])
 
     async def _ask(self, path: Path, request: Callable[[Path], Awaitable[T]]) -> T:
-        node, rest = await self._still(path)
-        with self._overlay.using(node):
+        async with self._rename_lock(path):
+            node, rest = self._overlay.locate(path)
             return await request(self._overlay.server_path(node) + rest)
 
     def _pending_at(self, path: Path) -> Node | None:
@@ -156,7 +153,7 @@ class View(Backend):
         folder, name = self._overlay.at(path[:-1]), path[-1]
         if folder is None or folder.local_names.get(name) is not None:
             return None
-        tables = folder.local_names, folder.remote_names, folder.in_flight_names
+        tables = folder.name_tables
         variants = [node for t in tables for other, node in t.like(name).items() if other != name]
         if variants:
             self.parts.policy.note_clash(name)
@@ -188,22 +185,22 @@ class View(Backend):
         def pending(names: "Iterable[tuple[bytes, Node]]") -> dict[bytes, Node]:
             return {name: node for name, node in names if node.is_pending}
 
-        node, rest = await self._still(path)
-        ours: dict[bytes, Node] = {}
-        hidden: dict[bytes, Node] = {}
-        if not rest:
-            if node.is_pending and not node.is_folder:
-                raise FsError(errno.ENOTDIR)
-            ours, *others = (
-                pending(names.items() if like is None else names.like(like).items())
-                for names in (node.local_names, node.remote_names, node.in_flight_names)
-            )
-            hidden = ours | others[0] | others[1]
-        entries = [Entry(name, each.attr) for name, each in ours.items()]
-        if node.is_unmade:
-            return [Entry(b".", node.attr), *entries]
-        asked = self._journal.tick()
-        with self._overlay.using(node):
+        async with self._rename_lock(path):
+            node, rest = self._overlay.locate(path)
+            ours: dict[bytes, Node] = {}
+            hidden: dict[bytes, Node] = {}
+            if not rest:
+                if node.is_pending and not node.is_folder:
+                    raise FsError(errno.ENOTDIR)
+                ours, *others = (
+                    pending(names.items() if like is None else names.like(like).items())
+                    for names in node.name_tables
+                )
+                hidden = ours | others[0] | others[1]
+            entries = [Entry(name, each.attr) for name, each in ours.items()]
+            if node.is_unmade:
+                return [Entry(b".", node.attr), *entries]
+            asked = self._journal.tick()
             theirs = await request(self._overlay.server_path(node) + rest)
         if theirs is None:
             return None
@@ -256,17 +253,17 @@ class View(Backend):
         """None if another client has replaced a file that has pending changes."""
         overlay, asked = self._overlay, self._journal.tick()
         with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
-            known, rest = await self._still(path)
-            was_dirty = not rest and known.is_dirty
-            # `echo x > ctl` has to stay one open.
-            truncates = access.truncate and self.capabilities.side_effects and not was_dirty
-            sent = access._replace(
-                write=access.write or access.truncate,
-                truncate=truncates,
-                head=0 if was_dirty else access.head,
-                expected=access.expected and self._stable_attrs.as_on_server(access.expected),
-            )
-            with overlay.using(known):
+            async with self._rename_lock(path):
+                known, rest = overlay.locate(path)
+                was_dirty = not rest and known.is_dirty
+                # `echo x > ctl` has to stay one open.
+                truncates = access.truncate and self.capabilities.side_effects and not was_dirty
+                sent = access._replace(
+                    write=access.write or access.truncate,
+                    truncate=truncates,
+                    head=0 if was_dirty else access.head,
+                    expected=access.expected and self._stable_attrs.as_on_server(access.expected),
+                )
                 file, attr, head = await self._inner.open(overlay.server_path(known) + rest, sent)
                 try:
                     moved = await self._moved_here(Place(folder, path[-1]), attr)
@@ -327,8 +324,7 @@ class View(Backend):
         is_movable = other is not None and other.opens and not other.is_misplaced and is_free
         if other and is_movable and other.seen and same_file(other.seen, attr):
             # Another client has renamed it while it is open here.
-            overlay.set_local(other, place)
-            overlay.set_remote(other, place)
+            overlay.relocate(other, place)
             self._journal.review(other)
             return other
         node = overlay.adopt(place, shown, attr)

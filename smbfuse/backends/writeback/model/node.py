@@ -6,6 +6,7 @@ import time
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from smbfuse.backends.writeback.model import states
 from smbfuse.backends.writeback.model.patch import Patch, Piece
 from smbfuse.vfs.backend import Access, Attr, Changes, FsError, Owner, Path
 from smbfuse.vfs.caseless import caseless
@@ -66,115 +67,122 @@ class NameTable:
                 del self._groups[key]
 
 
-_NO_NAMES = NameTable()
+# All nodes other than folders share these, which stay empty.
+_NO_TABLES = NameTable(), NameTable(), NameTable()
 _MOUNTER = Owner(os.getuid(), os.getgid())
+_STATE_FIELDS = {
+    states.LocalState: "local_state",
+    states.RemoteState: "remote_state",
+    states.FlushState: "flush_state",
+}
+_FIELD_MOVED_BY = {move: _STATE_FIELDS[type(states.usual_result(move))] for move in states.Move}
 
 
 class Node:
-    """Only `Overlay` changes its places, and only `Journal` the rest of what is stored."""
+    """One file, folder or symlink: what programs have made of it, and what the server has so far.
+
+    The node is pending for as long as the two differ. Only `Overlay` changes its three places, and
+    only `Journal` its content and its pending attributes. Its states (states.py) change by `move`.
+    """
 
     __slots__ = (
-        "attempt",
-        "attr",
-        "changed_at",
-        "changes",
-        "create_flags",
-        "error",
-        "failures",
-        "finished",
-        "has_lost_data",
-        "in_flight",
-        "in_flight_mtime",
-        "in_flight_names",
-        "is_being_renamed",
-        "is_direct",
-        "is_flushing",
-        "is_folder",
-        "is_placeholder",
-        "is_recovered",
-        "is_replaced",
-        "is_temporary",
-        "landed",
-        "local",
-        "local_names",
-        "lockers",
-        "number",
-        "opens",
-        "outdated_opens",
-        "owner",
-        "patch",
-        "pending_at",
-        "pins",
-        "remote",
-        "remote_names",
-        "seen",
-        "seen_at",
-        "since",
-        "target",
-        "temp_progress",
-        "uid",
-        "users",
-        "version",
+        "attempt", "attr", "changed_at", "changes", "create_flags", "error", "failures", "finished",
+        "flush_state", "has_lost_data", "in_flight", "in_flight_mtime", "in_flight_names",
+        "is_direct", "is_folder", "is_recovered", "landed", "local", "local_names", "local_state",
+        "lockers", "name_tables", "number", "opens", "outdated_opens", "owner", "patch",
+        "path_users", "pending_at", "pins", "remote", "remote_names", "remote_state", "renamers",
+        "seen", "seen_at", "since", "target", "temp_progress", "uid", "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
+        # The fields of this first group are stored in the journal (records.py).
         self.number = number
-        # As programs see it; and as the server last showed it, with the server's id.
-        self.attr, self.seen = attr, seen
+        # The attributes that programs see.
+        self.attr = attr
+        # The attributes that the server last showed, with the server's id. If it shows others
+        # later, another client has changed the file.
+        self.seen = seen
         self.is_folder = stat.S_ISDIR(attr.mode)
-        # Where programs see it, None once removed. Where it is on the server, None until made.
-        # And where a request that has been sent may have put it.
+        self.local_state, self.remote_state = states.DETACHED, states.ABSENT
+        # Where programs see the node, where the server has it, and where a create or a rename
+        # that has no answer yet may have put it.
         self.local: Place | None = None
         self.remote: Place | None = None
         self.in_flight: Place | None = None
-        # The nodes that have those places in this folder.
-        self.local_names, self.remote_names, self.in_flight_names = (
-            (NameTable(), NameTable(), NameTable())
-            if self.is_folder
-            else (_NO_NAMES, _NO_NAMES, _NO_NAMES)
-        )
+        # The writes and the changes of attributes that the server lacks.
         self.patch: Patch | None = None
         self.changes = NO_CHANGES
+        # The data, and the new mtime, that have been sent and have no answer yet.
         self.attempt: Attempt | None = None
+        self.in_flight_mtime: int | None = None
+        # What a new symlink points to, and who is to own a new file.
         self.target = b""
         self.owner = _MOUNTER
-        # Who last changed it.
+        # The local user who last changed the node, and as whom it is flushed.
         self.uid: int | None = None
-        # A rename removed it, so it stays until its successor can take its place in one step.
-        self.is_replaced = False
-        # It is a draft, which no other client has had reason to touch.
-        self.is_temporary = False
-        # One that has been sent, and that the server may have in place of the one that was seen.
-        self.in_flight_mtime: int | None = None
 
-        # The rest is not stored.
+        # The rest is not stored. For a folder, these are the nodes that have a place in it.
+        self.local_names, self.remote_names, self.in_flight_names = self.name_tables = (
+            (NameTable(), NameTable(), NameTable()) if self.is_folder else _NO_TABLES
+        )
+        # The node was read from a journal that an earlier mount left behind.
         self.is_recovered = False
-        # When the server last told us its size.
+        # When the server last told us the size, by `time.monotonic`.
         self.seen_at = time.monotonic()
-        # Its changes go straight to the server.
-        self.is_direct = False
+
+        # The programs' open files.
         self.opens: dict[object, Access] = {}
-        # The opens from before it lost its path in a conflict, whose programs mean another file.
+        # Those that were opened by a path which has since gone to another client's file.
         self.outdated_opens: tuple[object, ...] = ()
-        # As in `Access`; and how many calls wait for its delivery in order to lock it.
+        # Writes bypass the journal, as they must when a second path leads to the file.
+        self.is_direct = False
+        # The flags of the `create`, and how many calls are about to lock the file. They decide
+        # whether we may share a file of the same name that another client has made first.
         self.create_flags = os.O_EXCL
         self.lockers = 0
-        # The bytes of its patch that have been written to the server, but not yet dropped here.
+
+        # A pin keeps the node in the overlay although nothing is pending.
+        self.pins = 0
+        # The rename lock (overlay.py): how many requests use a path through this node, and
+        # how many are renaming it.
+        self.path_users = self.renamers = 0
+
+        self.flush_state = states.IDLE
+        # How many bytes of the patch the server already has. Free space must not count them twice.
         self.landed = 0
-        # The last such piece that its draft has, and the draft's size.
+        # The number of the last piece that the temporary upload file has, and that file's size.
         self.temp_progress: tuple[int, int] | None = None
-        # Another client has removed a draft that had the only copy of some of its data.
+        # Another client has removed a temporary upload file that had the only copy of some data.
         self.has_lost_data = False
-        # A program has just made it on the server, and has neither synced nor locked it since.
-        self.is_placeholder = False
-        # Whatever keeps it in the overlay; and requests whose path leads through it.
-        self.pins = self.users = 0
-        self.is_flushing = self.is_being_renamed = False
-        # On the journal's clock: its oldest undelivered change, its latest, its last delivery.
+        # Ticks of `Journal.tick`: the oldest change that is still pending, the latest change, and
+        # the end of the last flush.
         self.since = self.version = self.finished = 0
+        # The first two of those again, on trio's clock.
         self.pending_at = self.changed_at = 0.0
+        # Why the last flush failed, and how many have failed in a row.
         self.error: FsError | None = None
         self.failures = 0
+
+    def move(self, move: states.Move) -> None:
+        """Make a move of the life cycle. `Overlay` makes those that also change a place."""
+        field = _FIELD_MOVED_BY[move]
+        setattr(self, field, states.next_state(getattr(self, field), move))
+
+    def end_placeholder(self) -> None:
+        if self.remote_state is states.PLACEHOLDER:
+            self.move(states.Move.END_PLACEHOLDER)
+
+    @property
+    def is_replaced(self) -> bool:
+        return self.local_state is states.REPLACED
+
+    @property
+    def is_temporary(self) -> bool:
+        return self.remote_state is states.TEMPORARY
+
+    @property
+    def is_flushing(self) -> bool:
+        return self.flush_state is states.FLUSHING
 
     @property
     def is_pending(self) -> bool:
@@ -224,7 +232,7 @@ class Node:
         patch, seen = self.patch, self.seen
         if patch is None or patch.origin or patch.size <= SMALL_FILE_BYTES or patch.only_appends:
             return False
-        return self.is_placeholder and seen is not None and not seen.size
+        return self.remote_state is states.PLACEHOLDER and seen is not None and not seen.size
 
     @property
     def has_unsent_names(self) -> bool:
@@ -239,8 +247,16 @@ class Node:
             return 0
         return min(self.patch.covered, self.patch.size - self.patch.origin)
 
+    def has_name_like(self, name: bytes) -> bool:
+        """Whether any node has a place in this folder under `name`, in any case."""
+        return any(names.like(name) for names in self.name_tables)
+
+    def remote_folder(self) -> tuple["Node", ...]:
+        """The folder that holds the node on the server, or nothing. It is for the rename lock."""
+        return (self.remote.folder,) if self.remote else ()
+
     def entries(self) -> Iterator["Node"]:
-        for names in (self.local_names, self.remote_names, self.in_flight_names):
+        for names in self.name_tables:
             yield from (node for _, node in names.items())
 
     def local_lineage(self) -> Iterator["Node"]:

@@ -41,7 +41,7 @@ class FlushOrder:
 
     def successor(self, node: Node) -> Node | None:
         """The file that replaces it in one step."""
-        is_waiting = node.is_replaced and node.local is None and not node.is_flushing
+        is_waiting = node.is_replaced and not node.is_flushing
         if (
             not is_waiting
             or node.is_folder

@@ -7,13 +7,15 @@ import contextlib
 import errno
 import stat
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.backends.writeback.model.states import Move
 from smbfuse.vfs.backend import Attr, FsError, Path
 from smbfuse.vfs.signal import Signal
 
 ROOT = 0
+_TABLES = "local_names", "remote_names", "in_flight_names"
 _SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0)
 
 
@@ -23,7 +25,7 @@ class Overlay:
         # Numbers go into ids and into names on the server, so no later mount may use them again.
         self._last_number = time.time_ns() // 1000
         self._on_dropped = on_dropped
-        self._paths_released = Signal()
+        self.paths_released = Signal()
 
     def new_number(self, above: int = 0) -> int:
         self._last_number = max(self._last_number, above) + 1
@@ -71,10 +73,7 @@ class Overlay:
                 return None
             node = child
             del rest[0]
-        if any(
-            names.like(rest[0])
-            for names in (node.local_names, node.remote_names, node.in_flight_names)
-        ):
+        if node.has_name_like(rest[0]):
             return None
         for name in rest[:-1]:
             node = self.adopt(Place(node, name), _SOME_FOLDER, None)
@@ -83,23 +82,39 @@ class Overlay:
     def adopt(self, place: Place, attr: Attr, seen: Attr | None) -> Node:
         """A node for what the server has there."""
         node = Node(self.new_number(), attr, seen)
-        self.set_local(node, place)
-        self.set_remote(node, place)
+        self.set_local(node, place, Move.ENTER)
+        self.set_remote(node, place, Move.APPEAR)
         return node
+
+    def load(self, node: Node, places: Sequence[Place | None]) -> None:
+        """Give a stored node its local, remote and in-flight place. It has its states already."""
+        node.local, node.remote, node.in_flight = places
+        for table, place in zip(_TABLES, places, strict=True):
+            self._refile(node, table, None, place)
+
+    def relocate(self, node: Node, place: Place) -> None:
+        """Record a rename that the server has made without the journal's part in it."""
+        self.set_local(node, place, Move.TAKE_REMOTE_NAME)
+        self.set_remote(node, place, Move.RENAME_ON_SERVER)
 
     def detach(self, node: Node) -> None:
         """It has lost its name to another client, and is reached only through its handles."""
         node.is_direct = True
-        self._on_dropped(node)
-        self.set_local(node, None)
-        self.set_remote(node, None)
+        self._drop(node)
         self.prune(node)
 
-    def set_local(self, node: Node, place: Place | None) -> None:
+    def _drop(self, node: Node) -> None:
+        self._on_dropped(node)
+        self.set_local(node, None, Move.DETACH)
+        self.set_remote(node, None, Move.VANISH)
+
+    def set_local(self, node: Node, place: Place | None, move: Move) -> None:
+        node.move(move)
         old, node.local = node.local, place
         self._refile(node, "local_names", old, place)
 
-    def set_remote(self, node: Node, place: Place | None) -> None:
+    def set_remote(self, node: Node, place: Place | None, move: Move) -> None:
+        node.move(move)
         old, node.remote = node.remote, place
         self._refile(node, "remote_names", old, place)
 
@@ -116,17 +131,9 @@ class Overlay:
             self.prune(old.folder)
 
     def prune(self, node: Node) -> None:
-        is_held = node.pins or node.users or node.opens or node.is_flushing or node is self.root
-        if not (
-            is_held
-            or node.is_pending
-            or node.local_names
-            or node.remote_names
-            or node.in_flight_names
-        ):
-            self._on_dropped(node)
-            self.set_local(node, None)
-            self.set_remote(node, None)
+        is_held = node.pins or node.path_users or node.opens or node is self.root
+        if not (is_held or node.is_flushing or node.is_pending or any(node.name_tables)):
+            self._drop(node)
 
     @contextlib.contextmanager
     def pinned(self, node: Node) -> Iterator[Node]:
@@ -149,40 +156,65 @@ class Overlay:
     def path_of(self, place: Place) -> Path:
         return (*self.server_path(place.folder), place.name)
 
-    async def waited_for_renames(self, *nodes: Node, mover: Node | None = None) -> bool:
-        """False if the server's paths to `nodes` are sure, and none leads through `mover`.
-        Otherwise it waits for a change, after which the caller has to look again."""
-        is_still = mover is None or not mover.users
-        for node in nodes:
-            for each in node.remote_lineage():
-                if each.is_being_renamed or (
-                    each.in_flight is not None and each.remote is not None
-                ):
-                    if each.error is not None and not each.is_flushing:
-                        raise FsError(errno.EIO, "it is not known yet whether a rename was made")
-                    is_still = False
-        if not is_still:
-            await self._paths_released.wait()
-        return not is_still
+    def rename_lock(self, *nodes: Node, mover: Node | None = None) -> "RenameLock":
+        """Keep the server's paths to `nodes` valid, and get the right to rename `mover`."""
+        return RenameLock(self, lambda: nodes, mover)
 
-    @contextlib.contextmanager
-    def using(self, *nodes: Node, mover: Node | None = None) -> Iterator[None]:
-        """Keeps the paths to `nodes` as they are. No await since `waited_for_moves`."""
-        held = [each for node in nodes for each in node.remote_lineage()]
-        for each in held:
-            each.users += 1
-        if mover is not None:
-            mover.is_being_renamed = True
-        try:
-            yield
-        finally:
-            if mover is not None:
-                mover.is_being_renamed = False
-            for each in held:
-                each.users -= 1
-            for node in nodes:
-                self.prune(node)
-            self._paths_released.notify()
+    def rename_lock_on(
+        self, choose: Callable[[], Sequence[Node]], mover: Node | None = None
+    ) -> "RenameLock":
+        """Like `rename_lock`, where a wait can change which nodes are needed."""
+        return RenameLock(self, choose, mover)
 
-    def note_flush_ended(self) -> None:
-        self._paths_released.notify()
+
+class RenameLock:
+    """Keeps requests by path apart from the renames that would change their paths.
+
+    Requests run side by side, so without it this could happen:
+
+    1. A flush works out that its file is `a/f` on the server, and sends a request for that path.
+    2. Another flush renames the folder `a` to `b`, and the server carries that out first.
+    3. The request fails with ENOENT, which passes for a removal by another client.
+
+    It works like a readers-writer lock on each node. A request shares all the nodes on its path,
+    and a rename has the node that it moves to itself. All are taken in one step, once all are free.
+    """
+
+    __slots__ = ("_choose", "_held", "_mover", "_nodes", "_overlay")
+
+    def __init__(
+        self, overlay: Overlay, choose: Callable[[], Sequence[Node]], mover: Node | None
+    ) -> None:
+        self._overlay, self._choose, self._mover = overlay, choose, mover
+
+    async def __aenter__(self) -> None:
+        """Wait for the lock. If it is free, no other task runs before the block does."""
+        while True:
+            self._nodes = self._choose()
+            self._held = [each for node in self._nodes for each in node.remote_lineage()]
+            if not self._nodes or self._is_free():
+                break
+            await self._overlay.paths_released.wait()
+        for each in self._held:
+            each.path_users += 1
+        if self._mover is not None:
+            self._mover.renamers += 1
+
+    def _is_free(self) -> bool:
+        is_free = self._mover is None or not self._mover.path_users
+        for each in self._held:
+            # A rename whose reply was lost leaves the path unknown until a flush has looked.
+            if each.renamers or (each.in_flight is not None and each.remote is not None):
+                if each.error is not None and not each.is_flushing:
+                    raise FsError(errno.EIO, "it is not known yet whether a rename was made")
+                is_free = False
+        return is_free
+
+    async def __aexit__(self, *failure: object) -> None:
+        if self._mover is not None:
+            self._mover.renamers -= 1
+        for each in self._held:
+            each.path_users -= 1
+        for node in self._nodes:
+            self._overlay.prune(node)
+        self._overlay.paths_released.notify()

@@ -18,6 +18,7 @@ from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Pla
 from smbfuse.backends.writeback.model.overlay import ROOT, Overlay
 from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
 from smbfuse.backends.writeback.model.stable_attrs import StableAttrs, local_id
+from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage import records
 from smbfuse.backends.writeback.storage.store import Store
 from smbfuse.vfs.backend import Attr, Buffer, Changes, Owner, Path
@@ -30,7 +31,7 @@ log = logging.getLogger(__name__)
 _NODE_WEIGHT = 1024
 _BLOCK = 4096
 # All that a program's change by name or of attributes may alter in a node, besides its home.
-_ROLLED_BACK = ("attr", "changes", "patch", "uid", "error", "failures", "is_replaced", "version")
+_ROLLED_BACK = ("attr", "changes", "patch", "uid", "error", "failures", "version")
 _state_of = operator.attrgetter(*_ROLLED_BACK)
 
 
@@ -81,10 +82,7 @@ class Journal:
         nodes = {node.number: node for node, _ in decoded} | {ROOT: overlay.root}
         overlay.new_number(above=max([*nodes, *(note.number for note in self.notes)]))
         for node, record in decoded:
-            overlay.set_local(node, records.place_in(record, "home", nodes))
-            overlay.set_remote(node, records.place_in(record, "spot", nodes))
-            overlay.set_in_flight(node, records.place_in(record, "aim", nodes))
-            node.patch = None if record["origin"] is None else Patch(record["origin"])
+            overlay.load(node, records.places(record, nodes))
             node.is_recovered = True
             self._stored.add(node)
             if node.seen is not None and node.seen.file_id != node.attr.file_id:
@@ -98,7 +96,7 @@ class Journal:
                 node.attr = node.attr._replace(size=node.patch.size, allocated=None)
             if node.local is not None and is_silly_name(node.local.name):
                 # Whoever had it open is gone.
-                overlay.set_local(node, None)
+                overlay.set_local(node, None, Move.REMOVE)
             self._changed(node)
 
     def commit(self, piece: tuple[int, Piece, Buffer] | None = None) -> None:
@@ -188,7 +186,7 @@ class Journal:
             del self._gone["pieces"][spent:]
             for node, local, state in before:
                 if node.local != local:
-                    self.overlay.set_local(node, local)
+                    self.overlay.set_local(node, local, Move.ROLL_BACK if local else Move.DETACH)
                 for field, value in zip(_ROLLED_BACK, state, strict=True):
                     setattr(node, field, value)
             for node in nodes:
@@ -207,7 +205,7 @@ class Journal:
         node = Node(number, attr._replace(file_id=local_id(number)))
         node.owner, node.target, node.uid = Owner(owner.uid, owner.gid), target, caller_uid()
         with self._atomically(node, place.folder):
-            self.overlay.set_local(node, place)
+            self.overlay.set_local(node, place, Move.ENTER)
             self._names_changed(place.folder, node.is_folder)
             self._changed(node)
         return node
@@ -255,9 +253,8 @@ class Journal:
         left = node.local.folder
         with self._atomically(node, replaced, left, place.folder):
             if replaced is not None:
-                replaced.is_replaced = True
-                self._remove(replaced)
-            self.overlay.set_local(node, place)
+                self._remove(replaced, Move.REPLACE)
+            self.overlay.set_local(node, place, Move.RENAME)
             node.uid, node.error = caller_uid(), None
             self._names_changed(left, -node.is_folder)
             self._names_changed(place.folder, node.is_folder)
@@ -268,13 +265,13 @@ class Journal:
     def remove(self, node: Node) -> None:
         assert node.local is not None
         with self._atomically(node, node.local.folder):
-            self._remove(node)
+            self._remove(node, Move.REMOVE)
         self._empty(node)
 
-    def _remove(self, node: Node) -> None:
+    def _remove(self, node: Node, move: Move) -> None:
         assert node.local is not None
         self._names_changed(node.local.folder, -node.is_folder)
-        self.overlay.set_local(node, None)
+        self.overlay.set_local(node, None, move)
         node.uid = caller_uid()
         self._changed(node)
 
@@ -313,16 +310,17 @@ class Journal:
 
     def record_remote(self, node: Node, place: Place | None, stored: Attr | None = None) -> None:
         """It is there now, or gone; and so is gone what had that place."""
-        if place is not None and (other := place.folder.remote_names.get(place.name)) not in (
-            None,
-            node,
-        ):
-            assert other is not None
+        other = place and place.folder.remote_names.get(place.name)
+        if other is not None and other is not node:
             self.record_remote(other, None)
             self.review(other)
-        self.overlay.set_remote(node, place)
         if place is None:
+            self.overlay.set_remote(node, None, Move.VANISH)
             node.temp_progress = None
+        else:
+            self.overlay.set_remote(node, place, Move.APPEAR if stored else Move.RENAME_ON_SERVER)
+            if node.is_temporary and not is_upload_name(place.name):
+                node.move(Move.PUBLISH)
         if place is None and node.seen is not None:
             self.stable_attrs.unbind(node.seen.file_id, node.attr.file_id)
         if stored is not None:
@@ -330,7 +328,6 @@ class Journal:
             self.stable_attrs.note_stored(node.attr, stored)
         if place is None or stored is not None:
             node.seen = stored
-        node.is_temporary &= place is not None and is_upload_name(place.name)
         self.end(node)
 
     def record_flushed(
@@ -369,28 +366,28 @@ class Journal:
         node.seen, node.seen_at, node.attr = attr, time.monotonic(), self.stable_attrs.shown(attr)
         return node.attr
 
-    def revise(
-        self, node: Node, *, seen: Attr | None = None, is_temporary: bool | None = None
-    ) -> None:
-        node.seen = seen or node.seen
-        node.is_temporary = node.is_temporary if is_temporary is None else is_temporary
+    def set_seen(self, node: Node, seen: Attr) -> None:
+        node.seen = seen
+        self._uncommitted.add(node)
+
+    def mark_temporary(self, node: Node) -> None:
+        node.move(Move.MARK_TEMPORARY)
         self._uncommitted.add(node)
 
     def set_in_flight_mtime(self, node: Node, mtime: int | None) -> None:
         node.in_flight_mtime = mtime
         self._uncommitted.add(node)
 
-    def redirect(self, node: Node, place: Place | None) -> None:
+    def redirect(self, node: Node, place: Place) -> None:
         """A conflict decides where it is to be."""
-        self.overlay.set_local(node, place)
-        node.is_replaced = False
+        self.overlay.set_local(node, place, Move.RENAME)
         self.review(node)
 
     def follow(self, node: Node, place: Place) -> None:
         """Another client has moved it there."""
         if node.local == node.remote:
-            self.overlay.set_local(node, place)
-        self.overlay.set_remote(node, place)
+            self.overlay.set_local(node, place, Move.TAKE_REMOTE_NAME)
+        self.overlay.set_remote(node, place, Move.RENAME_ON_SERVER)
         self.review(node)
 
     def outdate_opens(self, node: Node) -> None:
@@ -412,14 +409,14 @@ class Journal:
         self.end(node)
         with self.overlay.pinned(node):
             if node.is_temporary:
-                self.overlay.set_local(node, None)
+                self.overlay.set_local(node, None, Move.ABANDON_UPLOAD)
             elif remote is not None and remote.folder.local_names.get(remote.name) in (None, node):
-                self.overlay.set_local(node, remote)
+                self.overlay.set_local(node, remote, Move.TAKE_REMOTE_NAME)
             else:
                 self.overlay.detach(node)
-            node.error, node.is_replaced, node.is_direct = None, False, bool(node.opens)
+            node.error, node.is_direct = None, bool(node.opens)
             self.review(node)
-        if replaced and replaced is not node and replaced.is_replaced and replaced.local is None:
+        if replaced and replaced is not node and replaced.is_replaced:
             self.give_up(replaced)
 
     def note(self, path: Path, text: str) -> None:

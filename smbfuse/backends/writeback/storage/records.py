@@ -1,22 +1,51 @@
-"""A node as it is stored: a JSON list, in the order of `_FIELDS`. Names are Latin-1."""
+"""The stored form of a node: one JSON list, in the column `nodes.record`.
+
+Values are stored by position, and journals that earlier versions wrote must still open. So the
+tuples of names below define the format, and never change their order. They are deliberately not
+derived from `Attr` and the other classes, which are free to gain fields or to reorder them. A field
+that is not named here is not stored, and has its default value after a restart.
+
+File names are bytes. They are stored as Latin-1, which maps every byte to one character.
+"""
 
 import json
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from operator import attrgetter
+from typing import Any, Generic, TypeVar
 
+from smbfuse.backends.writeback.model import states
 from smbfuse.backends.writeback.model.node import Attempt, Node, Place
-from smbfuse.backends.writeback.model.patch import Piece, PieceKind
+from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
 from smbfuse.vfs.backend import Attr, Changes, Owner
 
-_FIELDS = (
-    "attr", "seen", "home", "spot", "aim", "origin", "changes", "attempt", "target", "owner", "uid",
-    "is_replaced", "is_private", "other_mtime",
-)  # fmt: skip
-# As many of the first fields of `Attr` and of `Changes`, which may therefore only grow at the end.
-_ATTR, _CHANGES = 17, 6
-_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-
+T = TypeVar("T")
 Record = dict[str, Any]
+
+
+class _StoredForm(Generic[T]):
+    """Converts between an object and the list of those of its fields that are stored."""
+
+    def __init__(self, *fields: str) -> None:
+        self._fields = fields
+        self.encode: Callable[[T], tuple[Any, ...]] = attrgetter(*fields)
+
+    def decode(self, make: Callable[..., T], values: Sequence[Any]) -> T:
+        return make(**dict(zip(self._fields, values, strict=False)))
+
+
+_ATTR = _StoredForm[Attr](
+    "mode", "size", "atime", "mtime", "ctime", "file_id", "nlink", "uid", "gid", "rdev",
+    "allocated", "version", "remote", "has_unlisted", "born", "born_may_move", "born_is_doubtful",
+)  # fmt: skip
+_CHANGES = _StoredForm[Changes]("size", "mode", "uid", "gid", "atime", "mtime")
+_OWNER = _StoredForm[Owner]("uid", "gid")
+_PIECE = _StoredForm[Piece]("number", "kind", "offset", "size")
+# `origin` is null unless the node has a patch, whose pieces are in a table of their own.
+_NODE = (
+    "attr", "seen", "local", "remote", "in_flight", "origin", "changes", "attempt", "target",
+    "owner", "uid", "is_replaced", "is_temporary", "in_flight_mtime",
+)  # fmt: skip
+_to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 def _place(place: Place | None) -> tuple[int, str] | None:
@@ -24,31 +53,46 @@ def _place(place: Place | None) -> tuple[int, str] | None:
 
 
 def encode(node: Node) -> str:
+    attempt = node.attempt
     return _to_json((
-        node.attr[:_ATTR], node.seen and node.seen[:_ATTR],
+        _ATTR.encode(node.attr), node.seen and _ATTR.encode(node.seen),
         _place(node.local), _place(node.remote), _place(node.in_flight),
-        node.patch and node.patch.origin, node.changes[:_CHANGES], node.attempt,
-        node.target.decode("latin-1"), node.owner[:2], node.uid, node.is_replaced,
-        node.is_temporary, node.in_flight_mtime,
+        node.patch and node.patch.origin, _CHANGES.encode(node.changes),
+        attempt and (attempt.last, attempt.end, attempt.before and _PIECE.encode(attempt.before)),
+        node.target.decode("latin-1"), _OWNER.encode(node.owner), node.uid,
+        node.is_replaced, node.is_temporary, node.in_flight_mtime,
     ))  # fmt: skip
 
 
 def decode(number: int, text: str) -> tuple[Node, Record]:
-    """The node has yet to get its places and its patch."""
-    record = dict(zip(_FIELDS, json.loads(text), strict=True))
-    node = Node(number, Attr(*record["attr"]), record["seen"] and Attr(*record["seen"]))
-    node.changes, node.owner = Changes(*record["changes"]), Owner(*record["owner"])
-    node.target, node.uid = record["target"].encode("latin-1"), record["uid"]
-    node.is_replaced, node.is_temporary = record["is_replaced"], record["is_private"]
-    node.in_flight_mtime = record["other_mtime"]
+    """Build a node, apart from its places and the pieces of its patch.
+
+    A place refers to another node, so call `places` with the record once all nodes are decoded.
+    """
+    record = dict(zip(_NODE, json.loads(text), strict=True))
+    seen = record["seen"] and _ATTR.decode(Attr, record["seen"])
+    node = Node(number, _ATTR.decode(Attr, record["attr"]), seen)
+    node.changes = _CHANGES.decode(Changes, record["changes"])
+    node.owner, node.uid = _OWNER.decode(Owner, record["owner"]), record["uid"]
+    node.target, node.in_flight_mtime = (
+        record["target"].encode("latin-1"),
+        record["in_flight_mtime"],
+    )
+    node.patch = None if record["origin"] is None else Patch(record["origin"])
     if record["attempt"]:
         last, end, before = record["attempt"]
-        node.attempt = Attempt(
-            last, end, before and Piece(before[0], PieceKind.BEFORE, *before[2:])
-        )
+        before = before and _PIECE.decode(Piece, before)._replace(kind=PieceKind.BEFORE)
+        node.attempt = Attempt(last=last, end=end, before=before)
+    if record["local"]:
+        node.local_state = states.VISIBLE
+    else:
+        node.local_state = states.REPLACED if record["is_replaced"] else states.REMOVED
+    if record["remote"]:
+        node.remote_state = states.TEMPORARY if record["is_temporary"] else states.PRESENT
     return node, record
 
 
-def place_in(record: Record, field: str, nodes: Mapping[int, Node]) -> Place | None:
-    stored = record[field]
-    return None if stored is None else Place(nodes[stored[0]], stored[1].encode("latin-1"))
+def places(record: Record, nodes: Mapping[int, Node]) -> list[Place | None]:
+    """Return the local, the remote and the in-flight place. `nodes` has every node by number."""
+    stored = (record[field] for field in ("local", "remote", "in_flight"))
+    return [each and Place(nodes[each[0]], each[1].encode("latin-1")) for each in stored]
