@@ -57,7 +57,7 @@ class Creator:
 
     async def make(self, node: Node) -> None:
         """Or finds that something else has to come first."""
-        lock = self._overlay.rename_lock_on(lambda: [node.local.folder] if node.local else [])
+        lock = self._overlay.lock_paths_of(lambda: [node.local.folder] if node.local else [])
         async with self._sender.room_for(min(node.attr.size, SMALL_FILE_BYTES)), lock:
             if (local := node.local) is None or self._order.blocker(node) is not None:
                 return
@@ -215,7 +215,7 @@ class Creator:
 
         with overlay.pinned(folder):
             try:
-                async with overlay.rename_lock(folder):
+                async with overlay.lock_paths(folder):
                     place, file = await self.temp_names.under_new_name(folder, create)
                     try:
                         yield place, file

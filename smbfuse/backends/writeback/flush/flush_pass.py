@@ -114,7 +114,7 @@ class FlushPass:
         """We made it under its own name before its size was known, as for the first change in a
         folder. It is still empty there, and takes a draft's name until it is whole."""
         node.end_placeholder()
-        async with self._overlay.rename_lock_on(node.remote_folder, mover=node):
+        async with self._overlay.lock_paths_of(node.remote_folder, mover=node):
             if node.remote is None or node.seen is None or is_silly_name(node.remote.name):
                 return
             try:
@@ -169,7 +169,7 @@ class FlushPass:
         await self._handles.await_closes(node)
         is_set = True
         try:
-            async with self._overlay.rename_lock(node):
+            async with self._overlay.lock_paths(node):
                 changes, seen = node.changes, node.seen
                 if node.patch is not None or node.remote is None:
                     return
@@ -213,7 +213,7 @@ class FlushPass:
             return [node.local.folder, node.remote.folder] if node.local and node.remote else []
 
         try:
-            async with self._overlay.rename_lock_on(folders, mover=node):
+            async with self._overlay.lock_paths_of(folders, mover=node):
                 local, remote, victim = node.local, node.remote, self._order.victim(node)
                 if local is None or remote is None or self._order.blocker(node) is not None:
                     return False
@@ -311,7 +311,7 @@ class FlushPass:
     async def vacate_name(self, node: Node) -> None:
         """Free its name for another."""
         try:
-            lock = self._overlay.rename_lock_on(node.remote_folder, mover=node)
+            lock = self._overlay.lock_paths_of(node.remote_folder, mover=node)
             async with self.folders.changing(node), lock:
                 if node.remote is not None and node.is_misplaced:
                     await self._rename_to_temp_name(node)
@@ -336,7 +336,7 @@ class FlushPass:
     async def _unlink_or_rmdir(self, node: Node) -> bool:
         """False if something else has to come first."""
         try:
-            async with self._overlay.rename_lock(node):
+            async with self._overlay.lock_paths(node):
                 if node.remote is None or (node.local is None and self._order.blocker(node)):
                     return False
                 inner, seen, path = self._inner, node.seen, self._overlay.server_path(node)

@@ -119,7 +119,7 @@ class HandlePool:
         lease_key = max((each.lease_key for each in node.opens.values()), default=0)
         access = Access(access.read, access.write, append=access.append, lease_key=lease_key)
         try:
-            async with self._overlay.rename_lock(node):
+            async with self._overlay.lock_paths(node):
                 file, attr = await self._open_despite_mode(node, access)
         except FsError as error:
             is_gone = error.code in (errno.ENOENT, errno.ENOTDIR, errno.EISDIR, errno.ELOOP)

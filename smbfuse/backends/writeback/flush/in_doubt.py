@@ -74,7 +74,7 @@ class InDoubtResolver:
 
     async def resolve_mtime(self, node: Node) -> None:
         found = None
-        async with self._overlay.rename_lock(node):
+        async with self._overlay.lock_paths(node):
             if node.in_flight_mtime is not None and node.remote is not None:
                 found = await find(self._inner, self._overlay.server_path(node))
         seen, sent = node.seen, node.in_flight_mtime
@@ -86,7 +86,7 @@ class InDoubtResolver:
     async def resolve_name(self, node: Node) -> None:
         in_flight = node.in_flight
         assert in_flight is not None
-        async with self._overlay.rename_lock(in_flight.folder, *node.remote_folder()):
+        async with self._overlay.lock_paths(in_flight.folder, *node.remote_folder()):
             try:
                 path = self._overlay.path_of(in_flight)
             except FsError:

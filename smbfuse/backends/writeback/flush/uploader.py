@@ -218,7 +218,7 @@ class Uploader:
     async def _confirmed(self, node: Node, guess: Attr) -> Attr:
         """With the server's mtime, if its name still leads to such a file."""
         overlay, found = self._journal.overlay, None
-        async with overlay.rename_lock(node):
+        async with overlay.lock_paths(node):
             if node.remote is not None:
                 found = await find(self._inner, overlay.server_path(node))
         return found if found and same_id(guess, found) and found.size == guess.size else guess
@@ -227,7 +227,7 @@ class Uploader:
         """A handle takes writes even if its file is gone. One that was only renamed in its
         folder, as a log is rotated, keeps getting them."""
         overlay, seen = self._journal.overlay, node.seen
-        async with overlay.rename_lock(node):
+        async with overlay.lock_paths(node):
             if seen is None or node.remote is None or self._handles.is_locked(node):
                 return
             if is_silly_name(node.remote.name):

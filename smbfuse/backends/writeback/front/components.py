@@ -134,7 +134,7 @@ class Components(NamedTuple):
             ]
             await self.flusher.flush(named, (up for f in folders for up in f.local_lineage()))
             mover = overlay.at(paths[0]) if moves else None
-            async with overlay.rename_lock(*folders, mover=mover):
+            async with overlay.lock_paths(*folders, mover=mover):
                 yield [
                     overlay.server_path(folder) + path[-1:]
                     for folder, path in zip(folders, paths, strict=True)

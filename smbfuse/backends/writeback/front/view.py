@@ -18,7 +18,7 @@ from smbfuse.backends.writeback.front.access_probes import AccessProbes
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.model.node import Node, Place
-from smbfuse.backends.writeback.model.overlay import RenameLock
+from smbfuse.backends.writeback.model.overlay import RemotePathLock
 from smbfuse.vfs.backend import (
     GONE,
     Access,
@@ -75,11 +75,11 @@ class View(Backend):
     async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
         await self._inner.watch_changes(hint)
 
-    def _rename_lock(self, path: Path) -> RenameLock:
-        return self._overlay.rename_lock_on(lambda: self._overlay.locate(path)[:1])
+    def _lock_path(self, path: Path) -> RemotePathLock:
+        return self._overlay.lock_paths_of(lambda: self._overlay.locate(path)[:1])
 
     async def _ask(self, path: Path, request: Callable[[Path], Awaitable[T]]) -> T:
-        async with self._rename_lock(path):
+        async with self._lock_path(path):
             node, rest = self._overlay.locate(path)
             return await request(self._overlay.server_path(node) + rest)
 
@@ -185,7 +185,7 @@ class View(Backend):
         def pending(names: "Iterable[tuple[bytes, Node]]") -> dict[bytes, Node]:
             return {name: node for name, node in names if node.is_pending}
 
-        async with self._rename_lock(path):
+        async with self._lock_path(path):
             node, rest = self._overlay.locate(path)
             ours: dict[bytes, Node] = {}
             hidden: dict[bytes, Node] = {}
@@ -253,7 +253,7 @@ class View(Backend):
         """None if another client has replaced a file that has pending changes."""
         overlay, asked = self._overlay, self._journal.tick()
         with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
-            async with self._rename_lock(path):
+            async with self._lock_path(path):
                 known, rest = overlay.locate(path)
                 was_dirty = not rest and known.is_dirty
                 # `echo x > ctl` has to stay one open.

@@ -143,7 +143,7 @@ class Node:
 
         # A pin keeps the node in the overlay although nothing is pending.
         self.pins = 0
-        # The rename lock (overlay.py): how many requests use a path through this node, and
+        # For `RemotePathLock`: how many requests use a path through this node, and
         # how many are renaming it.
         self.path_users = self.renamers = 0
 
@@ -252,7 +252,7 @@ class Node:
         return any(names.like(name) for names in self.name_tables)
 
     def remote_folder(self) -> tuple["Node", ...]:
-        """The folder that holds the node on the server, or nothing. It is for the rename lock."""
+        """The folder that holds the node on the server, or nothing. It is for `lock_paths_of`."""
         return (self.remote.folder,) if self.remote else ()
 
     def entries(self) -> Iterator["Node"]:

@@ -156,18 +156,18 @@ class Overlay:
     def path_of(self, place: Place) -> Path:
         return (*self.server_path(place.folder), place.name)
 
-    def rename_lock(self, *nodes: Node, mover: Node | None = None) -> "RenameLock":
+    def lock_paths(self, *nodes: Node, mover: Node | None = None) -> "RemotePathLock":
         """Keep the server's paths to `nodes` valid, and get the right to rename `mover`."""
-        return RenameLock(self, lambda: nodes, mover)
+        return RemotePathLock(self, lambda: nodes, mover)
 
-    def rename_lock_on(
+    def lock_paths_of(
         self, choose: Callable[[], Sequence[Node]], mover: Node | None = None
-    ) -> "RenameLock":
-        """Like `rename_lock`, where a wait can change which nodes are needed."""
-        return RenameLock(self, choose, mover)
+    ) -> "RemotePathLock":
+        """Like `lock_paths`, where a wait can change which nodes are needed."""
+        return RemotePathLock(self, choose, mover)
 
 
-class RenameLock:
+class RemotePathLock:
     """Keeps requests by path apart from the renames that would change their paths.
 
     Requests run side by side, so without it this could happen:
