@@ -33,7 +33,7 @@ class Effect(enum.Enum):
 
 
 class Call(NamedTuple):
-    """One call of a `Backend` method, with its paths set apart from its other arguments."""
+    """One call of a method, with its paths, if it has any, set apart from its other arguments."""
 
     name: str
     effect: Effect
@@ -41,7 +41,7 @@ class Call(NamedTuple):
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
 
-    def send(self, backend: Backend, *paths: Path) -> Awaitable[Any]:
+    def send(self, backend: Backend | File, *paths: Path) -> Awaitable[Any]:
         """Make the call on `backend`, to which the files are known by `paths`."""
         method = getattr(backend, self.name)
         return cast(Awaitable[Any], method(*paths, *self.arguments, **self.keywords))
@@ -119,12 +119,12 @@ class ForwardingBackend(Backend):
     discard = _forwarded(Backend.discard, Effect.MOVE)
 
 
-def _passed_on(method: Method) -> Method:
-    """Return a method with the signature of `method`, which calls that of the inner file."""
+def _passed_on(method: Method, effect: Effect) -> Method:
+    """Return a method with the signature of `method`, which hands its call to `forward`."""
     name = method.__name__
 
     def forwarder(self: "ForwardingFile", *arguments: Any, **keywords: Any) -> Any:
-        return getattr(self.inner, name)(*arguments, **keywords)
+        return self.forward(Call(name, effect, (), arguments, keywords))
 
     return cast(Method, forwarder)
 
@@ -137,30 +137,35 @@ class ForwardingFile(File):
     def __init__(self, inner: File) -> None:
         self.inner = inner
 
+    def forward(self, call: Call) -> Any:
+        """Pass `call` on. The result is awaitable unless the method is an ordinary function."""
+        return call.send(self.inner)
+
     io_size = _inner_attribute("io_size")
     leased = _inner_attribute("leased")
     blocks_folder_renames = _inner_attribute("blocks_folder_renames")
     stream = _inner_attribute("stream")
     is_near = _inner_attribute("is_near")
 
-    await_connection = _passed_on(File.await_connection)
-    read = _passed_on(File.read)
-    write = _passed_on(File.write)
-    write_last = _passed_on(File.write_last)
-    append = _passed_on(File.append)
-    stat = _passed_on(File.stat)
-    change = _passed_on(File.change)
-    sync = _passed_on(File.sync)
-    close = _passed_on(File.close)
-    close_now = _passed_on(File.close_now)
-    close_soon = _passed_on(File.close_soon)
-    set_locks = _passed_on(File.set_locks)
-    attr_at_lock = _passed_on(File.attr_at_lock)
-    find_conflict = _passed_on(File.find_conflict)
-    await_lock = _passed_on(File.await_lock)
-    map_data = _passed_on(File.map_data)
-    punch = _passed_on(File.punch)
-    reserve = _passed_on(File.reserve)
+    await_connection = _passed_on(File.await_connection, Effect.READ)
+    read = _passed_on(File.read, Effect.READ)
+    stat = _passed_on(File.stat, Effect.READ)
+    attr_at_lock = _passed_on(File.attr_at_lock, Effect.READ)
+    find_conflict = _passed_on(File.find_conflict, Effect.READ)
+    await_lock = _passed_on(File.await_lock, Effect.READ)
+    map_data = _passed_on(File.map_data, Effect.READ)
+
+    write = _passed_on(File.write, Effect.CHANGE)
+    write_last = _passed_on(File.write_last, Effect.CHANGE)
+    append = _passed_on(File.append, Effect.CHANGE)
+    change = _passed_on(File.change, Effect.CHANGE)
+    sync = _passed_on(File.sync, Effect.CHANGE)
+    close = _passed_on(File.close, Effect.CHANGE)
+    close_now = _passed_on(File.close_now, Effect.CHANGE)
+    close_soon = _passed_on(File.close_soon, Effect.CHANGE)
+    set_locks = _passed_on(File.set_locks, Effect.CHANGE)
+    punch = _passed_on(File.punch, Effect.CHANGE)
+    reserve = _passed_on(File.reserve, Effect.CHANGE)
 
     async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
         # The back end beneath knows only its own files, and refuses another share's with EXDEV.

@@ -13,6 +13,7 @@ from smbfuse.backends.writeback.storage.journal import now_ns
 from smbfuse.vfs.backend import (
     Access,
     Attr,
+    Backend,
     Changes,
     Expected,
     FsError,
@@ -34,6 +35,9 @@ def _is_set_aside(name: bytes) -> bool:
 
 
 class WritebackBackend(View):
+    # The interface's own `put` is made of `create` and `write`, and so goes through the journal.
+    put = Backend.put
+
     def _server_expected(self, expected: Expected | None) -> Expected | None:
         as_on_server = self._stable_attrs.as_on_server
         return expected and expected._replace(

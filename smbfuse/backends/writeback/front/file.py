@@ -3,10 +3,11 @@
 import contextlib
 import errno
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar, cast
 
 import trio
 
+from smbfuse.backends.forwarding import Call, Effect, ForwardingFile
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.patch import PieceKind
@@ -20,10 +21,19 @@ _READING = Access()
 _LEAST_COPY = 256 << 10
 
 
-class JournaledFile(File):
+class JournaledFile(ForwardingFile):
+    # These stay as the interface has them. The size of a request to the server does not matter to
+    # the journal, `write_last` becomes a journaled write and change, and a close needs a task.
+    io_size = File.io_size
+    write_last = File.write_last
+    close_now = File.close_now
+    close_soon = File.close_soon
+    # The file system must not hold writes back: one that has returned has to be in the journal.
+    is_near = True
+
     def __init__(self, parts: Components, node: Node, access: Access) -> None:
         self._parts = parts
-        self._inner, self._journal, self._handles, self._flusher = parts[:4]
+        self._backend, self._journal, self._handles, self._flusher = parts[:4]
         self._access = access
         self.node = node
         # Its writes are this user's, whichever process or kernel thread makes them.
@@ -32,26 +42,23 @@ class JournaledFile(File):
         self._locked_at: int | None = None
         node.opens[self] = access
 
-    def _own(self, attribute: str, default: T) -> T:
+    @property
+    def inner(self) -> File:  # type: ignore[override]
+        """The server's file, for attributes such as `leased`. Until this open has a handle, the
+        class `File` supplies their defaults."""
         handle = self._handles.owned_by(self)
-        return default if handle is None else getattr(handle.file, attribute)
-
-    @property
-    def leased(self) -> bool:  # type: ignore[override]
-        return self._own("leased", False)
-
-    @property
-    def blocks_folder_renames(self) -> bool:  # type: ignore[override]
-        return self._own("blocks_folder_renames", False)
+        return cast(File, File) if handle is None else handle.file
 
     @property
     def stream(self) -> bool:  # type: ignore[override]
-        return self._own("stream", False) and not self.node.is_pending
+        return self.inner.stream and not self.node.is_pending
 
-    @property
-    def is_near(self) -> bool:  # type: ignore[override]
-        """Always, so that a write which has returned is in the journal or on the server."""
-        return True
+    async def forward(self, call: Call) -> Any:
+        """Send a call that the journal cannot handle to the server, after the pending changes."""
+        if call.effect is not Effect.READ:
+            return await self._directly(call.send)
+        await self._flusher.flush([self.node])
+        return await self._use(call.send)
 
     @property
     def _is_direct(self) -> bool:
@@ -73,7 +80,7 @@ class JournaledFile(File):
 
     async def await_connection(self) -> None:
         if self._is_direct:
-            await self._inner.await_connection(())
+            await self._backend.await_connection(())
         else:
             await self._flusher.await_room(self.node, must_fit=False)
 
@@ -182,7 +189,7 @@ class JournaledFile(File):
 
     async def close(self) -> Attr | None:
         node, asked = self.node, self._journal.tick()
-        if self._locked_at is not None and self._inner.status().connected:
+        if self._locked_at is not None and self._backend.status().connected:
             with contextlib.suppress(FsError):
                 await self.set_locks(())
         with self._parts.overlay.pinned(node):
@@ -207,7 +214,7 @@ class JournaledFile(File):
             self._check_path()
         async with self._handles.using(node, self._access, self) as handle:
             try:
-                reconnects = self._inner.status().reconnects
+                reconnects = self._backend.status().reconnects
                 await handle.file.set_locks(wanted)
                 handle.reconnects = reconnects
                 handle.is_locked = bool(wanted)
@@ -269,15 +276,9 @@ class JournaledFile(File):
             raise FsError(errno.EOPNOTSUPP)
         return await self._use(lambda it: it.map_data(offset, may_mark))
 
-    async def punch(self, offset: int, size: int) -> None:
-        await self._directly(lambda it: it.punch(offset, size))
-
-    async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
-        await self._directly(lambda it: it.reserve(offset, size, keep_size))
-
     async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
         assert isinstance(source, JournaledFile)
-        is_worth_it = source.node.attr.size >= _LEAST_COPY and self._inner.capabilities.copies
+        is_worth_it = source.node.attr.size >= _LEAST_COPY and self._backend.capabilities.copies
         if source.node.is_pending or not is_worth_it:
             raise FsError(errno.EOPNOTSUPP)
         return await self._directly(

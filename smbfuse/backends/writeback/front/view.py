@@ -10,10 +10,11 @@ import errno
 import math
 import stat
 from collections.abc import Awaitable, Callable, Iterable, Sequence
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import trio
 
+from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
 from smbfuse.backends.writeback.front.access_probes import AccessProbes
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
@@ -23,7 +24,6 @@ from smbfuse.vfs.backend import (
     GONE,
     Access,
     Attr,
-    Backend,
     Changes,
     Claim,
     Entry,
@@ -52,7 +52,7 @@ def _leads_to_changes(folder: Node) -> bool:
     return any(each.is_pending or _leads_to_changes(each) for each in folder.entries())
 
 
-class View(Backend):
+class View(ForwardingBackend):
     def __init__(self, parts: Components) -> None:
         self.parts = parts
         self._inner, self._journal, self._handles, self._flusher, self._overlay = parts[:5]
@@ -72,8 +72,24 @@ class View(Backend):
     def status(self) -> LinkStatus:
         return self._inner.status()
 
-    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
-        await self._inner.watch_changes(hint)
+    async def forward(self, call: Call) -> Any:
+        """Send a read-only call to the server, under the path that the file has there.
+
+        A change is refused, since it would overtake what is pending, and the overlay would not
+        learn of it. `WritebackBackend` has to say how each kind of change is handled.
+        """
+        if call.effect is not Effect.READ:
+            raise FsError(errno.EOPNOTSUPP, f"a writeback mount cannot pass on `{call.name}`")
+        call = call.with_attrs(self._stable_attrs.as_on_server)
+        if not call.paths:
+            return await call.send(self._inner)
+        (path,) = call.paths
+        if (node := self._unmade_at(path)) is not None:
+            await self.parts.flush_with_path(node)
+        return await self._ask(path, lambda at: call.send(self._inner, at))
+
+    async def await_connection(self, path: Path) -> None:
+        """Return at once, since the journal takes changes whether or not the server is there."""
 
     def _lock_path(self, path: Path) -> RemotePathLock:
         return self._overlay.lock_paths_of(lambda: self._overlay.locate(path)[:1])
@@ -342,28 +358,28 @@ class View(Backend):
     async def may_write(self, path: Path) -> bool:
         if (node := self._unmade_at(path)) is not None:
             return self.capabilities.modes or bool(node.attr.mode & 0o222)
-        return await self._ask(path, self._inner.may_write)
+        return await super().may_write(path)
 
     async def may_remove(self, path: Path) -> bool:
-        return not self._unmade_at(path) and await self._ask(path, self._inner.may_remove)
+        return not self._unmade_at(path) and await super().may_remove(path)
 
     async def claim(self, folder: Path) -> Claim | None:
-        return None if self._unmade_at(folder) else await self._ask(folder, self._inner.claim)
+        return None if self._unmade_at(folder) else await super().claim(folder)
 
     async def is_claimed(self, folder: Path) -> bool:
-        return not self._unmade_at(folder) and await self._ask(folder, self._inner.is_claimed)
+        return not self._unmade_at(folder) and await super().is_claimed(folder)
 
     async def readlink(self, path: Path) -> bytes:
         if (node := self._pending_at(path)) is not None and node.target:
             return node.target
         if node is not None and not stat.S_ISLNK(node.attr.mode):
             raise FsError(errno.EINVAL)
-        return await self._ask(path, self._inner.readlink)
+        return await super().readlink(path)
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         if self._unmade_at(path):
             raise FsError(errno.ENODATA)
-        return await self._ask(path, lambda at: self._inner.get_xattr(at, name))
+        return await super().get_xattr(path, name)
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        return () if self._unmade_at(path) else await self._ask(path, self._inner.list_xattrs)
+        return () if self._unmade_at(path) else await super().list_xattrs(path)
