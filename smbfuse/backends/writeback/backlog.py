@@ -1,4 +1,8 @@
-"""What is pending, as `smbfuse status`, `smbfuse sync` and an unmount see it."""
+"""What a running writeback mount has pending, for `smbfuse status`, `smbfuse sync` and the unmount.
+
+The commands reach this through a socket of the daemon. They can count the pending changes, wait for
+them to be flushed, and read and drop those that the server refuses.
+"""
 
 import contextlib
 import errno
@@ -16,7 +20,8 @@ from smbfuse.backends.writeback.storage.rescue import JournaledContent, Refusal
 from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import FsError
 
-# At the end, how long to wait for a server that takes nothing, and for one that is gone or silent.
+# How long an unmount waits for a server that answers but takes no change, and for one that is gone
+# or silent.
 _LAST_WAIT_ANSWERING, _LAST_WAIT_GONE = 60.0, 2.0
 _LOOK_SECONDS, _PROBE_SECONDS = 0.05, 0.25
 
@@ -34,7 +39,9 @@ class Backlog:
         return [node for node in self._journal.pending if not node.is_scratch]
 
     def problems(self) -> list[str]:
-        """Why changes for this source are waiting, other than a refusal or an outage."""
+        """List the reasons, other than a refusal or an outage, why changes for this source are
+        waiting.
+        """
         guard = self._parts.guard
         others = [text for folder, text in guard.others.items() if location.is_begun(folder)]
         return [*filter(None, [guard.problem]), *others]
@@ -43,7 +50,7 @@ class Backlog:
         nodes, is_connected = self._nodes(), self.is_connected
         return {
             "journal": self._journal.store.folder,
-            # A delivery ends with a look at its folder, when its node is no longer pending.
+            # A flush ends with a stat of its folder, by which time its node is no longer pending.
             "pending_changes": len(nodes) or int(self._flusher.is_busy),
             "pending_bytes": sum(node.patch.data_size for node in nodes if node.patch),
             "refused_changes": sum(is_connected and node.error is not None for node in nodes),
@@ -54,8 +61,11 @@ class Backlog:
     async def sync(
         self, give_up: Callable[[], Awaitable[None]] = trio.sleep_forever
     ) -> list[Refusal]:
-        """Wait until each change that is pending now has been delivered, or has failed anew, or
-        until `give_up` returns."""
+        """Flush all that is pending now, sync it, and return the changes that are left.
+
+        It waits until each change has been flushed or has failed once more, or until `give_up`
+        returns.
+        """
         nodes = self._nodes()
         moment = self._flusher.hurry(nodes)
         errors: dict[Node, FsError | None] = dict.fromkeys(nodes, FsError(errno.EIO))
@@ -72,7 +82,7 @@ class Backlog:
             if not any(errors.values()):
                 await self._parts.folders.sync()
             elif self.is_connected:
-                # A failed flush must not hide the refusals, nor stand in the way of saving them.
+                # A failed sync must not hide the refusals, nor stand in the way of saving them.
                 await self._parts.folders.sync_quietly()
             nursery.cancel_scope.cancel()
         failed = [(node, error) for node, error in errors.items() if error]
@@ -100,7 +110,7 @@ class Backlog:
         return "the server cannot be reached" + (f" ({link.last_error})" if link.last_error else "")
 
     async def await_outage(self) -> None:
-        """Returns once the mount has been without its server for a while."""
+        """Return once the mount has been without its server for a while."""
         connected_at = trio.current_time()
         while trio.current_time() - connected_at <= _LAST_WAIT_GONE:
             await trio.sleep(_LOOK_SECONDS)
@@ -120,7 +130,10 @@ class Backlog:
         self._journal.clear_notes(conflicts)
 
     async def drop(self, saved: Sequence[tuple[int, int]]) -> int:
-        """Give up the nodes that still have these versions. Returns how many had not."""
+        """Give up the changes that the user has saved, each given as a node's number and version.
+
+        A node that has changed since is kept. The result is the number of changes that were kept.
+        """
         wanted = {(number, version) for number, version in saved}
         numbers = {number for number, _ in wanted}
         named = [node for node in self._journal.pending if node.number in numbers]
@@ -134,11 +147,11 @@ class Backlog:
         return kept
 
     async def drain(self) -> None:
-        """At the end: deliver for as long as the server goes along."""
+        """Flush at the end of the mount, for as long as the server answers and takes changes."""
         began = heard_at = trio.current_time()
 
         async def probe() -> None:
-            # The link takes far longer to find out that the server has gone silent.
+            # The connection's own timeout takes far longer to notice that the server is silent.
             nonlocal heard_at
             while True:
                 await trio.sleep(_PROBE_SECONDS)

@@ -1,4 +1,11 @@
-"""The life of a writeback mount: take the journal, go on with its work, deliver, and leave."""
+"""The start and the end of a writeback mount.
+
+1. Lock and read the journals that earlier mounts of this source have left, or make one.
+2. Connect, and pick the journal that was made for the tree that the server turns out to have.
+3. Start the flusher, which goes on with whatever that journal holds, and serve the mount.
+4. After the unmount, flush for as long as the server goes along. A journal that is empty then is
+   removed, and any other waits for the next mount.
+"""
 
 import contextlib
 import logging
@@ -26,11 +33,14 @@ from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
 log = logging.getLogger(__name__)
 
-# The daemon of a mount that has just been unmounted may still be delivering.
+# How long to wait for a journal's lock. The daemon of a mount that has just been unmounted may
+# still be flushing.
 _LOCK_SECONDS, _LOCK_PAUSE = 5.0, 0.05
 
 
 class _NoticeRelay:
+    """Passes notices on to the file system, and tells the journal's parts of reconnects too."""
+
     parts: Components | None = None
 
     def __init__(self, notices: Notices) -> None:
@@ -48,6 +58,7 @@ class _NoticeRelay:
 
 @contextlib.contextmanager
 def _explained(folder: str) -> Iterator[None]:
+    """Turn any failure to use the journal in `folder` into a `MountError` that says what to do."""
     try:
         yield
     except location.Unusable as error:
@@ -83,7 +94,7 @@ async def _lock(folder: str) -> int:
 
 
 def _close(journal: Journal) -> None:
-    """An empty journal leaves nothing behind."""
+    """Close the journal, and remove its folder if nothing is left in it."""
     folder = journal.store.folder
     try:
         journal.commit()
@@ -106,7 +117,10 @@ def _unsent(journal: Journal) -> int:
 async def take_journal(
     folder: str, source: str, cleanup: contextlib.ExitStack, *, must_be_sound: bool = True
 ) -> Journal:
-    """Lock it and read it, or make it. Raises `MountError`."""
+    """Lock and read the journal in `folder`, or make one. `cleanup` closes it again.
+
+    It raises `MountError`. Without `must_be_sound`, a damaged database is read as far as possible.
+    """
     with _explained(folder):
         cleanup.callback(os.close, await _lock(folder))
         was_emptied = location.was_emptied(folder)
@@ -127,7 +141,7 @@ async def take_journal(
 
 
 class _Journals:
-    """A source's journals, of which there is one for each tree that it has led to."""
+    """The journals of one source. It has several if its name has led to different servers."""
 
     def __init__(self, settings: WritebackSettings, cleanup: contextlib.ExitStack) -> None:
         self._settings = settings
@@ -150,7 +164,10 @@ class _Journals:
         return journal
 
     async def choose(self, found: fingerprint.Fingerprint) -> tuple[Journal, dict[str, str]]:
-        """The one for this tree; and the folders of those that wait, with a line about each."""
+        """Keep the journal that belongs to the tree `found`, and close the others.
+
+        Also return the folder of each other journal that holds changes, with a line for the user.
+        """
         fit = [
             j
             for j in self._taken
@@ -177,6 +194,7 @@ async def open_backend(
     connect: Callable[[Notices], AbstractAsyncContextManager[Backend]],
     notices: Notices,
 ) -> AsyncIterator[Backend]:
+    """Put a journal in front of the back end that `connect` opens."""
     with contextlib.ExitStack() as cleanup:
         journals = _Journals(settings, cleanup)
         await journals.take_all()
@@ -190,6 +208,7 @@ async def open_backend(
             parts = relay.parts = Components.around(inner, journal, settings)
             parts.guard.others = others
             parts.guard.accept(found)
+            # The fingerprint may be of a server that we are no longer connected to.
             if inner.status().reconnects != reconnects:
                 parts.guard.reconnected()
             with contextlib.suppress(FsError):

@@ -1,4 +1,11 @@
-"""Another client got there first. Its work keeps the name, and ours goes beside it."""
+"""What a flush does when another client has changed the same file or name first.
+
+Their work always keeps the name. If we have data of our own, it goes beside theirs as a conflict
+copy. If we only meant to rename or remove the file, our change is dropped. Each conflict leaves a
+note in the journal, which `smbfuse sync` shows to the user.
+
+The argument `what` completes the words "another client ..." in that note.
+"""
 
 import errno
 import os
@@ -25,8 +32,11 @@ class Conflicts:
         self._overlay = journal.overlay
 
     async def is_for_programs(self, folder: Node) -> bool:
-        """Whether programs read the names in this folder, and would trip over the usual name of
-        a conflict copy: it is within a hidden folder or a bare repository."""
+        """Whether the folder lies within a hidden folder or a bare git repository.
+
+        Programs read the names there, and would trip over the spaces and the suffix in the usual
+        name of a conflict copy.
+        """
 
         async def has(above: Node, name: bytes, kind: int) -> bool:
             if (node := above.local_names.get(name)) is not None:
@@ -47,7 +57,11 @@ class Conflicts:
         return any(await gather(is_repository, list(folder.local_lineage())))
 
     async def make_conflict_copy(self, node: Node, place: Place, what: str) -> None:
-        """Unless a program has moved it on from `place` meanwhile."""
+        """Give the node the local name of a conflict copy, unless a program has moved it from
+        `place`.
+
+        A later pass of the flush puts it there on the server.
+        """
         self._make_conflict_copy(node, place, what, await self.is_for_programs(place.folder))
 
     def _make_conflict_copy(
@@ -71,11 +85,15 @@ class Conflicts:
             self._journal.note(path, f"another client {what}; ours is {os.fsdecode(name)!r}")
 
     def drop_ours(self, node: Node, what: str, ours: str) -> None:
+        """Give up our change. `ours` says what was not done to the file, such as "renamed"."""
         self._journal.note(node.path(), f"another client {what}, so it was not {ours}")
         self._journal.give_up(node)
 
     def split_from_theirs(self, node: Node, what: str, is_for_programs: bool) -> None:
-        """Our data is to go into a file of its own, which keeps the id that programs know."""
+        """Cut the node's tie to the server's file, so that our data goes into a file of its own.
+
+        Ours keeps the id that programs know, so theirs is shown with a new one.
+        """
         remote, theirs = node.remote, node.seen
         assert remote is not None
         with self._overlay.pinned(remote.folder):
@@ -92,11 +110,17 @@ class Conflicts:
                 )
 
     async def remake_folders(self, folder: Node, error: FsError) -> None:
-        """After ENOENT in `folder`. Raises `error` unless one on the way is missing."""
+        """Handle a request in `folder` that has failed, perhaps because another client removed the
+        folder.
+
+        Each missing folder on the way becomes pending, so that it is made again. If none is
+        missing, `error` is raised.
+        """
         if error.code not in (errno.ENOENT, errno.ENOTDIR):
             raise error
         lineage = [each for each in folder.remote_lineage() if each is not self._overlay.root]
         if lineage and lineage[-1].remote is None:
+            # Another flush has already found a folder above missing.
             missing = lineage[:-1]
         else:
             missing = []

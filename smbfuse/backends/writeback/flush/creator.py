@@ -1,4 +1,11 @@
-"""Makes on the server what so far is only in the journal."""
+"""Makes on the server the files, folders and symlinks that so far exist only in the journal.
+
+A small file is normally made, filled and closed by one `put`. A large one, or one that is to
+replace another, is made under a temporary name, and the rest of the flush fills and renames it.
+
+A create never replaces anything. If the name is taken, we adopt what is there where that is as good
+as ours, and otherwise ours becomes a conflict copy.
+"""
 
 import contextlib
 import errno
@@ -21,15 +28,16 @@ from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
 from smbfuse.vfs.reserved_names import is_upload_name
 
-# After these the request has had no effect.
+# A create that fails with one of these has left nothing on the server.
 _NO_EFFECT = (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
 
 
 class TryAgain(Exception):
-    """The delivery has only cleared the way for its next pass."""
+    """Ends a pass of a flush that has only cleared the way for the next pass."""
 
 
 def _access_for(node: Node) -> Access:
+    """Return an access that serves both the flush and all programs that have the file open."""
     opens = node.opens.values()
     lease_key = max((each.lease_key for each in opens), default=0)
     return Access(read=any(each.read for each in opens), write=True, lease_key=lease_key)
@@ -53,10 +61,11 @@ class Creator:
         self._in_doubt = InDoubtResolver(inner, journal, handles)
         self._conflicts = Conflicts(inner, journal)
         self.temp_names = TempNames(journal)
+        # This turns false once the server has shown that it cannot set times.
         self._sets_times = True
 
     async def make(self, node: Node) -> None:
-        """Or finds that something else has to come first."""
+        """Make the node on the server. It stays unmade if something else has to happen first."""
         lock = self._overlay.lock_paths_of(lambda: [node.local.folder] if node.local else [])
         async with self._sender.room_for(min(node.attr.size, SMALL_FILE_BYTES)), lock:
             if (local := node.local) is None or self._order.blocker(node) is not None:
@@ -70,8 +79,9 @@ class Creator:
 
     async def _make(self, node: Node, local: Place) -> None:
         is_small = node.attr.size <= SMALL_FILE_BYTES
-        # An open file is made with a handle for its programs, unless only `put` can keep other
-        # clients from it until it is whole. Then it is opened afterwards, if its mode allows that.
+        # An open file is made by `create`, whose handle then serves its programs. But where only
+        # `put` can keep other clients from the file until it is whole, we use that and open the
+        # file afterwards, provided that its mode allows it.
         is_exposed = self._inner.capabilities.sets_attributes_by_path and node.patch is not None
         needs_handle = node.opens and not (is_exposed and node.attr.mode & 0o600 == 0o600)
         send = self._put if is_small and not needs_handle else self._create
@@ -92,10 +102,12 @@ class Creator:
     async def _try(
         self, node: Node, place: Place, send: Callable[[Node, Place, Path], Awaitable[None]]
     ) -> None:
+        """Record that the node may appear at `place`, and then let `send` make it there."""
         path = self._overlay.path_of(place)
         self._journal.begin(node, place, Attempt(node.patch.last if node.patch else 0))
         try:
-            # The other deliveries of this batch get here meanwhile, and one commit serves all.
+            # The other flushes of this batch get here meanwhile, so that one commit serves them
+            # all.
             await trio.lowlevel.cancel_shielded_checkpoint()
             self._journal.commit()
         except FsError:
@@ -107,7 +119,7 @@ class Creator:
             if error.code in _NO_EFFECT:
                 self._journal.end(node)
             elif self._inner.status().connected:
-                # At once, so that no part of a refused file stays in view.
+                # Find out at once, so that no part of a refused file stays on the server.
                 with contextlib.suppress(FsError):
                     await self._in_doubt.resolve_name(node)
                 if node.remote is not None:
@@ -115,7 +127,11 @@ class Creator:
             raise
 
     async def _is_as_good(self, node: Node, local: Place) -> bool:
-        """Folders merge. And a power cut may have taken the record that we sent this very file."""
+        """Deal with a name that is taken, and return False if that is a conflict.
+
+        Two folders merge. After a restart the file may be our own, since a power cut can take the
+        record that we sent it. And an empty file that was opened without O_EXCL may share theirs.
+        """
         is_blank = not (node.create_flags & os.O_EXCL or node.is_dirty)
         if not (node.is_folder or node.is_recovered or is_blank):
             return False
@@ -138,9 +154,12 @@ class Creator:
         return True
 
     async def _join(self, node: Node, local: Place, found: Attr) -> bool:
-        """Take their file for ours, in which nothing has been written, as the open would have done
-        had it known. If theirs has content, that is safe only for a program that asks for a lock,
-        and so expects company."""
+        """Use another client's file in place of our empty one, as the open would have if it had
+        known.
+
+        If theirs has content, that is safe only for a program that asks for a lock, and so expects
+        company.
+        """
         may_have_content = node.lockers and not node.create_flags & os.O_TRUNC
         if node.is_dirty or (found.size and not may_have_content):
             return False
@@ -174,18 +193,23 @@ class Creator:
         await self._open_for_programs(node)
 
     async def _open_for_programs(self, node: Node) -> None:
-        """At once, since only a handle keeps the file theirs if another client takes its name."""
+        """Open the file at once if programs have it open here.
+
+        Only a handle keeps it within their reach if another client takes its name.
+        """
         if node.opens:
             with contextlib.suppress(FsError):
                 async with self._handles.using(node, _access_for(node)):
                     pass
 
     async def _create(self, node: Node, place: Place, path: Path) -> None:
-        """The handle serves the programs that have it open."""
+        """Make an empty file, and keep its handle for the upload and for the programs that have it
+        open.
+        """
         access = _access_for(node)
         file, made, _ = await self._inner.create(path, access, node.attr.mode & 0o7777, node.owner)
         if made.is_guess:
-            # The true times would pass for another client's change.
+            # The true times would later pass for another client's change, so we fetch them now.
             try:
                 made = await file.stat()
             except FsError:
@@ -196,13 +220,17 @@ class Creator:
 
     @contextlib.asynccontextmanager
     async def temp_file_beside(self, node: Node) -> AsyncIterator[tuple[Place, File]]:
-        """A draft beside a node that is on the server. The block ends by giving it to the node."""
+        """Make and open a temporary upload file for a node that already has a file on the server.
+
+        The block must end by recording the new file as the node's. `TryAgain` is raised if the
+        folder has to be made again first.
+        """
         assert node.local is not None
         journal, overlay = self._journal, self._overlay
         folder = next(up for up in node.local.folder.local_lineage() if not up.is_unmade)
         access, mode = Access(read=False, write=True), stat.S_IMODE(node.attr.mode)
-        # The journal has the draft as a removed file that may have been made. So after a failure
-        # or a crash, the delivery of this node removes it.
+        # Until then, a nameless node of its own stands for the file in the journal. After a failure
+        # or a crash, the flush of that node removes the file.
         orphan = Node(overlay.new_number(), node.attr._replace(size=0, file_id=0))
         orphan.uid = node.uid
         orphan.move(Move.START_FLUSH)

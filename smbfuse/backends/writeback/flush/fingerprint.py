@@ -1,8 +1,9 @@
-"""Makes sure that a journal is delivered only to the tree that it was made for.
+"""Makes sure that a journal is flushed only to the tree that it was made for.
 
-A source such as //nas/share may lead to another server on another network. Its address cannot
-tell, since the right server may have a new one. So the journal stores a fingerprint of the tree,
-which is compared at each mount and after each reconnect.
+A source such as //nas/share may lead to another server on another network, and a laptop's pending
+changes must not go there. The address cannot tell, since the right server may have a new one. So
+the journal stores a fingerprint of the tree, which is compared at each mount and after each
+reconnect.
 """
 
 import contextlib
@@ -27,7 +28,10 @@ _MAX_ENTRIES, _LISTING_SECONDS = 32, 2.0
 
 
 class Fingerprint(NamedTuple):
-    """A 0 or an empty value is unknown. Journals store the fields by these names."""
+    """What identifies a tree on a server. A 0 or an empty value is unknown, and matches any.
+
+    Journals store the fields by these names.
+    """
 
     root_id: int = 0
     root_born: int = 0
@@ -38,7 +42,7 @@ class Fingerprint(NamedTuple):
     entries: tuple[int, ...] = ()
 
     def excludes(self, now: "Fingerprint") -> bool:
-        """Whether `now` is of another tree."""
+        """Whether `now` is certainly the fingerprint of another tree."""
 
         def differ(field: str) -> bool:
             values = getattr(self, field), getattr(now, field)
@@ -58,12 +62,15 @@ def _id(attr: Attr) -> int:
 
 
 async def take_fingerprint(inner: Backend) -> Fingerprint:
+    """Read the fingerprint from the server. It is empty if the back end's tree cannot be
+    recognized.
+    """
     if (server := await inner.server_id()) is None:
         return Fingerprint()
     root = await inner.stat(())
     is_born = root.has_fixed_birth and not root.born_is_doubtful
     found = Fingerprint(_id(root), root.born * is_born)
-    # NTFS keeps a count of reuses in the upper bits.
+    # NTFS keeps a count of reuses in the upper bits of an id.
     if found.root_id % 2**32 >= _COMMON_IDS:
         return found
     found = found._replace(server=server)
@@ -79,17 +86,21 @@ async def take_fingerprint(inner: Backend) -> Fingerprint:
 
 
 def is_for_another(journal: Journal, found: Fingerprint) -> bool:
-    """A journal without a fingerprint, as the first release wrote them, goes to any server."""
+    """Whether the journal holds changes that were made for another tree than `found`.
+
+    A journal without a fingerprint, as the first release wrote them, goes to any server.
+    """
     stored = journal.store.extra("tree") or {}
     known = Fingerprint(**{key: stored[key] for key in Fingerprint._fields if key in stored})
     return bool(journal.pending) and known.excludes(found)
 
 
 class TreeGuard:
-    """Checks the server after each reconnect, as the `link.Gate` of a writeback mount.
+    """Holds all requests back after a reconnect, until the server's fingerprint has been checked.
 
-    While a reconnect has led to another tree, and changes are
-    pending, the mount is as good as disconnected."""
+    It is the connection's `Gate`. If the reconnect has led to another tree while changes are
+    pending, requests fail with EIO, as they would without a connection.
+    """
 
     def __init__(self, inner: Backend, journal: Journal) -> None:
         self._inner = inner
@@ -99,11 +110,13 @@ class TreeGuard:
         self._is_checking = False
         self._checked = Signal()
         self.is_open = False
+        # While the server is the wrong one, this is what to tell the user.
         self.problem: str | None = None
         # The folders of this source's journals for other trees, each with what to tell the user.
         self.others: dict[str, str] = {}
 
     def accept(self, found: Fingerprint) -> None:
+        """Bind the journal to the tree `found`, and let requests pass."""
         # This fails only if the disk is too full to journal a change either.
         with contextlib.suppress(FsError):
             self._journal.store.set_extra("tree", found.stored())
@@ -114,6 +127,7 @@ class TreeGuard:
         self.is_open, self._found, self.problem = False, None, None
 
     async def check(self) -> None:
+        """Take one step towards opening the gate. Only one waiting request asks the server."""
         if self._is_checking:
             await self._checked.wait()
         elif self._found is None:
@@ -130,6 +144,7 @@ class TreeGuard:
     async def _look(self) -> None:
         reconnects, self._is_checking = self._reconnects, True
         try:
+            # These requests must not wait at the gate that they are to open.
             with gated(None):
                 found = await take_fingerprint(self._inner)
         except FsError as error:

@@ -1,4 +1,12 @@
-"""One pass over one node: make it, fill it, set its attributes, move it or remove it."""
+"""One pass of a flush over one node: the requests that bring the server up to date with it.
+
+If an earlier request for the node has no answer, the pass only finds out what became of that. If
+the node has been removed, the pass removes it on the server. Otherwise it takes these steps, as far
+as they are needed: make the file, write its data, set its attributes, and rename it.
+
+Programs go on changing the node at every await, which is why its state is read again so often. A
+pass may stop early at any point. The node is then still pending, and the flusher starts another.
+"""
 
 import contextlib
 import errno
@@ -37,6 +45,8 @@ NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class FlushPass:
+    """Runs the passes over all nodes of one journal, several at a time."""
+
     def __init__(
         self, inner: Backend, journal: Journal, handles: HandlePool, order: FlushOrder
     ) -> None:
@@ -52,14 +62,17 @@ class FlushPass:
         self._in_doubt = InDoubtResolver(inner, journal, handles)
         self._conflicts = Conflicts(inner, journal)
         self._finder = self._uploader.finder
-        # While writers wait for room, the journal keeps no copy of what a draft has.
+        # The flusher sets this while the journal is full. Data is then dropped from the journal as
+        # soon as a temporary upload file has it, and not only once that file has its real name.
         self.is_short_of_room = False
         self.folders = FolderTracker(inner, journal)
 
     async def run(self, node: Node, *, may_replace: bool) -> bool:
-        """True if the server now has all that the node held as this began.
+        """Make one pass, and return whether the server now has all that the node held at its start.
 
-        `may_replace`: a draft may take its name although it is still being written."""
+        `may_replace` lets a temporary upload file take its real name although a program is still
+        writing to it.
+        """
         if node.is_misplaced or node.outgrows_empty_file:
             async with self.folders.changing(node):
                 return await self._run(node, may_replace)
@@ -80,12 +93,14 @@ class FlushPass:
         except TryAgain:
             pass
         finally:
+            # What was written but not dropped will be sent again, unless a temporary file keeps it.
             node.landed *= node.temp_progress is not None
             await self._handles.trim(node)
         return False
 
     async def _bring_up_to_date(self, node: Node, may_replace: bool) -> bool:
         version, local = node.version, node.local
+        # Pieces that are added from now on are left to the next pass, so that this one ends.
         last = node.patch.last if node.patch else 0
         if node.outgrows_empty_file:
             await self._hide_placeholder(node)
@@ -101,7 +116,7 @@ class FlushPass:
             return False
         if node.changes != NO_CHANGES and not node.is_folder:
             await self._set_attributes(node)
-        # One that has been changed since it was made is left until that is due.
+        # If a program has renamed the node during this pass, that rename waits until it is due.
         if node.remote != node.local and (node.remote != local or node.version == version):
             return await self._rename_to_local(node, may_replace) and not node.is_folder
         if node.changes != NO_CHANGES and node.is_folder:
@@ -111,8 +126,11 @@ class FlushPass:
         return True
 
     async def _hide_placeholder(self, node: Node) -> None:
-        """We made it under its own name before its size was known, as for the first change in a
-        folder. It is still empty there, and takes a draft's name until it is whole."""
+        """Rename an empty file of ours to a temporary name, so that nobody sees it half filled.
+
+        It was made under its own name before its size was known, as happens for the first change in
+        a folder.
+        """
         node.end_placeholder()
         async with self._overlay.lock_paths_of(node.remote_folder, mover=node):
             if node.remote is None or node.seen is None or is_silly_name(node.remote.name):
@@ -123,7 +141,7 @@ class FlushPass:
                     await self._rename_to_temp_name(node)
                     self._journal.mark_temporary(node)
             except FsError:
-                # Where it may not be renamed, it is filled in place.
+                # If the server refuses the rename, the file is filled in place.
                 if node.in_flight is not None or not self._inner.status().connected:
                     raise
 
@@ -134,6 +152,9 @@ class FlushPass:
         )
 
     async def _upload_via_temp_file(self, node: Node, may_replace: bool) -> bool:
+        """Send the new pieces to the temporary upload file, and give that its real name if it is
+        time.
+        """
         changes = node.changes
         try:
             last = await self._uploader.fill_temp_file(node)
@@ -156,6 +177,11 @@ class FlushPass:
         return is_in_place
 
     async def _discard_temp_file(self, node: Node) -> None:
+        """Remove a temporary upload file that is gone or does not fit, so that the upload starts
+        over.
+
+        If the journal had already dropped some of its data, the rest becomes a conflict copy.
+        """
         if not node.is_whole and node.local is not None:
             node.has_lost_data = True
             what = "removed its temporary file, and what we had sent is zeros"
@@ -184,14 +210,17 @@ class FlushPass:
                 raise
             stored, is_set = seen or node.attr, False
         if seen is not None and changes.mtime is None and not node.is_folder:
-            # Whatever else has changed, we have not seen it.
+            # Keep the size and mtime that we knew, so that a change by another client is still
+            # noticed.
             stored = stored._replace(size=seen.size, mtime=seen.mtime)
         self._journal.record_flushed(node, Patch(0), changes, stored, is_shared=not is_set)
 
     async def _send_attributes(self, node: Node, changes: Changes, seen: Attr | None) -> Attr:
+        """Set the attributes by path. ESTALE means that another client has changed the file."""
         with unbroken():
             path = self._overlay.server_path(node)
-            # An old mtime would hide that another client has written.
+            # Setting the mtime would hide that another client has written, so we check for that
+            # first.
             if changes.mtime is not None and not (node.is_folder or node.is_temporary):
                 if seen and not is_unchanged(seen, await self._inner.stat(path)):
                     raise FsError(errno.ESTALE)
@@ -202,7 +231,11 @@ class FlushPass:
     async def _rename_to_local(
         self, node: Node, may_replace: bool, held: Attempt | None = None
     ) -> bool:
-        """`held`: the pieces that a draft has, which must not be sent again once it has moved."""
+        """Rename the node on the server to its local name, and return whether it is there now.
+
+        `held` names the pieces that a temporary upload file has. They are recorded with the rename,
+        so that they are not sent again if its reply is lost.
+        """
         await self._handles.await_closes(node)
         if (victim := self._order.victim(node)) is not None:
             await self._handles.await_closes(victim)
@@ -231,6 +264,7 @@ class FlushPass:
                 what = "made or changed a file of this name"
                 await self._conflicts.make_conflict_copy(node, local, what)
             elif await self._is_there(node):
+                # The source exists, so it is the target's folder that is missing.
                 await self._conflicts.remake_folders(local.folder, error)
             elif is_upload_name(remote.name) and await self._finder.follow(node):
                 return False
@@ -245,6 +279,7 @@ class FlushPass:
         return node.remote == local
 
     async def _is_there(self, node: Node) -> bool:
+        """Whether the remote path still leads to the node's file. Fail if that cannot be told."""
         with contextlib.suppress(FsError):
             path = self._overlay.server_path(node)
             found = await find(self._inner, path)
@@ -256,8 +291,13 @@ class FlushPass:
     async def _rename(
         self, node: Node, place: Place, victim: Node | None, held: Attempt | None = None
     ) -> None:
+        """Record and send one rename. It replaces only `victim`, and only if that is as we last saw
+        it.
+
+        If the outcome is unknown, the record stays for the next pass to resolve.
+        """
         source, target = self._overlay.server_path(node), self._overlay.path_of(place)
-        # From here on, nothing else is delivered to that name.
+        # From here on, no other node is flushed to that name.
         self._journal.begin(node, place, held)
         try:
             found = await self._look_at(target) if victim else None
@@ -289,8 +329,12 @@ class FlushPass:
             self._journal.set_seen(node, seen)
 
     async def _after_rename(self, node: Node, target: Path) -> Attr | None:
-        """How it looks, since a rename moves the ctime. A draft's new name is flushed meanwhile,
-        for a power cut on the server would else hide the only copy."""
+        """Return the file's attributes, since a rename changes its ctime.
+
+        The new name of a temporary upload file is synced meanwhile. The journal is about to drop
+        its data, and a power cut on the server would otherwise leave the only copy under a hidden
+        name.
+        """
         moved = None
         async with plain_nursery() as nursery:
             if node.is_temporary:
@@ -300,7 +344,11 @@ class FlushPass:
         return moved
 
     async def _look_at(self, path: Path) -> Attr | None:
-        """Where others may hold writes back under a lease, only an open brings those in."""
+        """Return the current attributes of a file that is about to be replaced.
+
+        Another client may be holding writes back under a lease. A stat does not break that lease,
+        but an open does.
+        """
         found = await find(self._inner, path)
         if found and stat.S_ISREG(found.mode) and self._inner.capabilities.opens_block_others:
             with contextlib.suppress(FsError):
@@ -309,7 +357,7 @@ class FlushPass:
         return found
 
     async def vacate_name(self, node: Node) -> None:
-        """Free its name for another."""
+        """Move the node to a temporary name, to break a cycle of renames."""
         try:
             lock = self._overlay.lock_paths_of(node.remote_folder, mover=node)
             async with self.folders.changing(node), lock:
@@ -334,7 +382,10 @@ class FlushPass:
         self._journal.record_remote(node, None)
 
     async def _unlink_or_rmdir(self, node: Node) -> bool:
-        """False if something else has to come first."""
+        """Remove the node on the server, or return False if something else has to happen first.
+
+        A file that another client has changed since we saw it is left alone, with ESTALE.
+        """
         try:
             async with self._overlay.lock_paths(node):
                 if node.remote is None or (node.local is None and self._order.blocker(node)):

@@ -1,4 +1,14 @@
-"""Decides when each node is delivered, and lets callers wait for that."""
+"""Decides when each pending node of the journal is flushed, and lets callers wait for that.
+
+A change waits a moment, in case another to the same file follows or undoes it. Each pending node is
+in a heap, ordered by the time at which it is due. When that comes, it either gets a task that runs
+one `FlushPass`, or is parked behind a node that has to go first (model/ordering.py). A node whose
+flush fails is tried again, after a pause that doubles each time.
+
+A caller such as fsync makes nodes due at once (`hurry`), and waits for their `outcome`. Both take a
+"moment", which is a tick of the journal's clock. The caller waits only for changes that were made
+before its moment, and is told only of failures of flushes that began after it.
+"""
 
 import contextlib
 import errno
@@ -22,26 +32,29 @@ from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 
-# A change waits this long for the next to the same file, but no file waits longer than that.
+# A file is due once it has been closed and left alone for the first of these, and at the latest the
+# second after its oldest pending change.
 _QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
-# A large file that is still open keeps its draft's name until it has been left alone for this long.
+# A large file that is still open keeps its temporary name until it has been left alone this long.
 _STALLED_COPY_SECONDS = 30.0
-# Changes that are due within this go together, and share their commits and their packets.
+# Due times are rounded to this, so that flushes run together and share commits and packets.
 _BATCH_SECONDS = 0.05
 _AT_ONCE = 96
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
-# These may only mean that a reply was lost, and are tried again at once, this often.
+# These errors may only mean that a reply was lost, so the first few tries follow without a pause.
 _TRANSIENT, _QUICK_TRIES = (errno.EIO, errno.ESTALE, errno.EBADF), 6
-# A large file that will not fit fills the server for a moment, which must not fail a small one.
+# A large file that will not fit fills the server for a moment. A small one that meets ENOSPC then
+# gets this many more tries before it counts as refused.
 _CROWDED_TRIES, _SMALL = 2, 1 << 20
-# So many passes that achieve nothing are a fault, and must not spin.
+# This many passes in a row that achieve nothing are a bug. The node fails, so that we do not spin.
 _MAX_IDLE_PASSES = 50
 _SWEEP_SECONDS = 2.0
+# Writers wait while this many nodes are pending, however small they are.
 _MAX_NODES = 50_000
 
 
 class _QueueEntry:
-    """What the courier knows of a pending node. Moments are on the journal's clock."""
+    """The flusher's schedule for one pending node."""
 
     __slots__ = (
         "failed",
@@ -55,19 +68,28 @@ class _QueueEntry:
     )
 
     def __init__(self) -> None:
+        # The latest moment for which a caller waits, and the one at which the last failed flush
+        # began. Both are ticks of the journal's clock.
         self.urged = self.failed = self.idle_passes = 0
+        # On trio's clock: the due time of the node's valid item in the heap, the end of the pause
+        # after a failure, and a time before which even a waiting caller does not start it.
         self.queued_for, self.retry_at, self.not_before = math.inf, 0.0, 0.0
-        # For a removed folder: the removals within it have been brought forward.
+        # For a removed folder, whether the removals within it have been brought forward.
         self.has_queued_children = False
         self.scope: trio.CancelScope | None = None
 
 
 def _state_of(node: Node) -> tuple[object, ...]:
+    """Return values of which at least one changes whenever a pass achieves something."""
     unsent = node.patch and node.patch.weight
     return node.remote, node.local, unsent, node.temp_progress, node.changes, node.version
 
 
 class Flusher:
+    """Runs the flushes of one journal. `limit` is the journal's weight at which writers have to
+    wait.
+    """
+
     def __init__(
         self, inner: Backend, journal: Journal, flush_pass: FlushPass, order: FlushOrder, limit: int
     ) -> None:
@@ -77,8 +99,11 @@ class Flusher:
         self._order = order
         self._limit = limit
         self._entries: dict[Node, _QueueEntry] = {}
+        # A heap of due times. An item is never removed early, but ignored if it is out of date.
         self._queue: list[tuple[float, int, Node]] = []
+        # For each node, those that wait for it.
         self._behind: dict[Node, set[Node]] = {}
+        # How many flushes are running, and how many writers are waiting for room in the journal.
         self._running = self._pressing = 0
         self._has_work = trio.lowlevel.ParkingLot()
         self._wakes_at = math.inf
@@ -90,10 +115,11 @@ class Flusher:
 
     @property
     def progress_at(self) -> float:
+        """The last time at which the server took anything."""
         return max(self._flushed_at, self._pass.sender.landed_at)
 
     def consider(self, node: Node) -> None:
-        """Anything about it may have changed."""
+        """Schedule a node anew after any change to it, and also the nodes that wait for it."""
         for each in (node, *self._behind.pop(node, ())):
             if each.is_flushing:
                 continue
@@ -117,9 +143,14 @@ class Flusher:
                 self._has_work.unpark()
 
     def _is_awaited(self, node: Node, entry: _QueueEntry) -> bool:
+        """Whether a caller waits for the node, and no flush has failed since it began to."""
         return node.since <= entry.urged and entry.failed < entry.urged
 
     def _due_at(self, node: Node, entry: _QueueEntry) -> float:
+        """Return the time at which the node is to be flushed, on trio's clock.
+
+        Both 0.0 and 1.0 are long past, and so mean "now". The first is for what a caller waits for.
+        """
         if entry.not_before > trio.current_time():
             return entry.not_before
         if self._is_awaited(node, entry):
@@ -140,6 +171,7 @@ class Flusher:
         due = node.pending_at + _LONGEST_SECONDS
         if not node.has_writers:
             due = min(due, node.changed_at + _QUIET_SECONDS)
+        # A file that is still being written must not replace a whole one.
         elif self._order.victim(node):
             return math.inf
         elif node.is_being_copied and node.is_all_in_temp_file:
@@ -160,7 +192,7 @@ class Flusher:
 
     def _start_due(self, nursery: trio.Nursery) -> None:
         queue, now, was_stuck = self._queue, trio.current_time(), False
-        # Large uploads may take every place, and what a program waits for must not queue then.
+        # Large uploads may take every slot, so a few more are kept for what a caller waits for.
         while queue and queue[0][0] <= now and self._running < _AT_ONCE + 8 * (not queue[0][0]):
             due, _, node = heapq.heappop(queue)
             entry = self._entries.get(node)
@@ -182,6 +214,10 @@ class Flusher:
     def _wait_behind(
         self, nursery: trio.Nursery, node: Node, entry: _QueueEntry, blocker: Node
     ) -> None:
+        """Park a node that is due until `blocker` changes, and pass its urgency on to the blocker.
+
+        If the two are part of a cycle of renames, start the flush that breaks it.
+        """
         self._behind.setdefault(blocker, set()).add(node)
         if node.local is None and node.is_folder and not entry.has_queued_children:
             entry.has_queued_children = True
@@ -205,6 +241,9 @@ class Flusher:
         nursery.start_soon(self._run_pass, node, self._entries[node], vacates)
 
     async def _run_pass(self, node: Node, entry: _QueueEntry, vacates: bool) -> None:
+        """Run one pass over the node, and record how it went. With `vacates`, it only leaves its
+        name.
+        """
         journal, began = self._journal, self._journal.tick()
         is_stalled = trio.current_time() >= node.changed_at + _STALLED_COPY_SECONDS
         may_replace = not node.has_writers or self._is_awaited(node, entry)
@@ -245,6 +284,7 @@ class Flusher:
                 journal.commit()
 
     def _fail(self, node: Node, entry: _QueueEntry, began: int, error: FsError) -> None:
+        """Decide whether a failure counts as a refusal yet, and when the node is tried again."""
         node.failures += 1
         is_connected = self._inner.status().connected
         if error.code in _TRANSIENT and is_connected and node.failures <= _QUICK_TRIES:
@@ -260,7 +300,10 @@ class Flusher:
         entry.retry_at = trio.current_time() + pause
 
     async def _sweep(self) -> None:
-        """What a node waits for can end with a change to a third one."""
+        """Look at all pending nodes now and then, and sync the changed folders once all is flushed.
+
+        A parked node is woken only by its blocker, but a change to a third node can free it too.
+        """
         while True:
             await trio.sleep(_SWEEP_SECONDS)
             if self._journal.pending:
@@ -273,8 +316,12 @@ class Flusher:
 
     @contextlib.asynccontextmanager
     async def holding(self, nodes: Sequence[Node]) -> AsyncIterator[None]:
-        """No delivery of these runs within it. One that only waits for the server to come back is
-        cancelled, which to the journal is the same as a crash."""
+        """Keep these nodes from being flushed within the block, after waiting for the flushes that
+        run.
+
+        A flush that only waits for the server to come back is cancelled. To the journal that is the
+        same as a crash.
+        """
         entries = {node: self._entries[node] for node in nodes if node in self._entries}
         for entry in entries.values():
             entry.not_before = math.inf
@@ -292,6 +339,7 @@ class Flusher:
                 self.consider(node)
 
     def reconnected(self) -> None:
+        """Try again at once whatever may have failed only because the connection was lost."""
         self._pass.sender.start_over()
         for node, entry in list(self._entries.items()):
             if node.error is None or node.error.code in _TRANSIENT:
@@ -307,14 +355,16 @@ class Flusher:
                     self._enqueue(node, entry)
 
     def hurry(self, nodes: Iterable[Node]) -> int:
-        """Returns the moment, for `outcome`."""
+        """Make the nodes due now, and return the moment to pass to `outcome`."""
         moment = self._journal.tick()
         for node in nodes:
             self._urge(node, moment)
         return moment
 
     def obstacle(self, node: Node, since: int = 0) -> FsError | None:
-        """The refusal, at a try after `since`, of the node or of what it waits for."""
+        """Return the error of the node, or of one that it waits for, from a flush begun after
+        `since`.
+        """
         for each in self._order.chain(node):
             if (
                 each.error is not None
@@ -325,7 +375,11 @@ class Flusher:
         return None
 
     async def outcome(self, node: Node, moment: int, *, only_name: bool = False) -> FsError | None:
-        """Wait until the node's changes up to `moment` are delivered, or fail."""
+        """Wait until the node's changes up to `moment` are flushed, or return the error that stops
+        them.
+
+        With `only_name`, it is enough that the server has the node under its local name.
+        """
         while node in self._journal.pending and node.since <= moment:
             if only_name and not (node.is_misplaced or node.is_flushing):
                 return None
@@ -333,18 +387,20 @@ class Flusher:
                 return error
             self._urge(node, moment)
             await self.progress.wait()
-        # Its last handle has yet to close.
+        # The flush has yet to close its handle.
         while node.is_flushing and node not in self._journal.pending:
             await self.progress.wait()
         return None
 
     async def await_last_steps(self) -> None:
-        """Of the deliveries whose nodes are no longer pending."""
+        """Wait for the end of the flushes whose nodes are no longer pending."""
         for node in [node for node in self._entries if node not in self._journal.pending]:
             await self.outcome(node, 0)
 
     async def flush(self, nodes: Iterable[Node], names_of: Iterable[Node] = ()) -> None:
-        """Wait for all that `nodes` hold now, and for the names of `names_of`."""
+        """Flush all that `nodes` hold now, and only the names of `names_of`. Raise the first
+        refusal.
+        """
         whole = [node for node in nodes if node.is_pending or node.is_flushing]
         named = [node for node in names_of if node.is_misplaced]
         moment = self.hurry(whole + named)
@@ -364,8 +420,11 @@ class Flusher:
         return bool(self._running)
 
     def _is_stuck(self) -> bool:
-        """All that is pending has been refused, or waits for what has. An outage does not count,
-        since that ends by itself."""
+        """Whether waiting will make no room, because all that is pending is refused or waits for a
+        close.
+
+        An outage does not count as a refusal, since it ends by itself.
+        """
         is_connected = self._inner.status().connected
 
         def is_refused(node: Node) -> bool:
@@ -381,8 +440,10 @@ class Flusher:
         return is_idle and any(map(is_refused, nodes))
 
     async def await_room(self, node: Node | None = None, *, must_fit: bool = True) -> None:
-        """Before a program's change to this file, or a new one. If no room is in sight it fails
-        with ENOSPC, or without `must_fit` returns."""
+        """Wait until the journal has room for a program's change to `node`, or for a new file.
+
+        If no room is in sight this fails with ENOSPC, or just returns if `must_fit` is false.
+        """
         await self.checkpointer.await_turn(node.patch.weight if node and node.patch else 0)
         if not self.is_full:
             return

@@ -1,8 +1,13 @@
-"""The folders whose names we change: what `stat` shows of them, and their flush.
+"""The folders in which flushes make, rename or remove names: what `stat` shows of them, and their
+sync.
 
-On the server, a folder's times, size and link count move as its new names arrive. Programs have
-seen them move already, when they made those names. So we show the folder as it was meanwhile, and
-stat it afterwards. From then on any difference is another client's change.
+On the server, a folder's times, size and link count move as our new names arrive. Programs have
+seen them move already, when they made those names, and must not see a second change. So we show the
+folder as it was while flushes are at work in it, and stat it afterwards. From then on, any
+difference is another client's change.
+
+The new names are safe from a power cut on the server only once their folder has been synced. We
+collect those folders, and sync them together for `smbfuse sync`, or when the mount is idle.
 """
 
 import collections
@@ -30,11 +35,11 @@ class FolderTracker:
         self._journal = journal
         self._overlay = journal.overlay
         self._stable_attrs = journal.stable_attrs
-        # For each folder, how many deliveries are changing its names. `_in_flux` goes on counting
-        # a delivery during the stat that follows it.
+        # For each folder, how many flushes are changing its names. `_in_flux` goes on counting a
+        # flush during the stat that follows it.
         self._changing: collections.Counter[Node] = collections.Counter()
         self._in_flux: collections.Counter[Node] = collections.Counter()
-        # For each, whether the server has failed to flush it.
+        # The server's paths of the folders to sync, each with whether a sync of it has failed.
         self._unsynced: dict[Path, bool] = {}
         self._syncing = trio.Lock()
 
@@ -60,7 +65,7 @@ class FolderTracker:
 
     @contextlib.asynccontextmanager
     async def changing(self, node: Node) -> AsyncIterator[None]:
-        """Around a delivery that makes, moves or removes this node."""
+        """Wrap a flush that makes, renames or removes the node, and stat its folders afterwards."""
         folders = {place.folder for place in (node.local, node.remote) if place is not None}
         if node.is_folder and node.remote and node.local:
             # A folder's own ctime moves with its rename.
@@ -81,7 +86,7 @@ class FolderTracker:
                     _count_down(self._changing, folders)
                 for folder in folders:
                     if folder not in self._changing:
-                        # What waits for this node need not wait for that.
+                        # The nodes that wait for this one need not wait for the stat too.
                         self._journal.on_change(node)
                         await self._stat_afterwards(folder)
             finally:
@@ -92,6 +97,9 @@ class FolderTracker:
                 self._overlay.prune(folder)
 
     async def _stat(self, folder: Node) -> Attr | None:
+        """Refresh what we know of a folder, and return its attributes if it is still the same
+        folder.
+        """
         if folder.changes != NO_CHANGES:
             # Its own attributes are sent after its names, and that reply describes it.
             return None
@@ -111,7 +119,7 @@ class FolderTracker:
         with contextlib.suppress(FsError):
             self._unsynced[self._overlay.server_path(folder)] = False
         if len(self._unsynced) > _MAX_UNSYNCED:
-            # The server has long since flushed the oldest by itself.
+            # The server has long since written the oldest to its disk by itself.
             del self._unsynced[next(iter(self._unsynced))]
         found = await self._stat(folder)
         if found is not None and folder not in self._changing:
@@ -121,9 +129,9 @@ class FolderTracker:
         self._unsynced.pop(path, None)
 
     async def sync(self) -> None:
-        """Have the server flush each folder whose names we have changed, side by side.
+        """Have the server sync each folder whose names we have changed, side by side.
 
-        Like fsync, it reports a flush that the server has failed only once.
+        Like fsync, this reports a sync that the server has failed only once.
         """
         async with self._syncing:
             failures = await self._sync(list(self._unsynced))
@@ -134,7 +142,7 @@ class FolderTracker:
             raise FsError(error.code, f"cannot flush the folder {name!r}: {error}")
 
     async def sync_quietly(self) -> None:
-        """A folder whose flush fails here is left for `flush`, which has somebody to tell."""
+        """Sync the folders, but leave any failure for `sync`, whose caller can tell the user."""
         async with self._syncing:
             await self._sync([path for path, failed in self._unsynced.items() if not failed])
 
@@ -142,7 +150,7 @@ class FolderTracker:
         failures = {}
 
         async def sync_one(path: Path) -> None:
-            # A name that arrives during the flush needs another, so the path is taken off first.
+            # A name that arrives during this sync needs another, so the path is taken off first.
             self._unsynced.pop(path, None)
             try:
                 await sync_folder(self._inner, path)
@@ -158,7 +166,10 @@ class FolderTracker:
 
 
 async def sync_folder(inner: Backend, path: Path) -> None:
-    """Fails only if names may be lost: not for a folder that is gone, or that cannot be flushed."""
+    """Sync a folder on the server, and fail only if its names may be lost.
+
+    It is no failure that the folder is gone, or that the server has no way to sync it.
+    """
     try:
         await inner.sync_folder(path)
     except FsError as error:
@@ -167,6 +178,7 @@ async def sync_folder(inner: Backend, path: Path) -> None:
 
 
 def _subfolders_to_come(folder: Node) -> int:
+    """Return by how much the pending changes will raise the folder's link count."""
     coming, going = (
         sum(each.is_folder and each.local != each.remote for _, each in names.items())
         for names in (folder.local_names, folder.remote_names)

@@ -1,4 +1,9 @@
-"""The server's handles on each node, which programs' opens and deliveries share."""
+"""The server's open handles for each node of the journal, which programs and flushes share.
+
+A program's open does not always have a handle, since its file may exist only in the journal. And a
+flush needs one after the program has closed the file. So handles are opened on demand, lent to
+whoever needs that access, and closed once nobody does.
+"""
 
 import contextlib
 import errno
@@ -11,15 +16,18 @@ from smbfuse.vfs.signal import Signal
 
 
 class ServerHandle:
+    """One open file on the server, and what we know of its health."""
+
     __slots__ = ("access", "file", "is_broken", "is_locked", "reconnects", "users", "was_cut_off")
 
     def __init__(self, file: File, access: Access) -> None:
         self.file, self.access = file, access
         self.users = 0
-        # The link's count when its locks were last known to hold.
+        # The connection's count of reconnects when the handle's locks were last known to hold.
         self.reconnects = 0
+        # A broken handle has failed, or leads to a file that is no longer the node's.
         self.is_locked = self.is_broken = False
-        # It may have written, and been given no mtime since.
+        # A write through it has failed midway, and it has been given no mtime since.
         self.was_cut_off = False
 
     def serves(self, access: Access) -> bool:
@@ -27,7 +35,7 @@ class ServerHandle:
 
 
 class RemoteFileGone(FsError):
-    """The node's place on the server holds another file, or none."""
+    """The node's remote path leads to another file, or to none."""
 
     def __init__(self) -> None:
         super().__init__(errno.ESTALE, "another client has removed or replaced it")
@@ -38,7 +46,7 @@ class HandlePool:
         self._inner = inner
         self._overlay = journal.overlay
         self._of: dict[Node, list[ServerHandle]] = {}
-        # Each program's open keeps to one, which holds its locks.
+        # Each open of a program keeps to one handle, which holds its locks.
         self._owned: dict[object, ServerHandle] = {}
         self._closing: dict[Node, int] = {}
         self._closed = Signal()
@@ -47,7 +55,7 @@ class HandlePool:
         return len(self._of)
 
     def add(self, node: Node, file: File, access: Access) -> ServerHandle:
-        """It goes to the opens that have none."""
+        """Take over a new handle, and give it to the node's opens that lack a working one."""
         self._of.setdefault(node, []).append(handle := ServerHandle(file, access))
         for key, wanted in node.opens.items():
             old = self._owned.get(key)
@@ -68,7 +76,11 @@ class HandlePool:
         return any(each.is_locked and not each.is_broken for each in self._of.get(node, ()))
 
     async def check_locks(self, node: Node) -> None:
-        """A write must fail once a lock is lost, and only the server's handle can tell."""
+        """Fail if a lock on the file has been lost, as a write must even though it only goes to the
+        journal.
+
+        Only the server's handle can tell, so it is asked after any trouble with the connection.
+        """
         for handle in [each for each in self._of.get(node, ()) if each.is_locked]:
             link = self._inner.status()
             if handle.is_broken or not link.connected or link.reconnects != handle.reconnects:
@@ -76,7 +88,11 @@ class HandlePool:
                 handle.reconnects = link.reconnects
 
     async def finish_cut_off(self, node: Node, mtime: int) -> None:
-        """On SMB their closes would move the mtime again, which would pass for another's change."""
+        """Set the mtime through each handle whose write has failed.
+
+        On SMB, closing such a handle would otherwise move the mtime again, which would pass for
+        another client's change.
+        """
         for handle in [each for each in self._of.get(node, ()) if each.was_cut_off]:
             handle.users += 1
             try:
@@ -89,7 +105,7 @@ class HandlePool:
             handle.was_cut_off = False
 
     def abandon(self, node: Node) -> None:
-        """They are of a file that is no longer the node's."""
+        """Stop lending the node's handles, because their file is no longer the node's."""
         for handle in self._of.get(node, ()):
             handle.is_broken, handle.was_cut_off = True, False
         for key in node.opens:
@@ -100,8 +116,11 @@ class HandlePool:
     async def using(
         self, node: Node, access: Access, key: object = None
     ) -> AsyncIterator[ServerHandle]:
-        """For the open `key`, or else for a delivery. Where locks are mandatory, only the handle
-        that holds them will do."""
+        """Lend a handle with this access to the open `key`, or to a flush if there is no key.
+
+        A handle that holds locks is preferred. Where locks are mandatory, the server refuses I/O
+        through any other.
+        """
         handle = self._owned.get(key)
         if handle is None or not handle.serves(access):
             fit = [h for h in self._of.get(node, ()) if h.serves(access) and not h.is_broken]
@@ -116,6 +135,9 @@ class HandlePool:
             handle.users -= 1
 
     async def _open(self, node: Node, access: Access) -> ServerHandle:
+        """Open the node by its remote path, and make sure that it is the file that we last saw
+        there.
+        """
         lease_key = max((each.lease_key for each in node.opens.values()), default=0)
         access = Access(access.read, access.write, append=access.append, lease_key=lease_key)
         try:
@@ -130,7 +152,11 @@ class HandlePool:
         return self.add(node, file, access)
 
     async def _open_despite_mode(self, node: Node, access: Access) -> tuple[File, Attr]:
-        """A program may go on writing to a file that it made read-only."""
+        """Open the file, and lift its permissions for that moment if they are in the way.
+
+        A program may go on writing to a file that it has made read-only, and those writes have to
+        be flushed.
+        """
         inner, path, seen = self._inner, self._overlay.server_path(node), node.seen
         try:
             return (await inner.open(path, access))[:2]
@@ -147,9 +173,11 @@ class HandlePool:
             await inner.change(path, Changes(mode=seen.mode & 0o7777))
 
     async def trim(self, node: Node) -> Attr | None:
-        """Close those that nobody needs. Returns what the server said of the last."""
+        """Close the node's handles that nobody needs, and return the attributes from the last
+        close.
+        """
         owned = [self._owned.get(key) for key in node.opens]
-        # Only a handle can follow a log that is rotated before its last lines are delivered.
+        # Only a handle can follow a log that is rotated before its last lines are flushed.
         appends = node.patch is not None and node.patch.only_appends and node.error is None
         attr = None
         for handle in list(self._of.get(node, ())):
@@ -172,7 +200,10 @@ class HandlePool:
         return attr
 
     async def await_closes(self, node: Node) -> None:
-        """On SMB an open file is in the way of its removal, and shows old times."""
+        """Close the handles that nobody needs, and wait for closes that other tasks have begun.
+
+        On SMB an open file is in the way of its own removal, and shows old times.
+        """
         await self.trim(node)
         while node in self._closing:
             await self._closed.wait()

@@ -1,6 +1,16 @@
-"""Finds out what became of a request that a dead daemon, or a broken connection, left unanswered.
+"""Finds out what became of a journaled request that was sent but never answered.
 
-What could be another client's is taken for that, which at worst makes a conflict copy.
+The daemon may have died, or the connection may have stayed down. Any time may have passed since,
+and other clients may have been at work. The journal has a record of the request, and we compare
+that with what the server has now:
+
+- A create or a rename is recognized by the file under the new name.
+- A write in place is ours if each byte is either as it was before or as we wrote it.
+- An append has arrived if its bytes are in the file, beyond the old end.
+- A new mtime is recognized by its value.
+
+Whatever could be another client's work is taken for that. At worst, this makes a needless conflict
+copy.
 """
 
 import contextlib
@@ -35,13 +45,16 @@ from smbfuse.vfs.backend import (
 from smbfuse.vfs.reserved_names import is_upload_name
 
 _BLOCK = 4096
+# A server may round a time that we set, to as much as the two seconds of FAT.
 _COARSEST_TIME = 2 * 10**9
-# Of a log that others have added to, so much is searched for a lost append.
+# At most this much of what has been added to a file is searched for our unanswered append.
 _MOST_SEARCHED = 64 << 20
 
 
 def is_blend(found: Buffer, old: Buffer, new: Buffer) -> bool:
-    """Whether each byte is as before a write, or as after. `old` goes on with zeros."""
+    """Whether `found` could be `old` with some of `new` written over it. `old` is padded with
+    zeros.
+    """
     for at in range(0, len(found), _BLOCK):
         block = bytes(found[at : at + _BLOCK])
         before = bytes(old[at : at + len(block)]).ljust(len(block), b"\0")
@@ -55,6 +68,7 @@ def is_blend(found: Buffer, old: Buffer, new: Buffer) -> bool:
 
 
 async def find(inner: Backend, path: Path) -> Attr | None:
+    """Return the attributes of a path, or None if it leads to nothing."""
     try:
         return await inner.stat(path)
     except FsError as error:
@@ -73,6 +87,7 @@ class InDoubtResolver:
         self._finder = MovedFileFinder(inner, journal, handles)
 
     async def resolve_mtime(self, node: Node) -> None:
+        """If the server shows the mtime that we sent, accept that as our own change to the file."""
         found = None
         async with self._overlay.lock_paths(node):
             if node.in_flight_mtime is not None and node.remote is not None:
@@ -84,6 +99,10 @@ class InDoubtResolver:
         self._journal.set_in_flight_mtime(node, None)
 
     async def resolve_name(self, node: Node) -> None:
+        """Find out whether a create or a rename was made, and record that in the journal.
+
+        A temporary upload file that an unanswered create may have left is removed.
+        """
         in_flight = node.in_flight
         assert in_flight is not None
         async with self._overlay.lock_paths(in_flight.folder, *node.remote_folder()):
@@ -105,7 +124,7 @@ class InDoubtResolver:
         return self._journal.end(node)
 
     async def remove_temp_file(self, folder: Node, name: bytes) -> None:
-        """If it is there, or has gone with its folder to where we can find it."""
+        """Remove a temporary upload file, even if another client has moved its folder."""
         path: Path | None = self._overlay.path_of(Place(folder, name))
         assert path is not None
         if await find(self._inner, path) is None:
@@ -116,6 +135,9 @@ class InDoubtResolver:
             await self._inner.unlink(path)
 
     async def _resolve_rename(self, node: Node, in_flight: Place, found: Attr) -> None:
+        """Record the rename as made if `found`, at the new name, is our file and the old name is
+        not.
+        """
         seen = node.seen
         assert seen is not None
         if not (
@@ -139,6 +161,7 @@ class InDoubtResolver:
             self._journal.record_flushed(node, node.patch.up_to(held.last), NO_CHANGES, seen)
 
     async def _resolve_create(self, node: Node, in_flight: Place, path: Path, found: Attr) -> None:
+        """Adopt `found` if it is what we were making, and remove it if it is a part of that."""
         if node.is_folder:
             self._journal.record_remote(node, in_flight, found)
         elif stat.S_ISLNK(found.mode):
@@ -152,11 +175,15 @@ class InDoubtResolver:
                 and found.size <= part.size
             ):
                 there = await self._read(path, found.size)
-                # Without even a first byte, it is only an empty file that anyone may have made.
+                # An empty file passes too, although anyone may have made it: it holds nothing to
+                # lose.
                 if is_blend(there, b"", self._journal.store.read(part, 0, found.size)):
                     await self._inner.unlink(path, Expected(found, must_be_unchanged=True))
 
     async def adopt_if_same(self, node: Node, place: Place, found: Attr, part: Patch) -> bool:
+        """Record the file at `place` as the node's if its content is exactly `part`, and say
+        whether it is.
+        """
         if not stat.S_ISREG(found.mode) or found.size != part.size:
             return False
         path = self._overlay.path_of(place)
@@ -200,11 +227,11 @@ class InDoubtResolver:
                 raise
 
     async def appended(self, node: Node, attempt: Attempt, data: Buffer) -> int:
-        """How much of `data` has arrived."""
+        """Return how many bytes of an unanswered append have arrived."""
         assert attempt.end is not None
         async with self._reading(node) as file:
             size = (await file.stat()).size
-            # If it is shorter now, it has been emptied, and all of it is new.
+            # If the file is shorter now, someone has emptied it, and all that it holds is new.
             start = attempt.end if size >= attempt.end else 0
             tail = (
                 bytes(await file.read(start, min(size - start, _MOST_SEARCHED)))
@@ -218,8 +245,11 @@ class InDoubtResolver:
     async def resolve_obsolete_append(
         self, node: Node, attempt: Attempt, data: Buffer
     ) -> Attr | None:
-        """The file has been removed or emptied since, so the rest need not follow. Returns how it
-        looks, if only we have changed it."""
+        """Resolve an append to a file that a program has since removed or emptied, so the rest need
+        not follow.
+
+        Return the file's attributes if nobody but us has changed it.
+        """
         arrived = await self.appended(node, attempt, data)
         async with self._reading(node) as file:
             found = await file.stat()
@@ -227,7 +257,9 @@ class InDoubtResolver:
         return found if is_ours else None
 
     async def resolve_overwrite(self, node: Node, attempt: Attempt) -> Attr | None:
-        """How the file looks, if it has changed, and all of that may be our doing."""
+        """Return the file's attributes if it has changed, and our unanswered write explains all of
+        that.
+        """
         seen = node.seen
         assert seen is not None and node.patch is not None
         part = node.patch.up_to(attempt.last)
@@ -240,7 +272,10 @@ class InDoubtResolver:
         return found if is_ours or (is_ours is None and found.size != seen.size) else None
 
     async def _is_ours(self, file: File, found: Attr, part: Patch, attempt: Attempt) -> bool | None:
-        """None if nothing shows of our data, nor of anybody else's."""
+        """Whether the written ranges hold only our data and what was there before.
+
+        None means that they show no trace of our data, nor of anybody else's.
+        """
         store, taken, shows = self._journal.store, 0, not part.covered
         for start, end in part.runs(RUN, part.kept):
             there, ours = await file.read(start, end - start), store.read(part, start, end)
@@ -251,7 +286,8 @@ class InDoubtResolver:
             if not is_blend(there, old, ours):
                 return False
             shows |= there == ours or there != old
-        # Beyond what is kept there can only be our data and zeros. A vast hole is not read.
+        # Beyond the server's old content there can only be our data and zeros. Of a hole, which may
+        # be vast, only the start is read.
         beyond = {(max(start, part.kept), end) for start, end in part.runs(RUN) if end > part.kept}
         for start, end in beyond | {(part.kept, part.kept + RUN)}:
             if (end := min(end, found.size)) > start:

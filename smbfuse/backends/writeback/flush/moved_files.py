@@ -1,7 +1,8 @@
 """Finds a file with pending changes again, after another client has moved a folder above it.
 
-No protocol tells where a file has gone, and not every server tells a moved file from a removed
-one. So we list the folders near its old place, and look for its name with its id.
+Otherwise the file would count as removed, and our writes would become a conflict copy. No protocol
+tells where a file has gone, and not every server tells a moved file from a removed one. So we list
+the folders near its old place, breadth first and up to a limit, and look for its name with its id.
 """
 
 import collections
@@ -20,7 +21,7 @@ from smbfuse.vfs.reserved_names import is_possible, is_silly_name, is_upload_nam
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
 
-# Of an entry, and the id of its folder.
+# Says whether an entry is the file, given its attributes and the id of its folder.
 _Test = Callable[[Attr, int], bool]
 
 
@@ -37,16 +38,20 @@ class MovedFileFinder:
         self._listings: dict[Path, Sequence[Entry]] = {}
 
     async def follow(self, node: Node) -> bool:
-        """Its path on the server no longer leads to it. True if it has been given the new one."""
+        """Look for a file that is no longer at its remote path. If it is found, record where, and
+        return True.
+        """
         remote, seen = node.remote, node.seen
         if remote is None or seen is None or not seen.file_id:
             return False
-        # The id of a closed file may have passed to a new one.
+        # The id of a closed file may have passed to a new one. Unless something rules that out, the
+        # size and the mtime have to match too.
         is_proven = (
             seen.has_fixed_birth or self._handles.has_any(node) or is_upload_name(remote.name)
         )
         is_alike = same_file if is_proven or node.attempt else is_unchanged
-        # In any other folder, the same name and id may be a backup made of hard links.
+        # The folder must be the same one too. Elsewhere, the same name and id may be a backup made
+        # of hard links.
         folder_id = (
             0
             if is_upload_name(remote.name)
@@ -64,7 +69,7 @@ class MovedFileFinder:
             return False
         if (place := self._overlay.free_place(found)) is None:
             if node.is_temporary and node.is_whole:
-                # The journal has all of this draft, and will make another.
+                # The journal has all of this temporary file's data, and will make another.
                 await self._inner.unlink(found)
             return False
         self._handles.abandon(node)
@@ -72,6 +77,7 @@ class MovedFileFinder:
         return True
 
     async def _is_in_place(self, folder: Node, folder_id: int) -> bool:
+        """Whether the folder is still where it was, so that the file itself must be gone."""
         try:
             there = await self._inner.stat(folder.server_names())
         except FsError as error:
@@ -83,7 +89,10 @@ class MovedFileFinder:
     async def search(
         self, folder: Node, name: bytes, is_it: _Test = lambda *_: True
     ) -> Path | None:
-        """The server's path of a file that had this name in `folder`, and has it in another."""
+        """Return the server's path of a file that had this name in `folder`, and has it in another
+        now.
+        """
+        # On a synthetic file system, even a listing that nobody asked for can do harm.
         if self._inner.capabilities.side_effects:
             return None
         start = folder.server_names()
@@ -113,7 +122,11 @@ class MovedFileFinder:
         return None
 
     async def _list(self, folder: Path) -> Sequence[Entry]:
-        """The last changed first: a move stamps both the folder and the one that receives it."""
+        """List a folder, with the most recently changed entries first.
+
+        A move changes the ctime of both the moved folder and its new parent, so those are searched
+        early.
+        """
         if folder not in self._listings:
             try:
                 entries = await self._inner.list(folder)

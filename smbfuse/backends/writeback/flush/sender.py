@@ -1,4 +1,8 @@
-"""Writes a patch to a handle, at the pace of the link."""
+"""Writes the data of the journal to the server, at the pace that the link can take.
+
+Many flushes run at once. Without a bound they would hold all their data in memory, and a program's
+request would queue behind it on the wire.
+"""
 
 import contextlib
 import errno
@@ -15,19 +19,22 @@ from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.traffic.lane import Lane
 from smbfuse.vfs.traffic.pacer import Pacer
 
-# In memory at once: of one run, and runs of one file.
+# A run is a contiguous range of a file. These limit its length, and how many of one file are sent
+# at once. Many more may be if all are small.
 RUN, _RUNS_AT_ONCE = 4 << 20, 3
 _SMALL, _SMALL_RUNS_AT_ONCE = 256 << 10, 32
 _LARGE_FILES_AT_ONCE = 4
-# Small files are sent whole, this much of them at once at the least.
+# Small files are sent whole. This much of them may always be in flight, however slow the link is.
 _LEAST_IN_FLIGHT = 384 << 10
-# A server that stores no times, or lets only the owner set them.
+# These come from a server that stores no times, or lets only a file's owner set them.
 _CANNOT_SET = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class Sender:
     def __init__(self, store: Store, trips: int) -> None:
-        """`trips`: a server that needs several round trips for a file gets more files at once."""
+        """`trips` is how many round trips an open takes. If it is several, more files are sent at
+        once.
+        """
         self._least_in_flight = _LEAST_IN_FLIGHT * min(trips, 2)
         self._store = store
         self._lane = Lane()
@@ -37,11 +44,14 @@ class Sender:
         self.landed_at = trio.current_time()
 
     def start_over(self) -> None:
+        """Forget what was measured of the link, after a reconnect."""
         self._lane.start_over()
 
     @contextlib.asynccontextmanager
     async def room_for(self, size: int) -> AsyncIterator[None]:
-        """Bounds memory, and the queue that other requests meet."""
+        """Wait until an upload of `size` bytes may start, and count it as in flight within the
+        block.
+        """
         if size > _SMALL:
             async with self._large:
                 yield
@@ -60,7 +70,10 @@ class Sender:
     async def write(
         self, node: Node, file: File, patch: Patch, shift: int = 0, size: int = -1
     ) -> None:
-        """Each byte goes `shift` nearer to the start. `size` is the file's, if known."""
+        """Apply `patch` to `file`, with each byte `shift` nearer to the start than the patch says.
+
+        `size` is the file's present length, if that is known.
+        """
         pacer = Pacer(self._lane)
 
         async def write_run(run: tuple[int, int]) -> None:
@@ -75,7 +88,8 @@ class Sender:
 
             await pacer.carry(run[1] - run[0], write_part)
 
-        # Were its reply lost, a cut that moves only the mtime would pass for another's change.
+        # A truncation to the present length is skipped. It would change only the mtime, and if its
+        # reply were lost, that would pass for another client's change.
         if patch.cut not in (None, size):
             await file.change(Changes(size=patch.cut))
         runs = patch.runs(RUN)
@@ -86,15 +100,18 @@ class Sender:
 
 
 async def finish(file: File, changes: Changes, mtime: int) -> Attr:
-    """Flush the file, beside `set_attributes`. Only then may the journal drop its copy."""
+    """Sync the file while its attributes are set. Only after that may the journal drop its copy."""
     async with plain_nursery() as nursery:
         nursery.start_soon(flush_if_possible, file.sync)
         return await set_attributes(file, changes, mtime)
 
 
 async def set_attributes(file: File, changes: Changes, mtime: int) -> Attr:
-    """The mtime is always set, so that it is the one that programs have seen, and no close moves
-    it. That it cannot be is a failure only if a program asked for it."""
+    """Apply `changes`, and set the mtime to the one that programs have seen, so that no close moves
+    it.
+
+    A failure to set the mtime counts only if a program asked for that mtime.
+    """
     try:
         return await file.change(Changes(mtime=mtime).then(changes))
     except FsError as error:

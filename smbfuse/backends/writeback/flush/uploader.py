@@ -1,7 +1,17 @@
-"""Delivers the writes to a file that the server has.
+"""Flushes the writes to a file that the server already has.
 
-They go in rounds, in the order in which they were made. Each round is recorded before it is sent,
-with what it overwrites, so that a file which it left half done can be told from another client's.
+A file that other clients can see gets its writes in rounds, in the order in which they were made. A
+round of writes in place goes like this:
+
+1. Check that the file is still as we last saw it. If not, our version becomes a conflict copy.
+2. Read the bytes that the round will overwrite, and sync them to the journal with a record of the
+   round.
+3. Write, set the mtime, and have the server sync the file.
+4. Drop the round's pieces from the journal.
+
+If step 3 is cut short, the file has changed, and the bytes from step 2 let in_doubt.py tell whether
+that was only our doing. Appends overwrite nothing, so they need no check and no copy. A temporary
+upload file needs no rounds at all, since nobody else uses it.
 """
 
 import contextlib
@@ -33,14 +43,15 @@ from smbfuse.vfs.backend import (
 )
 from smbfuse.vfs.reserved_names import is_silly_name
 
+# The most bytes in one round.
 _ROUND, _ROUND_OF_APPENDS = 16 << 20, 1 << 20
-# What is overwritten has to be read and stored first.
+# A round that may overwrite data is smaller, since that data has to be read and stored first.
 _ROUND_IN_PLACE = 2 << 20
 _WRITING = Access(read=False, write=True)
 
 
 class _Changed(Exception):
-    """By another client, since we saw it."""
+    """Another client has changed the file since we last saw it."""
 
 
 class Uploader:
@@ -63,6 +74,9 @@ class Uploader:
 
     @contextlib.asynccontextmanager
     async def _writing(self, node: Node, appends: bool = False) -> AsyncIterator[ServerHandle]:
+        """Borrow a handle for writing, and note on it any failure that leaves it in an unknown
+        state.
+        """
         async with self._handles.using(node, _WRITING._replace(append=appends)) as handle:
             try:
                 yield handle
@@ -72,7 +86,11 @@ class Uploader:
                 raise
 
     async def resolve_attempt(self, node: Node) -> None:
-        """Of an attempt that has no answer."""
+        """Find out what became of a round that has no answer.
+
+        An append is completed here. After a write in place we only accept the file's new
+        attributes, if the changes are ours, and the next pass sends the round again.
+        """
         attempt = node.attempt
         assert attempt is not None and node.patch is not None
         try:
@@ -97,8 +115,11 @@ class Uploader:
         self._journal.end(node)
 
     async def _with_fixed_mtime(self, node: Node, found: Attr) -> Attr:
-        """Once an mtime has been set, Samba shows it for as long as any handle is open, and only
-        then that of a later write, which would pass for another client's."""
+        """Set the mtime of a file that we left half written, and return its attributes.
+
+        Once an mtime has been set, Samba shows it for as long as any handle is open. Only then does
+        the mtime of a later write appear, and that would pass for another client's change.
+        """
         try:
             async with self._writing(node) as handle:
                 await self._handles.finish_cut_off(node, node.attr.mtime)
@@ -110,8 +131,10 @@ class Uploader:
         return stored if stored.size == found.size else found
 
     async def fill_temp_file(self, node: Node) -> int:
-        """Send the pieces that it lacks, and return the number of the last. They stay in the
-        journal, in case the draft has to be given up."""
+        """Send the pieces that the temporary upload file lacks, and return the number of the last.
+
+        They stay in the journal, in case that file has to be given up.
+        """
         assert node.patch is not None
         last, changes = node.patch.last, node.changes
         part = node.patch.after(*node.temp_progress) if node.temp_progress else node.patch.copy()
@@ -123,7 +146,7 @@ class Uploader:
         return last
 
     async def patch(self, node: Node) -> None:
-        """The pieces that it has now."""
+        """Send, round by round, the pieces that the node has now."""
         last = node.patch.last if node.patch else 0
         await self._handles.await_closes(node)
         try:
@@ -132,10 +155,14 @@ class Uploader:
                     await self._append(node, patch.first(_ROUND_OF_APPENDS))
                 else:
                     part = patch.first(_ROUND_IN_PLACE if patch.kept else _ROUND)
+                    # A later piece empties the file. Sent in one round with it, these need no copy
+                    # of what they overwrite.
                     if part.kept and not patch.kept:
                         part = patch.copy()
                     async with self._sender.room_for(part.weight):
                         is_locked = self._handles.is_locked(node)
+                        # After an outage the check of the file would be too old, unless we hold a
+                        # lock.
                         with contextlib.nullcontext() if is_locked else unbroken():
                             await self._overwrite(node, part)
         except RemoteFileGone:
@@ -146,6 +173,7 @@ class Uploader:
             await self._copy_aside(node, is_there=True)
 
     async def _overwrite(self, node: Node, part: Patch) -> None:
+        """Send one round of writes in place, by the steps at the top of the module."""
         before: list[bytes] = []
 
         async def read_before() -> None:
@@ -164,14 +192,16 @@ class Uploader:
                 nursery.start_soon(self._check_name, node)
                 found = await handle.file.stat()
             assert node.seen is not None
-            # Programs that lock have settled among themselves who writes where.
+            # Programs that lock agree among themselves who writes where. And an empty file has
+            # nothing to lose.
             is_safe = self._handles.is_locked(node) or not (found.size or node.seen.size)
             if not (is_safe or is_unchanged(node.seen, found)):
                 raise _Changed
             self._journal.set_seen(node, found)
             self._journal.begin(node, None, Attempt(part.last), *before)
             self._journal.commit()
-            # After a power cut here, our own write would else pass for another client's.
+            # If a power cut on this machine took the record, our write would pass for another
+            # client's.
             await self._journal.store.sync()
             await self._sender.write(node, handle.file, part, size=found.size)
             await self._finish(node, handle, part, node.attr.mtime, finish)
@@ -180,6 +210,9 @@ class Uploader:
         self, node: Node, handle: ServerHandle, part: Patch, mtime: int,
         end: Callable[[File, Changes, int], Awaitable[Attr]], is_shared: bool = False,
     ) -> None:  # fmt: skip
+        """End a round with `end`, and drop its pieces. The last round also sets the pending
+        attributes.
+        """
         is_last = node.patch is not None and node.patch.last == part.last
         changes = node.changes if is_last else NO_CHANGES
         await self._handles.finish_cut_off(node, mtime)
@@ -187,7 +220,10 @@ class Uploader:
         self._journal.record_flushed(node, part, changes, stored, is_shared)
 
     async def _append(self, node: Node, part: Patch) -> None:
-        """It overwrites nothing, so it goes to the end whatever others have added."""
+        """Send one round of appends, or what is missing of an unanswered one.
+
+        It goes to the end of the file, whatever other clients have added meanwhile.
+        """
         journal = self._journal
         data = journal.store.read(part, part.origin, part.size)
         arrived = await self._in_doubt.appended(node, node.attempt, data) if node.attempt else 0
@@ -198,13 +234,14 @@ class Uploader:
             if not arrived:
                 journal.begin(node, None, Attempt(part.last, found.size))
                 journal.commit()
-                # Nothing else would show, after a power cut, that it may have been sent.
+                # If a power cut on this machine took the record, the data would be appended twice.
                 await journal.store.sync()
             if arrived < len(data):
                 await handle.file.append(memoryview(data)[arrived:])
             is_shared = node.seen is not None and not is_unchanged(node.seen, found)
             mtime = now_ns() if is_shared else node.attr.mtime
-            # On its own, since the pieces are dropped even if what follows fails.
+            # This sync cannot run beside the next step, since the pieces are dropped even if that
+            # fails.
             await flush_if_possible(handle.file.sync)
             try:
                 await self._finish(node, handle, part, mtime, set_attributes, is_shared)
@@ -216,7 +253,9 @@ class Uploader:
                 raise
 
     async def _confirmed(self, node: Node, guess: Attr) -> Attr:
-        """With the server's mtime, if its name still leads to such a file."""
+        """Return the server's attributes if they match `guess` in id and size, and otherwise
+        `guess`.
+        """
         overlay, found = self._journal.overlay, None
         async with overlay.lock_paths(node):
             if node.remote is not None:
@@ -224,8 +263,11 @@ class Uploader:
         return found if found and same_id(guess, found) and found.size == guess.size else guess
 
     async def _check_name(self, node: Node) -> None:
-        """A handle takes writes even if its file is gone. One that was only renamed in its
-        folder, as a log is rotated, keeps getting them."""
+        """Raise `RemoteFileGone` if another client has removed or replaced the file.
+
+        A handle would go on taking writes even so. A file that was only renamed within its folder,
+        as when a log is rotated, keeps getting them.
+        """
         overlay, seen = self._journal.overlay, node.seen
         async with overlay.lock_paths(node):
             if seen is None or node.remote is None or self._handles.is_locked(node):
@@ -243,10 +285,16 @@ class Uploader:
         ids = {attr.file_id for name, attr in beside if not is_silly_name(name)}
         if not seen.file_id or seen.file_id not in ids:
             raise RemoteFileGone
+        # The journal's path no longer leads to the file, so only its handle can take later writes.
         node.is_direct = True
 
     async def _copy_aside(self, node: Node, *, is_there: bool) -> None:
-        """Ours becomes a file of its own: as whole as the journal and their file can make it."""
+        """Turn our version of a file into a conflict copy, since another client has changed or
+        removed it.
+
+        The copy is our writes laid over their file, or over zeros if theirs is gone (`is_there` is
+        false).
+        """
         if node.remote is None:
             return
         is_for_programs = await self._conflicts.is_for_programs(node.remote.folder)
@@ -257,6 +305,7 @@ class Uploader:
         if is_silly_name(node.local.name):
             journal.give_up(node)
             return
+        # The journal has all of our version, so the next pass makes it like any new file.
         if not patch.kept:
             self._handles.abandon(node)
             self._conflicts.split_from_theirs(node, what, is_for_programs)

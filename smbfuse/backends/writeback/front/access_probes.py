@@ -28,12 +28,14 @@ _AT_ONCE = 16
 
 
 class AccessProbes:
+    """Watches for an `rm -r`, and tells the `DeferralPolicy` which folders allow a removal."""
+
     def __init__(
         self, policy: DeferralPolicy, may_remove: Callable[[Path], Awaitable[bool]]
     ) -> None:
         self._policy = policy
         self._may_remove = may_remove
-        # For each folder that has been listed: when, and the name of its first file.
+        # For each folder that has been listed: when that was, and the name of a file to ask about.
         self._candidates: dict[Path, tuple[float, bytes]] = {}
         self._last_folder: Path | None = None
         self._last_removal = self._active_until = -math.inf

@@ -1,4 +1,13 @@
-"""Changes by name: into the journal where that is safe, and else straight to the server."""
+"""The changing half of the writeback back end: creates, removals, renames and attributes by path.
+
+Each change takes one of two ways. It is journaled if the server is likely to accept it
+(deferral.py), and if the overlay can represent it. Otherwise it is direct: what is pending under
+its names is flushed, the change is sent and awaited, and the overlay is adjusted to match. A direct
+change that succeeds shows that the folder is writable, so the next one there can be journaled.
+
+Callers identify files by the attributes that we have shown them. Those are translated back
+(model/stable_attrs.py) before they go to the server.
+"""
 
 import contextlib
 import errno
@@ -26,15 +35,18 @@ from smbfuse.vfs.backend import (
 from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_silly_name
 
-# What every server takes.
+# A symlink with a longer target is not journaled, since some server may refuse it.
 _MAX_TARGET = 1000
 
 
 def _is_set_aside(name: bytes) -> bool:
+    """Whether the file system uses this name for a file that it is removing or replacing."""
     return is_silly_name(name) or name.startswith(DISPLACED_PREFIX)
 
 
 class WritebackBackend(View):
+    """The back end of a writeback mount. It must override every call that changes anything."""
+
     # The interface's own `put` is made of `create` and `write`, and so goes through the journal.
     put = Backend.put
 
@@ -52,7 +64,7 @@ class WritebackBackend(View):
         return self.parts.policy.may_defer_in(folder) or self._unmade_at(folder) is not None
 
     def _may_name(self, path: Path) -> bool:
-        """Whether a new name there can be journaled."""
+        """Whether a new name at `path` can be journaled."""
         if not (self._may_defer_in(path[:-1]) and self.parts.policy.is_plain(path)):
             return False
         folder = self._overlay.at(path[:-1])
@@ -66,7 +78,7 @@ class WritebackBackend(View):
     async def _make(
         self, path: Path, kind: int, mode: int, owner: Owner, target: bytes = b""
     ) -> Node | None:
-        """None if it has to go straight through."""
+        """Journal a new file, folder or symlink, or return None if it has to be made directly."""
         await self._flusher.await_room()
         policy, journal = self.parts.policy, self._journal
         if not (self._may_name(path) and policy.allows_mode(kind, mode)):
@@ -105,7 +117,7 @@ class WritebackBackend(View):
         with self._overlay.pinned(self._folder(path[:-1], owner.folder)) as folder:
             attr = await self._make_directly(path, send)
             if attr.is_guess:
-                # The true times would pass for another client's change.
+                # The true times would later pass for another client's change, so we fetch them now.
                 with contextlib.suppress(FsError):
                     attr = await made[0].file.stat()
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
@@ -150,7 +162,8 @@ class WritebackBackend(View):
             and node.is_unmade
             and node.in_flight is None
         ):
-            # The file system has another way to keep it alive, which needs no server.
+            # The link is to keep an open file alive. Without it the file system renames the file
+            # instead, which needs no server.
             raise FsError(errno.EPERM)
         async with self.parts.directly(existing, path) as (old, new):
             attr = await self._inner.link(old, new, self._server_expected(expected))
@@ -159,7 +172,12 @@ class WritebackBackend(View):
         return self._stable_attrs.shown(attr)
 
     async def _node(self, path: Path, shown: Attr, is_as_told: bool) -> Node:
-        """For the file that a change is meant for. It must be changed, pinned or pruned at once."""
+        """Return the node of the file that a change is meant for, or fail with ESTALE if it is
+        another.
+
+        `shown` is that file as the caller knows it, and `is_as_told` says that this is no guess.
+        The caller must change, pin or prune the node before its next await.
+        """
         overlay, seen = self._overlay, self._stable_attrs.as_on_server(shown)
         if not is_as_told and self._pending_at(path) is None and not stat.S_ISDIR(shown.mode):
             found = await self._ask(path, self._inner.stat)
@@ -187,10 +205,11 @@ class WritebackBackend(View):
             return overlay.adopt(Place(folder, path[-1]), shown, seen)
 
     def _may_take_name(self, path: Path, expected: Expected | None) -> bool:
-        """Whether its removal, or its move to another name, can be journaled."""
+        """Whether the removal of `path`, or its rename to another name, can be journaled."""
         if expected is None:
             return False
         node, attr = self._pending_at(path), expected.attr
+        # The server does not have the file, or has refused it, so a direct change could not work.
         if node is not None and (node.is_unmade or node.error is not None):
             return True
         is_linked = attr.nlink > 1 and not stat.S_ISDIR(attr.mode)
@@ -203,7 +222,7 @@ class WritebackBackend(View):
         with self._overlay.pinned(node):
             if any(each.is_pending or any(each.entries()) for _, each in node.local_names.items()):
                 raise FsError(errno.ENOTEMPTY)
-            # No check for room: this is how room is made.
+            # The journal's room is not checked, since a removal is how room is made.
             self._journal.remove(node)
         if not node.is_flushing:
             await self._handles.trim(node)
@@ -226,6 +245,9 @@ class WritebackBackend(View):
         )
 
     async def discard(self, path: Path, last_path: Path) -> None:
+        """Remove a silly-renamed file, whose last program has closed it. Its pending writes are
+        dropped.
+        """
         if (node := self._unmade_at(path)) is not None:
             return await self._remove(path, Expected(node.attr))
         if (node := self._pending_at(path)) is not None and not node.is_flushing:
@@ -253,7 +275,12 @@ class WritebackBackend(View):
         self.parts.policy.forget(path)
 
     async def _probe_rmdir(self, path: Path, expected: Expected) -> None:
-        """While its files are yet to be removed: a server checks rights before emptiness."""
+        """Learn whether we may remove a folder, without waiting for the pending removals of its
+        files.
+
+        A server checks the rights before it checks that the folder is empty, so ENOTEMPTY means
+        yes.
+        """
         node = self._overlay.at(path)
         if node is None or node.is_pending or not node.remote_names or not expected.seems_empty:
             return
@@ -296,6 +323,7 @@ class WritebackBackend(View):
     def _may_rename(
         self, source: Path, target: Path, expected: Expected, replaced: Replaced | None
     ) -> bool:
+        """Whether a rename can be journaled."""
         node = self._pending_at(source)
         is_local = node is not None and node.is_unmade
         is_anothers = node is not None and self.parts.has_changes_of_another_user(
@@ -304,7 +332,8 @@ class WritebackBackend(View):
         if is_anothers and not _is_set_aside(target[-1]):
             return False
         if _is_set_aside(target[-1]):
-            # On the server it would be out of sight, with whatever others may do to it.
+            # A file that the server has must be set aside there at once. Otherwise it would be out
+            # of our sight, while other clients could still change it under its old name.
             return (
                 node is not None
                 and is_local
@@ -318,6 +347,8 @@ class WritebackBackend(View):
         if replaced is None and self._pending_at_or_none(target):
             return False
         is_movable = is_local or not self.capabilities.moves_by_copy
+        # A new file that the server has refused may move even to a folder that we know nothing of,
+        # since a direct rename would have to flush it first.
         is_stuck = node is not None and node.error is not None and is_local
         is_welcome = self._may_name(target) or (is_stuck and self.parts.policy.is_plain(target))
         return is_movable and is_welcome and self._may_take_name(source, expected)
@@ -411,7 +442,8 @@ class WritebackBackend(View):
                 if self.parts.defer(node, changes):
                     return node.attr
         if (folder := self._overlay.at(path)) is not None and folder.is_folder:
-            # A new mode may shut them out, and a new name would move the mtime again.
+            # All that is pending beneath a folder goes first. A new mode might shut it out, and a
+            # new name would move the folder's mtime again.
             await self._flusher.flush(
                 node
                 for node in list(self._journal.pending)
@@ -427,6 +459,7 @@ class WritebackBackend(View):
         return self._stable_attrs.shown(attr)
 
     async def _resize(self, path: Path, changes: Changes, expected: Expected | None) -> Attr:
+        """Truncate by path. It goes through an open file, so that it is journaled like a write."""
         file, attr, _ = await self.open(path, Access(read=False, write=True))
         try:
             if expected is not None and not same_id(expected.attr, attr):
@@ -437,6 +470,7 @@ class WritebackBackend(View):
         return final or attr
 
     async def sync_folder(self, path: Path) -> None:
+        """Flush the folder's names, and then sync the folder on the server and the journal here."""
         node, rest = self._overlay.locate(path)
         names = [] if rest else [each for each in node.entries() if not each.is_scratch]
         await self._flusher.flush([] if rest else [node], names_of=[*names, *node.local_lineage()])

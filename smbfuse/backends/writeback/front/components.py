@@ -1,4 +1,6 @@
-"""The parts of a writeback mount, and what both files and names ask of them."""
+"""Wires the parts of a writeback mount together, with the steps that its back end and its files
+share.
+"""
 
 import contextlib
 import stat
@@ -24,11 +26,13 @@ from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Backend, Changes, FsError, Path
 from smbfuse.vfs.caller import caller_uid
 
-# How long a question about an old log waits for the server, besides some round trips.
+# How long `catch_up` waits for the server, besides some round trips.
 _CATCH_UP_SECONDS = 1.0
 
 
 class Components(NamedTuple):
+    """The objects that make up one writeback mount. `inner` is the back end of the server."""
+
     inner: Backend
     journal: Journal
     handles: HandlePool
@@ -53,20 +57,25 @@ class Components(NamedTuple):
         )  # fmt: skip
 
     def has_changes_of_another_user(self, node: Node, uid: int | None) -> bool:
-        """Whether it has pending changes of another user. A node is delivered as one user, so
-        where the server tells users apart, those have to go first."""
+        """Whether the node has to be flushed before the user `uid` may change it.
+
+        A node is flushed as one user. Where the server tells users apart, their changes must not be
+        mixed.
+        """
         tells_apart = self.inner.capabilities.acts_as_caller
         return tells_apart and node.is_pending and node.uid not in (None, uid)
 
     async def flush_with_path(self, node: Node) -> None:
+        """Flush the node, and the names of all folders above it."""
         await self.flusher.flush([node], names_of=node.local_lineage())
 
     async def catch_up(self, node: Node | None) -> None:
-        """Call this before showing a file that may have unsent appends.
+        """Flush a file's pending appends before it is shown, if we last saw its size long before
+        them.
 
         A program can keep a log open for hours before it appends a line. That line follows the size
-        that we last saw, and would hide all that other clients have added since. Its delivery tells
-        us the true size, so we wait for that, but not for a server that is silent.
+        that we last saw, and would hide all that other clients have added since. Its flush tells us
+        the true size, so we wait for that, but not for a server that is silent.
         """
         if node is None or node.patch is None or not node.patch.only_appends or node.is_temporary:
             return
@@ -85,7 +94,11 @@ class Components(NamedTuple):
         await self.journal.store.sync()
 
     def defer(self, node: Node, changes: Changes, *, is_writer: bool = False) -> bool:
-        """Journal a change of attributes, unless only the server can say whether it is allowed."""
+        """Journal a change of attributes, or return False if only the server can say whether it is
+        allowed.
+
+        `is_writer` says that the change comes through a file that is open for writing.
+        """
         attr, policy = node.attr, self.policy
         if changes == NO_CHANGES:
             return True
@@ -120,8 +133,12 @@ class Components(NamedTuple):
 
     @contextlib.asynccontextmanager
     async def directly(self, *paths: Path, moves: bool = False) -> AsyncIterator[list[Path]]:
-        """For a change that goes straight to the server. It waits for whatever is pending under
-        these names, and gives the server's paths. With `moves`, the first is renamed."""
+        """Prepare a change that goes straight to the server, and give the server's paths for it.
+
+        Whatever is pending under these names is flushed first, and so are the names of the folders
+        above them. The paths stay valid within the block. With `moves`, the first path is about to
+        be renamed.
+        """
         overlay = self.overlay
         with contextlib.ExitStack() as pins:
             folders = [pins.enter_context(overlay.pinned(overlay.folder(at[:-1]))) for at in paths]

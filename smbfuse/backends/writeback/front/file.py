@@ -1,4 +1,12 @@
-"""A program's open file: the journal's pieces over the server's content."""
+"""A program's open file on a writeback mount.
+
+Writes go into the journal. A read lays the pending writes over the server's content, and asks the
+server only for the gaps. The server's handle comes from a pool when it is first needed, since the
+file may not be on the server yet.
+
+Two things wait for a flush. `sync` does, as on a local disk. And so do locks, because programs on
+other machines rely on them: whoever gets a lock next must see all that was written under it.
+"""
 
 import contextlib
 import errno
@@ -22,6 +30,8 @@ _LEAST_COPY = 256 << 10
 
 
 class JournaledFile(ForwardingFile):
+    """One open of a node. A call that is not overridden here goes to `forward`."""
+
     # These stay as the interface has them. The size of a request to the server does not matter to
     # the journal, `write_last` becomes a journaled write and change, and a close needs a task.
     io_size = File.io_size
@@ -36,9 +46,11 @@ class JournaledFile(ForwardingFile):
         self._backend, self._journal, self._handles, self._flusher = parts[:4]
         self._access = access
         self.node = node
-        # Its writes are this user's, whichever process or kernel thread makes them.
+        # Writes are flushed as the user who opened the file, whichever process or kernel thread
+        # makes them.
         self._uid = caller_uid()
-        # On the journal's clock, when it took the first of the locks that it holds.
+        # The tick of the journal's clock at which this open took the first of the locks that it
+        # holds.
         self._locked_at: int | None = None
         node.opens[self] = access
 
@@ -62,23 +74,32 @@ class JournaledFile(ForwardingFile):
 
     @property
     def _is_direct(self) -> bool:
-        # Its other names would not show the change.
+        """Whether writes bypass the journal."""
+        # The other names of a hard-linked file would not show what is pending under this one.
         return self.node.is_direct or self.node.attr.nlink > 1 or self.stream
 
     async def _use(
         self, request: Callable[[File], Awaitable[T]], access: Access | None = None
     ) -> T:
+        """Make a request through a handle on the server, which is opened if need be."""
         async with self._handles.using(self.node, access or self._access, self) as handle:
             return await request(handle.file)
 
     async def _directly(self, request: Callable[[File], Awaitable[T]]) -> T:
-        """From here on nothing tells our own changes from another client's, so all go this way."""
+        """Flush the file, and send a change straight to the server.
+
+        The journal does not learn how that leaves the file, and so could no longer tell our changes
+        from another client's. So all later writes go this way too.
+        """
         self.node.is_direct = True
         await self._flusher.flush([self.node])
         self._journal.stable_attrs.show_as_stored(self.node.attr)
         return await self._use(request)
 
     async def await_connection(self) -> None:
+        """Wait until a write can be taken, which for a journaled one only needs room in the
+        journal.
+        """
         if self._is_direct:
             await self._backend.await_connection(())
         else:
@@ -91,7 +112,7 @@ class JournaledFile(ForwardingFile):
             is_empty = node.is_unmade
             return b"" if is_empty else await self._use(lambda it: it.read(offset, size), _READING)
         end = min(offset + size, patch.size)
-        # Now, since a delivery may drop its pieces.
+        # The journal is read before the next await, during which a flush may drop these pieces.
         data, gaps = self._journal.store.read(patch, offset, end), list(patch.gaps(offset, end))
         if gaps and node.remote is not None:
             first, last = gaps[0][0], gaps[-1][1]
@@ -102,6 +123,9 @@ class JournaledFile(ForwardingFile):
         return data
 
     async def _record(self, kind: PieceKind, offset: int, data: Buffer) -> None:
+        """Journal a write, an append or a truncation, once there is room for it here and on the
+        server.
+        """
         node = self.node
         if kind is not PieceKind.TRUNCATE:
             await self._flusher.await_room(node)
@@ -165,7 +189,7 @@ class JournaledFile(ForwardingFile):
             return
         if not node.outgrows_empty_file:
             node.end_placeholder()
-        # The delivery of data ends with a flush.
+        # A flush of data ends with a sync on the server, so no second one is needed.
         is_synced_by_flush = node.patch is not None and not self._is_direct
         await self._parts.flush_with_path(node)
         await (self._handles.check_locks(node) if is_synced_by_flush else self._sync_on_server())
@@ -174,6 +198,7 @@ class JournaledFile(ForwardingFile):
         await self._parts.sync_journal()
 
     async def _sync_on_server(self) -> None:
+        """Sync the file through this open's handle, or through a new one if that has gone stale."""
         node = self.node
         for tries_left in (1, 0):
             try:
@@ -188,6 +213,9 @@ class JournaledFile(ForwardingFile):
                 self._handles.abandon(node)
 
     async def close(self) -> Attr | None:
+        """Release the locks and the handle. Pending writes stay in the journal, and are not waited
+        for.
+        """
         node, asked = self.node, self._journal.tick()
         if self._locked_at is not None and self._backend.status().connected:
             with contextlib.suppress(FsError):
@@ -207,7 +235,7 @@ class JournaledFile(ForwardingFile):
             with self._about_to_lock():
                 await self._await_guarded_changes()
         except FsError:
-            # An unlock cannot fail.
+            # An unlock must go ahead even if the flush has failed.
             if wanted or node.is_unmade:
                 raise
         if wanted and self._locked_at is None:
@@ -227,6 +255,7 @@ class JournaledFile(ForwardingFile):
 
     @contextlib.contextmanager
     def _about_to_lock(self) -> Iterator[None]:
+        """Tell the flush that a program is waiting to lock the file, and so expects to share it."""
         self.node.lockers += 1
         self.node.end_placeholder()
         try:
@@ -235,13 +264,21 @@ class JournaledFile(ForwardingFile):
             self.node.lockers -= 1
 
     def _check_path(self) -> None:
-        """A lock on a conflict copy would exclude nobody. All of a file's locks go through one of
-        its opens, so it does not matter which of those is the outdated one."""
+        """Fail if the file has become a conflict copy since it was opened, where a lock would
+        exclude nobody.
+
+        All of a file's locks go through one of its opens, so it does not matter which of those is
+        the outdated one.
+        """
         if any(each in self.node.opens for each in self.node.outdated_opens):
             raise FsError(errno.ESTALE, "another client's file has its name")
 
     async def _await_guarded_changes(self) -> None:
-        """A lock may guard any file, as SQLite's does its journal."""
+        """Flush this file, and every file that has been changed since we took our lock.
+
+        A lock may guard other files than its own, as the lock on an SQLite database guards its
+        journal.
+        """
         since = self._locked_at
         pending = self._journal.pending if since is not None else {}
         guarded = [node for node in pending if node.version > (since or 0) and not node.is_scratch]
@@ -277,6 +314,9 @@ class JournaledFile(ForwardingFile):
         return await self._use(lambda it: it.map_data(offset, may_mark))
 
     async def copy_from(self, source: File, source_offset: int, offset: int, size: int) -> int:
+        """Copy on the server if it has all of the source. After EOPNOTSUPP the caller reads and
+        writes.
+        """
         assert isinstance(source, JournaledFile)
         is_worth_it = source.node.attr.size >= _LEAST_COPY and self._backend.capabilities.copies
         if source.node.is_pending or not is_worth_it:

@@ -1,4 +1,8 @@
-"""The server's free space, less what the journal has yet to put there."""
+"""Estimates the server's free space, less what the journal has yet to put there.
+
+A journaled write returns before the server can say that it is full. With this estimate, a program
+that clearly writes too much still gets ENOSPC from its `write`, and `df` counts what is pending.
+"""
 
 import contextlib
 import errno
@@ -14,9 +18,10 @@ from smbfuse.vfs.signal import Signal
 # A write is refused only if it misses by more than this. The count is rough, and a server may
 # compress.
 _SLACK = 4 << 20
-# Other clients fill the server too, so it is asked again each time that so much has been written.
+# Other clients fill the server too, so it is asked again each time that this much is written.
 _ASK_EVERY = 16 << 20
-# How long a writer waits for the server's word, and for how long that word then refuses writes.
+# How long a writer waits for the server's answer, and for how long that answer is then enough to
+# refuse writes.
 _PATIENCE, _LIFETIME = 2.0, 0.25
 
 
@@ -24,7 +29,7 @@ class FreeSpace:
     def __init__(self, inner: Backend, journal: Journal) -> None:
         self._inner = inner
         self._journal = journal
-        # The server's last answer. The free bytes then, before all that was still in the journal.
+        # The server's last answer, and the bytes that it left for all that was then in the journal.
         self.last: Space | None = None
         self._free = 0
         self._flushed_growth = 0
@@ -33,11 +38,12 @@ class FreeSpace:
         self._is_due = Signal()
 
     async def ask(self, path: Path) -> Space:
-        """`path` is the server's. The answer counts for the whole mount if it is of the root's
-        volume."""
+        """Ask the server about one of its paths. An answer about the root's volume renews the
+        estimate.
+        """
         space, journal = await self._inner.space(path), self._journal
         if not path or self.last is None or space.blocks == self.last.blocks:
-            # The server has counted what a running delivery has written, and the journal has too.
+            # What a running flush has written is counted by both the server and the journal.
             landed = sum(min(node.landed, node.growth) for node in journal.pending if node.landed)
             self.last, self._flushed_growth = space, journal.flushed_growth
             self._free = _free_bytes(space) + max(0, landed)
@@ -48,7 +54,9 @@ class FreeSpace:
         return self._free - (journal.flushed_growth - self._flushed_growth) - journal.growth
 
     def shown(self, space: Space) -> Space:
-        """For `df`. What a pending removal will free does not show until it is done."""
+        """Subtract what is pending, for `df`. What a pending removal will free shows only once it
+        is done.
+        """
         if space is not self.last:
             return space
         taken = max(0, _free_bytes(space) - self._left()) // max(1, space.block_size)
@@ -61,7 +69,10 @@ class FreeSpace:
         return self.last is None or not self.last.blocks or size <= self._left() + _SLACK
 
     async def check(self, node: Node, size: int) -> None:
-        """ENOSPC if the server clearly has no room for so many more bytes of this file."""
+        """Fail with ENOSPC if the server clearly has no room for `size` more bytes of this file.
+
+        A connected server is asked again before a write is refused, unless it has just been.
+        """
         self._written += size
         if self._written >= _ASK_EVERY:
             self._is_due.notify()
@@ -90,5 +101,5 @@ class FreeSpace:
 
 
 def _free_bytes(space: Space) -> int:
-    """Our login may be one that can use the reserved blocks."""
+    """Count the reserved blocks too, since our login may be one that can use them."""
     return max(space.free_blocks, space.available_blocks) * space.block_size

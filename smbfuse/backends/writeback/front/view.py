@@ -1,7 +1,12 @@
-"""Answers questions: from the overlay where something is pending, and else from the server.
+"""The read-only half of the writeback back end: the server's tree with the pending changes laid
+over it.
 
-An answer shows the overlay as it was when the question was asked. The file system itself allows
-for changes that programs have made since.
+A question about a pending file is answered from the overlay. Any other goes to the server, under
+the path that the file has there, which differs from the program's while a rename is pending.
+
+An answer shows the overlay as it was when the question was asked. The file system itself allows for
+changes that programs have made since. Throughout, `asked` is the tick of the journal's clock at
+which a question went to the server, by which an answer from before a flush is recognized.
 """
 
 import contextlib
@@ -39,9 +44,10 @@ from smbfuse.vfs.backend import (
 
 T = TypeVar("T")
 
+# How often an open starts over because a flush had to come first.
 _MAX_OPENS = 3
-# How long the way to a pending file waits for the server; and after that has been in vain, for how
-# long it does not ask at all.
+# How long a question about a folder above pending changes waits for the server. After such a wait
+# has been in vain, the server is not asked at all for the second of these.
 _PATIENCE, _SILENT_SECONDS = 1.0, 3.0
 
 
@@ -53,10 +59,13 @@ def _leads_to_changes(folder: Node) -> bool:
 
 
 class View(ForwardingBackend):
+    """Answers the calls that change nothing. One that is not overridden here goes to `forward`."""
+
     def __init__(self, parts: Components) -> None:
         self.parts = parts
         self._inner, self._journal, self._handles, self._flusher, self._overlay = parts[:5]
         self._stable_attrs = parts.journal.stable_attrs
+        # Open files by the id that programs see, to recognize one that another client has renamed.
         self._open_nodes: dict[int, Node] = {}
         self._silent_until = -math.inf
         self.probes = AccessProbes(parts.policy, self.may_remove)
@@ -64,7 +73,8 @@ class View(ForwardingBackend):
         self.capabilities = dataclasses.replace(
             parts.inner.capabilities,
             defers_changes=True,
-            # The journal knows an open file only by a name.
+            # The journal reaches a file by its name, so a removed file that is open has to keep
+            # one.
             unlinks_open_files=False,
             birth_of=birth_of and (lambda attr: attr.made_at or birth_of(attr)),
         )
@@ -95,6 +105,9 @@ class View(ForwardingBackend):
         return self._overlay.lock_paths_of(lambda: self._overlay.locate(path)[:1])
 
     async def _ask(self, path: Path, request: Callable[[Path], Awaitable[T]]) -> T:
+        """Make a request with the server's path for the local `path`, which no rename changes
+        meanwhile.
+        """
         async with self._lock_path(path):
             node, rest = self._overlay.locate(path)
             return await request(self._overlay.server_path(node) + rest)
@@ -108,9 +121,11 @@ class View(ForwardingBackend):
         return node if node is not None and node.is_unmade else None
 
     def _folder(self, path: Path, attr: Attr | None) -> Node:
+        """Return the node of a folder, and remember the attributes that the caller knows of it."""
         folder = self._overlay.folder(path)
         if attr is not None and not folder.attr.file_id and not folder.is_pending:
-            # In case it has to be found or made again. Its mtime may tell of pending changes.
+            # They are needed if the folder has to be found or made again. The mtime that we have
+            # may be later, from a pending change.
             folder.attr = attr._replace(mtime=max(attr.mtime, folder.attr.mtime))
         return folder
 
@@ -123,8 +138,11 @@ class View(ForwardingBackend):
         return self._stable_attrs.shown(attr, asked)
 
     async def _unless_silent(self, path: Path, request: Callable[[], Awaitable[T]]) -> T | None:
-        """None if the server does not answer about a folder that leads to pending changes. What
-        the journal holds has to stay within reach, and so does the unmount."""
+        """Make a request, but return None if it is about a folder above pending changes and gets no
+        answer.
+
+        What the journal holds has to stay within reach during an outage, and so does the unmount.
+        """
         node = self._overlay.at(path)
         if node is None or not (self._journal.pending and _leads_to_changes(node)):
             return await request()
@@ -165,7 +183,11 @@ class View(ForwardingBackend):
         return Entry(name, self._shown((*path[:-1], name), attr, asked))
 
     async def _pending_case_variant(self, path: Path) -> Entry | None:
-        """Only the server knows which names it takes for one, so it gets any that may be."""
+        """Handle the lookup of a name that differs only in case from a pending one.
+
+        Only the server knows which names it takes for the same, so the pending names are flushed
+        first. One that could not be made there is returned.
+        """
         folder, name = self._overlay.at(path[:-1]), path[-1]
         if folder is None or folder.local_names.get(name) is not None:
             return None
@@ -198,6 +220,12 @@ class View(ForwardingBackend):
         like: bytes | None,
         request: Callable[[Path], Awaitable[Sequence[Entry] | None]],
     ) -> Sequence[Entry] | None:
+        """List a folder by `request`, with the pending names put in and those that they hide taken
+        out.
+
+        If `like` is given, only the pending names that equal it apart from case are considered.
+        """
+
         def pending(names: "Iterable[tuple[bytes, Node]]") -> dict[bytes, Node]:
             return {name: node for name, node in names if node.is_pending}
 
@@ -233,6 +261,7 @@ class View(ForwardingBackend):
         return listed + entries
 
     async def open(self, path: Path, access: Access) -> Opened:
+        """Open a file. One that the journal holds whole is opened without the server."""
         if access.read:
             await self.parts.catch_up(self._overlay.at(path))
         if access.may_be_aliased and (known := self._overlay.at(path)) is not None:
@@ -256,6 +285,9 @@ class View(ForwardingBackend):
         raise FsError(errno.ESTALE)
 
     async def _truncated(self, opened: Opened, access: Access) -> Opened:
+        """Apply O_TRUNC, as a change that can be journaled, unless the file is not the one that was
+        meant.
+        """
         is_meant = access.expected is None or same_file(access.expected, opened.attr)
         if not (access.truncate and is_meant) or opened.file.stream:
             return opened
@@ -266,13 +298,18 @@ class View(ForwardingBackend):
             raise
 
     async def _open_on_server(self, path: Path, access: Access) -> Opened | None:
-        """None if another client has replaced a file that has pending changes."""
+        """Open the server's file, and tie it to a node.
+
+        None means that another client has replaced a file with pending changes. Those have been
+        flushed by then, and the caller tries again.
+        """
         overlay, asked = self._overlay, self._journal.tick()
         with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
             async with self._lock_path(path):
                 known, rest = overlay.locate(path)
                 was_dirty = not rest and known.is_dirty
-                # `echo x > ctl` has to stay one open.
+                # On a synthetic file, O_TRUNC is part of the open's meaning, as in `echo x > ctl`,
+                # and cannot be sent later.
                 truncates = access.truncate and self.capabilities.side_effects and not was_dirty
                 sent = access._replace(
                     write=access.write or access.truncate,
@@ -310,8 +347,11 @@ class View(ForwardingBackend):
             self._open_nodes[node.attr.file_id] = node
 
     async def _moved_here(self, place: Place, attr: Attr) -> Node | None:
-        """The open file with this id, if it has left its old name. Otherwise `place` is a second
-        path to that file, or holds another with the same id."""
+        """Return the node that is open here with this file's id, unless it is still under another
+        name.
+
+        In that case `place` is a second path to the file, or holds another file with the same id.
+        """
         other = self._open_nodes.get(self._stable_attrs.shown(attr).file_id)
         if other is None or not other.opens or other.remote in (None, place) or attr.nlink > 1:
             return other
@@ -326,6 +366,11 @@ class View(ForwardingBackend):
     def _node_for(
         self, place: Place, attr: Attr, known: Node | None, other: Node | None
     ) -> Node | None:
+        """Find or make the node for a file that has just been opened at `place`.
+
+        `known` is the node that had that path before the open, and `other` is from `_moved_here`.
+        None means that the place belongs to another file, which has pending changes.
+        """
         shown, overlay = self._stable_attrs.shown(attr), self._overlay
         node = known or place.folder.local_names.get(place.name)
         if node is not None and node.seen is not None:
@@ -344,6 +389,7 @@ class View(ForwardingBackend):
             self._journal.review(other)
             return other
         node = overlay.adopt(place, shown, attr)
+        # The server's file has no place in the overlay, so only its handle leads to it.
         if place.folder.is_unmade or place.folder.remote_names.get(place.name) is not node:
             overlay.detach(node)
         return node

@@ -1,4 +1,9 @@
-"""A file or folder that has pending changes, is open, or lies above one that does."""
+"""A file or folder that a writeback mount keeps track of.
+
+There is a node for each file that has pending changes or is open, and for each folder above one.
+The node holds both what programs see and what the server has, and a flush works from the
+difference.
+"""
 
 import os
 import stat
@@ -13,28 +18,32 @@ from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.reserved_names import is_silly_name
 
 NO_CHANGES = Changes()
-# A larger new file goes by way of a draft, so that nobody sees a part of it.
+# A larger new file is uploaded under a temporary name, so that nobody sees a part of it.
 SMALL_FILE_BYTES = 256 << 10
 
 
 class Place(NamedTuple):
+    """A name in a folder. Unlike a path, it stays valid when a folder above it is renamed."""
+
     folder: "Node"
     name: bytes
 
 
 class Attempt(NamedTuple):
-    """Data that has been sent, and may or may not have arrived."""
+    """A record of data that has been sent, and may or may not have arrived."""
 
-    # The last piece.
+    # The number of the last piece of the patch that was sent.
     last: int
-    # For an append: the file's length just before.
+    # For an append, the file's length on the server just before.
     end: int | None = None
-    # What it overwrites, if that could be read.
+    # For a write in place, a copy of the bytes that it overwrites, if they could be read.
     before: Piece | None = None
 
 
 class NameTable:
-    """Nodes by name, and by the names that a server might take for it."""
+    """The nodes of one folder by name. Names that differ only in case are kept together, since a
+    server may take one for the other.
+    """
 
     __slots__ = ("_groups",)
 
@@ -49,10 +58,11 @@ class NameTable:
         return None if group is None else group.get(name)
 
     def like(self, name: bytes) -> "dict[bytes, Node]":
+        """Return the nodes whose names equal `name` if case is ignored."""
         return self._groups.get(caseless(name), {}) if self._groups else {}
 
     def items(self) -> "Iterator[tuple[bytes, Node]]":
-        """Newest first."""
+        """Yield each name with its node, the newest first."""
         for group in reversed(self._groups.values()):
             yield from group.items()
 
@@ -190,25 +200,31 @@ class Node:
 
     @property
     def is_misplaced(self) -> bool:
+        """Whether the server has yet to make, rename or remove the node, or may have yet to."""
         return self.local != self.remote or self.in_flight is not None
 
     @property
     def is_dirty(self) -> bool:
-        """Of its content or its attributes."""
+        """Whether the server lacks some of the node's content or attributes."""
         return self.patch is not None or self.attempt is not None or self.changes != NO_CHANGES
 
     @property
     def is_unmade(self) -> bool:
+        """Whether programs see a node that the server does not have."""
         return self.remote is None and self.local is not None
 
     @property
     def is_whole(self) -> bool:
-        """None of its content is needed from the server."""
+        """Whether the journal alone can supply all of the file's content."""
         return self.is_unmade if self.patch is None else not self.patch.kept
 
     @property
     def is_scratch(self) -> bool:
-        """Removed while it is open, before the server ever had it."""
+        """Whether the file was removed while it was open, before the server ever had it.
+
+        The file system keeps such a file under a silly name until it is closed. It is normally
+        never sent.
+        """
         is_local = self.remote is None and self.in_flight is None
         return is_local and self.local is not None and is_silly_name(self.local.name)
 
@@ -218,17 +234,23 @@ class Node:
 
     @property
     def is_being_copied(self) -> bool:
-        """It is a large draft, and a program that does not merely append has yet to close it."""
+        """Whether this is a large temporary upload file that a program is still filling.
+
+        A program that only appends does not count, since it may keep its log open for days.
+        """
         is_large = self.is_temporary and self.attr.size > SMALL_FILE_BYTES
         return is_large and any(each.write and not each.append for each in self.opens.values())
 
     @property
     def is_all_in_temp_file(self) -> bool:
+        """Whether the temporary upload file has every piece that has been written so far."""
         return self.patch is None or (self.temp_progress or (0,))[0] == self.patch.last
 
     @property
     def outgrows_empty_file(self) -> bool:
-        """It is a placeholder that is still empty on the server, and has become large here."""
+        """Whether this is a placeholder that is still empty on the server, and has become large
+        here.
+        """
         patch, seen = self.patch, self.seen
         if patch is None or patch.origin or patch.size <= SMALL_FILE_BYTES or patch.only_appends:
             return False
@@ -240,7 +262,7 @@ class Node:
 
     @property
     def growth(self) -> int:
-        """How much more room on the server its changes will take. Negative if they make room."""
+        """How much more room the changes will take on the server. It is negative for a removal."""
         if self.local is None:
             return -self.seen.size if self.remote and self.seen else 0
         if self.patch is None:
@@ -256,27 +278,30 @@ class Node:
         return (self.remote.folder,) if self.remote else ()
 
     def entries(self) -> Iterator["Node"]:
+        """Yield the nodes that have a place in this folder, once for each such place."""
         for names in self.name_tables:
             yield from (node for _, node in names.items())
 
     def local_lineage(self) -> Iterator["Node"]:
+        """Yield the node and then each folder above it, as programs see them."""
         node: Node | None = self
         while node is not None:
             yield node
             node = node.local and node.local.folder
 
     def remote_lineage(self) -> Iterator["Node"]:
+        """Yield the node and then each folder above it, as the server has them."""
         node: Node | None = self
         while node is not None:
             yield node
             node = node.remote and node.remote.folder
 
     def server_names(self) -> Path:
-        """Its path on the server, or the one that it had before it was found missing there."""
+        """Return the path on the server, or the one that it had before it went missing there."""
         place = self.remote or self.local
         return () if place is None else (*place.folder.server_names(), place.name)
 
     def path(self) -> Path:
-        """As programs know it, or last did."""
+        """Return the path that programs know. A removed one goes by its remote name."""
         place = self.local or self.remote or self.in_flight
         return () if place is None else (*place.folder.path(), place.name)

@@ -1,4 +1,15 @@
-"""What has to reach the server before what. No I/O."""
+"""Works out which pending node has to reach the server before which.
+
+The journal does not keep the order in which programs made their changes. The order that matters
+follows from the nodes' places:
+
+- A folder is made before anything in it, and removed after everything in it.
+- A name is left before another node takes it, unless that node replaces the first in one rename.
+- A folder's own times are set after its names have changed.
+
+Renames can wait for each other in a cycle, as when two files swap their names. One of them then has
+to move to a temporary name first.
+"""
 
 import itertools
 from collections.abc import Iterable
@@ -11,14 +22,15 @@ class FlushOrder:
         self._folds_case = folds_case
 
     def blocker(self, node: Node) -> Node | None:
-        """A node whose delivery its next step has to wait for."""
+        """Return a node that has to be flushed before this one can take its next step."""
+        # Finding out what became of an unanswered request depends on no other node.
         if node.in_flight is not None or node.attempt is not None:
             return None
         if node.local is None:
             arriving = node.remote and node.remote.folder.in_flight_names.get(node.remote.name)
             return arriving or self.successor(node) or _misplaced(node.entries())
         if node.local == node.remote:
-            # A new name in a folder would move its mtime again.
+            # A folder's times wait for its names, since a new name would move its mtime again.
             return _misplaced(each for each in node.entries() if not each.is_scratch)
         folder = node.local.folder
         if folder.is_unmade:
@@ -26,12 +38,15 @@ class FlushOrder:
         if node.is_folder and node.remote is not None:
             above = list(folder.remote_lineage())
             if node in above:
-                # It cannot go beneath itself, so something on the way has yet to move out.
+                # A folder cannot move beneath itself, so a folder between the two has to move out
+                # first.
                 return _misplaced(above[: above.index(node)])
         return self.occupant(node, node.local)
 
     def occupant(self, node: Node, place: Place) -> Node | None:
-        """One that has yet to leave the name, and that `node` does not replace."""
+        """Return a node that has yet to leave `place` on the server, and that `node` does not
+        replace.
+        """
         for names in (place.folder.in_flight_names, place.folder.remote_names):
             for name, other in names.like(place.name).items():
                 is_rival = other is not node and (self._folds_case or name == place.name)
@@ -40,7 +55,9 @@ class FlushOrder:
         return None
 
     def successor(self, node: Node) -> Node | None:
-        """The file that replaces it in one step."""
+        """Return the file that is to be renamed over this replaced one, which needs no removal
+        then.
+        """
         is_waiting = node.is_replaced and not node.is_flushing
         if (
             not is_waiting
@@ -54,11 +71,15 @@ class FlushOrder:
         return None if other is None or other.is_folder else other
 
     def victim(self, node: Node) -> Node | None:
+        """Return the file on the server that this one is to be renamed over."""
         other = node.local and node.local.folder.remote_names.get(node.local.name)
         return other if other and self.successor(other) is node else None
 
     def chain(self, node: Node) -> list[Node]:
-        """It, what it waits for, and so on. In a circle, the last is there twice."""
+        """List the node, its blocker, that one's blocker, and so on.
+
+        If they form a cycle, the list ends with the first node that comes up again.
+        """
         nodes, met = [node], {node}
         while (blocker := self.blocker(nodes[-1])) is not None:
             nodes.append(blocker)
@@ -68,7 +89,9 @@ class FlushOrder:
         return nodes
 
     def cycle_breaker(self, node: Node) -> Node | None:
-        """Where renames wait for each other in a circle, one that has to step aside."""
+        """If the node waits for a cycle of renames, return one that can break it by leaving its
+        name.
+        """
         chain = self.chain(node)
         circle = chain[chain.index(chain[-1]) :]
         for waiter, blocker in itertools.pairwise(circle):

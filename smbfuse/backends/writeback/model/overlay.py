@@ -1,6 +1,12 @@
-"""The tree of nodes, and the server's paths through it.
+"""The sparse tree of nodes that lies over the server's tree, and the translation of paths.
 
-A node that is not pending is transparent: the server is asked about it as if it were not here.
+Programs use local paths, in which all their renames have happened. The server may not have heard of
+those yet. To find a file there, we follow the local path down as far as there are nodes, and then
+go back up by each node's remote place.
+
+A node that is not pending is transparent: the server is asked about it as if it were not here. Such
+a node is pruned as soon as nothing needs it, so a caller that holds one across an await must pin
+it.
 """
 
 import contextlib
@@ -20,6 +26,8 @@ _SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0)
 
 
 class Overlay:
+    """Owns the places of all nodes, and keeps each folder's name tables in step with them."""
+
     def __init__(self, on_dropped: Callable[[Node], None]) -> None:
         self.root = Node(ROOT, _SOME_FOLDER)
         # Numbers go into ids and into names on the server, so no later mount may use them again.
@@ -32,10 +40,16 @@ class Overlay:
         return self._last_number
 
     def locate(self, path: Path) -> tuple[Node, Path]:
-        """The last node on the way, and the names beyond it, which only the server knows."""
+        """Return the last node on a local path, and the names beyond it, which only the server
+        knows.
+
+        It fails with ENOENT or ENOTDIR if the pending changes alone show that the path leads
+        nowhere.
+        """
         node = self.root
         for depth, name in enumerate(path):
             if (child := node.local_names.get(name)) is None:
+                # What the server has under this name has been removed or renamed here.
                 if node.is_unmade or node.remote_names.get(name) or node.in_flight_names.get(name):
                     raise FsError(errno.ENOENT)
                 if not node.is_folder and node.is_pending:
@@ -45,13 +59,17 @@ class Overlay:
         return node, ()
 
     def at(self, path: Path) -> Node | None:
+        """Return the node that has exactly this local path, if there is one."""
         node: Node | None = self.root
         for name in path:
             node = node and node.local_names.get(name)
         return node
 
     def folder(self, path: Path) -> Node:
-        """Made if need be. It must be pinned, or get an entry, before the next await."""
+        """Return the node of a folder, and add it and those above it to the overlay if need be.
+
+        The caller must pin it, or give it an entry, before the next await.
+        """
         node, rest = self.locate(path)
         if not node.is_folder:
             if node.is_pending or node.local is None:
@@ -65,8 +83,11 @@ class Overlay:
         return node
 
     def free_place(self, path: Path) -> Place | None:
-        """The place of a path on the server, unless a node has it, or a pending change is in the
-        way. Its folder must get an entry before the next await."""
+        """Return the place for a remote path, or None if a node has it or a pending change is in
+        the way.
+
+        The caller must put a node there before the next await.
+        """
         node, rest = self.root, list(path)
         while len(rest) > 1 and (child := node.remote_names.get(rest[0])) is not None:
             if child.local is None or child.in_flight is not None or not child.is_folder:
@@ -80,7 +101,7 @@ class Overlay:
         return Place(node, rest[-1])
 
     def adopt(self, place: Place, attr: Attr, seen: Attr | None) -> Node:
-        """A node for what the server has there."""
+        """Add a node for a file that the server already has at `place`."""
         node = Node(self.new_number(), attr, seen)
         self.set_local(node, place, Move.ENTER)
         self.set_remote(node, place, Move.APPEAR)
@@ -98,7 +119,9 @@ class Overlay:
         self.set_remote(node, place, Move.RENAME_ON_SERVER)
 
     def detach(self, node: Node) -> None:
-        """It has lost its name to another client, and is reached only through its handles."""
+        """Take out a node whose name no longer leads to it. Its open handles are the only way to
+        the file now, so writes through them bypass the journal.
+        """
         node.is_direct = True
         self._drop(node)
         self.prune(node)
@@ -131,12 +154,14 @@ class Overlay:
             self.prune(old.folder)
 
     def prune(self, node: Node) -> None:
+        """Drop the node if nothing needs it. That may prune the folders above it too."""
         is_held = node.pins or node.path_users or node.opens or node is self.root
         if not (is_held or node.is_flushing or node.is_pending or any(node.name_tables)):
             self._drop(node)
 
     @contextlib.contextmanager
     def pinned(self, node: Node) -> Iterator[Node]:
+        """Keep the node from being pruned within the block."""
         node.pins += 1
         try:
             yield node
@@ -145,6 +170,7 @@ class Overlay:
             self.prune(node)
 
     def server_path(self, node: Node) -> Path:
+        """Return the node's path on the server, which stays valid only under `lock_paths`."""
         names = []
         while node.remote is not None:
             node, name = node.remote

@@ -1,4 +1,10 @@
-"""The writes and truncations of one file that the server lacks, and what they add up to. No I/O."""
+"""The writes and truncations of one file that the server lacks, and what they add up to.
+
+Each write, append or truncation is a `Piece`, whose data is in the journal's database. A `Patch`
+keeps a file's pieces in the order in which they were made, so that they can be flushed a few at a
+time. It also keeps a sorted list of spans, which says for each byte of the file which piece wrote
+it last. Reads and uploads work from the spans.
+"""
 
 import bisect
 import enum
@@ -6,24 +12,24 @@ import operator
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-# What a piece costs besides its data, so that tiny writes are bounded too.
+# What a piece counts for besides its data, so that the journal's limit bounds tiny writes too.
 OVERHEAD = 256
 _END, _NUMBER = operator.attrgetter("end"), operator.attrgetter("number")
 
 
 class PieceKind(enum.IntEnum):
-    """The numbers are stored."""
+    """What a piece does. The numbers are stored in journals, and must not change."""
 
     WRITE = 0
     APPEND = 1
-    # Sets the length to its offset.
+    # It sets the file's length to the piece's offset, and has no data.
     TRUNCATE = 2
-    # What the server held where a patch is being written. It is part of no patch.
+    # A copy of the server's bytes that a write in flight overwrites. It is part of no patch.
     BEFORE = 3
 
 
 class Piece(NamedTuple):
-    """Its data is in the store. Later pieces have higher numbers."""
+    """One write, append or truncation. Later pieces have higher numbers."""
 
     number: int
     kind: PieceKind
@@ -32,7 +38,9 @@ class Piece(NamedTuple):
 
 
 class Span(NamedTuple):
-    """These bytes of the file are those of a piece, from `skip` on."""
+    """The file's bytes from `start` up to `end` are the data of `piece`, less its first `skip`
+    bytes.
+    """
 
     start: int
     end: int
@@ -49,7 +57,7 @@ def _length(spans: list[Span]) -> int:
 
 
 class Patch:
-    """For a file that is `origin` bytes long on the server."""
+    """The pending pieces of a file, whose length is `origin` on the server and `size` with them."""
 
     __slots__ = (
         "_cuts", "_others", "_shift", "_spans", "covered", "cut", "origin", "pieces", "size",
@@ -59,11 +67,12 @@ class Patch:
     def __init__(self, origin: int, pieces: Iterable[Piece] = ()) -> None:
         self.origin = self.size = origin
         self.pieces: list[Piece] = []
-        # Each span lies `_shift` further on than it says, so that all can be moved at once.
+        # Each span lies `_shift` bytes further on than it says. So when another client's append
+        # pushes ours back, all spans move at once.
         self._spans: list[Span] = []
         self._shift = 0
-        # The shortest length that it was given. `_cuts` has those that will be the shortest as
-        # earlier pieces are dropped, in rising order.
+        # The shortest length to which the file was truncated. `_cuts` has the truncations that will
+        # be the shortest in turn as earlier pieces are dropped, in rising order.
         self.cut: int | None = None
         self._cuts: list[Piece] = []
         # How many pieces are not appends.
@@ -79,11 +88,14 @@ class Patch:
 
     @property
     def kept(self) -> int:
-        """Up to here, what no span covers is the server's. Beyond, it is zeros."""
+        """The length of the server's content that survives. A byte that no piece wrote is the
+        server's if it lies before this offset, and zero otherwise.
+        """
         return self.origin if self.cut is None else min(self.origin, self.cut)
 
     @property
     def last(self) -> int:
+        """The number of the latest piece, or 0."""
         return self.pieces[-1].number if self.pieces else 0
 
     @property
@@ -117,6 +129,7 @@ class Patch:
         self._spans[where] = new
 
     def _replace(self, start: int, end: int, piece: Piece | None) -> None:
+        """Let `piece`, or nothing, supply this range, and trim the spans that it overlaps."""
         start, end = start - self._shift, end - self._shift
         new = [] if piece is None else [Span(start, end, piece.number, 0)]
         if old := self._spans[where := self._overlapping(start, end)]:
@@ -142,13 +155,14 @@ class Patch:
         self.size += self.origin - part.size
 
     def within(self, start: int, end: int) -> Iterator[Span]:
+        """Yield the spans that overlap this range, cut to fit it."""
         shift = self._shift
         for span in self._spans[self._overlapping(start - shift, end - shift)]:
             moved = span._replace(start=span.start + shift, end=span.end + shift) if shift else span
             yield moved.clipped(start, end)
 
     def gaps(self, start: int, end: int) -> Iterator[tuple[int, int]]:
-        """The parts of this range that only the server has."""
+        """Yield the parts of this range that have to be read from the server."""
         end = min(end, self.kept)
         for span in self.within(start, end):
             if span.start > start:
@@ -158,7 +172,9 @@ class Patch:
             yield start, end
 
     def runs(self, longest: int, end: int | None = None) -> list[tuple[int, int]]:
-        """The ranges that are written, up to `end`."""
+        """List the written ranges up to `end`, with neighbours joined and none longer than
+        `longest`.
+        """
         joined: list[tuple[int, int]] = []
         for span in self.within(0, self.size if end is None else end):
             start = joined.pop()[0] if joined and joined[-1][1] == span.start else span.start
@@ -170,7 +186,7 @@ class Patch:
         ]
 
     def first(self, weight: int) -> "Patch":
-        """The earliest pieces, of about this weight."""
+        """Return a patch of the earliest pieces, as many as it takes to reach `weight`."""
         part = Patch(self.origin)
         for piece in self.pieces:
             part.add(piece)
@@ -182,7 +198,9 @@ class Patch:
         return Patch(self.origin, self.pieces)
 
     def after(self, number: int, origin: int) -> "Patch":
-        """The later pieces, for a file that the earlier ones have left `origin` bytes long."""
+        """Return a patch of the pieces after `number`, for a file that the earlier ones have left
+        `origin` bytes long.
+        """
         return Patch(origin, self.pieces[bisect.bisect_right(self.pieces, number, key=_NUMBER) :])
 
     def up_to(self, number: int) -> "Patch":

@@ -1,7 +1,12 @@
-"""What `stat` shows of a file does not change merely because the file has been delivered.
+"""Keeps what `stat` shows of a file from changing merely because the file has been flushed.
 
-A new file is shown with an id and with times before the server has given it any. Afterwards we go
-on showing those, for as long as the server shows the file as our delivery left it.
+A new file is shown with an id and with times before the server has given it any. If those changed a
+moment later, programs such as tar, make and editors would think that someone had replaced or
+modified the file. So we go on showing our values for as long as the server shows the file as our
+flush left it. Once it shows anything else, another client has made a change, and that shows
+through.
+
+All of this is in memory only, and the oldest entries are forgotten first.
 """
 
 import stat
@@ -9,7 +14,7 @@ from typing import NamedTuple
 
 from smbfuse.vfs.backend import Attr
 
-# Far from the ids that servers count up.
+# The ids that we make up have this bit, which is far above the ids that servers count up.
 _LOCAL_IDS = 1 << 61
 _MAX_IDS = 200_000
 _MAX_RECEIPTS = 50_000
@@ -20,7 +25,7 @@ def local_id(number: int) -> int:
 
 
 def stabilized(found: Attr, shown: Attr) -> Attr:
-    """`found`, with those attributes of `shown` that a delivery would otherwise move."""
+    """Return `found`, but take from `shown` the attributes that a flush would change."""
     is_folder = stat.S_ISDIR(found.mode)
     return found._replace(
         file_id=shown.file_id or found.file_id, atime=shown.atime, mtime=shown.mtime,
@@ -31,9 +36,10 @@ def stabilized(found: Attr, shown: Attr) -> Attr:
 
 
 class _Receipt(NamedTuple):
-    """How a file was shown, and how the server had it, at the moment `at` on the journal's clock.
+    """A file's attributes as programs saw them, and as the server had them after our flush.
 
-    The stored ctime may be an upper bound.
+    `at` is the tick of the journal's clock at which that was so. The stored ctime may be an upper
+    bound.
     """
 
     shown: Attr
@@ -41,23 +47,27 @@ class _Receipt(NamedTuple):
     at: int
 
     def covers(self, found: Attr, asked: int | None) -> bool:
+        """Whether `found` shows no change other than our flush."""
         stored = self.stored
         if stat.S_IFMT(found.mode) != stat.S_IFMT(stored.mode):
             return False
         if stat.S_ISDIR(found.mode):
-            # An answer to an earlier question may show the folder in the middle of a delivery.
+            # An answer to an earlier question may show the folder in the middle of a flush.
             return found.mtime == stored.mtime or (asked is not None and asked < self.at)
         return found.mtime == stored.mtime and found.size == stored.size == self.shown.size
 
 
 class StableAttrs:
+    """Translates between the attributes that the server has and those that programs are shown."""
+
     def __init__(self) -> None:
         self._shown_ids: dict[int, int] = {}
         self._server_ids: dict[int, int] = {}
-        # By the id that is shown.
+        # The key is the id that programs see.
         self._receipts: dict[int, _Receipt] = {}
 
     def bind(self, server_id: int, shown_id: int) -> None:
+        """From now on, show the server's file `server_id` under `shown_id`."""
         if server_id and shown_id and self._shown_ids.get(server_id) != shown_id:
             self._forget(server_id)
             self._shown_ids[server_id], self._server_ids[shown_id] = shown_id, server_id
@@ -65,7 +75,9 @@ class StableAttrs:
                 self._forget(next(iter(self._shown_ids)))
 
     def unbind(self, server_id: int, shown_id: int) -> None:
-        """The server may have given the id to another of our files before we heard of this."""
+        """Undo `bind` for a file that is gone, unless the server has reused its id for another of
+        ours.
+        """
         if self._shown_ids.get(server_id) == shown_id:
             self._forget(server_id)
 
@@ -75,15 +87,19 @@ class StableAttrs:
             del self._server_ids[shown_id]
 
     def is_ours(self, shown: Attr) -> bool:
-        """Whether this mount made it."""
+        """Whether this mount made the file."""
         return shown.file_id in self._server_ids
 
     def is_as_stored(self, found: Attr, asked: int) -> bool:
+        """Whether the server still has the file as our last flush left it."""
         receipt = self._receipts.get(self._shown_ids.get(found.file_id, found.file_id))
         return receipt is not None and receipt.covers(found, asked)
 
     def shown(self, found: Attr, asked: int | None = None) -> Attr:
-        """`asked`: when the question was sent, on the journal's clock."""
+        """Return what programs are to see of a file that the server has described as `found`.
+
+        `asked` is the tick of the journal's clock at which the question was sent.
+        """
         shown_id = self._shown_ids.get(found.file_id, found.file_id)
         receipt = self._receipts.get(shown_id)
         if receipt is None or not receipt.covers(found, asked):
@@ -94,6 +110,7 @@ class StableAttrs:
         return shown if found.atime == stored.atime else shown._replace(atime=found.atime)
 
     def note_stored(self, shown: Attr, stored: Attr, at: int = 0) -> None:
+        """Go on showing `shown` for as long as the server shows `stored`."""
         self._receipts.pop(shown.file_id, None)
         if shown.file_id:
             self._receipts[shown.file_id] = _Receipt(shown, stored, at)
@@ -101,15 +118,20 @@ class StableAttrs:
                 del self._receipts[next(iter(self._receipts))]
 
     def note_shown(self, shown: Attr) -> None:
-        """A program has changed a folder's names, and the server has not heard of it yet."""
+        """Update what is shown of a folder in which a program has changed a name, unknown to the
+        server.
+        """
         if (receipt := self._receipts.get(shown.file_id)) is not None:
             self._receipts[shown.file_id] = receipt._replace(shown=shown)
 
     def show_as_stored(self, shown: Attr) -> None:
+        """Let the server's own times for this file show from now on."""
         self._receipts.pop(shown.file_id, None)
 
     def as_on_server(self, shown: Attr) -> Attr:
-        """What the server has, if the file is still as it was shown."""
+        """Translate attributes that a program has seen back, so that the server's can be compared
+        with them.
+        """
         receipt = self._receipts.get(shown.file_id)
         if receipt and (receipt.shown.size, receipt.shown.mtime) == (shown.size, shown.mtime):
             if receipt.shown.ctime == shown.ctime:
@@ -117,5 +139,6 @@ class StableAttrs:
             return shown._replace(file_id=receipt.stored.file_id, mtime=receipt.stored.mtime)
         server_id = self._server_ids.get(shown.file_id)
         if server_id is None and shown.file_id >> 60 == _LOCAL_IDS >> 60:
+            # We made this id up, and do not know the server's. An id of 0 matches any.
             server_id = 0
         return shown if server_id is None else shown._replace(file_id=server_id)

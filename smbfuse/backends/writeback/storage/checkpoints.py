@@ -16,20 +16,22 @@ from smbfuse.backends.writeback.storage import location
 from smbfuse.backends.writeback.storage.store import PAGE, Store
 from smbfuse.vfs.signal import Signal
 
-# A writer is large once its file has this many unsent bytes.
+# A writer counts as large once its file has this many pending bytes.
 _LARGE = 256 << 10
 _IDLE_SECONDS, _RETRY_SECONDS = 2.0, 1.0
 
 
 class Checkpointer:
+    """Empties SQLite's log when it grows long, and shrinks the database when it is idle."""
+
     def __init__(self, store: Store) -> None:
         self._store = store
-        # Changes to files with at least so many unsent bytes have to wait.
+        # Changes to files that have at least this many pending bytes have to wait.
         self._paused_from = math.inf
         self._resumed = Signal()
 
     async def await_turn(self, unsent: int = 0) -> None:
-        """Before a change. `unsent` is what its file has in the journal."""
+        """Wait until a change may be committed. `unsent` is its file's pending bytes."""
         while unsent >= self._paused_from:
             await self._resumed.wait()
 
@@ -75,6 +77,7 @@ class Checkpointer:
 
 
 def _copy_log(database: sqlite3.Connection, mode: str = "PASSIVE") -> bool:
+    """Make a checkpoint, and return whether it ran without being blocked."""
     return not database.execute(f"PRAGMA wal_checkpoint({mode})").fetchone()[0]
 
 
@@ -85,7 +88,9 @@ def _restart_log(database: sqlite3.Connection) -> bool:
 
 
 def _begin_log(database: sqlite3.Connection) -> None:
-    """The first commit to a log that starts over waits for the disk, so we make it here."""
+    """Make an empty commit. The first commit to a log that starts over waits for the disk, and that
+    had better happen on this thread than in a program's call.
+    """
     database.execute(f"PRAGMA user_version = {location.VERSION}")
 
 
@@ -113,7 +118,7 @@ def _shrink(database: sqlite3.Connection, most: int) -> bool:
 
 
 def shrink_now(store: Store) -> None:
-    """At the end, for a journal that stays."""
+    """Shrink the database at the end of a mount that leaves its journal behind."""
     with (
         contextlib.suppress(sqlite3.Error),
         contextlib.closing(location.connect(store.folder)) as database,

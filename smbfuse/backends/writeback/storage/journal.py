@@ -1,7 +1,12 @@
-"""The pending state, and every way in which it changes.
+"""The pending state of a writeback mount, and every way in which it changes.
 
-A program's change is committed before it returns, or else undone. What a delivery has achieved is
-committed with the next commit of any kind, since whatever it sends can be recognized afterwards.
+Two parties change it. A program's change is committed to the database before its call returns, and
+is rolled back in memory if that fails. A flush records what it is about to send (`begin`), and
+later what it has achieved (`record_remote`, `record_flushed`). The achievements only ride along
+with the next commit of any kind: if they are lost in a crash, the record of the request is still
+there, and the next mount finds out its outcome from the server.
+
+No method here awaits, so each is atomic towards other tasks.
 """
 
 import contextlib
@@ -27,16 +32,16 @@ from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
 
 log = logging.getLogger(__name__)
 
-# What a pending node costs besides its data.
+# What a pending node counts for against the journal's limit, besides its data.
 _NODE_WEIGHT = 1024
 _BLOCK = 4096
-# All that a program's change by name or of attributes may alter in a node, besides its home.
+# The fields that a program's change of a name or of attributes may alter, besides the local place.
 _ROLLED_BACK = ("attr", "changes", "patch", "uid", "error", "failures", "version")
 _state_of = operator.attrgetter(*_ROLLED_BACK)
 
 
 class ConflictNote(NamedTuple):
-    """A conflict, kept until `smbfuse sync` has told of it."""
+    """A message about a conflict. It is kept until `smbfuse sync` has shown it to the user."""
 
     number: int
     path: bytes
@@ -44,7 +49,7 @@ class ConflictNote(NamedTuple):
 
 
 def now_ns() -> int:
-    """As fine as SMB stores it."""
+    """Return the time, rounded down to the 100 ns that SMB can store."""
     return time.time_ns() // 100 * 100
 
 
@@ -53,26 +58,33 @@ def _in_blocks(size: int) -> int:
 
 
 class Journal:
+    """The overlay of nodes, kept in step with its copy in `store`, from which it is first read."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
         self.overlay = Overlay(self._forget)
         self.stable_attrs = StableAttrs()
-        # With what each counts for against the limit, and against the server's free space.
+        # Each pending node, with its shares of `weight` and `growth`. The weight counts against the
+        # journal's limit, and the growth against the server's free space.
         self.pending: dict[Node, tuple[int, int]] = {}
         self.weight = self.growth = 0
-        # The room on the server that deliveries have taken so far.
+        # The room on the server that flushes have taken so far.
         self.flushed_growth = 0
         self.notes = [ConflictNote(*row) for row in store.notes()]
+        # The flusher sets this, to hear of each node that may have become due.
         self.on_change: Callable[[Node], None] = lambda node: None
         self._clock = 0
         self._last_piece = 0
+        # The nodes that have a row in the database. The root needs none.
         self._stored: set[Node] = {self.overlay.root}
+        # What the next commit has to write, and to delete from each table.
         self._uncommitted: set[Node] = set()
         self._gone: dict[str, list[int]] = {"nodes": [], "pieces": [], "notes": []}
         self._new_notes: list[ConflictNote] = []
         self._recover()
 
     def tick(self) -> int:
+        """Advance the logical clock, by which changes, flushes and questions are ordered."""
         self._clock += 1
         return self._clock
 
@@ -95,16 +107,21 @@ class Journal:
             if node.patch is not None:
                 node.attr = node.attr._replace(size=node.patch.size, allocated=None)
             if node.local is not None and is_silly_name(node.local.name):
-                # Whoever had it open is gone.
+                # It was removed while it was open, and its programs have lost it with the last
+                # mount.
                 overlay.set_local(node, None, Move.REMOVE)
             self._changed(node)
 
     def commit(self, piece: tuple[int, Piece, Buffer] | None = None) -> None:
+        """Write all that has changed in one transaction, with a new piece of a node if one is
+        given.
+        """
         if not (piece or self._uncommitted or self._new_notes or any(self._gone.values())):
             return
         saved, unsaved = set[Node](), list(self._uncommitted)
         while unsaved:
             saved.add(node := unsaved.pop())
+            # A record refers to its folders by number, so those need rows too.
             for place in (node.local, node.remote, node.in_flight):
                 if place and place.folder not in self._stored and place.folder not in saved:
                     unsaved.append(place.folder)
@@ -121,16 +138,18 @@ class Journal:
             self._gone["nodes"].append(node.number)
 
     def _changed(self, node: Node) -> None:
-        """By a program."""
+        """Note that a program has changed the node."""
         node.version, node.changed_at = self.tick(), trio.current_time()
         if node not in self.pending:
             node.since, node.pending_at = node.version, node.changed_at
+        # What the server refused no longer matters once the file has been removed.
         if node.error is not None and node.local is None:
             node.error, node.failures = None, 0
         self.review(node)
 
     def review(self, node: Node) -> None:
-        """After any change to it."""
+        """Bring the totals, the flusher and the overlay up to date after any change to the node."""
+        # A removed file's data is dropped, unless it is needed to recognize a write in flight.
         if node.local is None and not node.is_flushing and node.attempt is None:
             self._drop_pieces(node)
             node.changes = NO_CHANGES
@@ -162,6 +181,9 @@ class Journal:
         return piece
 
     def _names_changed(self, folder: Node, subfolders: int) -> None:
+        """Update a folder's times and link count, as a local file system does when its names
+        change.
+        """
         now, links = now_ns(), folder.attr.nlink
         # A link count of 1 says that the server does not count subfolders.
         links = max(2, links + subfolders) if links > 1 else links
@@ -170,10 +192,11 @@ class Journal:
             folder.changes = folder.changes._replace(mtime=None)
             self.review(folder)
 
-    # What programs do. Each commits, and changes nothing if that fails.
+    # What programs do. Each of these commits, and changes nothing if that fails.
 
     @contextlib.contextmanager
     def _atomically(self, *touched: Node | None) -> Iterator[None]:
+        """Commit what the block does to these nodes, or else roll it back in memory."""
         nodes = list(dict.fromkeys(node for node in touched if node is not None))
         before = [(node, node.local, _state_of(node)) for node in nodes]
         spent = len(self._gone["pieces"])
@@ -213,8 +236,10 @@ class Journal:
     def write(
         self, node: Node, kind: PieceKind, offset: int, data: Buffer, uid: int | None
     ) -> None:
+        """Add a write, an append or a truncation to the node's patch, for the user `uid`."""
         before = node.patch, node.attr, node.changes, node.uid
         patch = node.patch or Patch(node.attr.size)
+        # A truncation to nothing makes all earlier pieces useless, unless a flush needs them.
         is_emptied = (
             kind is PieceKind.TRUNCATE and not offset and not (node.is_flushing or node.attempt)
         )
@@ -243,6 +268,7 @@ class Journal:
         self._uncommitted.discard(node)
 
     def change(self, node: Node, changes: Changes, shown: Changes) -> None:
+        """Add `changes` to the pending attributes. `shown` is what the server will make of them."""
         with self._atomically(node):
             node.attr = shown.applied_to(node.attr)._replace(ctime=now_ns())
             node.changes, node.uid = node.changes.then(changes), caller_uid()
@@ -276,11 +302,11 @@ class Journal:
         self._changed(node)
 
     def _empty(self, removed: Node) -> None:
-        """What a removed folder still seems to hold, another client has taken away."""
+        """Detach what a removed folder still seems to hold, which another client has removed."""
         for _, inside in list(removed.local_names.items()):
             self.overlay.detach(inside)
 
-    # What deliveries do.
+    # What flushes do.
 
     def begin(
         self,
@@ -289,7 +315,11 @@ class Journal:
         attempt: Attempt | None,
         before: Buffer | None = None,
     ) -> None:
-        """Before a request that could not be told from another client's. `commit` must follow."""
+        """Record a request that is about to be sent, so that its effect can be recognized later.
+
+        `in_flight` is the name that it makes, `attempt` the data that it writes, and `before` the
+        bytes that it overwrites. The caller must `commit` before it sends the request.
+        """
         self.overlay.set_in_flight(node, in_flight)
         node.attempt = attempt
         self._uncommitted.add(node)
@@ -303,13 +333,17 @@ class Journal:
                 raise
 
     def end(self, node: Node) -> None:
-        """Its outcome is known."""
+        """Clear the record of a request, whose outcome is now known."""
         if node.attempt is not None and node.attempt.before is not None:
             self._gone["pieces"].append(node.attempt.before.number)
         self.begin(node, None, None)
 
     def record_remote(self, node: Node, place: Place | None, stored: Attr | None = None) -> None:
-        """It is there now, or gone; and so is gone what had that place."""
+        """Record that the server now has the node at `place`, or no longer has it at all.
+
+        `stored` is given for a file that has just been made there. Any other node that the server
+        had at that place has been replaced.
+        """
         other = place and place.folder.remote_names.get(place.name)
         if other is not None and other is not node:
             self.record_remote(other, None)
@@ -333,8 +367,12 @@ class Journal:
     def record_flushed(
         self, node: Node, part: Patch, changes: Changes, stored: Attr, is_shared: bool = False
     ) -> None:
-        """The server has these first pieces, and these changes, and now looks so.
-        `is_shared`: it is not as programs have been shown, as after another client's change."""
+        """Drop what the server now has: the first pieces of the patch (`part`), and `changes`.
+
+        `stored` is how the server describes the file afterwards. `is_shared` says that the file is
+        not as programs have been shown it, as after another client's change, so that the server's
+        times must show.
+        """
         node.seen, node.seen_at, node.in_flight_mtime = stored, time.monotonic(), None
         if node.patch is not None and part.pieces:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
@@ -360,7 +398,11 @@ class Journal:
         self.review(node)
 
     def record_seen(self, node: Node, attr: Attr, asked: int) -> Attr:
-        """The server's word, which counts unless we know better. Returns what programs see."""
+        """Take in the server's answer to a question sent at the tick `asked`, and return what
+        programs see.
+
+        The answer is ignored if it lacks pending changes, or may be from before or during a flush.
+        """
         if node.is_dirty or (node.is_flushing and not node.is_folder) or node.finished > asked:
             return node.attr
         node.seen, node.seen_at, node.attr = attr, time.monotonic(), self.stable_attrs.shown(attr)
@@ -375,23 +417,26 @@ class Journal:
         self._uncommitted.add(node)
 
     def set_in_flight_mtime(self, node: Node, mtime: int | None) -> None:
+        """Record an mtime that is about to be set, lest it pass for another client's change."""
         node.in_flight_mtime = mtime
         self._uncommitted.add(node)
 
     def redirect(self, node: Node, place: Place) -> None:
-        """A conflict decides where it is to be."""
+        """Give the node another local name, because of a conflict."""
         self.overlay.set_local(node, place, Move.RENAME)
         self.review(node)
 
     def follow(self, node: Node, place: Place) -> None:
-        """Another client has moved it there."""
+        """Record that another client has moved the file. A rename of ours stays pending."""
         if node.local == node.remote:
             self.overlay.set_local(node, place, Move.TAKE_REMOTE_NAME)
         self.overlay.set_remote(node, place, Move.RENAME_ON_SERVER)
         self.review(node)
 
     def outdate_opens(self, node: Node) -> None:
-        """It is losing the path by which programs have opened it, or what lies beneath it."""
+        """Mark the opens of the node, and of all beneath it, as made by a path that now means
+        another file.
+        """
         nodes = [node]
         while nodes:
             each = nodes.pop()
@@ -399,7 +444,11 @@ class Journal:
             nodes += (inside for _, inside in each.local_names.items())
 
     def give_up(self, node: Node) -> None:
-        """Leave it as the server has it, and so too any file that it was to replace."""
+        """Drop the node's pending changes, and leave it as the server has it.
+
+        A file that it was to replace comes back too. A temporary upload file is still to be
+        removed.
+        """
         local, remote = node.local, node.remote
         replaced = local and local.folder.remote_names.get(local.name)
         if local not in (None, remote):
@@ -420,6 +469,7 @@ class Journal:
             self.give_up(replaced)
 
     def note(self, path: Path, text: str) -> None:
+        """Log a conflict, and keep it for `smbfuse sync`."""
         note = ConflictNote(self.overlay.new_number(), b"/".join(path), text)
         log.warning("%r: %s", os.fsdecode(note.path), text)
         self.notes.append(note)

@@ -1,4 +1,11 @@
-"""Where journals are kept, and what those hold that no daemon has open. No trio."""
+"""Where journals are kept, how they are locked, and what those hold that no daemon has open.
+
+Each journal is a private folder with one SQLite database. The folder is named after a hash of the
+local user and the source, so that the next mount of that source finds it. Whoever uses the database
+holds a `flock` on the folder.
+
+`smbfuse status` imports this module and has to start quickly, so it must not import trio.
+"""
 
 import contextlib
 import errno
@@ -14,19 +21,22 @@ import urllib.parse
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+# The version of the stored format, which is kept in SQLite's `user_version`.
 VERSION = 1
 DATABASE = "journal.sqlite"
-# `Upkeep` makes the checkpoints.
+# Automatic checkpoints are off, since they would block the daemon. checkpoints.py makes them.
 _SETTINGS = (
     "synchronous = NORMAL", "secure_delete = OFF", "temp_store = MEMORY", "wal_autocheckpoint = 0",
 )  # fmt: skip
 
 
 class Unusable(Exception):
-    """One line: why a journal cannot be used."""
+    """A journal cannot be used. The text is one line for the user."""
 
 
 class Summary(NamedTuple):
+    """What `smbfuse status` says about a journal that has no mount."""
+
     folder: str
     source: str = ""
     changes: int = 0
@@ -36,12 +46,15 @@ class Summary(NamedTuple):
     mountpoint: str | None = None
     # A process has it locked, so nothing else is known.
     is_held: bool = False
-    # One line, if it cannot be read.
+    # Why it cannot be read, in one line.
     problem: str | None = None
 
 
 def state_folders() -> list[str]:
-    """The first is for new journals. mount(8) passes no environment, so there may be two."""
+    """List the folders in which journals may be. New journals go into the first.
+
+    There can be several, since mount(8) does not pass on the environment of the user's shell.
+    """
     homes = [os.environ.get("HOME", "")]
     with contextlib.suppress(KeyError):
         homes.append(pwd.getpwuid(os.getuid()).pw_dir)
@@ -57,13 +70,18 @@ def _digest(text: str) -> str:
 
 
 def name_for(identity: str) -> str:
-    """Of a journal's folder. Further journals of one source, made for other servers, add `-2`,
-    `-3` and so on."""
+    """Return the name of the folder for a source's journal.
+
+    Further journals of one source, which were made for other servers, add `-2`, `-3` and so on.
+    """
     return _digest(f"{os.getuid()} {identity}")
 
 
 def folders_for(identity: str, chosen: str | None) -> list[str]:
-    """The journals that a source has, and last a place for a new one."""
+    """List the folders of a source's journals, and last a free one for a new journal.
+
+    `chosen` is the value of `writeback_dir=`.
+    """
     name, bases = name_for(identity), [chosen] if chosen else state_folders()
     if not bases:
         raise Unusable("you have no home folder for a journal; give writeback_dir=")
@@ -80,13 +98,14 @@ def folders_for(identity: str, chosen: str | None) -> list[str]:
 
 
 def is_begun(folder: str) -> bool:
+    """Whether the folder holds a database, or at least the log of one."""
     return any(os.path.exists(os.path.join(folder, DATABASE + end)) for end in ("", "-wal"))
 
 
 def sync_folders(folder: str) -> None:
-    """It and those above it, any of which may be new."""
+    """Sync a folder and all above it on the same device, since any of them may be new."""
     device = os.stat(folder).st_dev
-    # One that we may not read is not of our making.
+    # We cannot have made a folder that we may not read.
     with contextlib.suppress(PermissionError):
         while os.stat(folder).st_dev == device:
             descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
@@ -103,14 +122,17 @@ def sync_folders(folder: str) -> None:
 
 
 def pointer_to(folder: str) -> str | None:
-    """The link by which `status` finds a journal that is kept elsewhere."""
+    """Return the symlink by which `status` finds a journal outside the usual folders."""
     bases = [os.path.realpath(base) for base in state_folders()]
     is_elsewhere = bases and os.path.dirname(folder) not in bases
     return os.path.join(bases[0], _digest(folder)) if is_elsewhere else None
 
 
 def lock(folder: str) -> int | None:
-    """A descriptor that holds it, or None if another process does."""
+    """Lock a journal's folder, and return the descriptor that holds the lock.
+
+    None means that another process holds it, or has just removed the folder.
+    """
     descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
         found = os.fstat(descriptor)
@@ -130,7 +152,7 @@ def lock(folder: str) -> int | None:
 
 
 def holder_of(folder: str) -> str:
-    """Names the process that has it locked, as well as the kernel's table tells."""
+    """Name the process that has the folder locked, as far as /proc/locks tells."""
     with contextlib.suppress(OSError), open("/proc/locks") as table:
         inode = os.stat(folder).st_ino
         for _, kind, _, _, pid, file, *_ in map(str.split, table):
@@ -149,11 +171,15 @@ def _size(path: str) -> int | None:
 
 
 def was_emptied(folder: str) -> bool:
+    """Whether the database is a file of no bytes, which SQLite would take for a new one."""
     return _size(os.path.join(folder, DATABASE)) == 0
 
 
 def connect(folder: str) -> sqlite3.Connection:
-    """Hold the folder's lock. Any one thread at a time may use the connection."""
+    """Open the database of a folder whose lock the caller holds.
+
+    Any thread may use the connection, but only one at a time.
+    """
     path = os.path.join(folder, DATABASE)
     if not _size(path):
         if logged := _size(path + "-wal"):
@@ -182,7 +208,7 @@ def connect(folder: str) -> sqlite3.Connection:
 
 
 def extra(database: sqlite3.Connection, key: str) -> dict[str, Any] | None:
-    """A value from the table `extras`. None also if it is of a later version."""
+    """Return a value from the table `extras`, or None if it is missing or of a later version."""
     if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'extras'").fetchall():
         for (text,) in database.execute("SELECT value FROM extras WHERE key = ?", [key]).fetchall():
             value = dict(json.loads(text))
@@ -191,7 +217,7 @@ def extra(database: sqlite3.Connection, key: str) -> dict[str, Any] | None:
 
 
 def summary_of(folder: str) -> Summary | None:
-    """None if it holds nothing that a user should hear of."""
+    """Describe a journal, or return None if it holds nothing that a user should hear of."""
     try:
         if not is_begun(folder):
             return None
@@ -229,7 +255,7 @@ def _read_summary(folder: str) -> Summary | None:
 
 
 def summaries(name: str = "") -> Iterator[Summary]:
-    """Of this user's journals, or of those of the source that `name_for` has given this name."""
+    """Describe this user's journals, or only those of the source whose `name_for` is `name`."""
     folders = {
         os.path.realpath(entry.path)
         for base in state_folders()

@@ -1,6 +1,8 @@
-"""For `smbfuse sync --save`: what the journal holds of a change, and giving that change up.
+"""Gets changes out of a journal that cannot be flushed, for `smbfuse sync --save`.
 
-Nothing here needs the server, so it works the same in a daemon and on a journal that has none.
+The command lists the changes (`refusal_of`), copies their data to a local folder (`read`), and then
+has them dropped (`drop`). None of that needs the server, so it works the same in a daemon and on a
+journal that has none. The two tuples here are sent to the command as JSON, by their field names.
 """
 
 import os
@@ -17,31 +19,38 @@ _CHUNK = 1 << 20
 
 
 class Refusal(NamedTuple):
+    """A change that is stuck in the journal, as it is reported to the user."""
+
+    # The node, and its version. A node that has changed since it was saved is not dropped.
     number: int
     version: int
     path: str
     # What could not be done, and why.
     action: str
     reason: str
-    # Of what only the journal has: "file", "folder", "symlink", or nothing.
+    # What there is to save: "file", "folder", "symlink", or "" for nothing.
     kind: str
-    # The journal has all of the file, and a symlink's target.
+    # Whether the journal has all of the file's content.
     is_whole: bool
+    # What a symlink points to.
     target: str
 
 
 class JournaledContent(NamedTuple):
-    """What the journal holds of a file: the `whole` of it, what was `appended` to it, or a
-    `partial` file that has zeros where only the server has the data."""
+    """Describes what the journal holds of a file.
+
+    `form` is "whole" for all of it, "appended" for only the bytes that were appended, or "partial"
+    for a file that has zeros where only the server has the data.
+    """
 
     form: str
     size: int
     mode: int
     atime: int
     mtime: int
-    # For a partial file: the ranges that are not ours.
+    # For a partial file, the ranges that only the server has.
     gaps: list[tuple[int, int]]
-    # The rest is in a draft, which would go if the change were dropped.
+    # The rest is in a temporary upload file, which would be removed if the change were dropped.
     needs_draft: bool
 
 
@@ -67,7 +76,7 @@ def refusal_of(node: Node, reason: str) -> Refusal:
 
 
 def read(journal: Journal, node: Node) -> tuple[JournaledContent, Iterator[tuple[int, bytes]]]:
-    """With the data, and the offset of each part in what is to be saved."""
+    """Describe what can be saved of a file, and give its data as pairs of an offset and bytes."""
     attr = node.attr
     patch = node.patch.copy() if node.patch else Patch(0 if node.is_whole else attr.size)
     is_appended = bool(patch.kept and patch.pieces and patch.only_appends)
@@ -85,7 +94,7 @@ def read(journal: Journal, node: Node) -> tuple[JournaledContent, Iterator[tuple
 
 
 def _has_vacated_name(node: Node) -> bool:
-    """For a circle of renames, under a hidden name where it must not stay."""
+    """Whether the node has taken a hidden name for a while, to break a cycle of renames."""
     places = [place for place in (node.remote, node.in_flight) if node.remote and place]
     return (
         bool(node.local)
@@ -95,7 +104,11 @@ def _has_vacated_name(node: Node) -> bool:
 
 
 def drop(journal: Journal, nodes: list[Node]) -> int:
-    """Leave them as the server has them. Returns how many have to stay."""
+    """Give up the changes of these nodes, and return how many have to stay pending.
+
+    A new folder stays while anything in it is pending. A rename stays while a cycle of renames is
+    half done, since giving it up could leave a file under a hidden name.
+    """
     is_amid_renames, kept = any(map(_has_vacated_name, journal.pending)), 0
     for node in sorted(nodes, key=lambda node: -len(node.path())):
         if not node.is_pending:
@@ -106,7 +119,7 @@ def drop(journal: Journal, nodes: list[Node]) -> int:
             kept += 1
             continue
         if node.is_temporary and node.local is None:
-            # Its draft has been given up before. Now even the removal of that is.
+            # All that was left to do was to remove its temporary upload file. We give that up too.
             journal.record_remote(node, None)
         journal.give_up(node)
     return kept

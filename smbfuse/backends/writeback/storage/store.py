@@ -1,7 +1,14 @@
-"""The journal on disk: one SQLite database, with the data in it too.
+"""The journal's SQLite database: its tables, its transactions, and the room that it needs.
 
-A commit is in the kernel's hands when it returns, so it outlasts the daemon. SQLite's log makes a
-power cut leave all commits up to some point, and none after.
+A commit has reached the kernel when it returns, so it survives the death of the daemon. It does not
+wait for the disk. SQLite's write-ahead log sees to it that a power cut leaves all commits up to
+some point, and none after. `Store.sync` moves that point up to the present.
+
+    about    the source, and a random token that goes into the names of temporary upload files
+    nodes    one JSON record for each node (records.py)
+    pieces   the pending writes and truncations, with their data
+    notes    the conflicts that the user has not been told of
+    extras   further values by key, such as the fingerprint of the server's tree
 """
 
 import contextlib
@@ -31,8 +38,10 @@ PRAGMA user_version = {location.VERSION};
 # Older journals lack this table. Each value is a JSON object that has its own version.
 _EXTRAS = "CREATE TABLE IF NOT EXISTS extras (key TEXT PRIMARY KEY, value TEXT)"
 PAGE = 8 << 10
-# Kept free on the local disk, since even emptying the journal takes room.
+# This much of the local disk is kept free, or a quarter of it if that is less, since even emptying
+# the journal takes room.
 _MARGIN, _MARGIN_SHARE = 64 << 20, 4
+# A rough allowance for what one commit writes besides its data.
 _ROW = 4 * PAGE
 
 Row = tuple[int, bool, str]
@@ -49,16 +58,19 @@ def _failure(error: sqlite3.Error) -> StoreError:
 
 class Store:
     def __init__(self, folder: str, source: str) -> None:
-        """Hold the folder's lock."""
+        """Open or create the database in `folder`, whose lock the caller must hold."""
         self.folder = folder
         self._database = database = location.connect(folder)
         space = os.statvfs(folder)
         self.margin = min(_MARGIN, space.f_blocks * space.f_frsize // _MARGIN_SHARE)
+        # How many more bytes may be written before the disk's free space is checked again.
         self._room = 0
+        # A count of the commits, and its value at the last sync. An earlier daemon may have left
+        # commits that are not on the disk yet, so the first sync is never skipped.
         self._commits = 1
         self._synced = 0
         self._are_folders_synced = False
-        # About how many bytes have gone into SQLite's log since `Upkeep` last emptied it.
+        # About how many bytes have gone into SQLite's log since the `Checkpointer` last emptied it.
         self.logged = 0
         self.longest_log = max(8 * PAGE, self.margin // 4)
         self.log_is_long = Signal()
@@ -84,7 +96,7 @@ class Store:
         self.token: str = database.execute("SELECT token FROM about").fetchone()[0]
 
     def check_pages(self) -> None:
-        """Raises `sqlite3.Error` if a part of the database is missing or garbled."""
+        """Raise `sqlite3.Error` if a part of the database is missing or garbled."""
         if (verdict := self._database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
             raise sqlite3.DatabaseError(verdict.splitlines()[-1])
 
@@ -109,7 +121,7 @@ class Store:
         return self._database.execute("SELECT number, record FROM nodes").fetchall()
 
     def pieces(self) -> Iterator[tuple[int, Piece]]:
-        """With the node of each, oldest first."""
+        """Yield each piece with the number of its node, the oldest first."""
         query = "SELECT node, number, kind, offset, length(data) FROM pieces ORDER BY number"
         for node, number, kind, offset, size in self._database.execute(query).fetchall():
             yield node, Piece(number, PieceKind(kind), offset, size)
@@ -118,7 +130,10 @@ class Store:
         return self._database.execute("SELECT number, path, text FROM notes").fetchall()
 
     def check_room(self, size: int) -> None:
-        """Before a program's change. Data is in the log first, and then in the database too."""
+        """Fail with ENOSPC if a program's change of `size` bytes would eat into the disk's margin.
+
+        Data counts twice, since it is written to the log first and then copied into the database.
+        """
         self._room -= 2 * size + _ROW
         if self._room < 0:
             try:
@@ -126,7 +141,7 @@ class Store:
             except OSError as error:
                 raise StoreError(errno.EIO, f"cannot use the journal: {error.strerror}") from None
             free = space.f_bavail * space.f_frsize + self._reusable() - self.margin
-            # Other programs fill the disk too.
+            # Other programs fill the disk too, so we look again before long.
             self._room = min(free - 2 * size - _ROW, self.margin // 16)
             if self._room < 0 and space.f_blocks:
                 raise StoreError(errno.ENOSPC, "the disk that holds the journal is full")
@@ -143,7 +158,7 @@ class Store:
         piece: tuple[int, Piece, Buffer] | None,
         notes: Sequence[tuple[int, bytes, str]],
     ) -> None:
-        """All or nothing. `gone` has the numbers to delete from each table."""
+        """Make one transaction. `gone` has the numbers of the rows to delete from each table."""
         database = self._database
         self._commits += 1
         try:
@@ -176,7 +191,7 @@ class Store:
             raise _failure(error) from None
 
     def read(self, patch: Patch, start: int, end: int) -> bytearray:
-        """With zeros where the patch writes nothing."""
+        """Return a range of the patch's file, with zeros wherever the patch writes nothing."""
         data = bytearray(max(0, end - start))
         for span in patch.within(start, end):
             part = self.read_piece(span.piece, span.skip, span.end - span.start)
@@ -184,7 +199,7 @@ class Store:
         return data
 
     async def sync(self) -> None:
-        """After this a power cut cannot bring back work that has been done."""
+        """Force all commits so far to the disk, so that a power cut cannot undo them."""
 
         def sync_log() -> None:
             with open(os.path.join(self.folder, location.DATABASE + "-wal"), "rb") as log:
