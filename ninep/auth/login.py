@@ -90,8 +90,8 @@ class Login:
         # How many logins have succeeded in which the server proved who it is. MUNGE proves nothing
         # about the server, and does not count.
         self.count = 0
-        # For reporting: whether the last login was by MUNGE, and the owner of the key if factotum
-        # was free to choose one.
+        # Whether the last login was by MUNGE, and the owner of the key if factotum was free to
+        # choose one. The caller may then have to attach under that user's name.
         self.was_munge = False
         self.key_user: str | None = None
 

@@ -36,7 +36,8 @@ class Connector:
         # The name to attach to. With rcpu the tree is chosen when the transport is opened, and is
         # then the root of what the server exports.
         self.aname = b"" if self._kind == RCPU else aname
-        # Only then is a spare connection cheap: it takes no login, and cannot prompt the user.
+        # Only on a plain socket is a spare connection cheap. Any other kind may take a login, or
+        # prompt the user.
         self.is_plain_socket = self._kind in ("", NS)
         # Descriptors that were handed to us cannot be opened a second time.
         self.is_single_use = self._kind == FD

@@ -61,6 +61,7 @@ class Connection:
         self.transport = Transport(stream)
         self.multi_credit = False
         self.session_id = 0
+        # Sent with each request. The session raises it when it loses a channel (`Session.pick`).
         self.channel_sequence = 0
         self.signer: Signer | None = None
         self.sealer: Sealer | None = None

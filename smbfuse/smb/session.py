@@ -215,10 +215,16 @@ class Session:
         no_wait: bool = False,
         urgent: bool = False,
     ) -> list[Reply]:
-        """Send a request or a compound. Refusals are in the replies, for the caller to check.
+        """Send a request or a compound, and return its replies for the caller to check.
 
-        If its channel dies and another lives, plain I/O and `repeatable` requests go there. What
-        the server refuses for now is sent again, as far as that is safe.
+        It is sent again in three cases, as far as that repeats no effect (resending.py):
+
+        - Its channel died and another lives. This needs plain I/O, or the flag `repeatable`.
+        - The login had expired, and we have renewed it.
+        - The server was temporarily unavailable, as during a failover, and we have paused.
+
+        With `no_wait`, a CREATE fails rather than wait on the server, and there are no pauses. An
+        `urgent` request goes ahead of those that are waiting for credits.
         """
         compound, patience = Compound(requests), None
         channels_lost = logouts = 0
@@ -255,7 +261,8 @@ class Session:
                         return compound.settled + replies
                     continue
                 patience = patience or self.patience(trio.current_time())
-                # After a pause a name may lead to another file, which only the caller can tell.
+                # During a pause, another client could put a different file under the name. Only the
+                # caller can check that, so it gets the refusal.
                 is_callers = no_wait or compound.changes_by_name
                 if is_callers or patience.has_ended or not compound.rewind(replies, refused):
                     break
