@@ -1,4 +1,11 @@
-"""Adds to ROOT/usr/lib/smbfuse all else in the Debian package. scripts/package runs it."""
+"""Completes the tree of the Debian package. scripts/package runs it.
+
+    assemble.py ROOT LIBRARIES
+
+The Python code and its dependencies are already in ROOT/usr/lib/smbfuse. This adds the commands,
+the links for mount(8), the man pages, the manual and the control files. LIBRARIES names the
+packages of the shared libraries that the code needs, for the `Depends` field.
+"""
 
 import gzip
 import hashlib
@@ -15,7 +22,8 @@ PROJECT = Path(__file__).parents[1]
 LIBRARY = "/usr/lib/smbfuse"
 COMMANDS = {"smbfuse": "smbfuse", "9pmount": "ninepmount"}
 
-# Root runs these for fstab, so neither the environment nor another package's modules count.
+# Root runs these scripts for fstab lines. -I and -S keep the environment, and the modules of other
+# packages, from affecting them.
 LAUNCHER = f"""#!/usr/bin/python3 -IBS
 import sys
 
@@ -99,7 +107,7 @@ def add_control(root: Path, libraries: str) -> None:
     write(root / "DEBIAN/control", control)
     write(root / "DEBIAN/postinst", POSTINST, 0o755)
     write(root / "DEBIAN/prerm", PRERM, 0o755)
-    # For a plocate that is installed later.
+    # If plocate is installed later, this trigger runs postinst again to edit its configuration.
     write(root / "DEBIAN/triggers", "interest-noawait /etc/updatedb.conf\n")
     (root / "var/lib/smbfuse").mkdir(parents=True)
 

@@ -1,4 +1,8 @@
-"""What the kernel says is mounted."""
+"""Finds our mounts in the kernel's mount table, /proc/self/mountinfo.
+
+Reading the table sends no request to any mount, so it works even when a daemon hangs or has died.
+This module does not import trio, so that `status` and `sync` start quickly.
+"""
 
 import os
 import re
@@ -8,14 +12,20 @@ TYPES = ("fuse.smbfs", "fuse.smbfuse", "fuse.9pmount")
 
 
 class Mounted(NamedTuple):
+    """One of our mounts, as the mount table shows it."""
+
     mountpoint: str
     source: str
+    # The type without its `fuse.`: `smbfs`, `smbfuse` or `9pmount`.
     program: str
+    # The device number, as `major:minor`. The kernel reuses it after an unmount.
     device: str
+    # The uid of the user who made the mount.
     owner: int
 
 
 def unescaped(field: bytes) -> str:
+    """Decode a field of the mount table or of fstab, in which a space is written `\\040`."""
     return os.fsdecode(re.sub(rb"\\([0-3][0-7]{2})", lambda m: bytes([int(m[1], 8)]), field))
 
 
@@ -25,9 +35,10 @@ def _table() -> list[list[str]]:
 
 
 def our_mounts() -> list[Mounted]:
-    """In the order in which they were made. Touches none of them."""
+    """Return the mounts of our types, whoever owns them, in the order in which they were made."""
     found = []
     for fields in _table():
+        # A varying number of optional fields ends with "-"; see proc(5).
         kind, source, options = fields[fields.index("-", 6) + 1 :][:3]
         if kind in TYPES and (owner := re.search(r"\buser_id=(\d+)", options)):
             program = kind.removeprefix("fuse.")
@@ -36,10 +47,11 @@ def our_mounts() -> list[Mounted]:
 
 
 def mounted_at(path: str) -> Mounted | None:
+    """Return the latest of our mounts on exactly this path."""
     return next((each for each in reversed(our_mounts()) if each.mountpoint == path), None)
 
 
 def is_uppermost(mounted: Mounted) -> bool:
-    """Whether its path still leads to it: it may have been detached, or covered by another."""
+    """Whether the mount's path still leads to it. It may have been detached, or mounted over."""
     there = [each for each in _table() if each[4] == mounted.mountpoint]
     return bool(there) and there[-1][2] == mounted.device

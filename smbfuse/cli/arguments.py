@@ -1,8 +1,8 @@
 """The command lines of `smbfuse`, `9pmount` and their subcommands.
 
-All parsers are defined here, apart from the code that acts on them, so that the man pages and bash
-completion can be generated from the same definitions. The contents of `-o` are parsed later, by
-options.py.
+All parsers are defined here, and not beside the code that acts on them, so that the man pages and
+bash completion can be generated from the same definitions. The contents of `-o` are parsed later,
+by options.py.
 """
 
 import argparse

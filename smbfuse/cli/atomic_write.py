@@ -1,4 +1,7 @@
-"""Changes a file of the system so that a crash leaves either the old one or the new."""
+"""Replaces a file such as fstab so that a crash leaves either the old or the new one.
+
+The new content goes to a temporary file beside it, which is flushed and then renamed over it.
+"""
 
 import contextlib
 import os
@@ -7,7 +10,7 @@ import tempfile
 
 
 def write_like(model: str, descriptor: int, data: bytes) -> None:
-    """Fill and close a new file, with the owner, mode and labels of `model`."""
+    """Write `data` to a new file, give it the owner, mode and xattrs of `model`, and close it."""
     with open(descriptor, "wb") as file:
         found = os.stat(model)
         if (found.st_uid, found.st_gid) != os.fstat(descriptor)[4:6]:
@@ -22,6 +25,7 @@ def write_like(model: str, descriptor: int, data: bytes) -> None:
 
 
 def replace(path: str, data: bytes) -> None:
+    # If the path is a symlink, replace its target and keep the link.
     path = os.path.realpath(path)
     folder, name = os.path.split(path)
     descriptor, temporary = tempfile.mkstemp(prefix=f".{name}.", dir=folder)

@@ -1,4 +1,8 @@
-"""`smbfuse browse`: the neighborhood, a server's shares, or a share's snapshots."""
+"""`smbfuse browse`: lists what can be mounted, without mounting anything.
+
+With no host it lists the servers and workgroups on the local network. With `//host` it lists that
+server's shares, and with `--snapshots` the previous versions of one share.
+"""
 
 import functools
 import json
@@ -36,13 +40,14 @@ def run(given: Namespace) -> int:
     else:
         output = trio.run(_neighborhood, settings, given.json, given.elect)
     if output:
+        # A server's names may hold characters that the terminal's encoding lacks.
         encoding = sys.stdout.encoding
         print(output.encode(encoding, "backslashreplace").decode(encoding))
     return OK
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
-    """The first row is the heading."""
+    """Lay rows out in columns, with any control characters from a server escaped."""
     cells = [[printable(cell) for cell in row] for row in rows]
     widths = [min(max(map(len, column)), 40) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

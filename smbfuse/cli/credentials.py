@@ -1,4 +1,16 @@
-"""Credentials files, however an editor saved them."""
+"""Reads the file that `credentials=` names.
+
+The basic format is that of mount.cifs: lines of `username=`, `password=` and `domain=`. A `[host]`
+heading begins a login for that host alone, and for 9P a line may be a `key` in the syntax of Plan
+9's factotum.
+
+People write these files by hand, often on Windows, so the parser accepts UTF-16, any line ending,
+and quotes or comments around a name. A password, though, is taken literally, because it may really
+contain such things, and trying variants could lock the account. If the server then refuses it,
+`Credentials.likely_cause` points out what looked odd.
+
+No message quotes a line of the file, since any line could hold a password.
+"""
 
 import codecs
 import os
@@ -21,12 +33,14 @@ _BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
 )  # fmt: skip
-# A word of a factotum line, in which quotes hold spaces, and a doubled quote is one.
+# In a factotum line, single quotes protect spaces, and a doubled quote stands for one.
 _FACTOTUM_WORD = re.compile(r"(?:'(?:[^']|'')*'|[^\s'])+")
 _QUOTED = re.compile(r"'((?:[^']|'')*)'")
 _QUOTES = {'"': '"', "'": "'", "\u201c": "\u201d", "\u2018": "\u2019", "\u201e": "\u201c"}
 _TRAILING_COMMENT = re.compile(r"\s+[#;].*", re.DOTALL)
-# A title is a heading of these words alone. Any other may be a host, whose password is its own.
+# Some people put a title such as [credentials] above their only login. A heading counts as a title
+# only if it consists of these words and the fillers below. Any other heading may be a host name,
+# and that host's password must not be sent to another server.
 _TITLE_WORDS = re.compile(
     r"(?:my|smb|cifs)?(?:cred(?:ential)?s?|logins?|auth(?:entication)?|accounts?)|users?|passwords?"
     r"|secrets?|defaults?|global|general|common|settings|config(?:uration)?|options|section"
@@ -39,15 +53,18 @@ Fields = dict[str, str]
 
 @dataclass(repr=False)
 class Credentials:
-    # username, password and domain, as far as they are given.
+    """The contents of a credentials file. It has no repr, which would show the passwords."""
+
+    # These are the fields that come before any heading.
     default: Fields = field(default_factory=dict)
-    # By lower-case host name.
+    # These are the fields under each heading, by the heading in lower case.
     hosts: dict[str, Fields] = field(default_factory=dict)
-    # The attributes of each of factotum's `key` lines.
+    # These are the attributes of each `key` line.
     keys: list[Fields] = field(default_factory=list)
     path: str = ""
 
     def for_host(self, host: str) -> Fields:
+        """Return the host's own section, or else the login that is meant for any host."""
         if host and not self.default and len(self.hosts) == 1:
             ((heading, fields),) = self.hosts.items()
             if _is_generic_title(heading):
@@ -59,7 +76,11 @@ class Credentials:
             warn(f"warning: {self.path} has no login for {host}; each heading there names a host")
 
     def likely_cause(self, fields: Fields, refused: str | None) -> str:
-        """Why the password may not be what its writer meant, if it is the one in `fields`."""
+        """Return a hint to show if the server refuses the password `refused`, or "" for none.
+
+        There is a hint if that password came from `fields`, and has quotes, a comment or spaces
+        that its writer probably did not mean as part of it.
+        """
         if refused != fields.get("password"):
             return ""
         for password in (fields.get(key, "") for key in ("password", "password2")):
@@ -81,11 +102,12 @@ def _is_generic_title(heading: str) -> bool:
 
 
 def _unquoted(text: str) -> str | None:
+    """Return what is between a pair of enclosing quotes, or None if there is no such pair."""
     return text[1:-1] if len(text) > 1 and _QUOTES.get(text[0]) == text[-1] else None
 
 
 def _plain_name(value: str) -> str:
-    """A user or a domain, without quotes and without a remark."""
+    """Strip any quotes and trailing comment from the name of a user or a domain."""
     text = value.strip()
     end = text.find(_QUOTES[text[0]], 1) if text[:1] in _QUOTES else -1
     if end > 0 and text[end + 1 :].lstrip()[:1] in ("", "#", ";"):
@@ -94,6 +116,7 @@ def _plain_name(value: str) -> str:
 
 
 def read_text(path: str, warn: Callable[[str], None]) -> str:
+    """Read a file that holds a secret, and warn if other users can read it too."""
     try:
         with open(path, "rb") as file:
             mode = os.fstat(file.fileno()).st_mode
@@ -109,6 +132,7 @@ def read_text(path: str, warn: Callable[[str], None]) -> str:
 
 def decode(data: bytes, where: str) -> str:
     encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
+    # A zero byte in the first character means UTF-16 without a byte order mark.
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -119,12 +143,12 @@ def decode(data: bytes, where: str) -> str:
 
 
 def lines_of(text: str) -> list[str]:
-    # A final ^Z is DOS's end of file.
+    # Some DOS editors end a file with ^Z.
     return re.split(r"\r*\n|\r", text.removesuffix("\x1a"))
 
 
 def parse(text: str, where: str, warn: Callable[[str], None] = lambda _: None) -> Credentials:
-    """No message quotes a line, which could be a password."""
+    """Parse a credentials file. `where` is its path, for messages."""
     found, unknown = Credentials(path=where), []
     section = found.default
     for number, raw in enumerate(lines_of(text), 1):
@@ -132,7 +156,8 @@ def parse(text: str, where: str, warn: Callable[[str], None] = lambda _: None) -
         if not line or line[0] in "#;":
             continue
         if line[0] == "[":
-            # Even a faulty heading ends a section, so that its login goes to no other host.
+            # Even a malformed heading starts a new section. Otherwise the login beneath it would be
+            # sent to the host above it.
             heading = _TRAILING_COMMENT.sub("", line)
             if heading[-1] != "]":
                 unknown.append(number)
@@ -145,7 +170,8 @@ def parse(text: str, where: str, warn: Callable[[str], None] = lambda _: None) -
             if not equals or key is None:
                 unknown.append(number)
             elif key.startswith("password"):
-                # After `password=` all is password, as in mount.cifs. `password = ` is smbclient's.
+                # As in mount.cifs, everything after `password=` is the password. Only in
+                # smbclient's form, `password = x`, are the surrounding spaces dropped.
                 section[key] = value if name == name.rstrip() else value.strip()
             else:
                 section[key] = _plain_name(value)

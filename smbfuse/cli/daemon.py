@@ -1,4 +1,11 @@
-"""Runs a mount, in the foreground or as a daemon whose parent exits once the mount is usable."""
+"""Runs a mount, either in the foreground or as a daemon.
+
+A script that runs the command expects the mount to be usable when it returns, and wants an exit
+code if it is not. So the command forks, and the child connects and mounts while it still has the
+terminal, for password prompts and errors. Only then does the child detach, and write one byte to a
+pipe. The parent exits with 0 when that byte comes, or with the child's code if the pipe closes
+without it.
+"""
 
 import contextlib
 import logging
@@ -28,10 +35,11 @@ Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
 def run(
     kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool
 ) -> int:
+    """Mount, and return the exit code. Unless `foreground`, both parent and child return."""
     logs = LogHandler(kernel.subtype, trace)
     if foreground:
         return _serve(kernel, vfs, connect, _notify_systemd)
-    # Before trio starts. Until it is ready the child keeps the terminal, for prompts and errors.
+    # The fork must come before trio starts, since a running event loop does not survive one.
     ready, announce = os.pipe()
     if child := os.fork():
         os.close(announce)
@@ -63,7 +71,7 @@ def _serve(
         async with trio.open_nursery() as nursery:
 
             def ready(system: FileSystem) -> None:
-                # So as to keep no other file system busy.
+                # Leave the working folder, which would keep its file system from being unmounted.
                 os.chdir("/")
                 with contextlib.suppress(OSError):
                     status_socket.retire_stale_sockets(kernel.mountpoint)
@@ -94,6 +102,7 @@ def _serve(
 
 
 def _notify_systemd() -> None:
+    """Tell systemd that the mount is usable, if it runs us as a service of Type=notify."""
     if address := os.environ.get("NOTIFY_SOCKET"):
         with (
             contextlib.suppress(OSError),

@@ -1,4 +1,9 @@
-"""`smbfuse sync` on a journal that has no daemon. This process takes the daemon's place."""
+"""Lets `smbfuse sync` work on a `writeback` journal that has no daemon.
+
+The server may be gone for good, so the user must be able to get files out of a journal without
+mounting it. The command locks and opens the journal itself, and this module gives it the same
+answers that a daemon would (see sync_server.py). Nothing is sent to a server.
+"""
 
 import contextlib
 import os
@@ -16,7 +21,7 @@ Message = dict[str, Any]
 
 
 class DaemonlessJournal:
-    """It answers as sync_server.py does."""
+    """An open journal, in which every pending change counts as refused."""
 
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
@@ -53,12 +58,12 @@ class DaemonlessJournal:
 
 
 def with_journal(folder: str, work: Callable[[DaemonlessJournal], bool]) -> bool:
-    """Raises `MountError` if the journal cannot be used."""
+    """Open the journal in `folder` and call `work`. Raises `MountError` if it is unusable."""
 
-    # The journal reads trio's clock.
+    # The journal reads trio's clock, so it must be used inside `trio.run`.
     async def run() -> bool:
         with contextlib.ExitStack() as cleanup:
-            # Of a damaged journal we save what can still be read.
+            # A damaged journal is opened too, so that what is still readable can be saved.
             return work(
                 DaemonlessJournal(await take_journal(folder, "", cleanup, must_be_sound=False))
             )

@@ -1,12 +1,20 @@
-"""The options of mount(8), mount.cifs and v9fs for which there is nothing to set here.
+"""The options of mount(8), mount.cifs and v9fs that set nothing in this file system.
 
-An entry is a flag, `name=` for any value, or `name=value`, which is looked for first.
+An fstab line that was written for the kernel's clients should mount unchanged, and must not
+silently do something else than it says. So each such option is in one of three tables:
+
+- `IGNORED`: it is not meant for us, or asks for what we do anyway.
+- `WARNED`: the mount goes on, but not quite as asked, and a warning says how it differs.
+- `REFUSED`: the mount fails, and the message says why or what to use instead.
+
+An entry is a flag, `name=value` for one value, or `name=` for any other value. In `REFUSED`, a bare
+name matches with or without a value.
 """
 
 from smbfuse.cli.option_table import NINEP, SMB
 
 # fmt: off
-# mount(8)'s own, and those that ask for what holds anyway. So do `x-*` and `comment=`.
+# Both commands ignore these. options.py also ignores `x-*` and `comment=`.
 _FOR_MOUNT = (
     "defaults auto noauto user nouser users owner group _netdev nofail nobootwait suid nosuid dev "
     "nodev atime noatime diratime nodiratime relatime norelatime strictatime nostrictatime "
@@ -33,7 +41,6 @@ _NO_SPECIAL = "special files are stored only with posix"
 _NO_BACKUP = "files are opened without backup intent"
 _VERIFIED = "signatures are checked all the same"
 _ONLY_RDMA = "it is only for RDMA, and has no effect"
-# The mount goes on, but not quite as asked.
 WARNED = {
     SMB: {
         "sec=ntlm": _NTLMV2, "sec=ntlmi": _NTLMV2,
@@ -82,5 +89,6 @@ REFUSED = {
     },
 }
 # fmt: on
-# Doing without these shows no file to more users, so the type smbfs only warns of them.
+# For these entries of `REFUSED`, the type smbfs gives only a warning, so that a line that was moved
+# from cifs still mounts. Going without them exposes no file to more users.
 DISPENSABLE = ("acl", "dynperm", "fsc", "setuids", "sfu")

@@ -1,4 +1,8 @@
-"""The lines of an fstab, as fstab(5) has them. Bytes that are not UTF-8 are kept."""
+"""Parses an fstab, in the format of fstab(5).
+
+Each line keeps its original bytes and the position of each field, so that `smbfuse migrate` can
+change one field and leave all else as it was, even bytes that are not UTF-8.
+"""
 
 import itertools
 import os
@@ -16,7 +20,7 @@ _FIELD = re.compile(rb"[^ \t\r\n]+")
 class FstabLine(NamedTuple):
     number: int
     raw: bytes
-    # Where each field is in `raw`. A comment has none.
+    # These are the start and end of each field in `raw`. A comment or a blank line has none.
     spans: list[tuple[int, int]]
 
     def _field(self, index: int) -> str:
@@ -40,7 +44,7 @@ class FstabLine(NamedTuple):
 
     @property
     def numbers(self) -> list[str]:
-        """The fields for dump and fsck, up to any remark."""
+        """The fields for dump and fsck, as far as they come before a trailing comment."""
         rest = map(self._field, range(4, min(len(self.spans), 6)))
         return list(itertools.takewhile(lambda field: not field.startswith("#"), rest))
 
@@ -57,7 +61,7 @@ class FstabLine(NamedTuple):
 
 
 def lines(data: bytes) -> list[FstabLine]:
-    """Joined again, their `raw` bytes are `data`."""
+    """Split an fstab into lines, whose `raw` bytes add up to exactly `data`."""
     found = []
     for number, raw in enumerate(re.findall(rb"[^\n]*\n|[^\n]+", data), 1):
         is_comment = raw.lstrip().startswith(b"#")
@@ -67,7 +71,10 @@ def lines(data: bytes) -> list[FstabLine]:
 
 
 def precedes_network(line: FstabLine) -> bool:
-    """Whether systemd, to which this type is unknown, mounts it with the local disks."""
+    """Whether systemd would mount this line at boot without waiting for the network.
+
+    This assumes that systemd does not know the line's type as a network file system.
+    """
     waits = any(
         name in ("x-systemd.after", "x-systemd.requires") and value == "network-online.target"
         for name, value in line.items

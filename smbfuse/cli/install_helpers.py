@@ -1,4 +1,9 @@
-"""`smbfuse install-helpers`: puts the commands where mount(8), man and bash look for them."""
+"""`smbfuse install-helpers`: puts the commands where mount(8), man and bash look for them.
+
+An installation by pip cannot put files in /sbin, so fstab lines would not work. This command adds
+the links and files that the Debian package would have brought. It records each one, never
+overwrites a file that it did not make, and on `--undo` removes only those that are unchanged.
+"""
 
 import contextlib
 import hashlib
@@ -12,7 +17,9 @@ from smbfuse.cli import manual, updatedb
 from smbfuse.cli.errors import OK, UsageError, complain
 from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 
-# For a type `fuse.NAME` without a helper, mount.fuse3 runs the command NAME.
+# These are the names under which mount(8) and umount(8) look for a helper, and the command to which
+# each links. A type `fuse.NAME` needs no mount helper, since mount.fuse3 then runs the command
+# NAME. `fuse.smbfs` has one because there is no command `smbfs`.
 HELPERS = {
     f"mount.{SMBFS}": SMB,
     f"mount.fuse.{SMBFS}": SMB,
@@ -21,7 +28,7 @@ HELPERS = {
     **{f"umount.fuse.{kind}": SMB for kind in (SMBFS, SMB, NINEP)},
 }
 
-# What was installed, in order: each path with what it was then.
+# This file maps each path that was installed, in order, to its `_state` at that time.
 _RECORD = Path("/usr/local/share/smbfuse-helpers.json")
 _UPDATEDB_RECORD = Path("/usr/local/share/smbfuse-updatedb.json")
 _PACKAGED = Path("/usr/lib/smbfuse")
@@ -52,7 +59,7 @@ def run(arguments: Namespace) -> int:
 
 
 def _wanted(commands: Path) -> dict[Path, Path | str]:
-    """Each path, with the target of a link or the text of a file."""
+    """Return each path to install, with a `Path` if it is a link, or the text if it is a file."""
     wanted: dict[Path, Path | str] = {
         Path("/sbin", name): commands / program for name, program in HELPERS.items()
     }
@@ -67,6 +74,7 @@ def _wanted(commands: Path) -> dict[Path, Path | str]:
 
 
 def _state(path: Path) -> str | None:
+    """Return a fingerprint of what is at `path`, or None if nothing is."""
     if path.is_symlink():
         return f"link to {os.readlink(path)}"
     if path.is_dir():
@@ -102,7 +110,7 @@ def _undo(record: dict[str, str]) -> None:
     for name, state in reversed(record.items()):
         path = Path(name)
         if state == _FOLDER:
-            # Others may have put files there since.
+            # The folder stays if something else has been put into it since.
             with contextlib.suppress(OSError):
                 path.rmdir()
         elif _state(path) == state:

@@ -1,7 +1,11 @@
-"""The journals that no visible mount accounts for.
+"""Finds the user's `writeback` journals that belong to no mount that we can see.
 
-Such a journal has no daemon, or one that goes on after its unmount: it is still delivering, or its
-mount lives on in another namespace.
+Such a leftover journal may hold the only copy of some changes, so `status`, `sync` and a new mount
+all tell of it. It is in one of two states, as `smbfuse status --json` names them:
+
+- "unmounted": no daemon answers for it, and we read its summary from the disk.
+- "detached": its daemon still runs, because it is flushing after an unmount, or because its mount
+  lives on in another namespace. The daemon has the journal locked, so we ask the daemon.
 """
 
 import contextlib
@@ -17,23 +21,24 @@ from smbfuse.mountinfo import Mounted, our_mounts
 
 Report = dict[str, Any]
 
+# This is how long we wait for a daemon that is exiting to unlock its journal.
 _ENDING_SECONDS = 10.0
 
 
 class LeftoverJournal(NamedTuple):
-    # As `smbfuse status --json` has it.
+    # This is its entry in the output of `smbfuse status --json`.
     report: Report
-    # For `status_socket`, if a daemon answers for it.
+    # If a daemon answers for it, this has the device and the owner by which to find its socket.
     daemon: Mounted | None = None
 
     def is_named(self, text: str) -> bool:
-        """By its source, its folder, or where it was mounted."""
+        """Whether `text` is the journal's source, its folder, or its last mount point."""
         paths = self.report["journal"], self.report["last_mountpoint"]
         return text == self.report["source"] or os.path.realpath(text) in paths
 
 
 def _unmounted_daemons() -> dict[str, LeftoverJournal]:
-    """By their journals."""
+    """Ask the `writeback` daemons that have no visible mount. The keys are journal folders."""
     found, owner = {}, os.getuid()
     visible = {mounted.device for mounted in our_mounts()}
     for device in status_socket.journaling_devices(owner) - visible:
@@ -60,21 +65,21 @@ def _report(summary: location.Summary) -> Report:
 
 
 def leftovers(mounted: Collection[object] = ()) -> list[LeftoverJournal]:
-    """This user's. `mounted` are the journals of the mounts that the caller has asked."""
+    """Return this user's journals, except for those in the folders `mounted`."""
     summaries = [each for each in location.summaries() if each.folder not in mounted]
     daemons = _unmounted_daemons() if any(each.is_held for each in summaries) else {}
     found = []
     for summary in summaries:
         if summary.is_held and summary.folder in daemons:
             found.append(daemons[summary.folder])
-        # Its daemon may have ended just now.
+        # If it was locked but no daemon answered, the daemon may have just ended, so look again.
         elif now := location.summary_of(summary.folder) if summary.is_held else summary:
             found.append(LeftoverJournal(_report(now)))
     return found
 
 
 def report_after_exit(folder: str) -> Report | None:
-    """What a daemon that is ending leaves in its journal."""
+    """Wait for an exiting daemon to unlock its journal, and report what is left in it, if any."""
     deadline = time.monotonic() + _ENDING_SECONDS
     while (summary := location.summary_of(folder)) and summary.is_held:
         if time.monotonic() > deadline:
@@ -84,7 +89,7 @@ def report_after_exit(folder: str) -> Report | None:
 
 
 def warn_of_unflushed_changes(identity: tuple[object, ...], warn: Callable[[str], None]) -> None:
-    """For a mount that keeps no journal."""
+    """Warn a mount without `writeback` that it will not show the changes in an old journal."""
     for summary in location.summaries(location.name_for(json.dumps(identity))):
         daemon = _unmounted_daemons().get(summary.folder) if summary.is_held else None
         changes = daemon.report.get("pending_changes") if daemon else summary.changes

@@ -1,4 +1,4 @@
-"""Log lines go to standard error, and to syslog once the daemon is in the background."""
+"""Sends the daemon's log to standard error, and to syslog once it is in the background."""
 
 import logging
 import sys
@@ -14,6 +14,8 @@ _PRIORITIES = {
 
 
 class LogHandler(logging.Handler):
+    """The process's one log handler, which installs itself. `trace` turns on debug lines."""
+
     def __init__(self, program: str, trace: bool) -> None:
         super().__init__()
         self._program = program
@@ -25,6 +27,7 @@ class LogHandler(logging.Handler):
                 logging.getLogger(name).setLevel(logging.DEBUG)
 
     def to_syslog(self, mountpoint: str) -> None:
+        """Switch to syslog, where each line names the mount point to tell the daemons apart."""
         syslog.openlog(self._program, syslog.LOG_PID, syslog.LOG_DAEMON)
         self._syslog_prefix = f"{printable(mountpoint)}: "
 
@@ -41,5 +44,5 @@ class LogHandler(logging.Handler):
                 sys.stderr.write(f"{self._program}: {line}\n")
                 sys.stderr.flush()
             except OSError:
-                # A closed pipe must not fail the request that had something to say.
+                # A closed pipe must not fail the request that is logging.
                 return

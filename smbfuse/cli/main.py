@@ -1,4 +1,11 @@
-"""The two commands. Each part is imported when it is needed, since mounting must be quick."""
+"""The entry points of `smbfuse` and `9pmount`.
+
+The same two programs also serve as the helpers of mount(8) and umount(8), through links with names
+such as `mount.smbfs`. So what they do depends on the name by which they were started, and then on
+the first argument, which is either a subcommand or the source of a mount.
+
+Most imports are inside functions, so that each command loads only what it uses and starts quickly.
+"""
 
 import functools
 import gc
@@ -24,7 +31,7 @@ def ninepmount() -> int:
 
 def _main(program: str) -> int:
     hide_from_process_list()
-    # The imports make many objects, and no garbage.
+    # The imports create many objects but no garbage, so collecting now would only waste time.
     gc.set_threshold(50_000)
     try:
         return _dispatch(program, sys.argv[1:])
@@ -34,6 +41,7 @@ def _main(program: str) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
+        # The reader of our output has gone. Keep Python's last flush from failing as well.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return FAILED
     except Exception as error:
@@ -124,6 +132,7 @@ def _subcommand(name: str) -> Callable[[Namespace], int]:
 
 
 def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
+    """Whether an fstab line needs `_netdev`. systemd knows `smbfs` as a network type anyway."""
     if kind != NINEP:
         return kind != SMBFS
     from smbfuse.cli.ninep_settings import addresses, needs_network
@@ -132,6 +141,7 @@ def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
 
 
 def _mount(program: str, words: list[str]) -> int:
+    """Turn a mount's command line into settings, and run the daemon."""
     from smbfuse.cli import fstab, mount_line
     from smbfuse.cli import options as option_parser
     from smbfuse.cli.mountpoint import resolve
@@ -139,6 +149,7 @@ def _mount(program: str, words: list[str]) -> int:
 
     name = os.path.basename(sys.argv[0])
     as_helper = name.startswith("mount.")
+    # `kind` is the type of the mount. It is the program's name, unless we run as mount.smbfs.
     kind = SMBFS if program == SMB and name.rpartition(".")[2] == SMBFS else program
     arguments = mount_parser(program, as_helper).parse_args(words)
     warn = functools.partial(complain, program)
@@ -160,7 +171,7 @@ def _mount(program: str, words: list[str]) -> int:
         options["aname"] = arguments.aname
     if arguments.fake:
         return OK
-    # mount(8) passes no PATH, and libfuse looks for fusermount3.
+    # mount(8) gives its helpers no PATH, but libfuse needs one to find fusermount3.
     os.environ.setdefault("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin")
 
     from smbfuse.cli import daemon, settings

@@ -1,6 +1,10 @@
-"""--help, the man pages, bash completion and the options page, all made from the option table.
+"""Generates --help, the man pages, bash completion and the manual's page of options.
 
-`python -m smbfuse.cli.manual > docs/reference/options.md` brings the manual up to date.
+All four are made from the option table and the argument parsers, so that they cannot disagree with
+what the commands accept. The page of options is checked in, and a test fails if it is out of date.
+To renew it, run:
+
+    python -m smbfuse.cli.manual > docs/reference/options.md
 """
 
 import textwrap
@@ -43,16 +47,21 @@ _ENVIRONMENT = (
     "Without a password in the options or the credentials file, it is taken from PASSWD, from the "
     "descriptor in PASSWD_FD or the file in PASSWD_FILE, or asked for on the terminal."
 )
-_UNMOUNTING = "fusermount3 -u MOUNTPOINT, umount and SIGTERM flush, log off and end the daemon."
+_UNMOUNTING = (
+    "To unmount, run `fusermount3 -u MOUNTPOINT` or `umount`, or send the daemon SIGTERM. It then "
+    "sends what it still holds, logs off and ends."
+)
 _SMBFS = (
     "The fstab type smbfs takes the options of cifs, and waits for the network as cifs does. "
     "Mounted by root, it lets other users in by the modes shown."
 )
 _DISPENSABLE = f"The type smbfs only warns of {', '.join(DISPENSABLE)}."
+# The man page of mount.smbfs only includes that of smbfuse.
 HELPER_PAGE = ".so man1/smbfuse.1\n"
 
 
 def _forms(option: Option) -> list[str]:
+    """Return the ways to write the option, such as `port=PORT`, with the usual one first."""
     if option.read is None:
         return list(option.names)
     if option.is_optional:
@@ -146,6 +155,11 @@ def _endings(option: Option) -> tuple[str, ...]:
 
 
 def completion(program: str) -> str:
+    """Return the bash completion script for `program`.
+
+    Bash also splits words at `=` and `:`, so the option that is being typed after `-o` is taken
+    from the whole line, and not from the current word.
+    """
     options = " ".join(
         name + ending
         for each in OPTIONS[program]
@@ -187,10 +201,11 @@ def _table(title: str, options: Iterable[Option]) -> str:
         for option in options
     ]
     body = "".join(f"| {forms} | {text} |\n" for forms, text in rows)
-    return f"## {title}\n\n| Option | Meaning (default) |\n|---|---|\n{body}"
+    return f"## {title}\n\n| Option | Meaning |\n|---|---|\n{body}"
 
 
 def _by_reason(reasons: dict[str, str]) -> list[str]:
+    """Return one table row for each reason, with all the options that share it."""
     return [
         f"| {', '.join(f'`{name}`' for name in reasons if reasons[name] == reason)} | {reason} |"
         for reason in dict.fromkeys(reasons.values())

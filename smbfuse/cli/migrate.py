@@ -1,4 +1,10 @@
-"""`smbfuse migrate`: moves an fstab's lines from the kernel's clients to ours."""
+"""`smbfuse migrate`: moves an fstab's lines from the kernel's cifs and 9p clients to ours.
+
+It prints the change as a diff, and applies it only with `--write`. A mistake in fstab can stop a
+machine from booting, so each line is first checked with the same parsers as a real mount, and one
+that would not work stays as it is, with the reason. In a line that moves, only the type changes,
+and a 9P line gains `_netdev`.
+"""
 
 import ipaddress
 import itertools
@@ -65,6 +71,8 @@ def _read(path: str) -> bytes:
 
 
 def _migrated(path: str, line: FstabLine) -> bytes:
+    """Return the line as it should be, which is unchanged if it cannot or need not move."""
+
     def say(text: str) -> None:
         complain(SMB, f"{path}, line {line.number}: {text}")
 
@@ -82,6 +90,7 @@ def _migrated(path: str, line: FstabLine) -> bytes:
 
 
 def _check(kind: str, line: FstabLine, say: Warn) -> None:
+    """Raise `UsageError` if the line cannot move, and `say` what will differ if it does."""
     if not all(re.fullmatch(r"-?[0-9]+", each) for each in line.numbers):
         raise UsageError("it has too many fields; write a space as \\040")
     target = os.path.normpath("/" + line.target.lstrip("/"))
@@ -113,11 +122,13 @@ def _check_tcp(line: FstabLine, chosen: options.Options) -> None:
 
 def _with_new_type(kind: str, line: FstabLine) -> bytes:
     raw, (start, end) = line.raw, line.spans[2]
+    # systemd does not know that the type 9pmount needs the network.
     if kind == NINEP and not line.has("_netdev"):
         has_options = len(line.spans) > 3
         at = line.spans[3][1] if has_options else end
         if has_options and raw[at - 1 : at] == b",":
-            # Another comma could double one, and become part of a password.
+            # The options end with a comma. Adding another would double it, which could make it part
+            # of a password, so `_netdev` goes at the front.
             at = line.spans[3][0]
             raw = raw[:at] + b"_netdev," + raw[at:]
         else:
@@ -126,7 +137,11 @@ def _with_new_type(kind: str, line: FstabLine) -> bytes:
 
 
 def _print_diff(path: str, changes: list[tuple[FstabLine, bytes]]) -> None:
-    """Without context, which could show other lines' secrets."""
+    """Print a unified diff, without context lines, since those could hold other passwords.
+
+    On a terminal, passwords are masked. Elsewhere the lines are exact, so that patch can apply
+    them.
+    """
     name = os.fsencode(path if path.isprintable() else "fstab")
     rows = [b"--- " + name + b"\n", b"+++ " + name + b"\n"]
     for line, new in changes:
@@ -147,7 +162,7 @@ def _for_terminal(row: bytes) -> bytes:
 
 
 def _write(path: str, old: bytes, new: bytes) -> str:
-    """Returns the backup's path."""
+    """Back the file up, replace it unless it has changed meanwhile, and return the backup."""
     if not os.path.isfile(path):
         raise UsageError(f"cannot write {path}: it is not a regular file")
     backup = None

@@ -1,4 +1,10 @@
-"""The fstab line on which mount(8) is acting, since not all of it reaches a helper."""
+"""Finds the fstab line for which mount(8) has started us, and restores what it left out.
+
+mount(8) does not hand a line's options to its helper unchanged. It can drop `user=NAME`, which it
+takes for its own option `user`. And it splits the options at every comma, which destroys the
+doubled comma by which mount.cifs writes a comma in a password. So we look at mount(8)'s command
+line to learn which fstab it read, find the line there, and repair the options.
+"""
 
 import contextlib
 import itertools
@@ -9,18 +15,21 @@ from typing import NamedTuple
 from smbfuse.cli import fstab, options
 from smbfuse.cli.errors import UsageError
 
-# mount(8), then for a type `fuse.NAME` a shell.
+# mount(8) is our parent, or our grandparent if a shell came between, as for a type `fuse.NAME`.
 _MAX_ANCESTORS = 2
-# mount(8) adds or drops the flags behind these.
+# mount(8) adds or drops the options that set these keys, so they may differ from the line's.
 _NOT_COMPARED = ("username", "uname", "ro", "noexec")
 
 
 class MountLine(NamedTuple):
+    """A line, and the path of the fstab that it is in."""
+
     table: str
     line: fstab.FstabLine
 
 
 def _mount_arguments() -> list[str] | None:
+    """Return the arguments of the mount(8) that started us, or None if none did."""
     pid = os.getppid()
     with contextlib.suppress(OSError):
         for _ in range(_MAX_ANCESTORS):
@@ -43,11 +52,12 @@ def _fstab_path(arguments: list[str]) -> str:
 
 
 def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine | None:
+    """Return the line with this type, source and mount point, if we were started for one."""
     arguments = _mount_arguments()
     if arguments is None and not is_helper:
         return None
     table = _fstab_path(arguments or [])
-    # What mount(8) has read from a pipe is gone, and another open would wait.
+    # If the table was a pipe, mount(8) has emptied it, and opening it again could block.
     if os.path.isfile(table):
         with contextlib.suppress(OSError, ValueError), open(table, "rb") as file:
             for line in fstab.lines(file.read()):
@@ -58,7 +68,7 @@ def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine 
 
 
 def restore_dropped_options(kind: str, line: fstab.FstabLine, given: list[str]) -> list[str]:
-    """`given`, with the line's `user=NAME` and doubled commas, both of which mount(8) drops."""
+    """Return the `-o` strings `given`, with the line's user name and password put back."""
     for name, value in line.items:
         if name in options.PASSWORDS and value and "," in value:
             doubled = f"{name}={value.replace(',', ',,')}"
@@ -76,8 +86,11 @@ def restore_dropped_options(kind: str, line: fstab.FstabLine, given: list[str]) 
 
 
 def _with_password(text: str, option: str) -> str:
-    """mount(8) cuts a password at its commas, and takes each piece for an option. It drops the
-    empty pieces, and those that are its own options, such as `noauto`."""
+    """Replace what mount(8) has left of the password `option` in `text` with the whole of it.
+
+    mount(8) cuts a password at its commas, and takes each piece for an option. It then drops the
+    empty pieces, and any that is one of its own options, such as `noauto`.
+    """
     first, *others = map(re.escape, filter(None, option.split(",")))
     remains = first + "".join(f"(?:,{piece})?" for piece in others)
     is_intact = re.search(f"(?<![^,]){re.escape(option)}(?![^,])", text)
@@ -89,11 +102,15 @@ def _with_password(text: str, option: str) -> str:
 
 
 def _has_same_options(kind: str, line: fstab.FstabLine, given: list[str]) -> bool:
-    """Root may mount the same share on the same folder, and not mean the line."""
+    """Whether the options that we were given are those of the line.
+
+    Root can mount the same share on the same folder with other options. The line does not apply
+    then, and its user name must not be used.
+    """
     try:
         wanted, found = (options.parse(kind, each, True) for each in ([line.option_text], given))
     except UsageError:
         return False
-    # Labels are dropped too, where SELinux is off.
+    # mount(8) also drops the SELinux options if SELinux is off.
     keys = [key for key in wanted | found if key not in _NOT_COMPARED and "context" not in key]
     return all(wanted.get(key) == found.get(key) for key in keys)

@@ -1,4 +1,4 @@
-"""Whether a mount can be made at a path."""
+"""Looks at a mount point without hanging, although the mount on it may be stuck or dead."""
 
 import errno
 import os
@@ -9,13 +9,17 @@ from smbfuse.mountinfo import mounted_at
 
 
 def resolve(path: str) -> str:
-    """The real path, found if possible without asking a mount that may hang."""
+    """Return the real path. If it already names one of our mounts, that mount is not touched."""
     plain = os.path.abspath(path)
     return plain if mounted_at(plain) else os.path.realpath(path)
 
 
 def is_dead(path: str) -> bool:
-    """Whether its daemon is gone. One that is merely stuck is not dead."""
+    """Whether the mount's daemon has gone, which makes every call fail with ENOTCONN.
+
+    The probe runs in a thread that we abandon after a second, since a daemon that is only stuck
+    would block it. Such a daemon does not count as dead.
+    """
     codes = []
 
     def probe() -> None:
@@ -31,4 +35,5 @@ def is_dead(path: str) -> bool:
 
 
 def clearing_command(path: str) -> str:
+    """Return the shell command with which the user can remove a dead mount."""
     return f"fusermount3 -uz {shlex.quote(path)}"

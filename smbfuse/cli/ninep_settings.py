@@ -1,4 +1,9 @@
-"""From an address, options and credentials to the settings of a 9P back end."""
+"""Combines a 9P address, its options and its credentials into the back end's settings.
+
+The address may be a Plan 9 dial string, or be given as for v9fs, with `trans=` and `port=`. Unlike
+for SMB, nothing is prompted for here, since many 9P servers need no login. The back end gets a
+function with which to ask, in case the server does.
+"""
 
 import dataclasses
 import os
@@ -14,11 +19,12 @@ from smbfuse.cli.errors import UsageError, printable
 from smbfuse.cli.options import Options
 from smbfuse.cli.settings import link_settings, user_name, vfs_settings
 
+# These are the login protocols for which we use keys, and the size of a key in bytes.
 _KEY_SIZES = {"p9sk1": 7, "dp9ik": 16}
 
 
 def addresses(source: str, options: Options) -> tuple[ninep.Address, ninep.Address | None]:
-    """Of the file server and of the auth server."""
+    """Return the address of the file server, and that of the auth server if one is given."""
     if options.get("trans") == "unix" and "unix!" not in source:
         source = f"unix!{source}"
     numbers = options.keys() & {"rfdno", "wfdno"}
@@ -48,13 +54,13 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
     saved = credentials.load(options.get("credentials"), warn)
     address, auth_server = addresses(source, options)
     if kind_of(address) == FD:
-        # Before the daemon opens any of its own.
+        # Check the descriptors now. Later, one of the daemon's own could have the same number.
         try:
             check(*descriptors(address))
         except ninep.ConnectionLost as error:
             raise UsageError(str(error)) from None
     elif address.port is None and not kind_of(address):
-        # The daemon leaves this folder, and may have to dial again.
+        # The daemon changes its working folder, and may have to reconnect to the socket later.
         address = dataclasses.replace(address, host=os.path.abspath(address.host))
     fields = saved.for_host(address.host)
     keys = [_key(each) for each in saved.keys if each.get("proto") in (None, *_KEY_SIZES)]
@@ -76,9 +82,10 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         aname=options.get("aname", ""),
         uname=user,
         is_uname_default=not named and not isinstance(access, int),
-        # A number would overrule the name on the server.
+        # The server prefers a numeric id to the name, so none is sent if only a name was chosen.
         attach_uid=uid if isinstance(access, int) or not named else None,
-        # With uid= or noperm, local users are not meant to be the server's.
+        # With uid= or noperm, local users are not meant to match accounts on the server, so they
+        # all share one attach.
         attaches_users=access in ("user", "client")
         and not ("uid" in options or options.get("noperm")),
         version=options.get("version"),
@@ -96,6 +103,7 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
 
 
 def _key(fields: Fields) -> ninep.Key:
+    """Make a key from the attributes of a factotum-style `key` line."""
     if "user" not in fields or not {"!password", "!hex"} & fields.keys():
         raise UsageError("a key line of the credentials needs user= and !password= or !hex=")
     try:

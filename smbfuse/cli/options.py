@@ -1,4 +1,9 @@
-"""Reads `-o` strings by the option table."""
+"""Parses `-o` strings into a dictionary of typed values.
+
+option_table.py defines the options that set something, and foreign_options.py those that are only
+ignored, warned of or refused. The result has a key only for what was given; the settings modules
+supply the defaults. An unknown option is an error, which suggests the nearest known one.
+"""
 
 import difflib
 import re
@@ -12,10 +17,11 @@ from smbfuse.cli.option_table import OPTIONS, SMB, SMBFS, Option
 Options = dict[str, Any]
 
 PASSWORDS = ("password", "pass", "password2", "pass2")
-# Of two names' letters, the share in common that makes one a likely slip for the other.
+# A known option is suggested for an unknown one if difflib finds them at least this similar.
 _MIN_SIMILARITY = 0.85
 
-# As in mount.cifs, a doubled comma stands for one in a password. As in fstab, so do quotes.
+# A value can hold a comma if it is in double quotes, as in fstab. A password can also hold one that
+# is doubled, as in mount.cifs.
 _ITEM = re.compile(
     r'(?P<name>[^=,]*)="(?P<quoted>[^"]*)"(?=,|\Z)'
     r"|(?P<secret>pass(?:word)?2?)=(?P<password>(?:[^,]|,,)*)"
@@ -24,6 +30,7 @@ _ITEM = re.compile(
 
 
 def split(text: str) -> Iterator[tuple[str, str | None]]:
+    """Yield each option's name and value. The value of a flag is None."""
     for item in _ITEM.finditer(text):
         if item["quoted"] is not None:
             yield item["name"].strip(), item["quoted"]
@@ -40,7 +47,10 @@ def parse(
     sloppy: bool = False,
     warn: Callable[[str], None] = lambda _: None,
 ) -> Options:
-    """`kind` is a program or `SMBFS`. The last word on each key wins."""
+    """Parse the options for a mount of the type `kind`: smbfs, smbfuse or 9pmount.
+
+    If several options set the same key, the last one wins. With `sloppy`, unknown ones are skipped.
+    """
     program = SMB if kind == SMBFS else kind
     known = {name: option for option in OPTIONS[program] for name in option.names}
     lists = [list(split(text)) for text in texts]
@@ -66,7 +76,11 @@ def parse(
 
 
 def _foreign_warning(kind: str, program: str, name: str, value: str | None) -> str | None:
-    """A warning; an empty one if there is nothing to do or say; None if it is no foreign option."""
+    """Look an option up in the tables of foreign_options.py, and raise if it is refused.
+
+    Returns the warning to print, "" if the option is silently ignored, or None if it is in no
+    table.
+    """
     for refused in (name, f"{name}={value}"):
         if reason := REFUSED[program].get(refused):
             if kind == SMBFS and refused in DISPENSABLE:
@@ -99,7 +113,7 @@ def _unknown(program: str, name: str, value: str | None, follows_password: bool)
     foreign = [form.partition("=")[0] for form in (*IGNORED[program], *WARNED[program])]
     nearest = _nearest(name, [*(each for o in OPTIONS[program] for each in o.names), *foreign])
     if follows_password:
-        # It may be the rest of the password, so it is not shown.
+        # The unknown name may be the rest of a password with a comma, so it is not shown.
         guess = f"did you mean {nearest}? If" if nearest else "if"
         return f"unknown option after the password; {guess} the password holds a comma, double it"
     if name in foreign:
@@ -110,14 +124,14 @@ def _unknown(program: str, name: str, value: str | None, follows_password: bool)
 
 def _nearest(name: str, known: list[str]) -> str | None:
     name = name.lower()
-    # Never its opposite.
+    # Never suggest the opposite of what was meant, such as `brl` for a misspelt `nobrl`.
     alike = [each for each in known if each.startswith("no") == name.startswith("no")]
     close = difflib.get_close_matches(name, alike, 1, _MIN_SIMILARITY)
     return next(iter(close or [each for each in alike if _is_one_typo(name, each)]), None)
 
 
 def _is_one_typo(name: str, other: str) -> bool:
-    """A wrong letter, or two that have changed places."""
+    """Whether the two differ only by one wrong letter, or by two neighbours that are swapped."""
     if len(name) != len(other) or len(name) < 4:
         return False
     wrong = [at for at in range(len(name)) if name[at] != other[at]]

@@ -1,4 +1,4 @@
-"""Passwords from the environment and the terminal, and keeping them out of `ps`."""
+"""Gets a password from the environment or the terminal, and keeps passwords out of `ps`."""
 
 import contextlib
 import os
@@ -9,7 +9,8 @@ from collections.abc import Callable
 
 from smbfuse.cli.errors import UsageError
 
-# To the end of the argument: after a comma that was not doubled, the rest may be password too.
+# This matches `password=x`, `user=name%x` and `smb://name:x@`. The first two are masked to the end
+# of the argument, since what follows a comma may be more of the password.
 _IN_ARGUMENT = re.compile(
     r"(\bpass(?:word)?2?=|\buser(?:name)?=[^,%]*%).*|(\bsmb://[^/:]*:).*(?=@)",
     re.DOTALL | re.IGNORECASE,
@@ -17,11 +18,16 @@ _IN_ARGUMENT = re.compile(
 
 
 def masked(argument: str) -> str:
+    """Replace any password in a command-line argument with an asterisk."""
     return _IN_ARGUMENT.sub(lambda found: (found[1] or found[2]) + "*", argument)
 
 
 def hide_from_process_list() -> None:
-    """Overwrite the kernel's copy of the arguments and of PASSWD. Python has its own."""
+    """Blank out the passwords that /proc shows in our arguments and in the variable PASSWD.
+
+    The kernel reads both from this process's own memory, so we overwrite them there. Python has
+    made its own copies, and `sys.argv` and `os.environ` keep the real values.
+    """
     shown = [masked(argument) for argument in sys.orig_argv]
     if shown == sys.orig_argv and "PASSWD" not in os.environ:
         return
@@ -39,6 +45,7 @@ def hide_from_process_list() -> None:
 
 
 def from_environment(warn: Callable[[str], None]) -> str | None:
+    """Return the password from PASSWD, PASSWD_FD or PASSWD_FILE, as mount.cifs does."""
     from smbfuse.cli.credentials import decode, lines_of, read_text
 
     if (password := os.environ.pop("PASSWD", None)) is not None:
@@ -55,7 +62,7 @@ def from_environment(warn: Callable[[str], None]) -> str | None:
 
 
 def ask(whose: str) -> str | None:
-    """None without a terminal."""
+    """Prompt for a password on the terminal. Returns None if there is no terminal, or no input."""
     try:
         with open("/dev/tty", "r+b", buffering=0) as terminal:
             before = termios.tcgetattr(terminal)

@@ -1,4 +1,8 @@
-"""Checks a mount point before the mount is tried, so that a failure can say what to do."""
+"""Checks a mount point before the mount is tried.
+
+fusermount3 and the kernel would refuse most of these cases too, but only after we had connected and
+perhaps asked for a password, and their messages do not say what to do.
+"""
 
 import errno
 import os
@@ -15,7 +19,7 @@ def _chown_advice(path: str) -> str:
 
 
 def _check_owner(path: str) -> None:
-    """By fusermount3's rule, whose own words do not say what to do."""
+    """Refuse, as fusermount3 does, an unwritable folder or another user's sticky one."""
     if os.geteuid() == 0:
         return
     found = os.stat(path)
@@ -29,6 +33,7 @@ def _check_owner(path: str) -> None:
 
 
 def check_mountpoint(path: str) -> None:
+    """Raise `MountError`, with advice, if `path` is unusable or already has one of our mounts."""
     if is_dead(path):
         raise MountError(
             f"{path} is a mount whose daemon has died; clear it with: {clearing_command(path)}"

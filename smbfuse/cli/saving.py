@@ -1,4 +1,9 @@
-"""`smbfuse sync --save`: writes the copies, and flushes them before the journal drops its own."""
+"""Writes the local copies that `smbfuse sync --save` makes of files that the server refused.
+
+The journal drops its own data once a file has been saved, so the copy may then be the only one.
+Each function therefore flushes the copy and its folder to the disk before it returns the copy's
+path. No existing file is overwritten: if the name is taken, a number is added to it.
+"""
 
 import contextlib
 import itertools
@@ -6,10 +11,11 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+# A file's data comes as pairs of an offset and the bytes that belong there.
 Parts = Iterable[tuple[int, bytes]]
 
 _CHUNK = 1 << 20
-# A part of a file must not pass for all of it.
+# A copy that is incomplete gets a suffix, so that nobody takes it for the whole file.
 _SUFFIXES = {"whole": "", "appended": ".appended", "partial": ".partial"}
 _GAPS_HEADER = """\
 # smbfuse gaps, version 1
@@ -55,7 +61,7 @@ def _write(target: str, parts: Parts, size: int | None, mode: int, times: tuple[
                 copy.write(data)
             copy.truncate(size)
             os.utime(copy.fileno(), ns=times)
-            # A USB stick may store no modes.
+            # Some file systems, such as that of a USB stick, cannot store modes.
             with contextlib.suppress(PermissionError):
                 os.fchmod(copy.fileno(), mode & 0o777)
             os.fsync(copy.fileno())
@@ -67,6 +73,7 @@ def _write(target: str, parts: Parts, size: int | None, mode: int, times: tuple[
 
 
 def save_from_mount(target: str, source: str) -> str:
+    """Copy the file at `source`, which the mount puts together from journal and server."""
     with open(source, "rb") as ours:
 
         def parts() -> Iterator[tuple[int, bytes]]:
@@ -78,7 +85,11 @@ def save_from_mount(target: str, source: str) -> str:
 
 
 def save_from_journal(target: str, held: dict[str, Any], parts: Parts) -> str:
-    """`held` has the fields of `rescue.Held`."""
+    """Save what the journal holds of a file, as described by `held`.
+
+    If some ranges exist only on the server, the copy has zeros there, and a `.gaps` file beside it
+    lists them.
+    """
     times = held["atime"], held["mtime"]
     target = _write(target + _SUFFIXES[held["form"]], parts, held["size"], held["mode"], times)
     if held["form"] == "partial":

@@ -1,4 +1,8 @@
-"""From options to the settings that both kinds of mount share."""
+"""Turns parsed options into the settings that SMB and 9P mounts have in common.
+
+There is one settings object for each layer: the connection, the journal of `writeback`, the file
+system and the kernel. The protocols' own are made in smb_settings.py and ninep_settings.py.
+"""
 
 import json
 import os
@@ -14,7 +18,9 @@ from smbfuse.cli.options import Options
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.vfs.settings import VfsSettings
 
+# When root sets owners or modes, the mount is meant for other users, so they are let in.
 _IMPLY_ALLOW_OTHER = ("uid", "gid", "file_mode", "dir_mode", "dfltuid", "access")
+# These cache modes of cifs and v9fs map to the nearest of ours.
 _CACHE_MODES = {
     "readahead": "strict", "mmap": "strict",
     "fscache": "loose", "ro": "loose", "singleclient": "loose",
@@ -40,6 +46,7 @@ def link_settings(options: Options) -> LinkSettings:
 def writeback_settings(
     options: Options, source: str, identity: tuple[object, ...], mountpoint: str
 ) -> WritebackSettings | None:
+    """Return None if the mount keeps no journal. `identity` is what names its journal."""
     if not options.get("writeback") or vfs_settings(options).read_only:
         return None
     if options.get("sync"):
@@ -52,12 +59,13 @@ def writeback_settings(
 
 
 def admits_others(kind: str, options: Options, is_root: bool) -> bool:
+    """Whether the mount gets FUSE's `allow_other`. Root's smbfs always does, to match cifs."""
     is_implied = options.get("noperm") or any(key in options for key in _IMPLY_ALLOW_OTHER)
     return bool(options.get("allow_other") or (is_root and (is_implied or kind == SMBFS)))
 
 
 def _labels(options: Options, warn: Callable[[str], None]) -> dict[str, str]:
-    """As mount(8) does, drops them where SELinux is off, since the kernel would refuse them."""
+    """Return the SELinux options, unless SELinux is off or we are not root."""
     labels = {name: options[name] for name in CONTEXTS if name in options}
     if not labels or not os.path.exists("/sys/fs/selinux/enforce"):
         return {}

@@ -1,4 +1,9 @@
-"""From a source, options and credentials to the settings of an SMB back end."""
+"""Combines an SMB source, its options and its credentials into the back end's settings.
+
+A login can be given in several places. For each field, the options come first, then an `smb://`
+source, and then the credentials file. A password that none of them has is taken from the
+environment, or else asked for on the terminal.
+"""
 
 import dataclasses
 import os
@@ -22,6 +27,7 @@ def _is_sealed(options: Options) -> bool:
 
 
 def check_compatible(options: Options) -> None:
+    """Raise `UsageError` for options that are valid alone but contradict each other."""
     dialects = SMB_VERSIONS[options.get("vers", "default")]
     if _is_sealed(options) and max(dialects, default=0) < 0x0300:
         raise UsageError("seal needs SMB 3; drop vers= or seal")
@@ -34,7 +40,10 @@ def check_compatible(options: Options) -> None:
 def smb_settings(
     source: Source, options: Options, warn: Warn, browsing: bool = False
 ) -> SmbSettings:
-    """May prompt. When `browsing`, a login that names no user is a guest's."""
+    """Build the settings, which may involve prompting for a password.
+
+    `browsing` is for `smbfuse browse`, which logs in as a guest if no user or password is given.
+    """
     check_compatible(options)
     if options.get("posix") and not (source.share or browsing):
         raise UsageError("posix needs a source that names a share")
@@ -46,6 +55,8 @@ def smb_settings(
     from_file = saved.for_host(source.host)
     fields = _split_domain(from_file) | _split_domain(source.login) | _fields_from_options(options)
     if not source.host:
+        # A mount of `//` connects to any host that announces itself, and a password must not be
+        # tried on all of those.
         if options.keys() & {"username", "password", "password2"}:
             raise UsageError(
                 "the neighborhood takes logins only from [host] sections of credentials="
@@ -94,6 +105,7 @@ def smb_settings(
 
 
 def _fields_from_options(options: Options) -> Fields:
+    """Return the login that the options give, where `user=NAME%PASSWORD` sets both."""
     keys = "username", "password", "password2", "domain"
     fields: Fields = {key: options[key] for key in keys if key in options}
     if "%" in fields.get("username", "") and "password" not in fields:
@@ -102,7 +114,7 @@ def _fields_from_options(options: Options) -> Fields:
 
 
 def _split_domain(fields: Fields) -> Fields:
-    """With `DOMAIN\\user` taken apart."""
+    """Split a user name of the form `DOMAIN\\user` into its two fields."""
     if found := re.fullmatch(r"([^\\/]*)[\\/]+(.*)", fields.get("username", "")):
         return fields | {"domain": found[1], "username": found[2]}
     return fields
@@ -123,6 +135,7 @@ def _is_guest(user: str) -> bool:
 
 
 def _password_login(host: str, fields: Fields, guest: bool, browsing: bool, warn: Warn) -> Login:
+    """Complete a login with the user name and the password that were not given."""
     if guest or fields.get("username") == "":
         return _login(fields, guest=True)
     password = fields["password"] if "password" in fields else passwords.from_environment(warn)

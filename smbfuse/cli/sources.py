@@ -1,4 +1,9 @@
-"""The ways to write an SMB source."""
+"""Parses the source of an SMB mount.
+
+It may be `//host[:port]/share[/folder]`, the same with backslashes, or an `smb://` URL, which can
+also hold a login. Without a share it means all of the host's shares, and a bare `//` means all
+hosts on the local network.
+"""
 
 import ipaddress
 import re
@@ -12,12 +17,14 @@ _FORMS = "//host[:port]/share[/folder], \\\\host\\share or smb://[domain;]user@h
 
 @dataclass(frozen=True)
 class Source:
-    # As written, less any password.
+    # This is the source as it was written, without any password, for the mount table.
     shown: str
     host: str
     port: int | None
     share: str
+    # These are the components of the folder in the share that becomes the mount's root.
     prefix: tuple[str, ...]
+    # These are the `username`, `domain` and `password` of a URL, as far as it has them.
     login: dict[str, str] = field(repr=False)
 
 
@@ -33,7 +40,8 @@ def parse(text: str) -> Source:
     shown = text
     if text[:6].lower() == "smb://":
         rest = text[6:]
-        # A password may hold a slash, so with one the login runs to the last @.
+        # A password may contain a slash, so if there is one, the login runs to the last @. Digits
+        # and a slash after the colon are a port, though, and not a password.
         if (
             found := re.match(r"([^/:]*):(?![0-9]+/)(.*)@|([^/]*)@", rest)
             if rest[:1] != "["
@@ -62,6 +70,7 @@ def parse(text: str) -> Source:
 
 def _host_and_port(text: str) -> tuple[str, int | None]:
     if text.count(":") > 1 and not text.startswith("["):
+        # This can only be an IPv6 address without brackets, and so without a port.
         text = f"[{text}]"
     found = re.fullmatch(r"(?:\[([^]]+)\]|([^\[\]:\s]*))(?::([0-9]{1,5}))?", text)
     try:

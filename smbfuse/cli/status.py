@@ -1,4 +1,16 @@
-"""`smbfuse status`: is it connected, is it safe, why is it slow?"""
+"""`smbfuse status`: shows whether each mount is connected, secured, fast, and fully flushed.
+
+It lists the mounts from the kernel's table, asks each one's daemon for a report over a socket
+(status_socket.py), and adds the journals that have no mount (journals.py). A report is the
+dictionary that `--json` prints, and its `state` is one of these:
+
+    connected, disconnected   the daemon answers, and has or lacks its server
+    unresponsive              the daemon does not answer, but may only be stopped
+    dead                      the daemon has gone, and its mount is still there
+    detached, unmounted       a journal without a mount, with or without a daemon
+
+`sync` and the helper for umount(8) use these reports too.
+"""
 
 import json
 import os
@@ -63,7 +75,10 @@ def _needs_attention(report: Report) -> bool:
 
 
 def select(name: str | None) -> list[tuple[Report, Mounted | None]]:
-    """The mounts and journals that the user means, each with the mount whose daemon has it."""
+    """Return the report of the mount or journal `name`, or of all the user's if it is None.
+
+    Each comes with the `Mounted` by which to reach its daemon, or None for a journal without one.
+    """
     mounts = [each for each in our_mounts() if _may_query(each)]
     if name is not None and (mounted := mounted_at(resolve(name))) is not None:
         if mounted not in mounts:
@@ -110,7 +125,8 @@ def _report(mounted: Mounted) -> Report:
     if answer is not None:
         state = "connected" if answer.pop("connected") else "disconnected"
         return known | {"state": state} | answer
-    # The kernel lets not even root probe another user's private mount.
+    # No daemon listens, so probe the mount to see whether it has died. The kernel does not let even
+    # root probe another user's private mount, so such a mount is taken for dead.
     if mounted.owner == os.geteuid() and not is_dead(mounted.mountpoint):
         return known | {"state": "unresponsive"}
     return known | {"state": "dead", "clear_with": clearing_command(mounted.mountpoint)}
@@ -125,7 +141,7 @@ def size_text(count: float) -> str:
 
 
 def _rate(report: Report, way: str) -> str:
-    """A daemon that was started before an upgrade may not tell."""
+    """Format a link rate, which is missing until measured, and from an older daemon's report."""
     rate = report.get(f"{way}_bytes_per_second")
     return "unknown" if rate is None else f"{size_text(rate)}/s"
 

@@ -1,4 +1,8 @@
-"""The daemon's side of `smbfuse status`. It answers from memory, so also with the server gone."""
+"""The daemon's side of `smbfuse status`.
+
+Whoever connects to the socket is sent one JSON object, and the connection is closed. The report is
+made from memory alone, so it comes at once even when the server has gone.
+"""
 
 import dataclasses
 import json
@@ -16,11 +20,13 @@ from smbfuse.vfs.filesystem import FileSystem
 
 log = logging.getLogger(__name__)
 
-# Throughput is the mean over about this many seconds.
+# The byte counts are sampled each second, and throughput is the mean over this many samples.
 _SAMPLES = 3
 
 
 class StatusServer:
+    """Answers the mount's owner and root. Each of `extras` returns more keys for the report."""
+
     def __init__(
         self, system: FileSystem, mountpoint: str, extras: Sequence[Callable[[], dict[str, Any]]]
     ) -> None:
@@ -30,7 +36,7 @@ class StatusServer:
         self._samples = deque([(trio.current_time(), 0, 0)], maxlen=_SAMPLES)
 
     def start(self, nursery: trio.Nursery) -> None:
-        """The mount works without it, so a failure is only logged."""
+        """Begin to listen. A failure is only logged, since the mount works without the socket."""
         try:
             nursery.start_soon(self._serve, *status_socket.listen(self._mountpoint))
         except OSError as error:
@@ -59,6 +65,7 @@ class StatusServer:
         link, counts = self._system.backend.status(), self._system.statistics()
         since, read, written = self._samples[0]
         seconds = max(1.0, trio.current_time() - since)
+        # While the connection is down, its own error matters more than that of any request.
         last_error = (counts.last_error if link.connected else None) or link.last_error
         more = {key: value for extra in self._extras for key, value in extra().items()}
         return dataclasses.asdict(link) | dataclasses.asdict(counts) | more | {

@@ -1,4 +1,16 @@
-"""Where a daemon answers `smbfuse status`: a socket in a folder that only its owner can enter."""
+"""The Unix sockets by which `status`, `sync` and the umount helper reach a mount's daemon.
+
+A command must find the daemon from the mount table alone, since any call on the mount itself may
+hang. So a socket is named after the mount's device number:
+
+    DEVICE.RANDOM        for `status`
+    sync-DEVICE.RANDOM   for `sync`, on a `writeback` mount only
+
+The sockets are in a folder that only the mount's owner can enter, and each end checks the other's
+uid. The kernel reuses a device number as soon as its mount is gone, although that mount's daemon
+may still be flushing its journal. The random part keeps the two daemons from using the same name,
+and `retire_stale_sockets` keeps a command from reaching the wrong one.
+"""
 
 import contextlib
 import errno
@@ -12,12 +24,12 @@ from typing import Any, NamedTuple
 
 from smbfuse.mountinfo import Mounted, mounted_at
 
+# struct ucred: pid, uid, gid.
 _CREDENTIALS = struct.Struct("iII")
 _TIMEOUT_SECONDS = 3.0
 _MAX_REPORT = 1 << 16
-# Begins the name of the socket on which a writeback mount answers `smbfuse sync`.
 SYNC = "sync-"
-# Begins what stands for the device, once that has gone to another mount.
+# This, with a random suffix, replaces the device in a socket's name once a new mount has it.
 _GONE = "gone"
 
 
@@ -27,11 +39,15 @@ class DaemonConnection(NamedTuple):
 
 
 def folders(owner: int) -> list[str]:
-    """In order of preference. None comes from the environment, which mount(8) empties."""
+    """Return the folders in which this user's sockets may be, the preferred one first.
+
+    $XDG_RUNTIME_DIR is not used, because a daemon that mount(8) starts would not have it.
+    """
     return ["/run/smbfuse" if owner == 0 else f"/run/user/{owner}/smbfuse", f"/tmp/smbfuse-{owner}"]
 
 
 def is_private(folder: str, owner: int) -> bool:
+    """Whether it is a real folder that only `owner` can enter. Anyone could make one in /tmp."""
     try:
         found = os.lstat(folder)
     except OSError:
@@ -40,7 +56,7 @@ def is_private(folder: str, owner: int) -> bool:
 
 
 def name_prefix(device: str) -> str:
-    """A random part follows, since the next mount may get the device while this one still ends."""
+    """Return the start of the names of the sockets for this device."""
     return f"{device}."
 
 
@@ -60,8 +76,12 @@ def _is_listening(path: str) -> bool:
 
 
 def retire_stale_sockets(mountpoint: str) -> None:
-    """Device numbers are unique among live mounts, so sockets with this mount's are an earlier
-    one's. If its daemon is still delivering a journal, they get a name that no mount has."""
+    """Move earlier daemons' sockets out of the way. A new daemon calls this before it listens.
+
+    No two live mounts share a device number, so any socket with ours is from an earlier mount. If
+    its daemon has gone, the socket is removed. If that daemon is still flushing a journal, its
+    sockets are renamed, so that commands still find it but do not take it for this mount's.
+    """
     mounted, folder = mounted_at(mountpoint), _own_folder()
     prefixes = (name_prefix(mounted.device), _GONE) if mounted else ()
     names = os.listdir(folder)
@@ -81,6 +101,7 @@ def retire_stale_sockets(mountpoint: str) -> None:
 
 
 def listen(mountpoint: str, purpose: str = "") -> tuple[socket.socket, str]:
+    """Create a socket for the mount, and return it with its path. `purpose` is "" or `SYNC`."""
     if (mounted := mounted_at(mountpoint)) is None:
         raise OSError("it has been unmounted")
     path = os.path.join(_own_folder(), purpose + name_prefix(mounted.device) + os.urandom(4).hex())
@@ -92,7 +113,7 @@ def listen(mountpoint: str, purpose: str = "") -> tuple[socket.socket, str]:
 
 
 def journaling_devices(owner: int) -> set[str]:
-    """Those under which `writeback` daemons listen or have listened, mounted or not."""
+    """Return the device part of the name of each `sync` socket, even if its daemon has gone."""
     return {
         name.removeprefix(SYNC).partition(".")[0]
         for folder in folders(owner)
@@ -104,6 +125,7 @@ def journaling_devices(owner: int) -> set[str]:
 
 @contextlib.contextmanager
 def listening(listener: socket.socket, path: str) -> Iterator[None]:
+    """Close and remove a listening socket at the end of the block."""
     try:
         yield
     finally:
@@ -113,7 +135,7 @@ def listening(listener: socket.socket, path: str) -> Iterator[None]:
 
 
 def peer(connection: socket.socket) -> tuple[int, int]:
-    """The process and the user at the other end."""
+    """Return the pid and the uid of the process at the other end."""
     data = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, _CREDENTIALS.size)
     pid, uid, _ = _CREDENTIALS.unpack(data)
     return pid, uid
@@ -121,7 +143,7 @@ def peer(connection: socket.socket) -> tuple[int, int]:
 
 @contextlib.contextmanager
 def connected(mounted: Mounted, purpose: str = "") -> Iterator[DaemonConnection | None]:
-    """None if no daemon listens."""
+    """Connect to the mount's daemon for the block. Yields None if no daemon listens."""
     paths = [
         os.path.join(folder, name)
         for folder in folders(mounted.owner)
@@ -144,6 +166,7 @@ def connected(mounted: Mounted, purpose: str = "") -> Iterator[DaemonConnection 
 
 
 def ask(mounted: Mounted) -> dict[str, Any] | None:
+    """Return the daemon's status report, with its pid, or None if no daemon listens."""
     with connected(mounted) as daemon:
         if daemon is None:
             return None

@@ -1,4 +1,20 @@
-"""`smbfuse sync`: waits until the server has everything, and tells what it would not take."""
+"""`smbfuse sync`: waits until the server has all changes, and reports those that it refused.
+
+On a `writeback` mount, a program's change succeeds as soon as it is in the local journal. If the
+server later refuses it, or it conflicts with another client's, no program is left to get the error.
+This command is where the user learns of it.
+
+With `--save`, the refused files are copied to a local folder, and their changes are then dropped
+from the journal. The journal may have the only copy, so the order is strict:
+
+1. The daemon lists the refused changes, each with a version.
+2. We write a copy of each, and flush it to the disk (saving.py).
+3. We send back the versions that we saved, and the daemon drops only the changes that still have
+   them. A file that was written to meanwhile stays.
+
+The daemon's side is sync_server.py. If a journal has no daemon, this process opens it itself
+(daemonless.py). Nothing can then be sent to the server, but `--save` works in the same way.
+"""
 
 import contextlib
 import errno
@@ -18,22 +34,25 @@ from smbfuse.mountinfo import Mounted
 Message = dict[str, Any]
 
 _PROGRAM = "smbfuse sync"
+# The journal may hold all of a file, only what was appended to it, or scattered parts of it.
 _SAVED_AS = {
     "whole": "saved as",
     "appended": "what was appended is saved as",
     "partial": "what was written is saved, with zeros for the gaps, as",
 }
 _BAR_WIDTH = 30
-# For the bar, what a change counts for besides its bytes.
+# In the progress bar, each change counts as this many bytes besides its data.
 _BYTES_PER_CHANGE = 16 << 10
 
 
 class _JournalAccess(Protocol):
-    """Whoever has the journal open: its daemon, or this process."""
+    """A journal, reached either through its daemon or by opening it in this process."""
 
-    def read(self, number: int) -> tuple[Message, saving.Parts]: ...
+    def read(self, number: int) -> tuple[Message, saving.Parts]:
+        """Return a description of a refused file's data, and the data in parts."""
 
-    def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message: ...
+    def finish(self, told: list[int], saved: list[tuple[int, int]]) -> Message:
+        """Clear the conflicts that were reported, and drop the changes that were saved."""
 
 
 def run(arguments: Namespace) -> int:
@@ -54,9 +73,9 @@ def run(arguments: Namespace) -> int:
 
 
 def _sync_with_daemon(report: Message, mounted: Mounted, folder: str | None) -> bool | None:
-    """None if its daemon has ended, or does not answer."""
+    """Return whether all went well, or None if the daemon has ended or does not answer."""
     with contextlib.suppress(OSError, ValueError):
-        # A mount shows a moment before its daemon listens.
+        # A new mount is in the kernel's table a moment before its daemon listens.
         deadline = time.monotonic() + 1
         while status_socket.ask(mounted) is None and time.monotonic() < deadline:
             time.sleep(0.02)
@@ -73,9 +92,15 @@ def _sync_with_daemon(report: Message, mounted: Mounted, folder: str | None) -> 
 
 
 def _sync_after_daemon_exit(report: Message, folder: str | None, is_one_of_all: bool) -> bool:
-    """After a daemon has ended. One that was unmounted does so as soon as it has delivered."""
+    """Deal with a daemon that we could not talk to, and return whether all is well even so.
+
+    A daemon whose mount is gone exits as soon as it has flushed its journal, so that is no failure
+    unless it left something behind.
+    """
     if report["state"] != "detached":
         complain(_PROGRAM, f"{report['mountpoint']}: its daemon has ended, or does not answer")
+        # A dead daemon may have left a journal. If all mounts were asked for, that journal is in
+        # the list already.
         if report["state"] == "dead" and not is_one_of_all:
             for leftover in journals.leftovers():
                 if leftover.daemon is None and leftover.is_named(report["source"]):
@@ -86,6 +111,7 @@ def _sync_after_daemon_exit(report: Message, folder: str | None, is_one_of_all: 
 
 
 def _sync_without_daemon(report: Message, folder: str | None) -> bool:
+    """Report a journal that has no daemon. It is opened only to save, or to list conflicts."""
     name = report["source"] or report["journal"]
     has_only_conflicts = not (report["pending_changes"] or report["problems"])
     if report["problems"] or (folder is None and not has_only_conflicts):
@@ -100,7 +126,7 @@ def _sync_without_daemon(report: Message, folder: str | None) -> bool:
 
 
 def _await_unsent(mounted: Mounted) -> bool:
-    """Without `writeback`, that is only what is on its way."""
+    """Sync a mount without `writeback`, by waiting until its write buffers are empty."""
     while (report := status_socket.ask(mounted)) and report["unsent_bytes"]:
         time.sleep(0.05)
     if report is None:
@@ -109,7 +135,7 @@ def _await_unsent(mounted: Mounted) -> bool:
 
 
 class _DaemonClient:
-    """The other end of sync_server.py."""
+    """The command's end of the protocol that sync_server.py describes."""
 
     def __init__(self, stream: Any) -> None:
         self._stream = stream
@@ -122,9 +148,11 @@ class _DaemonClient:
         return dict(json.loads(self._stream.readline()))
 
     def wait(self, is_saving: bool) -> Message:
+        """Show progress until the daemon is done, and return its refusals and conflicts."""
         with contextlib.closing(_ProgressBar()) as bar:
             while "pending_changes" in (message := self._receive()):
-                # A daemon from before an upgrade tells of no problems, and knows no such request.
+                # An older daemon does not know the request `saving`. We recognise it by the lack of
+                # `problems` in its progress messages.
                 if is_saving and "problems" in message:
                     self._send(saving=True)
                     is_saving = False
@@ -152,7 +180,10 @@ class _DaemonClient:
 def _report_and_save(
     report: Message, message: Message, journal: _JournalAccess, folder: str | None
 ) -> bool:
-    """Tell of the conflicts and the refusals in `message`, and with a folder save the latter."""
+    """Print the conflicts and refusals in `message`, and save the latter to any `folder`.
+
+    Returns True only if there was nothing to report.
+    """
     top = report["mountpoint"] or report["last_mountpoint"] or report["source"]
     if "error" in message:
         complain(_PROGRAM, f"{top}: {message['error']}")
@@ -187,8 +218,12 @@ def _report_and_save(
 def _save(
     refusal: Message, journal: _JournalAccess, in_mount: str | None, folder: str
 ) -> tuple[str, bool]:
-    """What was done, and whether the change may be dropped."""
+    """Save one refused change. Returns what to tell the user, and whether it may be dropped.
+
+    `in_mount` is the file's path in the mount, if the mount is there and connected.
+    """
     kind, target = refusal["kind"], os.path.join(folder, refusal["path"])
+    # A removal, a rename or a change of attributes has no data to save.
     if not kind:
         return "dropped", True
     if kind == "folder":
@@ -198,14 +233,16 @@ def _save(
     if kind == "symlink":
         return f"saved as {saving.save_symlink(target, refusal['target'])}", True
     if in_mount is not None and not refusal["is_whole"]:
-        # The mount can add what the server has of it.
+        # The journal has only a part of the file. Reading it through the mount adds the rest from
+        # the server.
         with contextlib.suppress(OSError):
             return f"saved as {saving.save_from_mount(target, in_mount)}", True
     held, parts = journal.read(refusal["number"])
     try:
         text = f"{_SAVED_AS[held['form']]} {saving.save_from_journal(target, held, parts)}"
     finally:
-        # After a failure here, the daemon still sends the rest.
+        # Even if saving failed, the daemon sends all the parts, and they must be read before its
+        # next message.
         for _ in parts:
             pass
     if held["needs_draft"]:
@@ -214,6 +251,8 @@ def _save(
 
 
 class _ProgressBar:
+    """Shows on a terminal how much is left, against the most that was ever pending."""
+
     def __init__(self) -> None:
         self._most = 0
 

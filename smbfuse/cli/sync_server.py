@@ -1,12 +1,18 @@
-"""The daemon's side of `smbfuse sync`: JSON, one message on each line.
+"""The daemon's side of `smbfuse sync`, on a `writeback` mount.
 
-The daemon begins at once, tells what is pending until it is done, and then names the refusals and
-the conflicts. The command may send:
+Each message is a JSON object on one line. When a command connects, the daemon starts to flush the
+journal, and sends the pending counts a few times a second. When each change has been flushed or
+refused, it sends the `refusals` and the `conflicts`. The command may send these messages:
 
-    saving         at any time: do not wait for a server that is gone
-    read           a refusal's number; the answer is a `JournaledContent`, then each part's
-                   `offset` and `length` followed by its bytes, and then `end`
-    told, saved    last: the conflicts that it has told of, and the changes to drop
+    saving         At any time: stop waiting if the server is unreachable.
+    read           The number of a refusal. The daemon describes the file's data, sends each
+                   part as a message with `offset` and `length` followed by its bytes, and
+                   then sends `end`.
+    told, saved    Last: the conflicts that the user has now seen, and the number and version
+                   of each change to drop. The daemon answers how many of those it `kept`.
+
+A command that hangs up before its last message leaves the refused changes and the conflicts in the
+journal.
 """
 
 import contextlib
@@ -35,10 +41,10 @@ _MAX_MESSAGE = 16 << 20
 def start(
     backend: Backend, kernel: KernelSettings, nursery: trio.Nursery
 ) -> Callable[[], dict[str, Any]]:
-    """Returns what tells `smbfuse status` of the journal."""
+    """Begin to listen, and return a function that gives the journal's part of `status`."""
     assert isinstance(backend, View)
     backlog = Backlog(backend.parts)
-    # For when the mount is gone, and the kernel's table no longer has these.
+    # After an unmount, `status` can no longer get these from the kernel's table.
     about = {"source": kernel.source, "type": kernel.subtype, "last_mountpoint": kernel.mountpoint}
     try:
         listening = status_socket.listen(kernel.mountpoint, status_socket.SYNC)
@@ -62,7 +68,7 @@ async def _serve(backlog: Backlog, listener: socket.socket, path: str) -> None:
 async def _serve_client(backlog: Backlog, connection: socket.socket) -> None:
     is_allowed = status_socket.peer(connection)[1] in (0, os.getuid())
     async with trio.SocketStream(trio.socket.from_stdlib_socket(connection)) as stream:
-        # A command that is interrupted simply hangs up.
+        # Neither a command that hangs up nor a malformed message may end the daemon.
         with contextlib.suppress(trio.BrokenResourceError, ValueError, KeyError, TypeError):
             session = _SyncSession(backlog, stream)
             try:
@@ -73,6 +79,8 @@ async def _serve_client(backlog: Backlog, connection: socket.socket) -> None:
 
 
 class _SyncSession:
+    """The exchange with one `smbfuse sync` command."""
+
     def __init__(self, backlog: Backlog, stream: trio.SocketStream) -> None:
         self._backlog = backlog
         self._stream = stream
@@ -96,6 +104,7 @@ class _SyncSession:
         backlog = self._backlog
 
         async def give_up() -> None:
+            # The only message that can come during the flush is `saving`.
             await self._receive()
             await backlog.await_outage()
 
@@ -127,11 +136,13 @@ class _SyncSession:
 
 @contextlib.asynccontextmanager
 async def _sending_progress(backlog: Backlog, stream: trio.SocketStream) -> AsyncIterator[None]:
+    """Send the pending counts to the command, again and again, while the block runs."""
+
     async def send_progress() -> None:
         with contextlib.suppress(trio.BrokenResourceError):
             while True:
                 line = json.dumps(backlog.counts()).encode() + b"\n"
-                # Half a line would spoil all that follow.
+                # A cancelled send could leave half a line, which would corrupt the next message.
                 with trio.CancelScope(shield=True), trio.move_on_after(5):
                     await stream.send_all(line)
                 await trio.sleep(_PROGRESS_SECONDS)

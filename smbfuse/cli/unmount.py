@@ -1,6 +1,9 @@
-"""umount(8)'s helper: returns only when the daemon has sent all that it holds, and has ended.
+"""The helper for umount(8), which returns only when the daemon has sent everything and ended.
 
-The kernel does not wait for a FUSE daemon, and at a shutdown the network goes down next.
+The kernel's unmount does not wait for a FUSE daemon. At a shutdown the network goes down next, and
+writes that the daemon still holds would be lost. So umount(8) runs this helper, as
+`umount.fuse.TYPE`. It has the real umount do the unmounting, waits for the daemon to exit, and
+warns of any changes that are left in a `writeback` journal.
 """
 
 import contextlib
@@ -14,29 +17,32 @@ from smbfuse.cli.errors import OK, complain
 from smbfuse.cli.mountpoint import resolve
 from smbfuse.mountinfo import Mounted, mounted_at
 
-# A daemon gives up by itself on a server that has gone. This is for one that is stopped.
+# A daemon gives up by itself on a server that has gone. This limit is for a daemon that is stopped
+# or stuck.
 _TIMEOUT_SECONDS = 300.0
-# For a program that has been told to end to do so, once nothing is unsent.
+# At a shutdown, once nothing is unsent, programs get this long to close their files.
 _GRACE_SECONDS, _POLL_SECONDS = 5.0, 0.25
 
 
 def run(words: list[str]) -> int:
-    """umount(8) gives the mount point first, and then its own flags."""
+    """Unmount and wait. umount(8) passes the mount point first, and then its own flags."""
     path, flags = words[:1], words[1:]
-    # To a user, -c is forbidden. It keeps root's umount from touching a mount that hangs.
+    # -i keeps umount from running this helper again. -c keeps it from resolving the path, which
+    # would touch a mount that may hang, but only root may give it.
     command = ["/bin/umount", "-i", *["-c"] * (os.getuid() == 0), *flags, "--", *path]
-    # A lazy or forced unmount does not wait, nor does one in another namespace.
+    # We do not wait after a lazy or forced unmount, or one in another namespace.
     waits = path and not {"-l", "-f", "-N"} & set(flags)
     mounted = mounted_at(resolve(path[0])) if waits else None
     if mounted is None or (daemon := _daemon_pidfd(mounted)) is None:
         return subprocess.call(command)
     is_journaling = mounted.device in status_socket.journaling_devices(mounted.owner)
     before = _ask(mounted) if is_journaling else {}
-    # Beforehand, since its device number may go to a new mount as soon as the last one is gone.
+    # Note these before the unmount, after which a new mount may get the same device number.
     mounts = _mounts_of(mounted.device)
     is_done = _is_shutting_down() and _retry_while_busy(command, mounted)
     code = OK if is_done else subprocess.call(command)
-    # The daemon goes on for as long as its mount is bound elsewhere, or is in another namespace.
+    # If the mount is also bound elsewhere, or is in another namespace, the daemon will not end, and
+    # there is nothing to wait for.
     if code == OK and len(mounts) > 1 and mounts & _mounts_of(mounted.device):
         if (report := _ask(mounted)).get("pending_changes"):
             text = f"process {report['pid']} goes on delivering {status.pending_text(report)}"
@@ -53,8 +59,11 @@ def _ask(mounted: Mounted) -> status.Report:
 
 
 def _await_end(daemon: int, mounted: Mounted) -> status.Report:
-    """A journal may take any time. Its daemon gives up by itself once nothing moves.
-    Returns its last report."""
+    """Wait for the daemon with this pidfd to exit, and return its last status report.
+
+    Flushing a journal may take any time, so the limit restarts while changes are pending. The
+    daemon gives up by itself if it makes no progress.
+    """
     report: status.Report = {}
     deadline = time.monotonic() + _TIMEOUT_SECONDS
     while not select.select([daemon], [], [], _POLL_SECONDS)[0] and time.monotonic() < deadline:
@@ -65,7 +74,10 @@ def _await_end(daemon: int, mounted: Mounted) -> status.Report:
 
 
 def _report_unflushed(mounted: Mounted, report: status.Report) -> None:
-    """Root may not open another user's journal, and goes by the daemon's last report."""
+    """Warn if the journal still holds changes or conflicts.
+
+    Root may not open another user's journal, and then goes by the daemon's last report.
+    """
     folder = report["journal"]
     if mounted.owner == os.getuid():
         report = journals.report_after_exit(folder) or {}
@@ -78,7 +90,7 @@ def _report_unflushed(mounted: Mounted, report: status.Report) -> None:
 
 
 def _daemon_pidfd(mounted: Mounted) -> int | None:
-    """A descriptor that becomes readable when its daemon ends."""
+    """Return a descriptor that becomes readable when the mount's daemon exits."""
     with contextlib.suppress(OSError), status_socket.connected(mounted) as daemon:
         return daemon and os.pidfd_open(daemon.pid)
     return None
@@ -96,7 +108,11 @@ def _is_shutting_down() -> bool:
 
 
 def _retry_while_busy(command: list[str], mounted: Mounted) -> bool:
-    """systemd ends programs and unmounts at once. Their last closes keep the mount busy."""
+    """Repeat the unmount during a shutdown until it succeeds, and return whether it did.
+
+    systemd stops programs and unmounts at the same time. A program's last close waits for its
+    writes to reach the server, and keeps the mount busy until then.
+    """
     began = unsent_at = time.monotonic()
     while subprocess.call(command, stderr=subprocess.DEVNULL) != OK:
         if _ask(mounted).get("unsent_bytes"):
@@ -108,7 +124,7 @@ def _retry_while_busy(command: list[str], mounted: Mounted) -> bool:
 
 
 def _mounts_of(device: str) -> set[bytes]:
-    """Their ids, in all the mount namespaces that we can see."""
+    """Return the ids of all mounts of this device, in every mount namespace that we can see."""
     ids, wanted = set(), device.encode()
     for pid in filter(str.isdigit, os.listdir("/proc")):
         with contextlib.suppress(OSError), open(f"/proc/{pid}/mountinfo", "rb") as table:

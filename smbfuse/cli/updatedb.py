@@ -1,7 +1,8 @@
-"""Keeps updatedb, which would walk every share each night, off our mounts.
+"""Keeps updatedb, which would otherwise walk every share each night, off our mounts.
 
-It has one configuration file and no folder for additions, so its list of types is edited. The
-record says what was added, for `forget` to take out exactly that.
+updatedb has a single configuration file, and no folder for additions. So `prune` edits the list of
+file system types in that file, PRUNEFS, and notes in a record what it added. `forget` later removes
+exactly that. Both `install-helpers` and the Debian package's scripts call them.
 """
 
 import json
@@ -20,7 +21,7 @@ _EMPTY_LIST = 'PRUNEFS=""\n'
 
 
 def _read_record(record: Path) -> tuple[list[str], str]:
-    """The types that were added, and the text of a list that had to be."""
+    """Return the types that we added, and the text of the PRUNEFS line if we added that too."""
     if not record.exists():
         return [], ""
     found = json.loads(record.read_text())
@@ -30,7 +31,7 @@ def _read_record(record: Path) -> tuple[list[str], str]:
 
 
 def prune(record: Path) -> bool:
-    """False if there was nothing to do, as where updatedb is not installed."""
+    """Add our types to PRUNEFS. Returns False if they are there, or updatedb is not installed."""
     if not CONFIGURATION.exists():
         return False
     types, new_list = _read_record(record)

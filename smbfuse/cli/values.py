@@ -1,4 +1,9 @@
-"""Readers for the values of options. Each raises `ValueError` with what it expected."""
+"""Parsers for the values of mount options, which option_table.py assigns to the options.
+
+A parser takes the text after the equals sign. If that is invalid, it raises `ValueError` with a
+phrase that completes the message "name=value: expected ...". A function that takes limits or
+choices, such as `integer`, returns the parser for them.
+"""
 
 import contextlib
 import datetime
@@ -11,7 +16,7 @@ from collections.abc import Callable
 
 _NT_EPOCH = datetime.datetime(1601, 1, 1)
 _DIALECTS = (0x0202, 0x0210, 0x0300, 0x0302, 0x0311)
-# An empty tuple is SMB1.
+# Each value of `vers=` maps to the SMB2 dialects that are offered. An empty tuple means SMB1.
 SMB_VERSIONS = {
     "1.0": (), "2.0": _DIALECTS[:1], "2.1": _DIALECTS[1:2], "3.0": _DIALECTS[2:3],
     "3.02": _DIALECTS[3:4], "3.0.2": _DIALECTS[3:4], "3.11": _DIALECTS[4:], "3.1.1": _DIALECTS[4:],
@@ -20,7 +25,7 @@ SMB_VERSIONS = {
 _SECURITY = ("none", "ntlmssp", "ntlmsspi", "ntlmv2", "ntlmv2i", "krb5", "krb5i", "krb5p")
 _OLD_SECURITY = {"ntlm": "ntlmssp", "ntlmi": "ntlmsspi", "nontlm": "ntlmv2"}
 _NINEP_CACHES = ("strict", "readahead", "mmap", "loose", "fscache", "none")
-# In v9fs's cache=.
+# v9fs also takes `cache=` as a bit mask. These are two of its bits, and all the valid ones.
 _CACHE_FILES, _CACHE_LOOSE, _CACHE_BITS = 0x01, 0x08, 0x8F
 
 
@@ -69,6 +74,7 @@ def security(text: str) -> str:
 
 
 def makes_symlinks(text: str) -> bool:
+    """Read cifs's `symlink=`. We store symlinks in one way only, so all but `none` mean yes."""
     kinds = ("default", "none", "mfsymlinks", "native", "unix", "sfu", "nfs", "wsl")
     return one_of(*kinds)(text) != "none"
 
@@ -76,7 +82,7 @@ def makes_symlinks(text: str) -> bool:
 def ninep_cache(text: str) -> str:
     if text.lower() in _NINEP_CACHES:
         return text.lower()
-    # v9fs reads a C number, but prints bare hexadecimal.
+    # v9fs accepts a number in C's notation, but shows it in /proc/mounts as bare hexadecimal.
     for base in (0, 16):
         with contextlib.suppress(ValueError):
             if not (bits := int(text, base)) & ~_CACHE_BITS:
@@ -125,7 +131,7 @@ def access(text: str) -> str | int:
 
 
 def snapshot(text: str) -> int:
-    """In NT time."""
+    """Return the snapshot's time as NT time, which counts 100 ns units from 1601."""
     try:
         if text.isdigit():
             return integer(1, 2**63 - 1)(text)

@@ -51,7 +51,7 @@ class Invalidator:
         self._waiting: dict[int, trio.Event] = {}
 
     def begin(self, device: int, maps_direct_files: bool) -> None:
-        """Start work, now that the mount is up. Until then the kernel has nothing to drop."""
+        """Start work, now that the mount is up. Before this call, a drop does nothing."""
         self._device, self.maps_direct_files = device, maps_direct_files
 
     def drop_attributes(self, number: int) -> bool:

@@ -35,7 +35,7 @@ _LINGER_SECONDS = 0.0003
 # After serving requests back to back for this long, it lets the other tasks run.
 _TURN_SECONDS = 0.002
 _IDLE_WORKERS = 8
-# A request occupies its worker while it waits for the server. There is no real limit, so that stuck
+# A request occupies its worker while it waits for the server. The limit is very high, so that stuck
 # requests cannot hold up the others.
 _MAX_WORKERS = 100_000
 
@@ -74,7 +74,7 @@ class ReusedScope:
 
 
 class Supervisor(Protocol):
-    """The part of `RequestGuard` that the workers use. guard.py imports this module."""
+    """What the workers need of `RequestGuard`, whose module imports this one."""
 
     def is_busy(self) -> bool: ...
 

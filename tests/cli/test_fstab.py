@@ -181,7 +181,7 @@ def test_umount_waits_for_the_daemon(samba, point, fstab):
         assert unmounting.wait(60) == 0 and has_ended(pid)
 
 
-def test_at_a_shutdown_umount_outwaits_a_programs_last_close(samba, point, fstab):
+def test_at_a_shutdown_umount_waits_for_a_programs_last_close(samba, point, fstab):
     writer = "f = open(sys.argv[1], 'wb', 0); print(); input(); f.write(b'last'); print(); input()"
     with overlaid("/usr/bin", "/run"), Relay(samba.port) as relay:
         os.makedirs("/run/systemd/system", exist_ok=True)

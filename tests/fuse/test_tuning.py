@@ -1,3 +1,5 @@
+"""The periodic garbage collection of the daemon."""
+
 import gc
 import weakref
 

@@ -70,27 +70,30 @@ class Injector:
         self._secret = os.urandom(16).hex().encode()
         self._process: subprocess.Popen[bytes] | None = None
         self._control: trio.socket.SocketType | None = None
-        self._step: Notification | None = None
+        # This is the change being reported, and whether the request that raises its event has come.
+        self._change: Notification | None = None
         self._is_done = False
 
-    async def inject(self, step: Notification) -> bool:
+    async def inject(self, change: Notification) -> bool:
         """Make the kernel raise one event. Returns whether it did."""
         command = [
-            step.event.value,
-            step.node.attr.mode,
-            *_paths(step.location),
-            *_paths(step.target),
+            change.event.value,
+            change.node.attr.mode,
+            *_paths(change.location),
+            *_paths(change.target),
         ]
-        self._step, self._is_done = step, False
+        self._change, self._is_done = change, False
         try:
             for _ in range(_TRIES):
                 outcome = await self._ask(json.dumps(command).encode())
                 if self._is_done:
                     return True
-            log.debug("watchers miss a %s of %r: %s", step.event.name, step.location.name, outcome)
+            log.debug(
+                "watchers miss a %s of %r: %s", change.event.name, change.location.name, outcome
+            )
             return False
         finally:
-            self._step = None
+            self._change = None
 
     async def _ask(self, command: bytes) -> str:
         """Send the helper a command, and return its outcome as text for the log."""
@@ -139,63 +142,61 @@ class Injector:
 
     def _answer(self, request: Request) -> None:
         try:
-            if self._step is None:
+            if self._change is None:
                 raise FsError(errno.EPERM)
-            self._tap.reply(request.unique, self._reply_for(self._step, request))
+            self._tap.reply(request.unique, self._reply_for(self._change, request))
         except FsError as error:
             self._tap.reply(request.unique, error=error.code)
 
-    def _reply_for(self, step: Notification, request: Request) -> bytes:
+    def _reply_for(self, change: Notification, request: Request) -> bytes:
         """Return the reply to one request of the helper, or raise `FsError` to refuse it."""
-        opcode, event = request.opcode, step.event
+        opcode, event = request.opcode, change.event
         if opcode == opcodes.LOOKUP:
-            return self._entry(self._look_up(step, request.node, request.tail().rstrip(b"\0")))
+            return self._entry(self._look_up(change, request.node, request.tail().rstrip(b"\0")))
         if opcode == opcodes.GETXATTR:
-            if (
-                request.tail()[_XATTR_REQUEST.size :].rstrip(b"\0")
-                != injector_process.SECRET_XATTR.encode()
-            ):
+            name = request.tail()[_XATTR_REQUEST.size :].rstrip(b"\0")
+            if name != injector_process.SECRET_XATTR.encode():
                 raise FsError(errno.ENODATA)
             # A getxattr with a size of 0 asks only for the length of the value.
             is_sizing = not request.arguments(_XATTR_REQUEST)[0]
             return _XATTR_REQUEST.pack(len(self._secret)) if is_sizing else self._secret
         if opcode in (opcodes.GETATTR, opcodes.SETATTR):
-            node = self._node(step, request.node)
+            node = self._node(change, request.node)
             self._is_done |= opcode == opcodes.SETATTR
             return replies.raw_attributes(self._system.attributes, node)
         if opcode in (opcodes.OPEN, opcodes.FLUSH) and event is Event.CLOSE_WRITE:
             self._is_done = True
             return _OPENED if opcode == opcodes.OPEN else b""
-        if request.node != step.location.folder.number:
+        if request.node != change.location.folder.number:
             raise FsError(errno.EPERM)
         if opcode in _CREATING and event is Event.CREATE:
             self._is_done = True
-            return self._entry(step.node)
+            return self._entry(change.node)
         is_deletion = opcode in (opcodes.UNLINK, opcodes.RMDIR) and event is Event.DELETE
-        is_move = opcode == opcodes.RENAME2 and step.target is not None and (
-            request.arguments(_NEW_FOLDER)[0] == step.target.folder.number
+        is_move = opcode == opcodes.RENAME2 and change.target is not None and (
+            request.arguments(_NEW_FOLDER)[0] == change.target.folder.number
         )  # fmt: skip
         # If a newer file has taken the name, the kernel may have cached that one, and would mark it
         # as deleted or move it.
-        current = step.location.folder.as_folder().children.get(step.location.name)
-        if not (is_deletion or is_move) or current not in (None, step.node):
+        current = change.location.folder.as_folder().children.get(change.location.name)
+        if not (is_deletion or is_move) or current not in (None, change.node):
             raise FsError(errno.EPERM)
         self._is_done = True
         return b""
 
-    def _node(self, step: Notification, number: int) -> Inode:
+    def _node(self, change: Notification, number: int) -> Inode:
         """Find an inode by number. That of a deleted file may have left the inode table."""
-        own = (node for node in (step.node, step.location.folder) if node.number == number)
+        own = (node for node in (change.node, change.location.folder) if node.number == number)
         return next(own, None) or self._system.table.get(number)
 
     @staticmethod
-    def _look_up(step: Notification, parent: int, name: bytes) -> Inode:
+    def _look_up(change: Notification, parent: int, name: bytes) -> Inode:
         """Answer a lookup from the tree as it was just before the change."""
-        if (parent, name) == (step.location.folder.number, step.location.name):
-            if step.event is Event.CREATE:
+        if (parent, name) == (change.location.folder.number, change.location.name):
+            if change.event is Event.CREATE:
                 raise FsError(errno.ENOENT)
-            return step.node
-        for route in (step.location.route, step.target.route if step.target else ()):
+            return change.node
+        for route in (change.location.route, change.target.route if change.target else ()):
             for (_, folder), (its_name, node) in itertools.pairwise(route):
                 if (folder.number, its_name) == (parent, name):
                     return node
