@@ -79,8 +79,6 @@ class Session:
         self.sealer: Sealer | None = None
         self.route = Route()
         self.round_trip = 0.0
-        # By how many seconds `server_time` may lag behind the server's real clock.
-        self.clock_error = 0.0
         self.on_lease_break: Callable[[messages.Break], None] = lambda _: None
         self._channels: list[Connection] = []
         self._retired_exchanges = 0
@@ -95,7 +93,7 @@ class Session:
         self.terms, self._preauth = await handshake.negotiate_terms(
             self._channels[0], self.options.offer, self.options.host
         )
-        self.round_trip = self.clock_error = trio.current_time() - began
+        self.round_trip = trio.current_time() - began
         now = self.terms.system_time or nt_time(time.time_ns())
         self._clock_offset = now - int(trio.current_time() * 1e7)
         if self.options.seal and not self.terms.cipher:
