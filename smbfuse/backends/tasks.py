@@ -40,14 +40,15 @@ async def gather(work: Callable[[A], Awaitable[T]], items: Sequence[A], width: i
     return [results[index] for index in range(len(items))]
 
 
-async def to_the_end(nursery: trio.Nursery, work: Callable[[], Awaitable[None]]) -> None:
-    """Wait for `work`, which goes on in `nursery` even if the caller is cancelled."""
+async def to_the_end(nursery: trio.Nursery, work: Callable[[], Awaitable[T]]) -> T:
+    """Return the result of `work`, which goes on in `nursery` even if the caller is cancelled."""
     done = trio.Event()
+    results: list[T] = []
     failures: list[Exception] = []
 
     async def run() -> None:
         try:
-            await work()
+            results.append(await work())
         except Exception as error:
             failures.append(error)
         done.set()
@@ -56,3 +57,4 @@ async def to_the_end(nursery: trio.Nursery, work: Callable[[], Awaitable[None]])
     await done.wait()
     if failures:
         raise failures.pop()
+    return results[0]

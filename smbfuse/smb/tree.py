@@ -6,10 +6,7 @@ split if the server cannot take it whole, a query that is refused is asked in an
 misleading status is replaced by the right one.
 """
 
-from collections.abc import Awaitable, Callable, Sequence
-from typing import TypeVar
-
-import trio
+from collections.abc import Sequence
 
 from smbfuse.smb import create, fsctl, limits, messages
 from smbfuse.smb.errors import ProtocolError, SecurityError, StatusError
@@ -27,11 +24,9 @@ from smbfuse.smb.header import (
 from smbfuse.smb.negotiate import validation_input, validation_output
 from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
 from smbfuse.smb.referral import Referral, parse_referral, referral_input
-from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, Compound, had_to_wait
+from smbfuse.smb.resending import Compound, had_to_wait
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
-
-T = TypeVar("T")
 
 # How servers from before SMB 3 say that they cannot validate a negotiation. The refusal is signed,
 # so an attacker cannot forge it.
@@ -210,20 +205,6 @@ class Tree:
             return (await self.referral(path.split("\\"))).is_for_link
         except (StatusError, ProtocolError):
             return False
-
-    async def persist(self, work: Callable[["Tree"], Awaitable[T]]) -> T:
-        """Run `work` again while it meets a refusal for now that `call` could not wait out."""
-        began, patience = trio.current_time(), None
-        while True:
-            try:
-                return await work(self)
-            except StatusError as error:
-                if error.status not in UNAVAILABLE and error.status not in LOGGED_OUT:
-                    raise
-                patience = patience or self.session.patience(began)
-                if patience.has_ended:
-                    raise
-            await patience.pause()
 
     async def referral(self, names: Sequence[str]) -> Referral:
         """Ask for the DFS referral of a path, given as a server, a share and any folders."""

@@ -1,11 +1,12 @@
 """Keep-alives, back-off and deadlines, on a clock that skips every wait."""
 
 import contextlib
+import errno
 
 import pytest
 import trio
 
-from smbfuse.backends.recovery.link import Link, LinkSettings
+from smbfuse.backends.recovery.link import Link, LinkSettings, LostRace
 from smbfuse.vfs.backend import FsError, MountError
 
 
@@ -15,13 +16,13 @@ class Broken(Exception):
 
 class Server:
     def __init__(self):
-        self.is_up, self.dials = True, 0
+        self.is_up, self.dials, self.refusal = True, 0, "refused"
 
     @contextlib.asynccontextmanager
     async def connect(self):
         self.dials += 1
         if not self.is_up:
-            raise MountError("refused")
+            raise MountError(self.refusal)
         yield Session(self)
 
 
@@ -141,3 +142,51 @@ async def test_a_hard_link_retries_for_ever_and_leaves_time_for_others(autojump_
     with trio.move_on_after(3600) as patience:
         await link.call(poison)
     assert patience.cancelled_caught and 100 < link.reconnects < 200
+
+
+@pytest.mark.parametrize(
+    "advice",
+    [
+        "check that the port is SMB's",
+        "check that the SMB server runs, and the port",
+        "if that lasts, check the port and version=",
+    ],
+)
+async def test_a_link_that_has_worked_does_not_advise_checking_the_port(
+    autojump_clock, nursery, advice
+):
+    server, link = await start(nursery)
+    server.is_up, server.refusal = False, f"refused on port 445; {advice}"
+    with pytest.raises(FsError, match=r"refused on port 445$"):
+        await link.call(Session.ping)
+    assert link.last_error == "refused on port 445"
+    first = Link("server", LinkSettings(), server.connect, (Broken,), lambda: None)
+    with pytest.raises(MountError, match=advice):
+        await first.run()
+
+
+async def test_a_request_that_the_server_is_not_ready_for_is_resent_until_the_timeout(
+    autojump_clock, nursery
+):
+    link = Link("server", LinkSettings(), Server().connect, (Broken,), lambda: None, lambda _: True)
+    await nursery.start(link.run)
+    attempts = []
+
+    async def refused(session):
+        attempts.append(trio.current_time())
+        raise FsError(errno.EIO)
+
+    assert await seconds_to_fail(link, refused) == pytest.approx(30)
+    assert 30 < len(attempts) < 40 and link.reconnects == 0
+
+
+async def test_a_request_that_keeps_losing_a_race_fails_without_pauses(autojump_clock, nursery):
+    _, link = await start(nursery)
+    attempts = []
+
+    async def overtaken(session):
+        attempts.append(session)
+        raise LostRace
+
+    assert await seconds_to_fail(link, overtaken) == 0
+    assert len(attempts) == 32

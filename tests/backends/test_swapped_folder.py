@@ -7,7 +7,7 @@ import pytest
 
 from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.smb.common.attributes import to_attr
-from smbfuse.backends.smb1.mutations import Runs
+from smbfuse.backends.smb.common.mutations import CreateAttempt
 from smbfuse.smb.fscc import DIRECTORY, FileInfo
 from smbfuse.vfs.backend import FsError, Owner
 
@@ -28,11 +28,14 @@ async def test_a_name_is_not_made_again_in_its_folders_successor(answers_before_
     async def find(_, path):
         return next(disks, after).get(path)
 
-    share = SimpleNamespace(find=find, server_time=lambda: NOW)
-    runs = Runs(share, Owner(0, 0, to_attr(before[FOLDER])))
-    await runs.check_unmade(None, MADE)
+    async def find_folder(tree, path):
+        return to_attr(await find(tree, path))
+
+    share = SimpleNamespace(find=find, find_folder=find_folder, server_time=lambda: NOW)
+    attempt = CreateAttempt(share, MADE, Owner(0, 0, to_attr(before[FOLDER])))
+    await attempt.begin(None)
     with pytest.raises(FsError) as refusal:
-        await runs.check_unmade(None, MADE)
+        await attempt.begin(None)
     assert refusal.value.code == errno.EIO
 
 

@@ -1,7 +1,5 @@
 """The 9P back end."""
 
-__all__ = ["open_backend"]
-
 import contextlib
 import stat
 from collections.abc import AsyncIterator

@@ -20,9 +20,10 @@ from smbfuse.backends.ninep.blocking_reads import BlockingReads
 from smbfuse.backends.ninep.file import NinepFile
 from smbfuse.backends.ninep.file_kind import FileKind
 from smbfuse.backends.ninep.prewalked_fids import PrewalkedFids
-from smbfuse.backends.ninep.reopenable_fid import flags_for
+from smbfuse.backends.ninep.reopenable_fid import Quirks, flags_for
 from smbfuse.backends.ninep.server import Attached, Server
-from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, check_folder
+from smbfuse.backends.recovery.link import LostRace
+from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, find_created, remove_once
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -32,7 +33,6 @@ from smbfuse.vfs.backend import (
     Expected,
     FsError,
     LinkStatus,
-    MaybeMade,
     Opened,
     Owner,
     Path,
@@ -40,9 +40,6 @@ from smbfuse.vfs.backend import (
 )
 
 log = logging.getLogger(__name__)
-
-# An open that another client's rename overtakes is tried this often.
-_MAX_OPENS = 32
 
 
 def just_made(fid: Fid, mode: int) -> ninep.Stat:
@@ -54,6 +51,7 @@ def just_made(fid: Fid, mode: int) -> ninep.Stat:
 class NinepBackend(Backend):
     # Whether the server itself puts a write at the end.
     appends: bool
+    quirks = Quirks()
 
     def __init__(self, server: Server, nursery: trio.Nursery | None = None) -> None:
         self.server = server
@@ -114,13 +112,11 @@ class NinepBackend(Backend):
 
         async def request(session: Attached) -> Opened:
             guard.begin()
-            for _ in range(_MAX_OPENS):
-                with contextlib.ExitStack() as cleanup:
-                    fid = cleanup.enter_context(await self._walk_to_open(session, path, access))
-                    if opened := await self._open_walked(session, path, fid, access, guard):
-                        cleanup.pop_all()
-                        return opened
-            raise FsError(errno.ESTALE)
+            with contextlib.ExitStack() as cleanup:
+                fid = cleanup.enter_context(await self._walk_to_open(session, path, access))
+                opened = await self._open_walked(session, path, fid, access, guard)
+                cleanup.pop_all()
+            return opened
 
         # Opening a synthetic file may block for as long as it likes.
         return await self.server.call(request, patient=self.capabilities.side_effects)
@@ -133,7 +129,7 @@ class NinepBackend(Backend):
 
     async def _open_walked(
         self, session: Attached, path: Path, fid: Fid, access: Access, guard: ReplayGuard
-    ) -> Opened | None:
+    ) -> Opened:
         if fid.qid.type & QTDIR:
             raise FsError(errno.EISDIR)
         if access.truncate:
@@ -145,7 +141,7 @@ class NinepBackend(Backend):
                     raise
                 access = access._replace(truncate=False)
         if (result := await self.open_fid(session, fid, access)) is None:
-            return None
+            raise LostRace
         found, kind = result
         head = None
         if access.head and kind is FileKind.ORDINARY:
@@ -180,11 +176,8 @@ class NinepBackend(Backend):
         (self.lockers.add if holds_any else self.lockers.discard)(file)
 
     async def _check_unmade(self, session: Attached, path: Path, owner: Owner) -> None:
-        is_there = await session.has(path)
-        # Second, since it shows in which folder the name was sought.
-        check_folder(owner, await self.attr_at(session, path[:-1]))
-        if is_there:
-            raise MaybeMade
+        """Fail unless a lost create can be sent again. 9P cannot tell who has made a name."""
+        await find_created(path, owner, session.has, lambda folder: self.attr_at(session, folder))
 
     async def walk_to_folder(self, session: Attached, path: Path, owner: Owner | None) -> Fid:
         """For a change to its names, of which more are likely to follow."""
@@ -300,10 +293,11 @@ class NinepBackend(Backend):
                 guard.sending()
                 await session.dialect.remove(session.root, path, fid)
 
+        def find_folder(folder: Path) -> Awaitable[Attr | None]:
+            return self.server.call(lambda session: self.attr_at(session, folder))
+
         try:
-            await self.server.call(request)
-        except NoLongerThere:
-            check_folder(expected, await self.server.call(lambda at: self.attr_at(at, path[:-1])))
+            await remove_once(path, expected, self.server.call(request), find_folder)
         finally:
             self.prewalked.drop_beneath(path)
 

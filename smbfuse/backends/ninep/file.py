@@ -17,16 +17,7 @@ from smbfuse.backends.ninep.file_kind import FileKind, GrowthWatch
 from smbfuse.backends.ninep.reopenable_fid import FidBackend, ReopenableFid
 from smbfuse.backends.ninep.server import Attached
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.vfs.backend import (
-    Access,
-    Attr,
-    Buffer,
-    Changes,
-    File,
-    FsError,
-    Path,
-    Range,
-)
+from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, FsError, Path, Range
 
 _LOCK_POLL_SECONDS = (0.005, 0.25)
 # What a server says of a request that it has no means to carry out.
@@ -54,7 +45,7 @@ class _Appended(NamedTuple):
 class FileBackend(FidBackend, Protocol):
     """The back end, as its files need it."""
 
-    turns: BlockingReads
+    blocking_reads: BlockingReads
 
     @property
     def lockers(self) -> Collection["NinepFile"]: ...
@@ -72,7 +63,7 @@ class FileBackend(FidBackend, Protocol):
     async def flush(self, session: Attached, path: Path, fid: Fid) -> None: ...
 
 
-class NinepFile(ReopenableFid, File):
+class NinepFile(ReopenableFid):
     _backend: FileBackend
 
     def __init__(
@@ -165,7 +156,7 @@ class NinepFile(ReopenableFid, File):
 
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
         """Whether the server still finds the file by this fid is asked beside the write."""
-        if self._backend.capabilities.side_effects or self._was_moved:
+        if self._backend.quirks.describes_successor or self._was_moved:
             return await super().write_last(offset, data, changes)
         found: list[Fid] = []
 
@@ -251,7 +242,7 @@ class NinepFile(ReopenableFid, File):
         self._note_end(offset + len(data))
         if appends:
             return None
-        if self._backend.capabilities.side_effects:
+        if self._backend.quirks.delays_writes:
             self._last_append = _Appended(offset, offset + len(data), self.identity.seen.mtime)
         return offset + len(data)
 
@@ -269,7 +260,7 @@ class NinepFile(ReopenableFid, File):
             await self._write_in_order(fid, offset + count, memoryview(data)[count:])
 
     def _note_end(self, end: int) -> None:
-        self._unsynced_end = max(self._unsynced_end, end)
+        self.unsynced_end = max(self.unsynced_end, end)
         self._known_size = max(self._known_size, end)
 
     async def _write_in_order(
@@ -304,7 +295,7 @@ class NinepFile(ReopenableFid, File):
     async def _is_successors(self, found: ninep.Stat) -> bool:
         """drawterm describes whatever has the name now, but under the qid of the open file."""
         is_stream = self.stream and not (self._growth and self._growth.shows_ordinary(found))
-        if is_stream or found.name != self.path[-1] or not self._backend.capabilities.side_effects:
+        if is_stream or found.name != self.path[-1] or not self._backend.quirks.describes_successor:
             return False
         if (named := await self._session.find(self.path)) is None:
             return False
@@ -331,13 +322,14 @@ class NinepFile(ReopenableFid, File):
         self.stream, self._growth = self.stream and copy.stream, self._growth and copy._growth
 
     def truncated(self, size: int) -> None:
-        self._unsynced_end, self._last_append = min(self._unsynced_end, size), None
+        super().truncated(size)
+        self._last_append = None
 
     async def stat(self) -> Attr:
         return await self._use(self._describe)
 
     async def _describe(self, fid: Fid) -> Attr:
-        asked, unsynced_end = self.identity.before_query(), self._unsynced_end
+        asked, unsynced_end = self.identity.before_query(), self.unsynced_end
         async with self._by_name(fid) as own:
             attr = own and self._server.attr(own[1])
         # In 9P2000.L, a file that has lost its name and can still be read is on a disk.
@@ -351,10 +343,10 @@ class NinepFile(ReopenableFid, File):
         if attr is None:
             attr = await self._describe_nameless(fid)
         self.identity.note_attr(attr, asked)
-        if self._unsynced_end == unsynced_end:
+        if self.unsynced_end == unsynced_end:
             # Nothing has been written meanwhile, so if it is shorter, another client has cut it.
-            self._unsynced_end = min(unsynced_end, attr.size)
-        self._known_size, self._sized_at = max(attr.size, self._unsynced_end), trio.current_time()
+            self.unsynced_end = min(unsynced_end, attr.size)
+        self._known_size, self._sized_at = max(attr.size, self.unsynced_end), trio.current_time()
         return attr
 
     async def _describe_nameless(self, fid: Fid) -> Attr:
@@ -377,13 +369,13 @@ class NinepFile(ReopenableFid, File):
 
     async def sync(self) -> None:
         async def request(fid: Fid) -> None:
-            if not (self._was_moved and self._backend.capabilities.side_effects):
+            if not (self._was_moved and self._backend.quirks.flushes_by_path):
                 return await self._backend.flush(self._session, self.path, fid)
             # In 9P2000 this is a wstat, which such servers guard at the old path.
             async with self._by_name(fid) as own:
                 return await self._backend.flush(self._session, self.path, own[0] if own else fid)
 
-        covered = self._unsynced_end
+        covered = self.unsynced_end
         try:
             async with plain_nursery() as nursery:
                 if covered:
@@ -394,8 +386,7 @@ class NinepFile(ReopenableFid, File):
             # A synthetic file stores nothing, and its server may refuse every wstat.
             if not (self.stream and error.code in REFUSALS) or (await self.stat()).size:
                 raise
-        if covered >= self._unsynced_end:
-            self._unsynced_end = 0
+        self.note_flushed(covered)
 
     def close_now(self) -> bool:
         if self._access.write or self.stream:

@@ -17,7 +17,7 @@ from smbfuse.backends.ninep.base import NinepBackend
 from smbfuse.backends.ninep.copying import Copier
 from smbfuse.backends.ninep.file_kind import FileKind, plan9_kind
 from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
-from smbfuse.backends.ninep.reopenable_fid import flags_for
+from smbfuse.backends.ninep.reopenable_fid import Quirks, flags_for
 from smbfuse.backends.ninep.server import Attached, Server
 from smbfuse.backends.ninep.wstat import Wstat
 from smbfuse.backends.recovery.replay import ReplayGuard
@@ -57,6 +57,9 @@ class Plan9Backend(NinepBackend):
         trips_to_open=4, trips_to_list=4,
     )  # fmt: skip
     appends = False
+    quirks = Quirks(
+        delays_writes=True, closes_all_fids=True, describes_successor=True, flushes_by_path=True
+    )
     # Until a rename has shown whether an id outlasts it.
     _are_ids_untried = True
 

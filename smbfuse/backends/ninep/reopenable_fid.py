@@ -4,7 +4,7 @@ import contextlib
 import errno
 import os
 from collections.abc import Awaitable, Callable, Collection, Iterator
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 import trio
 
@@ -14,16 +14,14 @@ from smbfuse.backends.ninep import locks
 from smbfuse.backends.ninep.file_kind import GrowthWatch
 from smbfuse.backends.ninep.server import Attached, Server, acting_uid
 from smbfuse.backends.recovery.identity import IdentityCheck, Probes
-from smbfuse.vfs.backend import (
-    GONE,
-    Access,
-    Attr,
-    Buffer,
-    Capabilities,
-    FsError,
-    Path,
-    same_id,
+from smbfuse.backends.recovery.reopen import (
+    ReopenableFile,
+    ReopenFailed,
+    file_gone,
+    file_replaced,
+    locks_lost,
 )
+from smbfuse.vfs.backend import GONE, Access, Attr, Buffer, Capabilities, FsError, Path, same_id
 
 T = TypeVar("T")
 
@@ -68,18 +66,33 @@ class Pause:
             await self._changed.park()
 
 
+class Quirks(NamedTuple):
+    """Faults that some servers of a dialect have. Servers do not identify themselves, so the
+    workarounds apply to all servers of that dialect."""
+
+    # py9p's server shows a write to other fids, and in the length, only after the next write.
+    delays_writes: bool = False
+    # py9p's server closes a file for all its fids when any one of them is clunked.
+    closes_all_fids: bool = False
+    # drawterm describes whatever has an open file's name now, but under the open file's qid.
+    describes_successor: bool = False
+    # A flush is a Twstat, which servers apply to the path that the fid was walked to.
+    flushes_by_path: bool = False
+
+
 class FidBackend(Protocol):
     """The back end, as far as reopening needs it."""
 
     server: Server
     capabilities: Capabilities
     appends: bool
+    quirks: Quirks
 
     @property
     def lockers(self) -> Collection["ReopenableFid"]: ...
 
 
-class ReopenableFid:
+class ReopenableFid(ReopenableFile):
     def __init__(
         self,
         backend: FidBackend,
@@ -97,14 +110,11 @@ class ReopenableFid:
         self._opened_by = acting_uid()
         # O_APPEND belongs to a fid, so writing the other way takes a second one.
         self._second_fid: Fid | None = None
-        # How far the file must reach to hold what was written here and not yet flushed.
-        self._unsynced_end = 0
         self._reopening = trio.Lock()
         self._fault: tuple[int, str] | None = None
         self._lock = locks.WholeFileLock()
         self.path = path
         self.pause = Pause()
-        self.stream = False
         # Set while it may yet prove to be an ordinary file.
         self._growth: GrowthWatch | None = None
         self.identity = IdentityCheck(seen, access.write)
@@ -159,8 +169,8 @@ class ReopenableFid:
     def _may_be_closed(self, error: FsError) -> bool:
         """py9p's server closes a file for all its fids when any of them is clunked."""
         is_refusal = isinstance(error.__context__, ninep.ServerError) and self._fault is None
-        is_plan9 = self._backend.capabilities.side_effects
-        return is_plan9 and is_refusal and error.code in (errno.EIO, errno.EBADF)
+        has_quirk = self._backend.quirks.closes_all_fids
+        return has_quirk and is_refusal and error.code in (errno.EIO, errno.EBADF)
 
     async def _renewed(self, old: Fid) -> Fid:
         async with self._reopening:
@@ -218,10 +228,7 @@ class ReopenableFid:
             if session.mux.failure is not None:
                 raise ninep.ConnectionLost(session.mux.failure)
             if self._fault is None and session is not self._session:
-                if self._lock.mode != locks.UNLOCKED:
-                    self._fault = errno.EIO, "its locks were lost with the connection"
-                else:
-                    await self._open_again(session)
+                await self._open_again(session)
             if self._fault is not None:
                 raise FsError(self._fault[0], f"{self._shown_path()}: {self._fault[1]}")
 
@@ -229,27 +236,35 @@ class ReopenableFid:
         return repr(b"/".join(self.path).decode(errors="backslashreplace"))
 
     async def _open_again(self, session: Attached) -> None:
+        """Replace the fid by a new one, or else record why the file cannot go on."""
+        try:
+            if session is not self._session and self._lock.mode != locks.UNLOCKED:
+                raise locks_lost()
+            await self._open_by_path(session)
+        except ReopenFailed as error:
+            self._fault = error.code, error.detail
+
+    async def _open_by_path(self, session: Attached) -> None:
         path, asked = self.path, self.identity.before_query()
         with contextlib.ExitStack() as cleanup:
             fid = await session.find(path)
             found = await session.stat_if_there(cleanup.enter_context(fid)) if fid else None
             if fid is None or found is None:
-                self._fault = errno.ESTALE, "it is gone from the server"
-                return
-            now = self._server.attr(found)
-            is_same = self._is(now)
+                raise file_gone()
+            # An open may have side effects, so a file with another id is not opened at all.
+            if not self._is(now := self._server.attr(found)):
+                raise file_replaced()
             is_synthetic = self.stream and not (self._growth and found.size)
-            if is_same:
-                # First, so that its id cannot pass to yet another file while we look.
-                await session.dialect.open(fid, flags_for(self._access, True))
-                is_same = is_synthetic or self._server.id_of(fid.qid) == now.file_id
-            if is_same and not (is_synthetic or session is self._session):
-                is_same = await self.identity.is_same_file(path, now, self._probes(session, path))
-            if not is_same:
-                self._fault = errno.ESTALE, "it was, or may have been, replaced on the server"
-            elif found.size < self._unsynced_end and not is_synthetic:
-                self._fault = errno.EIO, "the server has lost data that was written to it"
-            elif self._fault is None:
+            # The open comes before the checks, so that the id cannot pass to yet another file.
+            await session.dialect.open(fid, flags_for(self._access, True))
+            # A synthetic file has no meaningful size or times, and an open may change its qid.
+            if not is_synthetic:
+                if self._server.id_of(fid.qid) != now.file_id:
+                    raise file_replaced()
+                probes = self._probes(session, path)
+                await self.check_same_file(now, probes, trusts_id=session is self._session)
+                self.check_no_data_lost(now)
+            if self._fault is None:
                 self._session, self._fid, self._second_fid = session, fid, None
                 self.identity.note_attr(now, asked)
                 cleanup.pop_all()

@@ -5,6 +5,7 @@ import errno
 import logging
 import math
 import random
+import re
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager
 from contextvars import ContextVar
@@ -28,6 +29,10 @@ _SLOW_REPLY_FACTOR = 4
 # A gap of this many ticks between two looks at the clock means that this process was stopped.
 _STOPPED_TICKS = 3
 _PROMPT_BREAK_SECONDS = 1.0
+# The pauses between the attempts of a request that the server is not ready for.
+_FIRST_RESEND_PAUSE, _LONGEST_RESEND_PAUSE = 0.02, 1.0
+_MAX_LOST_RACES = 32
+_PORT_ADVICE = re.compile(r"; [^;]*\bcheck [^;]*\bport\b[^;]*")
 
 
 @dataclass(frozen=True)
@@ -45,6 +50,28 @@ class LoginRejected(MountError):
 
 class Unreachable(MountError):
     """The server does not answer, which may pass."""
+
+
+class LostRace(FsError):
+    """A request raises this if another client's rename overtook it before it had any effect.
+
+    `Link.call` runs it again at once, and lets the error through only if that keeps happening.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(errno.ESTALE)
+
+
+class _Backoff:
+    """Spaces out the attempts of one request that the server is not ready for."""
+
+    def __init__(self, deadline: float) -> None:
+        self.deadline = deadline
+        self._pause = _FIRST_RESEND_PAUSE
+
+    async def pause(self) -> None:
+        await trio.sleep_until(min(trio.current_time() + self._pause, self.deadline))
+        self._pause = min(2 * self._pause, _LONGEST_RESEND_PAUSE)
 
 
 class Session(Protocol):
@@ -69,25 +96,25 @@ T = TypeVar("T")
 
 
 @dataclass
-class _Stretch:
+class _SessionPin:
     sessions: dict[object, object]
     # Tasks that were started within it keep its context.
     is_over: bool = False
 
 
-_STRETCH: ContextVar[_Stretch | None] = ContextVar("stretch", default=None)
+_SESSION_PIN: ContextVar[_SessionPin | None] = ContextVar("session_pin", default=None)
 
 
 @contextlib.contextmanager
 def unbroken() -> Iterator[None]:
     """Requests within it fail with EIO rather than go to a later session than the first did.
     For a change that rests on a check, which an outage would make arbitrarily old."""
-    token = _STRETCH.set(stretch := _Stretch({}))
+    token = _SESSION_PIN.set(pin := _SessionPin({}))
     try:
         yield
     finally:
-        stretch.is_over = True
-        _STRETCH.reset(token)
+        pin.is_over = True
+        _SESSION_PIN.reset(token)
 
 
 class Gate(Protocol):
@@ -128,6 +155,7 @@ class Link(Generic[S]):
         connect: Callable[[], AbstractAsyncContextManager[S]],
         broken: tuple[type[Exception], ...],
         on_reconnect: Callable[[], None],
+        is_transient: Callable[[Exception], bool] = lambda _: False,
     ) -> None:
         self._name = name
         self._settings = settings
@@ -135,6 +163,7 @@ class Link(Generic[S]):
         self._broken = broken
         self._expected: tuple[type[Exception], ...] = (MountError, *broken)
         self._on_reconnect = on_reconnect
+        self._is_transient = is_transient
         self._changed = trio.Event()
         self._wanted = trio.Event()
         self._calls = 0
@@ -161,7 +190,7 @@ class Link(Generic[S]):
         if not self._settings.reconnects:
             await trio.sleep_forever()
         async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._keep_looking)
+            nursery.start_soon(self._watch_clock)
             await self._keep_reconnecting()
             nursery.cancel_scope.cancel()
 
@@ -173,7 +202,7 @@ class Link(Generic[S]):
         self._looked_at = now
         return self._woke_at
 
-    async def _keep_looking(self) -> None:
+    async def _watch_clock(self) -> None:
         while True:
             self._awake_since()
             await trio.sleep(self._tick)
@@ -205,20 +234,22 @@ class Link(Generic[S]):
         self._calls += 1
         deadline = math.inf
         ticket = object()
-        blame: PoisonRequestDetector | None = None
+        poison: PoisonRequestDetector | None = None
+        backoff: _Backoff | None = None
+        lost_races = 0
         try:
             while True:
                 session = self.session
-                if blame is not None and blame.steady_seconds:
-                    session = await self._steady_session(deadline, blame.steady_seconds)
+                if poison is not None and poison.steady_seconds:
+                    session = await self._steady_session(deadline, poison.steady_seconds)
                     began = trio.current_time()
                 elif session is None:
                     deadline = min(deadline, self._deadline_from(trio.current_time()))
                     session = await self._next_session(deadline)
                     began = trio.current_time()
-                stretch = _STRETCH.get()
-                first = stretch.sessions.setdefault(self, session) if stretch else session
-                if first is not session and stretch and not stretch.is_over:
+                pin = _SESSION_PIN.get()
+                first = pin.sessions.setdefault(self, session) if pin else session
+                if first is not session and pin and not pin.is_over:
                     raise FsError(errno.EIO, "the connection broke between a check and its change")
                 if (gate := _GATE.get()) is not None and not gate.is_open:
                     await gate.check()
@@ -233,18 +264,33 @@ class Link(Generic[S]):
                     if self.session is session:
                         session.abort(str(error))
                         self._publish(None)
-                    blame = blame or PoisonRequestDetector(self._settings.hard)
+                    poison = poison or PoisonRequestDetector(self._settings.hard)
                     if getattr(error, "is_own_doing", False):
-                        blame.add_own()
+                        poison.add_own()
                     elif not patient and trio.current_time() - began <= _PROMPT_BREAK_SECONDS:
-                        blame.add_prompt(is_alone=self._calls == 1)
-                    if blame.is_proven:
+                        poison.add_prompt(is_alone=self._calls == 1)
+                    if poison.is_proven:
                         text = f"a request keeps breaking the connection to {self._name}: {error}"
                         raise FsError(errno.EIO, text) from None
                     if patient and session.last_heard - began > self._settings.timeout:
                         deadline = math.inf
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
-                    began = trio.current_time()
+                    backoff = None
+                except LostRace:
+                    lost_races += 1
+                    if lost_races == _MAX_LOST_RACES:
+                        raise
+                    self._sent_at.pop(ticket, None)
+                except Exception as error:
+                    if not self._is_transient(error):
+                        raise
+                    limit = math.inf if self._settings.hard else began + self._settings.timeout
+                    backoff = backoff or _Backoff(limit)
+                    if trio.current_time() >= backoff.deadline:
+                        raise
+                    self._sent_at.pop(ticket, None)
+                    await backoff.pause()
+                began = trio.current_time()
         finally:
             self.stop_watching(ticket)
 
@@ -316,7 +362,9 @@ class Link(Generic[S]):
             self._rejected = True
             self._publish(None)
         except* self._expected as group:
-            if (text := _first_text(group)) != self.last_error:
+            # A mount that has worked has the right port, whatever a first attempt would advise.
+            text = _PORT_ADVICE.sub("", _first_text(group))
+            if text != self.last_error:
                 log.warning("cannot reconnect yet: %s", text)
             self.last_error = text
         except* Exception as group:
@@ -336,7 +384,7 @@ class Link(Generic[S]):
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_alive, session)
-                nursery.start_soon(self._keep_looking)
+                nursery.start_soon(self._watch_clock)
                 self.last_error = await session.wait_broken()
                 nursery.cancel_scope.cancel()
             log.warning("lost the connection to %s: %s", self._name, self.last_error)

@@ -52,7 +52,7 @@ class ReopenableFile(File):
 
     def note_flushed(self, covered: int) -> None:
         """`covered` is what `unsynced_end` was when the flush was sent."""
-        if self.unsynced_end == covered:
+        if self.unsynced_end <= covered:
             self.unsynced_end = 0
 
     async def check_same_file(self, now: Attr, probes: Probes, *, trusts_id: bool) -> None:

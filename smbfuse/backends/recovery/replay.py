@@ -1,20 +1,38 @@
 """Keeps a change by name on the file that it was meant for, through all the runs of its request."""
 
 import contextlib
+import enum
 import errno
 import stat
-from collections.abc import Callable, Iterator
+from collections.abc import Awaitable, Callable, Iterator
+from typing import NamedTuple, TypeVar
 
+from smbfuse.backends.recovery.identity import is_same_under_new_name, is_surely_same
 from smbfuse.vfs.backend import (
     Attr,
     Expected,
     FsError,
+    MaybeMade,
     Owner,
     Path,
     Replaced,
     is_unchanged,
     same_file,
 )
+
+Found = TypeVar("Found")
+# Describes the folder at a path, or returns None if there is none.
+FindFolder = Callable[[Path], Awaitable[Attr | None]]
+
+
+class Rename(NamedTuple):
+    """The arguments of `Backend.rename`."""
+
+    source: Path
+    target: Path
+    replace: bool = False
+    expected: Expected | None = None
+    replaced: Replaced | None = None
 
 
 class NoLongerThere(FsError):
@@ -40,12 +58,58 @@ def following_survivor(
             move_files(target, (*target[:-1], survivor))
 
 
-def check_folder(meant: Owner | Expected | None, found: Attr | None) -> None:
+def _check_folder(meant: Owner | Expected | None, found: Attr | None) -> None:
     """On a repeat, a name's absence says nothing about the first run if its folder has moved."""
     known = None if meant is None else meant.folder
     # A DFS link is not the folder that it leads to.
     if known is not None and not known.remote and not (found and same_file(known, found)):
         raise FsError(errno.EIO, "the connection broke during a change in a folder that has moved")
+
+
+class Maker(enum.Enum):
+    """Who has made the file that a repeated create finds under its name."""
+
+    WE = enum.auto()
+    ANOTHER = enum.auto()
+    UNKNOWN = enum.auto()
+
+
+async def find_created(
+    path: Path,
+    owner: Owner | None,
+    find: Callable[[Path], Awaitable[Found | None]],
+    find_folder: FindFolder,
+    maker_of: Callable[[Found], Maker] = lambda _: Maker.UNKNOWN,
+) -> Found | None:
+    """Find out what became of a request to make `path`, whose reply was lost.
+
+    Return the file if that request made it, or None if the request can be sent again. Raise
+    EEXIST if the name is another client's, and `MaybeMade` if the protocol cannot tell.
+    """
+    found = await find(path)
+    if found and maker_of(found) is Maker.WE:
+        return found
+    # The folder is checked second, because only then does it show where the name was sought.
+    _check_folder(owner, await find_folder(path[:-1]))
+    if not found:
+        return None
+    raise FsError(errno.EEXIST) if maker_of(found) is Maker.ANOTHER else MaybeMade
+
+
+async def remove_once(
+    path: Path, expected: Expected | None, removal: Awaitable[None], find_folder: FindFolder
+) -> None:
+    """Await `removal`, which uses a `ReplayGuard`. If its repeat finds the file gone from the
+    right folder, the first attempt has worked."""
+    try:
+        await removal
+    except NoLongerThere:
+        _check_folder(expected, await find_folder(path[:-1]))
+
+
+def _is_change_of_case(source: Path, target: Path) -> bool:
+    one, other = (b"/".join(path).decode(errors="surrogateescape") for path in (source, target))
+    return one.lower() == other.lower()
 
 
 class ReplayGuard:
@@ -91,23 +155,34 @@ class ReplayGuard:
                 raise NoLongerThere if self.is_repeat else FsError(errno.ESTALE)
             if self._must_be_unchanged and not is_unchanged(self._attr, found):
                 raise FsError(errno.ESTALE)
-            has_its_birth = self._attr.has_fixed_birth and found.born in (0, self._attr.born)
-            is_proven = self._is_alike(found) and (has_its_birth or found.ctime == self._attr.ctime)
-            is_proven &= not 0 < self._attr.nlink < found.nlink
-            if self.is_repeat and not (self._is_harmless_twice or is_proven):
+            is_risky = self.is_repeat and not self._is_harmless_twice
+            if is_risky and not is_surely_same(self._attr, found):
                 # The first run may have freed the id, and a new file have got it.
                 raise FsError(errno.EIO, "the connection broke during a change to a changing file")
         self._attr = found
 
     def has_arrived(self, found: Attr | None) -> bool:
-        """Whether the file under a rename's or a link's new name is ours."""
+        """Whether the file under the new name of a rename or a link is ours."""
         if found is None or self._attr is None:
             return False
-        found = self._as_link(found)
-        is_same = same_file(self._attr, found) and self._is_alike(found)
-        # NTFS gives it the creation time of a file that has just had that name.
-        looks = [(each.file_id, each.size, each.mtime) for each in (self._attr, found)]
-        return is_same or (bool(found.file_id) and looks[0] == looks[1])
+        return is_same_under_new_name(self._attr, self._as_link(found))
+
+    def check_linked(self, found: Attr) -> None:
+        """A repeated link has found its new name taken. Fail unless that is the link we made."""
+        if not (found.file_id and self.has_arrived(found)):
+            raise MaybeMade
+
+    def is_renamed(self, rename: Rename, there: Attr | None) -> bool:
+        """Whether an earlier attempt has done `rename`, given what is at its target now.
+
+        If not, this fails unless the rename may be sent again.
+        """
+        if self.is_repeat and self.has_arrived(there):
+            # A server that ignores case finds the file under both spellings, renamed or not.
+            return not _is_change_of_case(rename.source, rename.target)
+        if rename.replace:
+            self.check_target(there, rename.replaced)
+        return False
 
     def check_target(self, found: Attr | None, replaced: Replaced | None) -> None:
         """A repeat replaces only what the first run would have."""
@@ -121,10 +196,3 @@ class ReplayGuard:
         known = self._attr
         is_link = known is not None and stat.S_ISLNK(known.mode)
         return found._replace(mode=known.mode, size=known.size) if known and is_link else found
-
-    def _is_alike(self, found: Attr) -> bool:
-        known = self._attr
-        assert known is not None
-        if known.has_fixed_birth and found.born == known.born:
-            return True
-        return (found.size, found.mtime) == (known.size, known.mtime)

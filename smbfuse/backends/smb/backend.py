@@ -5,23 +5,18 @@ import dataclasses
 import errno
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 
-from smbfuse.backends.recovery.replay import ReplayGuard
+from smbfuse.backends.recovery.replay import Rename, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.common import mfsymlink
-from smbfuse.backends.smb.common.attributes import (
-    attributes_for,
-    birth_of,
-    in_share,
-    to_attr,
-    to_space,
-)
+from smbfuse.backends.smb.common.attributes import attributes_for, to_attr, to_space
+from smbfuse.backends.smb.common.backend import CAPABILITIES, BaseBackend
 from smbfuse.backends.smb.common.errors import Refused, name_errors
-from smbfuse.backends.smb.common.names import BadName, is_plain_name, names_a_device
-from smbfuse.backends.smb.common.open_files import change_through, set_mtime_on_writers
+from smbfuse.backends.smb.common.names import BadName, names_a_device
+from smbfuse.backends.smb.common.open_files import set_mtime_on_writers
 from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.backends.smb.files.file import SmbFile, change_requests
-from smbfuse.backends.smb.paths import change_notify, listing, mutations, xattrs
-from smbfuse.backends.smb.paths.rename import Rename, rename
+from smbfuse.backends.smb.paths import change_notify, listing, mutations
+from smbfuse.backends.smb.paths.rename import rename
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -32,38 +27,22 @@ from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import (
     Access,
     Attr,
-    Backend,
     Buffer,
     Capabilities,
     Changes,
     Entry,
     Expected,
     FsError,
-    LinkStatus,
     Opened,
     Owner,
     Path,
     Replaced,
     Space,
-    Spellings,
     fill_and_close,
     flush_if_possible,
 )
 
-CAPABILITIES = Capabilities(
-    folds_case=True,
-    vetoes_names=True,
-    times_freeze=True,
-    opens_block_others=True,
-    locks=True,
-    mandatory_locks=True,
-    xattrs=True,
-    copies=True,
-    holes=True,
-    birth_of=birth_of,
-    is_plain_name=is_plain_name,
-    time_granularity=100,
-)
+_NO_XATTRS = (Status.NO_EAS_ON_FILE, Status.NO_MORE_EAS, Status.NONEXISTENT_EA_ENTRY)
 # A compound that begins with a CREATE may not be much larger than 64 KiB.
 _MOST_PUT = 60 << 10
 _QUERY_SPACE = messages.query_info(CHAINED, fscc.FS_FULL_SIZE, 32, messages.INFO_FILESYSTEM)
@@ -73,24 +52,14 @@ def capabilities_for(settings: SmbSettings) -> Capabilities:
     return dataclasses.replace(CAPABILITIES, symlinks=settings.mfsymlinks)
 
 
-def _in_share(expected: Expected | None) -> Expected | None:
-    return expected and expected._replace(attr=in_share(expected.attr))
-
-
-class ShareBackend(Backend):
+class ShareBackend(BaseBackend):
+    share: Share
     _file_type = SmbFile
 
-    def __init__(self, share: Share, root: Path = (), id_space: int = 0) -> None:
+    def __init__(self, share: Share, root: Path = ()) -> None:
         self.share = share
         self._root = root
-        self._id_space = id_space
         self.capabilities = capabilities_for(share.settings)
-
-    def status(self) -> LinkStatus:
-        return self.share.status()
-
-    async def await_connection(self, path: Path) -> None:
-        await self.share.link.await_session()
 
     async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
         await change_notify.watch_changes(self.share, self._root, hint)
@@ -106,7 +75,7 @@ class ShareBackend(Backend):
         target = None
         if listing.may_be_link(self.share, info):
             target = await listing.link_target(self.share, tree, path, info)
-        return to_attr(info, self._id_space, target)
+        return to_attr(info, target)
 
     async def _find(self, path: Path, search: Callable[[Tree], Awaitable[listing.Listed]]) -> Entry:
         async def request(tree: Tree) -> Entry:
@@ -135,20 +104,11 @@ class ShareBackend(Backend):
         path = self._root + path
         return await self._find(path, lambda tree: listing.look_up(self.share, tree, path))
 
-    async def list(self, path: Path) -> Sequence[Entry]:
-        return await self._list(path, "*")
-
-    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
-        try:
-            return await self._list(folder, self.share.names.pattern(spellings.parts))
-        except BadName:
-            return ()
-
     async def _list(self, path: Path, pattern: str) -> Sequence[Entry]:
-        share, path, id_space = self.share, self._root + path, self._id_space
+        share, path = self.share, self._root + path
         wire = to_wire(pattern)
         listed = await share.call(lambda tree: listing.list_folder(share, tree, path, wire))
-        entries = [Entry(name, to_attr(info, id_space)) for name, info in listed]
+        entries = [Entry(name, to_attr(info)) for name, info in listed]
 
         async def examine(index: int) -> None:
             name, info = listed[index]
@@ -166,9 +126,7 @@ class ShareBackend(Backend):
         return entries
 
     async def open(self, path: Path, access: Access) -> Opened:
-        return await self._file_type(self.share, self._root + path, access, self._id_space).open(
-            access
-        )
+        return await self._file_type(self.share, self._root + path, access).open(access)
 
     @contextlib.asynccontextmanager
     async def _making(self, path: Path) -> AsyncIterator[None]:
@@ -183,9 +141,7 @@ class ShareBackend(Backend):
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         # The right to write attributes is needed to stamp the file.
-        file = self._file_type(
-            self.share, self._root + path, access._replace(write=True), self._id_space
-        )
+        file = self._file_type(self.share, self._root + path, access._replace(write=True))
         async with self._making(path):
             return await file.create(mode, owner)
 
@@ -203,7 +159,7 @@ class ShareBackend(Backend):
                 share, self._root + path, bytes(data), not mode & 0o222, owner, changes
             )
         if info is not None:
-            return to_attr(info, self._id_space)
+            return to_attr(info)
         await self.change(path, Changes(mode=0o644))
         file = (await self.open(path, Access(read=False, write=True))).file
         return await fill_and_close(file, data, changes._replace(mode=mode))
@@ -211,10 +167,10 @@ class ShareBackend(Backend):
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         async with self._making(path):
             info = await mutations.make_folder(self.share, self._root + path, mode, owner)
-        return to_attr(info, self._id_space)
+        return to_attr(info)
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
-        await mutations.remove(self.share, self._root + path, _in_share(expected), folder=False)
+        await mutations.remove(self.share, self._root + path, expected, folder=False)
 
     async def discard(self, path: Path, last_path: Path) -> None:
         await mutations.discard(self.share, self._root + path, self._root + last_path)
@@ -243,7 +199,7 @@ class ShareBackend(Backend):
         return await share.call(request)
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
-        await mutations.remove(self.share, self._root + path, _in_share(expected), folder=True)
+        await mutations.remove(self.share, self._root + path, expected, folder=True)
 
     async def rename(
         self,
@@ -254,24 +210,16 @@ class ShareBackend(Backend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
-        root, replaced = self._root, replaced and replaced._replace(attr=in_share(replaced.attr))
+        move = Rename(self._root + source, self._root + target, replace, expected, replaced)
         with name_errors(target, new=True):
-            await rename(
-                self.share,
-                Rename(root + source, root + target, replace, _in_share(expected), replaced),
-            )
-
-    async def _resize(self, path: Path, changes: Changes, expected: Expected | None) -> Attr:
-        """Through a handle, on which it can take its turn among appends."""
-        keys = [each.lease_number for each in self.share.files.at(self._root + path)]
-        access = Access(read=False, write=True, lease_key=max(keys, default=0))
-        return await change_through(await self.open(path, access), changes, expected)
+            await rename(self.share, move)
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
-            return await self._resize(path, changes, expected)
+            keys = [each.lease_number for each in self.share.files.at(self._root + path)]
+            return await self._resize(path, changes, expected, max(keys, default=0))
         share, path = self.share, self._root + path
-        guard = ReplayGuard(_in_share(expected), is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
         requests = change_requests(CHAINED, changes)
         rights = create.READ_ATTRIBUTES | (create.WRITE_ATTRIBUTES if requests else 0)
         if changes.mtime is not None:
@@ -325,31 +273,38 @@ class ShareBackend(Backend):
             info = await mutations.make_file(
                 self.share, self._root + path, mfsymlink.encode(target), owner
             )
-        return to_attr(info, self._id_space, target)
+        return to_attr(info, target)
 
-    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
+    async def _link(self, existing: Path, path: Path, expected: Expected | None) -> Attr:
         path = self._root + path
-        try:
-            with name_errors(path, new=True):
-                info = await mutations.make_link(
-                    self.share, self._root + existing, path, _in_share(expected)
-                )
-        except Refused as error:
-            if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
-                raise FsError(errno.EPERM, error.detail) from None
-            raise
+        info = await mutations.make_link(self.share, self._root + existing, path, expected)
         return await self.share.call(lambda tree: self._attr(tree, path, info))
 
-    async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        return await xattrs.get(self.share, self._root + path, name)
+    async def _xattrs(self, path: Path) -> dict[bytes, bytes]:
+        async def request(tree: Tree) -> dict[bytes, bytes]:
+            query = messages.query_info(CHAINED, fscc.FULL_EA, tree.transact_size(2 * 65536))
+            _, reply, _ = await listing.compound_as_listed(
+                self.share, tree, self._root + path, create.READ_EA, query
+            )
+            if reply.status in _NO_XATTRS:
+                return {}
+            return fscc.parse_eas(messages.parse_query(reply.check().data))
 
-    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        return await xattrs.names(self.share, self._root + path)
+        return await self.share.call(request)
 
-    async def set_xattr(
-        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    async def _store_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None
     ) -> None:
-        await xattrs.put(self.share, self._root + path, name, value, _in_share(expected))
+        guard = ReplayGuard(expected, is_harmless_twice=True)
+        change = messages.set_info(CHAINED, fscc.FULL_EA, fscc.ea(name, value))
 
-    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
-        await xattrs.remove(self.share, self._root + path, name, _in_share(expected))
+        async def request(tree: Tree) -> None:
+            guard.begin()
+            if change.size > tree.session.terms.max_transact:
+                raise FsError(errno.E2BIG)
+            _, stored, _ = await listing.compound_as_listed(
+                self.share, tree, self._root + path, create.WRITE_EA, change, guard=guard
+            )
+            stored.check()
+
+        await self.share.call(request)

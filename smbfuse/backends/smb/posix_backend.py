@@ -11,7 +11,7 @@ import stat
 from collections.abc import Sequence
 
 from smbfuse.backends.smb.backend import ShareBackend
-from smbfuse.backends.smb.common.attributes import in_share, to_attr
+from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.common.names import ALIAS
 from smbfuse.backends.smb.connection.share import Share
@@ -40,8 +40,8 @@ from smbfuse.vfs.reserved_names import is_possible, new_silly_name
 _LONGEST_TARGET = 512
 
 
-def backend_for(share: Share, root: Path = (), id_space: int = 0) -> ShareBackend:
-    return (PosixBackend if share.settings.posix else ShareBackend)(share, root, id_space)
+def backend_for(share: Share, root: Path = ()) -> ShareBackend:
+    return (PosixBackend if share.settings.posix else ShareBackend)(share, root)
 
 
 def _is_device(info: FileInfo) -> bool:
@@ -51,8 +51,8 @@ def _is_device(info: FileInfo) -> bool:
 class PosixBackend(ShareBackend):
     _file_type = PosixFile
 
-    def __init__(self, share: Share, root: Path = (), id_space: int = 0) -> None:
-        super().__init__(share, root, id_space)
+    def __init__(self, share: Share, root: Path = ()) -> None:
+        super().__init__(share, root)
         self._has_full_posix = not share.tree.session.has_sequential_id
         self.capabilities = dataclasses.replace(
             self.capabilities,
@@ -153,7 +153,7 @@ class PosixBackend(ShareBackend):
         await super().unlink(path, expected)
         self.share.names.forget(whole)
         nowhere, unlinked = (*whole[:-1], new_silly_name(with_dot=True)), dict[int, UnlinkedAttrs]()
-        meant = in_share(expected.attr).file_id if expected else 0
+        meant = expected.attr.file_id if expected else 0
         for file in files:
             if isinstance(file, PosixFile) and meant in (0, file.file_id):
                 file.lose_name(nowhere, unlinked.setdefault(file.file_id, UnlinkedAttrs()))
@@ -180,13 +180,10 @@ class PosixBackend(ShareBackend):
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None or changes.mode is changes.uid is changes.gid is None:
             return await super().change(path, changes, expected)
-        whole, meant = (
-            self._root + path,
-            expected and expected._replace(attr=in_share(expected.attr)),
-        )
-        info = await set_ownership(self.share, whole, changes, meant)
+        whole = self._root + path
+        info = await set_ownership(self.share, whole, changes, expected)
         if changes.atime is changes.mtime is None and not info.attributes & fscc.READONLY:
             if not self._needs_query(info):
-                return to_attr(info, self._id_space)
+                return to_attr(info)
             return await self.share.call(lambda tree: self._attr(tree, whole, info))
         return await super().change(path, changes, expected)

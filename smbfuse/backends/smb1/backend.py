@@ -3,20 +3,21 @@
 import contextlib
 import dataclasses
 import errno
-import stat
 from collections.abc import AsyncIterator, Sequence
 
-from smbfuse.backends.recovery.replay import ReplayGuard
+from smbfuse.backends.recovery.replay import Rename, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.backend import CAPABILITIES
 from smbfuse.backends.smb.common import mfsymlink
 from smbfuse.backends.smb.common.attributes import COSTLY, to_attr, to_space
+from smbfuse.backends.smb.common.backend import (
+    CAPABILITIES,
+    MAX_LISTING_NAME_BYTES,
+    BaseBackend,
+    check_root,
+)
 from smbfuse.backends.smb.common.errors import Refused, name_errors
 from smbfuse.backends.smb.common.names import BadName
-from smbfuse.backends.smb.common.open_files import change_through, set_mtime_on_writers
-from smbfuse.backends.smb.paths import xattrs
-from smbfuse.backends.smb.paths.listing import MAX_LISTING_NAME_BYTES
-from smbfuse.backends.smb.paths.rename import Rename
+from smbfuse.backends.smb.common.open_files import set_mtime_on_writers
 from smbfuse.backends.smb1 import mutations
 from smbfuse.backends.smb1.file import Smb1File, apply_changes
 from smbfuse.backends.smb1.share import Share
@@ -37,58 +38,50 @@ from smbfuse.vfs.backend import (
     Entry,
     Expected,
     FsError,
-    LinkStatus,
-    MountError,
     Notices,
     Opened,
     Owner,
     Path,
     Replaced,
     Space,
-    Spellings,
 )
 
 
-class Smb1Backend(Backend):
+class Smb1Backend(BaseBackend):
+    share: Share
     capabilities = dataclasses.replace(CAPABILITIES, holes=False)
 
     def __init__(self, share: Share) -> None:
-        self._share = share
-
-    def status(self) -> LinkStatus:
-        return self._share.status()
-
-    async def await_connection(self, path: Path) -> None:
-        await self._share.link.await_session()
+        self.share = share
 
     def _may_be_link(self, found: FileInfo) -> bool:
         is_plain = not found.attributes & (fscc.DIRECTORY | COSTLY)
-        return found.size == mfsymlink.FILE_SIZE and is_plain and self._share.settings.mfsymlinks
+        return found.size == mfsymlink.FILE_SIZE and is_plain and self.share.settings.mfsymlinks
 
     async def _link_target(self, path: Path) -> bytes | None:
         size = mfsymlink.FILE_SIZE
 
         async def request(tree: Tree) -> bytes | None:
             with contextlib.suppress(StatusError, BadName):
-                opening = self._share.wire(path), create.READ_DATA, create.NON_DIRECTORY_FILE
+                opening = self.share.wire(path), create.READ_DATA, create.NON_DIRECTORY_FILE
                 async with tree.opened(*opening) as (fid, _):
                     return mfsymlink.decode(await tree.read(fid, 0, size + 1, size))
             return None
 
-        return await self._share.call(request)
+        return await self.share.call(request)
 
     async def _attr(self, path: Path, found: FileInfo) -> Attr:
         target = await self._link_target(path) if self._may_be_link(found) else None
         return to_attr(found, link_target=target)
 
     async def stat(self, path: Path) -> Attr:
-        share = self._share
+        share = self.share
         with name_errors(path, new=False):
             found = await share.call(lambda tree: tree.describe(share.wire(path)))
         return await self._attr(path, found)
 
     async def lookup(self, path: Path) -> Entry:
-        share = self._share
+        share = self.share
         with name_errors(path, new=False):
             name, found = await share.call(lambda tree: tree.look_up(share.wire(path)))
         listed = share.names.to_local(name) if name else path[-1]
@@ -96,7 +89,7 @@ class Smb1Backend(Backend):
 
     async def _stored_name(self, path: Path) -> bytes:
         """The name that a listed one stands for, if that is an alias. A query tells it."""
-        share = self._share
+        share = self.share
 
         async def request(tree: Tree) -> bytes:
             with contextlib.suppress(StatusError, ProtocolError):
@@ -106,17 +99,8 @@ class Smb1Backend(Backend):
 
         return await share.call(request) if share.names.may_be_alias(path[-1]) else path[-1]
 
-    async def list(self, path: Path) -> Sequence[Entry]:
-        return await self._list(path, "*")
-
-    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
-        try:
-            return await self._list(folder, self._share.names.pattern(spellings.parts))
-        except BadName:
-            return ()
-
     async def _list(self, path: Path, pattern: str) -> Sequence[Entry]:
-        share = self._share
+        share = self.share
 
         async def request(tree: Tree) -> dict[bytes, FileInfo]:
             listed: dict[bytes, FileInfo] = {}
@@ -140,24 +124,24 @@ class Smb1Backend(Backend):
         doubtful = [name for name, found in listed.items() if self._may_be_link(found)]
         found_targets = await gather(lambda name: self._link_target((*path, name)), doubtful)
         targets = dict(zip(doubtful, found_targets, strict=True))
-        return [Entry(name, to_attr(found, 0, targets.get(name))) for name, found in listed.items()]
+        return [Entry(name, to_attr(found, targets.get(name))) for name, found in listed.items()]
 
     async def open(self, path: Path, access: Access) -> Opened:
-        return await Smb1File(self._share, path, access).open(access)
+        return await Smb1File(self.share, path, access).open(access)
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         attributes = fscc.ARCHIVE | (0 if mode & 0o222 else fscc.READONLY)
         with name_errors(path, new=True):
-            return await Smb1File(self._share, path, access).open(
+            return await Smb1File(self.share, path, access).open(
                 access, new_attributes=attributes, owner=owner
             )
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         with name_errors(path, new=True):
-            return to_attr(await mutations.make_folder(self._share, path, owner))
+            return to_attr(await mutations.make_folder(self.share, path, owner))
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
-        await mutations.remove(self._share, path, expected, folder=False)
+        await mutations.remove(self.share, path, expected, folder=False)
 
     async def discard(self, path: Path, last_path: Path) -> None:
         try:
@@ -171,11 +155,11 @@ class Smb1Backend(Backend):
 
         async def refusal(rights: int, options: int = 0) -> int:
             async def request(tree: Tree) -> None:
-                async with tree.opened(self._share.wire(path), rights, options):
+                async with tree.opened(self.share.wire(path), rights, options):
                     pass
 
             try:
-                await self._share.call(request)
+                await self.share.call(request)
             except Refused as error:
                 return error.code
             return 0
@@ -187,7 +171,7 @@ class Smb1Backend(Backend):
         return code != errno.EROFS
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
-        await mutations.remove(self._share, path, expected, folder=True)
+        await mutations.remove(self.share, path, expected, folder=True)
 
     async def rename(
         self,
@@ -199,13 +183,12 @@ class Smb1Backend(Backend):
         replaced: Replaced | None = None,
     ) -> None:
         with name_errors(target, new=True):
-            await mutations.rename(self._share, Rename(source, target, replace, expected, replaced))
+            await mutations.rename(self.share, Rename(source, target, replace, expected, replaced))
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
-            opened = await self.open(path, Access(read=False, write=True))
-            return await change_through(opened, changes, expected)
-        share, rights = self._share, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
+            return await self._resize(path, changes, expected)
+        share, rights = self.share, create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
         guard = ReplayGuard(expected, is_harmless_twice=True)
         if changes.mtime is not None:
             await set_mtime_on_writers(share.files.at(path), changes.mtime)
@@ -218,7 +201,7 @@ class Smb1Backend(Backend):
         return await self._attr(path, await share.call(request))
 
     async def space(self, path: Path) -> Space:
-        return to_space(await self._share.call(Tree.volume_size))
+        return to_space(await self.share.call(Tree.volume_size))
 
     async def readlink(self, path: Path) -> bytes:
         if (target := await self._link_target(path)) is None:
@@ -227,7 +210,7 @@ class Smb1Backend(Backend):
         return target
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
-        if not self._share.settings.mfsymlinks:
+        if not self.share.settings.mfsymlinks:
             raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
         content = mfsymlink.encode(target)
         file = (await self.create(path, Access(write=True), 0o777, owner)).file
@@ -240,80 +223,49 @@ class Smb1Backend(Backend):
             undo.pop_all()
         return await self.stat(path)
 
-    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
-        try:
-            with name_errors(path, new=True):
-                found = await mutations.make_link(self._share, existing, path, expected)
-        except Refused as error:
-            if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
-                raise FsError(errno.EPERM, error.detail) from None
-            raise
-        return await self._attr(path, found)
+    async def _link(self, existing: Path, path: Path, expected: Expected | None) -> Attr:
+        return await self._attr(
+            path, await mutations.make_link(self.share, existing, path, expected)
+        )
 
     async def _xattrs(self, path: Path) -> dict[bytes, bytes]:
         async def request(tree: Tree) -> dict[bytes, bytes]:
             try:
-                answer = await tree.transact(info.query(self._share.wire(path), info.QUERY_EAS))
+                answer = await tree.transact(info.query(self.share.wire(path), info.QUERY_EAS))
             except StatusError as error:
                 if error.status != Status.NO_EAS_ON_FILE:
                     raise
                 return {}
             return info.parse_eas(memoryview(answer.data))
 
-        return await self._share.call(request)
+        return await self.share.call(request)
 
     async def _store_xattr(
         self, path: Path, name: bytes, value: bytes, expected: Expected | None
     ) -> None:
-        bare, guard = xattrs.remote_name(name), ReplayGuard(expected, is_harmless_twice=True)
+        guard = ReplayGuard(expected, is_harmless_twice=True)
 
         async def request(tree: Tree) -> None:
             guard.begin()
-            await mutations.look(self._share, tree, path, guard)
+            await mutations.check_path(self.share, tree, path, guard)
             try:
                 if len(value) > tree.terms.max_buffer:
                     raise RequestTooLarge
-                wire = self._share.wire(path)
-                await tree.transact(info.change(wire, info.SET_EAS, info.ea(bare, value)))
+                wire = self.share.wire(path)
+                await tree.transact(info.change(wire, info.SET_EAS, info.ea(name, value)))
             except RequestTooLarge:
                 raise FsError(errno.E2BIG) from None
 
-        await self._share.call(request)
-
-    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
-        return xattrs.local_names(await self._xattrs(path))
-
-    async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        return xattrs.value_of(name, await self._xattrs(path))
-
-    async def set_xattr(
-        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
-    ) -> None:
-        if not value:
-            raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
-        await self._store_xattr(path, name, value, expected)
-
-    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
-        await self.get_xattr(path, name)
-        await self._store_xattr(path, name, b"", expected)
+        await self.share.call(request)
 
 
 @contextlib.asynccontextmanager
 async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
     """Raises `MountError`, and logs off on exit."""
-    source = "/".join((f"//{settings.host}", settings.share, *settings.prefix))
     async with plain_nursery() as nursery:
         share = Share(settings, notices, nursery)
         await nursery.start(share.link.run)
         backend = Smb1Backend(share)
-        try:
-            root = await backend.stat(())
-        except FsError as error:
-            reason = "no such folder in the share" if error.code == errno.ENOENT else error
-            raise MountError(
-                f"cannot open {source}: {reason}; check the name and the user"
-            ) from error
-        if not stat.S_ISDIR(root.mode):
-            raise MountError(f"{source} is not a folder; mount the folder that holds it")
+        await check_root(backend, settings)
         yield backend
         nursery.cancel_scope.cancel()

@@ -2,12 +2,19 @@
 
 from collections.abc import Sequence
 
-from smbfuse.backends.smb.common.lock_plan import CONFLICTS, Step, plan, subtract
+from smbfuse.backends.smb.common.lock_plan import (
+    CONFLICTS,
+    Step,
+    follow,
+    plan,
+    steps_to_retake,
+    subtract,
+)
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.smb1 import messages
 from smbfuse.smb.smb1.header import Request
 from smbfuse.smb.smb1.tree import Tree
-from smbfuse.vfs.backend import FsError, Range
+from smbfuse.vfs.backend import Range
 
 
 def _request(fid: int, step: Step) -> Request:
@@ -30,26 +37,17 @@ class Locks:
         self._wanted: Sequence[Range] = ()
 
     async def set(self, tree: Tree, fid: int, wanted: Sequence[Range]) -> None:
-        steps = plan(self.held, wanted, self._wanted)
-        statuses: list[int] = []
-        try:
-            batch = next(steps)
-            while True:
-                outcomes = [await take(tree, fid, step) for step in batch]
-                statuses += outcomes
-                batch = steps.send([not status for status in outcomes])
-        except StopIteration:
-            self._wanted = wanted
-        except FsError:
-            for status in statuses:
-                if status and status not in CONFLICTS:
-                    raise StatusError(status) from None
-            raise
+        async def send(steps: list[Step]) -> list[int]:
+            return [await take(tree, fid, step) for step in steps]
+
+        await follow(plan(self.held, wanted, self._wanted), send)
+        self._wanted = wanted
 
     async def retake(self, tree: Tree, fid: int) -> bool:
-        """Lock on a new handle what the old one held."""
-        ordered = sorted(self.held, key=lambda each: not each.exclusive)
-        return not any([await take(tree, fid, Step(each)) for each in ordered])
+        return not any([await take(tree, fid, step) for step in steps_to_retake(self.held)])
+
+    def interrupt(self) -> None:
+        """There is nothing to cancel, since no request waits on the server."""
 
     async def conflicts(self, tree: Tree, fid: int, wanted: Range) -> bool:
         """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""

@@ -15,9 +15,11 @@ STORED_ELSEWHERE = fscc.REPARSE_POINT | COSTLY
 _NO_ID = (0, 2**64 - 1)
 _SECOND = 10**7
 _LARGEST = 2**63 - 1
+# NTFS counts the reuses of a record in the upper 16 bits of an id, so such an id is never reused.
+_REUSED_IDS = 1 << 48
 
 
-def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None) -> Attr:
+def to_attr(info: FileInfo, link_target: bytes | None = None) -> Attr:
     """`id_space` tells apart the ids of different shares in one mount."""
     born, accessed, written, changed, size, allocated, attributes, file_id, links, tag, unix = info
     uid, gid = unix[1:] if unix else (None, None)
@@ -37,7 +39,7 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
     return Attr(
         mode, min(size, _LARGEST), unix_time(accessed), mtime,
         mtime if changed == written else unix_time(changed) or mtime,
-        0 if file_id in _NO_ID else file_id | id_space << 64, links,
+        0 if file_id in _NO_ID else file_id, links,
         uid, gid, 0, None if attributes & STORED_ELSEWHERE else min(allocated, _LARGEST), 0,
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,
         # Samba takes the oldest other time for a creation time that it has not stored.
@@ -45,17 +47,11 @@ def to_attr(info: FileInfo, id_space: int = 0, link_target: bytes | None = None)
         # Samba 4.17 can also join the mtime's second to the fraction of a ctime that it does not
         # show. A file's is stored once it is written or renamed, but not a folder's.
         bool(attributes & fscc.DIRECTORY) and 0 < written - born <= written % _SECOND,
-        False, False, file_id if id_space and file_id not in _NO_ID else 0,
     )  # fmt: skip
 
 
 def birth_of(attr: Attr) -> int | None:
     return unix_time(attr.born) if attr.born else None
-
-
-def in_share(attr: Attr) -> Attr:
-    """With its id as the server knows it."""
-    return attr._replace(file_id=attr.file_id & (2**64 - 1))
 
 
 def to_space(volume: fscc.VolumeSize) -> Space:
@@ -88,3 +84,28 @@ def attributes_for(mode: int | None, info: FileInfo) -> int:
     if read_only == bool(info.attributes & fscc.READONLY) or (read_only and info.unix):
         return 0
     return with_read_only(info.attributes, read_only)
+
+
+class CreationTimes:
+    """Has the server store the creation time of a file that is opened for writing.
+
+    One that Samba makes up from the other times would fit a copy too, and so could not show after
+    a reconnect that a file with the same id is the same file.
+    """
+
+    def __init__(self) -> None:
+        self._can_be_stored = True
+
+    def to_store(self, info: FileInfo) -> int | None:
+        """One that no other time equals, or None if there is no need or no way."""
+        # ksmbd takes the ctime, on a file system that does not tell it better.
+        is_made_up = info.created == info.changed or (
+            info.created == min(info.accessed, info.written) and info.changed == info.written
+        )
+        # With it Samba would store that the file is hidden, where only its name makes it so.
+        is_wanted = is_made_up and info.file_id < _REUSED_IDS and not info.attributes & HIDDEN
+        return info.created - 1 if is_wanted and self._can_be_stored and info.created > 1 else None
+
+    def note_outcome(self, wanted: int, info: FileInfo) -> None:
+        """After the server has accepted it."""
+        self._can_be_stored = info.created == wanted

@@ -8,6 +8,8 @@ from smbfuse.backends.smb.common.names import BadName
 from smbfuse.smb.status import Status, status_name
 from smbfuse.vfs.backend import FsError, MountError, Path
 
+# With these errors, an open says that the path no longer leads to a file of the expected type.
+NOT_THERE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 _UNIX_NAME_MAX = 255
 _STATUSES = {
     errno.ENOENT: (

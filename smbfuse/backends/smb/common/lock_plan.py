@@ -9,9 +9,10 @@ to stay held is always taken once more, after any release or weaker lock on its 
 """
 
 import errno
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Generator, Iterable, Sequence
 from typing import NamedTuple
 
+from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import FsError, LockLost, Range
 
@@ -67,6 +68,31 @@ def plan(held: list[Range], wanted: Sequence[Range], fallback: Sequence[Range]) 
     if not (yield from _converge(held, fallback)):
         raise LockLost
     raise FsError(errno.EAGAIN)
+
+
+async def follow(steps: Plan, send: Callable[[list[Step]], Awaitable[list[int]]]) -> None:
+    """Carry out a plan through `send`, which returns the status of each step."""
+    failures: list[int] = []
+    try:
+        batch = next(steps)
+        while True:
+            statuses = await send(batch)
+            # Only the first failure counts. Windows fails the rest of a compound with a status
+            # that means nothing.
+            if (first := next(filter(None, statuses), None)) and first not in CONFLICTS:
+                failures.append(first)
+            batch = steps.send([not status for status in statuses])
+    except StopIteration:
+        pass
+    except FsError:
+        if failures:
+            raise Refused(failures[0]) from None
+        raise
+
+
+def steps_to_retake(held: Iterable[Range]) -> list[Step]:
+    """Exclusive locks go first, since a shared one can be stacked on them but not the reverse."""
+    return [Step(each) for each in sorted(held, key=lambda each: not each.exclusive)]
 
 
 def _merged(ranges: Iterable[Range]) -> list[Range]:

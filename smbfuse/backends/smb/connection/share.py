@@ -2,34 +2,31 @@
 
 import contextlib
 import errno
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
-from typing import TypeVar
+import stat
+from collections.abc import AsyncIterator, Sequence
 
 import trio
 
-from smbfuse.backends.recovery.link import Link
 from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.common.appending import APPEND_LOCK, LOW_APPEND_LOCK
 from smbfuse.backends.smb.common.attributes import to_attr
-from smbfuse.backends.smb.common.errors import Refused, errno_of
+from smbfuse.backends.smb.common.errors import NOT_THERE, errno_of
 from smbfuse.backends.smb.common.names import NameMap
-from smbfuse.backends.smb.common.open_files import OpenFiles, OpenHandle, RenameLocks
-from smbfuse.backends.smb.common.reopening import CreationTimes
+from smbfuse.backends.smb.common.open_files import OpenFile
+from smbfuse.backends.smb.common.share import BaseShare
 from smbfuse.backends.smb.connection.connect import ReconnectState, connect
 from smbfuse.backends.smb.connection.leases import Leases
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc, messages, posix
-from smbfuse.smb.errors import ConnectionLost, ProtocolError, SecurityError, StatusError
+from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
 from smbfuse.smb.negotiate import DIALECT_NAMES
-from smbfuse.smb.resending import can_be_redone, had_to_wait
+from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, can_be_redone, had_to_wait
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
-
-T = TypeVar("T")
+from smbfuse.vfs.backend import Attr, FsError, LinkStatus, MountError, Notices, Path
 
 CLOSE = messages.close(CHAINED)
 # FileAllInformation ends with the path, which may be cut short.
@@ -37,7 +34,6 @@ INFO_LIMIT = 4096
 QUERY_ALL = messages.query_info(CHAINED, fscc.ALL, INFO_LIMIT)
 _ATTRIBUTES_ONLY = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
 _MAX_PATH_BYTES = 65534
-_ELSEWHERE = (errno.ENOENT, errno.ENOTDIR, errno.EISDIR)
 
 
 def info_from(reply: Reply) -> FileInfo:
@@ -59,30 +55,18 @@ def opened_info(opened: Reply, queried: Reply) -> FileInfo:
     return info
 
 
-class Share:
-    # The current connection, or the last.
-    tree: Tree
-
+class Share(BaseShare[Tree]):
     def __init__(self, settings: SmbSettings, notices: Notices, nursery: trio.Nursery) -> None:
-        self.settings = settings
-        self.nursery = nursery
-        self.names = NameMap(settings.name_mapping, "/" if settings.posix else "\\")
+        names = NameMap(settings.name_mapping, "/" if settings.posix else "\\")
+        super().__init__(settings, notices, nursery, names)
         self.leases = Leases(notices, nursery)
-        self.link: Link[Tree] = Link(
-            settings.host, settings.link, self._connect, (ConnectionLost,), self._reconnected
-        )
-        self.files: OpenFiles[OpenHandle] = OpenFiles()
         # Closed while the server was away; it may still keep them for us.
-        self._unclosed: list[OpenHandle] = []
-        self.renames = RenameLocks()
+        self._unclosed: list[OpenFile] = []
         self.tells_names = True
         self.chains_writes = True
-        self.creation_times = CreationTimes()
         self.append_lock = APPEND_LOCK
         self.directory_class = posix.INFO_CLASS if settings.posix else fscc.ID_FULL_DIRECTORY
-        self._notices = notices
         self._history = ReconnectState.begin(settings)
-        self._earlier_requests = 0
         self._snapshot = [create.timewarp(settings.snapshot)] if settings.snapshot else []
 
     @contextlib.asynccontextmanager
@@ -100,9 +84,9 @@ class Share:
         self.leases.start_over()
         self._notices.reconnected()
         # The server keeps durable handles only for a while, so they cannot wait for their use.
-        orphans, self._unclosed = self._unclosed, []
+        unclosed, self._unclosed = self._unclosed, []
         self.nursery.start_soon(
-            gather, lambda each: each.restore(), orphans + self.files.beneath(())
+            gather, lambda each: each.restore(), unclosed + self.files.beneath(())
         )
 
     def use_low_append_lock(self) -> None:
@@ -113,19 +97,19 @@ class Share:
         self.chains_writes &= written.status != Status.INTERNAL_ERROR
         return not written.status and messages.parse_write(written.data, size) == size
 
-    def close_after_reconnect(self, handle: OpenHandle) -> None:
-        self._unclosed.append(handle)
+    def close_after_reconnect(self, file: OpenFile) -> None:
+        self._unclosed.append(file)
 
-    async def call(self, request: Callable[[Tree], Awaitable[T]], *, patient: bool = False) -> T:
-        """Run `request`, again after each reconnect, and turn its failure into an errno."""
-        try:
-            return await self.link.call(lambda tree: tree.persist(request), patient=patient)
-        except StatusError as error:
-            raise Refused(error.status) from None
-        except ProtocolError as error:
-            raise FsError(errno.EIO, f"{self.settings.host} sent {error}") from None
-        except SecurityError as error:
-            raise FsError(errno.EACCES, str(error)) from None
+    def _is_transient(self, error: Exception) -> bool:
+        """The session has already waited out all that it could. These are left to us, because the
+        request has to start afresh, or has to check its path again after a pause."""
+        return isinstance(error, StatusError) and error.status in UNAVAILABLE | LOGGED_OUT
+
+    def is_alive(self, tree: Tree) -> bool:
+        return bool(tree.session.channels)
+
+    def server_time(self) -> int:
+        return self.tree.session.server_time()
 
     def wire_path(self, path: Path, dfs_root: bytes = b"") -> bytes:
         name = to_wire(self.names.remote_path(path))
@@ -193,7 +177,7 @@ class Share:
                 tree, path, access | create.READ_ATTRIBUTES, options, QUERY_ALL
             )
         except StatusError as error:
-            if guard.is_repeat and errno_of(error.status) in _ELSEWHERE:
+            if guard.is_repeat and errno_of(error.status) in NOT_THERE:
                 raise NoLongerThere from None
             raise
         handle, is_closed = create.created_handle(opened.data), False
@@ -223,40 +207,43 @@ class Share:
             keys = [each.wire_key for each in self.files.at(path) if each.wire_key]
             contexts = [create.lease(tree.session.terms.dialect, key) for key in keys[:1]]
         is_repeatable = not access & create.MODIFYING and requests[-1] is CLOSE
-        while True:
-            opening = self.opening(tree, path, access, options, contexts=contexts)
+        opening = self.opening(tree, path, access, options, contexts=contexts)
+        replies = await tree.call((opening, *requests), repeatable=is_repeatable)
+        if contexts and replies[0].status == Status.INVALID_PARAMETER:
+            # The name belongs to another file by now, to which our lease key does not apply.
+            opening = self.opening(tree, path, access, options)
             replies = await tree.call((opening, *requests), repeatable=is_repeatable)
-            # The name may belong to another file by now.
-            if not contexts or replies[0].status != Status.INVALID_PARAMETER:
-                replies[0].check()
-                return replies
-            contexts = []
+        replies[0].check()
+        return replies
 
     async def info(self, tree: Tree, path: Path) -> FileInfo:
         opened, queried, _ = await self.compound(tree, path, create.READ_ATTRIBUTES, QUERY_ALL)
         return opened_info(opened, queried)
 
-    async def find(self, tree: Tree, path: Path) -> FileInfo | None:
-        try:
-            return await self.info(tree, path)
-        except StatusError as error:
-            if Refused(error.status).code == errno.ENOENT:
-                return None
-            raise
+    async def find_folder(self, tree: Tree, path: Path) -> Attr | None:
+        found = await self.find(tree, path)
+        if found and found.attributes & fscc.REPARSE_POINT:
+            # Samba opens a symlink on its disk as itself, but lists it as the folder that it leads
+            # to. The two cannot be compared, so this stands for a folder of unknown identity.
+            return Attr(stat.S_IFDIR, 0, 0, 0, 0)
+        return found and to_attr(found)
+
+    async def overwrite(self, tree: Tree, path: Path) -> None:
+        opening = self.opening(tree, path, create.WRITE_DATA, 0, create.OVERWRITE)
+        (await tree.call((opening, CLOSE)))[0].check()
 
     async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
         change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
         (await self.compound(tree, path, _ATTRIBUTES_ONLY, change))[1].check()
 
     def status(self) -> LinkStatus:
-        session, link, login = self.tree.session, self.link, self.settings.login
-        user = f"{login.domain}\\{login.user}" if login.domain else login.user
+        session, link = self.tree.session, self.link
         sealer = session.sealer if self.tree.route.encrypt else None
         return LinkStatus(
             server=self.settings.host,
             connected=link.session is not None,
             dialect=DIALECT_NAMES[session.terms.dialect],
-            user="guest" if session.is_guest else user or "(Kerberos ticket)",
+            user="guest" if session.is_guest else self._user_name or "(Kerberos ticket)",
             signing=session.signer.algorithm.name.replace("_", "-") if session.signer else None,
             encryption=sealer.algorithm.name.replace("_", "-") if sealer else None,
             channels=len(session.channels),

@@ -2,16 +2,11 @@
 
 import contextlib
 import errno
-import functools
-from collections.abc import AsyncIterator, Awaitable, Sequence
+from collections.abc import Sequence
 
-from smbfuse.backends.smb.common import sizes
-from smbfuse.backends.smb.common.appending import Append
 from smbfuse.backends.smb.common.attributes import HIDDEN, attributes_for
 from smbfuse.backends.smb.common.errors import Refused
-from smbfuse.backends.smb.common.open_files import FLUSHING, flush_through
 from smbfuse.backends.smb.connection.share import (
-    CLOSE,
     INFO_LIMIT,
     QUERY_ALL,
     Share,
@@ -21,12 +16,11 @@ from smbfuse.backends.smb.connection.share import (
 from smbfuse.backends.smb.files import sparse
 from smbfuse.backends.smb.files.durable import DurableOpen
 from smbfuse.backends.smb.files.file_end import FileEnd
-from smbfuse.backends.smb.paths.stamps import CreateAttempt, despite_stamp, own_attributes
+from smbfuse.backends.smb.paths.stamps import StampedCreate, despite_stamp, own_attributes
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.exchange import UNVERIFIED
-from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, Request
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
@@ -73,17 +67,13 @@ def _data_from(reply: Reply, asked: int) -> Buffer:
 
 
 class SmbFile(DurableOpen):
-    def __init__(self, share: Share, path: Path, access: Access, id_space: int) -> None:
-        super().__init__(share, path, access, id_space)
+    def __init__(self, share: Share, path: Path, access: Access) -> None:
+        super().__init__(share, path, access)
         settings, terms = share.settings, share.tree.session.terms
         self._read_size = min(settings.read_size or _USUAL_IO_SIZE, terms.max_read)
         self._write_size = min(settings.write_size or _USUAL_IO_SIZE, terms.max_write)
         self.io_size = min(self._read_size, self._write_size) if self.writable else self._read_size
-        # CreateAttempt a time is set on a handle, servers stop moving it for that handle's writes.
-        self._time_frozen = False
-        self._time_owed = False
         self._locked_at = 0
-        self._known_length = sizes.KnownLength()
 
     async def open(self, access: Access) -> Opened:
         async def request(tree: Tree) -> Buffer | None:
@@ -134,7 +124,7 @@ class SmbFile(DurableOpen):
 
     async def create(self, mode: int, owner: Owner) -> Opened:
         read_only = not (mode & 0o222 or self.share.settings.posix)
-        attempt = CreateAttempt(self.share, self.path, owner)
+        attempt = StampedCreate(self.share, self.path, owner)
         attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
         is_dotted = self.path[-1].startswith(b".")
         # Few other names are hidden, and each such request costs the server a write.
@@ -143,7 +133,7 @@ class SmbFile(DurableOpen):
         async def request(tree: Tree) -> None:
             if info := await attempt.begin(tree):
                 self.info = info
-                self.info = await self.open_again(tree)
+                self.info = await self._open_again(tree)
             else:
                 replies = await self.open_with(
                     tree,
@@ -156,7 +146,7 @@ class SmbFile(DurableOpen):
                 )
                 self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
             if self.info.attributes & HIDDEN and not is_dotted:
-                await tree.call((messages.with_handle(self._id, own_attributes(attributes)),))
+                await tree.call((messages.with_handle(self._handle, own_attributes(attributes)),))
 
         await self.start(request)
         return Opened(self, self.identity.seen, b"")
@@ -203,26 +193,6 @@ class SmbFile(DurableOpen):
             raise StatusError(Status.FILE_LOCK_CONFLICT)
         raise FsError(errno.EIO, "the server refuses a read, in a reply that does not verify")
 
-    async def write(self, offset: int, data: Buffer) -> int:
-        view, step = memoryview(data), self._write_size
-        if len(view) > step:
-            starts = range(0, len(view), step)
-            return sum(
-                await gather(lambda at: self.write(offset + at, view[at : at + step]), starts)
-            )
-
-        def request(tree: Tree, handle: bytes) -> Awaitable[None]:
-            send = functools.partial(self._write, tree, handle, offset, view)
-            if tree.has_reliable_sizes:
-                return send()
-            return self._known_length.write(tree, self._end(tree, handle), offset, len(view), send)
-
-        with self.identity.writing(offset, view):
-            await self.use(request)
-        if view:
-            self._wrote(offset + len(view))
-        return len(view)
-
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
         async def request(tree: Tree, handle: bytes) -> bool:
             if not (tree.has_reliable_sizes and len(data) == tree.write_size(len(data))):
@@ -267,53 +237,6 @@ class SmbFile(DurableOpen):
     def _end(self, tree: Tree, handle: bytes) -> FileEnd:
         return FileEnd(self.share, tree, handle, self.locks, self._write_rest, self.peek)
 
-    @contextlib.asynccontextmanager
-    async def _exclusive_end(
-        self, end: FileEnd, info: FileInfo | None
-    ) -> AsyncIterator[FileInfo | None]:
-        """Keep other mounts' appends and truncations out. `info` holds if a lease does that."""
-        if self.leased or not self.share.settings.locks:
-            with self.keeping_lease():
-                yield info
-        else:
-            async with self.share.files.append_lock(self, end) as info:
-                yield info
-
-    async def append(self, data: Buffer) -> int | None:
-        append, was_leased = Append(data), False
-
-        async def request(tree: Tree, handle: bytes) -> None:
-            nonlocal was_leased
-            end = self._end(tree, handle)
-            stayed_ours = was_leased and self._undisturbed_on is tree
-            async with self.share.files.end_mutex(self):
-                # Before the lease is relied on, since its break may be on its way.
-                known = await end.describe() if self.leased else None
-                async with self._exclusive_end(end, known) as info:
-                    was_leased = self.leased
-                    await append.run(end, info or await end.describe(), stayed_ours)
-
-        with self.identity.writing(None, data):
-            new_end = await append.carry_out(self.use, request)
-        self.truncated(new_end)
-        self._wrote(new_end)
-        return new_end
-
-    def _wrote(self, end: int) -> None:
-        self.written_end = max(self.written_end, end)
-        self.unsynced_end = max(self.unsynced_end, end)
-        self._time_owed = self._time_frozen
-
-    def truncated(self, size: int) -> None:
-        super().truncated(size)
-        self._known_length.truncated(size)
-
-    async def _overwrite(self, tree: Tree) -> None:
-        if (await self.share.info(tree, self.path)).file_id != self.info.file_id:
-            raise FsError(errno.ESTALE)
-        opening = self.share.opening(tree, self.path, create.WRITE_DATA, 0, create.OVERWRITE)
-        (await tree.call((opening, CLOSE)))[0].check()
-
     async def stat(self) -> Attr:
         if self._time_owed:
             return await self.change(Changes())
@@ -336,12 +259,9 @@ class SmbFile(DurableOpen):
             async with contextlib.AsyncExitStack() as guards:
                 if resizes:
                     await guards.enter_async_context(self.share.files.end_mutex(self))
-                    await guards.enter_async_context(
-                        self._exclusive_end(self._end(tree, handle), None)
-                    )
+                    await guards.enter_async_context(self._exclusive_end(self._end(tree, handle)))
                 if changes.size is not None and not tree.has_reliable_sizes:
-                    end = self._end(tree, handle)
-                    await sizes.resize(tree, end, changes.size, lambda: self._overwrite(tree))
+                    await self._resize_checked(tree, handle, changes.size)
                     del requests[0]
                 *changed, queried = await tree.call((*requests, query))
             for reply in changed:
@@ -361,26 +281,8 @@ class SmbFile(DurableOpen):
         self._time_frozen |= changes.mtime is not None
         return self.identity.seen
 
-    async def sync(self) -> None:
-        if not self.writable:
-            access = FLUSHING._replace(lease_key=self.lease_number)
-            writer = SmbFile(self.share, self.path, access, self.id_space)
-            await flush_through(lambda: writer.open(access), self.identity.seen)
-            return
-        covered = self.unsynced_end
-        await self.use(lambda tree, handle: tree.ask(messages.flush(handle)))
-        if self.unsynced_end == covered:
-            self.unsynced_end = 0
-
-    async def close(self) -> Attr | None:
-        try:
-            if self._time_owed and self.share.link.session:
-                await self.change(Changes())
-        except FsError:
-            pass
-        finally:
-            attr = await super().close()
-        return attr
+    async def _flush(self, tree: Tree, handle: bytes) -> None:
+        await tree.ask(messages.flush(handle))
 
     async def set_locks(self, wanted: Sequence[Range]) -> None:
         self._locked_at = self.identity.before_query()
@@ -410,7 +312,7 @@ class SmbFile(DurableOpen):
     async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
         async def request(tree: Tree, handle: bytes) -> tuple[int, bool]:
             end = self._end(tree, handle)
-            async with self.share.files.end_mutex(self), self._exclusive_end(end, None):
+            async with self.share.files.end_mutex(self), self._exclusive_end(end):
                 length = (await end.describe()).size
                 # A reservation begins at the end of the file, however far beyond that is asked for.
                 is_kept = offset <= length and await sparse.reserve_tail(

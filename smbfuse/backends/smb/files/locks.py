@@ -12,7 +12,15 @@ from typing import NamedTuple, Protocol, TypeVar
 import trio
 
 from smbfuse.backends.smb.common.errors import Refused
-from smbfuse.backends.smb.common.lock_plan import CONFLICTS, Step, overlaps, plan, subtract
+from smbfuse.backends.smb.common.lock_plan import (
+    CONFLICTS,
+    Step,
+    follow,
+    overlaps,
+    plan,
+    steps_to_retake,
+    subtract,
+)
 from smbfuse.backends.smb.connection.share import QUERY_ALL
 from smbfuse.backends.tasks import to_the_end
 from smbfuse.smb import messages
@@ -28,7 +36,7 @@ _POLL_SECONDS = 0.05
 _MAX_COMPOUND = 16
 
 
-class Owner(Protocol):
+class LockOwner(Protocol):
     async def use(
         self, request: Callable[[Tree, bytes], Awaitable[T]], *, patient: bool = False
     ) -> T: ...
@@ -53,7 +61,7 @@ class _Wait(NamedTuple):
 class Locks:
     """Every change runs to its end even if its caller is cancelled, so `held` stays true."""
 
-    def __init__(self, owner: Owner, nursery: trio.Nursery) -> None:
+    def __init__(self, owner: LockOwner, nursery: trio.Nursery) -> None:
         self._nursery = nursery
         self._owner = owner
         self.held: list[Range] = []
@@ -123,21 +131,8 @@ class Locks:
         before = list(self.held)
         held = list(before)
         steps = plan(held, wanted, self._wanted)
-        failures: list[int] = []
         try:
-            batch = next(steps)
-            while True:
-                statuses = await self._send(tree, handle, batch, with_query=True)
-                # Windows fails the rest of a compound with a status that means nothing.
-                if (first := next(filter(None, statuses), None)) and first not in CONFLICTS:
-                    failures.append(first)
-                batch = steps.send([not status for status in statuses])
-        except StopIteration:
-            pass
-        except FsError:
-            if failures:
-                raise Refused(failures[0]) from None
-            raise
+            await follow(steps, lambda batch: self._send(tree, handle, batch, with_query=True))
         finally:
             self.held = held + self.held[len(before) :]
 
@@ -167,8 +162,7 @@ class Locks:
     async def retake(self, tree: Tree, handle: bytes) -> bool:
         """Lock on a new handle what the old one held."""
         self._unanswered, self._append_lock = 0, None
-        steps = [Step(each) for each in sorted(self.held, key=lambda each: not each.exclusive)]
-        return not any(await self._send(tree, handle, steps))
+        return not any(await self._send(tree, handle, steps_to_retake(self.held)))
 
     async def is_taken(self, tree: Tree, handle: bytes, wanted: Range) -> bool:
         """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
@@ -182,14 +176,10 @@ class Locks:
         return False
 
     async def find_conflict(self, wanted: Range) -> Range | None:
-        conflicts: list[Range] = []
+        def probe() -> Awaitable[bool]:
+            return self._owner.use(lambda tree, handle: self.is_taken(tree, handle, wanted))
 
-        async def work() -> None:
-            if await self._owner.use(lambda tree, handle: self.is_taken(tree, handle, wanted)):
-                conflicts.append(wanted)
-
-        await to_the_end(self._nursery, work)
-        return conflicts[0] if conflicts else None
+        return wanted if await to_the_end(self._nursery, probe) else None
 
     async def wait(self, wanted: Range) -> None:
         mine: list[Exchange] = []

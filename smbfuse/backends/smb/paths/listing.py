@@ -7,6 +7,7 @@ import stat
 from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.smb.common import mfsymlink
 from smbfuse.backends.smb.common.attributes import COSTLY
+from smbfuse.backends.smb.common.backend import MAX_LISTING_NAME_BYTES
 from smbfuse.backends.smb.common.errors import errno_of
 from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, opened_info
 from smbfuse.backends.tasks import plain_nursery
@@ -21,7 +22,6 @@ from smbfuse.vfs.caseless import caseless
 
 Listed = tuple[bytes, FileInfo]
 
-MAX_LISTING_NAME_BYTES = 64 << 20
 # About a thousand entries.
 _FIRST_PAGE = 128 << 10
 _LATER_PAGE = 1 << 20

@@ -2,17 +2,13 @@
 
 import errno
 
-from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
-from smbfuse.backends.smb.common.attributes import to_attr, with_read_only
+from smbfuse.backends.recovery.replay import ReplayGuard, remove_once
+from smbfuse.backends.smb.common.attributes import with_read_only
 from smbfuse.backends.smb.common.errors import Refused
+from smbfuse.backends.smb.common.mutations import link_once
 from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, info_from, opened_info
 from smbfuse.backends.smb.paths.listing import link_target
-from smbfuse.backends.smb.paths.stamps import (
-    CreateAttempt,
-    check_parent,
-    despite_stamp,
-    own_attributes,
-)
+from smbfuse.backends.smb.paths.stamps import StampedCreate, despite_stamp, own_attributes
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
@@ -20,7 +16,7 @@ from smbfuse.smb.header import CHAINED
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Changes, Expected, FsError, MaybeMade, Owner, Path
+from smbfuse.vfs.backend import Changes, Expected, FsError, Owner, Path
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 # A FLUSH waits for the disk, so it has to be the last part of its compound.
@@ -34,7 +30,7 @@ _MAY_MEAN_TAKEN = (
 
 
 async def make_folder(share: Share, path: Path, mode: int, owner: Owner) -> FileInfo:
-    attempt = CreateAttempt(share, path, owner)
+    attempt = StampedCreate(share, path, owner)
 
     async def request(tree: Tree) -> FileInfo:
         if info := await attempt.begin(tree):
@@ -55,7 +51,7 @@ async def make_folder(share: Share, path: Path, mode: int, owner: Owner) -> File
 
 async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> FileInfo:
     """A small file, whole or not at all."""
-    attempt = CreateAttempt(share, path, owner)
+    attempt = StampedCreate(share, path, owner)
     write = messages.write(CHAINED, 0, content)
     rights = _ATTRIBUTES | create.WRITE_DATA
 
@@ -78,7 +74,7 @@ async def make_reparse_point(
     share: Share, path: Path, point: bytes, mode: int, owner: Owner
 ) -> FileInfo:
     """Whole or not at all."""
-    attempt = CreateAttempt(share, path, owner)
+    attempt = StampedCreate(share, path, owner)
     setting = messages.ioctl(CHAINED, fsctl.SET_REPARSE_POINT, point, 0)
     rights = _ATTRIBUTES | create.WRITE_DATA
     options = create.NON_DIRECTORY_FILE | create.OPEN_REPARSE_POINT
@@ -104,7 +100,7 @@ async def put(
     share: Share, path: Path, data: bytes, read_only: bool, owner: Owner, changes: Changes
 ) -> FileInfo | None:
     """One compound and a CLOSE. None if the file is there, but has yet to be finished."""
-    attempt = CreateAttempt(share, path, owner)
+    attempt = StampedCreate(share, path, owner)
     attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
     atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
 
@@ -142,21 +138,13 @@ async def flush_folder(share: Share, path: Path) -> None:
 async def make_link(
     share: Share, existing: Path, path: Path, expected: Expected | None
 ) -> FileInfo:
-    guard = ReplayGuard(expected)
-
-    async def request(tree: Tree) -> FileInfo:
-        guard.begin()
-        if guard.is_repeat and (info := await share.find(tree, path)):
-            if not (info.file_id and guard.has_arrived(to_attr(info))):
-                raise MaybeMade
-            return info
+    async def send(tree: Tree, guard: ReplayGuard) -> None:
         link = messages.set_info(CHAINED, fscc.LINK, fscc.new_name(share.wire_path(path), False))
         _, linked, _ = await share.compound(tree, existing, _ATTRIBUTES, link, guard=guard)
         linked.check()
-        return await share.info(tree, path)
 
     try:
-        return await share.call(request)
+        return await link_once(share, path, expected, send)
     except Refused as error:
         await check_source_exists(share, error, existing, expected)
         raise
@@ -195,10 +183,7 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
                 share, tree, path, create.DIRECTORY_FILE | create.OPEN_REPARSE_POINT, guard
             )
 
-    try:
-        await share.call(request)
-    except NoLongerThere:
-        await share.call(lambda tree: check_parent(share, tree, path, expected))
+    await remove_once(path, expected, share.call(request), share.folder_attr)
 
 
 async def discard(share: Share, path: Path, last_path: Path) -> None:

@@ -4,39 +4,28 @@ import contextlib
 import errno
 import functools
 import stat
-from typing import NamedTuple
 
-from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
+from smbfuse.backends.recovery.replay import Rename, ReplayGuard
+from smbfuse.backends.smb.common import mutations
 from smbfuse.backends.smb.common.attributes import to_attr, unhidden, with_read_only
 from smbfuse.backends.smb.common.errors import Refused
-from smbfuse.backends.smb.common.reopening import retry_while_obstructed
 from smbfuse.backends.smb.connection.share import QUERY_ALL, Share, opened_info
 from smbfuse.backends.smb.paths.listing import GET_REPARSE, is_empty, opens_as_link
 from smbfuse.backends.smb.paths.mutations import check_source_exists, remove
 from smbfuse.backends.smb.paths.stamps import own_attributes
-from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Request
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import Expected, FsError, Path, Replaced
-from smbfuse.vfs.reserved_names import displaced_name
+from smbfuse.vfs.backend import FsError
 
 # Servers do not say what is in the way, and each says it differently.
 _OBSTRUCTED = (
     Status.ACCESS_DENIED, Status.SHARING_VIOLATION, Status.CANNOT_DELETE,
     Status.OBJECT_NAME_COLLISION, Status.FILE_IS_A_DIRECTORY, Status.DIRECTORY_NOT_EMPTY,
 )  # fmt: skip
-
-
-class Rename(NamedTuple):
-    source: Path
-    target: Path
-    replace: bool = False
-    expected: Expected | None = None
-    replaced: Replaced | None = None
 
 
 class _TargetIsLink(FsError):
@@ -47,33 +36,13 @@ class _TargetIsLink(FsError):
 
 
 async def rename(share: Share, move: Rename) -> None:
-    source, target, replaced = move.source, move.target, move.replaced
-    async with share.renames.hold(source, target):
-        survivors = share.files.surviving(target, replaced)
-        if handles := share.files.beneath(source) + survivors:
-            await share.call(lambda _: gather(lambda handle: handle.wait_for_reopen(), handles))
-        try:
-            if survivors:
-                # Servers replace no file that is open, by whichever name.
-                await share.call(
-                    lambda _: gather(lambda each: each.park(if_unlocked=True), survivors)
-                )
-            with following_survivor(
-                replaced, target, lambda _, new: share.files.put(survivors, new)
-            ):
-                send = functools.partial(_rename, share, move)
-                # With survivors the file system has another way, and need not wait.
-                await (send() if survivors else retry_while_obstructed(send, move.expected))
-            share.files.move(source, target)
-        finally:
-            if survivors:
-                share.nursery.start_soon(gather, lambda handle: handle.restore(), survivors)
+    await mutations.rename(share, move, functools.partial(_rename, share))
 
 
 async def _rename(share: Share, move: Rename) -> None:
     await _check_not_onto_own_target(share, move)
     try:
-        await _move_with_open_files(share, move)
+        await mutations.move_with_open_files(share, move, functools.partial(_move, share))
         return
     except _TargetIsLink:
         await _replace_in_steps(share, move, folder=False)
@@ -102,22 +71,6 @@ async def _check_not_onto_own_target(share: Share, move: Rename) -> None:
             raise FsError(errno.EINVAL, "a link on the server would replace the file it leads to")
 
 
-async def _move_with_open_files(share: Share, move: Rename) -> None:
-    try:
-        await _move(share, move)
-        return
-    except Refused as error:
-        inside = [each for each in share.files.beneath(move.source) if each.path != move.source]
-        if not inside or error.status not in (Status.ACCESS_DENIED, Status.SHARING_VIOLATION):
-            raise
-    try:
-        await share.call(lambda _: gather(lambda handle: handle.park(), inside))
-        await _move(share, move)
-    finally:
-        # These wait for the end of the move. Locks should be away no longer than they must.
-        share.nursery.start_soon(gather, lambda handle: handle.restore(), inside)
-
-
 async def _move(share: Share, move: Rename) -> None:
     guard = ReplayGuard(move.expected)
     content = fscc.new_name(share.wire_path(move.target), move.replace)
@@ -129,12 +82,8 @@ async def _move(share: Share, move: Rename) -> None:
         guard.begin()
         if guard.is_rerun:
             there = await share.find(tree, move.target)
-            if guard.is_repeat and guard.has_arrived(there and to_attr(there)):
-                is_respelled = _folded(move.source) == _folded(move.target)
-                if not is_respelled:
-                    return there
-            elif move.replace:
-                guard.check_target(there and to_attr(there), move.replaced)
+            if guard.is_renamed(move, there and to_attr(there)):
+                return there
         if move.replace:
             # Samba replaces a file that another client has cached, and breaks no lease for it.
             with contextlib.suppress(StatusError):
@@ -190,10 +139,6 @@ async def _to_stay_special(share: Share, tree: Tree, move: Rename) -> list[Reque
     return [own_attributes(fscc.ARCHIVE), setting]
 
 
-def _folded(path: Path) -> list[bytes]:
-    return [name.lower() for name in path]
-
-
 async def _replace_read_only(share: Share, move: Rename, old: FileInfo) -> None:
     async def mark(read_only: bool) -> None:
         attributes = with_read_only(old.attributes, read_only)
@@ -222,20 +167,7 @@ async def _replace_folder(share: Share, move: Rename) -> None:
 
 
 async def _replace_in_steps(share: Share, move: Rename, *, folder: bool) -> None:
-    """The old target is displaced, and comes back if anything fails."""
-    source, target = move.source, move.target
-    aside = (*target[:-1], displaced_name(target[-1]))
-    await _move(share, Rename(target, aside))
-    moved = False
-    try:
-        await _move_with_open_files(share, move._replace(replace=False))
-        moved = True
-        await remove(share, aside, None, folder=folder)
-    except FsError as error:
-        if moved and error.code == errno.EIO:
-            # Either the old one is gone, or it stays in view. The rename itself is done.
-            return
-        if moved:
-            await _move(share, Rename(target, source))
-        await _move(share, Rename(aside, target))
-        raise
+    send = functools.partial(_move, share)
+    await mutations.replace_in_steps(
+        share, move, send, lambda aside: remove(share, aside, None, folder=folder)
+    )

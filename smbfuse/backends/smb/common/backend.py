@@ -1,0 +1,158 @@
+"""The methods of the back-end interface that are the same over SMB1 and SMB2."""
+
+import errno
+import re
+import stat
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common.attributes import birth_of
+from smbfuse.backends.smb.common.errors import Refused, name_errors
+from smbfuse.backends.smb.common.names import BadName, is_plain_name
+from smbfuse.backends.smb.common.share import BaseShare
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Backend,
+    Capabilities,
+    Changes,
+    Entry,
+    Expected,
+    FsError,
+    LinkStatus,
+    MountError,
+    Path,
+    Spellings,
+    same_file,
+)
+
+CAPABILITIES = Capabilities(
+    folds_case=True,
+    times_freeze=True,
+    opens_block_others=True,
+    locks=True,
+    mandatory_locks=True,
+    xattrs=True,
+    copies=True,
+    holes=True,
+    birth_of=birth_of,
+    is_plain_name=is_plain_name,
+    time_granularity=100,
+)
+MAX_LISTING_NAME_BYTES = 64 << 20
+# Linux's `user.*` attributes are stored as SMB's extended attributes, which have no prefix.
+_XATTR_PREFIX = b"user."
+# The names that an extended attribute may have (MS-FSCC 2.4.15).
+_XATTR_NAME = re.compile(rb'[^\x00-\x1f\x7f-\xff\\/:*?"<>|,+=\[\];]{1,254}')
+_MAX_XATTR_SIZE = 0xFFFF
+
+
+class BaseBackend(Backend):
+    share: BaseShare[Any]
+
+    @abstractmethod
+    async def _list(self, path: Path, pattern: str) -> Sequence[Entry]: ...
+
+    @abstractmethod
+    async def _link(self, existing: Path, path: Path, expected: Expected | None) -> Attr: ...
+
+    @abstractmethod
+    async def _xattrs(self, path: Path) -> dict[bytes, bytes]:
+        """Return all extended attributes, under the names that the server has for them."""
+
+    @abstractmethod
+    async def _store_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None
+    ) -> None:
+        """Set an extended attribute by the server's name for it. An empty value removes it."""
+
+    def status(self) -> LinkStatus:
+        return self.share.status()
+
+    async def await_connection(self, path: Path) -> None:
+        await self.share.link.await_session()
+
+    async def list(self, path: Path) -> Sequence[Entry]:
+        return await self._list(path, "*")
+
+    async def search(self, folder: Path, spellings: Spellings) -> Sequence[Entry] | None:
+        try:
+            return await self._list(folder, self.share.names.pattern(spellings.parts))
+        except BadName:
+            return ()
+
+    async def _resize(
+        self, path: Path, changes: Changes, expected: Expected | None, lease_key: int = 0
+    ) -> Attr:
+        """Change a size through an open file, which can take the append lock."""
+        file, attr, _ = await self.open(path, Access(read=False, write=True, lease_key=lease_key))
+        try:
+            if expected is not None and not same_file(expected.attr, attr):
+                raise FsError(errno.ESTALE)
+            attr = await file.change(changes)
+        finally:
+            final = await file.close()
+        return attr if final is None else final._replace(nlink=attr.nlink)
+
+    async def link(self, existing: Path, path: Path, expected: Expected | None = None) -> Attr:
+        try:
+            with name_errors(path, new=True):
+                return await self._link(existing, path, expected)
+        except Refused as error:
+            # link(2) reports both a folder and a file system without links as EPERM.
+            if error.code in (errno.EOPNOTSUPP, errno.EISDIR):
+                raise FsError(errno.EPERM, error.detail) from None
+            raise
+
+    async def list_xattrs(self, path: Path) -> Sequence[bytes]:
+        stored = await self._xattrs(path)
+        return [_XATTR_PREFIX + name for name in stored if name and b"\0" not in name]
+
+    async def get_xattr(self, path: Path, name: bytes) -> bytes:
+        stored, bare = await self._xattrs(path), name.removeprefix(_XATTR_PREFIX)
+        # Windows stores the names in capitals.
+        if value := stored.get(bare) or stored.get(bare.upper()):
+            return value
+        raise FsError(errno.ENODATA)
+
+    async def set_xattr(
+        self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
+    ) -> None:
+        if not value:
+            raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
+        if len(value) > _MAX_XATTR_SIZE:
+            raise FsError(errno.E2BIG)
+        await self._store_xattr(path, _remote_xattr_name(name), value, expected)
+
+    async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
+        # This raises ENODATA for a missing attribute, which the removal itself would not.
+        await self.get_xattr(path, name)
+        await self._store_xattr(path, _remote_xattr_name(name), b"", expected)
+
+
+def _remote_xattr_name(name: bytes) -> bytes:
+    if not _XATTR_NAME.fullmatch(bare := name.removeprefix(_XATTR_PREFIX)):
+        raise FsError(errno.EINVAL, "SMB forbids this name for an extended attribute")
+    return bare
+
+
+async def check_root(backend: Backend, settings: SmbSettings) -> None:
+    source = "/".join((f"//{settings.host}", settings.share, *settings.prefix))
+    try:
+        mode = (await backend.stat(())).mode
+    except FsError as error:
+        if settings.snapshot and error.code in (errno.ENOENT, errno.EINVAL, errno.EOPNOTSUPP):
+            reason = "no such snapshot; `smbfuse browse --snapshots` lists them"
+        elif error.code == errno.ENOENT:
+            reason = "no such folder in the share; check its name"
+        elif error.code == errno.EACCES:
+            reason = f"access is denied ({error}); try another user or folder"
+        elif error.code == errno.EREMOTE and not (settings.dfs or settings.smb1):
+            reason = "it is a DFS link to another server; drop nodfs"
+        else:
+            reason = str(error)
+        raise MountError(f"cannot open {source}: {reason}") from error
+    if not stat.S_ISDIR(mode):
+        raise MountError(f"{source} is not a folder; mount the folder that holds it")
