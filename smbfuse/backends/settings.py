@@ -1,4 +1,8 @@
-"""The mount options that the back ends act on."""
+"""The mount options that the back ends act on, after the command line has parsed them.
+
+The classes are frozen, so one instance can be shared by all the connections of a mount. A router
+makes the settings for each further share with `dataclasses.replace`.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,14 +17,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Login:
-    """An empty user is an anonymous login; with `guest`, being made a guest is no error."""
+    """The credentials for an SMB server.
+
+    An empty `user` logs in anonymously. Servers may turn a bad login into a guest's, which counts
+    as a refusal unless `guest` is set.
+    """
 
     user: str = ""
     password: str = field(default="", repr=False)
     domain: str = ""
     guest: bool = False
     second_password: str | None = field(default=None, repr=False)
-    # A likely cause of a refusal, from how the password was written.
+    # A hint to add if the password is refused, when the way it was written looks like a mistake.
     suspicion: str = field(default="", compare=False)
     # Copies of this login share the history, since each wrong password brings a lockout nearer.
     history: LoginHistory = field(default_factory=LoginHistory, compare=False, repr=False)
@@ -31,7 +39,7 @@ class Login:
         return [each for each in both if each is not None]
 
     def trying(self, password: str) -> "Login":
-        """The same login, with this one of its two passwords first."""
+        """Return the same login, with this one of its two passwords first."""
         if password == self.password:
             return self
         return replace(self, password=password, second_password=self.password)
@@ -39,7 +47,8 @@ class Login:
 
 @dataclass(frozen=True)
 class SmbSettings:
-    # An empty share mounts all the host's shares; an empty host, the neighborhood.
+    # With an empty share, all of the host's shares are mounted. With an empty host, the whole
+    # network neighborhood is.
     host: str
     share: str = ""
     # The folder in the share that becomes the root, as the user spelled it.
@@ -61,44 +70,46 @@ class SmbSettings:
     # `cruid=`: whose ticket cache to use.
     ticket_uid: int | None = None
     keytab: str | None = None
-    # Sessions that can sign always do. With this, one that cannot (a guest's) is refused.
+    # A session that can sign always does. This refuses one that cannot, such as a guest's.
     require_signing: bool = False
     seal: bool = False
-    # 1 is no multichannel.
+    # The most connections that one session may use. 1 turns multichannel off.
     max_channels: int = 1
     read_size: int | None = None
     write_size: int | None = None
     leases: bool = True
     durable_milliseconds: int = 120_000
-    # False (`nobrl`) sends no lock, not even the one by which appends take turns.
+    # False (`nobrl`) sends no locks, not even the one that keeps different mounts' appends apart.
     locks: bool = True
     dfs: bool = True
-    # NT time.
+    # The time of the snapshot to mount, in NT time.
     snapshot: int | None = None
     name_mapping: Literal["posix", "chars", "none"] = "posix"
     mfsymlinks: bool = True
-    # The SMB 3.1.1 POSIX extensions.
+    # Whether to use the SMB 3.1.1 POSIX extensions.
     posix: bool = False
-    # For `writeback`, which must not forget a rename that a power cut could still undo.
+    # `writeback` sets this, as it must not forget a rename that a power cut could still undo.
     flushes_folders: bool = False
     link: LinkSettings = field(default_factory=LinkSettings)
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """Which tree it is, and whose view of it. It names a journal, and so is a stored format."""
+        """Which tree this is, and whose view of it. Journals are named by it, so never
+        change it."""
         login, port = self.login, self.port or 445
         return "smb", self.host.lower(), port, self.share.lower(), self.prefix, login.user.lower()
 
 
 @dataclass(frozen=True)
 class WritebackSettings:
-    # As written, for `status`; and in a form that is the same for every way of writing it.
+    # `source` is as the user wrote it, for `status`. `identity` is the same for every way of
+    # writing it.
     source: str
     identity: str
     mountpoint: str
     folder: str | None = None
     limit: int = 1 << 30
-    # `writeback_force`: deliver a journal although it was made for another tree.
+    # `writeback_force`: flush a journal although it was made for another tree.
     force: bool = False
     # `actimeo`: for how many seconds the server's word on a file may be believed.
     attr_lifetime: float = 1.0
@@ -109,32 +120,34 @@ class NinepSettings:
     address: "ninep.Address"
     aname: str = ""
     uname: str = ""
-    # Nobody chose `uname`, so the user of a key in factotum may take its place.
+    # True if the user did not choose `uname`, so that the user of a key in factotum may replace it.
     is_uname_default: bool = False
     # The numeric user to attach as, in .u and .L.
     attach_uid: int | None = None
     # `access=user`: on 9P2000.L, each local user gets an attach.
     attaches_users: bool = False
-    # None negotiates.
+    # None negotiates a version with the server.
     version: Literal["9P2000", "9P2000.u", "9P2000.L"] | None = None
     msize: int | None = None
-    # How old the length may be that goes with an append, for a server that ignores O_APPEND.
+    # An append carries the file's length as its offset, in case the server ignores O_APPEND. This
+    # is how many seconds old that length may be. It also limits the age of a pre-walked fid.
     length_lifetime: float = 1.0
     # None logs in if the server asks, preferring dp9ik.
     auth: Literal["dp9ik", "p9sk1", "munge", "none"] | None = None
     auth_domain: str | None = None
     auth_server: "ninep.Address | None" = None
     keys: tuple["ninep.Key", ...] = ()
-    # Tried if a key is refused.
+    # This key is tried if the first one is refused.
     second_key: "ninep.Key | None" = None
-    # A likely cause of that, from how the password was written.
+    # A hint to add if the password is refused, when the way it was written looks like a mistake.
     suspicion: str = ""
-    # Asks for a password, given the user and the domain, if no key and no factotum will do.
-    # It blocks, and returns None without a terminal.
+    # Asks for a password, given the user and the domain, if no key and no factotum will do. It
+    # blocks, and returns None if there is no terminal.
     ask_password: Callable[[str, str], str | None] | None = None
     link: LinkSettings = field(default_factory=LinkSettings)
 
     @property
     def identity(self) -> tuple[object, ...]:
-        """As for SMB."""
+        """Which tree this is, and whose view of it. Journals are named by it, so never
+        change it."""
         return "9p", str(self.address), self.aname.rstrip("/"), self.uname

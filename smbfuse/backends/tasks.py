@@ -1,4 +1,8 @@
-"""Concurrency whose failures are plain exceptions, not groups."""
+"""Helpers for running tasks side by side, whose failures are plain exceptions.
+
+Trio wraps whatever a nursery raises in an exception group. Callers of a back end catch `FsError`
+with an ordinary `except`, so these helpers pass on the first failure by itself.
+"""
 
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager
@@ -12,7 +16,7 @@ T = TypeVar("T")
 
 @asynccontextmanager
 async def plain_nursery() -> AsyncIterator[trio.Nursery]:
-    """Raises the first failure as it is."""
+    """Open a nursery that raises its first failure as it is, and not within a group."""
     first: BaseException
     try:
         async with trio.open_nursery() as nursery:
@@ -26,7 +30,7 @@ async def plain_nursery() -> AsyncIterator[trio.Nursery]:
 
 
 async def gather(work: Callable[[A], Awaitable[T]], items: Sequence[A], width: int = 64) -> list[T]:
-    """`work` on each item, `width` at a time."""
+    """Run `work` on each item, at most `width` at a time, and return the results in order."""
     results: dict[int, T] = {}
     remaining = enumerate(items)
 

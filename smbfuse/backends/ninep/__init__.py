@@ -1,4 +1,19 @@
-"""The 9P back end."""
+"""The back end for 9P, built on the protocol library `ninep`.
+
+9P names a file by a *fid*, a number that the client obtains by *walking* a path. The server
+identifies each file by a *qid*, whose `path` field is our file id. Three things make 9P harder than
+it looks:
+
+- A file may be *synthetic*, like those in /proc: reading it can block or consume data, and so must
+  never be repeated. 9P does not mark such files, so we infer it (file_kind.py).
+- Many servers find a fid's file by the path that it was walked to. After a rename, such a fid may
+  describe or change another file, so answers are checked against the id that we expect.
+- Every step is a round trip, so walks are sent ahead where that is safe (prewalked_fids.py).
+
+Read base.py first. linux.py completes it for 9P2000.L, and plan9.py for 9P2000 and 9P2000.u.
+server.py keeps the connection, and reopenable_fid.py and file.py serve open files. Every request
+runs within `Server.call`, and may be run again there after a reconnect.
+"""
 
 import contextlib
 import stat
@@ -16,6 +31,7 @@ from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
 @contextlib.asynccontextmanager
 async def open_backend(settings: NinepSettings, notices: Notices) -> AsyncIterator[Backend]:
+    """Connect, and choose the back end for the dialect that was agreed, or raise `MountError`."""
     async with trio.open_nursery() as nursery:
         server = Server(settings, notices)
         await nursery.start(server.link.run)

@@ -1,6 +1,10 @@
-"""What the back ends for all three dialects share.
+"""The part of the 9P back end that is the same in all three dialects.
 
-A walk tells which file a name leads to, so every change by name is checked by a `ReplayGuard`.
+Each call walks to a fid, works on it, and lets it go. The walk returns a qid, so it shows for free
+which file a name leads to, and every change by name is checked against that by a `ReplayGuard`.
+
+The back end also knows all of its open files, since a rename has to update their paths, and a
+change by path has to update what they know of themselves.
 """
 
 import contextlib
@@ -43,7 +47,7 @@ log = logging.getLogger(__name__)
 
 
 def just_made(fid: Fid, mode: int) -> ninep.Stat:
-    """For a new or emptied file that the server cannot describe."""
+    """Invent the attributes of a new or emptied file that the server cannot describe."""
     now = time.time_ns()
     return ninep.Stat(fid.qid, stat.S_IFREG | mode, 0, now, now, now, b"")
 
@@ -76,8 +80,11 @@ class NinepBackend(Backend):
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
     ) -> tuple[ninep.Stat, FileKind] | None:
-        """Open it. Returns its attributes and its kind; or None if its name
-        changed hands meanwhile, so that the server cannot describe it."""
+        """Open `fid`, and return the file's attributes and kind.
+
+        Return None if the name passed to another file meanwhile, so that the server cannot describe
+        the one that was opened.
+        """
 
     @abstractmethod
     async def set_attributes(
@@ -132,6 +139,7 @@ class NinepBackend(Backend):
     ) -> Opened:
         if fid.qid.type & QTDIR:
             raise FsError(errno.EISDIR)
+        # Another file than the expected one may be opened, but must not be truncated.
         if access.truncate:
             try:
                 guard.check_id(self.server.id_of(fid.qid))
@@ -180,7 +188,8 @@ class NinepBackend(Backend):
         await find_created(path, owner, session.has, lambda folder: self.attr_at(session, folder))
 
     async def walk_to_folder(self, session: Attached, path: Path, owner: Owner | None) -> Fid:
-        """For a change to its names, of which more are likely to follow."""
+        """Walk to a folder in order to change its names, and walk ahead for the next
+        such change."""
         fid = await self.prewalked.walk(session, path, again=True)
         meant = 0 if owner is None or owner.folder is None else owner.folder.file_id
         if fid.qid.type & QTDIR and meant in (0, self.server.id_of(fid.qid)):
@@ -191,7 +200,7 @@ class NinepBackend(Backend):
     async def describe_new(
         self, session: Attached, folder: Qid, fid: Fid, mode: int, owner: Owner
     ) -> tuple[ninep.Stat, bool]:
-        """A file that has just been made, and whether that is only a guess."""
+        """Return the attributes of a file that has just been made, and whether they are a guess."""
         found = await session.stat_if_there(fid)
         if found is None or not (self.capabilities.side_effects or found.qid.path == fid.qid.path):
             # Another client has moved or replaced it already.
@@ -229,7 +238,7 @@ class NinepBackend(Backend):
     async def make(
         self, path: Path, owner: Owner, send: Callable[[Attached, Fid], Awaitable[object]]
     ) -> Attr:
-        """Add a name to a folder, whose fid `send` is given."""
+        """Make a name at most once. `send` is given a fid of its folder, and sends the request."""
         was_sent = False
 
         async def request(session: Attached) -> None:
@@ -261,7 +270,10 @@ class NinepBackend(Backend):
     async def walk_to(
         self, session: Attached, path: Path, guard: ReplayGuard, *, look: bool = False
     ) -> Fid:
-        """Begin a run of a change. With `look`, the file's id alone may not be enough."""
+        """Begin an attempt at a change: walk to `path`, and let `guard` check the file's id.
+
+        With `look`, the guard also gets the file's attributes if it wants them.
+        """
         guard.begin()
         fid: Fid | None
         is_new = not look and self.prewalked.is_just_made(path)
@@ -312,7 +324,7 @@ class NinepBackend(Backend):
         guard: ReplayGuard,
         send: Callable[[Attached, Fid], Awaitable[None]],
     ) -> None:
-        """Rename through `send`, which is given the source's fid, and calls `guard.sending`."""
+        """Rename at most once. `send` is given the source's fid, and must call `guard.sending`."""
 
         async def request(session: Attached) -> None:
             try:
@@ -351,6 +363,7 @@ class NinepBackend(Backend):
     async def apply(
         self, session: Attached, path: Path, fid: Fid, found: ninep.Stat | None, changes: Changes
     ) -> Attr:
+        """Set attributes, and tell the open files at `path` of the result."""
         if changes.size is not None:
             self._note_truncation(path, changes.size)
         files = [(file, file.identity.before_query()) for file in self.files if file.path == path]

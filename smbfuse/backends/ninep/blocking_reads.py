@@ -1,7 +1,11 @@
-"""Reads that may block for ever, of which only so many wait on the server at once.
+"""Limits how many reads of synthetic files wait on the server at once.
 
-9pserve stops reading at 64 outstanding requests, and then hears no flush and no keep-alive. So when
-more programs wait than there are turns, the oldest read is flushed, and sent again later.
+Such a read may block for ever. plan9port's 9pserve stops reading from us at 64 outstanding
+requests, and then hears no flush and no keep-alive. So there are only so many slots. When more
+programs want to wait than that, the oldest read is flushed to make room, and is sent again later.
+
+A flush can cross with the reply. The data has then been taken from the file, so it is kept for the
+file's next read.
 """
 
 from collections.abc import Callable
@@ -21,13 +25,14 @@ _PATIENCE_SECONDS = 0.25
 class BlockingReads:
     def __init__(self) -> None:
         self._free = trio.Semaphore(_SLOTS)
-        # Oldest first.
+        # The reads that hold a slot, oldest first.
         self._reading: list[trio.CancelScope] = []
 
     async def read(
         self, mux: Multiplexer, fid: Fid, offset: int, size: int, late: list[Buffer]
     ) -> Buffer | None:
-        """None if the data is in `late`, where a read that was flushed leaves what it took."""
+        """Read once. Return None if the data is in `late`, where a flushed read leaves
+        its reply."""
         while not late:
             over = trio.Event()
             await self._acquire_slot()
@@ -39,6 +44,7 @@ class BlockingReads:
                 if turn in self._reading:
                     self._reading.remove(turn)
                 self._free.release()
+            # We were flushed to make room. Learn whether that read got data before sending another.
             while not over.is_set():
                 if mux.failure is not None:
                     raise ninep.ConnectionLost(mux.failure)

@@ -1,6 +1,9 @@
-"""A shared lock on a folder tells other mounts that its stand-ins are in use.
+"""Shows other mounts that the silly-renamed files in a folder are still in use.
 
-It is the folder that is locked, since the program's own locks may be on the file.
+A file that is removed while it is open is only renamed to a hidden name, and other mounts clean up
+such files if their owner has died. 9P does not show whether a file is open. So the owner holds a
+shared lock, its *claim*, which the server drops when the connection ends. The lock is on the
+folder, since the program's own locks may be on the file.
 """
 
 import contextlib
@@ -19,12 +22,15 @@ from smbfuse.vfs.backend import FLOCK_BYTE, FsError, Path, Range
 
 log = logging.getLogger(__name__)
 
-# Another mount's `exist_on` holds the lock for a round trip.
+# Another mount that tests for a claim holds the lock for a round trip, so a refusal is retried.
 _ATTEMPTS, _PAUSE = 5, 0.05
 
 
 async def _lock(session: Attached, folder: Path, exclusive: bool) -> Fid | None:
-    """None if the server locks no folders, or not this one. EAGAIN if another client has it."""
+    """Lock a folder, and return the fid that holds the lock, or None if the server cannot.
+
+    This raises EAGAIN if another client's lock is in the way.
+    """
     with contextlib.ExitStack() as cleanup:
         fid = cleanup.enter_context(await session.walk_to_folder(folder))
         try:
@@ -67,6 +73,8 @@ class _Claim:
 
 
 class Claims:
+    """The claims of this mount, which are taken again after each reconnect."""
+
     def __init__(self, server: Server, nursery: trio.Nursery) -> None:
         self._server = server
         self._held: set[_Claim] = set()
@@ -87,6 +95,8 @@ class Claims:
                 await self._server.call(claim.take, uid=MOUNT)
 
     async def exist_on(self, folder: Path) -> bool:
+        """Whether any mount claims `folder`, which is tested by trying for an exclusive lock."""
+
         async def request(session: Attached) -> None:
             if (fid := await _lock(session, folder, exclusive=True)) is not None:
                 await fid.clunk()

@@ -1,4 +1,8 @@
-"""Copies a file on a 9P2000 server, and tells whether the original has changed since."""
+"""Copies a file on a 9P2000 server, and tells whether the original has changed since.
+
+These are the steps from which moving.py builds a rename to another folder. The data passes through
+this machine, since 9P has no server-side copy.
+"""
 
 import contextlib
 import errno
@@ -25,6 +29,8 @@ _SET_ID = DM_SPECIAL_BITS[stat.S_ISUID] | DM_SPECIAL_BITS[stat.S_ISGID]
 
 
 class Changed(FsError):
+    """The file changed while it was being copied. The move may be tried again."""
+
     def __init__(self) -> None:
         super().__init__(errno.EBUSY, "a file kept changing while it was being moved")
 
@@ -32,7 +38,7 @@ class Changed(FsError):
 class Copied(NamedTuple):
     original: ninep.Stat
     copy: ninep.Stat
-    # Of the content, if that is so new that a further write might not move the mtime.
+    # A digest of the content, if the file is so new that a further write might not move its mtime.
     digest: bytes | None
 
 
@@ -60,7 +66,7 @@ class Copier:
         return found
 
     async def copy(self, source: Path, target: Path) -> Copied:
-        """The copy is flushed, and its owner may read and write it. A failure leaves none."""
+        """Make a flushed copy that its owner may read and write. A failure removes it again."""
         original = await self._existing(source)
         access, owner = Access(read=False, write=True), Owner(os.getuid(), os.getgid())
         try:
@@ -80,7 +86,7 @@ class Copier:
             if (copy := await self._existing(target)).size != original.size:
                 raise Changed
             await self._give_attributes(target, original, copy)
-            # The new file's mtime is the server's clock.
+            # The new file's mtime tells us the time on the server's clock.
             is_new = original.mtime >= made.mtime - NANOSECONDS
             return Copied(original, await self._existing(target), digest if is_new else None)
         except FsError:
@@ -90,7 +96,10 @@ class Copier:
     async def _read(
         self, path: Path, size: int, write: Callable[[int, Buffer], Awaitable[int]] | None = None
     ) -> bytes:
-        """Never past `size`, where a synthetic file might block. Returns a digest."""
+        """Pass the content to `write`, and return its digest.
+
+        This never reads past `size`, where a synthetic file might block.
+        """
         digest, offset = hashlib.sha256(), 0
         if size:
             file = (await self._backend.open(path, Access())).file
@@ -119,7 +128,7 @@ class Copier:
             await self._set(path, mode=original.plan9_mode & 0o777 | 0o600)
 
     async def give_mode(self, path: Path, copied: Copied) -> Copied:
-        """Last of all, since it may forbid the opens that are to go on in the copy."""
+        """Give the copy its final mode. This comes last, as the mode may forbid our opens of it."""
         original, copy, _ = copied
         has_owner = (original.uid, original.gid) == (copy.uid, copy.gid)
         mode = original.plan9_mode & ~(0 if has_owner else _SET_ID)
@@ -137,7 +146,8 @@ class Copier:
         await self._server.call(request)
 
     def is_unchanged(self, before: ninep.Stat, now: ninep.Stat | None) -> bool:
-        """Some servers count a rename in the qid's version, so it is compared only in place."""
+        """Some servers count a rename in the qid's version, so that is compared only under one
+        name."""
         return (
             now is not None
             and self._server.id_of(before.qid) == self._server.id_of(now.qid)
@@ -146,7 +156,7 @@ class Copier:
         )
 
     async def check(self, path: Path, copied: Copied) -> ninep.Stat:
-        """Fails unless the file at `path` is the original, as it was copied."""
+        """Fail unless the file at `path` is the original, just as it was copied."""
         original, now = copied.original, await self._existing(path)
         if not self.is_unchanged(original, now):
             raise Changed

@@ -1,4 +1,14 @@
-"""The I/O and the locks of an open file, ordinary or synthetic."""
+"""Reads, writes, describes and locks an open 9P file, whether it is ordinary or synthetic.
+
+I/O on an ordinary file is pipelined, and is repeated after a reconnect. A file that may be
+synthetic is served as a *stream*: each read or write is sent once, and may block or come back
+short. An empty file starts as a stream, and becomes ordinary once it has grown like one
+(file_kind.py).
+
+Many servers find a fid's file by the path that it was walked to. So after a rename, by us or by
+another client, reads and writes still reach the open file, but a stat or a change may reach
+whatever has its old name. `_by_name` guards against that.
+"""
 
 import contextlib
 import errno
@@ -29,21 +39,23 @@ class _CannotAppend(Exception):
 
 
 class _Appended(NamedTuple):
-    """An append at an offset of our choice, and the mtime before it."""
+    """Records an append at an offset that we chose, and the file's mtime before it."""
 
     start: int
     end: int
     mtime: int
 
     def is_missing_from(self, attr: Attr) -> bool:
-        """py9p's server shows a write only after the next. A file that was emptied has a new
-        mtime, or version."""
+        """Whether `attr` lacks this append only because py9p's server shows a write late.
+
+        A file that has really been emptied since has a new mtime or version.
+        """
         is_untouched = self.start > 0 or attr.mtime == self.mtime
         return attr.size == self.start and not attr.version and is_untouched
 
 
 class FileBackend(FidBackend, Protocol):
-    """The back end, as its files need it."""
+    """What an open file needs of its back end."""
 
     blocking_reads: BlockingReads
 
@@ -78,10 +90,12 @@ class NinepFile(ReopenableFid):
     ) -> None:
         super().__init__(backend, path, access, session, fid, backend.server.attr(found))
         self._was_moved = False
+        # True if the file has lost its name and cannot be read, so its length cannot be learned.
         self._has_lost_its_end = False
         self._known_size = found.size
         self._sized_at = trio.current_time()
         self._last_append: _Appended | None = None
+        # Data that interrupted reads took from a stream after all. The next read returns it.
         self._late: list[Buffer] = []
         self._lock_pause = _LOCK_POLL_SECONDS[0]
         self.stream = kind is not FileKind.ORDINARY
@@ -106,7 +120,8 @@ class NinepFile(ReopenableFid):
         growth.note_transfer(offset, len(data))
         end = offset + len(data)
         if len(data) < size and len(data) == self._fid.io_size:
-            # To the kernel a short read is the end of the file. What its length covers is there.
+            # The kernel takes a short read for the end of the file. This one was cut only by the
+            # message size, so read on as far as the file's length goes.
             try:
                 await self._refresh()
                 if (known := min(offset + size, self._known_size) - end) > 0:
@@ -130,14 +145,15 @@ class NinepFile(ReopenableFid):
             )
             if data is not None:
                 return data
-        # What an interrupted read took from the file after all.
+        # Hand out what an interrupted read took from the file.
         data = self._late.pop(0)
         self._late[:0] = [data[size:]] if len(data) > size else []
         return data[:size]
 
     @contextlib.asynccontextmanager
     async def _unless_ordinary(self) -> AsyncIterator[None]:
-        """A failure is void if the file proves ordinary, since the request can then be repeated."""
+        """Swallow the EIO of a stream that then proves ordinary, so the caller can repeat
+        its I/O."""
         try:
             yield
         except FsError as error:
@@ -147,7 +163,7 @@ class NinepFile(ReopenableFid):
                 raise
 
     async def _refresh(self) -> None:
-        """Learn its length, and so perhaps its kind. A synthetic file need not tell."""
+        """Try to learn the length, and so perhaps the file's kind. A synthetic file may refuse."""
         with contextlib.suppress(FsError):
             await self.stat()
 
@@ -155,7 +171,7 @@ class NinepFile(ReopenableFid):
         await self._refresh()
 
     async def write_last(self, offset: int, data: Buffer, changes: Changes) -> None:
-        """Whether the server still finds the file by this fid is asked beside the write."""
+        """Save a round trip, by checking during the write that the fid still names this file."""
         if self._backend.quirks.describes_successor or self._was_moved:
             return await super().write_last(offset, data, changes)
         found: list[Fid] = []
@@ -203,6 +219,7 @@ class NinepFile(ReopenableFid):
         return count
 
     async def append(self, data: Buffer) -> int | None:
+        """Append at most once, by O_APPEND if the server has it, or else at the length it tells."""
         appends = self._backend.appends
         offset = 0
 
@@ -266,6 +283,7 @@ class NinepFile(ReopenableFid):
     async def _write_in_order(
         self, fid: Fid, offset: int, data: Buffer, *, may_stop: bool = False
     ) -> int:
+        """Write one message at a time. With `may_stop`, a short write ends it, as on a stream."""
         view, done = memoryview(data), 0
         while True:
             asked = min(len(view) - done, fid.io_size)
@@ -278,8 +296,10 @@ class NinepFile(ReopenableFid):
 
     @contextlib.asynccontextmanager
     async def _by_name(self, fid: Fid) -> AsyncIterator[tuple[Fid, ninep.Stat] | None]:
-        """A fid by which the server finds this very file, with its attributes; None if it has
-        none. Many servers go by the path that a fid was walked to, which may be another's now."""
+        """Yield a fid by which the server finds this very file, and its attributes, or else None.
+
+        That is our own fid if its answer has our id, and otherwise a new walk to our current path.
+        """
         session, attr = self._session, self._server.attr
         found = None if self._was_moved else await session.stat_if_there(fid)
         is_synthetic = self.stream and not self._growth
@@ -293,7 +313,10 @@ class NinepFile(ReopenableFid):
                 yield (named, found) if found and self._is(attr(found)) else None
 
     async def _is_successors(self, found: ninep.Stat) -> bool:
-        """drawterm describes whatever has the name now, but under the qid of the open file."""
+        """Whether `found` describes another file that has taken our name.
+
+        drawterm describes whatever has the name now, but under the qid of the open file.
+        """
         is_stream = self.stream and not (self._growth and self._growth.shows_ordinary(found))
         if is_stream or found.name != self.path[-1] or not self._backend.quirks.describes_successor:
             return False
@@ -311,7 +334,7 @@ class NinepFile(ReopenableFid):
         self.identity.was_moved_unseen |= self._session is not self._server.link.session
 
     def continue_in(self, copy: "NinepFile") -> None:
-        """Take the place of `copy`, which is an open of this file's copy."""
+        """Go on in the copy that a move has made of this file, by taking over the open `copy`."""
         self._backend.forget(copy)
         if self._fault is not None:
             copy._fid.discard()
@@ -332,7 +355,7 @@ class NinepFile(ReopenableFid):
         asked, unsynced_end = self.identity.before_query(), self.unsynced_end
         async with self._by_name(fid) as own:
             attr = own and self._server.attr(own[1])
-        # In 9P2000.L, a file that has lost its name and can still be read is on a disk.
+        # In a tree without side effects, a file that lives on without its name is on a disk.
         if self._growth and (
             self._growth.shows_ordinary(own[1])
             if own
@@ -350,7 +373,11 @@ class NinepFile(ReopenableFid):
         return attr
 
     async def _describe_nameless(self, fid: Fid) -> Attr:
-        """All that can still be learned is its length, so its content may always have changed."""
+        """Describe a file that the server can no longer find by any name.
+
+        Only its length can still be learned, by reading. The version is raised each time, since the
+        content may always have changed.
+        """
         attr, size = self.identity.seen, self._known_size
         if self._access.read and not self.stream:
             size = await measure_length(fid, size)
@@ -371,7 +398,7 @@ class NinepFile(ReopenableFid):
         async def request(fid: Fid) -> None:
             if not (self._was_moved and self._backend.quirks.flushes_by_path):
                 return await self._backend.flush(self._session, self.path, fid)
-            # In 9P2000 this is a wstat, which such servers guard at the old path.
+            # The server would apply the flush to the old path, so a fid of the new one is used.
             async with self._by_name(fid) as own:
                 return await self._backend.flush(self._session, self.path, own[0] if own else fid)
 
@@ -379,7 +406,7 @@ class NinepFile(ReopenableFid):
         try:
             async with plain_nursery() as nursery:
                 if covered:
-                    # So that after a reconnect any further change shows that it was not ours.
+                    # Record the attributes that our writes have led to, for a later identity check.
                     nursery.start_soon(self._refresh)
                 await self._use(request, patient=True)
         except FsError as error:
@@ -426,7 +453,7 @@ class NinepFile(ReopenableFid):
         return await self._use(lambda fid: self._lock.find_conflict(fid, wanted))
 
     async def await_lock(self, wanted: Range) -> None:
-        # A server answers "blocked" rather than wait.
+        # A server answers "blocked" and does not wait, so we poll.
         await trio.sleep(self._lock_pause * random.uniform(0.5, 1))
         self._lock_pause = min(self._lock_pause * 2, _LOCK_POLL_SECONDS[1])
 
@@ -435,11 +462,12 @@ _LARGEST = 2**63 - 1
 
 
 async def measure_length(fid: Fid, guess: int) -> int:
+    """Find a file's length by a binary search of reads, starting from `guess`."""
     start = max(0, guess - 1)
     count = len(await fid.read_once(start, fid.io_size))
     if count < fid.io_size and (count or not guess):
         return start + count
-    # It is at least `low` bytes long, and shorter than `high`.
+    # The file is at least `low` bytes long, and shorter than `high`. A `high` of 0 is unknown.
     low, high = (start + count, 0) if count else (0, guess)
     while not high:
         further = min(2 * low, _LARGEST)

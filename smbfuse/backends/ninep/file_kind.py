@@ -1,7 +1,9 @@
 """Tells ordinary files from synthetic ones, which 9P does not mark.
 
-An empty file may be either. It is served in the way that is right for both, until it has grown as
-only an ordinary file does.
+The difference matters, since a read of a synthetic file may block or consume data, and so must not
+be cached, sent ahead or repeated. A file with a length is taken as ordinary, unless it is a queue,
+append-only or exclusive. An empty file may be either. It is served as a stream, which is right for
+both, until it has grown as only an ordinary file does.
 """
 
 import enum
@@ -9,7 +11,7 @@ import enum
 import ninep
 from ninep.records import QTAPPEND, QTEXCL
 
-# Plan 9's pipe and network drivers, whose files give the bytes in their queue as their length.
+# The device letters of Plan 9's pipes and networks, whose length is the bytes in their queue.
 _QUEUES = frozenset(b"|I")
 
 
@@ -30,7 +32,7 @@ def plan9_kind(found: ninep.Stat) -> FileKind:
 
 
 class GrowthWatch:
-    """Watches a file that was empty at its open."""
+    """Watches a file that was empty when it was opened, for signs that it is ordinary."""
 
     def __init__(self, empty: ninep.Stat, has_queues: bool) -> None:
         self._empty = empty
@@ -45,7 +47,7 @@ class GrowthWatch:
             self._transfers += 1
 
     def is_stat_due(self) -> bool:
-        """Whether to ask for its length now. Ever more rarely, for the sake of a busy ctl file."""
+        """Whether to ask for the length now. The gaps double, to spare a busy control file."""
         is_due = self._transfers >= self._next_stat
         if is_due:
             self._next_stat = 2 * self._transfers
@@ -54,6 +56,6 @@ class GrowthWatch:
     def shows_ordinary(self, now: ninep.Stat) -> bool:
         if not (now.size and self._has_queues):
             return bool(now.size)
-        # A queue has a length too, but keeps no record of a write, nor what has been read.
+        # A queue has a length too. But a write does not move its mtime, and a read shortens it.
         was_written = (now.mtime, now.qid.version) != (self._empty.mtime, self._empty.qid.version)
         return was_written and now.size >= self._reached

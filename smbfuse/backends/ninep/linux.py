@@ -1,4 +1,10 @@
-"""The back end for 9P2000.L."""
+"""The back end for 9P2000.L, the dialect of diod, QEMU and nfs-ganesha.
+
+This dialect has a request for nearly every Linux system call, so most methods are direct. The rest
+of the code saves round trips, by sending a query alongside the request that it is about. A server
+may answer those in either order, and may find the file by its path, so each such answer is used
+only if it proves to be about the right file and state.
+"""
 
 import contextlib
 import dataclasses
@@ -43,7 +49,7 @@ from smbfuse.vfs.backend import (
     Spellings,
 )
 
-# valid, mode, uid, gid, size, atime, mtime
+# The fields of Tsetattr: valid, mode, uid, gid, size, atime, mtime.
 _SETATTR = struct.Struct("<IIIIQqQqQ")
 _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME, _ATIME_SET, _MTIME_SET = (
     1,
@@ -55,7 +61,7 @@ _MODE, _UID, _GID, _SIZE, _ATIME, _MTIME, _ATIME_SET, _MTIME_SET = (
     0x80,
     0x100,
 )
-# type, bsize, blocks, bfree, bavail, files, ffree, fsid, namelen
+# The fields of Rstatfs: type, bsize, blocks, bfree, bavail, files, ffree, fsid, namelen.
 _STATFS = struct.Struct("<IIQQQQQQI")
 _MKNOD = struct.Struct("<IIII")
 _QTSYMLINK = 2
@@ -67,12 +73,12 @@ _UNKNOWN_REQUEST = (errno.ENOSYS, errno.EOPNOTSUPP)
 _NO_LINKS = (*_UNKNOWN_REQUEST, errno.EPERM, errno.EACCES, errno.EXDEV, errno.EMLINK)
 # Linux takes a file's times from a clock that moves in steps of up to this many nanoseconds.
 _CLOCK_TICK = 10_000_000
-# A time this close to the present, in nanoseconds, needs no touch.
+# An mtime that is within this many nanoseconds of the present needs no touch.
 _JUST_NOW = 2 * NANOSECONDS
 
 
 class _NewFileTemplate(NamedTuple):
-    """What the server made of the last new file like this one, and when by our clocks."""
+    """The attributes that the server gave to a new file, and when that was by our two clocks."""
 
     found: ninep.Stat
     at: float
@@ -97,6 +103,7 @@ def _parse_space(reply: Buffer) -> Space:
 
 
 def _still_needed(changes: Changes, found: ninep.Stat) -> Changes:
+    """Return `changes` without those that would make no difference to the file."""
     is_fresh = changes.mtime is not None and abs(changes.mtime - found.mtime) < _JUST_NOW
     # A new length moves the mtime by itself.
     if changes.times_are_now and (is_fresh or changes.size is not None):
@@ -153,7 +160,7 @@ class LinuxBackend(NinepBackend):
     async def describe_new(
         self, session: Attached, folder: Qid, fid: Fid, mode: int, owner: Owner
     ) -> tuple[ninep.Stat, bool]:
-        """Owner, group and mode come out as they did a moment ago in the same folder."""
+        """Save a stat, by guessing that a new file is like one just made in the same folder."""
         key, now = (folder.path, mode, owner.uid, owner.gid), trio.current_time()
         last = self._templates.get(key)
         if last is not None and now < last.at + min(1.0, self.server.length_lifetime):
@@ -169,7 +176,7 @@ class LinuxBackend(NinepBackend):
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        """No open file is kept, so after a lost connection the caller has to look."""
+        """Make a whole file. This keeps no open file, so a lost connection raises `MaybeMade`."""
         was_sent = False
 
         async def request(session: Attached) -> Attr:
@@ -203,10 +210,10 @@ class LinuxBackend(NinepBackend):
     async def _fill_and_link(
         self, session: Attached, fid: Fid, path: Path, via: bytes, data: Buffer, changes: Changes
     ) -> ninep.Stat | None:
-        """Finish the file under the name `via`, where no other client will touch it, and then
-        give it its name. Unlike a rename, a link fails if that name is taken.
+        """Finish the file under the temporary name `via`, and then link it to `path`.
 
-        None if the server makes no links.
+        No other client touches that name, so the attributes cannot land on another file. Unlike a
+        rename, a link fails if `path` is taken. Return None if the server makes no links.
         """
         found = None
         try:
@@ -236,7 +243,7 @@ class LinuxBackend(NinepBackend):
 
     @contextlib.asynccontextmanager
     async def _shared_folder(self, session: Attached, path: Path) -> AsyncIterator[Fid]:
-        """The files of a folder are sent side by side, and one fid serves all their links."""
+        """Yield a fid of a folder, which all the files that are being linked into it share."""
         shared = self._link_folders.setdefault(key := (session.root, path), _SharedFid())
         shared.users += 1
         try:
@@ -270,7 +277,7 @@ class LinuxBackend(NinepBackend):
     async def _fill_in_place(
         self, session: Attached, fid: Fid, data: Buffer, changes: Changes
     ) -> ninep.Stat:
-        """Whether the server still finds the file by this fid is asked beside the write."""
+        """Finish a file under its final name, checking during the write that it still has it."""
         call = cast(Linux, session.dialect).start_stat(fid)
         try:
             await fid.write(0, data)
@@ -296,16 +303,16 @@ class LinuxBackend(NinepBackend):
             await session.dialect.open(fid, flags_for(access, self.appends))
         elif early := await self._open_and_ask(session, fid):
             return early, FileKind.ORDINARY
-        # Asked alongside, so that it costs no round trip.
+        # A file system without blocks is synthetic. This is asked alongside, at no extra cost.
         space = session.mux.start(T.STATFS, fid.packed) if access.write else None
         found = await session.stat_if_there(fid)
         if found is None or found.qid.path != fid.qid.path:
             if access.truncate:
-                # It must not be truncated again, so it is described as well as can be.
+                # Opening it again would truncate a second file, so the attributes are invented.
                 return just_made(fid, 0o644), FileKind.ORDINARY
             return None
         if access.truncate and found.size:
-            # Linux truncates with a request of its own, so a server can get away with this.
+            # The server has ignored O_TRUNC. Linux's own client truncates by a separate request.
             found = await self.set_attributes(session, (), fid, found, Changes(size=0))
         # As in /proc, which a server may export, a file of length 0 may have content.
         is_odd = not found.size and space is None
@@ -315,7 +322,8 @@ class LinuxBackend(NinepBackend):
         return found, FileKind.UNDECIDED if is_odd else FileKind.ORDINARY
 
     async def _open_and_ask(self, session: Attached, fid: Fid) -> ninep.Stat | None:
-        """In one round trip. None unless the answer is of the file opened, which has content."""
+        """Open and stat in one round trip. Return None unless that shows this file,
+        with content."""
         call = cast(Linux, session.dialect).start_stat(fid)
         await session.dialect.open(fid, os.O_RDONLY)
         with contextlib.suppress(ninep.ServerError):
@@ -333,7 +341,7 @@ class LinuxBackend(NinepBackend):
         except ninep.ServerError as error:
             if error.errno not in _UNKNOWN_REQUEST:
                 raise
-            # A server that stores no modes or times is not asked for what is so already.
+            # The server cannot set some attribute. Try again without those that are right already.
             needed = _still_needed(changes, await session.dialect.stat(fid))
             if needed == changes:
                 raise
@@ -344,7 +352,7 @@ class LinuxBackend(NinepBackend):
     async def _set_and_ask(
         self, session: Attached, fid: Fid, changes: Changes
     ) -> ninep.Stat | None:
-        """A server may take the two in any order, so the answer counts if it shows the changes."""
+        """Set and stat in one round trip. Return None if the stat may have been served first."""
         if changes.size is not None or changes.times_are_now:
             await self._set(fid, changes)
             return None
@@ -398,7 +406,7 @@ class LinuxBackend(NinepBackend):
 
         async def send(session: Attached, fid: Fid) -> None:
             with await self.walk_to_folder(session, target[:-1], None) as folder:
-                # 9P has no such flag, so another client can still slip in between.
+                # 9P has no rename that refuses to replace, so another client can still slip in.
                 if not replace and await session.has(target):
                     raise FsError(errno.EEXIST)
                 if guard.is_rerun:
@@ -493,7 +501,7 @@ class LinuxBackend(NinepBackend):
                 await fid.ask(T.XATTRCREATE, string(name) + U64.pack(len(value)) + U32.pack(flags))
                 for at in range(0, len(value), fid.io_size):
                     await fid.write(at, value[at : at + fid.io_size])
-                # Only this stores it.
+                # The server stores the attribute only when the fid is clunked.
                 await fid.clunk()
 
         await self.server.call(request)

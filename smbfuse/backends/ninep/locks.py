@@ -1,7 +1,8 @@
 """Locks in 9P2000.L, which here always cover the whole file.
 
-diod takes flock(2) for any range, so that to unlock or downgrade one range would silently do the
-same to all. One lock, as strong as the strongest that is wanted, is right on every server.
+diod calls flock(2) whatever range it is given, so unlocking or downgrading one range would silently
+do the same to all. We therefore hold one lock on the whole file, as strong as the strongest that is
+wanted. That may exclude more than was asked for, but is safe on every server.
 """
 
 import errno
@@ -19,7 +20,7 @@ from smbfuse.vfs.backend import FLOCK_BYTE, FsError, LockLost, Range
 
 SHARED, EXCLUSIVE, UNLOCKED = 0, 1, 2
 _SUCCESS, _BLOCKED, _GRACE = 0, 1, 3
-# type, flags, start, length (0 is to the end). Tgetlock has no flags.
+# The fields of Tlock: type, flags, start and length, where 0 is to the end. Tgetlock has no flags.
 _LOCK = struct.Struct("<BIQQ")
 _GETLOCK = struct.Struct("<BQQ")
 _STATUS = struct.Struct("<B")
@@ -28,12 +29,12 @@ _STATUS = struct.Struct("<B")
 class WholeFileLock:
     def __init__(self) -> None:
         self.mode = UNLOCKED
-        # After a request whose reply never came.
+        # True after a request that got no proper answer, so that `mode` may be wrong.
         self._is_in_doubt = False
 
     @functools.cached_property
     def _owner(self) -> bytes:
-        """proc_id, which tells this file's lock from all others, and a name that resolves."""
+        """The proc_id, which tells this lock from all others, and a client name that resolves."""
         return U32.pack(secrets.randbits(31)) + string(os.fsencode(socket.gethostname()))
 
     async def _try(self, fid: Fid, mode: int) -> bool:
@@ -67,7 +68,7 @@ class WholeFileLock:
         held = Reader(reply).number(_STATUS)
         if held == UNLOCKED:
             return None
-        # nfs-ganesha only echoes the question.
+        # nfs-ganesha only echoes the question, so a reported conflict is confirmed by trying.
         if await self._try(fid, mode):
             await self._try(fid, UNLOCKED)
             return None

@@ -1,12 +1,16 @@
-"""Moves a regular file where the server cannot rename it: by copy, rename and remove.
+"""Moves a regular file by copying it, since 9P2000 can rename only within a folder.
 
-1. It is copied to a hidden name beside its target.
-2. It is displaced, out of other clients' reach, and compared with what was copied.
-3. Any target is displaced, and the copy takes its name.
-4. It is removed, and then the old target.
+To *displace* a file is to rename it to a hidden name from which it can be put back. A move has four
+steps:
 
-Whenever the mount dies, both files are whole and in view, or are put back by the next listing. The
-copy is given up only once the original has been seen to exist.
+1. The file is copied to a hidden name beside its target.
+2. The original is displaced, out of other clients' reach, and compared with what was copied.
+3. Any old target is displaced, and the copy takes its name.
+4. The original is removed, and then the old target.
+
+Wherever the mount dies, both files are whole and in view, or are put back by the next listing.
+After a failure, the copy is given up only once the original has been seen to exist. Our own opens
+of the file are paused meanwhile, and then go on in the copy.
 """
 
 import contextlib
@@ -31,7 +35,7 @@ from smbfuse.vfs.reserved_names import displaced_name, new_silly_name
 log = logging.getLogger(__name__)
 
 _MAX_ATTEMPTS = 3
-# A request on a synthetic file may never end.
+# A request on a synthetic file may never end, so a move waits only this long for it.
 _STREAM_SECONDS = 2.0
 
 Rename = Callable[[Path, Path, Expected | None], Awaitable[None]]
@@ -54,7 +58,10 @@ async def move_by_copy(
     replace: bool,
     expected: Expected | None,
 ) -> Attr:
-    """`rename` works within a folder, and replaces nothing."""
+    """Move a file, and return the copy's attributes.
+
+    `rename` has to work only within a folder, and must replace nothing.
+    """
     guard = ReplayGuard(expected)
     for _ in range(_MAX_ATTEMPTS):
         if (found := await copier.describe(source)) is None:
@@ -71,12 +78,12 @@ async def move_by_copy(
 
 @contextlib.asynccontextmanager
 async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterator[list[NinepFile]]:
-    """This mount's opens of the file, with no request under way."""
+    """Yield this mount's opens of the file, and keep requests off them for the block."""
     await _follow_foreign_renames(backend, path, attr)
     holders = []
     for file in [file for file in backend.files if file.path == path]:
         try:
-            # One from an earlier connection has to show first that it is still this file.
+            # An open from an earlier connection has to show first that it is still this file.
             if same_id(await file.stat(), attr):
                 holders.append(file)
         except FsError:
@@ -95,7 +102,10 @@ async def _paused(backend: NinepBackend, path: Path, attr: Attr) -> AsyncIterato
 
 
 async def _follow_foreign_renames(backend: NinepBackend, path: Path, attr: Attr) -> None:
-    """Of the opens with this id, those by a name that it still has are of another hard link."""
+    """Correct the paths of our opens of this file, if another client has renamed it.
+
+    An open whose own path still leads to the file is of another hard link, and is left alone.
+    """
     for file in list(backend.files):
         if file.path != path and attr.file_id and file.identity.seen.file_id == attr.file_id:
             there = await backend.server.call(functools.partial(backend.attr_at, path=file.path))
@@ -104,6 +114,8 @@ async def _follow_foreign_renames(backend: NinepBackend, path: Path, attr: Attr)
 
 
 class _Move:
+    """One attempt at a move, which records how far it has got so that it can be undone."""
+
     def __init__(
         self, backend: NinepBackend, copier: Copier, rename: Rename, source: Path, target: Path
     ) -> None:
@@ -154,7 +166,7 @@ class _Move:
         return found is not None
 
     async def _displace_source(self, copied: Copied) -> Path:
-        """Where it is now."""
+        """Displace the original if the server can rename, and return the path that it now has."""
         source = self._source
         if not self._copier.is_unchanged(copied.original, await self._copier.describe(source)):
             raise Changed
@@ -173,7 +185,7 @@ class _Move:
         await self._shift(self._temporary, target)
         placed = await self._copier.describe(target)
         if placed is None or (placed.size, placed.mode) != (copied.copy.size, copied.copy.mode):
-            # Another client has taken it up already, and our opens must not go on in its file.
+            # Another client has replaced or changed the copy, and our opens must not go on in it.
             raise FsError(errno.EBUSY, "another client changed a file as it was being moved")
         self._placed = placed
         return placed

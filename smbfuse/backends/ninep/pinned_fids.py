@@ -1,10 +1,15 @@
-"""Folders that a walk makes, such as acme's `new`, and the fids that alone lead back to them.
+"""Keeps hold of folders that are made by walking to them, such as acme's `new`.
 
-A folder is a clone if a walk gives another qid than its parent lists. So is a mount point in an
-exported name space, until a second walk has ended in the same place.
+Each walk to `new` opens another window, and only the fid from that walk leads back to it. But our
+back end walks from the root for every call, so one `echo hi > new/body` would open several windows.
+We call such a name a *clone folder*, and each folder that a walk to it makes an *instance*. The fid
+of an instance is pinned here, and paths beneath it are walked from that fid.
 
-Each walk to a clone folder is an instance. The first goes by its name, and later ones by that name,
-a slash and a number, which no file can have. Paths beneath a instance start from its fid.
+A clone folder gives itself away by a walk that ends at another qid than its parent lists. A mount
+point in an exported name space does that too, but a second walk to it ends in the same place.
+
+The first instance goes by the folder's own name. Later ones go by that name, a slash and a number,
+which no real file can have, and a lookup returns that name to the file system.
 """
 
 import contextlib
@@ -23,23 +28,24 @@ from smbfuse.vfs.backend import Path
 
 _MAX_INSTANCES = 256
 _MAX_FOLDERS = 20_000
-# A program may look at a path before it opens it. For this long, that is one instance.
+# A program may stat a path before it opens it. Lookups within this time share one instance.
 _INSTANCE_SECONDS = 1.0
 
 
 @dataclass
 class _CloneFolder:
     listed: ninep.Stat
-    # Where the first walk ended.
+    # The qid at which the first walk ended.
     first: int
+    # The path of the newest instance.
     latest: Path
-    # None until the second walk.
+    # Whether each walk ends somewhere new. This is None until the second walk.
     moves: bool | None = None
 
 
 @dataclass
 class _Instance:
-    # None until something beneath it is needed.
+    # This is None until something beneath the instance is needed, so a mere stat makes no window.
     fid: Fid | None = None
     session: Session | None = None
     began: float = field(default_factory=trio.current_time)
@@ -53,19 +59,20 @@ def _unnumbered(path: Path) -> Path:
 class PinnedFids:
     def __init__(self) -> None:
         self._clones: dict[Path, _CloneFolder] = {}
-        # Least recently used first.
+        # The instances by their paths, least recently used first.
         self._instances: dict[Path, _Instance] = {}
-        # The qids of folders: as listed and not yet walked to, and as both listed and walked to.
+        # The qids of folders that have been listed but not walked to, and of those found ordinary.
         self._untried: dict[Path, int] = {}
         self._plain: dict[Path, int] = {}
         self._busy: dict[Path, trio.Event] = {}
         self._numbers = itertools.count(1)
 
     def is_clone_folder(self, path: Path) -> bool:
-        """Then no one id stands for it."""
+        """Whether walks to `path` have ended at another qid than is listed, so it has no one id."""
         return bool(self._clones) and _unnumbered(path) in self._clones
 
     def may_move(self, path: Path) -> bool:
+        """Whether the next walk to `path` may end in yet another folder."""
         return self.is_clone_folder(path) and self._clones[_unnumbered(path)].moves is not False
 
     def note_listing(self, folder: Path, entries: Sequence[ninep.Stat]) -> None:
@@ -78,13 +85,14 @@ class PinnedFids:
                     _remember(self._untried, path, entry.qid.path)
 
     def note_open(self, path: Path) -> None:
-        """The next lookup of a clone above it makes a new instance."""
+        """Note that a file is being opened, so that the next lookup above it gets a
+        new instance."""
         for end in range(1, len(path)) if self._instances else ():
             if instance := self._instances.get(path[:end]):
                 instance.is_spent = True
 
     def note_gone(self, path: Path) -> None:
-        """We have removed or renamed it."""
+        """Forget `path` and all beneath it, because we have removed or renamed it."""
         for each in [each for each in self._clones if each[: len(path)] == path]:
             self._forget(each)
         self._untried.pop(path, None)
@@ -100,7 +108,7 @@ class PinnedFids:
             return await session.fids.walk(base, rest)
 
     async def stat(self, session: Session, path: Path) -> ninep.Stat:
-        """Makes no instance to a known clone."""
+        """Describe `path`, without making an instance of a known clone folder."""
         if self.may_move(path):
             clone, instance = self._clones[_unnumbered(path)], self._instances.get(path)
             if clone.moves and (instance.fid is None if instance else path in self._clones):
@@ -109,7 +117,7 @@ class PinnedFids:
             return await session.dialect.stat(fid)
 
     async def look_up(self, session: Session, path: Path) -> tuple[bytes, ninep.Stat]:
-        """The name by which to reach what a program finds at `path`, and its attributes."""
+        """Return the name by which to reach what a program finds at `path`, and its attributes."""
         async with self._walk_lock(path):
             if self.may_move(path):
                 path = await self._instance_for_lookup(session, path)
@@ -121,7 +129,8 @@ class PinnedFids:
         with contextlib.ExitStack() as cleanup:
             fid = cleanup.enter_context(await self._step(session, path))
             found = await session.dialect.stat(fid)
-            # A listing can be long, so an ordinary folder is spared it.
+            # The test needs a listing of the parent, so it is made only for a folder that looks
+            # odd.
             is_odd = found.name != path[-1] or not found.mode & 0o222
             is_known = path in self._clones or self._plain.get(path) == fid.qid.path
             is_suspect = fid.qid.type & QTDIR and is_odd and not is_known
@@ -151,13 +160,13 @@ class PinnedFids:
             self._unpin(path)
 
     async def _step(self, session: Session, path: Path) -> Fid:
-        """Really walk the last name."""
+        """Walk the last name of `path` on the server, even if that makes a new instance."""
         async with self._start(session, path[:-1]) as (base, rest):
             return await session.fids.walk(base, (*rest, _unnumbered(path)[-1]))
 
     @contextlib.asynccontextmanager
     async def _start(self, session: Session, path: Path) -> AsyncIterator[tuple[Fid, Path]]:
-        """A fid from which to walk, and the names that are left."""
+        """Yield the fid from which to walk to `path`, and the names that are left to walk."""
         for end in range(len(path), 0, -1):
             at = path[:end]
             if at in self._untried or self.may_move(at) or b"/" in at[-1]:
@@ -186,7 +195,7 @@ class PinnedFids:
             self._untried.pop(path, None)
             return fid
         if instance is None or instance.session not in (None, session):
-            # Another walk would lead to another folder.
+            # The pinned fid is gone, and another walk would lead to another folder.
             raise ninep.ServerError(errno.ENOENT)
         if instance.fid is None:
             instance.fid, instance.session = await self._step(session, path), session
@@ -198,7 +207,7 @@ class PinnedFids:
     async def _pin_if_clone_folder(
         self, session: Session, path: Path, fid: Fid, listed_before: int | None
     ) -> bool:
-        """A fresh listing tells a clone from a folder that another client has replaced."""
+        """Pin `fid` if a fresh listing shows a clone folder, and not one that was just replaced."""
         entries: Sequence[ninep.Stat] = ()
         with contextlib.suppress(ninep.ServerError, ninep.ProtocolError):
             entries = await self.list(session, path[:-1])
@@ -240,7 +249,7 @@ class PinnedFids:
 
     @contextlib.asynccontextmanager
     async def _walk_lock(self, path: Path) -> AsyncIterator[None]:
-        """Two walks at once would make two folders."""
+        """Allow one walk to `path` at a time, since two at once would make two instances."""
         while (other := self._busy.get(path)) is not None:
             await other.wait()
         self._busy[path] = trio.Event()

@@ -1,4 +1,10 @@
-"""The back end for 9P2000 and 9P2000.u."""
+"""The back end for 9P2000, which is Plan 9's own dialect, and for its Unix variant 9P2000.u.
+
+Servers of these dialects often serve synthetic trees, so nothing is walked or read ahead. All
+attributes are set by one request, Twstat, which is also the only rename. That rename works only
+within a folder and replaces nothing. So a target is first moved aside, and a move to another folder
+is a copy (moving.py).
+"""
 
 import contextlib
 import errno
@@ -39,7 +45,8 @@ from smbfuse.vfs.reserved_names import displaced_name
 log = logging.getLogger(__name__)
 
 _PERMISSIONS = 0o777 | sum(records.DM_SPECIAL_BITS.values())
-# Refusals of a rename that blame neither the names nor the user. An unknown text is EIO.
+# These refusals blame neither the names nor the user, so the server may have no rename at all. An
+# error text that we do not know becomes EIO.
 _NO_RENAMES = (errno.EIO, errno.EOPNOTSUPP, errno.ENOSYS, errno.EXDEV)
 
 
@@ -60,7 +67,7 @@ class Plan9Backend(NinepBackend):
     quirks = Quirks(
         delays_writes=True, closes_all_fids=True, describes_successor=True, flushes_by_path=True
     )
-    # Until a rename has shown whether an id outlasts it.
+    # True until a rename has shown whether a file keeps its id, which on drawterm it does not.
     _are_ids_untried = True
 
     def __init__(self, server: Server) -> None:
@@ -80,7 +87,7 @@ class Plan9Backend(NinepBackend):
         return attr
 
     async def server_id(self) -> str | None:
-        """The ids of a synthetic tree last only as long as its server runs."""
+        """Return None, since the ids of a synthetic tree last only as long as its server runs."""
         return None
 
     async def stat(self, path: Path) -> Attr:
@@ -105,7 +112,7 @@ class Plan9Backend(NinepBackend):
         try:
             await super().rmdir(path, expected)
         except FsError as error:
-            # hjfs says only "invalid operation".
+            # For a folder that is not empty, hjfs says only "invalid operation".
             is_vague = error.code in (errno.EINVAL, errno.EIO) and self.status().connected
             with contextlib.suppress(FsError):
                 if is_vague and await self._has_entries(path):
@@ -116,7 +123,8 @@ class Plan9Backend(NinepBackend):
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
     ) -> tuple[ninep.Stat, FileKind]:
-        # Before the open, which may truncate it, or move the fid to another file (`clone`).
+        # The stat comes first, since the open may truncate the file, or move the fid to another
+        # file, as opening a `clone` file does.
         found = await session.dialect.stat(fid)
         await session.dialect.open(fid, flags_for(access, False))
         kind = plan9_kind(found)
@@ -214,7 +222,7 @@ class Plan9Backend(NinepBackend):
                         self.server.do_without_ids()
 
     async def _replace(self, source: Path, target: Path, expected: Expected | None) -> None:
-        """The target is displaced until the source has its place."""
+        """Move the target aside, rename, and remove the old target. A failure puts it back."""
         is_folder = stat.S_ISDIR((await self.stat(target)).mode)
         if is_folder and await self._has_entries(target):
             raise FsError(errno.ENOTEMPTY)

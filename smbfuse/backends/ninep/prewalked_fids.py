@@ -1,7 +1,11 @@
-"""Walks that are sent before they are needed, so that the next change costs no round trip for one.
+"""Sends walks before they are needed, so that the next change does not wait a round trip for one.
 
-A fid from here shows where its path led a moment ago, which is never longer ago than `actimeo`,
-nor than the last answer about that path. Only for 9P2000.L, where a walk has no side effects.
+Three patterns are foreseen: making several names in one folder, going back to a file that was just
+made, and `rm -r` removing names in the order in which they were listed.
+
+A pre-walked fid shows where its path led a moment ago. That moment is never longer ago than
+`actimeo`, nor than the last answer about that path, so the fid is no staler than the caches above.
+This is only for 9P2000.L, where a walk has no side effects.
 """
 
 import bisect
@@ -17,8 +21,9 @@ from ninep.multiplexer import Call
 from smbfuse.backends.ninep.server import Attached
 from smbfuse.vfs.backend import Path
 
+# An unused walk is dropped after this many seconds plus this many round trips.
 _LIFETIME, _LIFETIME_TRIPS = 0.25, 6
-# What one Twalk takes.
+# One Twalk takes at most this many names.
 _MAX_NAMES = 16
 _MAX_WALKS = 64
 # Programs go back to what they have just made, to set its times or rename it.
@@ -37,13 +42,14 @@ class _Prewalk(NamedTuple):
 
 class PrewalkedFids:
     def __init__(self, nursery: trio.Nursery | None, longest: float) -> None:
-        """Without a nursery it never walks ahead."""
+        """`longest` limits a walk's age in seconds. Without a nursery, nothing is walked ahead."""
         self._nursery = nursery
         self._longest = longest if nursery else 0.0
         self._walks: dict[Path, _Prewalk] = {}
         self._is_sweeping = False
         self._made: dict[Path, None] = {}
         self._made_folders: dict[Path, None] = {}
+        # Whether a program has lately asked about a file that it had just made.
         self._goes_back = False
         self._listed: dict[Path, list[bytes]] = {}
         self._listed_names = 0
@@ -63,7 +69,8 @@ class PrewalkedFids:
             self._nursery.start_soon(self._sweep)
 
     async def walk(self, session: Attached, path: Path, *, again: bool = False) -> Fid:
-        """`again`: another will soon be wanted."""
+        """Return a fid for `path`, pre-walked if possible. With `again`, start another
+        such walk."""
         early = self._walks.get(path)
         if early and (early.root is not session.root or trio.current_time() > early.expires_at):
             self.drop(path)
@@ -71,7 +78,7 @@ class PrewalkedFids:
         if again:
             self.walk_ahead(session, path)
         if early is not None:
-            # A failure may be out of date.
+            # A failure may be out of date, so the path is then walked anew.
             with contextlib.suppress(ninep.ServerError):
                 return await session.fids.finish_walk(early.root, len(path), *early[2:4])
         return await session.walk(path)
@@ -105,7 +112,11 @@ class PrewalkedFids:
             self.walk_ahead(session, path)
 
     async def describe_made(self, session: Attached, path: Path) -> ninep.Stat | None:
-        """In one round trip, if a new walk ends where the early one did."""
+        """Describe a new file in one round trip, or return None if that cannot be done.
+
+        The stat of the pre-walked fid goes alongside a fresh walk, and counts if both find one
+        file.
+        """
         self._goes_back |= path in self._made
         if path not in self._walks:
             self.walk_ahead(session, path)
@@ -141,14 +152,14 @@ class PrewalkedFids:
             self._listed_names -= len(self._listed.pop(next(iter(self._listed))))
 
     def note_removing(self, session: Attached, path: Path) -> None:
-        """`rm -r` goes by the order in which a mount lists names."""
+        """If this is one of a run of removals, walk to the names that `rm -r` would take next."""
         now = trio.current_time()
         is_one_of_many, self._removed_at = now < self._removed_at + 1, now
         for each in self._removed_next(path) if is_one_of_many else ():
             self.walk_ahead(session, each)
 
     def _removed_next(self, path: Path) -> Iterator[Path]:
-        """The next few names, the folders just above, and the first name in each next folder."""
+        """Yield the next few names, the folders just above, and each next folder's first name."""
         for level in range(min(len(path), _LEVELS_AHEAD)):
             at = path[: len(path) - level]
             names = self._listed.get(at[:-1], [])

@@ -1,4 +1,10 @@
-"""An open fid that is opened again after a lost connection, if its file is still the same."""
+"""Keeps a 9P file open across lost connections.
+
+Fids end with their connection. The first request after a reconnect therefore walks to the file's
+path and opens it again, and the checks of recovery/reopen.py decide whether it may go on. This
+module also has the two ways to send a request on the fid: `_use` repeats it after a reconnect, and
+`_use_once` never does.
+"""
 
 import contextlib
 import errno
@@ -33,7 +39,11 @@ def flags_for(access: Access, server_appends: bool) -> int:
 
 
 class Pause:
-    """`with pause:` counts a request, which first awaits `wait`."""
+    """Keeps requests off an open file while a move copies it to another folder.
+
+    A request awaits `wait`, and then runs within `with pause:`. The move enters `in_force`, and
+    awaits `await_quiet` for the requests that are under way.
+    """
 
     def __init__(self) -> None:
         self._requests = 0
@@ -81,7 +91,7 @@ class Quirks(NamedTuple):
 
 
 class FidBackend(Protocol):
-    """The back end, as far as reopening needs it."""
+    """What reopening a fid needs of its back end."""
 
     server: Server
     capabilities: Capabilities
@@ -111,11 +121,12 @@ class ReopenableFid(ReopenableFile):
         # O_APPEND belongs to a fid, so writing the other way takes a second one.
         self._second_fid: Fid | None = None
         self._reopening = trio.Lock()
+        # Once this is set, every request fails with this errno and text.
         self._fault: tuple[int, str] | None = None
         self._lock = locks.WholeFileLock()
         self.path = path
         self.pause = Pause()
-        # Set while it may yet prove to be an ordinary file.
+        # This is set while a stream may yet prove to be an ordinary file.
         self._growth: GrowthWatch | None = None
         self.identity = IdentityCheck(seen, access.write)
 
@@ -134,6 +145,7 @@ class ReopenableFid(ReopenableFile):
         async def run(session: Attached) -> T:
             if session is not self._session or self._fault:
                 await self._reopen(session)
+            # If another open of this file has lost its lock, I/O on this one is unprotected too.
             for locker in self._backend.lockers:
                 if locker._session is not session and self._is(locker.identity.seen):
                     raise FsError(errno.EIO, f"a lock on {self._shown_path()} was lost")
@@ -144,7 +156,7 @@ class ReopenableFid(ReopenableFile):
             with self.pause:
                 return await self._server.call(run, patient=patient, uid=self._opened_by)
         except FsError as error:
-            # Only a synthetic file has errors of its own. Otherwise it lost its name just now.
+            # Only a synthetic file can mean such an error. Any other has just lost its name.
             is_its_own = self.stream and self._session is self._server.link.session
             if error.code in GONE and not is_its_own:
                 raise FsError(errno.ESTALE, error.detail) from None
@@ -154,7 +166,7 @@ class ReopenableFid(ReopenableFile):
         return same_id(self.identity.seen, attr)
 
     async def _transfer(self, request: Callable[[Fid], Awaitable[T]]) -> T:
-        """A read or a write at an offset, which can be repeated."""
+        """Run a read or a write at an offset, which is safe to repeat on a fresh fid."""
         try:
             return await self._use(request)
         except FsError as error:
@@ -167,7 +179,7 @@ class ReopenableFid(ReopenableFile):
         return await self._use(once_more)
 
     def _may_be_closed(self, error: FsError) -> bool:
-        """py9p's server closes a file for all its fids when any of them is clunked."""
+        """Whether `error` may mean that the server closed the file when another fid was clunked."""
         is_refusal = isinstance(error.__context__, ninep.ServerError) and self._fault is None
         has_quirk = self._backend.quirks.closes_all_fids
         return has_quirk and is_refusal and error.code in (errno.EIO, errno.EBADF)
@@ -182,13 +194,16 @@ class ReopenableFid(ReopenableFile):
         return self._fid
 
     async def publish(self) -> None:
-        """During a pause: have other fids see our writes, which py9p's server holds back."""
+        """Make our writes visible to other fids, by closing ours and opening another.
+
+        py9p's server holds writes back until then. The caller must have paused the file.
+        """
 
         async def request(session: Attached) -> None:
             async with self._reopening:
                 old = self._fid
                 if session is self._session and self._fault is None:
-                    # It may have been made read-only since.
+                    # The open fails if the file has been made read-only since.
                     with contextlib.suppress(ninep.ServerError):
                         await self._open_again(session)
                 if self._fid is not old:
@@ -202,6 +217,10 @@ class ReopenableFid(ReopenableFile):
         request: Callable[[Fid], Awaitable[T]],
         prepare: Callable[[Fid], Awaitable[Fid]] | None = None,
     ) -> T:
+        """Run a request that must not be sent twice. After a lost reply it fails with EIO.
+
+        `prepare` runs first and may be repeated. It returns the fid to use.
+        """
         was_sent = False
 
         async def run(fid: Fid) -> T:
@@ -283,6 +302,7 @@ class ReopenableFid(ReopenableFile):
         return Probes(read, folder)
 
     async def _fid_for(self, fid: Fid, *, append: bool) -> Fid:
+        """Return a fid of this file with or without O_APPEND, and open a second one if need be."""
         if append == self._access.append:
             return fid
         session = self._session

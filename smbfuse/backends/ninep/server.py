@@ -1,4 +1,8 @@
-"""The connection to one file server, kept alive, and its errors as errnos."""
+"""The connection to one 9P server: logging in, reconnecting, and turning errors into errnos.
+
+`Server` outlives its connections, and every request goes through its `call`. `Attached` is one
+connection, with the small lookups that the rest of the back end is built from.
+"""
 
 import contextlib
 import errno
@@ -26,7 +30,7 @@ T = TypeVar("T")
 
 
 class Attached(Session):
-    """A session as `Link` needs it."""
+    """One logged-in session, with the methods that `Link` needs to watch it."""
 
     round_trip: float | None = None
 
@@ -36,6 +40,7 @@ class Attached(Session):
 
     @property
     def root(self) -> Fid:
+        """The fid from which walks start. With `access=user`, that depends on who is asking."""
         acting = ACTING.get()
         return acting[1] if acting is not None and acting[0] is self else self._root
 
@@ -72,7 +77,7 @@ class Attached(Session):
             return await self.stat_if_there(fid)
 
     async def stat_if_there(self, fid: Fid) -> ninep.Stat | None:
-        """Many servers go by the path that a fid was walked to."""
+        """Describe a fid. Return None if its file has moved, on a server that goes by the path."""
         try:
             return await self.dialect.stat(fid)
         except ninep.ServerError as error:
@@ -189,6 +194,7 @@ class Server:
             yield session
 
     async def _attach(self, stack: contextlib.AsyncExitStack) -> Attached:
+        """Log in with the first key, and with the second one if that is refused."""
         try:
             return await self._try_key(stack)
         except LoginRejected:
@@ -210,6 +216,7 @@ class Server:
         try:
             opened = await stack.enter_async_context(opening)
             session = Attached(opened, self.pinned)
+            # A login also proves who the server is, so one that stops asking is not trusted.
             if (self._must_log_in or logins) and self._login.count == logins:
                 raise MountError(f"{settings.address} offers no login, so cannot prove who it is")
             with trio.move_on_after(settings.link.timeout):
@@ -235,7 +242,7 @@ class Server:
         return session
 
     def _advice(self) -> str:
-        """diod refuses a credential and an aname with the same errno."""
+        """Say what to check after a refused attach. diod gives one errno for all of the causes."""
         if self._settings.auth == "none":
             return "check -a and uname=, and drop auth=none if it wants a login"
         if not self._login.was_munge:
@@ -253,9 +260,9 @@ class Server:
         patient: bool = False,
         uid: int | None = None,
     ) -> T:
-        """Run `request`, again after each reconnect, and turn its failure into an errno.
+        """Run `request` through `Link.call`, and turn its failure into an `FsError`.
 
-        It runs for `uid`, by default the caller's.
+        With `access=user` it runs as `uid`, which by default is the calling program's.
         """
         if self._users is not None:
             request = _acting(self._users, acting_uid() if uid is None else uid, request)

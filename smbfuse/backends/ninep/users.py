@@ -1,6 +1,8 @@
-"""`access=user`: a local user's requests go through her own attach, so the server acts as her.
+"""Implements `access=user`, under which the server acts as each local user in turn.
 
-Where the server refuses one, they go through the mount's.
+A 9P server takes the user from the attach that a fid descends from. So each local user gets an
+attach, and that user's walks start from its root. If the server refuses to attach a user, the
+requests go through the mount's own attach, and a warning is logged once.
 """
 
 import logging
@@ -16,10 +18,10 @@ from ninep.session import Session, attach_user
 
 log = logging.getLogger(__name__)
 
-# Stands for no user in particular.
+# This uid stands for the mount itself, and not for any local user.
 MOUNT = NONE32
 _NOBODY = 65534
-# She may have been given an account on the server meanwhile.
+# A refused attach is tried again after this long, as the user may have been given an account.
 _RETRY_SECONDS = 10.0
 
 # The root from which the running request walks, if it is not its session's own.
@@ -36,6 +38,7 @@ class Users:
         self._told_of: set[int] = set()
 
     async def root_for(self, session: Session, uid: int) -> Fid | None:
+        """Return the root fid for `uid`, or None if the mount's own is to be used."""
         if session is not self._session:
             self._session, self._roots, self._refused_at = session, {}, {}
             session.fids.distinguishes_denials = True
@@ -54,7 +57,7 @@ class Users:
         return roots.get(uid)
 
     async def try_out(self, session: Session) -> None:
-        """So that whoever mounts hears of it, and not only the log."""
+        """Attach some user at once, so that whoever is mounting sees the warning if that fails."""
         await self.root_for(session, _NOBODY)
 
     def note_made(self, uid: int, owner: int | None) -> None:

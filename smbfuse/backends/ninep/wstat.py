@@ -1,8 +1,11 @@
-"""Sends Twstat, also to a server that takes "don't touch" for a mode.
+"""Sends Twstat, even to a server that mistakes "leave the mode alone" for a mode.
 
-plan9port's ramfs stores it, which makes a file append-only and exclusive. So the first wstat
-without a mode is checked, and mended if need be; such a server is then always told the present
-mode. Others are not, since a mode needs the file's owner, and fsync is a wstat that has none.
+A Twstat sets all bits of each field that is to stay as it is. plan9port's ramfs stores that as the
+mode, which makes the file append-only and exclusive. So the first Twstat without a mode is checked,
+and mended if need be, and such a server is from then on always told the present mode.
+
+Other servers are not told it, because only a file's owner may set a mode, and even a flush is a
+Twstat.
 """
 
 import contextlib
@@ -26,7 +29,7 @@ class Wstat:
         self._trying = trio.Lock()
 
     async def send(self, session: Attached, path: Path, fid: Fid, **fields: Any) -> None:
-        """`path` is the file's afterwards, and `fields` are those of `encode_wstat`."""
+        """Send the `fields` of `encode_wstat`. `path` is the one that the file has afterwards."""
         if self._needs_mode is None and "mode" not in fields:
             async with self._trying:
                 if self._needs_mode is None:
@@ -41,7 +44,7 @@ class Wstat:
         try:
             await _send(session, fid, **fields)
         except ninep.ServerError as error:
-            # To such a server it was a chmod, which only the owner may do.
+            # To such a server the request was a chmod, which only the owner may do.
             if error.errno != errno.EPERM or not fields:
                 raise
             await _send(session, fid, **fields, mode=mode)

@@ -1,4 +1,14 @@
-"""Keeps a session with a server alive: keep-alives, back-off, and the `soft` deadline."""
+"""Keeps a session with one server alive, and runs requests on it until they get an answer.
+
+`Link.run` is a task that connects, sends keep-alives, and reconnects with growing pauses.
+`Link.call` is the retry loop that every request passes through. It runs a request again in three
+cases: its connection broke, the server was not ready for it, or it lost a race with another client.
+A `soft` mount gives up with EIO once the server has been away for `timeout` seconds, and a `hard`
+mount waits for ever.
+
+A request that may be run again must be safe to run again. That is its own job, for which see
+replay.py.
+"""
 
 import contextlib
 import errno
@@ -21,13 +31,15 @@ log = logging.getLogger(__name__)
 
 _FIRST_PAUSE = 0.05
 _LONGEST_PAUSE = 5.0
-# Once one request has waited out an outage, later ones fail after this long. The kernel repeats
-# failed lookups and reads, and each would otherwise wait in full again.
+# Once one request has waited out a whole timeout, later ones fail after this many seconds. The
+# kernel repeats failed lookups and reads, and each would otherwise wait in full again.
 _OUTAGE_GRACE = 2.0
-# A live server gets this many times `timeout` for one request: a lease break can take 35 s.
+# A server that answers keep-alives gets this many times `timeout` for one request, because a lease
+# break alone can take 35 s.
 _SLOW_REPLY_FACTOR = 4
 # A gap of this many ticks between two looks at the clock means that this process was stopped.
 _STOPPED_TICKS = 3
+# A connection that breaks this soon after a request was sent may have been broken by it.
 _PROMPT_BREAK_SECONDS = 1.0
 # The pauses between the attempts of a request that the server is not ready for.
 _FIRST_RESEND_PAUSE, _LONGEST_RESEND_PAUSE = 0.02, 1.0
@@ -40,7 +52,7 @@ class LinkSettings:
     hard: bool = False
     timeout: float = 30.0
     echo_interval: float = 60.0
-    # False where the first connection is the only one there can be.
+    # False if the first connection is the only one there can be, as with an inherited descriptor.
     reconnects: bool = True
 
 
@@ -75,14 +87,14 @@ class _Backoff:
 
 
 class Session(Protocol):
-    """One logged-in connection."""
+    """One logged-in connection, as a protocol presents it to `Link`."""
 
     @property
     def last_heard(self) -> float:
         """When, on trio's clock, the server last sent bytes or took some that had to wait."""
 
     async def ping(self) -> None:
-        """Make the server say something."""
+        """Send a keep-alive, and wait for its answer."""
 
     async def wait_broken(self) -> str:
         """Wait until the session is of no more use, and say why."""
@@ -97,8 +109,10 @@ T = TypeVar("T")
 
 @dataclass
 class _SessionPin:
+    """Records, for each link, the session that the first request within `unbroken` went to."""
+
     sessions: dict[object, object]
-    # Tasks that were started within it keep its context.
+    # A task that was started within the block inherits this pin, and may outlive the block.
     is_over: bool = False
 
 
@@ -107,8 +121,11 @@ _SESSION_PIN: ContextVar[_SessionPin | None] = ContextVar("session_pin", default
 
 @contextlib.contextmanager
 def unbroken() -> Iterator[None]:
-    """Requests within it fail with EIO rather than go to a later session than the first did.
-    For a change that rests on a check, which an outage would make arbitrarily old."""
+    """Make the requests within the block fail with EIO rather than span a reconnect.
+
+    This is for a change that rests on an earlier check. An outage between the two could last any
+    time, after which the check would prove nothing.
+    """
     token = _SESSION_PIN.set(pin := _SessionPin({}))
     try:
         yield
@@ -124,7 +141,7 @@ class Gate(Protocol):
     def is_open(self) -> bool: ...
 
     async def check(self) -> None:
-        """Returns when `is_open` is worth another look. Raises `FsError` to fail the request."""
+        """Return when `is_open` is worth another look, or raise `FsError` to fail the request."""
 
 
 _GATE: ContextVar[Gate | None] = ContextVar("gate", default=None)
@@ -132,7 +149,7 @@ _GATE: ContextVar[Gate | None] = ContextVar("gate", default=None)
 
 @contextlib.contextmanager
 def gated(gate: Gate | None) -> Iterator[None]:
-    """Requests within it, and in the tasks that are started there, pass through `gate`."""
+    """Make the requests within the block, and in tasks started there, pass through `gate`."""
     token = _GATE.set(gate)
     try:
         yield
@@ -143,9 +160,10 @@ def gated(gate: Gate | None) -> Iterator[None]:
 class Link(Generic[S]):
     """Owns the current session, and replaces it when it breaks.
 
-    `connect` resolves, dials and logs in, or raises `MountError`; leaving it logs off, briefly
-    and shielded, if the session still works. `broken` are the exceptions with which a request
-    says that its session is gone.
+    `connect` resolves, dials and logs in, or raises `MountError`. Leaving its context logs off,
+    briefly and shielded, if the session still works. `broken` are the exceptions with which a
+    request says that its session is gone. `is_transient` picks out the refusals that are worth
+    sending again after a pause, as during the failover of a cluster.
     """
 
     def __init__(
@@ -167,7 +185,8 @@ class Link(Generic[S]):
         self._changed = trio.Event()
         self._wanted = trio.Event()
         self._calls = 0
-        # Oldest first. One watchdog checks them all: a cancel scope each costs more than a request.
+        # When each request under way was sent, oldest first. The keep-alive task checks them all,
+        # because a cancel scope for each would cost more than the request itself.
         self._sent_at: dict[object, float] = {}
         self._slow = settings.timeout * _SLOW_REPLY_FACTOR
         self._busy_since = 0.0
@@ -181,7 +200,8 @@ class Link(Generic[S]):
         self.last_error: str | None = None
 
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
-        """Start it with `nursery.start`, which raises if the first connection fails."""
+        """Keep the link up. Start this with `nursery.start`, which raises if the first
+        try fails."""
         async with self._connect() as session:
             self._looked_at = trio.current_time()
             self._publish(session)
@@ -195,7 +215,10 @@ class Link(Generic[S]):
             nursery.cancel_scope.cancel()
 
     def _awake_since(self) -> float:
-        """Time for which we were stopped, as in a laptop's sleep, says nothing of the server."""
+        """Return when this process last woke from being stopped, as in a laptop's sleep.
+
+        Deadlines count from then, since the time before says nothing about the server.
+        """
         now = trio.current_time()
         if now - self._looked_at > _STOPPED_TICKS * self._tick:
             self._woke_at = now
@@ -223,10 +246,11 @@ class Link(Generic[S]):
             await self.call(lambda _: trio.lowlevel.checkpoint())
 
     async def call(self, request: Callable[[S], Awaitable[T]], *, patient: bool = False) -> T:
-        """Run `request`, and again on the next session whenever its own breaks.
+        """Run `request` on the current session, and again whenever that is called for.
 
-        One that must not be applied twice has to notice its second run. A `patient` one may
-        take any time on a server that answers keep-alives.
+        A request that must not be applied twice has to notice that it is being run again. A
+        `patient` one, such as a wait for a lock, may take any time while the server answers
+        keep-alives.
         """
         began = trio.current_time()
         if not self._calls:
@@ -259,6 +283,7 @@ class Link(Generic[S]):
                 try:
                     return await request(session)
                 except self._broken as error:
+                    # The keep-alive task has dropped the connection because of this very request.
                     if self._is_overdue(self._sent_at.pop(ticket, math.inf)):
                         raise FsError(errno.EIO, f"{self._name} never answered a request") from None
                     if self.session is session:
@@ -272,6 +297,7 @@ class Link(Generic[S]):
                     if poison.is_proven:
                         text = f"a request keeps breaking the connection to {self._name}: {error}"
                         raise FsError(errno.EIO, text) from None
+                    # The request has waited on a working link, so this outage is a new one.
                     if patient and session.last_heard - began > self._settings.timeout:
                         deadline = math.inf
                     deadline = min(deadline, self._deadline_from(max(began, session.last_heard)))
@@ -295,7 +321,7 @@ class Link(Generic[S]):
             self.stop_watching(ticket)
 
     def watch(self, ticket: object) -> None:
-        """A request that is sent outside `call` must not go unanswered for ever either."""
+        """Put a request that is sent outside `call` under the same limit on slow replies."""
         now = trio.current_time()
         if not self._calls:
             self._busy_since = now
@@ -335,6 +361,7 @@ class Link(Generic[S]):
         raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
 
     async def _steady_session(self, deadline: float, seconds: float) -> S:
+        """Wait for a session that then lasts for `seconds`."""
         while True:
             session = await self._next_session(deadline)
             with trio.move_on_after(seconds):
@@ -368,12 +395,12 @@ class Link(Generic[S]):
                 log.warning("cannot reconnect yet: %s", text)
             self.last_error = text
         except* Exception as group:
-            # A bug must not take the mount, and its unsent data, along.
+            # A bug here must not end the mount, which may hold data that has not been sent.
             self.last_error = _first_text(group)
             log.exception("unexpected failure of the connection to %s", self._name)
 
     async def _back_off(self, pause: float) -> None:
-        """A new request cuts a long pause short, but not to nothing."""
+        """Pause between reconnects. A waiting request shortens a long pause to half a second."""
         self._wanted = trio.Event()
         with trio.move_on_after(pause * random.uniform(0.75, 1.0)):
             await trio.sleep(0.5)
@@ -393,14 +420,17 @@ class Link(Generic[S]):
                 self._publish(None)
 
     async def _keep_alive(self, session: S) -> None:
-        """Give up on silence within about half of `timeout`, leaving the rest to reconnect."""
+        """Ping a quiet server, and drop the connection if it does not answer.
+
+        Silence is noticed within about half of `timeout`, which leaves the rest for reconnecting.
+        """
         suspicious = min(self._settings.timeout / 8, self._settings.echo_interval)
         patience = self._settings.timeout / 3
         while True:
             await trio.sleep(min(suspicious / 2, 1.0))
             now = trio.current_time()
             if self._is_overdue(next(iter(self._sent_at.values()), now)):
-                # Were it left pending, it could still take effect after later requests.
+                # If the request were left pending, it could still take effect after later ones.
                 session.abort("a request was never answered")
                 return
             waiting = self._calls and now - max(session.last_heard, self._busy_since) > suspicious

@@ -6,6 +6,7 @@ disconnects that follow a request, and fails it after a few. A `hard` mount has 
 and a bad link can look just the same, so it only retries less and less often.
 """
 
+# A request fails after this many disconnects that it alone explains, or that others may share.
 _MOST_OWN, _MOST_SHARED = 2, 16
 _LAST_TRIES = 3
 _STEADY_SECONDS, _LONGEST_STEADY_SECONDS = 2.0, 30.0
@@ -21,11 +22,15 @@ class PoisonRequestDetector:
         self._own = self._shared = 0
 
     def add_own(self) -> None:
-        """The server answered the request, with a reply that we had to hang up on."""
+        """Count a disconnect of our own, because the reply to this request was unusable."""
         self._own += 1
 
     def add_prompt(self, *, is_alone: bool) -> None:
-        """On a bad link the longest request is soon the only one left, which is no proof."""
+        """Count a disconnect that came soon after the request was sent.
+
+        It counts heavily only if the request has always been alone. On a bad link the longest
+        request is soon the only one left, which proves nothing against it.
+        """
         if is_alone and not (self._shared or self._is_hard):
             self._own += 1
         else:

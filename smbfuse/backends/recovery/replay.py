@@ -1,4 +1,16 @@
-"""Keeps a change by name on the file that it was meant for, through all the runs of its request."""
+"""Answers one question for all back ends: did a change take effect before its reply was lost?
+
+`Link.call` runs a request again after a reconnect. For a change by name, that is dangerous:
+
+1. We send "remove a", and the server removes it.
+2. The connection breaks before the reply arrives.
+3. Another client makes a new file called "a".
+4. We send "remove a" again, and destroy that file.
+
+So a repeated change first looks at what its names lead to now, and then reports success, sends the
+change again, or fails with EIO because it cannot tell. `ReplayGuard` does this for a change to an
+existing file, and `find_created` for making a new name. The protocols supply only the lookups.
+"""
 
 import contextlib
 import enum
@@ -36,7 +48,7 @@ class Rename(NamedTuple):
 
 
 class NoLongerThere(FsError):
-    """On a repeat, the name does not lead to the file. The first run may be the reason."""
+    """A repeat finds that the name no longer leads to the file, perhaps by our own doing."""
 
     def __init__(self) -> None:
         super().__init__(errno.EIO, "the connection broke during a change, and its file has moved")
@@ -46,7 +58,11 @@ class NoLongerThere(FsError):
 def following_survivor(
     replaced: Replaced | None, target: Path, move_files: Callable[[Path, Path], None]
 ) -> Iterator[None]:
-    """Around a rename. Unless it is known to have failed, its target's open files move on."""
+    """Wrap a rename whose target is open, and has been given a second name to live on under.
+
+    Unless the rename is known to have failed, `move_files` moves those open files to that name.
+    After EIO the rename may have been done, and the second name is right in either case.
+    """
     survivor = replaced and replaced.survivor
     try:
         yield
@@ -59,9 +75,9 @@ def following_survivor(
 
 
 def _check_folder(meant: Owner | Expected | None, found: Attr | None) -> None:
-    """On a repeat, a name's absence says nothing about the first run if its folder has moved."""
+    """Fail if the folder was replaced, since a name's absence from another one proves nothing."""
     known = None if meant is None else meant.folder
-    # A DFS link is not the folder that it leads to.
+    # A DFS link, which is marked as remote, has another id than the folder that it leads to.
     if known is not None and not known.remote and not (found and same_file(known, found)):
         raise FsError(errno.EIO, "the connection broke during a change in a folder that has moved")
 
@@ -113,7 +129,12 @@ def _is_change_of_case(source: Path, target: Path) -> bool:
 
 
 class ReplayGuard:
-    """`is_harmless_twice`: the change sets something, and removes or moves nothing."""
+    """Keeps one change by name on the file that it was meant for, through all of its attempts.
+
+    Each attempt calls `begin`, then `check` if `must_look` says so, and then `sending` just before
+    the change goes out. `is_harmless_twice` is for a change that only sets something, such as a
+    mode, and that removes or moves nothing.
+    """
 
     def __init__(self, expected: Expected | None, *, is_harmless_twice: bool = False) -> None:
         self._attr = None if expected is None else expected.attr
@@ -122,11 +143,11 @@ class ReplayGuard:
         self._must_be_unchanged = expected is not None and expected.must_be_unchanged
         self._runs = 0
         self._was_sent = False
-        # An earlier run may have taken effect.
+        # True if an earlier attempt sent the change, and so may have taken effect.
         self.is_repeat = False
 
     def begin(self) -> None:
-        """Call it at the start of each run."""
+        """Call this at the start of each attempt."""
         self._runs += 1
         self.is_repeat = self._was_sent
 
@@ -135,7 +156,7 @@ class ReplayGuard:
 
     @property
     def is_rerun(self) -> bool:
-        """Any time may have passed since the change was asked for."""
+        """Whether there was an earlier attempt, sent or not. Any time may have passed since."""
         return self._runs > 1
 
     @property
@@ -144,11 +165,12 @@ class ReplayGuard:
         return self._must_check or (self.is_rerun and self._attr is not None)
 
     def check_id(self, file_id: int) -> None:
-        """For where the id alone comes for free."""
+        """Check the id alone, for a protocol that learns it without an extra request."""
         if self._attr is not None and file_id and self._attr.file_id not in (0, file_id):
             raise NoLongerThere if self.is_repeat else FsError(errno.ESTALE)
 
     def check(self, found: Attr) -> None:
+        """Fail unless `found`, which has the name now, is the file that the change is for."""
         if self._attr is not None:
             found = self._as_link(found)
             if not same_file(self._attr, found):
@@ -157,7 +179,7 @@ class ReplayGuard:
                 raise FsError(errno.ESTALE)
             is_risky = self.is_repeat and not self._is_harmless_twice
             if is_risky and not is_surely_same(self._attr, found):
-                # The first run may have freed the id, and a new file have got it.
+                # The first attempt may have freed the id, and a new file may have got it.
                 raise FsError(errno.EIO, "the connection broke during a change to a changing file")
         self._attr = found
 
@@ -185,14 +207,15 @@ class ReplayGuard:
         return False
 
     def check_target(self, found: Attr | None, replaced: Replaced | None) -> None:
-        """A repeat replaces only what the first run would have."""
+        """Fail if a repeated rename would replace another file than the first attempt
+        would have."""
         if found is not None:
             known = None if replaced is None else replaced.attr._replace(mode=found.mode)
             if known is None or not same_file(known, found):
                 raise FsError(errno.EIO, "the connection broke, and a rename's target has changed")
 
     def _as_link(self, found: Attr) -> Attr:
-        """An SMB symlink looks like a file until it is read."""
+        """Allow for an SMB symlink, which looks like a regular file until it is read."""
         known = self._attr
         is_link = known is not None and stat.S_ISLNK(known.mode)
         return found._replace(mode=known.mode, size=known.size) if known and is_link else found

@@ -1,4 +1,9 @@
-"""The back end for one folder of one share."""
+"""The back-end interface for one share over SMB 2 or 3.
+
+Each method puts the mounted folder in front of its path, hands the work to the package `paths` or
+`files`, and turns the answer into an `Attr`. A symlink is stored as a reparse point or as a small
+regular file, so some answers need a second request before the type of a file is known.
+"""
 
 import contextlib
 import dataclasses
@@ -53,6 +58,8 @@ def capabilities_for(settings: SmbSettings) -> Capabilities:
 
 
 class ShareBackend(BaseBackend):
+    """Serves the folder `root` of a share. Several of these can use one `Share`."""
+
     share: Share
     _file_type = SmbFile
 
@@ -68,7 +75,7 @@ class ShareBackend(BaseBackend):
         return self.share.tree.session.terms.server_guid.rstrip(b"\0").hex()
 
     def _needs_query(self, info: FileInfo) -> bool:
-        """Whether `_attr` may know more than `info` does."""
+        """Whether `_attr` has to ask the server for more than `info` says."""
         return listing.may_be_link(self.share, info)
 
     async def _attr(self, tree: Tree, path: Path, info: FileInfo) -> Attr:
@@ -85,7 +92,7 @@ class ShareBackend(BaseBackend):
                 is_link = error.status == Status.PATH_NOT_COVERED and path
                 if not (is_link or (error.status == Status.ACCESS_DENIED and names_a_device(path))):
                     raise
-                # Neither a DFS link nor such a name can be opened, but its folder can tell.
+                # Neither a DFS link nor a device's name can be opened, but a search finds them.
                 name, info = await listing.entry_in_folder(self.share, tree, path)
             return Entry(name, await self._attr(tree, path, info))
 
@@ -130,6 +137,7 @@ class ShareBackend(BaseBackend):
 
     @contextlib.asynccontextmanager
     async def _making(self, path: Path) -> AsyncIterator[None]:
+        """Wrap the making of a name, and tell a forbidden name from a lack of permission."""
         try:
             with name_errors(path, new=True):
                 yield
@@ -160,6 +168,7 @@ class ShareBackend(BaseBackend):
             )
         if info is not None:
             return to_attr(info)
+        # The file is there but unfinished, and may be read-only already. Finish it step by step.
         await self.change(path, Changes(mode=0o644))
         file = (await self.open(path, Access(read=False, write=True))).file
         return await fill_and_close(file, data, changes._replace(mode=mode))
@@ -180,12 +189,12 @@ class ShareBackend(BaseBackend):
         return rights is None or bool(rights & create.WRITE_DATA)
 
     async def may_remove(self, path: Path) -> bool:
-        # Samba shows the right to delete on a file that its folder's mode protects.
+        # Samba shows the right to delete even on a file that its folder's mode protects.
         folder, file = await gather(self._maximal_access, (path[:-1], path))
         return bool((folder or 0) & create.WRITE_DATA and (file or 0) & create.DELETE)
 
     async def _maximal_access(self, path: Path) -> int | None:
-        """The rights that this login has, if the server tells them (MS-SMB2 2.2.13.2.5)."""
+        """Return this login's rights, if the server tells them (MS-SMB2 2.2.13.2.5)."""
         share = self.share
 
         async def request(tree: Tree) -> int | None:
@@ -216,6 +225,7 @@ class ShareBackend(BaseBackend):
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:
+            # An open under the key of our own lease does not break that lease.
             keys = [each.lease_number for each in self.share.files.at(self._root + path)]
             return await self._resize(path, changes, expected, max(keys, default=0))
         share, path = self.share, self._root + path

@@ -1,4 +1,4 @@
-"""Connects the back end for one share or DFS namespace, and checks the folder to mount."""
+"""Connects the back end for one share, or for a DFS namespace if the share belongs to one."""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -14,7 +14,7 @@ from smbfuse.vfs.backend import Backend, Notices
 
 @contextlib.asynccontextmanager
 async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
-    """Raises `MountError`, and logs off on exit."""
+    """Connect, or raise `MountError`. Leaving the context logs off."""
     async with plain_nursery() as nursery:
         namespace = Namespace(settings, notices, nursery)
         prefix = local_path(settings.prefix)

@@ -1,7 +1,8 @@
-"""A share under the SMB 3.1.1 POSIX extensions.
+"""The back end for a share with the SMB 3.1.1 POSIX extensions (the option `posix`).
 
-ksmbd has only their modes, owners and link counts. It still ignores case, keeps the name of a
-removed file until its last close, and stores no reparse point.
+The extensions add modes, owners, special files, names that differ only in case, and the removal of
+open files. Samba has all of that. ksmbd has only the modes, owners and link counts: it still
+ignores case, keeps the name of a removed file until its last close, and stores no reparse point.
 """
 
 import contextlib
@@ -36,7 +37,7 @@ from smbfuse.vfs.backend import (
 )
 from smbfuse.vfs.reserved_names import is_possible, new_silly_name
 
-# Samba keeps a target twice, in UTF-16, in one extended attribute.
+# Samba keeps a symlink's target twice, in UTF-16, in one extended attribute of limited size.
 _LONGEST_TARGET = 512
 
 
@@ -53,6 +54,7 @@ class PosixBackend(ShareBackend):
 
     def __init__(self, share: Share, root: Path = ()) -> None:
         super().__init__(share, root)
+        # A sequential session id is how ksmbd is recognized.
         self._has_full_posix = not share.tree.session.has_sequential_id
         self.capabilities = dataclasses.replace(
             self.capabilities,
@@ -72,6 +74,7 @@ class PosixBackend(ShareBackend):
         return attr
 
     async def lookup(self, path: Path) -> Entry:
+        """A name such as `a:b` may be stored mapped or as it is, so both spellings are tried."""
         if not self._has_full_posix:
             return await super().lookup(path)
         names, whole = self.share.names, self._root + path
@@ -87,6 +90,8 @@ class PosixBackend(ShareBackend):
             raise
 
     async def _list(self, path: Path, pattern: str) -> Sequence[Entry]:
+        """Replace the 8.3 aliases in a listing by the names that they stand for."""
+
         async def resolved(entry: Entry) -> Entry:
             alias = (*self._root, *path, entry.name)
             with contextlib.suppress(FsError):
@@ -106,10 +111,15 @@ class PosixBackend(ShareBackend):
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
+        """Take the ordinary steps, because the single compound of `ShareBackend` sets no mode."""
         return await Backend.put(self, path, data, mode, owner, changes, via)
 
     async def _with_mode(self, path: Path, made: Attr, mode: int) -> Attr:
-        """The server applies masks of its own. It cannot set the bit that a folder inherits."""
+        """Set the mode of a new name if the server has applied masks of its own to it.
+
+        A folder that has inherited the set-gid bit is left alone, since a chmod would lose that
+        bit.
+        """
         if made.mode & 0o777 != mode & 0o777 and not made.mode & stat.S_ISGID:
             with contextlib.suppress(FsError):
                 return await self.change(path, Changes(mode=mode), Expected(made, False))
@@ -125,7 +135,8 @@ class PosixBackend(ShareBackend):
         return await self.share.call(lambda tree: self._attr(tree, whole, info))
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
-        # Clients take a backslash for a slash.
+        # Clients take a backslash in a reparse point for a slash, so such a target needs an
+        # mfsymlink.
         if self._has_full_posix and len(target) <= _LONGEST_TARGET and b"\\" not in target:
             try:
                 point = fsctl.symlink_reparse(target.decode())
@@ -148,10 +159,11 @@ class PosixBackend(ShareBackend):
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         whole = self._root + path
         files = [each for each in self.share.files.at(whole) if self._has_full_posix]
-        # One that is closed for a moment could not be opened again.
+        # A file that has no handle just now could not be opened again once its name is gone.
         await gather(lambda each: each.restore(), files)
         await super().unlink(path, expected)
         self.share.names.forget(whole)
+        # The open files get a path that leads nowhere, so that none is taken for a successor.
         nowhere, unlinked = (*whole[:-1], new_silly_name(with_dot=True)), dict[int, UnlinkedAttrs]()
         meant = expected.attr.file_id if expected else 0
         for file in files:
@@ -172,7 +184,8 @@ class PosixBackend(ShareBackend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
-        # To replace takes a further round trip, and the caller comes back if it is needed.
+        # Replacing costs a further round trip. So if no target is known, try without: the file
+        # system calls again after EEXIST.
         replace &= replaced is not None or expected is None
         await super().rename(source, target, replace=replace, expected=expected, replaced=replaced)
         self.share.names.moved(self._root + source, self._root + target)

@@ -1,4 +1,4 @@
-"""The previous versions of a share."""
+"""Lists the snapshots ("previous versions") of a share, for `smbfuse browse --snapshots`."""
 
 import trio
 
@@ -17,7 +17,7 @@ _SIZE_PROBE = 16
 
 
 async def list_snapshots(settings: SmbSettings) -> list[str]:
-    """Names such as `@GMT-2024.01.31-12.00.00`, oldest first. Raises `MountError`."""
+    """Return names such as `@GMT-2024.01.31-12.00.00`, oldest first, or raise `MountError`."""
     where = f"//{settings.host}/{settings.share}"
     async with connect(settings) as tree:
         try:
@@ -41,6 +41,6 @@ async def _enumerate(tree: Tree, settings: SmbSettings) -> list[str]:
         output = await tree.control(fsctl.ENUMERATE_SNAPSHOTS, limit=limit, handle=handle)
         return fsctl.parse_snapshots(output)
 
-    # Asked for the size alone, a server sends no names, whatever size it then states.
+    # The first request only learns how much room the names need, and gets none of them.
     needed, _ = await ask(_SIZE_PROBE)
     return (await ask(needed + 4096))[1]

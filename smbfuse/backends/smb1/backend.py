@@ -1,4 +1,8 @@
-"""The back end for one folder of one share, over SMB1."""
+"""The back-end interface for one share over SMB1.
+
+Unlike SMB2, SMB1 can query a path without opening it. The only symlinks are mfsymlinks, so a file
+of exactly their size has to be read before its type is known.
+"""
 
 import contextlib
 import dataclasses
@@ -88,7 +92,7 @@ class Smb1Backend(BaseBackend):
         return Entry(await self._stored_name((*path[:-1], listed)), await self._attr(path, found))
 
     async def _stored_name(self, path: Path) -> bytes:
-        """The name that a listed one stands for, if that is an alias. A query tells it."""
+        """Return the real name behind a listed one that may be an 8.3 alias."""
         share = self.share
 
         async def request(tree: Tree) -> bytes:
@@ -151,7 +155,7 @@ class Smb1Backend(BaseBackend):
         await self.unlink(last_path)
 
     async def may_write(self, path: Path) -> bool:
-        """SMB1 tells only by an open."""
+        """Try to open the path for writing, as we have no query for our rights over SMB1."""
 
         async def refusal(rights: int, options: int = 0) -> int:
             async def request(tree: Tree) -> None:
@@ -166,7 +170,8 @@ class Smb1Backend(BaseBackend):
 
         code = await refusal(create.WRITE_DATA)
         if code == errno.EACCES:
-            # Samba grants the right to add files only with a folder that it can read as well.
+            # Samba grants the right to add files only if it can read the folder too, so try
+            # another.
             return not await refusal(create.WRITE_EA, create.DIRECTORY_FILE)
         return code != errno.EROFS
 
@@ -261,7 +266,7 @@ class Smb1Backend(BaseBackend):
 
 @contextlib.asynccontextmanager
 async def open_backend(settings: SmbSettings, notices: Notices) -> AsyncIterator[Backend]:
-    """Raises `MountError`, and logs off on exit."""
+    """Connect, or raise `MountError`. Leaving the context logs off."""
     async with plain_nursery() as nursery:
         share = Share(settings, notices, nursery)
         await nursery.start(share.link.run)

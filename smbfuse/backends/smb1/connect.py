@@ -1,4 +1,8 @@
-"""Dials, logs in and connects to a share over SMB1, and says in one line why that failed."""
+"""Dials, logs in and connects to a share over SMB1, for a first mount and for a reconnect.
+
+Most of this module turns a failure into one line that gives the cause and what to try.
+`LoginRejected` also stops all further attempts, since they could lock the account.
+"""
 
 import contextlib
 from collections.abc import AsyncIterator
@@ -32,7 +36,7 @@ _LOGIN_SECONDS = 20.0
 
 
 def connect(settings: SmbSettings) -> AbstractAsyncContextManager[Tree]:
-    """A connection to `settings.share`, which may be IPC$. Raises `MountError`."""
+    """Connect to `settings.share`, which may be IPC$, or raise `MountError`."""
     return with_either_password(settings, _connect)
 
 

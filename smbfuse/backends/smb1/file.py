@@ -1,4 +1,9 @@
-"""An open file, which is opened again by its path after a reconnect or its folder's rename."""
+"""Open files over SMB1.
+
+The base classes in smb/common reopen a file after a reconnect or a rename, and make its appends
+safe. This module supplies the SMB1 requests for that, and for reading, locking and setting
+attributes. A handle is called a fid here.
+"""
 
 import contextlib
 from collections.abc import Awaitable, Callable, Sequence
@@ -28,7 +33,7 @@ _LOCK_POLL_SECONDS = 0.05
 
 
 async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
-    """The size goes first, because it moves the times."""
+    """Set attributes and describe the result. The size goes first, because it moves the times."""
     if changes.size is not None:
         size = changes.size.to_bytes(8, "little")
         await tree.transact(info.change(fid, info.SET_END_OF_FILE, size))
@@ -43,6 +48,8 @@ async def apply_changes(tree: Tree, fid: int, changes: Changes) -> FileInfo:
 
 
 class FileEnd:
+    """The requests for appending and truncating, bound to one fid on one connection."""
+
     def __init__(
         self, tree: Tree, fid: int, peek: Callable[[Tree, int, int], Awaitable[Buffer | None]]
     ) -> None:
@@ -71,7 +78,7 @@ class FileEnd:
         query = tree.start(info.query(self._fid, info.QUERY_ALL))
         reply = await tree.ask(messages.write(self._fid, offset, first))
         done = messages.parse_write(reply, len(first))
-        # One after another, or other clients could see gaps between them.
+        # The parts go one after another, or other clients could see gaps between them.
         for at in range(done, len(view), tree.write_size):
             await tree.write(self._fid, offset + at, view[at : at + tree.write_size])
         await tree.connection.finish(query)

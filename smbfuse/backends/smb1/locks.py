@@ -1,4 +1,8 @@
-"""The byte-range locks of one open file. None waits on the server: waiters ask again."""
+"""Takes and tests the byte-range locks of one SMB1 file.
+
+smb/common/lock_plan.py decides which requests to send. No request waits on the server, so a program
+that blocks on a lock polls for it.
+"""
 
 from collections.abc import Sequence
 
@@ -25,12 +29,16 @@ def _request(fid: int, step: Step) -> Request:
 
 
 async def take(tree: Tree, fid: int, step: Step) -> int:
-    """One at a time: a server may put a refused lock off, and grant it after later steps."""
+    """Send one step and return its status.
+
+    Steps are never pipelined, because a server may put off a refused lock and grant it after later
+    ones.
+    """
     return (await tree.connection.finish(tree.start(_request(fid, step))))[0].status
 
 
 class Locks:
-    """Its methods must run one at a time, and to their end."""
+    """The caller must run these methods one at a time, and must not cancel them."""
 
     def __init__(self) -> None:
         self.held: list[Range] = []
@@ -50,7 +58,10 @@ class Locks:
         """There is nothing to cancel, since no request waits on the server."""
 
     async def conflicts(self, tree: Tree, fid: int, wanted: Range) -> bool:
-        """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
+        """Whether another client holds part of `wanted`. SMB cannot ask, so this locks and unlocks.
+
+        Bytes that we hold ourselves cannot be tried in that way, and are skipped.
+        """
         for part in subtract([wanted], self.held):
             if (status := await take(tree, fid, Step(part))) in CONFLICTS:
                 return True

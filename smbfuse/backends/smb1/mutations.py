@@ -1,4 +1,8 @@
-"""Making, removing and renaming names, each at most once even if its reply is lost."""
+"""Makes, removes and renames names over SMB1, each at most once even if its reply is lost.
+
+Each change carries a `ReplayGuard` or a `CreateAttempt`, which on a repeat finds out what the first
+attempt did. smb/common/mutations.py deals with our own open files during a rename.
+"""
 
 import contextlib
 import errno
@@ -22,8 +26,8 @@ from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Expected, FsError, Owner, Path, Replaced
 
 _LOST_OPEN_PAUSES = (0.01, 0.04, 0.15, 0.3, 0.5, 1.0, 1.0)
-# To Samba, the one request that replaces a file finds no source that is hidden, as a dot file is,
-# or a system file.
+# With the one request that can replace a file, Samba does not find a source that has these
+# attributes. It counts every dot file as hidden.
 _UNSEEN = HIDDEN | SYSTEM
 
 
@@ -40,7 +44,10 @@ async def make_folder(share: Share, path: Path, owner: Owner) -> FileInfo:
 
 
 async def check_path(share: Share, tree: Tree, path: Path, guard: ReplayGuard) -> None:
-    """Before a change that SMB1 makes by path alone, so a round trip later."""
+    """Let `guard` check the file before a change that SMB1 makes by path alone.
+
+    The change follows a round trip later, so another client can still slip in between.
+    """
     if guard.must_look:
         found = await (
             share.find(tree, path) if guard.is_repeat else tree.describe(share.wire(path))
@@ -55,6 +62,7 @@ async def check_path(share: Share, tree: Tree, path: Path, guard: ReplayGuard) -
 async def opened_for(
     share: Share, tree: Tree, path: Path, guard: ReplayGuard, rights: int, options: int = 0
 ) -> AsyncIterator[messages.Created]:
+    """Open a file in order to change it, and let `guard` check what has been opened."""
     async with contextlib.AsyncExitStack() as stack:
         try:
             created = await stack.enter_async_context(
@@ -90,7 +98,8 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
                 return
             if not rights & create.WRITE_ATTRIBUTES:
                 raise StatusError(Status.CANNOT_DELETE)
-            # The attribute comes back, for the file's other links or in case of a refusal.
+            # SMB deletes no read-only file. The attribute is cleared and then set again, for the
+            # file's other links or in case of a refusal.
             clear, restore = (
                 info.change(fid, info.SET_BASIC, fscc.basic(attributes=attributes))
                 for attributes in (with_read_only(found.attributes, on) for on in (False, True))
@@ -121,7 +130,10 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
 
 
 async def _outlast_lost_open(tree: Tree, path: str) -> None:
-    """SMB1 cannot end a lost session, whose open keeps a removed file until the server notices."""
+    """Wait a little for a removed file to go away.
+
+    SMB1 cannot end our lost session, whose open keeps the file there until the server notices.
+    """
     for pause in _LOST_OPEN_PAUSES:
         try:
             await tree.describe(path)
@@ -184,6 +196,8 @@ async def _send_rename(share: Share, move: Rename) -> None:
 
 
 async def _replace(share: Share, move: Rename) -> None:
+    """Rename onto an existing target, by one request if possible and otherwise in steps."""
+
     async def describe(path: Path) -> FileInfo:
         return await share.call(lambda tree: tree.describe(share.wire(path)))
 

@@ -1,4 +1,7 @@
-"""One share over SMB1: its link, its open files, and what all requests have in common."""
+"""One share over SMB1: what outlives its connections, and the basic requests on a path.
+
+Paths here start at the mounted folder, which `Share.wire` puts in front of them.
+"""
 
 import contextlib
 import errno
@@ -51,7 +54,7 @@ class Share(BaseShare[Tree]):
             yield tree
 
     def server_time(self) -> int:
-        """In NT time; ahead by at most a round trip."""
+        """Return the server's clock in NT time. This is ahead by at most a round trip."""
         return self._clock_offset + int(trio.current_time() * 1e7)
 
     def is_alive(self, tree: Tree) -> bool:

@@ -1,8 +1,13 @@
-"""Appends, for SMB1 and SMB2 alike. Samba has no write that goes to the end by itself.
+"""Appends to a file safely, although Samba has no write that goes to the end by itself.
 
-So the end is asked for and written to while the file is ours alone: under a lease, or in a turn,
-which is a lock on a byte that no program can lock. A truncation takes a turn too. All of that
-happens on one handle and one connection, so an offset never outlives what protects it.
+We have to ask for the length and then write there. If two mounts did that at once, they would get
+the same length, and one would overwrite the other. So both steps happen while the end of the file
+is ours alone: under a lease, or under the *append lock*, which is a lock on a byte that no program
+can lock. A truncation takes that lock too.
+
+All of this happens on one handle and one connection, so an offset never outlives the lease or the
+lock that protects it. Clients other than smbfuse know nothing of the lock, and `Append` detects
+what it can of their interference.
 """
 
 import contextlib
@@ -22,11 +27,12 @@ C = TypeVar("C")
 H = TypeVar("H")
 
 APPEND_LOCK = Range(FLOCK_BYTE + 1, FLOCK_BYTE + 2, exclusive=True)
-# For a server that locks nothing beyond the largest file offset, as ksmbd.
+# This byte is used on a server that locks nothing beyond the largest file offset, as ksmbd.
 LOW_APPEND_LOCK = Range(SPARE_BYTE, SPARE_BYTE + 1, exclusive=True)
-# Another client's lock on the whole file covers the byte too.
+# How many seconds to wait for the append lock. Another client's lock on the whole file covers it
+# too, and may be held for ever.
 _PATIENCE, _LEAST_PATIENCE = 30.0, 1.0
-# Refusals that are further apart than this count anew.
+# Refusals that are more than this many seconds apart start a new wait.
 _FORGOTTEN_AFTER = 10.0
 _PAUSES = (0.0005, 0.02)
 _HOLE_SAMPLE = 64 << 10
@@ -34,17 +40,17 @@ _MAX_ATTEMPTS = 4
 
 
 class End(Protocol):
-    """An open file on one connection."""
+    """The requests that appending and truncating need, for one handle on one connection."""
 
     async def describe(self) -> FileInfo: ...
 
     async def try_lock(self) -> FileInfo:
-        """Try once, and describe the file as it is afterwards. Raises `StatusError`."""
+        """Try once for the append lock, and describe the file under it. Raises `StatusError`."""
 
     async def unlock(self) -> None: ...
 
     async def write(self, offset: int, data: Buffer) -> int:
-        """Returns the size that the file had at the last moment before."""
+        """Write `data`, and return the size that the file had just before."""
 
     async def resize(self, size: int) -> None: ...
 
@@ -52,11 +58,14 @@ class End(Protocol):
 
 
 class AppendLocks:
-    """Waits for turns. The deadline is a file's: it outlasts reconnects, and all its appends share
-    it, so that a queue of them behind a lost session's lock does not add up."""
+    """Waits for append locks.
+
+    The deadline belongs to the file. It outlasts reconnects, and all appends to the file share it,
+    so that a queue of them behind a lost session's lock does not wait many times over.
+    """
 
     def __init__(self) -> None:
-        # The first and the last of each file's unbroken refusals.
+        # For each file, the times of the first and the last in its present run of refusals.
         self._refused: dict[object, tuple[float, float]] = {}
 
     @contextlib.asynccontextmanager
@@ -83,7 +92,7 @@ class AppendLocks:
             pause = min(2 * pause, _PAUSES[1])
 
     def _note_refusal(self, file: object) -> float:
-        """Returns since when it has been refused."""
+        """Record a refusal, and return the time at which this run of them began."""
         now = trio.current_time()
         recent = {k: v for k, v in self._refused.items() if now - v[1] < _FORGOTTEN_AFTER}
         since = recent[file][0] if file in recent else now
@@ -92,7 +101,7 @@ class AppendLocks:
 
 
 class Append:
-    """One append, through all the runs of its request."""
+    """Follows one append through all of its attempts, so that it is never written twice."""
 
     def __init__(self, data: Buffer) -> None:
         self._data = data
@@ -105,7 +114,7 @@ class Append:
         use: Callable[[Callable[[C, H], Awaitable[None]]], Awaitable[None]],
         request: Callable[[C, H], Awaitable[None]],
     ) -> int:
-        """Have `use` run `request`, which calls `run`. Returns the new end of the file."""
+        """Have `use` run `request`, which must call `run`. Return the new end of the file."""
 
         async def unless_done(connection: C, handle: H) -> None:
             if self._new_end is None:
@@ -122,14 +131,18 @@ class Append:
         return self._new_end
 
     async def run(self, end: End, info: FileInfo, stayed_ours: bool = False) -> None:
-        """With the file to ourselves. `stayed_ours`: it has been so since the last run."""
+        """Make one attempt. The caller holds the lease or the append lock, and `info` is current.
+
+        `stayed_ours` means that no other client can have written since the last attempt. Only then
+        does a longer file prove that the last attempt arrived.
+        """
         data, before = self._data, self._before
         if before is not None:
             if stayed_ours and info.size == before.size + len(data):
                 self._new_end = info.size
                 return
             if (info.size, info.written) != (before.size, before.written):
-                # Even the very bytes, in the very place, could be another client's.
+                # Even the same bytes in the same place could be another client's.
                 raise FsError(errno.EIO, "the connection broke during an append")
         for _ in range(_MAX_ATTEMPTS):
             self._before = info
@@ -143,7 +156,14 @@ class Append:
         raise FsError(errno.EIO, "a file keeps being truncated while it is appended to")
 
     async def _take_back(self, end: End, size: int, offset: int) -> bool:
-        """A client that takes no turns has cut the file to `size`, and our write left a hole."""
+        """Undo a write that left a hole, and return whether that was possible.
+
+        1. We learn that the file ends at `offset`.
+        2. A client that takes no append lock, such as logrotate on the server, cuts it to `size`.
+        3. Our write lands at `offset`, and leaves zeros before it.
+
+        If nothing else has been written since, the file is cut back, and the caller appends anew.
+        """
         hole = await end.peek(size, min(offset - size, _HOLE_SAMPLE))
         is_untouched = hole is not None and not any(hole)
         if not is_untouched or (await end.describe()).size != offset + len(self._data):

@@ -1,4 +1,10 @@
-"""From what SMB says of a file to its Unix attributes."""
+"""Translates between what SMB says of a file and its Unix attributes.
+
+Without the POSIX extensions, SMB has no mode. Its only permission is the attribute "read-only",
+which stands for the write bits. The creation time matters more than it may seem, because it tells a
+file from a later one with the same id (see recovery/identity.py), so this module also judges
+whether a server has stored that time or has made it up.
+"""
 
 import stat
 
@@ -8,6 +14,7 @@ from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import Attr, Space
 
 HIDDEN, SYSTEM = 0x02, 0x04
+# Reading a file with one of these attributes may fetch it from tape or from a cloud.
 COSTLY = fscc.OFFLINE | fscc.RECALL_ON_OPEN | fscc.RECALL_ON_DATA_ACCESS
 # The data of a deduplicated or tiered file is not in the file's own stream. What the server says of
 # that stream's allocation would make all of the file look like a hole.
@@ -20,13 +27,13 @@ _REUSED_IDS = 1 << 48
 
 
 def to_attr(info: FileInfo, link_target: bytes | None = None) -> Attr:
-    """`id_space` tells apart the ids of different shares in one mount."""
+    """`link_target` is given if the file has been found to be a symlink."""
     born, accessed, written, changed, size, allocated, attributes, file_id, links, tag, unix = info
     uid, gid = unix[1:] if unix else (None, None)
     if link_target is not None:
         mode, size = stat.S_IFLNK | 0o777, len(link_target)
     elif unix is not None:
-        # A mount without the extensions has only this attribute for chmod.
+        # A mount without the extensions can only chmod by this attribute, so it is heeded here too.
         is_read_only = attributes & fscc.READONLY and stat.S_ISREG(unix.mode)
         mode = unix.mode & ~0o222 if is_read_only else unix.mode
     elif attributes & fscc.DIRECTORY:
@@ -42,10 +49,10 @@ def to_attr(info: FileInfo, link_target: bytes | None = None) -> Attr:
         0 if file_id in _NO_ID else file_id, links,
         uid, gid, 0, None if attributes & STORED_ELSEWHERE else min(allocated, _LARGEST), 0,
         bool(attributes & COSTLY) or tag == fsctl.TAG_DFS, False,
-        # Samba takes the oldest other time for a creation time that it has not stored.
+        # If Samba has not stored a creation time, it shows the oldest of the other times.
         born, born in (accessed, written, changed),
         # Samba 4.17 can also join the mtime's second to the fraction of a ctime that it does not
-        # show. A file's is stored once it is written or renamed, but not a folder's.
+        # show. It stores a file's creation time at a write or a rename, but never a folder's.
         bool(attributes & fscc.DIRECTORY) and 0 < written - born <= written % _SECOND,
     )  # fmt: skip
 
@@ -61,15 +68,17 @@ def to_space(volume: fscc.VolumeSize) -> Space:
 
 
 def with_read_only(attributes: int, read_only: bool) -> int:
-    """The attributes to set. A 0 would mean "no change"."""
+    """Return `attributes` with "read-only" set or cleared. It is never 0, which means
+    "no change"."""
     others = attributes & fscc.SETTABLE & ~fscc.READONLY
     return others | fscc.READONLY if read_only else others or fscc.NORMAL
 
 
 def unhidden(source: bytes, target: bytes, info: FileInfo) -> int:
-    """The attributes for a file that was hidden by its name and has been renamed, or 0.
+    """Return the attributes that a renamed dot file needs in order to be visible, or 0 for none.
 
-    Samba stores that with any change of attributes, so `mv .t f` would leave `f` hidden.
+    Samba shows a dot file as hidden, and stores that with any change of its attributes. So `mv .t
+    f` would leave `f` hidden.
     """
     if not (info.attributes & HIDDEN and source.startswith(b".")) or target.startswith(b"."):
         return 0
@@ -77,7 +86,7 @@ def unhidden(source: bytes, target: bytes, info: FileInfo) -> int:
 
 
 def attributes_for(mode: int | None, info: FileInfo) -> int:
-    """The attributes that chmod must set, or 0 if they are right already."""
+    """Return the attributes that a chmod must set, or 0 if they are right already."""
     if mode is None or info.attributes & fscc.DIRECTORY:
         return 0
     read_only = not mode & 0o222
@@ -89,23 +98,23 @@ def attributes_for(mode: int | None, info: FileInfo) -> int:
 class CreationTimes:
     """Has the server store the creation time of a file that is opened for writing.
 
-    One that Samba makes up from the other times would fit a copy too, and so could not show after
-    a reconnect that a file with the same id is the same file.
+    A time that Samba makes up from the other times would move with our writes, and would fit a copy
+    too. So it could not show after a reconnect that a file with the same id is the same file.
     """
 
     def __init__(self) -> None:
         self._can_be_stored = True
 
     def to_store(self, info: FileInfo) -> int | None:
-        """One that no other time equals, or None if there is no need or no way."""
-        # ksmbd takes the ctime, on a file system that does not tell it better.
+        """Return a creation time that equals no other time, or None if there is no need or way."""
+        # ksmbd shows the ctime, if its file system keeps no creation time.
         is_made_up = info.created == info.changed or (
             info.created == min(info.accessed, info.written) and info.changed == info.written
         )
-        # With it Samba would store that the file is hidden, where only its name makes it so.
+        # Along with the time, Samba would store "hidden" for a file that only its name hides.
         is_wanted = is_made_up and info.file_id < _REUSED_IDS and not info.attributes & HIDDEN
         return info.created - 1 if is_wanted and self._can_be_stored and info.created > 1 else None
 
     def note_outcome(self, wanted: int, info: FileInfo) -> None:
-        """After the server has accepted it."""
+        """Stop trying if the server accepted the time `wanted`, but does not show it."""
         self._can_be_stored = info.created == wanted

@@ -32,6 +32,7 @@ CAPABILITIES = Capabilities(
     folds_case=True,
     times_freeze=True,
     opens_block_others=True,
+    vetoes_names=True,
     locks=True,
     mandatory_locks=True,
     xattrs=True,
@@ -139,6 +140,7 @@ def _remote_xattr_name(name: bytes) -> bytes:
 
 
 async def check_root(backend: Backend, settings: SmbSettings) -> None:
+    """Raise `MountError` unless the path to mount is a folder that we can reach."""
     source = "/".join((f"//{settings.host}", settings.share, *settings.prefix))
     try:
         mode = (await backend.stat(())).mode

@@ -1,4 +1,7 @@
-"""From NTSTATUS to errno, and the ways a mount fails."""
+"""Turns an NTSTATUS into an errno, by the one table that SMB1 and SMB2 share.
+
+A status that is not in the table becomes EIO.
+"""
 
 import contextlib
 import errno
@@ -64,7 +67,7 @@ def errno_of(status: int) -> int:
 
 
 class Refused(FsError):
-    """The server answered with an error."""
+    """The server answered with the error `status`. Some callers need more than its errno."""
 
     def __init__(self, status: int) -> None:
         super().__init__(errno_of(status), status_name(status))
@@ -73,7 +76,7 @@ class Refused(FsError):
 
 @contextlib.contextmanager
 def name_errors(path: Path, *, new: bool) -> Iterator[None]:
-    """A name that cannot be is simply missing, unless it is being made."""
+    """Report a name that the server cannot store as missing, unless it is `new`, or being made."""
     try:
         yield
     except BadName:

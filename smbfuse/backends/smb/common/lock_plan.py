@@ -1,11 +1,14 @@
-"""From the byte-range locks that a handle holds to the POSIX ones it should hold. No I/O.
+"""Plans the requests that turn the SMB locks of a handle into the POSIX locks that it should hold.
 
-An SMB lock is released only whole, and never merges, splits or converts. A shared lock can be
-stacked on any lock of the same handle; an exclusive one on none. Where a range is held both
-ways, an unlock removes the exclusive lock first.
+POSIX locks merge, split, and convert between shared and exclusive. An SMB lock does none of that,
+and is released only whole. A shared lock can be stacked on any lock of the same handle, but an
+exclusive one on none. Where a range is held both ways, an unlock removes the exclusive lock first.
+The plan uses stacking to keep hold of bytes while their lock is exchanged.
 
-ksmbd keeps POSIX locks underneath, where the last request for a byte is all that counts. So what is
-to stay held is always taken once more, after any release or weaker lock on its bytes.
+ksmbd keeps POSIX locks underneath, where only the last request for a byte counts. So whatever is to
+stay held is always taken once more, after any release or weaker lock on its bytes.
+
+A plan is a generator that does no I/O, so that it can be tested against a model of a server.
 """
 
 import errno
@@ -24,13 +27,13 @@ class Step(NamedTuple):
     release: bool = False
 
 
-# Yields steps to send together, in order, and is told which of them succeeded.
+# A plan yields steps to send together and in order, and is told which of them succeeded.
 Plan = Generator[list[Step], Sequence[bool], None]
 _Attempt = Generator[list[Step], Sequence[bool], bool]
 
 
 def subtract(ranges: Iterable[Range], holes: Iterable[Range]) -> list[Range]:
-    """The parts of `ranges` outside all `holes`."""
+    """Return the parts of `ranges` that lie outside all `holes`."""
     ordered = sorted(holes)
     parts = []
     for start, end, exclusive in ranges:
@@ -59,9 +62,9 @@ def _of_kind(ranges: Iterable[Range], exclusive: bool) -> list[Range]:
 
 
 def plan(held: list[Range], wanted: Sequence[Range], fallback: Sequence[Range]) -> Plan:
-    """Bring `held`, which this keeps up to date, to `wanted`.
+    """Plan the way from `held` to `wanted`, and keep `held` up to date as the steps succeed.
 
-    On a conflict it goes back to `fallback` and raises EAGAIN; if it cannot, `LockLost`.
+    On a conflict, go back to `fallback` and raise EAGAIN. If that fails too, raise `LockLost`.
     """
     if (yield from _converge(held, wanted)):
         return
@@ -96,7 +99,7 @@ def steps_to_retake(held: Iterable[Range]) -> list[Step]:
 
 
 def _merged(ranges: Iterable[Range]) -> list[Range]:
-    """Ranges of one kind, with no overlaps."""
+    """Cut ranges of one kind so that they cover the same bytes without overlapping."""
     parts: list[Range] = []
     for each in sorted(ranges):
         parts += subtract([each], parts)
@@ -104,7 +107,7 @@ def _merged(ranges: Iterable[Range]) -> list[Range]:
 
 
 def _converge(held: list[Range], wanted: Sequence[Range]) -> _Attempt:
-    """All that can meet a conflict comes before anything is given up."""
+    """Return whether `wanted` was reached. Steps that can meet a conflict precede any release."""
     exclusive, shared = _of_kind(wanted, True), _of_kind(wanted, False)
     if not (yield from _send(held, [], subtract(wanted, held))):
         return False
@@ -155,7 +158,8 @@ def _halves(lock: Range) -> list[Range]:
 
 
 def _send(held: list[Range], release: Sequence[Range], take: Sequence[Range]) -> _Attempt:
-    """True if all of `take` was granted."""
+    """Yield one batch, record its outcome in `held`, and return whether all of `take`
+    was granted."""
     steps = [Step(each, True) for each in release] + [Step(each) for each in take]
     if not steps:
         return True

@@ -1,4 +1,8 @@
-"""Minshall-French symlinks: regular files of one fixed size that hold a link's target."""
+"""Reads and writes Minshall-French symlinks, which work on any SMB server.
+
+Such a link is a regular file of one fixed size, holding a marker, the target's length and MD5
+digest, and the target. Linux's cifs uses the same format under the option `mfsymlinks`.
+"""
 
 import errno
 import hashlib
@@ -23,7 +27,7 @@ def encode(target: bytes) -> bytes:
 
 
 def decode(content: Buffer) -> bytes | None:
-    """The target, or None if this is an ordinary file."""
+    """Return the link's target, or None if this is an ordinary file."""
     head = _HEAD.match(content) if len(content) == FILE_SIZE else None
     if head is None or not 0 < int(head[1]) <= _MAX_TARGET:
         return None

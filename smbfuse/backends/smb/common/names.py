@@ -1,7 +1,11 @@
-"""Local names, as bytes, to and from the names that an SMB server stores.
+"""Translates local names, which are bytes, to and from the names that an SMB server stores.
 
-No two local names map to one remote name, and no remote name holds a wildcard, a stream's colon
-or a backslash. Unpaired surrogates are local WTF-8.
+Windows forbids some characters that Unix allows, such as `:` and `?`, and a final dot or space. As
+other clients do, we store those as characters from Unicode's private use area. The scheme "posix"
+is that of cifs's `mapposix`, and "chars" that of its `mapchars`.
+
+No two local names map to one remote name, and no mapped name holds a wildcard, a stream's colon or
+a backslash. A remote name with an unpaired surrogate appears locally as WTF-8.
 """
 
 import contextlib
@@ -21,9 +25,10 @@ _POSIX = {code: 0xF000 + code for code in range(1, 0x20)} | {
 _CHARS = {ord(character): 0xF000 + ord(character) for character in "*:<>?|"}
 _POSIX_ENDINGS = {" ": "\uf028", ".": "\uf029"}
 _FORBIDDEN = re.compile(r'[\x00-\x1f"*:<>?\\|/]')
-# What a client with the POSIX extensions may store as it is.
+# This matches a name that we would map, but that a client with the POSIX extensions may not have.
 _PLAIN = re.compile(r'[\x01-\x1f"*:<>?|]|[ .]$')
 _MAX_PLAIN = 100_000
+# A noncharacter, which holds the place of a wildcard while a pattern is mapped.
 _GAP = "\uffff"
 _SPLIT_PAIR = re.compile("[\ud800-\udbff][\udc00-\udfff]")
 _DEVICES = re.compile(rb"CON|PRN|AUX|NUL|CLOCK\$|(COM|LPT)[1-9]", re.IGNORECASE)
@@ -32,7 +37,7 @@ _DEVICES = re.compile(rb"CON|PRN|AUX|NUL|CLOCK\$|(COM|LPT)[1-9]", re.IGNORECASE)
 ALIAS = re.compile(rb"[^.]{6}~[0-9A-Z](\.[^.]{1,3})?")
 # An alias begins as its name does, and these are the first letters of the devices.
 _DEVICE_INITIALS = b"ACLNP"
-# What an SMB server refuses, or may take for another name.
+# This matches a name that some SMB server refuses, or may take for another name.
 _ODD = re.compile(
     r'[\x00-\x1f"*:<>?\\|\uf000-\uf0ff]|[ .]$|~[0-9a-z](\.\w{1,3})?$'
     r"|^(con|prn|aux|nul|clock\$|com\d|lpt\d)(\.|$)",
@@ -45,6 +50,9 @@ class BadName(FsError):
 
 
 class NameMap:
+    """Maps the names of one share. With the POSIX extensions a file may also be stored under its
+    unmapped name, so this remembers the paths for which that is so."""
+
     def __init__(self, scheme: Literal["posix", "chars", "none"], separator: str = "\\") -> None:
         self._separator = separator
         self._outward = {"posix": _POSIX, "chars": _CHARS, "none": {}}[scheme]
@@ -56,7 +64,7 @@ class NameMap:
         self._plain: set[Path] = set()
 
     def note_listed(self, folder: Path, remote: Sequence[str]) -> None:
-        """Of twins, the mapped one is reached."""
+        """Learn which names are stored unmapped. If both spellings exist, the mapped one wins."""
         for name in filter(_PLAIN.search, remote):
             path = (*folder, self.to_local(name))
             if path[-1].decode(errors="replace") == name and self._can_be_plain(path):
@@ -73,7 +81,7 @@ class NameMap:
         return is_one_name and bool(_PLAIN.search(name)) and len(self._plain) < _MAX_PLAIN
 
     def try_other_spelling(self, path: Path) -> bool:
-        """False if there is none."""
+        """Switch between the mapped and the unmapped spelling. Return False if they are alike."""
         if path not in self._plain and not self._can_be_plain(path):
             return False
         self._plain ^= {path}
@@ -106,7 +114,7 @@ class NameMap:
         return remote
 
     def to_local(self, remote: str) -> bytes:
-        # macOS may count a composed name at its decomposed length.
+        # macOS may pad a composed name with NULs, up to its decomposed length.
         text = remote.rstrip("\0")
         if not text.isascii():
             text = text[:-1] + self._local_endings.get(text[-1], text[-1])
@@ -114,16 +122,16 @@ class NameMap:
         return text.encode("utf-8", "surrogatepass")
 
     def may_be_alias(self, listed: bytes) -> bool:
-        """Whether Samba may list, under this alias, a name that a mount can make.
+        """Whether `listed` may be Samba's 8.3 alias for a name that a mount can make.
 
-        It takes a device's name such as `aux.c`, and one that ends in a dot or a space, and yet
-        lists them by their aliases. The latter are sent only if endings are not mapped.
+        Samba accepts a device's name such as `aux.c`, and one that ends in a dot or a space, and
+        yet lists them by their aliases. We send the latter only if endings are not mapped.
         """
         is_shaped = listed[6:7] == b"~" and ALIAS.fullmatch(listed) is not None
         return is_shaped and (listed[0] in _DEVICE_INITIALS or not self._endings)
 
     def unaliased(self, listed: bytes, stored_path: str) -> bytes:
-        """The last name of `stored_path` if requests can reach a file by it, or else `listed`."""
+        """Return the last name of `stored_path` if requests can reach it, or else `listed`."""
         stored = stored_path.rpartition("\\")[2]
         name = self.to_local(stored)
         is_mangled = _DEVICES.fullmatch(name.partition(b".")[0]) or stored.endswith((".", " "))
@@ -133,8 +141,8 @@ class NameMap:
         return listed
 
     def pattern(self, parts: Sequence[bytes]) -> str:
-        """For a search: `parts`, with anything between them."""
-        # Mapped as one name, since what ends a part need not end the name.
+        """Return a search pattern that matches `parts` with anything between them."""
+        # The parts are mapped as one name, since a dot that ends a part need not end the name.
         return self.to_remote(_GAP.encode().join(parts)).replace(_GAP, "*")
 
     def remote_path(self, path: tuple[bytes, ...]) -> str:
@@ -147,12 +155,12 @@ class NameMap:
 
 
 def names_a_device(path: tuple[bytes, ...]) -> bool:
-    """Windows denies access to such a name, whether or not a file has it (MS-SMB2 3.3.5.9)."""
+    """Whether this is a name like `NUL`, to which Windows denies access (MS-SMB2 3.3.5.9)."""
     return bool(path and _DEVICES.fullmatch(path[-1]))
 
 
 def local_path(names: tuple[str, ...]) -> tuple[bytes, ...]:
-    """Folder names from the command line."""
+    """Turn folder names from the command line into a path."""
     return tuple(name.encode("utf-8", "surrogateescape") for name in names)
 
 

@@ -1,4 +1,9 @@
-"""The files that a share has open, by path, for SMB1 and SMB2 alike."""
+"""Keeps track of the files that a share has open, and of the renames that move them.
+
+SMB reopens a file by its path, so each open file must know its current one. `OpenFiles` finds the
+files that a rename affects. `RenameLocks` keeps a file from being opened while its path is in
+doubt.
+"""
 
 import contextlib
 import weakref
@@ -43,6 +48,8 @@ class OpenFile(Protocol):
 
 
 class OpenFiles:
+    """The open files of one share, by their paths."""
+
     def __init__(self) -> None:
         self._by_path: dict[Path, set[OpenFile]] = {}
         self._ends: weakref.WeakValueDictionary[object, trio.Lock] = weakref.WeakValueDictionary()
@@ -61,14 +68,17 @@ class OpenFiles:
         return list(self._by_path.get(path, ()))
 
     def surviving(self, path: Path, replaced: Replaced | None) -> list[OpenFile]:
-        """Not those that only had this name once, before another client renamed them."""
+        """Return the open files of a rename's target that are to go on under its second name.
+
+        This leaves out files that had the path once, before another client renamed them.
+        """
         if replaced is None or not replaced.survivor:
             return []
         wanted = replaced.attr.file_id
         return [each for each in self.at(path) if not wanted or each.file_id in (0, wanted)]
 
     def beneath(self, top: Path) -> list[OpenFile]:
-        """At `top` itself too."""
+        """Return the files at `top` and anywhere below it."""
         depth = len(top)
         return [
             each for path, all_ in self._by_path.items() if path[:depth] == top for each in all_
@@ -79,6 +89,7 @@ class OpenFiles:
             self.put([file], target + file.path[len(source) :])
 
     def put(self, files: Iterable[OpenFile], path: Path) -> None:
+        """Give `path` to those of `files` that are still open."""
         for file in files:
             if file in self._by_path.get(file.path, ()):
                 self.discard(file)
@@ -86,13 +97,13 @@ class OpenFiles:
                 self.add(file)
 
     def end_mutex(self, file: OpenFile) -> trio.Lock:
-        """Keeps this mount's own appends and truncations apart, which a lease does not."""
+        """Return the mutex for this mount's own appends and truncations, which share a lease."""
         return self._ends.setdefault(file.file_id or file.path, trio.Lock())
 
     def append_lock(
         self, file: OpenFile, end: End
     ) -> contextlib.AbstractAsyncContextManager[FileInfo]:
-        """Keeps other mounts' out."""
+        """Hold the lock on the server that keeps other mounts' appends and truncations out."""
         return self._append_locks.take(file.file_id or file.path, end)
 
     def note_truncation(self, path: Path, size: int) -> None:
@@ -105,12 +116,14 @@ def _on_one_branch(one: Path, other: Path) -> bool:
 
 
 class RenameLocks:
+    """Knows the renames under way. Until one ends, the paths of the files it moves are unknown."""
+
     def __init__(self) -> None:
         self._running: dict[trio.Event, tuple[Path, Path]] = {}
 
     @contextlib.asynccontextmanager
     async def hold(self, source: Path, target: Path) -> AsyncIterator[None]:
-        """Renames that touch one branch of the tree take turns."""
+        """Lock both paths, and all above and below them, against other renames and opens."""
         while await self.wait(source) or await self.wait(target):
             pass
         done = trio.Event()
@@ -122,7 +135,7 @@ class RenameLocks:
             done.set()
 
     async def wait(self, path: Path) -> bool:
-        """Wait until no rename touches `path`. True if one did."""
+        """Wait until no rename touches `path`. Return whether there was one to wait for."""
         waited = False
         while ends := [
             done
@@ -135,7 +148,7 @@ class RenameLocks:
 
 
 async def set_mtime_on_writers(files: Iterable[OpenFile], mtime: int) -> None:
-    """Closing a handle that has written would move the time again."""
+    """Set the mtime through each handle that has written, or its close would move it again."""
     for file in [each for each in files if each.has_written]:
         with contextlib.suppress(FsError):
             await file.change(Changes(mtime=mtime))

@@ -1,7 +1,8 @@
-"""Checks that an old server does what it agrees to do with a file's size, until it has shown so.
+"""Works around servers that report success for a change of size that they have not made.
 
-impacket's drops a write that would leave a hole. Asked for a size, it cuts nothing off, and zeroes
-the byte before. It reports success for both.
+impacket's server drops a write that would leave a hole. Asked to shorten a file, it cuts nothing
+off, and zeroes the byte before the new end. So on a server with an old dialect we check the outcome
+of such requests, until one has worked, which sets `has_reliable_sizes` on the connection.
 """
 
 import errno
@@ -21,7 +22,7 @@ class Server(Protocol):
 
 
 class KnownLength:
-    """How far one open file reaches at least, once the writes that were sent have arrived."""
+    """Tracks how long one open file is at least, so that only a write past that is checked."""
 
     def __init__(self) -> None:
         self._reach = 0
@@ -31,7 +32,7 @@ class KnownLength:
         self._reach = min(self._reach, size)
 
     async def write(self, server: Server, end: End, start: int, length: int, send: Action) -> None:
-        """`send` has to queue the write before it waits for anything."""
+        """Write through `send`, which has to queue its request before it waits for anything."""
         if not server.has_reliable_sizes and length and start > self._reach:
             self._lazy_mutex = self._lazy_mutex or trio.Lock()
             async with self._lazy_mutex:
@@ -58,7 +59,7 @@ async def _write_past_end(server: Server, end: End, size: int, send: Action) -> 
 
 
 async def resize(server: Server, end: End, size: int, overwrite: Action) -> None:
-    """`overwrite` empties the file by opening it again."""
+    """Set the size and check the outcome. `overwrite` is the fallback for emptying the file."""
     before = (await end.describe()).size
     last = await end.peek(size - 1, 1) if 0 < size <= before else None
     await end.resize(size)

@@ -1,4 +1,9 @@
-"""Multichannel: adds connections to a session, drops silent ones, and adds them again."""
+"""Multichannel: adds connections to a session, drops silent ones, and adds them again.
+
+SMB 3 lets one session use several connections, for more bandwidth or to outlast the loss of one
+network link. The server tells us its addresses, and we spread the channels over them. Nothing here
+is needed for the session to work, so failures are only logged.
+"""
 
 import ipaddress
 import logging
@@ -29,7 +34,11 @@ _TICK = 0.25
 async def keep_channels(
     tree: Tree, settings: SmbSettings, addresses: list[str], owner: trio.Nursery
 ) -> None:
-    """Keeps `addresses` up to date. The connections' tasks go into `owner`."""
+    """Keep up to `max_channels` connections open for as long as the session lasts.
+
+    The server's addresses are stored in `addresses`, for a reconnect to try. The connections' tasks
+    run in `owner`.
+    """
     session = tree.session
     terms = session.terms
     if terms.dialect < 0x0300 or not terms.capabilities & CAP_MULTI_CHANNEL or session.is_guest:
@@ -102,7 +111,10 @@ async def _bind(session: Session, host: str, address: str, port: int, owner: tri
 
 
 async def _drop_silent(session: Session, timeout: float) -> None:
-    """A link that goes down says nothing. The last channel is left to the session's keep-alive."""
+    """Drop a channel that is silent while others answer, as a dead link reports no error.
+
+    The last channel is left to the keep-alive of the whole session.
+    """
     patience = max(1.0, timeout / 10)
     asked: dict[Connection, float] = {}
     while True:

@@ -1,4 +1,9 @@
-"""Dials, logs in and connects to a share, and says in one line why that failed."""
+"""Dials, logs in and connects to a share over SMB 2 or 3, for a first mount and for a reconnect.
+
+Most of this module turns a failure into one line that gives the cause and what to try. The class of
+the error matters too: `LoginRejected` stops all further attempts, since they could lock the
+account, while `Unreachable` may pass.
+"""
 
 import contextlib
 import dataclasses
@@ -64,11 +69,11 @@ class AccessRefused(MountError):
 
 @dataclass
 class ReconnectState:
-    """What the next connection to a share needs to know of the last."""
+    """What the next connection to a share needs to know of the last one."""
 
     offer: Offer
     has_logged_in: bool = False
-    # The last session, for the server to drop if it has not yet.
+    # The id of the last session. The server is asked to drop it, which frees its files.
     previous_id: int = 0
     # The server's other addresses, and the port, as multichannel found them.
     addresses: list[str] = field(default_factory=list)
@@ -90,7 +95,7 @@ class ReconnectState:
 async def connect(
     settings: SmbSettings, history: ReconnectState | None = None
 ) -> AsyncIterator[Tree]:
-    """A connection to `settings.share`, which may be IPC$. Raises `MountError`."""
+    """Connect to `settings.share`, which may be IPC$, or raise `MountError`."""
     history = history or ReconnectState.begin(settings)
     async with contextlib.AsyncExitStack() as stack:
         try:
@@ -135,7 +140,8 @@ async def _connect(settings: SmbSettings, history: ReconnectState) -> AsyncItera
             yield tree
         finally:
             if session.id:
-                # Naming it would end the session that has been given its number since.
+                # ksmbd reuses the id of a session that has ended. Naming it as our previous session
+                # would then end whichever session has been given it since.
                 is_free_again = session.has_sequential_id and not session.may_linger
                 history.previous_id = 0 if is_free_again else session.id
                 with trio.move_on_after(_LOGOFF_SECONDS) as scope, contextlib.suppress(SmbError):

@@ -1,4 +1,13 @@
-"""The open files that share each lease, and the answer to a break."""
+"""Keeps track of which open files share each lease, and answers the server's lease breaks.
+
+A lease lets us cache a file for as long as no other client has it open. When one wants it, the
+server sends a break and holds that client up until we answer. We then do this, in order:
+
+1. Mark the file's handles as not leased, so that nothing new relies on the lease.
+2. Let the file system send its cached writes and close its idle handles.
+3. Wait for the requests that were already relying on the lease, such as an append.
+4. Acknowledge the break, unless all the handles have been closed.
+"""
 
 import contextlib
 import logging
@@ -27,14 +36,14 @@ class LeaseHolder(Protocol):
 
 
 class Leases:
-    """A key on the wire is 8 random bytes, then the file system's number."""
+    """The file system gives each file a number. Its lease key is 8 random bytes and that number."""
 
     def __init__(self, notices: Notices, nursery: trio.Nursery) -> None:
         self._notices = notices
         self._nursery = nursery
         self._prefix = os.urandom(8)
         self._holders: dict[int, set[LeaseHolder]] = {}
-        # The latest break of each lease that is being given up. None needs no answer.
+        # The latest break of each lease that is being given up, or None if no answer is due.
         self._breaking: dict[bytes, tuple[Tree, messages.LeaseBreak] | None] = {}
 
     def add(self, number: int, holder: LeaseHolder) -> None:
@@ -56,8 +65,11 @@ class Leases:
         return key in self._breaking
 
     def start_over(self) -> None:
-        """After a reconnect. An open whose reply was lost may linger on the server as a durable
-        handle; under a new key, the next open of that file makes the server drop it."""
+        """Void all leases after a reconnect, and use new keys from now on.
+
+        An open whose reply was lost may linger on the server as a durable handle. The next open of
+        that file makes the server drop it, but only if it comes under a different key.
+        """
         self._prefix = os.urandom(8)
         for holders in self._holders.values():
             for holder in holders:
@@ -65,13 +77,13 @@ class Leases:
 
     def on_break(self, tree: Tree, notice: messages.Break) -> None:
         if isinstance(notice, messages.OplockBreak):
-            # Nothing is cached under an oplock.
+            # We cache nothing under an oplock, so its break can be acknowledged at once.
             tree.post(messages.oplock_ack(notice.handle))
         else:
             self._give_up(notice.key, (tree, notice))
 
     def surrender(self, key: bytes) -> None:
-        """The lease ends because we are closing its handles for a moment."""
+        """Give up a lease without a break, because we are parking its handles for a rename."""
         if key not in self._breaking:
             self._give_up(key, None)
 
@@ -95,6 +107,6 @@ class Leases:
         if cause := self._breaking.pop(key):
             tree, notice = cause
             if notice.needs_ack and number in self._holders:
-                # Awaited, since an expired session refuses it until it has logged in again.
+                # The reply is awaited, so that this is sent again if the session has expired.
                 with contextlib.suppress(SmbError):
                     await tree.call((messages.lease_ack(key, notice.new_state),), urgent=True)

@@ -1,4 +1,9 @@
-"""One share: its link, its open files, and the compounds that work on a path."""
+"""One share over SMB 2 or 3: what outlives its connections, and how to work on a path in it.
+
+SMB2 does everything through a handle. To work on a path in one round trip, `Share.compound` chains
+a CREATE, the requests and a CLOSE. The share also remembers what the server has proved unable to
+do, so that each fallback is discovered only once.
+"""
 
 import contextlib
 import errno
@@ -37,6 +42,7 @@ _MAX_PATH_BYTES = 65534
 
 
 def info_from(reply: Reply) -> FileInfo:
+    """Parse the reply to `QUERY_ALL`. An overflow is fine, since it cuts only the path short."""
     if reply.status and reply.status != Status.BUFFER_OVERFLOW:
         raise StatusError(reply.status)
     parse = posix.parse_info if isinstance(reply, posix.InfoReply) else fscc.parse_all
@@ -44,12 +50,12 @@ def info_from(reply: Reply) -> FileInfo:
 
 
 def opened_info(opened: Reply, queried: Reply) -> FileInfo:
-    """If the server will not tell all, what CREATE said has to do."""
+    """Describe a file by the query behind its CREATE, or by the CREATE if the query was refused."""
     if queried.status and queried.status != Status.BUFFER_OVERFLOW:
         return create.parse_create(opened.data).info
     info = info_from(queried)
     # ksmbd makes up a creation time from the ctime at the open. If the file has changed since, that
-    # would pass for a stored one, and the next answer for another file's.
+    # time would pass for a stored one, and the next open would seem to find another file.
     if info.created != info.changed and create.is_created_and_changed_at(opened.data, info.created):
         return info._replace(created=0)
     return info
@@ -60,9 +66,11 @@ class Share(BaseShare[Tree]):
         names = NameMap(settings.name_mapping, "/" if settings.posix else "\\")
         super().__init__(settings, notices, nursery, names)
         self.leases = Leases(notices, nursery)
-        # Closed while the server was away; it may still keep them for us.
+        # Files that were closed during an outage. The server may still keep their durable handles.
         self._unclosed: list[OpenFile] = []
+        # Whether the server answers a query for the stored spelling of an open file's name.
         self.tells_names = True
+        # Whether the server accepts a WRITE in the middle of a compound.
         self.chains_writes = True
         self.append_lock = APPEND_LOCK
         self.directory_class = posix.INFO_CLASS if settings.posix else fscc.ID_FULL_DIRECTORY
@@ -83,7 +91,7 @@ class Share(BaseShare[Tree]):
     def _reconnected(self) -> None:
         self.leases.start_over()
         self._notices.reconnected()
-        # The server keeps durable handles only for a while, so they cannot wait for their use.
+        # The server keeps durable handles only for a while, so all are reclaimed at once.
         unclosed, self._unclosed = self._unclosed, []
         self.nursery.start_soon(
             gather, lambda each: each.restore(), unclosed + self.files.beneath(())
@@ -93,7 +101,10 @@ class Share(BaseShare[Tree]):
         self.append_lock = LOW_APPEND_LOCK
 
     def is_whole(self, written: Reply, size: int) -> bool:
-        """Of a write within a compound. Windows fails one that has to wait, unless it is last."""
+        """Whether a WRITE in the middle of a compound wrote all of its `size` bytes.
+
+        Windows fails a write that has to wait, unless it comes last. After that we chain no more.
+        """
         self.chains_writes &= written.status != Status.INTERNAL_ERROR
         return not written.status and messages.parse_write(written.data, size) == size
 
@@ -130,6 +141,7 @@ class Share(BaseShare[Tree]):
         contexts: Sequence[create.Context] = (),
         mode: int = 0o644,
     ) -> Request:
+        """Build a CREATE request, with the contexts that the mount's options call for."""
         if self.settings.posix:
             contexts = [*contexts, create.posix_open(mode)]
         if self._snapshot:
@@ -148,8 +160,11 @@ class Share(BaseShare[Tree]):
         options: int = create.OPEN_REPARSE_POINT,
         guard: ReplayGuard | None = None,
     ) -> list[Reply]:
-        """Open, do `requests` and close. Only the open is checked. It takes one round trip, unless
-        `guard` has to see the open file first."""
+        """Open `path`, send `requests`, close it, and return the replies to all of those.
+
+        Only a failure of the open is raised. This takes one round trip, or two if `guard` has to
+        see the open file before it is changed.
+        """
         if guard is None or not guard.must_look:
             if guard is not None:
                 guard.sending()
@@ -159,7 +174,8 @@ class Share(BaseShare[Tree]):
         )
         if had_to_wait(replies) is None or not can_be_redone(requests, replies[1:-1]):
             return replies
-        # The handle went with that compound's CLOSE, so this time the CLOSE is sent on its own.
+        # The server cancelled a part that had to wait, which only the last part may. So the file is
+        # opened again, and this time the CLOSE is sent on its own.
         return await self._checked_compound(tree, path, access, options, guard, requests, (CLOSE,))
 
     async def _checked_compound(
@@ -183,7 +199,7 @@ class Share(BaseShare[Tree]):
         handle, is_closed = create.created_handle(opened.data), False
         try:
             info = opened_info(opened, queried)
-            # Samba lists a link on its disk with the id of what it leads to.
+            # Samba lists a symlink on its disk with the id of its target, so the ids would differ.
             if not info.attributes & fscc.REPARSE_POINT or guard.is_repeat:
                 guard.check(to_attr(info))
             guard.sending()
@@ -203,7 +219,7 @@ class Share(BaseShare[Tree]):
     ) -> list[Reply]:
         contexts = []
         if access & ~_ATTRIBUTES_ONLY:
-            # Under the key of our own lease, the open does not break it.
+            # An open under the key of our own lease does not break that lease.
             keys = [each.wire_key for each in self.files.at(path) if each.wire_key]
             contexts = [create.lease(tree.session.terms.dialect, key) for key in keys[:1]]
         is_repeatable = not access & create.MODIFYING and requests[-1] is CLOSE

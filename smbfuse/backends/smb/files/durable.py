@@ -1,4 +1,9 @@
-"""An open on the server that outlives its connection, and renames of its folders."""
+"""Adds SMB2's leases and durable handles to the life cycle of an open file (common/open.py).
+
+A lease lets the file system cache the file. A durable handle, which needs a lease, is kept by the
+server for a while after a lost connection, together with its locks. If we can reclaim it, it is
+certainly the same file. Otherwise the base class opens the path again and checks what it finds.
+"""
 
 import contextlib
 import os
@@ -20,7 +25,7 @@ from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Access, Attr, Buffer, Path
 
-# After a refused reclaim, an open that takes this long is taken to be stuck.
+# After a refused reclaim, an open that takes this many seconds counts as stuck.
 _STUCK_SECONDS = 1.5
 
 
@@ -43,7 +48,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
 
     @contextlib.contextmanager
     def keeping_lease(self) -> Iterator[None]:
-        """A break is not acknowledged before the block ends."""
+        """Put off the answer to a lease break until the block has ended."""
         self._leased_work.add(done := trio.Event())
         try:
             yield
@@ -67,7 +72,11 @@ class DurableOpen(BaseFile[Tree, bytes]):
         attributes: int = 0,
         mode: int = 0,
     ) -> list[Reply]:
-        """Open the file, with `requests` in the same round trip. Only the open is checked."""
+        """Open the file, and send `requests` in the same round trip.
+
+        This asks for a lease and a durable handle where it can. Only a failure of the open is
+        raised.
+        """
         terms, leases = tree.session.terms, self.share.leases
         can_lease = terms.dialect > 0x0202 and terms.capabilities & CAP_LEASING
         key = leases.key(self.lease_number) if self.lease_number and can_lease else b""
@@ -101,7 +110,8 @@ class DurableOpen(BaseFile[Tree, bytes]):
         self.wire_key = key
         # A break can overtake the reply that grants the lease.
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
-        # ksmbd's leases do not keep other writers out, which no probe can show.
+        # ksmbd, known by its sequential session ids, grants leases that do not keep other writers
+        # out.
         is_sound = undisturbed and not (self.writable and tree.session.has_sequential_id)
         self.blocks_folder_renames = tree.session.has_sequential_id
         self.leased = bool(key) and created.lease_state == create.LEASE_ALL and is_sound
@@ -147,8 +157,11 @@ class DurableOpen(BaseFile[Tree, bytes]):
         return True
 
     async def _clear_stuck_lease(self, tree: Tree) -> None:
-        """Samba refuses a reclaim if even the atime has moved. It then keeps the old handle's
-        lease, and every open of the file waits for a break, until this connection ends."""
+        """Drop the connection if a refused reclaim has left the file blocked.
+
+        Samba refuses a reclaim if even the atime has moved. It then keeps the old handle's lease,
+        and every open of the file waits for a break that never comes, until this connection ends.
+        """
         with trio.move_on_after(_STUCK_SECONDS + 4 * tree.session.round_trip):
             with contextlib.suppress(StatusError):
                 await self.share.compound(tree, self.path, create.READ_DATA)
@@ -186,6 +199,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
         await tree.call((messages.close(handle),))
 
     def close_soon(self, on_closed: Callable[[], None]) -> bool:
+        """Close a plain reader without a task. Only a close that goes wrong gets one."""
         tree, link = self._tree, self.share.link
         is_plain = not (self.writable or self._users or self.locks.were_used)
         if not is_plain or self._state is not State.OPEN or not tree or tree is not link.session:
@@ -215,7 +229,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
 
     async def _close_on(self, tree: Tree) -> Attr | None:
         try:
-            # Its attributes would lack the mode.
+            # The attributes in the reply have no mode, so they are of no use with `posix`.
             wants_attr = self.writable and not self.share.settings.posix
             data = await tree.ask(messages.close(self._handle, wants_attr))
         except ConnectionLost:

@@ -1,4 +1,8 @@
-"""Opening, reading, writing and copying files."""
+"""Opens, reads, changes and copies files over SMB 2 and 3.
+
+Requests are chained wherever that saves a round trip: an open brings the attributes and the first
+bytes, and a last write sets the times. Reopening, plain writes and appends are in the base classes.
+"""
 
 import contextlib
 import errno
@@ -41,12 +45,14 @@ from smbfuse.vfs.backend import (
 )
 
 _USUAL_IO_SIZE = 1 << 20
-# Chunks in a request, bytes in a chunk, bytes in a request: what Windows and Samba allow.
+# The limits of Windows and Samba for a server-side copy: chunks in a request, bytes in a chunk, and
+# bytes in a request.
 _COPY_LIMITS = (16, 1 << 20, 16 << 20)
 
 
 def change_requests(handle: bytes, changes: Changes) -> list[Request]:
-    """For the size and the times. The size goes first, because it moves the times."""
+    """Return the requests that set the size and the times. The size goes first, as it
+    moves them."""
     requests = []
     if changes.size is not None:
         size = changes.size.to_bytes(8, "little")
@@ -94,8 +100,8 @@ class SmbFile(DurableOpen):
             if self.writable:
                 attr = await self._store_birth()
             if access.truncate and is_meant:
-                # FILE_OVERWRITE would empty whatever has the name, refuse a hidden file, and drop
-                # attributes and streams.
+                # The open itself does not truncate. FILE_OVERWRITE would empty whatever file has
+                # the name, refuse a hidden file, and drop attributes and streams.
                 attr = await self.change(Changes(size=0))
             elif head is not None and len(head) < min(access.head, self.info.size):
                 try:
@@ -109,6 +115,7 @@ class SmbFile(DurableOpen):
         return Opened(self, attr, head)
 
     async def _store_birth(self) -> Attr:
+        """Have the server store the creation time, so that a reopen can recognize the file."""
         creation_times = self.share.creation_times
 
         async def request(tree: Tree, handle: bytes) -> None:
@@ -127,7 +134,7 @@ class SmbFile(DurableOpen):
         attempt = StampedCreate(self.share, self.path, owner)
         attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
         is_dotted = self.path[-1].startswith(b".")
-        # Few other names are hidden, and each such request costs the server a write.
+        # Samba hides dot files. Few other names are hidden, so those are mended only if need be.
         unhiding = [own_attributes(attributes)] if is_dotted else []
 
         async def request(tree: Tree) -> None:
@@ -175,17 +182,21 @@ class SmbFile(DurableOpen):
             parts.append(data)
             offset += len(data)
             size -= len(data)
-            # A short read where the file is known to go on is worth a second look.
+            # A short read means the end of the file, unless the file is known to go on.
             if not data or (len(data) < asked and offset >= max(self.info.size, self.written_end)):
                 break
         return parts[0] if len(parts) == 1 else b"".join(parts)
 
     async def _read_unverified(self, tree: Tree, handle: bytes, offset: int, size: int) -> Buffer:
-        """The read failed, for a reason that cannot be believed. Only the size can show the end."""
+        """Find out why a read failed, when the signature of its error reply did not verify.
+
+        The status in such a reply cannot be believed, so only the size can show the end of the
+        file.
+        """
         for _ in range(2):
             if offset >= (await self._end(tree, handle).describe()).size:
                 return b""
-            # It may have grown in between.
+            # The file may have grown between the read and the query.
             (reply,) = await tree.call((messages.read(handle, offset, size),))
             if reply.status != UNVERIFIED:
                 return _data_from(reply, size)
@@ -227,7 +238,8 @@ class SmbFile(DurableOpen):
             done += count
 
     async def _write_rest(self, tree: Tree, handle: bytes, offset: int, view: memoryview) -> None:
-        """Side by side only if no other client could see the gaps between the parts."""
+        """Write the rest of an append. Its parts go side by side only under a lease, since other
+        clients could otherwise see gaps between them."""
         step = self._write_size if self.leased else len(view)
         await gather(
             lambda at: self._write(tree, handle, offset + at, view[at : at + step]),
@@ -310,11 +322,14 @@ class SmbFile(DurableOpen):
         self._wrote(0)
 
     async def reserve(self, offset: int, size: int, keep_size: bool) -> None:
+        """Have the server set space aside, and fill with zeros whatever it does not."""
+
         async def request(tree: Tree, handle: bytes) -> tuple[int, bool]:
             end = self._end(tree, handle)
             async with self.share.files.end_mutex(self), self._exclusive_end(end):
                 length = (await end.describe()).size
-                # A reservation begins at the end of the file, however far beyond that is asked for.
+                # A server reserves from the end of the file on, and cannot leave a hole before
+                # `offset`.
                 is_kept = offset <= length and await sparse.reserve_tail(
                     self, tree, handle, end, last
                 )
@@ -360,7 +375,7 @@ class SmbFile(DurableOpen):
         try:
             copied = await self.share.call(request)
         except Refused as error:
-            # Callers fall back to reading and writing only on this errno.
+            # Callers fall back to reading and writing only after EOPNOTSUPP.
             if error.code in (errno.EINVAL, errno.ENOENT):
                 raise FsError(errno.EOPNOTSUPP, error.detail) from None
             raise
@@ -370,6 +385,7 @@ class SmbFile(DurableOpen):
 
 
 async def _copy(tree: Tree, handle: bytes, key: bytes, source: int, target: int, size: int) -> int:
+    """Send one server-side copy, and return how many bytes it copied."""
     limits = _COPY_LIMITS
     for _ in range(2):
         count, step, total = map(min, limits, _COPY_LIMITS)
@@ -379,7 +395,7 @@ async def _copy(tree: Tree, handle: bytes, key: bytes, source: int, target: int,
         chunks = [(source + at, target + at, min(step, size - at)) for at in range(0, size, step)]
         content = fsctl.copy_chunks(key, chunks)
         (reply,) = await tree.call((messages.ioctl(handle, fsctl.COPYCHUNK_WRITE, content, 12),))
-        # A refusal with a full body, not an error's, states the server's limits.
+        # A refusal that has a full body, and not that of an error, states the server's limits.
         if reply.status != Status.INVALID_PARAMETER or len(reply.data) < 124:
             copied = fsctl.parse_copy(messages.parse_ioctl(reply.check().data))[2]
             if not 0 < copied <= size:

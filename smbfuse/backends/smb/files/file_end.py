@@ -1,4 +1,8 @@
-"""What an append or a truncation does with an SMB2 handle, on one connection."""
+"""The SMB2 requests for appending to and truncating a file, as common/appending.py needs them.
+
+A `FileEnd` is bound to one handle on one connection, and is made anew for each attempt. Its queries
+ride in the same compound as the lock or the write, so they cost no round trip.
+"""
 
 from collections.abc import Awaitable, Callable
 
@@ -12,7 +16,7 @@ from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Buffer
 
-# The rest of an append follows on its own, so that it need not be copied into a compound.
+# Only this much of an append is copied into a compound. The rest follows on its own.
 _FIRST_PART = 32 << 10
 
 
@@ -39,6 +43,8 @@ class FileEnd:
 
     async def try_lock(self) -> FileInfo:
         turn = self._share.append_lock
+        # This is noted first, so that the lock is released on a reclaimed handle if the reply is
+        # lost.
         self._locks.note_append_lock(turn)
         locked, queried = await self._tree.call(
             (lock_request(self._handle, Step(turn)), self._query)

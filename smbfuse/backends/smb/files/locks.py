@@ -1,7 +1,11 @@
-"""The byte-range locks of one handle.
+"""Takes, tests and waits for the byte-range locks of one SMB2 handle.
 
-No request is sent for bytes on which a wait is under way. Nothing orders the two, and on ksmbd the
-last request for a byte undoes all earlier ones.
+common/lock_plan.py decides which requests to send. This module sends them, and keeps the record of
+what the server holds true through cancellations and lost replies.
+
+A blocking lock waits on the server. No other request is sent for bytes on which such a wait is
+under way, because nothing orders the two, and on ksmbd the last request for a byte undoes all
+earlier ones. So the wait is cancelled first, and its program then asks again.
 """
 
 import contextlib
@@ -37,6 +41,8 @@ _MAX_COMPOUND = 16
 
 
 class LockOwner(Protocol):
+    """The open file, which supplies a valid handle for each request."""
+
     async def use(
         self, request: Callable[[Tree, bytes], Awaitable[T]], *, patient: bool = False
     ) -> T: ...
@@ -59,7 +65,7 @@ class _Wait(NamedTuple):
 
 
 class Locks:
-    """Every change runs to its end even if its caller is cancelled, so `held` stays true."""
+    """Every change runs to its end even if its caller is cancelled, so that `held` stays true."""
 
     def __init__(self, owner: LockOwner, nursery: trio.Nursery) -> None:
         self._nursery = nursery
@@ -76,7 +82,7 @@ class Locks:
 
     @property
     def in_doubt(self) -> bool:
-        """A request's reply was lost, so what the server holds is not known."""
+        """Whether a reply was lost, so that we do not know what the server holds."""
         return self._unanswered > 0
 
     @property
@@ -84,7 +90,7 @@ class Locks:
         return self._lazy_mutex is not None or bool(self._waits)
 
     def _mutex(self) -> trio.StrictFIFOLock:
-        # Most files are never locked, and opening one is a hot path.
+        # This is made on demand, since most files are never locked and opening one is a hot path.
         self._lazy_mutex = self._lazy_mutex or trio.StrictFIFOLock()
         return self._lazy_mutex
 
@@ -92,6 +98,9 @@ class Locks:
         await to_the_end(self._nursery, lambda: self._apply(wanted))
 
     async def _apply(self, wanted: Sequence[Range] | None) -> None:
+        """Make the server hold `wanted`. None means what was wanted last, which drops
+        any extras."""
+
         async def request(tree: Tree, handle: bytes) -> None:
             async with self._free_of_waits(goal):
                 await self._follow(tree, handle, goal)
@@ -104,7 +113,11 @@ class Locks:
             self._wanted = goal
 
     def _is_behind_a_wait(self, wanted: Sequence[Range]) -> bool:
-        """Either another client is in the way, or the program that waits has just got there."""
+        """Whether `wanted` covers an exclusive wait, and so can be refused without asking.
+
+        Either another client is still in the way, or the waiting program has just been given the
+        lock.
+        """
         exclusive = [each for each in wanted if each.exclusive]
         return any(
             wait.range.exclusive
@@ -115,7 +128,8 @@ class Locks:
 
     @contextlib.asynccontextmanager
     async def _free_of_waits(self, ranges: Sequence[Range]) -> AsyncIterator[None]:
-        """Under the turn. Programs whose waits end here ask again."""
+        """Cancel the waits that overlap `ranges`, and hold off new ones. The caller has
+        the mutex."""
         self._asking_for = ranges
         try:
             for exchange, wait in list(self._waits.items()):
@@ -140,6 +154,7 @@ class Locks:
         self, tree: Tree, handle: bytes, steps: Sequence[Step], with_query: bool = False
     ) -> list[int]:
         statuses: list[int] = []
+        # If the connection breaks below, this count stays up, which is what `in_doubt` reports.
         self._unanswered += 1
         for start in range(0, len(steps), _MAX_COMPOUND):
             requests = [lock_request(handle, step) for step in steps[start : start + _MAX_COMPOUND]]
@@ -151,7 +166,7 @@ class Locks:
         return statuses
 
     def note_append_lock(self, maybe_held: Range | None) -> None:
-        """The turn of an append or a truncation is no program's lock, and is not in `held`."""
+        """Record that the append lock may be held. It is no program's, and so is not in `held`."""
         self._append_lock = maybe_held
 
     async def release_append_lock(self, tree: Tree, handle: bytes) -> None:
@@ -165,7 +180,10 @@ class Locks:
         return not any(await self._send(tree, handle, steps_to_retake(self.held)))
 
     async def is_taken(self, tree: Tree, handle: bytes, wanted: Range) -> bool:
-        """SMB cannot ask; it can only try. What we hold ourselves cannot be tried."""
+        """Whether another client holds part of `wanted`. SMB cannot ask, so this locks and unlocks.
+
+        Bytes that we hold ourselves cannot be tried in that way, and are skipped.
+        """
         async with self._mutex(), self._free_of_waits([wanted]):
             for part in subtract([wanted], self.held):
                 status, _ = await self._send(tree, handle, [Step(part), Step(part, release=True)])
@@ -182,12 +200,13 @@ class Locks:
         return wanted if await to_the_end(self._nursery, probe) else None
 
     async def wait(self, wanted: Range) -> None:
+        """Wait on the server until `wanted` is granted, or else pause for a moment."""
         mine: list[Exchange] = []
         given_up = False
 
         async def request(tree: Tree, handle: bytes) -> bool:
             awaited = [wait.range for wait in self._waits.values()]
-            # On the server, it would wait for our own lock too.
+            # On the server, this request would wait for our own locks too.
             if given_up or overlaps(wanted, [*self.held, *self._asking_for, *awaited]):
                 return False
             channel = tree.session.pick()
@@ -198,7 +217,7 @@ class Locks:
             try:
                 (reply,) = await channel.finish(channel.start(exchange))
                 if reply.status == UNVERIFIED:
-                    # For all we know, it was granted.
+                    # The reply cannot be believed, so the lock may have been granted.
                     await self._send(tree, handle, [Step(wanted, release=True)])
             finally:
                 self._waits.pop(exchange).over.set()
@@ -222,6 +241,6 @@ class Locks:
                 self._waits[mine[-1]].channel.cancel(mine[-1])
 
     def interrupt(self) -> None:
-        """End all waiting on the server."""
+        """Cancel the lock requests that are waiting on the server."""
         for exchange, wait in self._waits.items():
             wait.channel.cancel(exchange)

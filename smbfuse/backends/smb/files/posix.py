@@ -1,4 +1,9 @@
-"""An open file under the POSIX extensions."""
+"""Open files, and changes of mode and owner, under the SMB 3.1.1 POSIX extensions.
+
+A mode or an owner is set as a security descriptor, which needs rights that an ordinary handle
+lacks, so it is mostly set by path. A file can also be removed while it is open. Samba then refuses
+to change its attributes, so the open files keep such changes themselves.
+"""
 
 import errno
 import stat
@@ -21,7 +26,8 @@ from smbfuse.vfs.backend import Attr, Buffer, Changes, Expected, FsError, Opened
 
 
 def _ownership_requests(changes: Changes) -> tuple[int, list[Request]]:
-    """With the rights that they need. The owner goes first, because that can clear bits."""
+    """Return the rights needed and the requests. The owner goes first, as that can clear
+    mode bits."""
     rights, requests = 0, []
     if parts := posix.OWNER * (changes.uid is not None) | posix.GROUP * (changes.gid is not None):
         rights |= create.WRITE_OWNER
@@ -38,7 +44,7 @@ def _outcome(changes: Changes, replies: Sequence[Reply]) -> FileInfo:
     for reply in replies[:-1]:
         reply.check()
     info = info_from(replies[-1])
-    # ksmbd reports success for an owner that it does not take.
+    # ksmbd reports success even for an owner that it does not set.
     for wanted, told in zip(changes[2:4], info.unix[1:] if info.unix else (), strict=False):
         if None not in (wanted, told) and wanted != told:
             raise FsError(errno.EPERM, "the server did not change the owner")
@@ -48,6 +54,7 @@ def _outcome(changes: Changes, replies: Sequence[Reply]) -> FileInfo:
 async def set_ownership(
     share: Share, path: Path, changes: Changes, expected: Expected | None
 ) -> FileInfo:
+    """Set the mode and the owners by path. A denial is EPERM, as chmod(2) and chown(2) have it."""
     try:
         try:
             return await _send_ownership(share, path, changes, expected)
@@ -104,13 +111,16 @@ async def _send_with_owners_rights(
 
 @dataclass
 class UnlinkedAttrs:
-    """The attributes of a file that has no name left. Samba cannot be made to set them any more,
-    so its handles keep them. Beyond `size` the server has only zeros."""
+    """The attributes of an open file that has no name left, shared by all of its handles.
+
+    Samba cannot be made to set them any more. A truncation is imitated by zeroing, so beyond `size`
+    the server has only zeros.
+    """
 
     size: int | None = None
     atime: int | None = None
     mtime: int | None = None
-    # Its mode and its owners.
+    # Changes to the mode and the owners.
     ownership: Changes = field(default_factory=Changes)
 
 
@@ -118,7 +128,7 @@ class PosixFile(SmbFile):
     unlinked: UnlinkedAttrs | None = None
 
     async def create(self, mode: int, owner: Owner) -> Opened:
-        # Its maker may change its mode, and so need not go by its name.
+        # The creator may change the mode, so this handle can do that without going by the path.
         self._rights |= create.WRITE_DAC
         opened = await super().create(mode, owner)
         if stat.S_IMODE(opened.attr.mode) & 0o777 == mode & 0o777:
@@ -201,7 +211,7 @@ class PosixFile(SmbFile):
         if changes == Changes():
             return self._as_kept(stored)
         if stored.nlink:
-            # It has another name, by which the file system may reach it.
+            # The file has another hard link, by which the file system can make the change properly.
             raise FsError(errno.ESTALE)
         if (size := changes.size) is not None:
             if size > stored.size:

@@ -1,4 +1,8 @@
-"""Finds, punches and fills the holes of an open file."""
+"""Finds, punches and fills the holes of an open file, for lseek(2) and fallocate(2).
+
+Taking data for a hole would make `cp` lose it, and claiming space that is not reserved would break
+fallocate's promise. So whatever is in doubt here fails with EOPNOTSUPP.
+"""
 
 import errno
 from collections.abc import Iterator
@@ -28,7 +32,11 @@ def _cannot(reason: str) -> FsError:
 
 
 async def map_data(file: DurableOpen, offset: int, may_mark: bool) -> DataMap:
-    """By name, since the handle may lack the right, and Samba goes by what held at its open."""
+    """Ask where the file has data, from `offset` on.
+
+    This opens the path anew, since our handle may lack the right to read, and since Samba answers
+    by whether the file was sparse when the handle was opened.
+    """
     wanted = fsctl.RANGE.pack(offset, _LARGEST - offset)
 
     async def ask(tree: Tree, rights: int, *first: Request) -> tuple[FileInfo, DataMap]:
@@ -61,7 +69,7 @@ async def map_data(file: DurableOpen, offset: int, may_mark: bool) -> DataMap:
             is_thin = info.allocated <= min(info.size // 2, info.size - _LEAST_HOLES)
             is_denied = is_thin and found.ranges == [(offset, info.size)]
             if may_mark and is_denied and not info.attributes & _SMALL_FOR_A_REASON:
-                # Samba tells of no hole until the file has the attribute.
+                # Samba reports no holes until the file has the attribute "sparse".
                 _, found = await ask(tree, create.READ_DATA | create.WRITE_ATTRIBUTES, _MARK)
         except StatusError as error:
             raise _cannot(str(error)) from None
@@ -80,7 +88,8 @@ async def zero(tree: Tree, handle: bytes, offset: int, size: int) -> None:
 
 
 async def true_allocation(file: DurableOpen, tree: Tree) -> int:
-    """On the handle that asked for space, Samba shows it as given."""
+    """Ask by path for the space in use. On a handle that asked for space, Samba shows it
+    as given."""
     found = await file.share.find(tree, file.path)
     return found.allocated if found and found.file_id == file.file_id else 0
 
@@ -88,8 +97,10 @@ async def true_allocation(file: DurableOpen, tree: Tree) -> int:
 async def reserve_tail(
     file: DurableOpen, tree: Tree, handle: bytes, end: FileEnd, size: int
 ) -> bool:
-    """Whether the server keeps space from the end of the file up to `size`. It must be our turn,
-    since asking for less than the file has would cut it."""
+    """Ask for space from the end of the file up to `size`, and return whether it was set aside.
+
+    The caller must keep appends out, since asking for less than the file's length would cut it.
+    """
     length, before = (await end.describe()).size, await true_allocation(file, tree)
     if size <= length or before >= size:
         return True
@@ -99,7 +110,7 @@ async def reserve_tail(
 
 
 async def holes(file: DurableOpen, start: int, end: int) -> list[tuple[int, int]]:
-    """Within the file's length."""
+    """Return the holes between `start` and `end` that lie within the file's length."""
     found: list[tuple[int, int]] = []
     while start < end:
         known = await map_data(file, start, may_mark=True)
@@ -117,7 +128,10 @@ def _between(known: DataMap, start: int, end: int) -> Iterator[tuple[int, int]]:
 
 
 async def fill(file: DurableOpen, start: int, end: int) -> None:
-    """With zeros, most of which the server copies. Only a lease shows that nobody writes there."""
+    """Write zeros from `start` to `end`, most of them by a server-side copy of the first ones.
+
+    This needs a lease, since it would otherwise overwrite what another client writes there.
+    """
     at, can_copy = start, True
     while at < end:
         if not file.leased or is_abandoned():

@@ -18,7 +18,10 @@ _LIMIT = 64 << 10
 
 
 async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], None]) -> None:
-    """The watch is on the whole share, since a handle on `root` would block its renaming."""
+    """Report changes beneath `root` until cancelled.
+
+    The watch is on the whole share, because a handle on `root` would keep others from renaming it.
+    """
     wanted = [caseless(name) for name in root]
 
     async def request(tree: Tree) -> None:

@@ -1,4 +1,9 @@
-"""Listing folders, finding names as they are stored, and telling links from files."""
+"""Lists folders, finds the stored spelling of a name, and tells symlinks from files.
+
+A small folder takes one round trip: its compound asks for a page, and then for one more entry, to
+learn whether that page was all. A lookup also has to return the name as it is stored, because the
+server ignores case, and the file system must not take `a` and `A` for two files.
+"""
 
 import contextlib
 import errno
@@ -22,16 +27,16 @@ from smbfuse.vfs.caseless import caseless
 
 Listed = tuple[bytes, FileInfo]
 
-# About a thousand entries.
+# The first page holds about a thousand entries.
 _FIRST_PAGE = 128 << 10
 _LATER_PAGE = 1 << 20
-# Holds any one entry.
+# This many bytes hold any one entry.
 _PROBE = 4096
 _EVERYTHING = to_wire("*")
 _LISTING = create.READ_DATA | create.READ_ATTRIBUTES
 _ENDS = (Status.NO_MORE_FILES, Status.NO_SUCH_FILE)
 _LINK_TAGS = (fsctl.TAG_SYMLINK, fsctl.TAG_LX_SYMLINK, fsctl.TAG_NFS)
-# Deduplicated and offline files are reparse points too.
+# Deduplicated and offline files are reparse points too, but have one of these attributes.
 _NO_LINK = fscc.SPARSE | COSTLY
 _QUERY_NAME = messages.query_info(CHAINED, fscc.NORMALIZED_NAME, 4096)
 _READ_LINK = messages.read(CHAINED, 0, mfsymlink.FILE_SIZE + 1)
@@ -39,7 +44,7 @@ GET_REPARSE = messages.ioctl(CHAINED, fsctl.GET_REPARSE_POINT, b"", fsctl.MAX_RE
 
 
 def _page(share: Share, path: Path, reply: Reply, info_class: int) -> list[Listed]:
-    """Empty at the end."""
+    """Parse one page of a listing. An empty page marks the end."""
     if reply.status in _ENDS:
         return []
     output = messages.parse_query(reply.check().data)
@@ -55,7 +60,7 @@ def _page(share: Share, path: Path, reply: Reply, info_class: int) -> list[Liste
 async def _first_page(
     share: Share, tree: Tree, path: Path, pattern: bytes, *limits: int
 ) -> tuple[list[Listed], bool]:
-    """In one round trip, with whether the last query found the end."""
+    """Send a query for each of `limits` at once. Return the first page, and whether it is all."""
     while True:
         info_class = share.directory_class
         queries = [messages.query_directory(CHAINED, info_class, pattern, each) for each in limits]
@@ -78,6 +83,7 @@ async def list_folder(
 
 
 async def _list_large(share: Share, tree: Tree, path: Path, pattern: bytes) -> list[Listed]:
+    """List a folder from its start, page by page, on a handle that stays open."""
     info_class, limit = share.directory_class, tree.transact_size(_LATER_PAGE)
     opened, reply = await tree.call(
         (
@@ -110,10 +116,10 @@ async def is_empty(share: Share, tree: Tree, path: Path) -> bool:
 
 
 async def entry_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
-    """The name as the pattern: mapping has left no wildcard in it.
+    """Find a name by searching its folder for it. A mapped name holds no wildcard.
 
-    An 8.3 alias finds the file that it would open, since no name in a folder equals another's
-    alias (MS-FSA 2.1.5.1.1). The entry has the real name, by which callers can tell.
+    An 8.3 alias finds the file that it would open, since no name in a folder equals another's alias
+    (MS-FSA 2.1.5.1.1). The entry has the real name, by which callers can tell.
     """
     page, _ = await _first_page(share, tree, path[:-1], share.wire_path(path[-1:]), _PROBE)
     if not page:
@@ -133,10 +139,10 @@ async def compound_as_listed(
     *requests: Request,
     guard: ReplayGuard | None = None,
 ) -> list[Reply]:
-    """`Share.compound`, for requests that can be repeated, on the file that a listing shows.
+    """Like `Share.compound`, but on the file that a listing shows. `requests` may be sent twice.
 
     Samba 4.22 lists what a symlink or a DFS link on its disk leads to, yet opens the link itself
-    when it is asked not to follow one.
+    when it is asked not to follow one. In that case the compound is sent again, following the link.
     """
     replies = await share.compound(tree, path, access, *requests, guard=guard)
     attributes = create.created_attributes(replies[0].data)
@@ -161,8 +167,11 @@ async def describe(share: Share, tree: Tree, path: Path) -> FileInfo:
 
 
 async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
-    """One round trip on any server: either it names the file that it opened, or its folder is
-    searched at the same time."""
+    """Return the stored name and the attributes, in one round trip on any server.
+
+    An SMB 3.1.1 server can name the file that it has opened. On others, the folder is searched at
+    the same time.
+    """
     if not (share.tells_names and tree.session.terms.dialect >= 0x0311):
         return await _look_up_in_folder(share, tree, path)
     opened, queried, named, _ = await compound_as_listed(
@@ -170,7 +179,8 @@ async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
     )
     if not named.status:
         remote = fscc.parse_name(messages.parse_query(named.data)).rpartition("\\")[2]
-        # Behind a link that the server follows, or an 8.3 alias, it is another name altogether.
+        # Behind a link that the server follows, or an 8.3 alias, it reports another name
+        # altogether.
         if remote.upper() == share.names.remote_path(path[-1:]).upper():
             return share.names.to_local(remote), opened_info(opened, queried)
     elif errno_of(named.status) in (errno.EOPNOTSUPP, errno.EINVAL):
@@ -179,7 +189,7 @@ async def look_up(share: Share, tree: Tree, path: Path) -> Listed:
 
 
 async def unmangled(share: Share, tree: Tree, path: Path) -> bytes:
-    """Samba lists `aux.c` by an 8.3 alias, which only an open without the extensions resolves."""
+    """Resolve the 8.3 alias by which Samba lists `aux.c`. That needs an open without `posix`."""
     name = share.wire_path(path, tree.dfs_root)
     opening = create.create(name, create.READ_ATTRIBUTES, create.OPEN_REPARSE_POINT)
     opened, named, _ = await tree.call((opening, _QUERY_NAME, CLOSE), repeatable=True)
@@ -189,7 +199,7 @@ async def unmangled(share: Share, tree: Tree, path: Path) -> bytes:
 
 
 async def stored_name(share: Share, tree: Tree, path: Path) -> bytes:
-    """The name that a listed one stands for, if that is an alias. An open file tells its own."""
+    """Return the real name behind a listed one that may be an alias, by opening the file."""
     if share.names.may_be_alias(path[-1]) and not share.settings.posix:
         with contextlib.suppress(StatusError, ProtocolError):
             _, queried, _ = await share.compound(tree, path, create.READ_ATTRIBUTES, QUERY_ALL)
@@ -206,7 +216,7 @@ async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
         try:
             name, _ = await entry_in_folder(share, tree, path)
         except StatusError as error:
-            # Otherwise it may be a folder that lets its files be opened, yet not be listed.
+            # Any other refusal may come from a folder whose files can be opened, but not listed.
             if error.status == Status.OBJECT_NAME_NOT_FOUND:
                 name = None
 
@@ -220,7 +230,10 @@ async def _look_up_in_folder(share: Share, tree: Tree, path: Path) -> Listed:
 
 
 async def _name_in_listing(share: Share, tree: Tree, path: Path, opened: FileInfo) -> bytes:
-    """ksmbd opens `straße` for `strasse`, but its search ignores the case of ASCII alone."""
+    """Find in a whole listing a name that can be opened, but that a search does not find.
+
+    ksmbd opens `straße` for `strasse`, but its search ignores the case of ASCII letters only.
+    """
     wanted = caseless(path[-1])
     names = [
         name
@@ -235,7 +248,10 @@ async def _name_in_listing(share: Share, tree: Tree, path: Path, opened: FileInf
 
 
 async def _is_beneath_a_twin(share: Share, tree: Tree, path: Path) -> bool:
-    """ksmbd looks for a name that is missing from `Dir` in `dir` too."""
+    """Whether a folder on the path has a sibling that differs only in case.
+
+    ksmbd looks for a name that is missing from `Dir` in `dir` too, and so opens the wrong file.
+    """
     for depth, folder in enumerate(path[:-1]):
         with contextlib.suppress(StatusError):
             listed = await list_folder(share, tree, path[:depth])
@@ -245,6 +261,7 @@ async def _is_beneath_a_twin(share: Share, tree: Tree, path: Path) -> bool:
 
 
 def may_be_link(share: Share, info: FileInfo) -> bool:
+    """Whether the file could be a symlink, as a reparse point or as an mfsymlink."""
     if info.unix is not None and not stat.S_ISREG(info.unix.mode):
         return stat.S_ISLNK(info.unix.mode)
     if info.attributes & fscc.REPARSE_POINT and info.reparse_tag in (0, *_LINK_TAGS):
@@ -262,7 +279,7 @@ async def reparse(share: Share, tree: Tree, path: Path) -> fsctl.Reparse:
 
 
 async def link_target(share: Share, tree: Tree, path: Path, info: FileInfo) -> bytes | None:
-    """None for anything but a link, and for a file that may not be read."""
+    """Return a symlink's target, or None for any other file and for one that may not be read."""
     try:
         if info.attributes & fscc.REPARSE_POINT:
             target = (await reparse(share, tree, path)).target

@@ -1,4 +1,8 @@
-"""Making, linking and removing names, each at most once."""
+"""Makes, links and removes names over SMB 2 and 3, each at most once even if a reply is lost.
+
+A new name is stamped as ours in the compound that makes it (stamps.py). A change to an existing
+name carries a `ReplayGuard`, which checks on a repeat that the name still leads to the same file.
+"""
 
 import errno
 
@@ -22,7 +26,7 @@ _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 # A FLUSH waits for the disk, so it has to be the last part of its compound.
 _FLUSH = messages.flush(CHAINED)
 _ATTRIBUTES = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
-# ksmbd has no status for a file that goes between its open and its rename, and picks any of these.
+# ksmbd answers with any of these if a file is taken away between its open and its rename.
 _MAY_MEAN_TAKEN = (
     Status.DELETE_PENDING, Status.INVALID_PARAMETER, Status.INVALID_INFO_CLASS,
     Status.OBJECT_NAME_INVALID, Status.INVALID_HANDLE,
@@ -42,7 +46,7 @@ async def make_folder(share: Share, path: Path, mode: int, owner: Owner) -> File
         opened, *stamped, queried, _ = await tree.call((opening, *stamp, QUERY_ALL, CLOSE))
         opened.check()
         if queried.status and any(each.status for each in stamped):
-            # The query has failed for the stamp's sake, and the handle is closed.
+            # The query failed only because the stamp was refused, and the handle is closed by now.
             return await share.info(tree, path)
         return opened_info(opened, queried)
 
@@ -50,7 +54,7 @@ async def make_folder(share: Share, path: Path, mode: int, owner: Owner) -> File
 
 
 async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> FileInfo:
-    """A small file, whole or not at all."""
+    """Make a small file with `content`. If that cannot be written, the file is removed again."""
     attempt = StampedCreate(share, path, owner)
     write = messages.write(CHAINED, 0, content)
     rights = _ATTRIBUTES | create.WRITE_DATA
@@ -73,7 +77,7 @@ async def make_file(share: Share, path: Path, content: bytes, owner: Owner) -> F
 async def make_reparse_point(
     share: Share, path: Path, point: bytes, mode: int, owner: Owner
 ) -> FileInfo:
-    """Whole or not at all."""
+    """Make a symlink or a special file. If `point` is refused, the file is removed again."""
     attempt = StampedCreate(share, path, owner)
     setting = messages.ioctl(CHAINED, fsctl.SET_REPARSE_POINT, point, 0)
     rights = _ATTRIBUTES | create.WRITE_DATA
@@ -99,7 +103,10 @@ async def make_reparse_point(
 async def put(
     share: Share, path: Path, data: bytes, read_only: bool, owner: Owner, changes: Changes
 ) -> FileInfo | None:
-    """One compound and a CLOSE. None if the file is there, but has yet to be finished."""
+    """Create, fill, date and flush a small file in one round trip.
+
+    Return None if the file has been made but some step failed, so that the caller has to finish it.
+    """
     attempt = StampedCreate(share, path, owner)
     attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
     atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
@@ -153,7 +160,7 @@ async def make_link(
 async def check_source_exists(
     share: Share, error: Refused, path: Path, expected: Expected | None
 ) -> None:
-    """These refusals of a rename or a link may mean that another client has just taken its file."""
+    """Raise ENOENT or ESTALE if a rename or link failed because another client took its file."""
     if error.status in _MAY_MEAN_TAKEN:
         if (found := await share.call(lambda tree: share.find(tree, path))) is None:
             raise FsError(errno.ENOENT)
@@ -171,12 +178,13 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
             await _delete(share, tree, path, kind | create.OPEN_REPARSE_POINT, guard)
         except StatusError as error:
             if error.status == Status.NOT_A_DIRECTORY and folder:
-                # To Samba, a link that it lists as a folder is one only if it may follow it.
+                # Samba lists a symlink to a folder as a folder, but opens it as one only by
+                # following it.
                 await _delete(share, tree, path, create.DIRECTORY_FILE, guard)
                 return
             if error.status != Status.FILE_IS_A_DIRECTORY:
                 raise
-            # To Windows, a link to a folder is a folder.
+            # To Windows, a symlink to a folder is itself a folder.
             if await link_target(share, tree, path, await share.info(tree, path)) is None:
                 raise
             await _delete(
@@ -187,19 +195,22 @@ async def remove(share: Share, path: Path, expected: Expected | None, *, folder:
 
 
 async def discard(share: Share, path: Path, last_path: Path) -> None:
-    """In one compound, so that other clients hardly see the new name."""
+    """Remove a silly-renamed file under its old name, which is what a recycle bin should show.
+
+    The rename and the removal are one compound, so that other clients hardly see that name.
+    """
     renaming = messages.set_info(
         CHAINED, fscc.RENAME, fscc.new_name(share.wire_path(last_path), False)
     )
     was_sent = False
 
     async def request(tree: Tree) -> Path | None:
-        """Where it still is."""
+        """Return the path at which the file may still be, or None if it is gone."""
         nonlocal was_sent
         if was_sent and await share.find(tree, path) is None:
             return last_path
         was_sent = True
-        # While another client has it open, it would linger under the visible name.
+        # The open denies sharing, or another client's handle would keep the visible name alive.
         options = create.NON_DIRECTORY_FILE | create.OPEN_REPARSE_POINT
         opening = create.unshared(share.opening(tree, path, create.DELETE, options))
         opened, renamed, deleted, closed = await tree.call((opening, renaming, _DELETE, CLOSE))
@@ -214,7 +225,10 @@ async def discard(share: Share, path: Path, last_path: Path) -> None:
 async def _delete(
     share: Share, tree: Tree, path: Path, options: int, guard: ReplayGuard | None = None
 ) -> None:
-    """Unlike delete-on-close, setting the disposition reports a folder that is not empty."""
+    """Delete a file or a folder, even if it is read-only, which Unix allows and SMB does not.
+
+    This sets the disposition, because delete-on-close would not report a folder that is not empty.
+    """
     try:
         replies = await share.compound(
             tree, path, create.DELETE, _DELETE, options=options, guard=guard

@@ -1,4 +1,8 @@
-"""rename(2), out of an SMB rename that minds read-only files, folders and open files."""
+"""Builds rename(2) out of SMB2's rename, which refuses much that POSIX allows.
+
+It replaces no folder and no read-only file. So we first try the plain request, and after a refusal
+look at the target and take a longer way. common/mutations.py deals with our own open files.
+"""
 
 import contextlib
 import errno
@@ -21,7 +25,7 @@ from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError
 
-# Servers do not say what is in the way, and each says it differently.
+# Any of these may mean that the target is in the way. Each server picks its own.
 _OBSTRUCTED = (
     Status.ACCESS_DENIED, Status.SHARING_VIOLATION, Status.CANNOT_DELETE,
     Status.OBJECT_NAME_COLLISION, Status.FILE_IS_A_DIRECTORY, Status.DIRECTORY_NOT_EMPTY,
@@ -29,7 +33,7 @@ _OBSTRUCTED = (
 
 
 class _TargetIsLink(FsError):
-    """Samba 4.22 would replace the file that it leads to."""
+    """The target is a symlink on the server's disk. Samba 4.22 would replace what it leads to."""
 
     def __init__(self) -> None:
         super().__init__(errno.EEXIST)
@@ -61,7 +65,10 @@ async def _rename(share: Share, move: Rename) -> None:
 
 
 async def _check_not_onto_own_target(share: Share, move: Rename) -> None:
-    """A link on Samba's disk looks like a second file with the same id."""
+    """Refuse to rename a symlink on Samba's disk onto its own target, which would destroy that.
+
+    Such a link looks like a second file with the same id.
+    """
     ours, theirs = move.expected, move.replaced
     if share.settings.posix:
         return
@@ -72,12 +79,14 @@ async def _check_not_onto_own_target(share: Share, move: Rename) -> None:
 
 
 async def _move(share: Share, move: Rename) -> None:
+    """Send one rename, at most once, and mend what servers spoil in the course of it."""
     guard = ReplayGuard(move.expected)
     content = fscc.new_name(share.wire_path(move.target), move.replace)
     renaming = messages.set_info(CHAINED, fscc.RENAME, content)
     born = move.expected.attr.born if move.expected else 0
 
     async def request(tree: Tree) -> FileInfo | None:
+        """Return the renamed file's attributes, if they are needed afterwards."""
         nonlocal born
         guard.begin()
         if guard.is_rerun:
@@ -85,7 +94,8 @@ async def _move(share: Share, move: Rename) -> None:
             if guard.is_renamed(move, there and to_attr(there)):
                 return there
         if move.replace:
-            # Samba replaces a file that another client has cached, and breaks no lease for it.
+            # Samba replaces a file that another client has cached without breaking its lease.
+            # Opening the file does break it.
             with contextlib.suppress(StatusError):
                 opened, _ = await share.compound(tree, move.target, create.DELETE)
                 is_folder = move.replaced and stat.S_ISDIR(move.replaced.attr.mode)
@@ -117,7 +127,7 @@ async def _move(share: Share, move: Rename) -> None:
         return
     for file in share.files.at(move.source):
         if info.file_id and file.file_id == info.file_id:
-            # NTFS gives it the creation time of a file that has just had that name.
+            # NTFS gives a renamed file the creation time of one that has just had its new name.
             file.identity.note_new_birth(born, info.created)
     if attributes := unhidden(move.source[-1], move.target[-1], info):
         # The rename is done, whatever becomes of this.
@@ -126,12 +136,12 @@ async def _move(share: Share, move: Rename) -> None:
 
 
 async def _to_stay_special(share: Share, tree: Tree, move: Rename) -> list[Request]:
-    """What must follow a rename, with which Samba 4.22 forgets that a file is a reparse point."""
+    """Return the requests that restore a reparse point, which Samba 4.22 forgets in a rename."""
     kind = stat.S_IFMT(move.expected.attr.mode) if move.expected else stat.S_IFREG
     if not share.settings.posix or kind in (stat.S_IFREG, stat.S_IFDIR):
         return []
     opened, point, _ = await share.compound(tree, move.source, create.READ_ATTRIBUTES, GET_REPARSE)
-    # One that is what it seems on the server's own disk has no other attribute.
+    # A true symlink or device on the server's disk lacks this attribute, and needs no help.
     if point.status or not create.created_attributes(opened.data) & fscc.ARCHIVE:
         return []
     content = bytes(messages.parse_ioctl(point.data))

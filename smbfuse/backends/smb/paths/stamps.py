@@ -1,4 +1,9 @@
-"""Tells whether we made a name before the reply was lost."""
+"""Marks a new file as ours, so that we know it if the reply to its CREATE is lost.
+
+An exclusive create cannot simply be sent again, since it would fail with EEXIST on our own file. So
+its compound also sets the creation time, to a value that we choose with a precision of 100 ns. That
+is the *stamp*. A repeat that finds a file with exactly that time knows that it is ours.
+"""
 
 from smbfuse.backends.recovery.replay import Maker
 from smbfuse.backends.smb.common.mutations import CreateAttempt
@@ -9,9 +14,10 @@ from smbfuse.smb.tree import Tree
 
 
 async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Reply:
-    """The reply to what followed a CREATE and its stamp, or to that request on its own.
+    """Return the reply to `last`, which followed a CREATE and its stamp in one compound.
 
-    The stamp may be refused, and Windows then fails the rest of the compound.
+    A server may refuse the stamp, and Windows then fails all that follows. In that case `last` is
+    sent again on its own.
     """
     opened, *stamped, reply = replies
     if reply.status and any(each.status for each in stamped):
@@ -21,9 +27,10 @@ async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Repl
 
 
 def own_attributes(attributes: int) -> Request:
-    """Follows a stamp, with which Samba stores what it derives from the name.
+    """Return a request that sets exactly these attributes, to follow a stamp.
 
-    "Hidden" would otherwise outlast a rename.
+    Along with a stamp, Samba stores the attributes that it derives from the name. A dot file would
+    then stay hidden even after a rename.
     """
     return messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
 
