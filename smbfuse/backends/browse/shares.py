@@ -5,8 +5,8 @@ import dataclasses
 import trio
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.common.errors import UnknownShare
-from smbfuse.backends.smb.connection.connect import AccessRefused, connect
+from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
+from smbfuse.backends.smb.connection.connect import connect
 from smbfuse.smb.errors import ConnectionLost, SmbError
 from smbfuse.smb.pipe import open_pipe
 from smbfuse.smb.rpc import srvsvc

@@ -10,8 +10,7 @@ from contextlib import AbstractAsyncContextManager
 import trio
 
 from smbfuse.backends.recovery.link import LoginRejected
-from smbfuse.backends.smb.common.errors import UnknownShare
-from smbfuse.backends.smb.connection.connect import AccessRefused
+from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
 from smbfuse.vfs.backend import Backend, FsError, MountError
 
 log = logging.getLogger(__name__)

@@ -125,7 +125,7 @@ class NinepBackend(Backend):
                 cleanup.pop_all()
             return opened
 
-        # Opening a synthetic file may block for as long as it likes.
+        # Opening a synthetic file may block for any length of time.
         return await self.server.call(request, patient=self.capabilities.side_effects)
 
     async def _walk_to_open(self, session: Attached, path: Path, access: Access) -> Fid:
@@ -222,7 +222,7 @@ class NinepBackend(Backend):
                 found, is_guess = await self.describe_new(session, folder, fid, mode, owner)
                 cleanup.pop_all()
             self.prewalked.note_made(path, is_file=True)
-            # A guess is no identity of which file it is.
+            # Guessed times must not be used to recognize the file after a reconnect.
             seen = found._replace(atime=0, mtime=0, ctime=0) if is_guess else found
             file = self._file(path, access, session, fid, seen, FileKind.ORDINARY)
             if is_guess:

@@ -37,12 +37,12 @@ class BlockingReads:
             over = trio.Event()
             await self._acquire_slot()
             try:
-                with trio.CancelScope() as turn:
-                    self._reading.append(turn)
+                with trio.CancelScope() as scope:
+                    self._reading.append(scope)
                     return None if late else await fid.read_once(offset, size, _keep(late, over))
             finally:
-                if turn in self._reading:
-                    self._reading.remove(turn)
+                if scope in self._reading:
+                    self._reading.remove(scope)
                 self._free.release()
             # We were flushed to make room. Learn whether that read got data before sending another.
             while not over.is_set():

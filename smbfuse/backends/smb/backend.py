@@ -68,8 +68,8 @@ class ShareBackend(BaseBackend):
         self._root = root
         self.capabilities = capabilities_for(share.settings)
 
-    async def watch_changes(self, hint: Callable[[Path | None], None]) -> None:
-        await change_notify.watch_changes(self.share, self._root, hint)
+    async def watch_changes(self, on_change: Callable[[Path | None], None]) -> None:
+        await change_notify.watch_changes(self.share, self._root, on_change)
 
     async def server_id(self) -> str | None:
         return self.share.tree.session.terms.server_guid.rstrip(b"\0").hex()

@@ -12,9 +12,8 @@ import trio
 
 from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.backends.smb.common.errors import UnknownShare
-from smbfuse.backends.smb.common.passwords import login_turn, with_either_password
-from smbfuse.backends.smb.connection.connect import REJECTIONS, AccessRefused
+from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
+from smbfuse.backends.smb.common.passwords import REJECTIONS, login_turn, with_either_password
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
 from smbfuse.smb.errors import (

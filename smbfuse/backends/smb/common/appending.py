@@ -123,7 +123,7 @@ class Append:
         try:
             await use(unless_done)
         except FsError as error:
-            # CreateAttempt the data is written, only the end of the turn can have failed.
+            # Once the data is written, only the unlock can have failed, which does not matter.
             if self._new_end is None:
                 is_unknown = self._before is not None and error.code == errno.ESTALE
                 raise FsError(errno.EIO, error.detail) if is_unknown else error from None
@@ -148,7 +148,9 @@ class Append:
             self._before = info
             size = await end.write(info.size, data)
             if size > info.size:
-                raise FsError(errno.EIO, "an append collided with a writer that takes no turns")
+                raise FsError(
+                    errno.EIO, "an append collided with a writer that takes no append lock"
+                )
             if size == info.size or not await self._take_back(end, size, info.size):
                 self._new_end = info.size + len(data)
                 return

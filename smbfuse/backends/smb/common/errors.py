@@ -96,3 +96,7 @@ def name_errors(path: Path, *, new: bool) -> Iterator[None]:
 
 class UnknownShare(MountError):
     """The server has no share of that name."""
+
+
+class AccessRefused(MountError):
+    """The server knows the user, but keeps them out."""

@@ -118,7 +118,7 @@ def _converge(held: list[Range], wanted: Sequence[Range]) -> _Attempt:
     staying = _merged(
         part for each in stale for part in _within(each._replace(exclusive=False), shared)
     )
-    # What unlinked of a split exclusive lock has to be let go and taken again at once.
+    # What remains of a split exclusive lock has to be released and taken again at once.
     split = [part for each in _of_kind(stale, True) for part in _within(each, exclusive)]
     if not (yield from _send(held, [], staying)):
         return False

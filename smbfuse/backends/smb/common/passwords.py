@@ -18,6 +18,19 @@ from smbfuse.smb.status import Status
 T = TypeVar("T")
 
 WRONG = (Status.LOGON_FAILURE, Status.WRONG_PASSWORD, Status.NO_SUCH_USER)
+# What to tell the user of each refusal that trying again would not cure.
+REJECTIONS: dict[int, str] = {
+    **dict.fromkeys(WRONG, "wrong user name or password; check them, and the domain"),
+    Status.ACCOUNT_DISABLED: "the account is disabled",
+    Status.ACCOUNT_EXPIRED: "the account has expired",
+    Status.ACCOUNT_LOCKED_OUT: "the account is locked; wait, or have it unlocked",
+    Status.ACCOUNT_RESTRICTION: "the account is restricted (an empty password, perhaps)",
+    Status.PASSWORD_EXPIRED: "the password has expired; change it",
+    Status.PASSWORD_MUST_CHANGE: "the password must be changed first",
+    Status.INVALID_WORKSTATION: "the account may not log in from this machine",
+    Status.LOGON_TYPE_NOT_GRANTED: "the account may not log in over the network",
+    Status.NTLM_BLOCKED: "NTLM is turned off; try sec=krb5",
+}
 
 
 class _WrongPassword(LoginRejected):

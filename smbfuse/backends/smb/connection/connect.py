@@ -15,8 +15,8 @@ import trio
 
 from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import Login, SmbSettings
-from smbfuse.backends.smb.common.errors import UnknownShare
-from smbfuse.backends.smb.common.passwords import WRONG, login_turn, with_either_password
+from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
+from smbfuse.backends.smb.common.passwords import REJECTIONS, login_turn, with_either_password
 from smbfuse.backends.smb.connection.channels import keep_channels
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.discovery.dial import DialError, dial
@@ -49,22 +49,6 @@ NO_POSIX = (
     "`smb3 unix extensions = yes`"
 )
 _NO_SHARE = (Status.BAD_NETWORK_NAME, Status.PATH_NOT_COVERED, Status.OBJECT_PATH_NOT_FOUND)
-REJECTIONS: dict[int, str] = {
-    **dict.fromkeys(WRONG, "wrong user name or password; check them, and the domain"),
-    Status.ACCOUNT_DISABLED: "the account is disabled",
-    Status.ACCOUNT_EXPIRED: "the account has expired",
-    Status.ACCOUNT_LOCKED_OUT: "the account is locked; wait, or have it unlocked",
-    Status.ACCOUNT_RESTRICTION: "the account is restricted (an empty password, perhaps)",
-    Status.PASSWORD_EXPIRED: "the password has expired; change it",
-    Status.PASSWORD_MUST_CHANGE: "the password must be changed first",
-    Status.INVALID_WORKSTATION: "the account may not log in from this machine",
-    Status.LOGON_TYPE_NOT_GRANTED: "the account may not log in over the network",
-    Status.NTLM_BLOCKED: "NTLM is turned off; try sec=krb5",
-}
-
-
-class AccessRefused(MountError):
-    """The server knows the user, but keeps them out."""
 
 
 @dataclass

@@ -13,9 +13,8 @@ from smbfuse.backends.recovery.link import LoginRejected
 from smbfuse.backends.routing import Level, UniqueIds
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.backend import ShareBackend
-from smbfuse.backends.smb.common.errors import UnknownShare
+from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
 from smbfuse.backends.smb.common.names import NameMap
-from smbfuse.backends.smb.connection.connect import AccessRefused
 from smbfuse.backends.smb.connection.share import Share, open_share
 from smbfuse.backends.smb.dfs.roots import RETRY_SECONDS, Roots, full_name
 from smbfuse.backends.smb.posix_backend import backend_for

@@ -102,12 +102,8 @@ class DurableOpen(BaseFile[Tree, bytes]):
             key, contexts = b"", []
             replies = await send()
         created = create.parse_create(replies[0].check().data)
-        self._tree, self._handle, self._guid = (
-            tree,
-            created.handle,
-            guid if created.durable else None,
-        )
-        self.wire_key = key
+        self._tree, self._handle = tree, created.handle
+        self._guid, self.wire_key = guid if created.durable else None, key
         # A break can overtake the reply that grants the lease.
         undisturbed = breaks == self._breaks and not leases.is_breaking(key)
         # ksmbd, known by its sequential session ids, grants leases that do not keep other writers
@@ -171,7 +167,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
         raise ConnectionLost(reason)
 
     async def peek(self, tree: Tree, offset: int, size: int) -> Buffer | None:
-        """Read by name, since this handle may have no right to."""
+        """Open the path, check its id, and read, all in one round trip."""
         rights = create.READ_DATA | create.READ_ATTRIBUTES
         opening = self.share.opening(tree, self.path, rights, create.NON_DIRECTORY_FILE)
         with contextlib.suppress(StatusError):

@@ -42,16 +42,16 @@ class FileEnd:
         return info_from((await self._tree.call((self._query,)))[0])
 
     async def try_lock(self) -> FileInfo:
-        turn = self._share.append_lock
+        byte = self._share.append_lock
         # This is noted first, so that the lock is released on a reclaimed handle if the reply is
         # lost.
-        self._locks.note_append_lock(turn)
+        self._locks.note_append_lock(byte)
         locked, queried = await self._tree.call(
-            (lock_request(self._handle, Step(turn)), self._query)
+            (lock_request(self._handle, Step(byte)), self._query)
         )
         if locked.status:
             self._locks.note_append_lock(None)
-            if locked.status == Status.INVALID_LOCK_RANGE and turn == APPEND_LOCK:
+            if locked.status == Status.INVALID_LOCK_RANGE and byte == APPEND_LOCK:
                 self._share.use_low_append_lock()
                 return await self.try_lock()
             locked.check()

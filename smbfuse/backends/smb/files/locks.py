@@ -77,7 +77,8 @@ class Locks:
         self._lazy_mutex: trio.StrictFIFOLock | None = None
         self._waits: dict[Exchange, _Wait] = {}
         self._asking_for: Sequence[Range] = ()
-        # The answer to the query that followed the last request of the last `set`.
+        # The reply to the query that follows the last lock request, which saves the file system a
+        # stat.
         self.queried: Reply | None = None
 
     @property

@@ -17,7 +17,7 @@ from smbfuse.vfs.caseless import caseless
 _LIMIT = 64 << 10
 
 
-async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], None]) -> None:
+async def watch_changes(share: Share, root: Path, on_change: Callable[[Path | None], None]) -> None:
     """Report changes beneath `root` until cancelled.
 
     The watch is on the whole share, because a handle on `root` would keep others from renaming it.
@@ -32,17 +32,17 @@ async def watch_changes(share: Share, root: Path, hint: Callable[[Path | None], 
         waiting = messages.change_notify(handle, tree.transact_size(_LIMIT))
         try:
             # Anything may have changed before this handle was opened.
-            hint(None)
+            on_change(None)
             while True:
                 (reply,) = await tree.call((waiting,))
                 is_overflow = reply.status == Status.NOTIFY_ENUM_DIR
                 output = b"" if is_overflow else messages.parse_query(reply.check().data)
                 if not output:
-                    hint(None)
+                    on_change(None)
                 for changed in fscc.parse_changed_paths(memoryview(output)):
                     folder = tuple(map(share.names.to_local, re.split(r"[\\/]", changed)[:-1]))
                     if [caseless(name) for name in folder[: len(root)]] == wanted:
-                        hint(folder[len(root) :])
+                        on_change(folder[len(root) :])
         finally:
             tree.post(messages.close(handle))
 

@@ -240,7 +240,8 @@ async def _delete(
         attributes = (await share.info(tree, path)).attributes
         if not attributes & fscc.READONLY:
             raise
-        # The attribute comes back at once, for the file's other links or in case of a refusal.
+        # Clear "read-only" and set it again at once, for the file's other links or in case of a
+        # refusal.
         clear, restore = (
             messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=each))
             for each in (with_read_only(attributes, False), with_read_only(attributes, True))
