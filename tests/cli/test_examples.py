@@ -1,20 +1,26 @@
 """The manual's examples. Where one would ask for a password, $PASSWD has it."""
 
 import os
+import shlex
+import socket
 import stat
+import time
 from pathlib import Path
 
 import pytest
 
+from tests.cli.support import NOBODY, as_user, install_helpers, run, status
 from tests.support import plan9_auth
 from tests.support.examples import Reader, example
 from tests.support.kdc import Kdc
+from tests.support.mounts import is_mounted
 from tests.support.ninep_servers import P9fs, diod_command
-from tests.support.processes import need, start_server, stop
+from tests.support.processes import need, spawn, start_server, stop
 from tests.support.samba import PASSWORD, USER, NewSamba, Samba
 from tests.support.sshd import Sshd
 
 SNAPSHOT = "@GMT-2024.01.31-12.00.00"
+ALICE, WWW_DATA = 4321, 33
 
 
 @pytest.fixture
@@ -56,15 +62,108 @@ def plain_9p(reader):
     return server
 
 
+def add_alice(reader):
+    """A local user of that name, whose uid is ALICE."""
+    (users := reader.home / "passwd").write_text(
+        Path("/etc/passwd").read_text() + f"alice:x:{ALICE}:65534::/:/bin/false\n"
+    )
+    reader.put_over("/etc/passwd", users)
+
+
+def write_login(path, page):
+    """The page's credentials file, with the real password in it."""
+    path.write_text(example(page, "username=").replace("your password", PASSWORD))
+    path.chmod(0o600)
+
+
+def may(uid, redirection):
+    """Whether that user's shell can open a file, as in `may(0, "< /mnt/f")`."""
+    return not run(*as_user(uid), "sh", "-c", f": {redirection}").returncode
+
+
 def test_the_readme(reader):
     nas(reader)
-    plain_9p(reader)
+    diod(reader, 564)
     fstab = reader.home / "fstab"
     fstab.write_text("//nas/photos /mnt cifs guest 0 0\n")
     reader.put_over("/etc/fstab", fstab)
-    said = reader.run(example("README.md", "smbfuse browse") + "cat n/fs/f")
+    said = reader.run(example("README.md", "smbfuse browse") + "cat export/f")
     assert "//nas/photos" in said and "+//nas/photos /mnt smbfs" in said
     assert said.endswith("there\n") and os.listdir(reader.home / "photos") == []
+
+
+def test_a_first_mount(reader):
+    page = "docs/guide/first-mount.md"
+    nas(reader)
+    said = reader.run("".join(example(page, text) for text in ("browse", "mkdir", "fusermount3")))
+    assert "photos" in said and "\nf\n" in said and "connected" in said
+    assert not is_mounted(reader.home / "photos")
+    del reader.env["PASSWD"]
+    write_login(reader.home / ".nas.cred", page)
+    assert reader.run(example(page, "chmod") + "cat photos/f") == "there\n"
+
+
+def test_the_lines_for_fstab(helpers, reader):
+    page = "docs/guide/fstab.md"
+    install_helpers()
+    nas(reader)
+    diod(reader, 5640)
+    add_alice(reader)
+    del reader.env["PASSWD"]
+    write_login(Path("/etc/nas.cred"), page)
+    fstab = Path("/etc/fstab")
+    fstab.write_text(example(page, "nofail") + example("docs/guide/plan9-and-vms.md", "_netdev"))
+    assert "connected" in reader.run(example(page, "mkdir"))
+    assert may(ALICE, ">> /mnt/photos/f")
+    assert may(NOBODY, "< /mnt/photos/f") and not may(NOBODY, ">> /mnt/photos/f")
+    reader.run("umount /mnt/photos; mkdir /mnt/vm; mount /mnt/vm")
+    assert may(NOBODY, "< /mnt/vm/f")
+    # The automounter itself needs systemd, and is left to scripts/check-system.
+    fstab.write_text(example(page, "automount"))
+    assert reader.run("mount /mnt/photos; cat /mnt/photos/f") == "there\n"
+    reader.unmount_all()
+
+
+def test_a_slow_link(reader):
+    page = "docs/guide/slow-link.md"
+    disk = nas(reader)
+    reader.run("mkdir work photos project; echo new >project/g\n" + example(page, "cp -r"))
+    assert (disk / "project/g").read_text() == "new\n"
+    assert status(reader.home / "work")["encryption"]
+
+    photos = reader.home / "photos"
+    (disk / "old").write_bytes(data := os.urandom(20_000))
+    # A file that was written just now would bypass the page cache.
+    os.utime(disk / "old", (0, 10**9))
+    reader.run(example(page, "cache=loose"))
+    assert (photos / "old").read_bytes() == data
+    # After closetimeo the lease is gone, and with cache=strict the data would be too.
+    time.sleep(1.5)
+    assert (photos / "old").read_bytes() == data
+    assert status(photos)["bytes_read"] == len(data)
+
+
+def test_services(reader):
+    page = "docs/guide/services.md"
+    nas(reader)
+    (reader.home / "secret").write_text(reader.env.pop("PASSWD") + "\n")
+    write_login(login := reader.home / ".nas.cred", "docs/guide/first-mount.md")
+    script = "mkdir photos /mnt/data /mnt/video\n" + example(page, "PASSWD_FILE")
+    reader.run(script + example(page, "www-data").replace("/etc/nas.cred", str(login)))
+    assert may(WWW_DATA, ">> /mnt/video/f") and not may(NOBODY, "< /mnt/video/f")
+
+    # We play the part of systemd: start the unit's command, await its word, and stop it.
+    line = example(page, "[Unit]").partition("ExecStart=")[2].splitlines()[0]
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(address := str(reader.home / "notify"))
+        systemd.settimeout(60)
+        words = shlex.split(line.replace("%h", str(reader.home)))
+        daemon = spawn(words, env=reader.env | {"NOTIFY_SOCKET": address})
+        reader.callback(stop, daemon)
+        assert systemd.recv(100) == b"READY=1"
+    assert (reader.home / "photos/f").read_text() == "there\n"
+    daemon.terminate()
+    assert daemon.wait(60) == 0 and not is_mounted(reader.home / "photos")
 
 
 def test_writeback_and_status(reader):
@@ -104,10 +203,7 @@ def test_discovery(reader):
 def test_kerberos_snapshots_and_multichannel(reader):
     kdc = reader.enter_context(Kdc())
     kdc.add_user("alice", PASSWORD)
-    (users := reader.home / "passwd").write_text(
-        Path("/etc/passwd").read_text() + "alice:x:4321:65534::/:/bin/false\n"
-    )
-    reader.put_over("/etc/passwd", users)
+    add_alice(reader)
     disk = nas(reader, settings=kdc.samba_settings, prefix=kdc.prefix)
     (disk / ".snapshots" / SNAPSHOT).mkdir(parents=True)
     (disk / ".snapshots" / SNAPSHOT / "f").write_text("then\n")
@@ -132,7 +228,9 @@ def test_9p(reader):
     ssh.chmod(0o755)
     reader.env["PASSWD"] = plan9_auth.PASSWORDS["glenda"]
     script = "mkdir -p n/fs n/cpu vm host; (umask 77; echo password=unasked >.plan9-keys)\n"
-    script += example("docs/reference/9p.md", "rcpu!cpu") + "cat n/fs/f n/cpu/f vm/f host/export/f"
+    for text in ("vm:5640", "exec!", "rcpu!", "tcp!"):
+        script += example("docs/guide/plan9-and-vms.md", text)
+    script += "cat n/fs/f n/cpu/f vm/f host/export/f"
     assert reader.run(script) == "there\n" * 4
     (reader.home / "hello.py").write_text(example("docs/reference/9p.md", "ninep.connect"))
     assert "b'hello' 5\n" in reader.run("python hello.py vm:5640 /srv/export")
