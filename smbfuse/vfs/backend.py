@@ -283,8 +283,8 @@ class Access(NamedTuple):
     # With `truncate`, the file that is meant. If another file has the name it is opened all the
     # same, so that the caller sees its attributes, but it is not truncated.
     expected: Attr | None = None
-    # Another path may lead to this file, whatever its link count says. A back end that holds
-    # changes back by path must stop doing so for this file.
+    # Another path may lead to this file, whatever its link count says. A back end that defers
+    # changes by path must stop doing so for this file.
     may_be_aliased: bool = False
     # When opening for writing, the folder that holds the file. The journal uses it to find the file
     # again if that folder is moved.

@@ -67,7 +67,7 @@ class OpenFile:
         state, node = self.state, self.node
         if fills_pages:
             self._context.kernel.filled(node)
-            # A page that is filled during an append would show zeros in its place.
+            # A page that is filled during an append would show zeros in place of the new data.
             await state.await_appends()
         if state.dirty:
             await state.drain()

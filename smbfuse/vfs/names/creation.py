@@ -120,7 +120,8 @@ class Creation:
             if node is not None and (opened := await self._open_existing(node, flags, owner)):
                 return opened
             if attempt > 1:
-                # Two clients that do the same fall into step, and one then loses every time.
+                # Pause at random, or two clients that do the same fall into step and one always
+                # loses.
                 await trio.sleep(random.uniform(0, _MAX_PAUSE))
         raise FsError(errno.ESTALE)
 

@@ -94,7 +94,8 @@ class Lookups:
         return max(0.0, name_checked_at + self._timeout - now)
 
     async def find(self, parent: Inode, name: bytes) -> Found:
-        """Look a name up. The caller must hold or release the inode before its next await."""
+        """Look a name up. Before its next await, the caller must hold the inode, count a lookup of
+        it, or call `drop_if_unused`."""
         folder = parent.as_folder()
         if is_silly_name(name) or parent.is_removed:
             return Found(None, 0.0)

@@ -99,30 +99,10 @@ class Pages:
 
 class Inode:
     __slots__ = (
-        "alias_until",
-        "attr",
-
-        "changed_tick",
-        "fetched_at",
-        "fetched_tick",
-        "folder",
-        "holds",
-        "ids",
-        "is_kernel_caching",
-        "is_removed",
-        "kernel_attr",
-        "link_target",
-        "lookups",
-        "moved_tick",
-        "name",
-        "name_checked_at",
-        "number",
-        "open_state",
-        "other_links",
-        "pages",
-        "parent",
-        "resized_tick",
-        "uncacheable_until",
+        "alias_until", "attr", "changed_tick", "fetched_at", "fetched_tick", "folder", "holds",
+        "ids", "is_kernel_caching", "is_removed", "kernel_attr", "link_target", "lookups",
+        "moved_tick", "name", "name_checked_at", "number", "open_state", "other_links", "pages",
+        "parent", "resized_tick", "uncacheable_until",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, asked: int, fetched_at: float) -> None:

@@ -34,8 +34,11 @@ _COMPARED_BYTES = 64 << 10
 async def is_one_file(
     backend: Backend, background: Background, one: Path, other: Path, *, may_infer: bool
 ) -> bool:
-    """False also if it cannot be told. Where locks give no answer, `may_infer` accepts the same
-    size, times and first bytes, which a file and its snapshot may have too."""
+    """Return True if the two paths lead to one file, and False if not or if it cannot be told.
+
+    Where locks give no answer, `may_infer` accepts equal sizes, times and first bytes as proof,
+    although a file and its snapshot may have those too.
+    """
 
     @contextlib.asynccontextmanager
     async def opened(path: Path) -> AsyncIterator[Opened]:
@@ -68,7 +71,8 @@ async def is_one_file(
 
 
 async def _ask_locks(one: File, other: File) -> bool | None:
-    """None if the server lacks locks, or if another client has that byte locked in both."""
+    """Return whether a lock on `one` shows through `other`. Return None if the server lacks locks,
+    or if another client has that byte locked in both."""
     try:
         if await other.find_conflict(_EXCLUSIVE):
             return None if await one.find_conflict(_EXCLUSIVE) else False
