@@ -11,6 +11,8 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from smbfuse.backends.writeback.storage.location import sync_local_folder
+
 # A file's data comes as pairs of an offset and the bytes that belong there.
 Parts = Iterable[tuple[int, bytes]]
 
@@ -24,19 +26,11 @@ _GAPS_HEADER = """\
 """
 
 
-def _flush_folder(folder: str) -> None:
-    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
-    try:
-        os.fsync(descriptor)
-    finally:
-        os.close(descriptor)
-
-
 def make_folder(folder: str) -> str:
     if not os.path.isdir(folder):
         make_folder(os.path.dirname(folder))
         os.mkdir(folder, 0o700)
-        _flush_folder(os.path.dirname(folder))
+        sync_local_folder(os.path.dirname(folder))
     return folder
 
 
@@ -48,7 +42,7 @@ def _free_name(target: str) -> str:
 
 def save_symlink(target: str, points_to: str) -> str:
     os.symlink(points_to, target := _free_name(target))
-    _flush_folder(os.path.dirname(target))
+    sync_local_folder(os.path.dirname(target))
     return target
 
 
@@ -68,7 +62,7 @@ def _write(target: str, parts: Parts, size: int | None, mode: int, times: tuple[
         except BaseException:
             os.unlink(target)
             raise
-    _flush_folder(os.path.dirname(target))
+    sync_local_folder(os.path.dirname(target))
     return target
 
 

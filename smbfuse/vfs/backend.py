@@ -340,6 +340,9 @@ class Capabilities:
     unlinks_open_files: bool = False
     # An open handle can make another client's request fail, unless it has a lease.
     opens_block_others: bool = False
+    # Another client may have writes that the server has not seen. An open of the file brings them
+    # in, and a `stat` does not.
+    others_hold_writes_back: bool = False
     # While a file is open, an edit on the server's own disk does not move the times that the server
     # reports for it. Equal attributes then do not prove equal content.
     times_freeze: bool = False
@@ -370,9 +373,9 @@ class Capabilities:
     defers_changes: bool = False
     # The server acts as the user who made each request, and not as the mount's login.
     acts_as_caller: bool = False
-    # Even an open file's attributes are set by its path, so the change can reach another file that
-    # has taken the name.
-    sets_attributes_by_path: bool = False
+    # `put` fills a file under its `via` name where it can, so that no other client meets it half
+    # made. After a failure, that name may be left behind.
+    puts_via_temporary_name: bool = False
     # The number of consecutive round trips that it takes to open a file and read its first bytes,
     # and to list a small folder. The prefetcher looks further ahead if they are high.
     trips_to_open: int = 1

@@ -118,7 +118,7 @@ def _still_needed(changes: Changes, found: ninep.Stat) -> Changes:
 class LinuxBackend(NinepBackend):
     # Many servers find an open fid's attributes by its path, so an open file must keep a name.
     capabilities = Capabilities(
-        modes=True, locks=True, xattrs=True, symlinks=True, sets_attributes_by_path=True,
+        modes=True, locks=True, xattrs=True, symlinks=True, puts_via_temporary_name=True,
         trips_to_open=3, trips_to_list=5,
     )  # fmt: skip
     appends = True

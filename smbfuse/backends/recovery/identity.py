@@ -11,10 +11,11 @@ written to.
 """
 
 import contextlib
+import stat
 from collections.abc import Awaitable, Callable, Iterator
 from typing import NamedTuple
 
-from smbfuse.vfs.backend import Attr, Buffer, Path, same_file, same_id
+from smbfuse.vfs.backend import Attr, Buffer, Path, is_unchanged, same_file, same_id
 from smbfuse.vfs.reserved_names import is_silly_name
 
 _SAMPLE_BYTES = 64
@@ -40,6 +41,20 @@ def is_same_under_new_name(before: Attr, now: Attr) -> bool:
     # ("tunneling"), so a different creation time proves nothing here.
     is_untouched = (now.size, now.mtime) == (before.size, before.mtime)
     return bool(now.file_id) and now.file_id == before.file_id and is_untouched
+
+
+def is_same_long_after_rename(before: Attr, now: Attr) -> bool:
+    """Like `is_same_under_new_name`, where others have had time to change the file since.
+
+    Its size and times then prove nothing, so they count only for a file that has no id.
+    """
+    has_better_proof = bool(before.file_id) or stat.S_ISDIR(before.mode)
+    return same_id(before, now) and (has_better_proof or is_unchanged(before, now))
+
+
+def is_same_but_for_times(before: Attr, now: Attr) -> bool:
+    """Whether `now` can be that file with that content, after we have moved its mtime."""
+    return same_id(before, now) and now.size == before.size
 
 
 def is_surely_same(before: Attr, now: Attr) -> bool:

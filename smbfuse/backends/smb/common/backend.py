@@ -32,6 +32,7 @@ CAPABILITIES = Capabilities(
     folds_case=True,
     times_freeze=True,
     opens_block_others=True,
+    others_hold_writes_back=True,
     vetoes_names=True,
     locks=True,
     mandatory_locks=True,

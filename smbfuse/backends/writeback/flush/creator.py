@@ -82,8 +82,8 @@ class Creator:
         # An open file is made by `create`, whose handle then serves its programs. But where only
         # `put` can keep other clients from the file until it is whole, we use that and open the
         # file afterwards, provided that its mode allows it.
-        is_exposed = self._inner.capabilities.sets_attributes_by_path and node.patch is not None
-        needs_handle = node.opens and not (is_exposed and node.attr.mode & 0o600 == 0o600)
+        prefers_put = self._inner.capabilities.puts_via_temporary_name and node.patch is not None
+        needs_handle = node.opens and not (prefers_put and node.attr.mode & 0o600 == 0o600)
         send = self._put if is_small and not needs_handle else self._create
         if not stat.S_ISREG(node.attr.mode):
             send = self._make_folder if node.is_folder else self._make_symlink

@@ -350,7 +350,7 @@ class FlushPass:
         but an open does.
         """
         found = await find(self._inner, path)
-        if found and stat.S_ISREG(found.mode) and self._inner.capabilities.opens_block_others:
+        if found and stat.S_ISREG(found.mode) and self._inner.capabilities.others_hold_writes_back:
             with contextlib.suppress(FsError):
                 file, found, _ = await self._inner.open(path, Access())
                 await file.close()

@@ -18,6 +18,7 @@ import errno
 import stat
 from collections.abc import AsyncIterator
 
+from smbfuse.backends.recovery.identity import is_same_but_for_times, is_same_long_after_rename
 from smbfuse.backends.writeback.flush.folders import sync_folder
 from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
@@ -38,7 +39,6 @@ from smbfuse.vfs.backend import (
     FsError,
     Path,
     flush_if_possible,
-    is_unchanged,
     same_file,
     same_id,
 )
@@ -94,8 +94,7 @@ class InDoubtResolver:
                 found = await find(self._inner, self._overlay.server_path(node))
         seen, sent = node.seen, node.in_flight_mtime
         if seen and found and sent is not None and abs(found.mtime - sent) < _COARSEST_TIME:
-            is_ours = same_id(seen, found) and found.size == seen.size
-            self._journal.set_seen(node, found if is_ours else seen)
+            self._journal.set_seen(node, found if is_same_but_for_times(seen, found) else seen)
         self._journal.set_in_flight_mtime(node, None)
 
     async def resolve_name(self, node: Node) -> None:
@@ -112,7 +111,7 @@ class InDoubtResolver:
                 return self._journal.end(node)
             if node.remote is None and not node.is_folder:
                 is_temporary = is_upload_name(in_flight.name)
-                if is_temporary or self._inner.capabilities.sets_attributes_by_path:
+                if is_temporary or self._inner.capabilities.puts_via_temporary_name:
                     name = in_flight.name if is_temporary else self._temp_names.name_for(node)
                     await self.remove_temp_file(in_flight.folder, name)
             found = await find(self._inner, path)
@@ -140,9 +139,7 @@ class InDoubtResolver:
         """
         seen = node.seen
         assert seen is not None
-        if not (
-            same_id(seen, found) and (seen.file_id or node.is_folder or is_unchanged(seen, found))
-        ):
+        if not is_same_long_after_rename(seen, found):
             return
         try:
             path = self._overlay.server_path(node)

@@ -12,11 +12,12 @@ from collections.abc import Callable, Sequence
 
 import trio
 
+from smbfuse.backends.recovery.identity import looks_alike
 from smbfuse.backends.tasks import gather
 from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, is_unchanged, same_file
+from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, same_file
 from smbfuse.vfs.reserved_names import is_possible, is_silly_name, is_upload_name
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
@@ -49,7 +50,7 @@ class MovedFileFinder:
         is_proven = (
             seen.has_fixed_birth or self._handles.has_any(node) or is_upload_name(remote.name)
         )
-        is_alike = same_file if is_proven or node.attempt else is_unchanged
+        may_differ = is_proven or node.attempt is not None
         # The folder must be the same one too. Elsewhere, the same name and id may be a backup made
         # of hard links.
         folder_id = (
@@ -60,7 +61,8 @@ class MovedFileFinder:
 
         def is_it(attr: Attr, in_folder: int) -> bool:
             is_there = not folder_id or in_folder == folder_id
-            return is_there and attr.file_id == seen.file_id and is_alike(seen, attr)
+            is_same = attr.file_id == seen.file_id and same_file(seen, attr)
+            return is_there and is_same and (may_differ or looks_alike(seen, attr))
 
         if not is_upload_name(remote.name) and await self._is_in_place(remote.folder, folder_id):
             return False

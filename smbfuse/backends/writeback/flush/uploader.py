@@ -18,6 +18,7 @@ import contextlib
 import errno
 from collections.abc import AsyncIterator, Awaitable, Callable
 
+from smbfuse.backends.recovery.identity import is_same_but_for_times
 from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.flush.conflicts import Conflicts
@@ -260,7 +261,7 @@ class Uploader:
         async with overlay.lock_paths(node):
             if node.remote is not None:
                 found = await find(self._inner, overlay.server_path(node))
-        return found if found and same_id(guess, found) and found.size == guess.size else guess
+        return found if found and is_same_but_for_times(guess, found) else guess
 
     async def _check_name(self, node: Node) -> None:
         """Raise `RemoteFileGone` if another client has removed or replaced the file.

@@ -102,20 +102,26 @@ def is_begun(folder: str) -> bool:
     return any(os.path.exists(os.path.join(folder, DATABASE + end)) for end in ("", "-wal"))
 
 
+def sync_local_folder(folder: str) -> None:
+    """Force a folder's names to the disk, which the fsync of a new file in it does not do."""
+    descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def sync_folders(folder: str) -> None:
     """Sync a folder and all above it on the same device, since any of them may be new."""
     device = os.stat(folder).st_dev
     # We cannot have made a folder that we may not read.
     with contextlib.suppress(PermissionError):
         while os.stat(folder).st_dev == device:
-            descriptor = os.open(folder, os.O_RDONLY | os.O_DIRECTORY)
             try:
-                os.fsync(descriptor)
+                sync_local_folder(folder)
             except OSError as error:
                 if error.errno not in (errno.EINVAL, errno.EROFS):
                     raise
-            finally:
-                os.close(descriptor)
             if folder == "/":
                 return
             folder = os.path.dirname(folder)
