@@ -2,9 +2,9 @@
 
 Without it, each create, rename or close waits for the server, so copying many small files over a
 slow link takes several round trips for each. With it, a change returns once it is in an SQLite
-database on this machine. A flusher sends the changes in the background, many at a time. To "flush"
-always means that here, and to "sync" means to force something to a disk. Messages for users say
-"deliver" for a flush.
+database on this machine. A flusher sends the changes in the background, many at a time. In this
+package, to "flush" is to send a change to the server, and to "sync" is to force it to a disk.
+Messages for users say "deliver" for a flush.
 
 The journal holds a state, not a log of operations. For each file it has the path at which programs
 see it (local), the path at which the server has it (remote), and the writes that the server lacks.

@@ -1,3 +1,5 @@
+"""Writeback mounts whose requests to the server can be held up, lost or raced by a test."""
+
 import contextlib
 import itertools
 import os

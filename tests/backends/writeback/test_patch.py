@@ -1,3 +1,5 @@
+"""A patch agrees with a byte-by-byte model of its file, whichever pieces it is given."""
+
 from hypothesis import given
 from hypothesis import strategies as st
 

@@ -4,7 +4,7 @@ Writes go into the journal. A read lays the pending writes over the server's con
 server only for the gaps. The server's handle comes from a pool when it is first needed, since the
 file may not be on the server yet.
 
-Two things wait for a flush. `sync` does, as on a local disk. And so do locks, because programs on
+`sync` waits for a flush, as it waits for a local disk. And so do locks, because programs on
 other machines rely on them: whoever gets a lock next must see all that was written under it.
 """
 
