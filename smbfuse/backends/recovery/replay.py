@@ -10,6 +10,9 @@
 So a repeated change first looks at what its names lead to now, and then reports success, sends the
 change again, or fails with EIO because it cannot tell. `ReplayGuard` does this for a change to an
 existing file, and `find_created` for making a new name. The protocols supply only the lookups.
+
+The writeback journal still has the data of its unanswered writes, and so can ask the same of those,
+with `is_blend` and `appended_length`.
 """
 
 import contextlib
@@ -22,6 +25,7 @@ from typing import NamedTuple, TypeVar
 from smbfuse.backends.recovery.identity import is_same_under_new_name, is_surely_same
 from smbfuse.vfs.backend import (
     Attr,
+    Buffer,
     Expected,
     FsError,
     MaybeMade,
@@ -31,6 +35,8 @@ from smbfuse.vfs.backend import (
     is_unchanged,
     same_file,
 )
+
+_BLOCK = 4096
 
 Found = TypeVar("Found")
 # Describes the folder at a path, or returns None if there is none.
@@ -219,3 +225,29 @@ class ReplayGuard:
         known = self._attr
         is_link = known is not None and stat.S_ISLNK(known.mode)
         return found._replace(mode=known.mode, size=known.size) if known and is_link else found
+
+
+def is_blend(found: Buffer, old: Buffer, new: Buffer) -> bool:
+    """Whether `found` could be `old` with some of `new` written over it. `old` is padded with
+    zeros.
+    """
+    for at in range(0, len(found), _BLOCK):
+        block = bytes(found[at : at + _BLOCK])
+        before = bytes(old[at : at + len(block)]).ljust(len(block), b"\0")
+        after = bytes(new[at : at + len(block)])
+        if block not in (before, after) and not (
+            len(after) == len(block)
+            and all(byte in pair for byte, *pair in zip(block, before, after, strict=True))
+        ):
+            return False
+    return True
+
+
+def appended_length(tail: bytes, data: bytes) -> int:
+    """Return how much of the append `data` has arrived, given all that the file has gained since.
+
+    Others may have appended before or after all of it. A part counts only if nothing else is there.
+    """
+    if data in tail:
+        return len(data)
+    return len(tail) if data.startswith(tail) else 0

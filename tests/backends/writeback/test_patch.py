@@ -3,7 +3,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smbfuse.backends.writeback.flush.in_doubt import is_blend
+from smbfuse.backends.recovery.replay import appended_length, is_blend
 from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
 
 STEPS = st.tuples(
@@ -39,6 +39,11 @@ def test_a_blend_has_no_byte_of_anybody_else_s():
     assert is_blend(b"nOd\0", b"oOd", b"nNnn")
     assert not is_blend(b"nXd", b"oOd", b"nNn")
     assert not is_blend(b"nNnX", b"oOd", b"nNn")
+
+
+def test_an_append_has_arrived_as_far_as_its_bytes_show():
+    tails = b"", b"our", b"ours", b"theirs ours theirs", b"theirs our"
+    assert [appended_length(tail, b"ours") for tail in tails] == [0, 3, 4, 4, 0]
 
 
 @given(st.integers(0, 30), st.lists(STEPS, min_size=2, max_size=10), st.data())

@@ -19,6 +19,7 @@ import stat
 from collections.abc import AsyncIterator
 
 from smbfuse.backends.recovery.identity import is_same_but_for_times, is_same_long_after_rename
+from smbfuse.backends.recovery.replay import appended_length, is_blend
 from smbfuse.backends.writeback.flush.folders import sync_folder
 from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
@@ -44,27 +45,10 @@ from smbfuse.vfs.backend import (
 )
 from smbfuse.vfs.reserved_names import is_upload_name
 
-_BLOCK = 4096
 # A server may round a time that we set, to as much as the two seconds of FAT.
 _COARSEST_TIME = 2 * 10**9
 # At most this much of what has been added to a file is searched for our unanswered append.
 _MOST_SEARCHED = 64 << 20
-
-
-def is_blend(found: Buffer, old: Buffer, new: Buffer) -> bool:
-    """Whether `found` could be `old` with some of `new` written over it. `old` is padded with
-    zeros.
-    """
-    for at in range(0, len(found), _BLOCK):
-        block = bytes(found[at : at + _BLOCK])
-        before = bytes(old[at : at + len(block)]).ljust(len(block), b"\0")
-        after = bytes(new[at : at + len(block)])
-        if block not in (before, after) and not (
-            len(after) == len(block)
-            and all(byte in pair for byte, *pair in zip(block, before, after, strict=True))
-        ):
-            return False
-    return True
 
 
 async def find(inner: Backend, path: Path) -> Attr | None:
@@ -235,9 +219,7 @@ class InDoubtResolver:
                 if size > start
                 else b""
             )
-        if bytes(data) in tail:
-            return len(data)
-        return len(tail) if bytes(data).startswith(tail) else 0
+        return appended_length(tail, bytes(data))
 
     async def resolve_obsolete_append(
         self, node: Node, attempt: Attempt, data: Buffer
