@@ -264,3 +264,28 @@ async def test_busy_writers_lose_nothing_to_cuts(backend, meddler, disk):
             nursery.start_soon(work, worker)
     assert os.listdir(disk) == []
     assert backend.status().reconnects
+
+
+async def test_a_lost_change_of_case_beyond_ascii_is_sent_again(backend, meddler, disk):
+    (disk / "é").touch()
+    meddler.lose("on_request", Command.SET_INFO)
+    await backend.rename(("é".encode(),), ("É".encode(),), replace=False)
+    assert os.listdir(disk) == ["É"]
+
+
+async def test_locks_let_go_for_a_rename_are_not_retaken_after_an_outage(backend, meddler, disk):
+    await backend.mkdir((b"d",), 0o755, OWNER)
+    file = (await backend.create((b"d", b"f"), WRITE, 0o644, OWNER)).file
+    await file.set_locks([LOCK])
+
+    def lose_the_second_rename(frame):
+        # The first is refused because of the open file, which is then parked.
+        meddler.lose("on_request", Command.SET_INFO)
+        return frame
+
+    meddler.once("on_request", Command.SET_INFO, lose_the_second_rename)
+    await backend.rename((b"d",), (b"e",), replace=False)
+    assert backend.status().reconnects == 1
+    with fails_with(errno.EIO):
+        await file.write(0, b"unguarded")
+    assert (disk / "e" / "f").read_bytes() == b""
