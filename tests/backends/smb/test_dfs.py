@@ -87,7 +87,7 @@ async def test_referrals_are_kept_for_their_lifetime(backend, caplog):
     for _ in range(2):
         await backend.stat((b"Link", b"f"))
     assert caplog.text.count("IOCTL 0x00060194") == 1
-    (place,) = backend._namespace.root.places.values()
+    (place,) = backend._namespace.root.opened.values()
     place.links[(b"link",)].expires = float("-inf")
     await backend.stat((b"Link", b"f"))
     assert caplog.text.count("IOCTL 0x00060194") == 2
@@ -196,7 +196,7 @@ async def test_a_link_that_has_become_a_folder(open_to_guests):
             path.unlink()
             (path / "own").mkdir(parents=True)
             meddler.on_reply = referring("\\127.0.0.1\\share", "\\127.0.0.1\\share")
-            (place,) = backend._namespace.root.places.values()
+            (place,) = backend._namespace.root.opened.values()
             place.links[(b"brief",)].expires = float("-inf")
             assert await names(backend, (b"brief",)) == [b"own"]
 
