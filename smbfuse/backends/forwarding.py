@@ -94,6 +94,7 @@ class ForwardingBackend(Backend):
     space = _forwarded(Backend.space, Effect.READ)
     may_write = _forwarded(Backend.may_write, Effect.READ)
     may_remove = _forwarded(Backend.may_remove, Effect.READ)
+    # A claim marks a folder's silly-renamed files as in use, and changes no file.
     claim = _forwarded(Backend.claim, Effect.READ)
     is_claimed = _forwarded(Backend.is_claimed, Effect.READ)
     readlink = _forwarded(Backend.readlink, Effect.READ)
@@ -116,6 +117,7 @@ class ForwardingBackend(Backend):
 
     rename = _forwarded(Backend.rename, Effect.MOVE)
     link = _forwarded(Backend.link, Effect.MOVE)
+    # This gives a file its last name, and then deletes it.
     discard = _forwarded(Backend.discard, Effect.MOVE)
 
 

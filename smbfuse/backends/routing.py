@@ -36,7 +36,8 @@ _MAX_WATCHES = 256
 class Level(enum.IntEnum):
     """The bit of a file id at which each kind of router puts its tag, above the server's 64 bits.
 
-    The routers nest in this order. Journals store the ids of a DFS mount, so its number is fixed.
+    The routers nest in this order. Journals on users' disks hold ids with the tag of `DFS_TARGET`,
+    so that value must never change.
     """
 
     DFS_TARGET = 64

@@ -28,7 +28,8 @@ _ENDING_SECONDS = 10.0
 class LeftoverJournal(NamedTuple):
     # This is its entry in the output of `smbfuse status --json`.
     report: Report
-    # If a daemon answers for it, this has the device and the owner by which to find its socket.
+    # If a daemon answers for it, this has only what names its status socket: the mount's device
+    # number and its owner.
     daemon: Mounted | None = None
 
     def is_named(self, text: str) -> bool:
@@ -37,7 +38,7 @@ class LeftoverJournal(NamedTuple):
         return text == self.report["source"] or os.path.realpath(text) in paths
 
 
-def _unmounted_daemons() -> dict[str, LeftoverJournal]:
+def _detached_daemons() -> dict[str, LeftoverJournal]:
     """Ask the `writeback` daemons that have no visible mount. The keys are journal folders."""
     found, owner = {}, os.getuid()
     visible = {mounted.device for mounted in our_mounts()}
@@ -45,9 +46,9 @@ def _unmounted_daemons() -> dict[str, LeftoverJournal]:
         daemon = Mounted("", "", "", device, owner)
         with contextlib.suppress(OSError, ValueError):
             if (answer := status_socket.ask(daemon)) and "journal" in answer:
-                known = {"mountpoint": None, "source": "", "type": None, "last_mountpoint": None}
+                defaults = {"mountpoint": None, "source": "", "type": None, "last_mountpoint": None}
                 found[answer["journal"]] = LeftoverJournal(
-                    known | {"state": "detached"} | answer, daemon
+                    defaults | {"state": "detached"} | answer, daemon
                 )
     return found
 
@@ -65,9 +66,9 @@ def _report(summary: location.Summary) -> Report:
 
 
 def leftovers(mounted: Collection[object] = ()) -> list[LeftoverJournal]:
-    """Return this user's journals, except for those in the folders `mounted`."""
+    """Return this user's journals, except those whose folders are listed in `mounted`."""
     summaries = [each for each in location.summaries() if each.folder not in mounted]
-    daemons = _unmounted_daemons() if any(each.is_held for each in summaries) else {}
+    daemons = _detached_daemons() if any(each.is_held for each in summaries) else {}
     found = []
     for summary in summaries:
         if summary.is_held and summary.folder in daemons:
@@ -89,9 +90,12 @@ def report_after_exit(folder: str) -> Report | None:
 
 
 def warn_of_unflushed_changes(identity: tuple[object, ...], warn: Callable[[str], None]) -> None:
-    """Warn a mount without `writeback` that it will not show the changes in an old journal."""
+    """Warn a mount without `writeback` that it will not show the changes in an old journal.
+
+    `identity` describes the source that is being mounted, and the journal is named after it.
+    """
     for summary in location.summaries(location.name_for(json.dumps(identity))):
-        daemon = _unmounted_daemons().get(summary.folder) if summary.is_held else None
+        daemon = _detached_daemons().get(summary.folder) if summary.is_held else None
         changes = daemon.report.get("pending_changes") if daemon else summary.changes
         if summary.problem:
             warn(f"warning: {summary.problem}")

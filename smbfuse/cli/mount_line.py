@@ -44,6 +44,7 @@ def _mount_arguments() -> list[str] | None:
 
 def _fstab_path(arguments: list[str]) -> str:
     for word, following in itertools.pairwise([*arguments, ""]):
+        # -T may come last in a bundle of short flags, as in -aT.
         if word == "--fstab" or (word[:1] == "-" and word[1:2] != "-" and word.endswith("T")):
             return following
         if word.startswith(("--fstab=", "-T")):
@@ -52,7 +53,11 @@ def _fstab_path(arguments: list[str]) -> str:
 
 
 def find(kind: str, source: str, mountpoint: str, is_helper: bool) -> MountLine | None:
-    """Return the line with this type, source and mount point, if we were started for one."""
+    """Return the line with this type, source and mount point, if we were started for one.
+
+    `is_helper` says that we were run as `mount.TYPE`, which is taken to mean that mount(8) ran us
+    even if /proc does not show it.
+    """
     arguments = _mount_arguments()
     if arguments is None and not is_helper:
         return None
@@ -108,7 +113,8 @@ def _has_same_options(kind: str, line: fstab.FstabLine, given: list[str]) -> boo
     then, and its user name must not be used.
     """
     try:
-        wanted, found = (options.parse(kind, each, True) for each in ([line.option_text], given))
+        wanted = options.parse(kind, [line.option_text], sloppy=True)
+        found = options.parse(kind, given, sloppy=True)
     except UsageError:
         return False
     # mount(8) also drops the SELinux options if SELinux is off.

@@ -16,6 +16,7 @@ from smbfuse.cli.option_table import OPTIONS, SMB, SMBFS, Option
 
 Options = dict[str, Any]
 
+# The names of the options whose value is a password.
 PASSWORDS = ("password", "pass", "password2", "pass2")
 # A known option is suggested for an unknown one if difflib finds them at least this similar.
 _MIN_SIMILARITY = 0.85
@@ -24,7 +25,7 @@ _MIN_SIMILARITY = 0.85
 # is doubled, as in mount.cifs.
 _ITEM = re.compile(
     r'(?P<name>[^=,]*)="(?P<quoted>[^"]*)"(?=,|\Z)'
-    r"|(?P<secret>pass(?:word)?2?)=(?P<password>(?:[^,]|,,)*)"
+    r"|(?P<password_option>pass(?:word)?2?)=(?P<password>(?:[^,]|,,)*)"
     r"|[^,]+"
 )
 
@@ -34,8 +35,8 @@ def split(text: str) -> Iterator[tuple[str, str | None]]:
     for item in _ITEM.finditer(text):
         if item["quoted"] is not None:
             yield item["name"].strip(), item["quoted"]
-        elif item["secret"]:
-            yield item["secret"], item["password"].replace(",,", ",")
+        elif item["password_option"]:
+            yield item["password_option"], item["password"].replace(",,", ",")
         else:
             name, equals, value = item[0].partition("=")
             yield name.strip(), value if equals else None
@@ -51,6 +52,7 @@ def parse(
 
     If several options set the same key, the last one wins. With `sloppy`, unknown ones are skipped.
     """
+    # The types smbfs and smbfuse are one program, and share their tables of options.
     program = SMB if kind == SMBFS else kind
     known = {name: option for option in OPTIONS[program] for name in option.names}
     lists = [list(split(text)) for text in texts]
@@ -69,7 +71,7 @@ def parse(
                 found[option.key] = _read(option, name, value)
             elif not sloppy:
                 raise UsageError(_unknown(program, name, value, follows_password))
-            follows_password = name in PASSWORDS or (follows_password and not option)
+            follows_password = name in PASSWORDS
     for warning in filter(None, warnings):
         warn(warning)
     return found
@@ -86,6 +88,7 @@ def _foreign_warning(kind: str, program: str, name: str, value: str | None) -> s
             if kind == SMBFS and refused in DISPENSABLE:
                 return f"warning: going on without {refused}: {reason}"
             raise UsageError(f"{refused} is not supported: {reason}")
+    # In these tables, `name=` stands for the option with any value.
     for form in (name,) if value is None else (f"{name}={value.lower()}", f"{name}="):
         if form in IGNORED[program]:
             return ""

@@ -20,11 +20,14 @@ from smbfuse.discovery.wire import Malformed, Reader
 DATAGRAM_PORT = 138
 
 _DIRECT_UNIQUE, _DIRECT_GROUP, _BROADCAST = 0x10, 0x11, 0x12
+# A datagram that is not fragmented has the flag "first fragment", and not "more fragments".
 _FRAGMENT_BITS, _ONLY_FRAGMENT = 0x03, 0x02
 _TRANSACTION = b"\xffSMB\x25"
 _MAILSLOT = b"\\MAILSLOT\\BROWSE"
 # The start of a mailslot write: an SMB1 header, a transaction's 17 words, and the byte count.
 _MAILSLOT_WRITE = struct.Struct("<5s27xBxxH18xHHBx3HH")
+# The count of setup words, and those: the opcode "write", a priority, and the class "unreliable".
+_SETUP = 3, 1, 1, 2
 
 
 class Opcode(IntEnum):
@@ -65,6 +68,8 @@ class AnnouncementRequest:
 
 @dataclass(frozen=True)
 class RequestElection:
+    """A call to elect a master browser. The best `criteria` win, and then the longest `uptime`."""
+
     version: int
     criteria: int
     uptime: int
@@ -77,6 +82,8 @@ class RequestElection:
 
 @dataclass(frozen=True)
 class GetBackupListRequest:
+    """Asks the master browser for up to `count` browsers. The response repeats `token`."""
+
     count: int
     token: int
 
@@ -164,7 +171,7 @@ def encode_datagram(datagram: Datagram, source_address: str) -> bytes:
     """Wrap a frame in a mailslot write (MS-MAIL 2.2.1), and that in a datagram (RFC 1002 4.4)."""
     size, name = len(datagram.frame), _MAILSLOT + b"\0"
     offset = _MAILSLOT_WRITE.size + len(name)
-    write = _MAILSLOT_WRITE.pack(_TRANSACTION, 17, size, size, offset, 3, 1, 1, 2, len(name) + size)
+    write = _MAILSLOT_WRITE.pack(_TRANSACTION, 17, size, size, offset, *_SETUP, len(name) + size)
     names = dns.encode_name(datagram.source.labels) + dns.encode_name(datagram.destination.labels)
     body = names + write + name + datagram.frame
     origin = socket.inet_aton(source_address), DATAGRAM_PORT
@@ -176,7 +183,7 @@ def decode_datagram(data: bytes) -> Datagram:
     reader = Reader(data)
     kind, flags = reader.unpack(">BB12x")
     if kind not in (_DIRECT_UNIQUE, _DIRECT_GROUP, _BROADCAST):
-        raise Malformed("a datagram without data")
+        raise Malformed("a type of datagram that carries no frame")
     if flags & _FRAGMENT_BITS != _ONLY_FRAGMENT:
         raise Malformed("a fragment")
     source, destination = (Name.from_labels(dns.read_name(reader)) for _ in range(2))

@@ -48,7 +48,7 @@ def guarded(kind: RequestKind | None) -> Callable[[Handler], Handler]:
     """
 
     def decorate(handler: Handler) -> Handler:
-        # This is not async, so it runs while the tap's buffer still holds the request.
+        # This is not async, so it runs before the next request is read into the buffer (tap.py).
         @functools.wraps(handler)
         def start(self: "Operations", *arguments: Any) -> Awaitable[Any]:
             request, scope = self.workers.current()
@@ -63,6 +63,7 @@ def guarded(kind: RequestKind | None) -> Callable[[Handler], Handler]:
     return decorate
 
 
+# These choose only how a handler reacts to signals, and do not limit what it may do.
 query = guarded(RequestKind.QUERY)
 change = guarded(RequestKind.CHANGE)
 transfer = guarded(None)
@@ -325,7 +326,7 @@ class Operations(pyfuse3.Operations):
     @query
     async def release(self, fh: int) -> None:
         self._untrusted_handles.discard(fh)
-        # A file that the injector process of `notify` has opened is not in the table.
+        # `notify` opens files only to raise inotify events, and those are not in the table.
         if (opened := self.files.pop(fh, None)) is None:
             return
         if not opened.handle.access.write:

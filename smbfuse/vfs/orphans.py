@@ -12,7 +12,7 @@ import stat
 from collections.abc import Awaitable, Callable
 
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path
-from smbfuse.vfs.reserved_names import deletion_name, is_possible, is_silly_name
+from smbfuse.vfs.reserved_names import deletion_name, is_silly_name, is_valid_name
 
 # Silly-renamed folders can nest. This bounds the recursion into them.
 _MAX_DEPTH = 64
@@ -21,7 +21,7 @@ _MAX_DEPTH = 64
 async def only_silly_names(backend: Backend, folder: Path) -> list[Entry]:
     """Return the folder's entries if all are silly-renamed, or else fail with ENOTEMPTY."""
     try:
-        entries = [entry for entry in await backend.list(folder) if is_possible(entry.name)]
+        entries = [entry for entry in await backend.list(folder) if is_valid_name(entry.name)]
     except FsError as error:
         if error.code != errno.EACCES:
             raise

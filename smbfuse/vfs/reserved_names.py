@@ -1,7 +1,8 @@
 """The names that a mount gives to files on the server for its own purposes.
 
-- A silly name hides a file that was removed while it was open.
-- A deletion name is given to such a file just before it is deleted, for the recycle bin's sake.
+- A silly name hides a file that was removed while it was open, like NFS's "silly rename".
+- A deletion name is given to such a file just before it is deleted. It includes the file's original
+  name, so that a user can recognize the file in the server's recycle bin.
 - A displaced name is held by the target of a rename that takes several steps.
 - An upload name is held by a file that the write-back journal is still uploading.
 - A conflict name keeps our version of a file that another client has also changed.
@@ -15,17 +16,18 @@ import secrets
 
 from smbfuse.vfs.backend import MAX_NAME_LENGTH
 
-# The digit is the version of the format. The forms without a leading dot are for servers that veto
-# dot names.
+# The digit is the version of the format, and a form without one is of version 1. The forms without
+# a leading dot are for servers that veto dot names.
 _SILLY_NAME = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
 _DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
 _UPLOAD_NAME = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
 DISPLACED_PREFIX = b"smbfuse-old-"
 _DELETED_PREFIX = b"smbfuse-deleted-2-"
+# The names that we make stay within the 255 bytes that servers' file systems allow.
 _LONGEST_NAME = 255
 
 
-def is_possible(name: bytes) -> bool:
+def is_valid_name(name: bytes) -> bool:
     """Return whether a name from the server can name one entry of its folder. A name such as `..`
     or `a/b` could lead outside the folder, and must never reach the kernel."""
     return (
@@ -37,7 +39,8 @@ def is_possible(name: bytes) -> bool:
 
 
 def upload_name(journal: bytes, number: int, with_dot: bool) -> bytes:
-    """Return a temporary name for an upload. Only the mount that owns `journal` hides it."""
+    """Return a temporary name for an upload. `journal` is the journal's id, in eight hex digits,
+    and `number` tells its uploads apart. Only the mount that owns that journal hides the name."""
     return b"." * with_dot + b"smbfuse-part-1-%s-%x" % (journal, number)
 
 
@@ -54,8 +57,8 @@ def conflict_name(name: bytes, label: str) -> bytes:
     return (stem if len(stem) <= room else stem[:room].decode(errors="ignore").encode()) + rest
 
 
-def plain_conflict_name(name: bytes, label: str) -> bytes:
-    """Return the name for a conflicting copy in a folder whose names programs interpret.
+def tool_safe_conflict_name(name: bytes, label: str) -> bytes:
+    """Return the name for a conflicting copy in a folder such as `.git`, which programs scan.
 
     It is valid as a git ref. It loses its suffix, so that no program takes it for a second `*.conf`
     or `*.pack`. Only `.lock` is kept, since git skips such names.
@@ -81,8 +84,7 @@ def is_deletion_name(name: bytes) -> bool:
 
 
 def deletion_name(name: bytes) -> bytes:
-    """Return the name under which the silly-renamed `name` is deleted, and reaches a recycle
-    bin."""
+    """Return the name under which to delete a silly-renamed file that used to be called `name`."""
     prefix = _DELETED_PREFIX + secrets.token_hex(4).encode() + b"-"
     return prefix + name[: _LONGEST_NAME - len(prefix)].decode(errors="ignore").encode()
 

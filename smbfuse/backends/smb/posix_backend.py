@@ -35,7 +35,7 @@ from smbfuse.vfs.backend import (
     Path,
     Replaced,
 )
-from smbfuse.vfs.reserved_names import is_possible, new_silly_name
+from smbfuse.vfs.reserved_names import is_valid_name, new_silly_name
 
 # Samba keeps a symlink's target twice, in UTF-16, in one extended attribute of limited size.
 _LONGEST_TARGET = 512
@@ -98,7 +98,7 @@ class PosixBackend(ShareBackend):
                 name = await self.share.call(
                     lambda tree: listing.unmangled(self.share, tree, alias)
                 )
-                if name != entry.name and is_possible(name):
+                if name != entry.name and is_valid_name(name):
                     found = await self.lookup((*path, name))
                     return found if found.attr.file_id == entry.attr.file_id else entry
             return entry

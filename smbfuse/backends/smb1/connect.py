@@ -35,7 +35,10 @@ _LOGIN_SECONDS = 20.0
 
 
 def connect(settings: SmbSettings) -> AbstractAsyncContextManager[Tree]:
-    """Connect to `settings.share`, which may be IPC$, or raise `MountError`."""
+    """Connect to `settings.share`, which may be IPC$, or raise `MountError`.
+
+    If the password is rejected and `password2=` was given, that one is tried too.
+    """
     return with_either_password(settings, _connect)
 
 
@@ -68,6 +71,7 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
         with trio.fail_after(_NEGOTIATE_SECONDS):
             await session.negotiate(settings.extended_security)
         with trio.fail_after(_LOGIN_SECONDS):
+            # Logins go one at a time, so that a wrong password is not tried many times at once.
             async with login_turn(settings):
                 await _log_in(session, settings)
             return await _connect_tree(session, share)
@@ -101,7 +105,7 @@ async def _connect_tree(session: Session, share: str) -> Tree:
     except StatusError as error:
         if error.status != Status.OBJECT_PATH_NOT_FOUND or share == share.upper():
             raise
-    # impacket knows its shares only in capitals.
+    # impacket's server knows its shares only in capitals.
     return await session.connect_tree(share.upper())
 
 

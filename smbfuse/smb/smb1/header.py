@@ -27,17 +27,18 @@ FLAGS2_SIGNED = 0x0004
 FLAGS2_EXTENDED_SECURITY = 0x0800
 FLAGS2_NT_STATUS = 0x4000
 FLAGS2_UNICODE = 0x8000
-# These flags say that we understand long names and extended attributes, and use long names.
+# 0x0043 says that we understand long names and extended attributes, and use long names.
 FLAGS2_BASE = 0x0043 | FLAGS2_NT_STATUS
 
 _HEADER = struct.Struct("<4sBIBH12xHHHHB")
 # These flags say that our paths are in canonical form, and are to be matched without case.
 _FLAGS = 0x18
 _FLAG_REPLY = 0x80
+# The most characters in one request's strings. Even at four bytes each, they fit its 16-bit count.
 _MAX_TEXT = 16000
 
-# The NTSTATUS for each DOS error, by class and code. DOS errors are the older form, which even new
-# servers send at times.
+# The NTSTATUS for each DOS error, by class (1 DOS, 2 server, 3 hardware) and code. DOS errors are
+# the older form, which even new servers send at times.
 _DOS_ERRORS = {
     (1, 1): Status.NOT_IMPLEMENTED,
     (1, 2): Status.OBJECT_NAME_NOT_FOUND,
@@ -66,7 +67,7 @@ _DOS_ERRORS = {
 
 
 class RequestTooLarge(SmbError):
-    """A request does not fit the server's buffer."""
+    """A request does not fit a message, or the server's buffer."""
 
 
 class Command(IntEnum):
@@ -100,6 +101,7 @@ class Request(NamedTuple):
 class Reply(NamedTuple):
     command: int
     status: int
+    # The ids of the share (tree), the login (user) and the request (multiplex id).
     tid: int
     uid: int
     mid: int
@@ -133,6 +135,7 @@ def decode(frame: Buffer) -> Reply:
     magic, command, status, flags, flags2, tid, _, uid, mid, count = _HEADER.unpack_from(message)
     if magic != PROTOCOL_ID or not flags & _FLAG_REPLY:
         raise ProtocolError("something other than an SMB1 reply")
+    # An NTSTATUS that reports a failure has its top bits set. Anything else is a DOS error.
     if status and (not flags2 & FLAGS2_NT_STATUS or not status >> 30):
         status = _DOS_ERRORS.get((status & 0xFF, status >> 16), status)
     words = section(message, _HEADER.size, 2 * count)

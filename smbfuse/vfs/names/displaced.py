@@ -14,7 +14,7 @@ import trio
 from smbfuse.vfs.backend import Entry, FsError, Path
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_possible, original_name
+from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_valid_name, original_name
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,9 @@ class DisplacedFiles:
         orphans = {
             name: original
             for name in set(suspects) - self._refused
-            if (original := original_name(name)) and is_possible(original) and original not in taken
+            if (original := original_name(name))
+            and is_valid_name(original)
+            and original not in taken
         }
         if not orphans or len(self._refused) > _MAX_REFUSALS:
             return False

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import trio
 
 from smbfuse.vfs.backend import Backend, Entry, FsError, Path, same_id
-from smbfuse.vfs.reserved_names import is_possible
+from smbfuse.vfs.reserved_names import is_valid_name
 
 _AT_ONCE = 64
 # A count that cannot be fetched must not show as 1, which scripts take as a reason to delete.
@@ -21,7 +21,7 @@ async def counted(backend: Backend, folder: Path, entries: Sequence[Entry]) -> S
     lacking = [
         index
         for index, (name, attr) in enumerate(found)
-        if not (attr.nlink or stat.S_ISDIR(attr.mode)) and is_possible(name)
+        if not (attr.nlink or stat.S_ISDIR(attr.mode)) and is_valid_name(name)
     ]
 
     async def work() -> None:

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from smbfuse.vfs.backend import Attr, Entry
 from smbfuse.vfs.caseless import caseless
 from smbfuse.vfs.names.spelling import Spelling
-from smbfuse.vfs.reserved_names import is_possible, is_silly_name
+from smbfuse.vfs.reserved_names import is_silly_name, is_valid_name
 
 _MAX_READERS = 8
 _MODE = operator.attrgetter("mode")
@@ -38,7 +38,7 @@ class Listing:
         for stored, attr in entries:
             # macOS 10.8 pads composed names to their decomposed length.
             name = stored.rstrip(b"\0")
-            if is_possible(name) and not is_silly_name(name):
+            if is_valid_name(name) and not is_silly_name(name):
                 self.entries.setdefault(name, attr)
         # The folder is known to have no subfolders.
         self.is_leaf = not any(map(stat.S_ISDIR, map(_MODE, self.entries.values())))

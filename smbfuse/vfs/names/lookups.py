@@ -19,7 +19,7 @@ from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.reserved_names import is_possible, is_silly_name
+from smbfuse.vfs.reserved_names import is_silly_name, is_valid_name
 
 # A lookup waits this long for a listing that is on its way, then asks for itself.
 _LISTING_WAIT_SECONDS = 0.5
@@ -186,7 +186,7 @@ class Lookups:
             stored = entry.name.rstrip(b"\0")
             if stored != name:
                 self._case_clashes.note(name)
-            if is_possible(stored) and self._spelling.key(stored) == self._spelling.key(name):
+            if is_valid_name(stored) and self._spelling.key(stored) == self._spelling.key(name):
                 self._observer.paid_round_trip(parent)
                 return _Answer(Entry(stored, entry.attr), asked, trio.current_time())
         if self._spelling.has_other_forms(name):

@@ -40,7 +40,7 @@ class WatchedFolder:
     polled_at: float = -math.inf
     # The folder is not listed early before this time, or a stream of change notifications for a
     # large folder would take all our time.
-    rested_at: float = -math.inf
+    rest_until: float = -math.inf
     # The new listing, which is kept only while its differences are being reported.
     listing: Listing | None = None
     # The files in it that have watches of their own.

@@ -30,11 +30,12 @@ from smbfuse.vfs.watching.snapshot import EntryState, differences
 
 log = logging.getLogger(__name__)
 
+# The size of a batch of folders, which are listed side by side.
 _AT_ONCE = 32
 # The share of one processor that periodic polling may use.
 _SHARE = 0.05
-# The most processor seconds that are charged for a folder and for an entry. Anything beyond that
-# was spent on programs' requests in the meantime.
+# The most processor seconds that a listing can have cost, for a folder and for an entry. The time
+# that we measure is the whole daemon's, and anything beyond this went to programs' requests.
 _MOST_PER_FOLDER, _MOST_PER_ENTRY = 0.005, 0.00005
 # If no more folders than this are watched, all are listed again to find the other end of what may
 # be a move.
@@ -43,6 +44,7 @@ _MOST_SEARCHED = 256
 _AFTER_NOTIFICATION, _AFTER_OWN_CHANGE = 0.03, 0.3
 # The bounds on how long a file must stay unchanged before its CLOSE_WRITE is reported.
 _QUIET_SECONDS = 1.0, 5.0
+# How often the records of our own changes are cleaned up.
 _IDLE_SECONDS = 1.0
 # File times come from a clock that moves in ticks, of up to 10 ms on Linux and 16 ms on Windows. So
 # a file that is made just after a watch began can show a time just before.
@@ -75,7 +77,7 @@ class Watcher:
         self._emitter = EventEmitter(nodes, editor.cache, editor.spelling, self._watched, deliver)
         self._woken = trio.Event()
         self._listening: trio.CancelScope | None = None
-        self._rested_at = -math.inf
+        self._rest_until = -math.inf
         self._seconds_per_folder = 0.0
         self.own = OwnChanges(self._table, lambda node: self._poll_soon(node, _AFTER_OWN_CHANGE))
         editor.cache.report_edits(self._edited)
@@ -99,7 +101,7 @@ class Watcher:
         folder is polled."""
         wanted: dict[Inode, Watch] = {}
         files: dict[Inode, Inode] = {}
-        # A file that has been replaced has no folder any more, but its watch has yet to be told.
+        # A file that has been replaced has no folder any more, but is still owed its last event.
         last_folders = {file: up.node for up in self._watched.values() for file in up.files}
         for number, watch in watches.items():
             with contextlib.suppress(FsError):
@@ -176,13 +178,13 @@ class Watcher:
 
     def _poll_soon(self, node: Inode, seconds: float) -> None:
         if (folder := self._watched.get(node)) is not None:
-            due = max(trio.current_time() + seconds, folder.rested_at)
+            due = max(trio.current_time() + seconds, folder.rest_until)
             if due < self._early.get(folder, math.inf):
                 self._early[folder] = due
                 self._woken.set()
 
     def _edited(self, node: Inode, name: bytes, attr: Attr | None) -> None:
-        """Apply a local change of names to the snapshot, so that it makes no difference later."""
+        """Apply a local change of names to the snapshot, so that no listing reports it again."""
         self.own.note_name(node, name, attr)
         if (folder := self._watched.get(node)) is not None and folder.snapshot is not None:
             folder.changing.pop(name, None)
@@ -203,7 +205,7 @@ class Watcher:
                 swept_at = now
                 self.own.sweep(self._watched.__contains__)
             first = next(iter(self._watched.values()), None)
-            turn = max(first.polled_at + self._period, self._rested_at) if first else math.inf
+            turn = max(first.polled_at + self._period, self._rest_until) if first else math.inf
             early = min(self._early.values(), default=math.inf)
             if min(turn, early) > now:
                 with trio.move_on_at(min(turn, early, now + _IDLE_SECONDS)):
@@ -224,16 +226,16 @@ class Watcher:
     async def _take_turn(self) -> None:
         """Poll the next batch of folders, and work out how long to rest afterwards."""
         began, used = trio.current_time(), time.process_time()
-        # Those that are nearly due come along, so that a few folders stay in step.
+        # Folders that are nearly due come along, so that they share round trips from then on.
         latest = began - self._period / 2
         batch = list(itertools.islice(self._watched.values(), _AT_ONCE))
         batch = [each for each in batch if each.polled_at <= latest]
         await self._round(batch, searches=True)
         entries = sum(len(each.snapshot or ()) for each in batch)
         most = _MOST_PER_FOLDER * len(batch) + _MOST_PER_ENTRY * entries
-        self._rested_at = began + min(time.process_time() - used, most) / _SHARE
+        self._rest_until = began + min(time.process_time() - used, most) / _SHARE
         if batch and self._context.backend.status().connected:
-            each = (max(self._rested_at, trio.current_time()) - began) / len(batch)
+            each = (max(self._rest_until, trio.current_time()) - began) / len(batch)
             self._seconds_per_folder += (
                 (each - self._seconds_per_folder) * len(batch) / 2 / _AT_ONCE
             )
@@ -271,8 +273,8 @@ class Watcher:
     async def _list_all(
         self, batch: Sequence[WatchedFolder]
     ) -> dict[WatchedFolder, dict[bytes, int]]:
-        """List the folders. Return those that now have a current `listing`, each with the local
-        changes that it includes in full."""
+        """List the folders. Return those that now have a current `listing`, each with the
+        result of `OwnChanges.complete`: our own changes that had ended before it was listed."""
         complete = {}
         slots = trio.Semaphore(_AT_ONCE)
 
@@ -308,7 +310,7 @@ class Watcher:
         # The listing may show a change of ours whose reply has yet to arrive.
         await self._editor.await_changes(node)
         folder.listing = listing
-        folder.rested_at = trio.current_time() + _MOST_PER_ENTRY * len(listing.entries)
+        folder.rest_until = trio.current_time() + _MOST_PER_ENTRY * len(listing.entries)
 
     def _first_snapshot(self, folder: WatchedFolder, listing: Listing) -> dict[bytes, EntryState]:
         """Reconstruct the folder as it probably was when its watch began. Entries that were made or
@@ -322,6 +324,7 @@ class Watcher:
             if since <= (born or attr.ctime) <= now:
                 del snapshot[name]
             elif since <= attr.ctime <= now:
+                # No listing will match this mtime, so the file is reported as modified.
                 snapshot[name] = snapshot[name]._replace(mtime=0)
         return snapshot
 

@@ -19,7 +19,7 @@ from smbfuse.backends.writeback.model.stable_attrs import local_id
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Backend, FsError
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, plain_conflict_name
+from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, tool_safe_conflict_name
 
 # What a git repository has at its top, whatever it is called.
 _IN_A_REPOSITORY = ((b"HEAD", stat.S_IFREG), (b"objects", stat.S_IFDIR), (b"refs", stat.S_IFDIR))
@@ -71,7 +71,7 @@ class Conflicts:
             return
         path, folder = node.path(), place.folder
         moment = time.strftime("%Y-%m-%d %H%M%S")
-        name_for = plain_conflict_name if is_for_programs else conflict_name
+        name_for = tool_safe_conflict_name if is_for_programs else conflict_name
         while True:
             name = name_for(place.name, f"{moment} {os.urandom(2).hex()}")
             if not folder.has_name_like(name):

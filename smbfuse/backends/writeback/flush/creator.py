@@ -150,7 +150,7 @@ class Creator:
         if not node.is_folder and await self._inner.readlink(path) != node.target:
             return False
         self._journal.record_remote(node, local, found)
-        self._journal.stable_attrs.show_as_stored(node.attr)
+        self._journal.stable_attrs.drop_receipt(node.attr)
         return True
 
     async def _join(self, node: Node, local: Place, found: Attr) -> bool:

@@ -16,7 +16,7 @@ import trio
 from smbfuse.backends.recovery.link import gated
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Attr, Backend, FsError
-from smbfuse.vfs.reserved_names import is_possible
+from smbfuse.vfs.reserved_names import is_valid_name
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -76,7 +76,7 @@ async def take_fingerprint(inner: Backend) -> Fingerprint:
     found = found._replace(server=server)
     try:
         with trio.move_on_after(_LISTING_SECONDS):
-            ids = [_id(attr) for name, attr in await inner.list(()) if is_possible(name)]
+            ids = [_id(attr) for name, attr in await inner.list(()) if is_valid_name(name)]
             space = await inner.space(())
             return found._replace(capacity=space.blocks * space.block_size, entries=tuple(ids))
     except FsError as error:

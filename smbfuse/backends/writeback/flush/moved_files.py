@@ -18,7 +18,7 @@ from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, same_file
-from smbfuse.vfs.reserved_names import is_possible, is_silly_name, is_upload_name
+from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name, is_valid_name
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
 
@@ -140,7 +140,7 @@ class MovedFileFinder:
                 (
                     each
                     for each in entries
-                    if is_possible(each.name) and not is_silly_name(each.name)
+                    if is_valid_name(each.name) and not is_silly_name(each.name)
                 ),
                 key=lambda each: -each.attr.ctime,
             )

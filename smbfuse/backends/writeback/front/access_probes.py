@@ -18,7 +18,7 @@ from smbfuse.backends.tasks import gather
 from smbfuse.backends.writeback.front.deferral import DeferralPolicy
 from smbfuse.vfs.backend import Entry, FsError, Path
 from smbfuse.vfs.caller import acting_as, caller_uid
-from smbfuse.vfs.reserved_names import is_possible
+from smbfuse.vfs.reserved_names import is_valid_name
 from smbfuse.vfs.signal import Signal
 
 # Removals and listings that are further apart than this do not belong to one `rm -r`.
@@ -45,7 +45,7 @@ class AccessProbes:
     def note_listing(self, folder: Path, entries: Sequence[Entry]) -> None:
         files = (name for name, attr in entries if stat.S_ISREG(attr.mode) and not attr.remote)
         self._candidates.pop(folder, None)
-        if (first := next(filter(is_possible, files), None)) is not None:
+        if (first := next(filter(is_valid_name, files), None)) is not None:
             self._candidates[folder] = trio.current_time(), first
             if len(self._candidates) > _MAX_CANDIDATES:
                 del self._candidates[next(iter(self._candidates))]

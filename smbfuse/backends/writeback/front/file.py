@@ -93,7 +93,7 @@ class JournaledFile(ForwardingFile):
         """
         self.node.is_direct = True
         await self._flusher.flush([self.node])
-        self._journal.stable_attrs.show_as_stored(self.node.attr)
+        self._journal.stable_attrs.drop_receipt(self.node.attr)
         return await self._use(request)
 
     async def await_connection(self) -> None:

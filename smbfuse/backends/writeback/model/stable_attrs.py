@@ -1,10 +1,11 @@
 """Keeps what `stat` shows of a file from changing merely because the file has been flushed.
 
-A new file is shown with an id and with times before the server has given it any. If those changed a
-moment later, programs such as tar, make and editors would think that someone had replaced or
-modified the file. So we go on showing our values for as long as the server shows the file as our
-flush left it. Once it shows anything else, another client has made a change, and that shows
-through.
+With `writeback`, changes wait in a local journal until they are flushed, that is, sent to the
+server. So a new file is shown with an id and with times before the server has given it any. If
+those changed a moment later, programs such as tar, make and editors would think that someone had
+replaced or modified the file. So we go on showing our values for as long as the server shows the
+file as our flush left it. Once it shows anything else, another client has made a change, and that
+shows through.
 
 All of this is in memory only, and the oldest entries are forgotten first.
 """
@@ -38,8 +39,8 @@ def stabilized(found: Attr, shown: Attr) -> Attr:
 class _Receipt(NamedTuple):
     """A file's attributes as programs saw them, and as the server had them after our flush.
 
-    `at` is the tick of the journal's clock at which that was so. The stored ctime may be an upper
-    bound.
+    `at` is the tick of the journal's logical clock at which that was so. Any ctime up to the
+    stored one counts as our own doing.
     """
 
     shown: Attr
@@ -52,7 +53,7 @@ class _Receipt(NamedTuple):
         if stat.S_IFMT(found.mode) != stat.S_IFMT(stored.mode):
             return False
         if stat.S_ISDIR(found.mode):
-            # An answer to an earlier question may show the folder in the middle of a flush.
+            # A reply that was asked for before `at` may show the folder in the middle of a flush.
             return found.mtime == stored.mtime or (asked is not None and asked < self.at)
         return found.mtime == stored.mtime and found.size == stored.size == self.shown.size
 
@@ -75,8 +76,8 @@ class StableAttrs:
                 self._forget(next(iter(self._shown_ids)))
 
     def unbind(self, server_id: int, shown_id: int) -> None:
-        """Undo `bind` for a file that is gone, unless the server has reused its id for another of
-        ours.
+        """Undo `bind` for a file that is gone, unless the server has reused its id for another
+        file that this mount made.
         """
         if self._shown_ids.get(server_id) == shown_id:
             self._forget(server_id)
@@ -118,13 +119,13 @@ class StableAttrs:
                 del self._receipts[next(iter(self._receipts))]
 
     def note_shown(self, shown: Attr) -> None:
-        """Update what is shown of a folder in which a program has changed a name, unknown to the
-        server.
+        """Update what is shown of a folder after a change to its entries that has not been flushed
+        yet.
         """
         if (receipt := self._receipts.get(shown.file_id)) is not None:
             self._receipts[shown.file_id] = receipt._replace(shown=shown)
 
-    def show_as_stored(self, shown: Attr) -> None:
+    def drop_receipt(self, shown: Attr) -> None:
         """Let the server's own times for this file show from now on."""
         self._receipts.pop(shown.file_id, None)
 
@@ -139,6 +140,6 @@ class StableAttrs:
             return shown._replace(file_id=receipt.stored.file_id, mtime=receipt.stored.mtime)
         server_id = self._server_ids.get(shown.file_id)
         if server_id is None and shown.file_id >> 60 == _LOCAL_IDS >> 60:
-            # We made this id up, and do not know the server's. An id of 0 matches any.
+            # We made this id up, and do not know the server's. `same_file` takes 0 for any id.
             server_id = 0
         return shown if server_id is None else shown._replace(file_id=server_id)

@@ -391,7 +391,7 @@ class Journal:
         self.end(node)
         if not node.is_dirty:
             if is_shared:
-                self.stable_attrs.show_as_stored(node.attr)
+                self.stable_attrs.drop_receipt(node.attr)
             else:
                 self.stable_attrs.note_stored(node.attr, stored, self.tick())
             node.attr = self.stable_attrs.shown(stored)._replace(file_id=node.attr.file_id)
