@@ -202,6 +202,29 @@ async def test_silly_renames_nest_and_vanish(autojump_clock, start, tmp_path):
     assert os.listdir(tmp_path) == []
 
 
+async def test_no_open_gets_a_silly_renamed_file_whose_deletion_has_begun(
+    autojump_clock, start, tmp_path
+):
+    """A journal would drop the file from under that open, since it keeps no handle on it."""
+    (tmp_path / "f").write_bytes(b"data")
+    program = await start()
+    opened = await program.open("f", os.O_RDWR)
+    await program.remove("f")
+    is_deleting = trio.Event()
+
+    async def before(name, *_):
+        if name == "unlink":
+            is_deleting.set()
+            await trio.sleep(1)
+
+    program.backend.before = before
+    program.system.opener.release(opened)
+    await is_deleting.wait()
+    with pytest.raises(FsError) as caught:
+        await program.system.open(opened.node, os.O_RDONLY)
+    assert caught.value.code == errno.ESTALE
+
+
 async def test_a_silly_renamed_file_goes_though_the_server_loses_its_handle(
     autojump_clock, start, tmp_path
 ):

@@ -45,7 +45,7 @@ class PathOpener:
         """
         node, backend, lock = state.node, self._context.backend, self._rename_lock
         while True:
-            if not node.has_name:
+            if not node.has_name or node.name in self._table.names_being_deleted:
                 return self._share(state, access), None
             if access.truncate:
                 await backend.await_connection(node.path())

@@ -134,6 +134,7 @@ class SillyRenames:
     def remove_now(self, node: Inode, parent: Inode, hidden: bytes) -> None:
         """Delete a silly name in the background, even if the file is open."""
         self._removing.append(parent)
+        self._table.names_being_deleted.add(hidden)
         self._table.hold(node)
         self._table.hold(parent)
         self._context.background.spawn(self._remove, node, parent, hidden)
@@ -188,6 +189,7 @@ class SillyRenames:
         finally:
             if parent.as_folder().children.get(name) is node:
                 self._table.unlinked(node, parent, name)
+            self._table.names_being_deleted.discard(name)
             self._table.expire(node)
             self._table.expire(parent)
             # If the deletion failed halfway, the file is still there under its visible deletion

@@ -40,6 +40,8 @@ class InodeTable:
         self._by_id: dict[int, Inode] = {}
         # This is used only on a mount of several shares.
         self._by_id_in_share: dict[int, tuple[Inode, ...]] = {}
+        # The silly names whose deletion has begun, and by which nothing may be opened any more.
+        self.names_being_deleted: set[bytes] = set()
 
     def __len__(self) -> int:
         return len(self._by_number)
