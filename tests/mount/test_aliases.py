@@ -123,7 +123,7 @@ def test_a_symlink_on_the_servers_disk_spares_its_target(place, programs, call):
     (target := place.disk / "elsewhere/f").write_bytes(b"precious")
     (place.disk / "link").symlink_to(target if "elsewhere" in call else "elsewhere/f")
     outcome = programs(place.path).attempt(call)
-    wait_until(lambda: not list(place.disk.glob("*smbfuse-*")), "the stand-in to go")
+    wait_until(lambda: not list(place.disk.glob("*smbfuse-*")), "the silly name to go")
     assert target.read_bytes() == b"precious"
     if outcome == OK and "draft" in call:
         assert (place.disk / "link").read_bytes() == b"new"

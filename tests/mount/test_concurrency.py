@@ -51,7 +51,7 @@ def test_races_give_only_local_errors_and_leave_the_caches_true(place, top):
         surprises = [text for found in pool.map(meddle, [top] * 4, range(4)) for text in found]
     assert surprises == []
     with contextlib.suppress(TimeoutError):
-        wait_until(lambda: not list(place.disk.rglob("*smbfuse-*")), "the stand-ins to go")
+        wait_until(lambda: not list(place.disk.rglob("*smbfuse-*")), "the silly names to go")
     assert list(place.disk.rglob("*smbfuse-*")) == []
     assert contents(top) == contents(place.disk)
 

@@ -104,4 +104,4 @@ def test_a_removed_file_that_is_closed_in_an_outage_goes_after_it(place, program
         user.attempt("os.close(file)")
         time.sleep(2.3)
     wait_until(lambda: user.attempt("os.statvfs('.')") == OK, "the mount to recover")
-    wait_until(lambda: not os.listdir(place.disk), "the stand-in to go", 10)
+    wait_until(lambda: not os.listdir(place.disk), "the silly name to go", 10)

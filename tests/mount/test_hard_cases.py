@@ -50,7 +50,7 @@ def test_a_write_after_a_killed_unlink_is_kept(place, programs):
     user.run("write('f', b'old'); held = os.open('f', os.O_RDONLY); time.sleep(1.2)")
     kill_during(wire, remover, "os.unlink('f')", lambda: not (place.disk / "f").exists())
     user.run("write('f', b'new'); os.close(held)")
-    wait_until(lambda: not list(place.disk.glob("*smbfuse-*")), "the stand-in to go")
+    wait_until(lambda: not list(place.disk.glob("*smbfuse-*")), "the silly name to go")
     assert contents(place.disk) == {"f": b"new"}
 
 

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.needs("read-write")
 
 
 def left_on_disk(place, names):
-    # A stand-in may go while it is being looked at.
+    # A silly name may go while it is being looked at.
     command = "find . -mindepth 1 -printf '%P\n' 2>/dev/null | sort"
     wait_until(lambda: sh(command, place.disk).split() == names, names)
 

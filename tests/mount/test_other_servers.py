@@ -128,7 +128,7 @@ def test_an_open_file_is_removed_where_dot_names_are_vetoed(kind, vers):
             assert sh("rm -f f; mv h g; ls -A | grep -v recycle; cat g", top) == "g\nnew\n"
             assert not (disk / "f").exists()
             assert removed.read() == replaced.read() == "old\n"
-        wait_until(lambda: set(os.listdir(disk)) <= {"g", "#recycle"}, "the stand-ins to go")
+        wait_until(lambda: set(os.listdir(disk)) <= {"g", "#recycle"}, "the silly names to go")
 
 
 @either_dialect

@@ -150,7 +150,7 @@ def test_a_file_replaced_while_the_server_is_down_takes_no_write(place, programs
 
 
 @pytest.mark.parametrize("removal", ["os.unlink('f')", "os.rename('draft', 'f')"])
-def test_a_reader_does_not_follow_its_files_successor_into_a_stand_in(place, programs, removal):
+def test_a_reader_does_not_follow_its_files_successor_into_a_silly_name(place, programs, removal):
     path = place.disk / "f"
     path.write_bytes(b"old")
     (place.disk / "draft").write_bytes(b"ours")

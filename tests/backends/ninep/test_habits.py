@@ -116,7 +116,7 @@ def test_a_server_that_renames_nothing_in_its_top_folder():
         os.rename(top / "b", top / "c")
         with fails_with(errno.EXDEV):
             os.rename(top / "d", top / "e")
-        wait_until(lambda: server.root.contents() == {"c": b"a!", "d": {}}, "the stand-in to go")
+        wait_until(lambda: server.root.contents() == {"c": b"a!", "d": {}}, "the silly name to go")
         run("rm -r c d", top)
         does_ordinary_work(top)
 

@@ -129,7 +129,7 @@ def test_symlinks_and_special_files(folders):
 
 @only_samba
 @pytest.mark.parametrize("script", ["rm f", "echo new >t; mv t f"])
-def test_an_open_file_outlives_its_name_with_no_stand_in(folders, script):
+def test_an_open_file_outlives_its_name_with_no_silly_rename(folders, script):
     top, _, disk = folders
     with opened(top / "f") as file:
         os.write(file, b"0123456789")

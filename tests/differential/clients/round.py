@@ -144,6 +144,6 @@ class Round:
         """What a mount may still be putting right after its callers have gone."""
         silly_renames = self.disk.rglob(".smbfuse-" + "[0-9a-f]" * 16)
         kept = [scene.disk / name for scene in self._scenes for name in scene.kept]
-        return [f"a stand-in stays: {path.relative_to(self.disk)}" for path in silly_renames] + [
+        return [f"a silly name stays: {path.relative_to(self.disk)}" for path in silly_renames] + [
             f"a name is gone: {path.relative_to(self.disk)}" for path in kept if not path.exists()
         ]
