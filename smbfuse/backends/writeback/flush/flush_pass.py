@@ -11,6 +11,7 @@ pass may stop early at any point. The node is then still pending, and the flushe
 import contextlib
 import errno
 import stat
+from collections.abc import AsyncIterator
 
 from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import plain_nursery
@@ -79,7 +80,7 @@ class FlushPass:
         return await self._run(node, may_replace)
 
     async def _run(self, node: Node, may_replace: bool) -> bool:
-        try:
+        async with self._tidying_up(node):
             if node.in_flight_mtime is not None:
                 await self._in_doubt.resolve_mtime(node)
             if node.in_flight is not None:
@@ -90,13 +91,19 @@ class FlushPass:
                 await self._remove(node)
             else:
                 return await self._bring_up_to_date(node, may_replace)
+        return False
+
+    @contextlib.asynccontextmanager
+    async def _tidying_up(self, node: Node) -> AsyncIterator[None]:
+        """Wrap the steps of a pass, which `TryAgain` may end early."""
+        try:
+            yield
         except TryAgain:
             pass
         finally:
             # What was written but not dropped will be sent again, unless a temporary file keeps it.
             node.landed *= node.temp_progress is not None
             await self._handles.trim(node)
-        return False
 
     async def _bring_up_to_date(self, node: Node, may_replace: bool) -> bool:
         version, local = node.version, node.local
@@ -274,7 +281,9 @@ class FlushPass:
             elif node.is_temporary:
                 node.has_lost_data = True
                 self._conflicts.drop_ours(node, "removed its temporary file", "delivered")
-            else:
+            elif node.patch is None:
+                # Dropping the rename would also drop any writes that were made during it. If there
+                # are some, the next pass sends them first, or saves them in a file of their own.
                 self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
         return node.remote == local
 
@@ -366,7 +375,12 @@ class FlushPass:
         except FsError as error:
             if error.code not in (errno.ESTALE, *GONE) or await self._is_there(node):
                 raise
-            self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
+            if node.patch is None or node.local is None:
+                self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
+                return
+            # The cycle has held its writes back, and they must not be dropped with the rename.
+            async with self.folders.changing(node), self._tidying_up(node):
+                await self._uploader.patch(node)
 
     async def _remove(self, node: Node) -> None:
         await self._handles.await_closes(node)
