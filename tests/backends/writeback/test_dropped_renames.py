@@ -31,3 +31,16 @@ for name in "ab":
 os.rename("a", "t"); os.rename("b", "a"); os.rename("t", "b")"""
     assert between(ours, lambda: [(desk.disk / name).unlink() for name in "ab"])
     assert sorted(path.read_bytes() for path in desk.disk.iterdir()) == [b"ours in a", b"ours in b"]
+
+
+@pytest.mark.parametrize("flags", ["os.O_APPEND", "0"])
+def test_a_part_of_a_file_that_they_removed_replaces_nothing(desk, between, flags):
+    desk.given(source=_OLD, target=b"whole")
+    ours = f"""
+file = os.open("source", os.O_WRONLY | {flags})
+os.write(file, b"ours")
+os.close(file)
+os.rename("source", "target")"""
+    assert between(ours, (desk.disk / "source").unlink)
+    assert (desk.disk / "target").read_bytes() == b"whole"
+    assert desk.conflict_copies() == [b"ours"]

@@ -89,10 +89,14 @@ class Conflicts:
         self._journal.note(node.path(), f"another client {what}, so it was not {ours}")
         self._journal.give_up(node)
 
-    def split_from_theirs(self, node: Node, what: str, is_for_programs: bool) -> None:
+    def split_from_theirs(
+        self, node: Node, what: str, is_for_programs: bool, *, is_fragment: bool = False
+    ) -> None:
         """Cut the node's tie to the server's file, so that our data goes into a file of its own.
 
-        Ours keeps the id that programs know, so theirs is shown with a new one.
+        Ours keeps the id that programs know, so theirs is shown with a new one. If a program has
+        renamed ours, it keeps its new name, unless it is only a fragment. That must neither pass
+        for the whole file nor replace another.
         """
         remote, theirs = node.remote, node.seen
         assert remote is not None
@@ -102,8 +106,8 @@ class Conflicts:
                 self._journal.stable_attrs.bind(
                     theirs.file_id, local_id(self._overlay.new_number())
                 )
-            if node.local == remote:
-                self._make_conflict_copy(node, remote, what, is_for_programs)
+            if node.local is not None and (node.local == remote or is_fragment):
+                self._make_conflict_copy(node, node.local, what, is_for_programs)
             elif node.local is not None:
                 self._journal.note(
                     node.path(), f"another client {what} under its old name, which stays"

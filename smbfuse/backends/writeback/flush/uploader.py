@@ -298,7 +298,7 @@ class Uploader:
         """
         if node.remote is None:
             return
-        is_for_programs = await self._conflicts.is_for_programs(node.remote.folder)
+        is_for_programs = await self._conflicts.is_for_programs((node.local or node.remote).folder)
         journal, patch = self._journal, node.patch
         what = "changed it" if is_there else "removed or replaced it"
         if patch is None or node.local is None:
@@ -323,7 +323,7 @@ class Uploader:
             await self._sender.write(node, file, part, part.origin if part.only_appends else 0)
             stored: Attr = await finish(file, changes := node.changes, node.attr.mtime)
             self._handles.abandon(node)
-            self._conflicts.split_from_theirs(node, what, is_for_programs)
+            self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=not is_there)
             journal.record_remote(node, place, stored)
             journal.mark_temporary(node)
             journal.record_flushed(node, part, changes, stored)
