@@ -179,6 +179,8 @@ class HandlePool:
         owned = [self._owned.get(key) for key in node.opens]
         # Only a handle can follow a log that is rotated before its last lines are flushed.
         appends = node.patch is not None and node.patch.only_appends and node.error is None
+        # A file that is removed while it is being flushed still has its pieces, which are not sent.
+        appends &= node.local is not None or node.attempt is not None
         attr = None
         for handle in list(self._of.get(node, ())):
             is_wanted = (

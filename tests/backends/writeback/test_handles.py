@@ -1,0 +1,31 @@
+"""When the journal's pool closes a file on the server."""
+
+import contextlib
+import stat
+from unittest.mock import AsyncMock
+
+from smbfuse.backends.writeback.flush.handles import HandlePool
+from smbfuse.backends.writeback.model.node import Place
+from smbfuse.backends.writeback.model.patch import PieceKind
+from smbfuse.backends.writeback.model.states import Move
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.backends.writeback.storage.store import Store
+from smbfuse.vfs.backend import Access, Attr
+
+LOG = Attr(stat.S_IFREG | 0o644, 0, 0, 0, 0, file_id=7)
+
+
+async def test_the_handle_for_an_append_goes_if_its_file_is_removed_as_a_flush_starts(tmp_path):
+    """SMB deletes a file only at its last close, so the name would stay taken for good."""
+    with contextlib.closing(Store(str(tmp_path), "//nas/share")) as store:
+        journal, file = Journal(store), AsyncMock()
+        pool = HandlePool(None, journal)
+        node = journal.overlay.adopt(Place(journal.overlay.root, b"log"), LOG, LOG)
+        pool.add(node, file, Access(write=True, append=True))
+        journal.write(node, PieceKind.APPEND, 0, b"line", None)
+        await pool.await_closes(node)
+        file.close.assert_not_awaited()
+        node.move(Move.START_FLUSH)
+        journal.remove(node)
+        await pool.await_closes(node)
+        file.close.assert_awaited_once()
