@@ -64,6 +64,8 @@ class CaseClashes:
             stored = (await backend.lookup((*path, name))).name
             if stored != name and caseless(stored) == caseless(name):
                 await backend.rename((*path, stored), (*path, name), replace=False)
+                # A listing that was fetched meanwhile shows the wrong case.
+                self._context.table.invalidate_listings(parent)
 
         if self._names and caseless(name) in self._names:
             with contextlib.suppress(FsError):
