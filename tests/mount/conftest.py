@@ -44,7 +44,13 @@ class Place(NamedTuple):
         """The folder, made anew through a mount that believes its caches for the whole check."""
         path = _mounted(self.site, ("actimeo=60",), 0) / self.disk.name
         self.disk.rmdir()
-        path.mkdir()
+        try:
+            path.mkdir()
+        except FileExistsError:
+            # With `notify`, the program that watches the folders may have looked the old one up.
+            with contextlib.suppress(FileNotFoundError):
+                path.rmdir()
+            path.mkdir()
         return self.site.hooked(path)
 
     def wired(self, *options):

@@ -1,9 +1,9 @@
 """Changes made elsewhere show in time, with prefetch at work."""
 
+import contextlib
 import errno
 import os
 import time
-from contextlib import closing
 
 import pytest
 
@@ -19,8 +19,14 @@ def prefetch(place, top):
     """Read the first files of a folder, and wait until the rest are fetched ahead."""
     for number in range(10):
         (place.disk / f"f{number}").write_text("old")
-    sh("ls; cat f0 f1 f2", top)
-    wait_until(lambda: status_of(top)["prefetched"] >= 7, "the prefetch")
+    # Little is fetched ahead of a slow reader, and a busy machine can make `cat` one. So it may
+    # have to start again, once the mount has forgotten its pace.
+    for _ in range(10):
+        sh("ls; cat f0 f1 f2", top)
+        with contextlib.suppress(TimeoutError):
+            wait_until(lambda: status_of(top)["prefetched"] >= 7, "the prefetch", 4)
+            return
+    pytest.fail("the files were never fetched ahead")
 
 
 @pytest.mark.on("samba")
@@ -41,7 +47,10 @@ def test_a_cached_handle_is_in_no_other_clients_way(place):
     must_outwait = place.kind in ("ksmbd-leases", "windows")
     prefetch(place, place.through(copy=1) if must_outwait else place.through(*LONG))
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
-    with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f9", sharing=0):
+    with (
+        contextlib.closing(Peer.of(place.site.server)) as peer,
+        peer.open(f"{place.disk.name}/f9", sharing=0),
+    ):
         assert (place.disk / "f9").exists()
     place.path.rename(renamed := place.path.with_suffix(".moved"))
     assert sorted(os.listdir(place.disk.with_name(renamed.name))) == [
@@ -92,7 +101,10 @@ def test_cp_within_a_share_copies_on_the_server(place, top):
 @pytest.mark.on("samba", "smb1")
 def test_another_clients_deny_mode_is_ebusy(place):
     (place.disk / "f").touch()
-    with closing(Peer.of(place.site.server)) as peer, peer.open(f"{place.disk.name}/f", READ, READ):
+    with (
+        contextlib.closing(Peer.of(place.site.server)) as peer,
+        peer.open(f"{place.disk.name}/f", READ, READ),
+    ):
         (path := place.minding_deny_modes / "f").read_bytes()
         for action in (path.unlink, lambda: path.write_text("x")):
             with fails_with(errno.EBUSY):

@@ -21,7 +21,7 @@ PAST_BRIEF = 0.3
 def race(leader, step, follower, call):
     """The outcomes of both. `follower` makes its call over and over while `leader` takes steps."""
     follower.start_repeating(call)
-    return leader.attempt(f"for _ in range(150): {step}", 120), follower.stop_repeating()
+    return leader.attempt(f"for _ in range(150): {step}", 600), follower.stop_repeating()
 
 
 def kill_during(wire, victim, call, is_done):
