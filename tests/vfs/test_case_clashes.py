@@ -2,7 +2,7 @@
 
 import os
 
-from smbfuse.vfs.backend import Entry
+from smbfuse.vfs.backend import Entry, Owner
 from tests.support.scripted_backend import ScriptedBackend
 
 
@@ -29,5 +29,5 @@ async def test_a_listing_from_before_the_correction_is_not_believed(
             await editor.cache.fetch(root, editor.cache.begin_fetch(root))
 
     program.backend.before = before
-    await program.system.creation.mkdir(root, b"a", 0o755, None)
+    await program.system.creation.mkdir(root, b"a", 0o755, Owner(0, 0))
     assert list(await program.list()) == os.listdir(tmp_path) == ["a"]
