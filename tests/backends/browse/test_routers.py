@@ -13,7 +13,7 @@ from tests.support.processes import need, wait_until
 from tests.support.programs import OK, Program
 from tests.support.samba import PASSWORD, Samba
 from tests.support.sites import Site
-from tests.support.tripwire import Tripwire
+from tests.support.tripwire import OTHER, Tripwire
 
 SHARES = [f"s{number}" for number in range(5)]
 ROUTERS = ["host", "dfs", "neighborhood"]
@@ -47,6 +47,14 @@ def mounted(site, router, *options, passwords=f"password={PASSWORD}"):
     options += f"credentials={site.server.credentials}", f"port={site.wire.port}"
     with Mount("smbfuse", source, *options) as mount:
         yield mount, [mount.path / pattern.format(name) for name in SHARES]
+
+
+@pytest.mark.parametrize("request_number", [1, 2, 3, 4])
+def test_the_first_use_of_a_share_outlasts_a_reset_during_its_login(site, request_number):
+    with mounted(site, "host") as (_, folders), Program() as program:
+        with site.wire.trap("lose reply", request_number, effects=(OTHER,)) as trap:
+            assert program.attempt(f"os.stat('{folders[0]}')") == OK
+        assert trap.sprung.is_set()
 
 
 @pytest.mark.parametrize("router", ROUTERS)
