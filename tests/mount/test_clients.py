@@ -26,7 +26,7 @@ def test_a_history_of_several_clients_breaks_no_rule(kind):
 @pytest.mark.load
 def test_without_faults_no_call_gives_eio_or_estale(kind):
     """Not on `windows`, whose refusals are faults."""
-    for _ in range(3):
+    for _ in range(5):
         problems = run_clients(kind, seconds=0, seed=2, is_calm=True)
         if SERVER_STALLED not in problems:
             break

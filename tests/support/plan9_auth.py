@@ -63,7 +63,8 @@ class Listener:
         self.hang_up()
 
     def hang_up(self):
-        for connection in self.connections:
+        # A copy, or a client that reconnects at once would lose its new connection too.
+        for connection in list(self.connections):
             with contextlib.suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
 

@@ -35,10 +35,10 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
     try:
         with Site(kind) as site:
             relays = [site.relay(), site.relay()]
-            # A calm round has to outlast a pause of Samba 4.17, in which one smbd sleeps in
-            # g_lock_lock while the other is idle. A soft mount logs a request that the server
-            # never answers, before the tester would take that for a hang of ours.
-            options = ["timeo=21"] if is_calm else ["hard", "timeo=3"]
+            # Samba 4.17 sometimes never answers a request. A soft mount logs that after four times
+            # `timeo`, which tells it from a hang of ours. On a busy machine, a shorter timeout
+            # would itself be a fault.
+            options = ["timeo=10"] if is_calm else ["hard", "timeo=3"]
             mounts = [site.mount(*options, relay=relay) for relay in relays]
             with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
                 end = time.monotonic() + seconds

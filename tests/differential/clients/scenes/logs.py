@@ -149,7 +149,13 @@ class Logs(Scene):
         while files is None or set(files) != set(self.disk.glob("rotated*")):
             files = {path: peek(path) or b"" for path in self.disk.glob("rotated*")}
         appends = history.of(*APPENDS, file="rotated")
-        yield from check_records("rotated", b"".join(files.values()), appends, lambda _: True)
+        logs = b"".join(data for path, data in files.items() if "conflict" not in path.name)
+        copies = b"".join(data for path, data in files.items() if "conflict" in path.name)
+        # If an append's reply is lost and its log is then rotated, the journal cannot tell whether
+        # it arrived, and keeps it in a conflict copy too.
+        for write in filter(None, writes_in("rotated", logs)):
+            copies = copies.replace(record("rotated", write), b"", 1)
+        yield from check_records("rotated", logs + copies, appends, lambda _: True)
         homes = {w: path.name for path, data in files.items() for w in writes_in("rotated", data)}
         reached = collections.defaultdict(set)
         for call in appends:
