@@ -1,5 +1,6 @@
 """Another client changes a name between our change and its delivery."""
 
+import contextlib
 import os
 import re
 import shutil
@@ -10,7 +11,7 @@ import pytest
 from tests.support.checks import contents, sh
 from tests.support.processes import wait_until
 from tests.support.programs import OK, Program
-from tests.support.tripwire import at_each_step
+from tests.support.tripwire import Tripwire, at_each_step
 
 OURS = {
     "overwrite": ("write('f', b'ours')", [b"ours"]),
@@ -277,3 +278,24 @@ def test_fsync_fails_if_the_lock_over_its_write_was_lost(desk, program):
     with desk.wire.trap("lose request", meanwhile=lambda: (desk.disk / "f").write_bytes(THEIRS)):
         assert program.attempt("os.write(f, b'F'); os.fsync(f)") == "EIO"
     assert desk.mount.sync() and (desk.disk / "f").read_bytes() == THEIRS
+
+
+@pytest.mark.parametrize("call", ["os.mkdir('log')", "write('log', b'')", "os.rename('a', 'log')"])
+def test_a_rotated_log_keeps_an_append_made_while_its_name_is_being_taken(site, call):
+    (disk := site.disk / f"rotating-{call.partition('(')[0]}").mkdir()
+    for name in ("log", "a"):
+        (disk / name).touch()
+    with contextlib.ExitStack() as stack:
+        wire = stack.enter_context(Tripwire(site))
+        mount = stack.enter_context(site.new_mount("writeback", "actimeo=0", relay=wire))
+        logger, taker = (stack.enter_context(Program()).enter(mount.path / disk.name) for _ in "12")
+        logger.run("log = os.open('log', os.O_WRONLY | os.O_APPEND)")
+        (disk / "log").rename(disk / "log.1")
+        # As the first change in its folder, this goes straight to the server.
+        with wire.trap("hold reply") as trap:
+            assert taker.runs_into(trap, call)
+            logger.run("os.write(log, b'line')")
+        assert taker.outcome() == OK
+        logger.run("os.fsync(log); os.close(log)")
+        mount.sync()
+    assert b"line" in [path.read_bytes() for path in disk.iterdir() if path.is_file()]

@@ -92,7 +92,21 @@ class WritebackBackend(View):
                 self._overlay.detach(other)
             return journal.make(Place(folder, path[-1]), attr, owner, target)
 
+    def _stop_journaling(self, path: Path) -> None:
+        """Have an open file write straight to the server, since its node is about to be detached.
+
+        Otherwise a write would be lost in this race:
+
+        1. Another client renames a log that a program has open here.
+        2. We send a request that makes a new file under the old name.
+        3. The program appends, which is journaled under that name.
+        4. The reply arrives, and the log's node is detached, which drops what is pending for it.
+        """
+        if (node := self._overlay.at(path)) is not None and node.opens:
+            node.is_direct = True
+
     async def _make_directly(self, path: Path, send: Callable[[Path], Awaitable[Attr]]) -> Attr:
+        self._stop_journaling(path)
         async with self.parts.directly(path) as (at,):
             attr = await send(at)
             if (other := self._overlay.at(path)) is not None and not any(other.entries()):
@@ -228,6 +242,7 @@ class WritebackBackend(View):
             await self._handles.trim(node)
 
     async def _remove_directly(self, path: Path, send: Callable[[Path], Awaitable[None]]) -> None:
+        self._stop_journaling(path)
         if (node := self._overlay.at(path)) is not None:
             await self._flusher.flush((), names_of=list(node.entries()))
         async with self.parts.directly(path) as (at,):
@@ -393,6 +408,8 @@ class WritebackBackend(View):
         replaced: Replaced | None,
     ) -> Attr | None:
         overlay, journal = self._overlay, self._journal
+        if not (replaced and replaced.survivor):
+            self._stop_journaling(target)
         for path in (target, *([source] if _is_set_aside(target[-1]) else [])):
             if (node := overlay.at(path)) is not None:
                 await self._flusher.flush(

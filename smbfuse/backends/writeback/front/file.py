@@ -122,11 +122,15 @@ class JournaledFile(ForwardingFile):
                 data[start - offset : start - offset + len(part)] = part
         return data
 
-    async def _record(self, kind: PieceKind, offset: int, data: Buffer) -> None:
+    async def _record(self, kind: PieceKind, offset: int, data: Buffer) -> bool:
         """Journal a write, an append or a truncation, once there is room for it here and on the
-        server.
+        server. Return False, with nothing done, if the change has to bypass the journal.
         """
         node = self.node
+        if self._is_direct:
+            return False
+        if kind is not PieceKind.TRUNCATE and not data:
+            return True
         if kind is not PieceKind.TRUNCATE:
             await self._flusher.await_room(node)
             on_server = node.attr.size if node.patch is None else node.patch.kept
@@ -135,24 +139,24 @@ class JournaledFile(ForwardingFile):
         await self._handles.check_locks(node)
         while self._parts.has_changes_of_another_user(node, self._uid):
             await self._flusher.flush([node])
+        # That may have changed during the waits above.
+        if self._is_direct:
+            return False
         self._journal.store.check_room(len(data))
         if node.local is None:
             raise FsError(errno.ESTALE, "its changes were dropped")
         self._journal.write(node, kind, offset, data, self._uid)
+        return True
 
     async def write(self, offset: int, data: Buffer) -> int:
-        if self._is_direct:
-            return await self._directly(lambda it: it.write(offset, data))
-        if data:
-            await self._record(PieceKind.WRITE, offset, data)
-        return len(data)
+        if await self._record(PieceKind.WRITE, offset, data):
+            return len(data)
+        return await self._directly(lambda it: it.write(offset, data))
 
     async def append(self, data: Buffer) -> int | None:
-        if self._is_direct:
-            return await self._directly(lambda it: it.append(data))
-        if data:
-            await self._record(PieceKind.APPEND, 0, data)
-        return self.node.attr.size
+        if await self._record(PieceKind.APPEND, 0, data):
+            return self.node.attr.size
+        return await self._directly(lambda it: it.append(data))
 
     async def stat(self) -> Attr:
         await self._parts.catch_up(self.node)
@@ -166,11 +170,12 @@ class JournaledFile(ForwardingFile):
         return self._journal.record_seen(node, await self._use(lambda it: it.stat()), asked)
 
     async def change(self, changes: Changes) -> Attr:
-        node = self.node
-        if self._is_direct:
+        node, size = self.node, changes.size
+        if self._is_direct or not (
+            size is None or await self._record(PieceKind.TRUNCATE, size, b"")
+        ):
             return self._record_reply(await self._directly(lambda it: it.change(changes)))
-        if changes.size is not None:
-            await self._record(PieceKind.TRUNCATE, changes.size, b"")
+        if size is not None:
             changes = changes._replace(size=None)
             if changes.times_are_now:
                 changes = changes._replace(atime=None, mtime=None, times_are_now=False)
