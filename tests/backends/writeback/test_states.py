@@ -10,6 +10,7 @@ import stat
 
 import pytest
 
+from smbfuse.backends.writeback.front.view import _leads_to_changes
 from smbfuse.backends.writeback.model import states
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.patch import PieceKind
@@ -125,3 +126,12 @@ async def test_random_changes_and_failures_make_only_allowed_moves(store, caplog
             assert (node.local is not None) == (node.local_state is states.VISIBLE)
             assert (node.remote is None) == (node.remote_state is states.ABSENT)
     assert caplog.text == ""
+
+
+@pytest.mark.timeout(10)
+async def test_a_deep_tree_is_searched_for_changes_in_linear_time(store):
+    journal = Journal(store)
+    deepest = journal.overlay.folder((b"d",) * 60)
+    assert not _leads_to_changes(journal.overlay.root)
+    journal.make(Place(deepest, b"new"), FILE, Owner(0, 0))
+    assert _leads_to_changes(journal.overlay.root)

@@ -55,7 +55,17 @@ _SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
 
 
 def _leads_to_changes(folder: Node) -> bool:
-    return any(each.is_pending or _leads_to_changes(each) for each in folder.entries())
+    """Whether anything beneath `folder` is pending."""
+    # A node is an entry under both its local and its remote name, and must be visited only once.
+    met, unvisited = {folder}, [folder]
+    while unvisited:
+        for each in unvisited.pop().entries():
+            if each.is_pending:
+                return True
+            if each not in met:
+                met.add(each)
+                unvisited.append(each)
+    return False
 
 
 class View(ForwardingBackend):
