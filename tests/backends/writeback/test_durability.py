@@ -12,7 +12,7 @@ from tests.support.checks import contents, sh
 from tests.support.processes import spawn, wait_until
 from tests.support.programs import OK, Program
 from tests.support.sites import Site
-from tests.support.tripwire import FLUSH
+from tests.support.tripwire import FLUSH, STEPS
 
 # Each with the bytes that the journal must still hold, and which flush is the last that it needs.
 CHANGES = {
@@ -174,3 +174,32 @@ def test_fsync_fails_if_another_client_took_the_only_copy_of_a_part(site, wired,
         assert program.attempt("os.write(f, b'end'); os.fsync(f)") == "EIO"
         assert mount.sync()
         assert [path.name[:11] for path in disk.iterdir()] == ["f (conflict"]
+
+
+@pytest.mark.parametrize(
+    ("make", "check"),
+    [
+        ("write('t', b'new')", "read('f') == b'new'"),
+        ("write('t', b'')", "read('f') == b''"),
+        ("os.symlink('new', 't')", "os.readlink('f') == 'new'"),
+    ],
+    ids=["small", "empty", "symlink"],
+)
+def test_a_small_replacement_outlasts_its_temporary_file(desk, program, make, check):
+    """A clean-up by another client may take it, at any step of its upload."""
+
+    def clean_up():
+        for path in desk.disk.glob(".smbfuse-part-*"):
+            path.unlink()
+
+    for step in STEPS:
+        desk.given(f=b"old")
+        with desk.wire.trap("lose request", step, meanwhile=clean_up) as trap:
+            program.run(f"{make}; os.rename('t', 'f')")
+            complaints = desk.mount.sync()
+        assert complaints == [] and os.listdir(desk.disk) == ["f"]
+        program.run(f"assert {check}; os.unlink('f')")
+        desk.site.revive()
+        if not trap.sprung.is_set():
+            break
+    assert step > 1

@@ -229,3 +229,18 @@ def test_rm_waits_only_in_folders_where_the_server_would_refuse(protect):
                 assert (site.disk / "free/f").exists()
         assert mount.sync() == []
         assert [path.parent.name for path in site.disk.glob("*/f")] == ["protected"]
+
+
+@pytest.mark.parametrize("again", ["write('f', b'new')", "os.mkdir('f'); write('f/g', b'new')"])
+def test_a_name_that_a_removed_file_still_holds_is_waited_for(desk, program, site, again):
+    """SMB deletes a file at its last close. Until then its name is neither there nor free."""
+    desk.given(f=b"old")
+    with site.new_mount("nolease") if site.kind == "samba" else site.new_mount() as other:
+        with open(other.path / desk.top.name / "f", "rb"):
+            program.run(f"os.unlink('f'); {again}")
+            complaints = desk.mount.sync()
+            assert bool(complaints) == (site.kind == "samba")
+            assert all("busy" in line for line in complaints[:1]), complaints
+        wait_until(lambda: not desk.mount.sync(), "the name to be free")
+    assert [path.read_bytes() for path in desk.disk.rglob("*") if path.is_file()] == [b"new"]
+    assert os.listdir(desk.disk) == ["f"]

@@ -17,12 +17,23 @@ from smbfuse.backends.writeback.flush.in_doubt import find
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.stable_attrs import local_id
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Backend, FsError
+from smbfuse.vfs.backend import Attr, Backend, FsError
 from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, tool_safe_conflict_name
 
 # What a git repository has at its top, whatever it is called.
 _IN_A_REPOSITORY = ((b"HEAD", stat.S_IFREG), (b"objects", stat.S_IFDIR), (b"refs", stat.S_IFDIR))
+
+
+class NameHeld(FsError):
+    """The server will not make a name, and yet shows nothing under it.
+
+    SMB does so for a removed file until its last close. That is no conflict, since no other file
+    would keep the name. Our change waits, like any that the server refuses.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(errno.EBUSY, "another client still has the removed file open")
 
 
 class Conflicts:
@@ -55,6 +66,19 @@ class Conflicts:
         if any(name.startswith(b".") for name in folder.path()):
             return True
         return any(await gather(is_repository, list(folder.local_lineage())))
+
+    async def holder_of(self, place: Place) -> Attr | None:
+        """Return the file under a name that the server has called taken, or None if we may not look
+        at it. Raise `NameHeld` if there is no such file."""
+        try:
+            found = await find(self._inner, self._overlay.path_of(place))
+        except FsError as error:
+            if error.code != errno.EACCES:
+                raise
+            return None
+        if found is None:
+            raise NameHeld
+        return found
 
     async def make_conflict_copy(self, node: Node, place: Place, what: str) -> None:
         """Give the node the local name of a conflict copy, unless a program has moved it from
@@ -132,7 +156,7 @@ class Conflicts:
                 if each.remote is None:
                     return
                 found = await find(self._inner, self._overlay.server_path(each))
-                if found is not None and found.mode & 0o170000 == 0o040000:
+                if found is not None and stat.S_ISDIR(found.mode):
                     break
                 missing.append(each)
             if not missing:

@@ -17,7 +17,7 @@ import trio
 
 from smbfuse.backends.writeback.flush.conflicts import Conflicts
 from smbfuse.backends.writeback.flush.handles import HandlePool
-from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver
 from smbfuse.backends.writeback.flush.sender import Sender
 from smbfuse.backends.writeback.flush.temp_names import TempNames
 from smbfuse.backends.writeback.model.node import NO_CHANGES, SMALL_FILE_BYTES, Attempt, Node, Place
@@ -51,6 +51,9 @@ class Creator:
         handles: HandlePool,
         sender: Sender,
         order: FlushOrder,
+        in_doubt: InDoubtResolver,
+        conflicts: Conflicts,
+        temp_names: TempNames,
     ) -> None:
         self._inner = inner
         self._journal = journal
@@ -58,9 +61,9 @@ class Creator:
         self._handles = handles
         self._sender = sender
         self._order = order
-        self._in_doubt = InDoubtResolver(inner, journal, handles)
-        self._conflicts = Conflicts(inner, journal)
-        self.temp_names = TempNames(journal)
+        self._in_doubt = in_doubt
+        self._conflicts = conflicts
+        self._temp_names = temp_names
         # This turns false once the server has shown that it cannot set times.
         self._sets_times = True
 
@@ -88,7 +91,9 @@ class Creator:
         if not stat.S_ISREG(node.attr.mode):
             send = self._make_folder if node.is_folder else self._make_symlink
         if not node.is_folder and (not is_small or self._order.victim(node)):
-            await self.temp_names.under_new_name(local.folder, lambda to: self._try(node, to, send))
+            await self._temp_names.under_new_name(
+                local.folder, lambda to: self._try(node, to, send)
+            )
             self._journal.mark_temporary(node)
             return
         try:
@@ -132,14 +137,12 @@ class Creator:
         Two folders merge. After a restart the file may be our own, since a power cut can take the
         record that we sent it. And an empty file that was opened without O_EXCL may share theirs.
         """
-        is_blank = not (node.create_flags & os.O_EXCL or node.is_dirty)
-        if not (node.is_folder or node.is_recovered or is_blank):
-            return False
         if node.is_recovered and stat.S_ISREG(node.attr.mode):
-            await self._in_doubt.remove_temp_file(local.folder, self.temp_names.name_for(node))
-        path = self._overlay.path_of(local)
-        if (found := await find(self._inner, path)) is None:
-            return True
+            await self._in_doubt.remove_temp_file(local.folder, self._temp_names.name_for(node))
+        path, found = self._overlay.path_of(local), await self._conflicts.holder_of(local)
+        is_blank = not (node.create_flags & os.O_EXCL or node.is_dirty)
+        if found is None or not (node.is_folder or node.is_recovered or is_blank):
+            return False
         if stat.S_IFMT(found.mode) != stat.S_IFMT(node.attr.mode):
             return False
         if is_blank:
@@ -182,13 +185,17 @@ class Creator:
         data, changes = self._journal.store.read(part, 0, part.size), node.changes
         times = Changes(mtime=node.attr.mtime) if self._sets_times else NO_CHANGES
         mode = stat.S_IMODE(node.attr.mode)
-        via = b"" if is_upload_name(place.name) else self.temp_names.name_for(node)
+        via = b"" if is_upload_name(place.name) else self._temp_names.name_for(node)
         try:
             stored = await self._inner.put(path, data, mode, node.owner, times.then(changes), via)
         except FsError as error:
             self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
             raise
         self._journal.record_remote(node, place, stored)
+        if is_upload_name(place.name) and part.pieces:
+            # Another client may clear temporary files away, so the journal keeps the data until the
+            # file has its real name.
+            node.temp_progress, part = (part.last, part.size), Patch(0)
         self._journal.record_flushed(node, part, changes, stored)
         await self._open_for_programs(node)
 
@@ -244,7 +251,7 @@ class Creator:
         with overlay.pinned(folder):
             try:
                 async with overlay.lock_paths(folder):
-                    place, file = await self.temp_names.under_new_name(folder, create)
+                    place, file = await self._temp_names.under_new_name(folder, create)
                     try:
                         yield place, file
                         journal.end(orphan)

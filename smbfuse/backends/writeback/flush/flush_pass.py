@@ -20,7 +20,9 @@ from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
 from smbfuse.backends.writeback.flush.folders import FolderTracker, sync_folder
 from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone
 from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
 from smbfuse.backends.writeback.flush.sender import Sender
+from smbfuse.backends.writeback.flush.temp_names import TempNames
 from smbfuse.backends.writeback.flush.uploader import Uploader
 from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
 from smbfuse.backends.writeback.model.ordering import FlushOrder
@@ -57,12 +59,16 @@ class FlushPass:
         self._handles = handles
         self._order = order
         self.sender = Sender(journal.store, inner.capabilities.trips_to_open)
-        self._creator = Creator(inner, journal, handles, self.sender, order)
-        self.temp_names = self._creator.temp_names
-        self._uploader = Uploader(inner, journal, handles, self.sender, self._creator)
-        self._in_doubt = InDoubtResolver(inner, journal, handles)
-        self._conflicts = Conflicts(inner, journal)
-        self._finder = self._uploader.finder
+        self.temp_names = TempNames(journal)
+        self._finder = MovedFileFinder(inner, journal, handles)
+        self._in_doubt = in_doubt = InDoubtResolver(inner, journal, handles, self._finder)
+        self._conflicts = conflicts = Conflicts(inner, journal)
+        self._creator = Creator(
+            inner, journal, handles, self.sender, order, in_doubt, conflicts, self.temp_names
+        )
+        self._uploader = Uploader(
+            inner, journal, handles, self.sender, self._creator, in_doubt, conflicts, self._finder
+        )
         # The flusher sets this while the journal is full. Data is then dropped from the journal as
         # soon as a temporary upload file has it, and not only once that file has its real name.
         self.is_short_of_room = False
@@ -268,6 +274,8 @@ class FlushPass:
                 raise
             assert local is not None and remote is not None
             if is_taken:
+                async with self._overlay.lock_paths(local.folder):
+                    await self._conflicts.holder_of(local)
                 what = "made or changed a file of this name"
                 await self._conflicts.make_conflict_copy(node, local, what)
             elif await self._is_there(node):
@@ -275,9 +283,11 @@ class FlushPass:
                 await self._conflicts.remake_folders(local.folder, error)
             elif is_upload_name(remote.name) and await self._finder.follow(node):
                 return False
-            elif node.is_whole or (node.is_folder and any(node.entries())):
+            elif node.can_be_made_again or (node.is_folder and any(node.entries())):
                 self._handles.abandon(node)
                 self._journal.record_remote(node, None)
+            elif node.is_temporary and node.patch is not None:
+                await self._discard_temp_file(node)
             elif node.is_temporary:
                 node.has_lost_data = True
                 self._conflicts.drop_ours(node, "removed its temporary file", "delivered")
@@ -403,6 +413,9 @@ class FlushPass:
         try:
             async with self._overlay.lock_paths(node):
                 if node.remote is None or (node.local is None and self._order.blocker(node)):
+                    return False
+                if self._order.replacement(node):
+                    # It was replaced after this pass had begun. Its name must not go missing.
                     return False
                 inner, seen, path = self._inner, node.seen, self._overlay.server_path(node)
                 if node.is_folder:

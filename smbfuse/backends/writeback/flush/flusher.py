@@ -20,6 +20,7 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 
 import trio
 
+from smbfuse.backends.writeback.flush.conflicts import NameHeld
 from smbfuse.backends.writeback.flush.flush_pass import NO_ROOM, FlushPass
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.ordering import FlushOrder
@@ -287,7 +288,8 @@ class Flusher:
         """Decide whether a failure counts as a refusal yet, and when the node is tried again."""
         node.failures += 1
         is_connected = self._inner.status().connected
-        if error.code in _TRANSIENT and is_connected and node.failures <= _QUICK_TRIES:
+        is_transient = error.code in _TRANSIENT or isinstance(error, NameHeld)
+        if is_transient and is_connected and node.failures <= _QUICK_TRIES:
             return
         if error.code in NO_ROOM and node.failures <= _CROWDED_TRIES and node.attr.size < _SMALL:
             entry.not_before = max(entry.not_before, trio.current_time() + _QUIET_SECONDS)

@@ -62,13 +62,15 @@ async def find(inner: Backend, path: Path) -> Attr | None:
 
 
 class InDoubtResolver:
-    def __init__(self, inner: Backend, journal: Journal, handles: HandlePool) -> None:
+    def __init__(
+        self, inner: Backend, journal: Journal, handles: HandlePool, finder: MovedFileFinder
+    ) -> None:
         self._inner = inner
         self._journal = journal
         self._overlay = journal.overlay
         self._handles = handles
         self._temp_names = TempNames(journal)
-        self._finder = MovedFileFinder(inner, journal, handles)
+        self._finder = finder
 
     async def resolve_mtime(self, node: Node) -> None:
         """If the server shows the mtime that we sent, accept that as our own change to the file."""

@@ -63,15 +63,18 @@ class Uploader:
         handles: HandlePool,
         sender: Sender,
         creator: Creator,
+        in_doubt: InDoubtResolver,
+        conflicts: Conflicts,
+        finder: MovedFileFinder,
     ) -> None:
         self._inner = inner
         self._journal = journal
         self._handles = handles
         self._sender = sender
         self._creator = creator
-        self._in_doubt = InDoubtResolver(inner, journal, handles)
-        self._conflicts = Conflicts(inner, journal)
-        self.finder = MovedFileFinder(inner, journal, handles)
+        self._in_doubt = in_doubt
+        self._conflicts = conflicts
+        self._finder = finder
 
     @contextlib.asynccontextmanager
     async def _writing(self, node: Node, appends: bool = False) -> AsyncIterator[ServerHandle]:
@@ -107,7 +110,7 @@ class Uploader:
             if found is not None:
                 self._journal.set_seen(node, await self._with_fixed_mtime(node, found))
         except RemoteFileGone:
-            if await self.finder.follow(node):
+            if await self._finder.follow(node):
                 return
         except FsError as error:
             # If it cannot be read, whatever has changed counts as another client's.
@@ -138,6 +141,8 @@ class Uploader:
         """
         assert node.patch is not None
         last, changes = node.patch.last, node.changes
+        if node.is_all_in_temp_file and changes == NO_CHANGES:
+            return last
         part = node.patch.after(*node.temp_progress) if node.temp_progress else node.patch.copy()
         node.temp_progress = None
         async with self._sender.room_for(part.weight), self._writing(node) as handle:
@@ -167,7 +172,7 @@ class Uploader:
                         with contextlib.nullcontext() if is_locked else unbroken():
                             await self._overwrite(node, part)
         except RemoteFileGone:
-            if await self.finder.follow(node):
+            if await self._finder.follow(node):
                 raise TryAgain from None
             await self._copy_aside(node, is_there=False)
         except _Changed:

@@ -92,22 +92,8 @@ class WritebackBackend(View):
                 self._overlay.detach(other)
             return journal.make(Place(folder, path[-1]), attr, owner, target)
 
-    def _stop_journaling(self, path: Path) -> None:
-        """Have an open file write straight to the server, since its node is about to be detached.
-
-        Otherwise a write would be lost in this race:
-
-        1. Another client renames a log that a program has open here.
-        2. We send a request that makes a new file under the old name.
-        3. The program appends, which is journaled under that name.
-        4. The reply arrives, and the log's node is detached, which drops what is pending for it.
-        """
-        if (node := self._overlay.at(path)) is not None and node.opens:
-            node.is_direct = True
-
     async def _make_directly(self, path: Path, send: Callable[[Path], Awaitable[Attr]]) -> Attr:
-        self._stop_journaling(path)
-        async with self.parts.directly(path) as (at,):
+        async with self.parts.directly(path, evicts=True) as (at,):
             attr = await send(at)
             if (other := self._overlay.at(path)) is not None and not any(other.entries()):
                 self._overlay.detach(other)
@@ -126,14 +112,14 @@ class WritebackBackend(View):
 
         async def send(at: Path) -> Attr:
             made.append(await self._inner.create(at, access, mode, self._server_owner(owner)))
+            if made[0].attr.is_guess:
+                # The true times would later pass for another client's change, so we fetch them now.
+                with contextlib.suppress(FsError):
+                    return await made[0].file.stat()
             return made[0].attr
 
         with self._overlay.pinned(self._folder(path[:-1], owner.folder)) as folder:
             attr = await self._make_directly(path, send)
-            if attr.is_guess:
-                # The true times would later pass for another client's change, so we fetch them now.
-                with contextlib.suppress(FsError):
-                    attr = await made[0].file.stat()
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
             node.owner = Owner(owner.uid, owner.gid)
             node.move(Move.HOLD_PLACE)
@@ -242,10 +228,9 @@ class WritebackBackend(View):
             await self._handles.trim(node)
 
     async def _remove_directly(self, path: Path, send: Callable[[Path], Awaitable[None]]) -> None:
-        self._stop_journaling(path)
         if (node := self._overlay.at(path)) is not None:
             await self._flusher.flush((), names_of=list(node.entries()))
-        async with self.parts.directly(path) as (at,):
+        async with self.parts.directly(path, evicts=True) as (at,):
             await send(at)
             if (node := self._overlay.at(path)) is not None:
                 self._overlay.detach(node)
@@ -408,14 +393,13 @@ class WritebackBackend(View):
         replaced: Replaced | None,
     ) -> Attr | None:
         overlay, journal = self._overlay, self._journal
-        if not (replaced and replaced.survivor):
-            self._stop_journaling(target)
         for path in (target, *([source] if _is_set_aside(target[-1]) else [])):
             if (node := overlay.at(path)) is not None:
                 await self._flusher.flush(
                     (), names_of=[n for n in node.entries() if not n.is_scratch]
                 )
-        async with self.parts.directly(source, target, moves=True) as (old, new):
+        evicts = not (replaced and replaced.survivor)
+        async with self.parts.directly(source, target, moves=True, evicts=evicts) as (old, new):
             replaced = replaced and replaced._replace(
                 attr=self._stable_attrs.as_on_server(replaced.attr)
             )

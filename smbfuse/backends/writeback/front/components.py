@@ -132,14 +132,26 @@ class Components(NamedTuple):
         return True
 
     @contextlib.asynccontextmanager
-    async def directly(self, *paths: Path, moves: bool = False) -> AsyncIterator[list[Path]]:
+    async def directly(
+        self, *paths: Path, moves: bool = False, evicts: bool = False
+    ) -> AsyncIterator[list[Path]]:
         """Prepare a change that goes straight to the server, and give the server's paths for it.
 
         Whatever is pending under these names is flushed first, and so are the names of the folders
         above them. The paths stay valid within the block. With `moves`, the first path is about to
         be renamed.
+
+        With `evicts`, the node at the last path is about to lose its name. If it is open, its
+        writes go straight to the server from now on. Otherwise one would be lost in this race:
+
+        1. Another client renames a log that a program has open here.
+        2. We send a request that makes a new file under the old name.
+        3. The program appends, which is journaled under that name.
+        4. The reply arrives, and the log's node is detached, which drops what is pending for it.
         """
         overlay = self.overlay
+        if evicts and (evicted := overlay.at(paths[-1])) is not None and evicted.opens:
+            evicted.is_direct = True
         with contextlib.ExitStack() as pins:
             folders = [pins.enter_context(overlay.pinned(overlay.folder(at[:-1]))) for at in paths]
             named = [

@@ -139,7 +139,7 @@ class JournaledFile(ForwardingFile):
         await self._handles.check_locks(node)
         while self._parts.has_changes_of_another_user(node, self._uid):
             await self._flusher.flush([node])
-        # That may have changed during the waits above.
+        # During the waits above, another call may have made the file bypass the journal.
         if self._is_direct:
             return False
         self._journal.store.check_room(len(data))
@@ -171,9 +171,11 @@ class JournaledFile(ForwardingFile):
 
     async def change(self, changes: Changes) -> Attr:
         node, size = self.node, changes.size
-        if self._is_direct or not (
-            size is None or await self._record(PieceKind.TRUNCATE, size, b"")
-        ):
+        if size is None:
+            is_journaled = not self._is_direct
+        else:
+            is_journaled = await self._record(PieceKind.TRUNCATE, size, b"")
+        if not is_journaled:
             return self._record_reply(await self._directly(lambda it: it.change(changes)))
         if size is not None:
             changes = changes._replace(size=None)

@@ -56,15 +56,12 @@ _SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
 
 def _leads_to_changes(folder: Node) -> bool:
     """Whether anything beneath `folder` is pending."""
-    # A node is an entry under both its local and its remote name, and must be visited only once.
-    met, unvisited = {folder}, [folder]
+    unvisited = [folder]
     while unvisited:
         for each in unvisited.pop().entries():
             if each.is_pending:
                 return True
-            if each not in met:
-                met.add(each)
-                unvisited.append(each)
+            unvisited.append(each)
     return False
 
 
@@ -310,8 +307,8 @@ class View(ForwardingBackend):
     async def _open_on_server(self, path: Path, access: Access) -> Opened | None:
         """Open the server's file, and tie it to a node.
 
-        None means that another client has replaced a file with pending changes. Those have been
-        flushed by then, and the caller tries again.
+        None means that the name has pending changes which are not for the file that was opened,
+        and that the caller has to try again.
         """
         overlay, asked = self._overlay, self._journal.tick()
         with overlay.pinned(self._folder(path[:-1], access.folder)) as folder:
@@ -382,17 +379,19 @@ class View(ForwardingBackend):
         None means that the place belongs to another file, which has pending changes.
         """
         shown, overlay = self._stable_attrs.shown(attr), self._overlay
-        node = known or place.folder.local_names.get(place.name)
-        if node is not None and node.seen is not None:
-            is_same = same_id if node.opens or node.is_pending else same_file
-            if is_same(node.seen, attr):
-                return node
-        if node is not None and (node.is_pending or any(node.entries())):
+        # A program may have replaced or removed the file during the open, so `known` need not be
+        # the node that has the name now.
+        holders = [names.get(place.name) for names in place.folder.name_tables]
+        for node in (known, holders[0]):
+            if node is not None and node.seen is not None:
+                is_same = same_id if node.opens or node.is_pending else same_file
+                if is_same(node.seen, attr):
+                    return node
+        if any(node and (node.is_pending or any(node.entries())) for node in holders):
             return None
-        if node is not None:
-            overlay.detach(node)
-        is_free = place.folder.remote_names.get(place.name) is None and attr.nlink < 2
-        is_movable = other is not None and other.opens and not other.is_misplaced and is_free
+        if holders[0] is not None:
+            overlay.detach(holders[0])
+        is_movable = other is not None and other.opens and not other.is_misplaced and attr.nlink < 2
         if other and is_movable and other.seen and same_file(other.seen, attr):
             # Another client has renamed it while it is open here.
             overlay.relocate(other, place)
@@ -400,7 +399,7 @@ class View(ForwardingBackend):
             return other
         node = overlay.adopt(place, shown, attr)
         # The server's file has no place in the overlay, so only its handle leads to it.
-        if place.folder.is_unmade or place.folder.remote_names.get(place.name) is not node:
+        if place.folder.is_unmade:
             overlay.detach(node)
         return node
 

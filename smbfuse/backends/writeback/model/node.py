@@ -219,6 +219,12 @@ class Node:
         return self.is_unmade if self.patch is None else not self.patch.kept
 
     @property
+    def can_be_made_again(self) -> bool:
+        """Whether nothing of the node would be lost if it vanished from the server."""
+        needs_no_patch = self.is_temporary and (bool(self.target) or not self.attr.size)
+        return self.is_whole or needs_no_patch
+
+    @property
     def is_scratch(self) -> bool:
         """Whether the file was removed while it was open, before the server ever had it.
 
@@ -278,9 +284,13 @@ class Node:
         return (self.remote.folder,) if self.remote else ()
 
     def entries(self) -> Iterator["Node"]:
-        """Yield the nodes that have a place in this folder, once for each such place."""
+        """Yield each node that has a place in this folder, once."""
+        met = set()
         for names in self.name_tables:
-            yield from (node for _, node in names.items())
+            for _, node in names.items():
+                if node not in met:
+                    met.add(node)
+                    yield node
 
     def local_lineage(self) -> Iterator["Node"]:
         """Yield the node and then each folder above it, as programs see them."""

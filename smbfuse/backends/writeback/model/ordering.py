@@ -55,17 +55,13 @@ class FlushOrder:
         return None
 
     def successor(self, node: Node) -> Node | None:
-        """Return the file that is to be renamed over this replaced one, which needs no removal
-        then.
-        """
-        is_waiting = node.is_replaced and not node.is_flushing
-        if (
-            not is_waiting
-            or node.is_folder
-            or node.remote is None
-            or node.in_flight
-            or node.attempt
-        ):
+        """Return the node's replacement, if that may be renamed over it now."""
+        is_busy = node.is_flushing or node.in_flight or node.attempt
+        return None if is_busy else self.replacement(node)
+
+    def replacement(self, node: Node) -> Node | None:
+        """Return the file that is to be renamed over this one, which then needs no removal."""
+        if not node.is_replaced or node.is_folder or node.remote is None:
             return None
         other = node.remote.folder.local_names.get(node.remote.name)
         return None if other is None or other.is_folder else other

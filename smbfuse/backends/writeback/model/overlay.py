@@ -11,6 +11,7 @@ it.
 
 import contextlib
 import errno
+import logging
 import stat
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -20,9 +21,16 @@ from smbfuse.backends.writeback.model.states import Move
 from smbfuse.vfs.backend import Attr, FsError, Path
 from smbfuse.vfs.signal import Signal
 
+log = logging.getLogger(__name__)
+
 ROOT = 0
 _TABLES = "local_names", "remote_names", "in_flight_names"
 _SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0)
+
+
+def _report_bug(what: str) -> None:
+    """Log a broken invariant. As in states.py, the step is taken all the same."""
+    log.exception("internal error: a journal node %s", what, stack_info=True)
 
 
 class Overlay:
@@ -122,6 +130,8 @@ class Overlay:
         """Take out a node whose name no longer leads to it. Its open handles are the only way to
         the file now, so writes through them bypass the journal.
         """
+        if node.patch is not None:
+            _report_bug("was detached with unsent writes")
         node.is_direct = True
         self._drop(node)
         self.prune(node)
@@ -149,7 +159,10 @@ class Overlay:
         if old is not None:
             getattr(old.folder, table).discard(old.name, node)
         if new is not None:
-            getattr(new.folder, table).add(new.name, node)
+            names = getattr(new.folder, table)
+            if names.get(new.name) is not None:
+                _report_bug(f"took another's place in {table}")
+            names.add(new.name, node)
         if old is not None:
             self.prune(old.folder)
 

@@ -1,0 +1,111 @@
+"""Changes that come in the middle of an open or a flush of the same name, on a scripted server."""
+
+import contextlib
+import errno
+import os
+
+import pytest
+import trio
+
+from smbfuse.backends.settings import WritebackSettings
+from smbfuse.backends.writeback.front.backend import WritebackBackend
+from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.backends.writeback.storage.store import Store
+from smbfuse.vfs.backend import Access, Expected, FsError, Owner, Replaced
+from tests.support.checks import contents
+from tests.support.scripted_backend import ScriptedBackend
+
+DOC, DRAFT = (b"doc",), (b"draft",)
+
+
+@contextlib.asynccontextmanager
+async def journaling(tmp_path):
+    """Gives a back end, the server behind it, and that server's folder, which holds `doc`."""
+    (disk := tmp_path / "disk").mkdir()
+    (disk / "doc").write_bytes(b"first")
+    with contextlib.closing(Store(str(tmp_path), "//nas/share")) as store:
+        server = ScriptedBackend(disk)
+        parts = Components.around(server, Journal(store), WritebackSettings("", "", ""))
+        parts.policy.note_writable(())
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(parts.flusher.run)
+            yield WritebackBackend(parts), server, disk
+            nursery.cancel_scope.cancel()
+
+
+async def write_draft(backend):
+    owner = Owner(os.getuid(), os.getgid())
+    file = (await backend.create(DRAFT, Access(write=True), 0o644, owner)).file
+    await file.write(0, b"ours")
+    return await file.close()
+
+
+async def save(backend, draft, old):
+    await backend.rename(DRAFT, DOC, replace=True, expected=Expected(draft), replaced=Replaced(old))
+
+
+async def deliver(backend):
+    await backend.parts.flusher.flush(list(backend.parts.journal.pending))
+    assert backend.parts.journal.notes == []
+
+
+async def open_overtaken_by(change, backend, server, disk):
+    """Open `doc`, of which we hold an older version open, and make `change` before the reply."""
+    older = await backend.open(DOC, Access())
+    (disk / "new").write_bytes(b"theirs")
+    (disk / "new").rename(disk / "doc")
+    theirs = await backend.stat(DOC)
+
+    async def after(name, *_):
+        if name == "open":
+            del server.after
+            await change(theirs)
+
+    server.after = after
+    try:
+        return (await backend.open(DOC, Access())).file
+    finally:
+        await older.file.close()
+
+
+async def test_a_save_during_an_open_keeps_the_name(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        draft = await write_draft(backend)
+        file = await open_overtaken_by(lambda old: save(backend, draft, old), backend, server, disk)
+        await file.close()
+        await deliver(backend)
+        assert contents(disk) == {"doc": b"ours"}
+
+
+async def test_a_file_that_is_removed_during_an_open_stays_removed(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        with pytest.raises(FsError) as failure:
+            await open_overtaken_by(
+                lambda old: backend.unlink(DOC, Expected(old)), backend, server, disk
+            )
+        assert failure.value.code == errno.ENOENT
+        await deliver(backend)
+        assert contents(disk) == {}
+
+
+async def test_a_file_that_is_replaced_as_its_flush_starts_never_leaves_its_name_empty(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        file = (await backend.open(DOC, Access(write=True))).file
+        await file.write(0, b"edit")
+        old, draft = await file.close(), await write_draft(backend)
+        flusher, node = backend.parts.flusher, backend.parts.overlay.at(DOC)
+        flusher.hurry([node])
+        # The flusher marks the node in one step, and its pass begins in the next.
+        run = flusher._pass.run
+
+        async def overtaken(each, **keywords):
+            if each is node and node.local is not None:
+                await save(backend, draft, old)
+            return await run(each, **keywords)
+
+        flusher._pass.run = overtaken
+        await deliver(backend)
+        await deliver(backend)
+        assert contents(disk) == {"doc": b"ours"}
+        assert server.calls["unlink"] == 0
