@@ -59,6 +59,18 @@ need_packages() {
     (install_without_services "${missing[@]}")
 }
 
+# install_beside_kerberos EXTRAS: Kerberos's two bindings compile slowly, so the rest of the project
+# is installed meanwhile. Optimizing them would take minutes, and only a login uses them.
+install_beside_kerberos() {
+    local builds=() package build
+    for package in gssapi krb5; do
+        CFLAGS="-O0 -g0" "$python" -m pip install -q --no-deps $package &
+        builds+=($!)
+    done
+    "$python" -m pip install -q -e "$project[$1]"
+    for build in "${builds[@]}"; do wait "$build"; done
+}
+
 # need_python EXTRAS: the project, editable, in .venv.
 need_python() {
     local stamp=$project/.venv/installed-$1 wanted
@@ -66,8 +78,7 @@ need_python() {
     if [ "$(cat "$stamp" 2>/dev/null)" != "$wanted" ] || ! compgen -G "$project/smbfuse/fuse/_tap*.so" >/dev/null; then
         echo "Installing smbfuse and its Python packages into $project/.venv" >&2
         [ -x "$python" ] || /usr/bin/python3 -m venv "$project/.venv"
-        # Optimizing these two takes minutes, and only a login uses them.
-        [[ $1 != *kerberos* ]] || CFLAGS="-O0 -g0" "$python" -m pip install -q gssapi krb5
+        [[ $1 != *kerberos* ]] || install_beside_kerberos "${1%,kerberos}"
         "$python" -m pip install -q -e "$project${1:+[$1]}"
         # It asks for packages that its server does not use.
         [ -z "$1" ] || "$python" -m pip install -q --no-deps p9fs==0.0.4

@@ -38,3 +38,9 @@ need_ksmbd() {
 need_new_samba() {
     unpack trixie samba,base-files "$servers/samba-4.22"
 }
+
+need_test_servers() {
+    need_ksmbd
+    need_new_samba
+    need_py9p
+}
