@@ -12,6 +12,7 @@ import os
 import socket
 import struct
 import subprocess
+from collections.abc import Sequence
 
 import pyfuse3
 import trio
@@ -113,6 +114,21 @@ class Invalidator:
                 self._helper.wait(1)
 
 
+def prune(device: int, numbers: Sequence[int]) -> bool:
+    """Have the kernel drop the cached names of these inodes, except for names that are in use.
+
+    Return False if it refuses, as it does before Linux 6.18.
+    """
+    body = struct.pack(f"={len(numbers)}Q", *numbers)
+    head = _PRUNE_HEADER.pack(_PRUNE_HEADER.size + len(body), _FUSE_NOTIFY_PRUNE, 0, len(numbers))
+    try:
+        # This cannot wait for a request to us, since no page of a closed file is being read.
+        os.write(device, head + body)
+    except OSError:
+        return False
+    return True
+
+
 async def prune_periodically(system: FileSystem, device: int) -> None:
     """Ask the kernel, again and again, to forget the inodes that have not been used for a while.
 
@@ -130,14 +146,6 @@ async def prune_periodically(system: FileSystem, device: int) -> None:
         for start in range(0, len(nodes), _PRUNE_BATCH):
             batch = nodes[start : start + _PRUNE_BATCH]
             numbers = [node.number for node in batch if system.is_idle(node, since)]
-            body = struct.pack(f"={len(numbers)}Q", *numbers)
-            head = _PRUNE_HEADER.pack(
-                _PRUNE_HEADER.size + len(body), _FUSE_NOTIFY_PRUNE, 0, len(numbers)
-            )
-            try:
-                # This cannot wait for a request to us, since no page of a closed file is being
-                # read.
-                os.write(device, head + body)
-            except OSError:
+            if not prune(device, numbers):
                 return
             await trio.sleep(0.001)

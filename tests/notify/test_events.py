@@ -169,6 +169,36 @@ def test_a_watch_on_a_file_hears_that_it_was_replaced(scene_on, site, usual, sav
     assert set(os.listdir(scene.disk)) <= {"f", "draft"}
 
 
+_WATCH_THAT_IS_FOUND_LATE = """
+import contextlib, ctypes, select, socket
+libc = ctypes.CDLL(None)
+events = libc.inotify_init()
+assert libc.inotify_add_watch(events, sys.argv[1].encode(), 0x400) == 1
+# While the descriptor lies in a socket, the daemon cannot find it in /proc.
+ours, theirs = socket.socketpair()
+socket.send_fds(ours, [b"."], [events])
+os.close(events)
+file = os.open(sys.argv[1], os.O_PATH)
+os.rename(sys.argv[2] + "/draft", sys.argv[2] + "/f")
+# This shows the daemon that the file has lost its name, but leaves that name in the kernel.
+with contextlib.suppress(OSError):
+    os.stat(file)
+os.close(file)
+print(bool(select.select(socket.recv_fds(theirs, 1, 1)[1], [], [], 10)[0]))
+"""
+
+
+def test_a_file_that_was_replaced_before_its_watch_was_found_is_heard_at_once(scene_on, site):
+    scene = scene_on(site.mount("notify=0.2", "actimeo=0"))
+    sh("echo old >f; echo newer >draft", scene.disk)
+    with (
+        opened(scene.disk / "f"),
+        python(_WATCH_THAT_IS_FOUND_LATE, scene.top / "f", scene.disk) as watcher,
+    ):
+        assert watcher.stdout.readline() == "True\n"
+    assert scene.mount.unmount() == 0
+
+
 def test_watchdog_hears_it_too(scene):
     code = """
     from watchdog.events import FileSystemEventHandler

@@ -26,6 +26,7 @@ import subprocess
 import trio
 
 from smbfuse.fuse import opcodes, replies
+from smbfuse.fuse.kernel_cache import prune
 from smbfuse.fuse.notify import injector_process
 from smbfuse.fuse.processes import start_helper
 from smbfuse.fuse.request import Request
@@ -87,6 +88,10 @@ class Injector:
             for _ in range(_TRIES):
                 outcome = await self._ask(json.dumps(command).encode())
                 if self._is_done:
+                    if change.event is Event.DELETE:
+                        # The kernel may still cache another name of the file, such as the one
+                        # under which it was replaced. DELETE_SELF then waits until that name goes.
+                        prune(self._tap.device, [change.node.number])
                     return True
             log.debug(
                 "watchers miss a %s of %r: %s", change.event.name, change.location.name, outcome
