@@ -46,6 +46,8 @@ class Outcome(NamedTuple):
     # The owner of the key that factotum chose. It is None unless `any_key` was given.
     user: str | None
     secret: bytes
+    # The protocol that factotum chose from the offer.
+    protocol: str
 
 
 async def log_in(
@@ -73,7 +75,8 @@ async def log_in(
                 await session.dialect.open(rpc, os.O_RDWR)
                 await conversation.run(rpc, b"" if any_key else name)
                 secret = await conversation.secret(rpc) if needs_secret else b""
-                return Outcome(await conversation.key_user(rpc) if any_key else None, secret)
+                key_user = await conversation.key_user(rpc) if any_key else None
+                return Outcome(key_user, secret, conversation.protocol)
     except (ConnectionLost, ServerError) as error:
         if not conversation.has_sent:
             raise NoKey from None
@@ -92,6 +95,7 @@ class _Conversation:
         self._offer = offer
         self._channel = channel
         self.has_sent = False
+        self.protocol = ""
 
     async def run(self, rpc: Fid, user: bytes) -> None:
         quoted = b"'" + user.replace(b"'", b"''") + b"'"
@@ -106,6 +110,9 @@ class _Conversation:
                     return
                 break
             if word == b"ok" and verb == b"read":
+                if not self.has_sent:
+                    # In p9any, the client's first message is its choice: "PROTOCOL DOMAIN".
+                    self.protocol = os.fsdecode(rest.partition(b" ")[0])
                 self.has_sent = True
                 await self._channel.send(rest)
             elif word == b"ok":

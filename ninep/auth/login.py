@@ -84,7 +84,7 @@ class Login:
         self._domain = domain
         self._ask_password = ask_password
         self._factotum = factotum.find()
-        # The only acceptable protocol, if not None. A login with one of our keys sets it, so that a
+        # The only acceptable protocol, if not None. Every Plan 9 login sets it, so that a
         # reconnect cannot be downgraded from dp9ik to p9sk1.
         self.protocol = protocol
         # How many logins have succeeded in which the server proved who it is. MUNGE proves nothing
@@ -144,7 +144,7 @@ class Login:
         if not self._with_key(choices) and (
             outcome := await self._by_factotum(channel, is_second_version, choices, needs_secret)
         ):
-            self.key_user, secret = outcome
+            self.key_user, secret, self.protocol = outcome
         else:
             choice, key = self._with_key(choices) or self._with_prompt(choices, offered)
             await channel.send(os.fsencode(f"{choice.protocol} {choice.domain}\0"))

@@ -8,7 +8,11 @@ import pytest
 
 import ninep
 from ninep.auth import des, tickets
+from ninep.address import parse_address
+from ninep.auth.login import Login
 from ninep.records import U32, string
+from ninep.session import open_session
+from ninep.transports.connector import Connector
 from tests.backends.ninep.scripted import Refusal, Scripted
 from tests.support.mounts import Mount
 from tests.support.ninep_servers import Bridge
@@ -149,3 +153,56 @@ def test_a_key_is_found_whose_user_is_not_the_local_one(kind, tmp_path, monkeypa
             Mount("9pmount", gate.address, "version=9P2000", "uname=glenda"),
         ):
             pass
+
+
+class ChoiceOnly(ServerSide):
+    """Sends one byte in place of all that follows the choice, since that is only relayed."""
+
+    def steps(self):
+        yield " ".join(f"{each}@{DOMAIN}" for each in self.protocols).encode() + b"\0"
+        self.logins.append((yield 0).split()[0].decode())
+        yield b"!"
+
+
+def with_keys_for_both_protocols():
+    def choose_the_first():
+        yield
+        while True:
+            yield b"ok"
+            yield b"phase wants a write"
+            offer = (yield b"toosmall 1").removeprefix(b"write ")
+            yield b"ok"
+            yield b"ok " + offer.rstrip(b"\0").split()[0].replace(b"@", b" ") + b"\0"
+            yield b"phase wants a write"
+            yield b"toosmall 1"
+            yield b"ok"
+            yield b"done"
+
+    next(steps := choose_the_first())
+    return factotum(steps.send)
+
+
+async def test_a_reconnect_through_factotum_is_not_downgraded(tmp_path, monkeypatch):
+    monkeypatch.setenv("NAMESPACE", str(tmp_path))
+    side = ChoiceOnly()
+    with (
+        Scripted() as server,
+        Gate(lambda: socket.create_connection(("127.0.0.1", server.port)), side) as gate,
+        Listener(with_keys_for_both_protocols(), tmp_path / "factotum"),
+    ):
+        address = parse_address(gate.address)
+        login = Login(HOST_OWNER, [], address)
+
+        async def connect():
+            async with open_session(
+                Connector(address), uname=b"bootes", uid=None, version="9P2000", msize=8192,
+                log_in=login.run,
+            ):  # fmt: skip
+                pass
+
+        await connect()
+        await connect()
+        side.protocols = ["p9sk1"]
+        with pytest.raises(ninep.AuthError, match="no key"):
+            await connect()
+    assert side.logins == ["dp9ik", "dp9ik"]
