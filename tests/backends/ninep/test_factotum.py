@@ -7,8 +7,8 @@ import struct
 import pytest
 
 import ninep
-from ninep.auth import des, tickets
 from ninep.address import parse_address
+from ninep.auth import des, tickets
 from ninep.auth.login import Login
 from ninep.records import U32, string
 from ninep.session import open_session
