@@ -3,7 +3,8 @@
 This dialect has a request for nearly every Linux system call, so most methods are direct. The rest
 of the code saves round trips, by sending a query alongside the request that it is about. A server
 may answer those in either order, and may find the file by its path, so each such answer is used
-only if it proves to be about the right file and state.
+only if it proves to be about the right file and state. `put` takes several steps, which are in
+whole_files.py.
 """
 
 import contextlib
@@ -13,7 +14,7 @@ import os
 import stat
 import struct
 import time
-from collections.abc import AsyncIterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple, cast
 
 import trio
@@ -28,10 +29,9 @@ from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.file_kind import FileKind
 from smbfuse.backends.ninep.reopenable_fid import flags_for
 from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.whole_files import WholeFileWriter
 from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
 from smbfuse.vfs.backend import (
-    CANNOT_FLUSH,
-    GONE,
     Access,
     Attr,
     Buffer,
@@ -70,9 +70,6 @@ _MAX_TEMPLATES = 64
 _MAX_XATTR = 1 << 16
 _XATTR_REPLACE = 2
 _UNKNOWN_REQUEST = (errno.ENOSYS, errno.EOPNOTSUPP)
-_NO_LINKS = (*_UNKNOWN_REQUEST, errno.EPERM, errno.EACCES, errno.EXDEV, errno.EMLINK)
-# Linux takes a file's times from a clock that moves in steps of up to this many nanoseconds.
-_CLOCK_TICK = 10_000_000
 # An mtime that is within this many nanoseconds of the present needs no touch.
 _JUST_NOW = 2 * NANOSECONDS
 
@@ -83,13 +80,6 @@ class _NewFileTemplate(NamedTuple):
     found: ninep.Stat
     at: float
     at_ns: int
-
-
-class _SharedFid:
-    def __init__(self) -> None:
-        self.fid: Fid | None = None
-        self.users = 0
-        self.walking = trio.Lock()
 
 
 def _shows(found: ninep.Stat, changes: Changes) -> bool:
@@ -127,8 +117,7 @@ class LinuxBackend(NinepBackend):
         super().__init__(server, nursery)
         self._templates: dict[object, _NewFileTemplate] = {}
         self._claims = Claims(server, nursery)
-        self._has_links = True
-        self._link_folders: dict[tuple[Fid, Path], _SharedFid] = {}
+        self._writer = WholeFileWriter(self)
         self.capabilities = dataclasses.replace(
             self.capabilities, acts_as_caller=server.attaches_users
         )
@@ -176,123 +165,7 @@ class LinuxBackend(NinepBackend):
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        """Make a whole file. This keeps no open file, so a lost connection raises `MaybeMade`."""
-        was_sent = False
-
-        async def request(session: Attached) -> Attr:
-            nonlocal was_sent
-            if was_sent:
-                raise MaybeMade
-            was_sent = True
-
-            async def create(name: bytes) -> Fid:
-                with contextlib.ExitStack() as cleanup:
-                    fid = cleanup.enter_context(
-                        await self.walk_to_folder(session, path[:-1], owner)
-                    )
-                    await session.dialect.create(fid, name, os.O_WRONLY, mode, owner.gid)
-                    cleanup.pop_all()
-                return fid
-
-            found = None
-            if via and self._has_links:
-                with await create(via) as fid:
-                    found = await self._fill_and_link(session, fid, path, via, data, changes)
-            if found is None:
-                with await create(path[-1]) as fid:
-                    found = await self._fill_in_place(session, fid, data, changes)
-                    await fid.clunk()
-            self.server.note_made(owner, attr := self.server.attr(found))
-            return attr
-
-        return await self.server.call(request)
-
-    async def _fill_and_link(
-        self, session: Attached, fid: Fid, path: Path, via: bytes, data: Buffer, changes: Changes
-    ) -> ninep.Stat | None:
-        """Finish the file under the temporary name `via`, and then link it to `path`.
-
-        No other client touches that name, so the attributes cannot land on another file. Unlike a
-        rename, a link fails if `path` is taken. Return None if the server makes no links.
-        """
-        found = None
-        try:
-            await fid.write(0, data)
-            asked_at = time.monotonic_ns()
-            filled = await self._set_and_flush(session, fid, changes)
-            async with self._shared_folder(session, path[:-1]) as folder:
-                try:
-                    await folder.ask(T.LINK, fid.packed + string(path[-1]))
-                    found = filled
-                except ninep.ServerError as error:
-                    if error.errno not in _NO_LINKS:
-                        raise
-                    self._has_links = False
-        except ninep.ServerError as error:
-            if error.errno in GONE:
-                raise FsError(errno.ESTALE, "another client has moved its folder") from None
-            await session.dialect.remove(session.root, (*path[:-1], via), fid)
-            raise
-        try:
-            await session.dialect.remove(session.root, (*path[:-1], via), fid)
-        except ninep.ServerError:
-            raise MaybeMade from None
-        # The link and the removal have moved the ctime. This is the latest that it can be.
-        elapsed = time.monotonic_ns() - asked_at + _CLOCK_TICK
-        return found and found._replace(ctime=found.ctime + elapsed)
-
-    @contextlib.asynccontextmanager
-    async def _shared_folder(self, session: Attached, path: Path) -> AsyncIterator[Fid]:
-        """Yield a fid of a folder, which all the files that are being linked into it share."""
-        shared = self._link_folders.setdefault(key := (session.root, path), _SharedFid())
-        shared.users += 1
-        try:
-            async with shared.walking:
-                shared.fid = shared.fid or await self.walk_to_folder(session, path, None)
-            yield shared.fid
-        finally:
-            shared.users -= 1
-            if not shared.users:
-                del self._link_folders[key]
-                if shared.fid is not None:
-                    shared.fid.discard()
-
-    async def _set_and_flush(self, session: Attached, fid: Fid, changes: Changes) -> ninep.Stat:
-        flushing = session.mux.start(T.FSYNC, fid.packed + U32.pack(0))
-        try:
-            if changes == Changes():
-                found = await session.dialect.stat(fid)
-            else:
-                found = await self.set_attributes(session, (), fid, None, changes)
-        except BaseException:
-            session.mux.abandon(flushing)
-            raise
-        try:
-            await session.mux.finish(flushing)
-        except ninep.ServerError as error:
-            if error.errno not in CANNOT_FLUSH:
-                raise
-        return found
-
-    async def _fill_in_place(
-        self, session: Attached, fid: Fid, data: Buffer, changes: Changes
-    ) -> ninep.Stat:
-        """Finish a file under its final name, checking during the write that it still has it."""
-        call = cast(Linux, session.dialect).start_stat(fid)
-        try:
-            await fid.write(0, data)
-        except BaseException:
-            session.mux.abandon(call)
-            raise
-        try:
-            if parse_getattr(await session.mux.finish(call)).qid.path == fid.qid.path:
-                found = await self._set_and_flush(session, fid, changes)
-                if found.qid.path == fid.qid.path:
-                    return found
-        except ninep.ServerError as error:
-            if error.errno not in GONE:
-                raise
-        raise FsError(errno.ESTALE, "another client has moved or replaced it already")
+        return await self._writer.put(path, data, mode, owner, changes, via)
 
     async def open_fid(
         self, session: Attached, fid: Fid, access: Access
