@@ -12,7 +12,7 @@ it looks:
 
 Read base.py first. linux.py completes it for 9P2000.L, and plan9.py for 9P2000 and 9P2000.u.
 server.py keeps the connection, and reopenable_fid.py and file.py serve open files. Every request
-runs within `Server.call`, and may be run again there after a reconnect.
+runs within `NinepServer.call`, and may be run again there after a reconnect.
 """
 
 import contextlib
@@ -24,7 +24,7 @@ import trio
 from ninep.dialects import LINUX
 from smbfuse.backends.ninep.linux import LinuxBackend
 from smbfuse.backends.ninep.plan9 import Plan9Backend
-from smbfuse.backends.ninep.server import Server
+from smbfuse.backends.ninep.server import NinepServer
 from smbfuse.backends.settings import NinepSettings
 from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 
@@ -33,7 +33,7 @@ from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
 async def open_backend(settings: NinepSettings, notices: Notices) -> AsyncIterator[Backend]:
     """Connect, and choose the back end for the dialect that was agreed, or raise `MountError`."""
     async with trio.open_nursery() as nursery:
-        server = Server(settings, notices)
+        server = NinepServer(settings, notices)
         await nursery.start(server.link.run)
         is_linux = server.session.dialect.version == LINUX
         backend = LinuxBackend(server, nursery) if is_linux else Plan9Backend(server)

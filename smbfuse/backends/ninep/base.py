@@ -25,7 +25,7 @@ from smbfuse.backends.ninep.file import NinepFile
 from smbfuse.backends.ninep.file_kind import FileKind
 from smbfuse.backends.ninep.prewalked_fids import PrewalkedFids
 from smbfuse.backends.ninep.reopenable_fid import Quirks, flags_for
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached, NinepServer
 from smbfuse.backends.recovery.link import LostRace
 from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard, find_created, remove_once
 from smbfuse.vfs.backend import (
@@ -57,7 +57,7 @@ class NinepBackend(Backend):
     appends: bool
     quirks = Quirks()
 
-    def __init__(self, server: Server, nursery: trio.Nursery | None = None) -> None:
+    def __init__(self, server: NinepServer, nursery: trio.Nursery | None = None) -> None:
         self.server = server
         self.files: set[NinepFile] = set()
         self.lockers: set[NinepFile] = set()

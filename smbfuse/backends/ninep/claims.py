@@ -16,7 +16,7 @@ import trio
 import ninep
 from ninep.fids import Fid
 from smbfuse.backends.ninep.locks import WholeFileLock
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached, NinepServer
 from smbfuse.backends.ninep.users import MOUNT
 from smbfuse.vfs.backend import FLOCK_BYTE, FsError, Path, Range
 
@@ -75,7 +75,7 @@ class _Claim:
 class Claims:
     """The claims of this mount, which are taken again after each reconnect."""
 
-    def __init__(self, server: Server, nursery: trio.Nursery) -> None:
+    def __init__(self, server: NinepServer, nursery: trio.Nursery) -> None:
         self._server = server
         self._held: set[_Claim] = set()
         server.on_reconnect = lambda: nursery.start_soon(self._renew)

@@ -28,7 +28,7 @@ from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.file_kind import FileKind
 from smbfuse.backends.ninep.reopenable_fid import flags_for
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached, NinepServer
 from smbfuse.backends.ninep.whole_files import WholeFileWriter
 from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
 from smbfuse.vfs.backend import (
@@ -113,7 +113,7 @@ class LinuxBackend(NinepBackend):
     )  # fmt: skip
     appends = True
 
-    def __init__(self, server: Server, nursery: trio.Nursery) -> None:
+    def __init__(self, server: NinepServer, nursery: trio.Nursery) -> None:
         super().__init__(server, nursery)
         self._templates: dict[object, _NewFileTemplate] = {}
         self._claims = Claims(server, nursery)

@@ -24,7 +24,7 @@ from smbfuse.backends.ninep.copying import Copier
 from smbfuse.backends.ninep.file_kind import FileKind, plan9_kind
 from smbfuse.backends.ninep.moving import CannotRename, move_by_copy
 from smbfuse.backends.ninep.reopenable_fid import Quirks, flags_for
-from smbfuse.backends.ninep.server import Attached, Server
+from smbfuse.backends.ninep.server import Attached, NinepServer
 from smbfuse.backends.ninep.wstat import Wstat
 from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.vfs.backend import (
@@ -70,7 +70,7 @@ class Plan9Backend(NinepBackend):
     # True until a rename has shown whether a file keeps its id, which on drawterm it does not.
     _are_ids_untried = True
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: NinepServer) -> None:
         super().__init__(server)
         self._pinned = server.pinned
         self._wstat = Wstat()

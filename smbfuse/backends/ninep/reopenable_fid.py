@@ -18,7 +18,7 @@ import ninep
 from ninep.fids import Fid
 from smbfuse.backends.ninep import locks
 from smbfuse.backends.ninep.file_kind import GrowthWatch
-from smbfuse.backends.ninep.server import Attached, Server, acting_uid
+from smbfuse.backends.ninep.server import Attached, NinepServer, acting_uid
 from smbfuse.backends.recovery.identity import IdentityCheck, Probes
 from smbfuse.backends.recovery.reopen import (
     ReopenableFile,
@@ -93,7 +93,7 @@ class Quirks(NamedTuple):
 class FidBackend(Protocol):
     """What reopening a fid needs of its back end."""
 
-    server: Server
+    server: NinepServer
     capabilities: Capabilities
     appends: bool
     quirks: Quirks

@@ -1,6 +1,6 @@
 """The connection to one 9P server: logging in, reconnecting, and turning errors into errnos.
 
-`Server` outlives its connections, and every request goes through its `call`. `Attached` is one
+`NinepServer` outlives its connections, and every request goes through its `call`. `Attached` is one
 connection, with the small lookups that the rest of the back end is built from.
 """
 
@@ -123,7 +123,7 @@ def _acting(
     return run
 
 
-class Server:
+class NinepServer:
     # The current session, or the last.
     session: Attached
 
