@@ -28,7 +28,7 @@ from smbfuse.backends.ninep.base import NinepBackend, just_made
 from smbfuse.backends.ninep.claims import Claims
 from smbfuse.backends.ninep.file_kind import FileKind
 from smbfuse.backends.ninep.reopenable_fid import flags_for
-from smbfuse.backends.ninep.server import Attached, NinepServer
+from smbfuse.backends.ninep.server import Attached, NinepServer, suppress_errnos
 from smbfuse.backends.ninep.whole_files import WholeFileWriter
 from smbfuse.backends.recovery.replay import ReplayGuard, following_survivor
 from smbfuse.vfs.backend import (
@@ -297,12 +297,9 @@ class LinuxBackend(NinepBackend):
     async def space(self, path: Path) -> Space:
         async def request(session: Attached) -> Space:
             with await session.walk(path) as fid:
-                try:
+                with suppress_errnos(_UNKNOWN_REQUEST):
                     return _parse_space(await fid.ask(T.STATFS))
-                except ninep.ServerError as error:
-                    if error.errno not in _UNKNOWN_REQUEST:
-                        raise
-                    return Space()
+                return Space()
 
         return await self.server.call(request)
 

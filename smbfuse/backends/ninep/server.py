@@ -7,7 +7,7 @@ connection, with the small lookups that the rest of the back end is built from.
 import contextlib
 import errno
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator
 from typing import TypeVar
 
 import trio
@@ -27,6 +27,16 @@ from smbfuse.vfs.backend import GONE, Attr, FsError, LinkStatus, MountError, Not
 from smbfuse.vfs.caller import caller_uid
 
 T = TypeVar("T")
+
+
+@contextlib.contextmanager
+def suppress_errnos(codes: Container[int]) -> Iterator[None]:
+    """Swallow a refusal by the server if its errno is one of `codes`."""
+    try:
+        yield
+    except ninep.ServerError as error:
+        if error.errno not in codes:
+            raise
 
 
 class Attached(Session):
@@ -63,12 +73,9 @@ class Attached(Session):
         self.round_trip = trio.current_time() - began
 
     async def find(self, path: Path) -> Fid | None:
-        try:
+        with suppress_errnos(GONE):
             return await self.walk(path)
-        except ninep.ServerError as error:
-            if error.errno not in GONE:
-                raise
-            return None
+        return None
 
     async def describe(self, path: Path) -> ninep.Stat | None:
         if (fid := await self.find(path)) is None:
@@ -78,12 +85,9 @@ class Attached(Session):
 
     async def stat_if_there(self, fid: Fid) -> ninep.Stat | None:
         """Describe a fid. Return None if its file has moved, on a server that goes by the path."""
-        try:
+        with suppress_errnos(GONE):
             return await self.dialect.stat(fid)
-        except ninep.ServerError as error:
-            if error.errno not in GONE:
-                raise
-            return None
+        return None
 
     async def has(self, path: Path) -> bool:
         if (fid := await self.find(path)) is not None:
@@ -179,7 +183,7 @@ class NinepServer:
     def attr(self, found: ninep.Stat) -> Attr:
         return Attr(
             found.mode, found.size, found.atime, found.mtime, found.ctime,
-            found.qid.path if self.has_ids else 0, found.nlink, found.uid, found.gid, found.rdev,
+            self.id_of(found.qid), found.nlink, found.uid, found.gid, found.rdev,
             None if found.blocks is None else found.blocks * 512, found.qid.version,
         )  # fmt: skip
 

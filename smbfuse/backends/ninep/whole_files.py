@@ -21,7 +21,7 @@ from ninep.fids import Fid
 from ninep.messages import T
 from ninep.records import U32, parse_getattr, string
 from smbfuse.backends.ninep.base import NinepBackend
-from smbfuse.backends.ninep.server import Attached
+from smbfuse.backends.ninep.server import Attached, suppress_errnos
 from smbfuse.vfs.backend import (
     CANNOT_FLUSH,
     GONE,
@@ -101,12 +101,10 @@ class WholeFileWriter:
             asked_at = time.monotonic_ns()
             filled = await self._set_and_flush(session, fid, changes)
             async with self._shared_folder(session, path[:-1]) as folder:
-                try:
+                with suppress_errnos(_NO_LINKS):
                     await folder.ask(T.LINK, fid.packed + string(path[-1]))
                     found = filled
-                except ninep.ServerError as error:
-                    if error.errno not in _NO_LINKS:
-                        raise
+                if found is None:
                     self._has_links = False
         except ninep.ServerError as error:
             if error.errno in GONE:
@@ -147,11 +145,8 @@ class WholeFileWriter:
         except BaseException:
             session.mux.abandon(flushing)
             raise
-        try:
+        with suppress_errnos(CANNOT_FLUSH):
             await session.mux.finish(flushing)
-        except ninep.ServerError as error:
-            if error.errno not in CANNOT_FLUSH:
-                raise
         return found
 
     async def _fill_in_place(
@@ -164,12 +159,9 @@ class WholeFileWriter:
         except BaseException:
             session.mux.abandon(call)
             raise
-        try:
+        with suppress_errnos(GONE):
             if parse_getattr(await session.mux.finish(call)).qid.path == fid.qid.path:
                 found = await self._set_and_flush(session, fid, changes)
                 if found.qid.path == fid.qid.path:
                     return found
-        except ninep.ServerError as error:
-            if error.errno not in GONE:
-                raise
         raise FsError(errno.ESTALE, "another client has moved or replaced it already")
