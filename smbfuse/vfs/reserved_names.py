@@ -100,6 +100,11 @@ def displaced_name(name: bytes) -> bytes:
     return whole if len(whole) <= _LONGEST_NAME else DISPLACED_PREFIX + token
 
 
+def is_set_aside(name: bytes) -> bool:
+    """Return whether a mount uses this name for a file that it is removing or replacing."""
+    return is_silly_name(name) or name.startswith(DISPLACED_PREFIX)
+
+
 def original_name(displaced: bytes) -> bytes | None:
     """Return the name that a displaced file had, or None if this name does not tell."""
     match = _DISPLACED.fullmatch(displaced)

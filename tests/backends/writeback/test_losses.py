@@ -57,6 +57,18 @@ def test_a_conflict_copy_outlasts_its_temporary_file(desk):
     at_each_step(attempt)
 
 
+def test_a_write_in_place_outlasts_the_temporary_file_of_its_conflict_copy(desk):
+    def attempt(step):
+        ours = "with open('f', 'r+b') as f: f.write(b'ours')"
+        is_sprung, found = cleaned_up_at(
+            step, desk, ours, lambda disk: (disk / "f").write_bytes(b"theirs")
+        )
+        assert [data[:4] for data in found] == [b"ours", b"seco", b"thei"]
+        return is_sprung
+
+    at_each_step(attempt)
+
+
 def test_a_clean_up_of_temporary_files_takes_neither_of_two_swapped_files(desk):
     def attempt(step):
         is_sprung, found = cleaned_up_at(step, desk, SWAP)
@@ -91,7 +103,11 @@ def test_sync_saves_and_drops_a_swap_that_a_full_server_has_stopped(kind, tmp_pa
         program.enter(mount.path).run(f"with open('f', 'ab') as f: f.write(bytes(2 << 20))\n{SWAP}")
         assert mount.sync()
         mount.run("sync", "--save", tmp_path)
-        assert (mount.sync(), sorted(os.listdir(site.disk))) == ([], ["f", "g"])
+        assert mount.sync() == []
+        wait_until(lambda: sorted(os.listdir(mount.path)) == ["f", "g"], "both names")
+        # As on a local disk, a part of the append may have been written before the disk was full.
+        found = {name: data.rstrip(b"\0") for name, data in contents(site.disk).items()}
+        assert found == {"f": b"first", "g": b"second"}
 
 
 def test_an_append_under_a_lock_to_what_they_removed_is_kept(desk, program):
@@ -101,13 +117,3 @@ def test_an_append_under_a_lock_to_what_they_removed_is_kept(desk, program):
     program.run("os.write(f, b'ours'); os.fsync(f); os.close(f)")
     complaints = desk.mount.sync()
     assert (len(complaints), desk.conflict_copies()) == (1, [b"ours"])
-
-
-def test_an_append_to_a_log_that_they_rotated_outlasts_a_save_under_its_old_name(desk, program):
-    desk.given(f=b"old")
-    program.run("f = os.open('f', os.O_WRONLY | os.O_APPEND)")
-    (desk.disk / "f").rename(desk.disk / "f.1")
-    with desk.wire.trap("hold request"):
-        program.run("os.write(f, b'ours'); os.close(f); write('t', b'new'); os.rename('t', 'f')")
-    desk.mount.sync()
-    assert any(data.endswith(b"ours") for data in contents(desk.disk).values())

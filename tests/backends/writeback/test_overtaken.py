@@ -109,3 +109,27 @@ async def test_a_file_that_is_replaced_as_its_flush_starts_never_leaves_its_name
         await deliver(backend)
         assert contents(disk) == {"doc": b"ours"}
         assert server.calls["unlink"] == 0
+
+
+@pytest.mark.parametrize("trouble", ["is to be made again", "has been made again", "moves again"])
+async def test_a_temporary_file_is_removed_from_a_moved_folder_that(tmp_path, trouble):
+    async with journaling(tmp_path) as (backend, server, disk):
+        parts, name = backend.parts, backend.parts.temp_names.name_for(backend.parts.overlay.root)
+        (disk / "moved").mkdir()
+        (disk / "moved" / os.fsdecode(name)).touch()
+        folder, flush_pass = parts.overlay.folder((b"d",)), parts.flusher._pass
+
+        async def move_again(request, path):
+            if (request, path) == ("list", (b"moved",)):
+                del server.before
+                (disk / "moved").rename(disk / "again")
+
+        with parts.overlay.pinned(folder):
+            if trouble == "moves again":
+                server.before = move_again
+            else:
+                await flush_pass._conflicts.remake_folders(folder, FsError(errno.ENOENT))
+            if trouble == "has been made again":
+                await parts.flusher.flush([folder])
+            await flush_pass._in_doubt.remove_temp_file(folder, name)
+        assert list(disk.rglob(".smbfuse-part-*")) == []

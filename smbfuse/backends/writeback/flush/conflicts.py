@@ -168,6 +168,6 @@ class Conflicts:
                 self._journal.note(missing[-1].path(), text)
         for each in missing:
             # It is made again by the user whose file needs it.
-            each.uid = caller_uid()
+            each.uid, each.has_gone_missing = caller_uid(), True
             self._journal.record_remote(each, None)
             self._journal.review(each)

@@ -192,11 +192,10 @@ class Creator:
             self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
             raise
         self._journal.record_remote(node, place, stored)
-        if is_upload_name(place.name) and part.pieces:
-            # Another client may clear temporary files away, so the journal keeps the data until the
-            # file has its real name.
-            node.temp_progress, part = (part.last, part.size), Patch(0)
-        self._journal.record_flushed(node, part, changes, stored)
+        if is_upload_name(place.name):
+            self._journal.record_in_temp_file(node, part, changes, stored)
+        else:
+            self._journal.record_flushed(node, part, changes, stored)
         await self._open_for_programs(node)
 
     async def _open_for_programs(self, node: Node) -> None:

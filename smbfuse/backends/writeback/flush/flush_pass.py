@@ -42,7 +42,12 @@ from smbfuse.vfs.backend import (
     same_file,
 )
 from smbfuse.vfs.orphans import despite_orphans
-from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
+from smbfuse.vfs.reserved_names import (
+    DISPLACED_PREFIX,
+    displaced_name,
+    is_silly_name,
+    is_upload_name,
+)
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
@@ -151,18 +156,14 @@ class FlushPass:
             try:
                 found = await self._inner.stat(self._overlay.server_path(node))
                 if is_unchanged(node.seen, found) and found.nlink < 2:
-                    await self._rename_to_temp_name(node)
+                    await self.temp_names.under_new_name(
+                        node.remote.folder, lambda to: self._rename(node, to, None)
+                    )
                     self._journal.mark_temporary(node)
             except FsError:
                 # If the server refuses the rename, the file is filled in place.
                 if node.in_flight is not None or not self._inner.status().connected:
                     raise
-
-    async def _rename_to_temp_name(self, node: Node) -> None:
-        assert node.remote is not None
-        await self.temp_names.under_new_name(
-            node.remote.folder, lambda to: self._rename(node, to, None)
-        )
 
     async def _upload_via_temp_file(self, node: Node, may_replace: bool) -> bool:
         """Send the new pieces to the temporary upload file, and give that its real name if it is
@@ -273,6 +274,7 @@ class FlushPass:
             if not is_taken and error.code not in (errno.ESTALE, *GONE):
                 raise
             assert local is not None and remote is not None
+            is_midway = is_upload_name(remote.name) or remote.name.startswith(DISPLACED_PREFIX)
             if is_taken:
                 async with self._overlay.lock_paths(local.folder):
                     await self._conflicts.holder_of(local)
@@ -281,7 +283,7 @@ class FlushPass:
             elif await self._is_there(node):
                 # The source exists, so it is the target's folder that is missing.
                 await self._conflicts.remake_folders(local.folder, error)
-            elif is_upload_name(remote.name) and await self._finder.follow(node):
+            elif is_midway and await self._finder.follow(node):
                 return False
             elif node.can_be_made_again or (node.is_folder and any(node.entries())):
                 self._handles.abandon(node)
@@ -376,12 +378,16 @@ class FlushPass:
         return found
 
     async def vacate_name(self, node: Node) -> None:
-        """Move the node to a temporary name, to break a cycle of renames."""
+        """Move the node aside, to break a cycle of renames.
+
+        It gets the visible name of a displaced file, since the journal has no copy of it.
+        """
         try:
             lock = self._overlay.lock_paths_of(node.remote_folder, mover=node)
             async with self.folders.changing(node), lock:
                 if node.remote is not None and node.is_misplaced:
-                    await self._rename_to_temp_name(node)
+                    folder, name = node.remote
+                    await self._rename(node, Place(folder, displaced_name(name)), None)
         except FsError as error:
             if error.code not in (errno.ESTALE, *GONE) or await self._is_there(node):
                 raise

@@ -91,15 +91,15 @@ class InDoubtResolver:
         in_flight = node.in_flight
         assert in_flight is not None
         async with self._overlay.lock_paths(in_flight.folder, *node.remote_folder()):
-            try:
-                path = self._overlay.path_of(in_flight)
-            except FsError:
-                return self._journal.end(node)
             if node.remote is None and not node.is_folder:
                 is_temporary = is_upload_name(in_flight.name)
                 if is_temporary or self._inner.capabilities.puts_via_temporary_name:
                     name = in_flight.name if is_temporary else self._temp_names.name_for(node)
                     await self.remove_temp_file(in_flight.folder, name)
+            try:
+                path = self._overlay.path_of(in_flight)
+            except FsError:
+                return self._journal.end(node)
             found = await find(self._inner, path)
             if found is not None and stat.S_IFMT(found.mode) == stat.S_IFMT(node.attr.mode):
                 if node.remote is not None:
@@ -110,14 +110,15 @@ class InDoubtResolver:
 
     async def remove_temp_file(self, folder: Node, name: bytes) -> None:
         """Remove a temporary upload file, even if another client has moved its folder."""
-        path: Path | None = self._overlay.path_of(Place(folder, name))
-        assert path is not None
-        if await find(self._inner, path) is None:
-            there, known = await find(self._inner, path[:-1]), folder.seen
-            is_same_folder = there is not None and (known is None or same_id(known, there))
-            path = None if is_same_folder else await self._finder.search(folder, name)
-        if path is not None:
-            await self._inner.unlink(path)
+        path = (*folder.server_names(), name)
+        if await find(self._inner, path) is not None:
+            return await self._inner.unlink(path)
+        there, known = await find(self._inner, path[:-1]), folder.seen
+        is_same_folder = there is not None and (known is None or same_id(known, there))
+        is_moved = folder.has_gone_missing or not is_same_folder
+        if is_moved and (found := await self._finder.search(folder, name)) is not None:
+            await self._inner.unlink(found)
+        return None
 
     async def _resolve_rename(self, node: Node, in_flight: Place, found: Attr) -> None:
         """Record the rename as made if `found`, at the new name, is our file and the old name is

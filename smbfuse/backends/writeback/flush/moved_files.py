@@ -17,10 +17,12 @@ from smbfuse.backends.tasks import gather
 from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Attr, Backend, Entry, FsError, Path, same_file
+from smbfuse.vfs.backend import GONE, Attr, Backend, Entry, FsError, Path, same_file
 from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name, is_valid_name
 
 _MAX_FOLDERS, _AT_ONCE = 256, 16
+# A search starts over if a folder moves away before it has been listed.
+_MAX_TRIES = 3
 
 # Says whether an entry is the file, given its attributes and the id of its folder.
 _Test = Callable[[Attr, int], bool]
@@ -36,7 +38,8 @@ class MovedFileFinder:
         # The files of one folder go missing together, so their searches share listings.
         self._searching = trio.Lock()
         self._searches = 0
-        self._listings: dict[Path, Sequence[Entry]] = {}
+        # Each has the tick at which it was asked for, and is None if the folder was not there.
+        self._listings: dict[Path, tuple[int, Sequence[Entry] | None]] = {}
 
     async def follow(self, node: Node) -> bool:
         """Look for a file that is no longer at its remote path. If it is found, record where, and
@@ -97,51 +100,57 @@ class MovedFileFinder:
         # On a synthetic file system, even a listing that nobody asked for can do harm.
         if self._inner.capabilities.side_effects:
             return None
-        start = folder.server_names()
+        start, began = folder.server_names(), self._journal.tick()
         self._searches += 1
         try:
             async with self._searching:
-                return await self._search(start, name, is_it)
+                for _ in range(_MAX_TRIES):
+                    found, is_thorough = await self._search(start, name, is_it, began)
+                    if found is not None or is_thorough:
+                        break
+                    began = self._journal.tick()
+                return found
         finally:
             self._searches -= 1
             if not self._searches:
                 self._listings.clear()
 
-    async def _search(self, start: Path, name: bytes, is_it: _Test) -> Path | None:
+    async def _search(
+        self, start: Path, name: bytes, is_it: _Test, began: int
+    ) -> tuple[Path | None, bool]:
+        """Return the file's path, and whether no folder has moved away during the search."""
         above = [start[:depth] for depth in reversed(range(len(start) + 1))]
         queue, left = collections.deque(above), _MAX_FOLDERS
-        ids = dict.fromkeys(above, 0)
+        ids, is_thorough = dict.fromkeys(above, 0), True
         while queue and left > 0:
             batch = [queue.popleft() for _ in range(min(_AT_ONCE, len(queue)))]
             left -= len(batch)
-            for folder, entries in zip(batch, await gather(self._list, batch), strict=True):
-                for each, attr in entries:
+            listings = await gather(lambda folder: self._list(folder, began), batch)
+            for folder, entries in zip(batch, listings, strict=True):
+                is_thorough &= entries is not None or folder in above
+                for each, attr in entries or ():
                     if each == name and folder != start and is_it(attr, ids[folder]):
-                        return (*folder, name)
+                        return (*folder, name), True
                     if stat.S_ISDIR(attr.mode) and not attr.remote and (*folder, each) not in ids:
                         ids[(*folder, each)] = attr.file_id
                         queue.append((*folder, each))
-        return None
+        return None, is_thorough
 
-    async def _list(self, folder: Path) -> Sequence[Entry]:
-        """List a folder, with the most recently changed entries first.
+    async def _list(self, folder: Path, began: int) -> Sequence[Entry] | None:
+        """List a folder as it is since the tick `began`, or return None if it is not there.
 
-        A move changes the ctime of both the moved folder and its new parent, so those are searched
-        early.
+        The most recently changed entries come first. A move changes the ctime of both the moved
+        folder and its new parent, so those are searched early.
         """
-        if folder not in self._listings:
+        if self._listings.get(folder, (0,))[0] < began:
+            asked = self._journal.tick()
             try:
-                entries = await self._inner.list(folder)
+                listed = await self._inner.list(folder)
             except FsError as error:
                 if error.code == errno.EIO:
                     raise
-                entries = ()
-            self._listings[folder] = sorted(
-                (
-                    each
-                    for each in entries
-                    if is_valid_name(each.name) and not is_silly_name(each.name)
-                ),
-                key=lambda each: -each.attr.ctime,
-            )
-        return self._listings[folder]
+                self._listings[folder] = asked, None if error.code in GONE else ()
+            else:
+                shown = (e for e in listed if is_valid_name(e.name) and not is_silly_name(e.name))
+                self._listings[folder] = asked, sorted(shown, key=lambda each: -each.attr.ctime)
+        return self._listings[folder][1]

@@ -67,21 +67,14 @@ class Sender:
             self._in_flight -= size
             self._landed.notify()
 
-    async def write(
-        self, node: Node, file: File, patch: Patch, shift: int = 0, size: int = -1
-    ) -> None:
-        """Apply `patch` to `file`, with each byte `shift` nearer to the start than the patch says.
-
-        `size` is the file's present length, if that is known.
-        """
+    async def write(self, node: Node, file: File, patch: Patch, size: int = -1) -> None:
+        """Apply `patch` to `file`. `size` is the file's present length, if that is known."""
         pacer = Pacer(self._lane)
 
         async def write_run(run: tuple[int, int]) -> None:
             async def write_part(start: int, size: int) -> Buffer:
                 start += run[0]
-                await file.write(
-                    start - shift, data := self._store.read(patch, start, start + size)
-                )
+                await file.write(start, data := self._store.read(patch, start, start + size))
                 self.landed_at = trio.current_time()
                 node.landed += size
                 return data

@@ -42,7 +42,7 @@ from smbfuse.vfs.backend import (
     is_unchanged,
     same_id,
 )
-from smbfuse.vfs.reserved_names import is_silly_name
+from smbfuse.vfs.reserved_names import is_set_aside, is_silly_name
 
 # The most bytes in one round.
 _ROUND, _ROUND_OF_APPENDS = 16 << 20, 1 << 20
@@ -195,7 +195,9 @@ class Uploader:
             async with plain_nursery() as nursery:
                 if overwritten:
                     nursery.start_soon(read_before)
-                nursery.start_soon(self._check_name, node)
+                # Writes under a lock belong in the locked file, wherever it has gone.
+                if not self._handles.is_locked(node):
+                    nursery.start_soon(self._check_name, node)
                 found = await handle.file.stat()
             assert node.seen is not None
             # Programs that lock agree among themselves who writes where. And an empty file has
@@ -276,7 +278,7 @@ class Uploader:
         """
         overlay, seen = self._journal.overlay, node.seen
         async with overlay.lock_paths(node):
-            if seen is None or node.remote is None or self._handles.is_locked(node):
+            if seen is None or node.remote is None:
                 return
             if is_silly_name(node.remote.name):
                 # It has been removed already, and lives on only through its handles.
@@ -288,9 +290,13 @@ class Uploader:
                 beside = await self._inner.list(path[:-1])
             except FsError as error:
                 raise RemoteFileGone if error.code in (*GONE, errno.EACCES) else error from None
-        ids = {attr.file_id for name, attr in beside if not is_silly_name(name)}
-        if not seen.file_id or seen.file_id not in ids:
-            raise RemoteFileGone
+            names = [name for name, attr in beside if attr.file_id == seen.file_id != 0]
+            # SMB lists a removed file until its last close, but no longer describes it.
+            for name in names:
+                if not is_set_aside(name) and await find(self._inner, (*path[:-1], name)):
+                    break
+            else:
+                raise RemoteFileGone
         # The journal's path no longer leads to the file, so only its handle can take later writes.
         node.is_direct = True
 
@@ -311,10 +317,13 @@ class Uploader:
         if is_silly_name(node.local.name):
             journal.give_up(node)
             return
-        # The journal has all of our version, so the next pass makes it like any new file.
-        if not patch.kept:
+        # The journal has all of the copy, so the next pass makes it like any new file.
+        if not patch.kept or (patch.only_appends and not is_there):
+            is_fragment = bool(patch.kept)
+            if is_fragment:
+                journal.keep_only_appends(node)
             self._handles.abandon(node)
-            self._conflicts.split_from_theirs(node, what, is_for_programs)
+            self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=is_fragment)
             return
         part = patch.copy()
         async with self._creator.temp_file_beside(node) as (place, file):
@@ -323,13 +332,13 @@ class Uploader:
                     size = (await theirs.file.stat()).size
                     for start in range(0, size if part.cut is None else min(size, part.cut), RUN):
                         await file.write(start, await theirs.file.read(start, RUN))
-            elif not part.only_appends:
+            else:
                 what += ", and what we did not write is zeros"
-            await self._sender.write(node, file, part, part.origin if part.only_appends else 0)
+            await self._sender.write(node, file, part)
             stored: Attr = await finish(file, changes := node.changes, node.attr.mtime)
             self._handles.abandon(node)
             self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=not is_there)
             journal.record_remote(node, place, stored)
             journal.mark_temporary(node)
-            journal.record_flushed(node, part, changes, stored)
+            journal.record_in_temp_file(node, part, changes, stored)
         journal.commit()

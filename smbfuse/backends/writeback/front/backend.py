@@ -14,6 +14,7 @@ import errno
 import stat
 from collections.abc import Awaitable, Callable
 
+from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.front.view import View
 from smbfuse.backends.writeback.model.node import Node, Place
@@ -33,15 +34,10 @@ from smbfuse.vfs.backend import (
     same_id,
 )
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_silly_name
+from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_set_aside, is_silly_name
 
 # A symlink with a longer target is not journaled, since some server may refuse it.
 _MAX_TARGET = 1000
-
-
-def _is_set_aside(name: bytes) -> bool:
-    """Whether the file system uses this name for a file that it is removing or replacing."""
-    return is_silly_name(name) or name.startswith(DISPLACED_PREFIX)
 
 
 class WritebackBackend(View):
@@ -49,6 +45,13 @@ class WritebackBackend(View):
 
     # The interface's own `put` is made of `create` and `write`, and so goes through the journal.
     put = Backend.put
+
+    def __init__(self, parts: Components) -> None:
+        super().__init__(parts)
+        # The paths whose files have just been displaced on the server, for a rename that follows.
+        # That rename is direct too. Only then can the file system put the old file back if the
+        # server refuses the new one.
+        self._displaced: set[Path] = set()
 
     def _server_expected(self, expected: Expected | None) -> Expected | None:
         as_on_server = self._stable_attrs.as_on_server
@@ -213,7 +216,7 @@ class WritebackBackend(View):
         if node is not None and (node.is_unmade or node.error is not None):
             return True
         is_linked = attr.nlink > 1 and not stat.S_ISDIR(attr.mode)
-        is_odd = is_linked or attr.remote or attr.per_lookup or _is_set_aside(path[-1])
+        is_odd = is_linked or attr.remote or attr.per_lookup or is_set_aside(path[-1])
         return self._may_defer_in(path[:-1]) and not is_odd and not self._flusher.is_full
 
     async def _remove(self, path: Path, expected: Expected) -> None:
@@ -305,13 +308,21 @@ class WritebackBackend(View):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> Attr | None:
+        follows_displacement = target in self._displaced
+        self._displaced.discard(target)
         if not replace and (replaced is not None or self._pending_at_or_none(target)):
             raise FsError(errno.EEXIST)
         copy = None
-        if expected is not None and self._may_rename(source, target, expected, replaced):
+        if (
+            expected is not None
+            and not follows_displacement
+            and self._may_rename(source, target, expected, replaced)
+        ):
             await self._rename(source, target, expected, replaced)
         else:
             copy = await self._rename_directly(source, target, replace, expected, replaced)
+            if target[-1].startswith(DISPLACED_PREFIX):
+                self._displaced.add(source)
         if expected is None or stat.S_ISDIR(expected.attr.mode):
             self.parts.policy.move(source, target)
         return copy
@@ -329,9 +340,9 @@ class WritebackBackend(View):
         is_anothers = node is not None and self.parts.has_changes_of_another_user(
             node, caller_uid()
         )
-        if is_anothers and not _is_set_aside(target[-1]):
+        if is_anothers and not is_set_aside(target[-1]):
             return False
-        if _is_set_aside(target[-1]):
+        if is_set_aside(target[-1]):
             # A file that the server has must be set aside there at once. Otherwise it would be out
             # of our sight, while other clients could still change it under its old name.
             return (
@@ -393,7 +404,7 @@ class WritebackBackend(View):
         replaced: Replaced | None,
     ) -> Attr | None:
         overlay, journal = self._overlay, self._journal
-        for path in (target, *([source] if _is_set_aside(target[-1]) else [])):
+        for path in (target, *([source] if is_set_aside(target[-1]) else [])):
             if (node := overlay.at(path)) is not None:
                 await self._flusher.flush(
                     (), names_of=[n for n in node.entries() if not n.is_scratch]
@@ -429,7 +440,7 @@ class WritebackBackend(View):
             # The rename has been made, so it must not be said to have failed.
             with contextlib.suppress(FsError):
                 journal.commit()
-        if not _is_set_aside(target[-1]):
+        if not is_set_aside(target[-1]):
             self.parts.policy.note_writable(source[:-1])
             self.parts.policy.note_writable(target[:-1])
         return copy

@@ -97,11 +97,12 @@ class Node:
 
     __slots__ = (
         "attempt", "attr", "changed_at", "changes", "create_flags", "error", "failures", "finished",
-        "flush_state", "has_lost_data", "in_flight", "in_flight_mtime", "in_flight_names",
-        "is_direct", "is_folder", "is_recovered", "landed", "local", "local_names", "local_state",
-        "lockers", "name_tables", "number", "opens", "outdated_opens", "owner", "patch",
-        "path_users", "pending_at", "pins", "remote", "remote_names", "remote_state", "renamers",
-        "seen", "seen_at", "since", "target", "temp_progress", "uid", "version",
+        "flush_state", "has_gone_missing", "has_lost_data", "in_flight", "in_flight_mtime",
+        "in_flight_names", "is_direct", "is_folder", "is_recovered", "landed", "local",
+        "local_names", "local_state", "lockers", "name_tables", "number", "opens", "outdated_opens",
+        "owner", "patch", "path_users", "pending_at", "pins", "remote", "remote_names",
+        "remote_state", "renamers", "seen", "seen_at", "since", "target", "temp_progress", "uid",
+        "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -164,6 +165,8 @@ class Node:
         self.temp_progress: tuple[int, int] | None = None
         # Another client has removed a temporary upload file that had the only copy of some data.
         self.has_lost_data = False
+        # This folder had to be made again, so a temporary file of ours may be in the earlier one.
+        self.has_gone_missing = False
         # Ticks of `Journal.tick`: the oldest change that is still pending, the latest change, and
         # the end of the last flush.
         self.since = self.version = self.finished = 0

@@ -8,7 +8,7 @@ follows from the nodes' places:
 - A folder's own times are set after its names have changed.
 
 Renames can wait for each other in a cycle, as when two files swap their names. One of them then has
-to move to a temporary name first.
+to move aside first.
 """
 
 import itertools

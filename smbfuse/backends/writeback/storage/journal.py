@@ -397,6 +397,19 @@ class Journal:
             node.attr = self.stable_attrs.shown(stored)._replace(file_id=node.attr.file_id)
         self.review(node)
 
+    def record_in_temp_file(self, node: Node, part: Patch, changes: Changes, stored: Attr) -> None:
+        """Like `record_flushed`, for a temporary upload file. Another client may clear those away,
+        so the pieces are kept until the file has its real name."""
+        node.temp_progress = (part.last, part.size) if part.pieces else None
+        self.record_flushed(node, Patch(0), changes, stored)
+
+    def keep_only_appends(self, node: Node) -> None:
+        """Make the pending appends the file's whole content, since what they follow is gone."""
+        assert node.patch is not None
+        node.patch = Patch(0, node.patch.pieces)
+        node.attr = node.attr._replace(size=node.patch.size, allocated=None)
+        self._uncommitted.add(node)
+
     def record_seen(self, node: Node, attr: Attr, asked: int) -> Attr:
         """Take in the server's answer to a question sent at the tick `asked`, and return what
         programs see.

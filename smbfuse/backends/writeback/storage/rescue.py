@@ -94,7 +94,8 @@ def read(journal: Journal, node: Node) -> tuple[JournaledContent, Iterator[tuple
 
 
 def _has_vacated_name(node: Node) -> bool:
-    """Whether the node has taken a hidden name for a while, to break a cycle of renames."""
+    """Whether the node has taken a hidden name for a while, to break a cycle of renames. Only an
+    earlier release's journal can have such a node."""
     places = [place for place in (node.remote, node.in_flight) if node.remote and place]
     return (
         bool(node.local)
@@ -106,8 +107,8 @@ def _has_vacated_name(node: Node) -> bool:
 def drop(journal: Journal, nodes: list[Node]) -> int:
     """Give up the changes of these nodes, and return how many have to stay pending.
 
-    A new folder stays while anything in it is pending. A rename stays while a cycle of renames is
-    half done, since giving it up could leave a file under a hidden name.
+    A new folder stays while anything in it is pending. A rename stays if giving it up could leave
+    a file under a hidden name.
     """
     is_amid_renames, kept = any(map(_has_vacated_name, journal.pending)), 0
     for node in sorted(nodes, key=lambda node: -len(node.path())):
