@@ -15,10 +15,11 @@ from tests.support.smb_peer import READ, Peer
 LONG = ("actimeo=60", "closetimeo=60")
 
 
-def prefetch(place, top):
+def prefetch(place, top, age=0.0):
     """Read the first files of a folder, and wait until the rest are fetched ahead."""
     for number in range(10):
         (place.disk / f"f{number}").write_text("old")
+    time.sleep(age)
     # Little is fetched ahead of a slow reader, and a busy machine can make `cat` one. So it may
     # have to start again, once the mount has forgotten its pace.
     for _ in range(10):
@@ -42,10 +43,12 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
 
 @pytest.mark.on("samba")
 @pytest.mark.needs("sole opener")
-def test_a_cached_handle_is_in_no_other_clients_way(place):
+# A file that was not written just before its prefetch stays open longer, to be revalidated.
+@pytest.mark.parametrize("age", [0.0, 0.3])
+def test_a_cached_handle_is_in_no_other_clients_way(place, age):
     # These ask for no handle back before a folder's rename, which has to outwait them.
     must_outwait = place.kind in ("ksmbd-leases", "windows")
-    prefetch(place, place.through(copy=1) if must_outwait else place.through(*LONG))
+    prefetch(place, place.through(copy=1) if must_outwait else place.through(*LONG), age)
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
     with (
         contextlib.closing(Peer.of(place.site.server)) as peer,

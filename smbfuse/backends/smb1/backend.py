@@ -156,14 +156,11 @@ class Smb1Backend(BaseBackend):
 
     async def may_write(self, path: Path) -> bool:
         """Try to open the path for writing, as we have no query for our rights over SMB1."""
+        share = self.share
 
         async def refusal(rights: int, options: int = 0) -> int:
-            async def request(tree: Tree) -> None:
-                async with tree.opened(self.share.wire(path), rights, options):
-                    pass
-
             try:
-                await self.share.call(request)
+                await share.call(lambda tree: share.check_access(tree, path, rights, options))
             except Refused as error:
                 return error.code
             return 0

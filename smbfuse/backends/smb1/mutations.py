@@ -179,8 +179,7 @@ async def _send_rename(share: Share, move: Rename) -> None:
             # Samba replaces a file that another client has cached without breaking its lease.
             # Opening the file does break it.
             with contextlib.suppress(StatusError):
-                async with tree.opened(new, create.DELETE):
-                    pass
+                await share.check_access(tree, target, create.DELETE)
         await check_path(share, tree, source, guard)
         await tree.ask(renaming)
 

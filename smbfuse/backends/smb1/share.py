@@ -72,6 +72,10 @@ class Share(BaseShare[Tree]):
     async def info(self, tree: Tree, path: Path) -> FileInfo:
         return await tree.describe(self.wire(path))
 
+    async def check_access(self, tree: Tree, path: Path, rights: int, options: int = 0) -> None:
+        async with tree.opened(self.wire(path), rights, options):
+            pass
+
     async def overwrite(self, tree: Tree, path: Path) -> None:
         async with tree.opened(self.wire(path), create.WRITE_DATA, 0, create.OVERWRITE):
             pass

@@ -20,6 +20,8 @@ from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import stamp
 
 # A prefetched handle is kept for this long. Its lease shows that no other client has written.
+# Some servers deny another mount's rename of the folder meanwhile, so the retries in
+# backends/smb/common/mutations.py have to last longer than this.
 _KEPT_SECONDS = 5.0
 # Data is revalidated after this share of its lifetime, to leave a program time to read it.
 _REVALIDATE_AFTER = 0.75

@@ -12,7 +12,7 @@ from smbfuse.backends.settings import Login
 from smbfuse.smb import create, fscc
 from smbfuse.smb.header import Command, Request, from_wire
 from smbfuse.smb.status import Status
-from smbfuse.vfs.backend import Access, Changes, Expected
+from smbfuse.vfs.backend import Access, Changes, Expected, Range
 from tests.backends.smb.meddler import Cut, Refuser, holds, rewrite
 from tests.backends.smb.support import OWNER, WRITE, connected, fails_with, get, put
 from tests.support.processes import need
@@ -206,3 +206,21 @@ async def test_an_oplock_in_place_of_a_lease_is_given_up(samba, meddler, backend
     assert any(acknowledged) and not file.leased
     assert await file.read(0, 9) == b"data"
     await file.close()
+
+
+@pytest.mark.parametrize("reason", ["no right", "our lock"])
+async def test_a_denied_rename_of_a_folder_is_not_always_waited_out(meddler, backend, disk, reason):
+    def judge(command, body):
+        if reason == "no right" and command == Command.CREATE:
+            rights = create.requested_access(Request(command, body))
+            return rights & create.DELETE and Status.ACCESS_DENIED
+        return is_set(command, body, fscc.RENAME) and Status.ACCESS_DENIED
+
+    expected = Expected(await backend.mkdir((b"d",), 0o755, OWNER), must_check=False)
+    if reason == "our lock":
+        file = (await backend.create((b"d", b"f"), WRITE, 0o644, OWNER)).file
+        await file.set_locks([Range(0, 1, True)])
+    Refuser(meddler, judge)
+    # The long wait takes more than six seconds.
+    with trio.fail_after(6), fails_with(errno.EACCES):
+        await backend.rename((b"d",), (b"e",), replace=False, expected=expected)

@@ -26,6 +26,7 @@ from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.common.open_files import OpenFile
 from smbfuse.backends.smb.common.share import BaseShare, C
 from smbfuse.backends.tasks import gather
+from smbfuse.smb import create
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Expected, FsError, Owner, Path
@@ -40,8 +41,13 @@ _TIME_GRAIN = 20_000_000
 # Servers answer with either of these if an open file is in the way of a rename.
 _OBSTRUCTED = (Status.ACCESS_DENIED, Status.SHARING_VIOLATION)
 _RENAME_PAUSES = (0.005, 0.02, 0.08, 0.25)
-# These outlast the idle handles that another mount keeps beneath a folder.
+# ksmbd, and Samba with `strict rename`, deny the rename of a folder that has an open file beneath
+# it, without asking for the handle back. These pauses outlast a handle that another mount has kept
+# after a program closed it.
 _FOLDER_RENAME_PAUSES = (*_RENAME_PAUSES, 0.5, 0.7)
+# With these added, they also outlast a file that another mount has prefetched, which stays open for
+# up to five seconds (vfs/data/speculative_open.py).
+_PREFETCH_PAUSES = (0.5,) * 9
 
 
 class CreateAttempt(Generic[C]):
@@ -107,23 +113,43 @@ async def rename(share: BaseShare[Any], move: Rename, send: SendRename) -> None:
                 replaced, target, lambda _, new: share.files.put(survivors, new)
             ):
                 # With survivors, the file system has another way to try, so it need not wait.
-                await (send(move) if survivors else _retry_while_obstructed(move, send))
+                await (send(move) if survivors else _retry_while_obstructed(share, move, send))
             share.files.move(source, target)
         finally:
             _restore_soon(share, survivors)
 
 
-async def _retry_while_obstructed(move: Rename, send: SendRename) -> None:
+async def _retry_while_obstructed(share: BaseShare[Any], move: Rename, send: SendRename) -> None:
     """Even another client's stat has a file open for a moment, and is then in a rename's way."""
     is_folder = move.expected is not None and stat.S_ISDIR(move.expected.attr.mode)
-    for pause in _FOLDER_RENAME_PAUSES if is_folder else _RENAME_PAUSES:
+    pauses = list(_FOLDER_RENAME_PAUSES if is_folder else _RENAME_PAUSES)
+    may_extend = is_folder
+    while True:
         try:
             return await send(move)
         except Refused as error:
             if error.status not in _OBSTRUCTED:
                 raise
-        await trio.sleep(pause)
-    return await send(move)
+            if may_extend and not pauses and error.status == Status.ACCESS_DENIED:
+                may_extend = False
+                if await _is_worth_a_long_wait(share, move.source):
+                    pauses += _PREFETCH_PAUSES
+            if not pauses:
+                raise
+        await trio.sleep(pauses.pop(0))
+
+
+async def _is_worth_a_long_wait(share: BaseShare[Any], folder: Path) -> bool:
+    """Whether to go on trying a folder's rename, in case prefetched files are in its way."""
+    # Our own files beneath it stay parked meanwhile, and another client could take their locks.
+    if any(file.holds_locks for file in share.files.beneath(folder)):
+        return False
+    # A user who lacks the right to rename the folder gets the same status, and should not wait.
+    try:
+        await share.call(lambda tree: share.check_access(tree, folder, create.DELETE))
+    except Refused:
+        return False
+    return True
 
 
 async def move_with_open_files(share: BaseShare[Any], move: Rename, send: SendRename) -> None:

@@ -75,6 +75,10 @@ class BaseShare(ABC, Generic[C]):
     async def set_attributes(self, tree: C, path: Path, attributes: int) -> None: ...
 
     @abstractmethod
+    async def check_access(self, tree: C, path: Path, rights: int) -> None:
+        """Open the path with `rights` and close it again, or raise the server's refusal."""
+
+    @abstractmethod
     async def overwrite(self, tree: C, path: Path) -> None:
         """Empty a file by opening it with FILE_OVERWRITE."""
 

@@ -244,6 +244,9 @@ class Share(BaseShare[Tree]):
             return Attr(stat.S_IFDIR, 0, 0, 0, 0)
         return found and to_attr(found)
 
+    async def check_access(self, tree: Tree, path: Path, rights: int) -> None:
+        await self.compound(tree, path, rights)
+
     async def overwrite(self, tree: Tree, path: Path) -> None:
         opening = self.opening(tree, path, create.WRITE_DATA, 0, create.OVERWRITE)
         (await tree.call((opening, CLOSE)))[0].check()
