@@ -7,7 +7,7 @@ requests and replies, and knows nothing of inodes or caches. It does not reconne
 A request passes down through four layers, one for each of the protocol's own:
 
     tree.py        one share; hides the ways in which servers depart from the specification
-    session.py     one login; picks a connection, and renews the login when it expires
+    session.py     one login; picks a connection, renews the login, and has the one retry loop
     connection.py  one TCP connection; credits, signing, and matching replies (read this first)
     transport.py   frames on the socket
 

@@ -2,7 +2,7 @@
 
 Callers always ask for FileAllInformation to get a file's attributes, and for
 FileFsFullSizeInformation to get the free space. Some servers refuse those, but have the same facts
-in smaller information classes. So `Tree.call` passes each compound through three steps:
+in smaller information classes. So each compound for `Tree.call` goes through three steps:
 
 1. `expand` replaces each query that is known to be refused with its fallbacks.
 2. `merge` joins their replies into the one reply that the caller expects.

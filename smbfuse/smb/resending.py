@@ -1,11 +1,13 @@
 """Sending again what a server has refused for now, without doing any part of it twice."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import trio
 
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.header import Command, Reply, Request
+from smbfuse.smb.query_fallbacks import QueryFallbacks
 from smbfuse.smb.status import Status
 
 # A cluster fails over, or a channel's last requests have yet to end (MS-SMB2 3.2.5.7, .12, .14).
@@ -31,11 +33,16 @@ _IDEMPOTENT_CONTROLS = frozenset(
 )  # fmt: skip
 
 
-def is_for_now(reply: Reply) -> bool:
+def _is_for_now(reply: Reply) -> bool:
     if reply.status == Status.DFS_UNAVAILABLE:
         # The namespace is still loading. Of a referral it means that there is none.
         return reply.command == Command.CREATE
     return reply.status in UNAVAILABLE or reply.status in LOGGED_OUT
+
+
+def find_refused_for_now(replies: Sequence[Reply]) -> int | None:
+    """Return the index of the first part that may succeed after a pause or a new login."""
+    return next((at for at, each in enumerate(replies) if each.status and _is_for_now(each)), None)
 
 
 def with_their_cause(replies: Sequence[Reply], refused: int) -> list[Reply]:
@@ -52,10 +59,10 @@ def with_their_cause(replies: Sequence[Reply], refused: int) -> list[Reply]:
 
 
 class Patience:
-    """Ever longer pauses, up to a deadline."""
+    """Ever longer pauses, for `seconds` in all."""
 
-    def __init__(self, deadline: float) -> None:
-        self._deadline = deadline
+    def __init__(self, seconds: float) -> None:
+        self._deadline = trio.current_time() + seconds
         self._pause = _PAUSES[0]
 
     @property
@@ -137,3 +144,19 @@ class Compound:
             self.handle = handle = create.created_handle(replies[0].data)
             self.rest = [messages.with_handle(handle, request) for request in self.rest]
         return True
+
+
+class Workarounds(Protocol):
+    """The other ways to ask that `Session.call` can try on a share. `Tree` explains them."""
+
+    fallbacks: QueryFallbacks
+
+    def adapt(
+        self,
+        compound: Compound,
+        replies: Sequence[Reply],
+        sent: Sequence[Request],
+        received: Sequence[Reply],
+    ) -> int | None: ...
+
+    async def call_split(self, requests: Sequence[Request], count: int) -> list[Reply]: ...

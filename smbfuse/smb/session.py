@@ -11,7 +11,6 @@ is lost it raises `ConnectionLost`, and making a new one is up to the caller.
 """
 
 import dataclasses
-import operator
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -26,12 +25,15 @@ from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbE
 from smbfuse.smb.exchange import Exchange, Route
 from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
 from smbfuse.smb.negotiate import CAP_MULTI_CHANNEL, CAP_PERSISTENT_HANDLES, Offer, Terms
+from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
 from smbfuse.smb.resending import (
     LOGGED_OUT,
     UNAVAILABLE,
     Compound,
     Patience,
-    is_for_now,
+    Workarounds,
+    find_refused_for_now,
+    had_to_wait,
     with_their_cause,
 )
 from smbfuse.smb.status import Status, status_name
@@ -44,7 +46,6 @@ _REPEATABLE = frozenset(
 )
 _MAX_CHANNELS_LOST = 40
 _MAX_RENEWALS = 3
-_STATUS = operator.attrgetter("status")
 
 
 @dataclass(frozen=True)
@@ -208,6 +209,7 @@ class Session:
         self,
         requests: Sequence[Request],
         route: Route,
+        workarounds: Workarounds | None = None,
         *,
         repeatable: bool = False,
         no_wait: bool = False,
@@ -215,59 +217,70 @@ class Session:
     ) -> list[Reply]:
         """Send a request or a compound, and return its replies for the caller to check.
 
-        It is sent again in three cases, as far as that repeats no effect (resending.py):
+        This is the library's only retry loop. It sends the unfinished part again in four cases, as
+        far as that repeats no effect (resending.py):
 
         - Its channel died and another lives. This needs plain I/O, or the flag `repeatable`.
         - The login had expired, and we have renewed it.
         - The server was temporarily unavailable, as during a failover, and we have paused.
+        - The server refused the form of a part, and the share's `workarounds` know another.
 
         With `no_wait`, a CREATE fails rather than wait on the server, and there are no pauses. An
         `urgent` request goes ahead of those that are waiting for credits.
         """
-        compound, patience = Compound(requests), None
+        compound, patience, plain_route = Compound(requests), None, route
         channels_lost = logouts = 0
         try:
             while True:
                 rest = compound.rest
-                channel, renewals = self.pick(rest[0].size), self._renewals
-                exchange = Exchange(rest, route)
+                sent = workarounds.fallbacks.expand(rest) if workarounds else rest
+                channel, renewals = self.pick(sent[0].size), self._renewals
+                exchange = Exchange(sent, route)
                 exchange.no_wait = no_wait
                 try:
-                    replies = await channel.finish(channel.start(exchange, urgent))
+                    received = await channel.finish(channel.start(exchange, urgent))
                 except ConnectionLost:
-                    harmless = repeatable or all(part.command in _REPEATABLE for part in rest)
+                    harmless = repeatable or all(part.command in _REPEATABLE for part in sent)
                     channels_lost += 1
                     if not harmless or not self.channels or channels_lost > _MAX_CHANNELS_LOST:
                         raise
                     route = route._replace(flags=route.flags | FLAG_REPLAY)
                     continue
-                if not any(map(_STATUS, replies)):
-                    return compound.settled + replies
-                refused = next(
-                    (at for at, each in enumerate(replies) if each.status and is_for_now(each)), -1
-                )
-                if refused < 0:
-                    break
-                replies = with_their_cause(replies, refused)
-                if replies[refused].status in LOGGED_OUT:
-                    logouts += 1
-                    if logouts > _MAX_RENEWALS:
+                if sent is rest and are_complete(received):
+                    return compound.settled + received
+                replies = QueryFallbacks.merge(rest, sent, received)
+                if (refused := find_refused_for_now(replies)) is not None:
+                    replies = with_their_cause(replies, refused)
+                    if replies[refused].status not in LOGGED_OUT:
+                        patience = patience or Patience(self.options.patience)
+                        # During a pause, another client could put a different file under the name.
+                        # Only the caller can check that, so it gets the refusal.
+                        may_pause = not (no_wait or compound.changes_by_name or patience.has_ended)
+                        if may_pause and compound.rewind(replies, refused):
+                            await patience.pause()
+                            if self._knows_replays:
+                                route = route._replace(flags=route.flags | FLAG_REPLAY)
+                            continue
+                    elif (logouts := logouts + 1) <= _MAX_RENEWALS:
+                        can_go_on = compound.rewind(replies, refused)
+                        await self._renew(channel, renewals)
+                        if can_go_on:
+                            continue
                         break
-                    can_go_on = compound.rewind(replies, refused)
-                    await self._renew(channel, renewals)
-                    if not can_go_on:
-                        return compound.settled + replies
-                    continue
-                patience = patience or self.patience(trio.current_time())
-                # During a pause, another client could put a different file under the name. Only the
-                # caller can check that, so it gets the refusal.
-                is_callers = no_wait or compound.changes_by_name
-                if is_callers or patience.has_ended or not compound.rewind(replies, refused):
+                self._check_alive(replies)
+                if workarounds is None:
                     break
-                await patience.pause()
-                if self._knows_replays:
-                    route = route._replace(flags=route.flags | FLAG_REPLAY)
-            self._check_alive(replies)
+                waiting = None if no_wait else had_to_wait(replies)
+                if waiting is not None and compound.rewind(replies, waiting):
+                    # Only the last part of a message may wait, so the first message ends with it.
+                    count = len(compound.rest) - (len(replies) - waiting - 1)
+                    replies = await workarounds.call_split(compound.rest, count)
+                    break
+                refused = workarounds.adapt(compound, replies, sent, received)
+                if refused is None or not compound.rewind(replies, refused):
+                    break
+                # What is sent next is a different request, and so no replay.
+                route = plain_route
         except BaseException:
             if compound.handle:
                 self.pick().post(messages.close(compound.handle), route)
@@ -290,9 +303,6 @@ class Session:
             return False
         exchange.on_end = ended
         return True
-
-    def patience(self, since: float) -> Patience:
-        return Patience(since + self.options.patience)
 
     @property
     def _knows_replays(self) -> bool:

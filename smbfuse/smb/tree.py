@@ -22,9 +22,9 @@ from smbfuse.smb.header import (
     to_wire,
 )
 from smbfuse.smb.negotiate import validation_input, validation_output
-from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
+from smbfuse.smb.query_fallbacks import QueryFallbacks
 from smbfuse.smb.referral import Referral, parse_referral, referral_input
-from smbfuse.smb.resending import Compound, had_to_wait
+from smbfuse.smb.resending import Compound
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
 
@@ -117,34 +117,10 @@ class Tree:
         wait.
         """
         if len(requests) > 1 and (count := self.count_fitting(requests)) < len(requests):
-            return await self._call_split(requests, count)
-        compound, fallbacks = Compound(requests), self.fallbacks
-        try:
-            while True:
-                sent = fallbacks.expand(compound.rest)
-                received = await self.session.call(
-                    sent, self.route, repeatable=repeatable, no_wait=no_wait, urgent=urgent
-                )
-                if sent is requests and are_complete(received):
-                    return received
-                replies = fallbacks.merge(compound.rest, sent, received)
-                waiting = None if no_wait else had_to_wait(replies)
-                if waiting is not None and compound.rewind(replies, waiting):
-                    count = len(compound.rest) - (len(replies) - waiting - 1)
-                    replies = await self._call_split(compound.rest, count)
-                    break
-                refused = limits.find_oversized_query(compound.rest, replies)
-                if refused is not None:
-                    self._shrink_queries(compound)
-                else:
-                    refused = fallbacks.learn(compound.rest, sent, received)
-                if refused is None or not compound.rewind(replies, refused):
-                    break
-        except BaseException:
-            if compound.handle:
-                self.post(messages.close(compound.handle))
-            raise
-        replies = compound.settled + replies
+            return await self.call_split(requests, count)
+        replies = await self.session.call(
+            requests, self.route, self, repeatable=repeatable, no_wait=no_wait, urgent=urgent
+        )
         if replies[-1].status == Status.INVALID_PARAMETER and _is_trailing_close(requests):
             # ksmbd accepts a CLOSE in a compound only after a CREATE, so send it again by itself.
             replies[-1:] = await self.session.call(requests[-1:], self.route)
@@ -165,15 +141,29 @@ class Tree:
         """Return how many of `requests`, from the first on, the server takes in one message."""
         return limits.count_fitting(requests, self.session.terms.max_transact)
 
-    def _shrink_queries(self, compound: Compound) -> None:
-        """Limit this compound's queries, and all later ones, to what every server accepts."""
+    def adapt(
+        self,
+        compound: Compound,
+        replies: Sequence[Reply],
+        sent: Sequence[Request],
+        received: Sequence[Reply],
+    ) -> int | None:
+        """Return the index of a refused query that will be asked in another way from now on.
+
+        `replies` answer `compound.rest`, and `received` answer `sent`, which is its expansion.
+        """
+        refused = limits.find_oversized_query(compound.rest, replies)
+        if refused is None:
+            return self.fallbacks.learn(compound.rest, sent, received)
+        # Limit this compound's queries, and all later ones, to what every server accepts.
         size = self._max_query = min(self._max_query, limits.SAFE_QUERY_SIZE)
         compound.rest = [
             messages.with_limit(each, size) if limits.is_large_query(each) else each
             for each in compound.rest
         ]
+        return refused
 
-    async def _call_split(self, requests: Sequence[Request], count: int) -> list[Reply]:
+    async def call_split(self, requests: Sequence[Request], count: int) -> list[Reply]:
         """Send the first `count` parts of a compound, and the rest once those are answered."""
         first, rest = await self.call(requests[:count]), requests[count:]
         if requests[0].command != Command.CREATE:
