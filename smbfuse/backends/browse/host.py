@@ -15,7 +15,6 @@ from smbfuse.backends.recovery.link import Unreachable
 from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.smb.errors import ConnectionLost
 from smbfuse.smb.rpc.types import Share
 from smbfuse.vfs.backend import Attr, Backend, MountError, Notices
 
@@ -79,10 +78,8 @@ class HostBackend(Router):
                 try:
                     share = await stack.enter_async_context(open_share(settings, self._notices))
                     break
-                except MountError as error:
-                    is_cut_off = isinstance(error.__cause__, ConnectionLost)
-                    may_pass = is_cut_off or isinstance(error, Unreachable)
-                    if not may_pass or trio.current_time() >= deadline:
+                except Unreachable:
+                    if trio.current_time() >= deadline:
                         raise
                 await trio.sleep(_REDIAL_SECONDS)
             yield share

@@ -1,7 +1,8 @@
 """Dials, logs in and connects to a share over SMB1, for a first mount and for a reconnect.
 
 Most of this module turns a failure into one line that gives the cause and what to try.
-`LoginRejected` also stops all further attempts, since they could lock the account.
+`LoginRejected` also stops all further attempts, since they could lock the account, while
+`Unreachable` may pass.
 """
 
 import contextlib
@@ -82,7 +83,7 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
     except NoCommonDialect as error:
         # Windows refuses SMB1 in this way, but so does any server that is restarting.
         if isinstance(error.__cause__, ConnectionLost):
-            raise MountError(
+            raise Unreachable(
                 f"{host} hung up when asked for SMB1; if it always does, drop vers=1.0"
             ) from error
         raise MountError(f"{host} does not speak SMB1; drop vers=1.0") from error
@@ -95,6 +96,8 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
         raise MountError(f"cannot connect to //{host}/{share}: {error}") from error
     except ProtocolError as error:
         raise MountError(f"cannot use {host}: it sent {error}") from error
+    except ConnectionLost as error:
+        raise Unreachable(f"cannot use {host}: {error}") from error
     except SmbError as error:
         raise MountError(f"cannot use {host}: {error}") from error
 

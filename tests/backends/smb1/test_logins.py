@@ -6,7 +6,7 @@ import pytest
 from spnego._ntlm_raw.crypto import ntowfv1, ntowfv2
 
 from smbfuse.backends.browse.shares import list_shares
-from smbfuse.backends.recovery.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected, Unreachable
 from smbfuse.backends.settings import Login
 from smbfuse.smb.smb1 import handshake
 from smbfuse.smb.smb1.header import Command
@@ -188,6 +188,14 @@ async def test_a_hang_up_is_not_taken_for_proof_of_a_new_server(meddler):
     said = await refusal(meddler)
     assert "hung up" in said
     assert "does not speak" not in said
+
+
+@pytest.mark.parametrize("reply", [1, 2, 3, 4])
+async def test_a_login_that_is_cut_off_may_be_tried_again(meddler, reply):
+    meddler.cut_at_reply(reply)
+    with pytest.raises(Unreachable):
+        async with connected(meddler):
+            pass
 
 
 @pytest.mark.parametrize("missing", [handshake.CAP_NT_SMBS, handshake.CAP_UNICODE])

@@ -200,6 +200,8 @@ async def _enter(session: Session, settings: SmbSettings, history: ReconnectStat
                 "or SMB 3 if the share demands encryption"
             ) from error
         raise MountError(f"cannot connect to //{host}/{share}: {error}") from error
+    except ConnectionLost as error:
+        raise Unreachable(f"cannot use //{host}/{share}: {error}") from error
     except SmbError as error:
         raise MountError(f"cannot use //{host}/{share}: {_describe(error)}") from error
 
