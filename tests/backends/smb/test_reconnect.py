@@ -11,10 +11,11 @@ import trio
 
 from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import Login
-from smbfuse.smb.header import Command
+from smbfuse.smb import create
+from smbfuse.smb.header import Command, Request
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Access, Range
-from tests.backends.smb.meddler import Cut, rewrite
+from tests.backends.smb.meddler import Cut, Refuser, rewrite
 from tests.backends.smb.support import (
     OWNER,
     READ,
@@ -81,6 +82,27 @@ async def test_reopening_follows_a_rename_of_a_read_only_file(backend, meddler, 
     await file.write(0, b"x")
     assert (disk / "g").read_bytes() == b"x"
     assert not (await file.stat()).mode & 0o222
+
+
+async def test_a_successor_with_the_same_id_is_never_made_writable(meddler, disk):
+    def judge(command, body):
+        sent.append(command)
+        is_open = command == Command.CREATE
+        writes = is_open and create.requested_access(Request(command, body)) & create.WRITE_DATA
+        # A server denies this until the attribute has been cleared.
+        return writes and Command.SET_INFO not in sent and Status.ACCESS_DENIED
+
+    sent = []
+    async with connected(meddler, prefix=(disk.name,), login=Login(guest=True)) as backend:
+        file = (await backend.create((b"f",), WRITE, 0o444, OWNER)).file
+        # To the server's clients, this is a new read-only file that was given the old one's id.
+        born = file.identity.seen.born
+        file.identity.note_new_birth(born, born - 10**10)
+        Refuser(meddler, judge)
+        meddler.cut()
+        with fails_with(errno.ESTALE):
+            await file.write(0, b"x")
+    assert Command.SET_INFO not in sent
 
 
 async def test_a_rename_waits_for_a_reopening(backend, meddler, disk):

@@ -8,7 +8,7 @@ import trio
 from smbfuse.smb.smb1.header import Command
 from smbfuse.vfs.backend import FLOCK_BYTE, Access, Changes, FsError, Range
 from tests.backends.smb.meddler import Raw
-from tests.backends.smb.support import OWNER, WRITE, fails_with
+from tests.backends.smb.support import OWNER, WRITE, fails_with, get, until
 from tests.support.processes import wait_until
 
 
@@ -260,3 +260,28 @@ async def test_a_file_that_a_lost_connection_has_open_goes_with_it(backend, medd
     with fails_with(errno.ENOENT):
         await backend.stat((b"f",))
     wait_until(lambda: not (disk / "f").exists(), "the removal")
+
+
+async def test_an_open_waits_for_a_rename_onto_its_path(backend, meddler, disk):
+    (disk / "old").write_bytes(b"data")
+    held = []
+
+    def hold_back(frame):
+        """Later requests pass the rename, as they can in a server with several threads."""
+        held.append(framed(frame))
+        return Raw(b"")
+
+    async def let_go():
+        await trio.sleep(0.3)
+        meddler.once("on_request", Command.ECHO, lambda echo: Raw(held[0] + framed(echo)))
+        await backend.share.tree.ping()
+
+    def framed(frame):
+        return len(frame).to_bytes(4) + frame
+
+    meddler.once("on_request", Command.RENAME, hold_back)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(lambda: backend.rename((b"old",), (b"new",), replace=False))
+        await until(lambda: held)
+        nursery.start_soon(let_go)
+        assert await get(backend, (b"new",)) == b"data"
