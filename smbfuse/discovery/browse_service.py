@@ -32,7 +32,7 @@ from smbfuse.smb.rpc import rap
 from smbfuse.smb.rpc.types import RpcError
 from smbfuse.smb.smb1.connection import Connection
 from smbfuse.smb.smb1.pipes import call_rap
-from smbfuse.smb.smb1.session import Credentials, Session
+from smbfuse.smb.smb1.session import LoginOptions, Session
 
 log = logging.getLogger(__name__)
 
@@ -231,7 +231,7 @@ async def _addresses_of(server: str, wins: list[str]) -> list[str]:
 
 async def _fetch_lists(
     host: str, addresses: list[str], workgroup: str
-) -> tuple[list[rap.Server], list[rap.Server]]:
+) -> tuple[list[rap.BrowseEntry], list[rap.BrowseEntry]]:
     """Fetch a browser's lists of servers and of workgroups, over an anonymous SMB1 session."""
     if not addresses:
         raise dial.UnknownHost(f"no address for {host!r}")
@@ -240,7 +240,7 @@ async def _fetch_lists(
         nursery.start_soon(session.run)
         try:
             await session.negotiate()
-            await session.log_in(Credentials())
+            await session.log_in(LoginOptions())
             transact = functools.partial(call_rap, await session.connect_tree("IPC$"))
             servers = await rap.list_servers(transact, rap.ALL_SERVERS, workgroup)
             return servers, await rap.list_servers(transact, rap.WORKGROUPS, workgroup)

@@ -36,7 +36,7 @@ from smbfuse.smb.header import (
     Buffer,
     Command,
     Reply,
-    Request,
+    SmbRequest,
     split_frame,
 )
 from smbfuse.smb.status import Status
@@ -132,10 +132,10 @@ class Connection:
         self._queue.clear()
         self._sent.clear()
 
-    async def call(self, requests: Sequence[Request], route: Route) -> list[Reply]:
+    async def call(self, requests: Sequence[SmbRequest], route: Route) -> list[Reply]:
         return await self.finish(self.start(Exchange(requests, route)))
 
-    def post(self, request: Request, route: Route) -> None:
+    def post(self, request: SmbRequest, route: Route) -> None:
         """Send a request ahead of the queue, and ignore its outcome."""
         self.start(Exchange((request,), route), urgent=True)
 

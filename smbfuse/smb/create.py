@@ -13,7 +13,7 @@ from typing import NamedTuple
 from smbfuse.smb import posix
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import HEADER_SIZE, Command, Request, padded, section
+from smbfuse.smb.header import HEADER_SIZE, Command, SmbRequest, padded, section
 
 # DesiredAccess
 READ_DATA = 0x0001
@@ -119,7 +119,7 @@ def create(
     disposition: int = OPEN,
     attributes: int = 0,
     contexts: Sequence[Context] = (),
-) -> Request:
+) -> SmbRequest:
     """Make a CREATE for the path `name`, which is in UTF-16.
 
     All access is shared, so that as on Unix, other clients can read, write or delete the open file.
@@ -144,26 +144,26 @@ def create(
         57, oplock, _IMPERSONATION, access, attributes, _SHARE_ALL, disposition, options,
         _NAME_OFFSET, len(name), _NAME_OFFSET + len(buffer) if chain else 0, len(chain),
     )  # fmt: skip
-    return Request(Command.CREATE, fixed + buffer + chain)
+    return SmbRequest(Command.CREATE, fixed + buffer + chain)
 
 
-def unshared(request: Request) -> Request:
+def unshared(request: SmbRequest) -> SmbRequest:
     """Return the same CREATE with no sharing, so that it fails if the file is open elsewhere."""
     fields = list(_REQUEST.unpack_from(request.body))
     fields[5] = 0
     return request._replace(body=_REQUEST.pack(*fields) + request.body[_REQUEST.size :])
 
 
-def requested_name(request: Request) -> bytes:
+def requested_name(request: SmbRequest) -> bytes:
     length = _REQUEST.unpack_from(request.body)[9]
     return request.body[_REQUEST.size : _REQUEST.size + length]
 
 
-def requested_access(request: Request) -> int:
+def requested_access(request: SmbRequest) -> int:
     return int(_REQUEST.unpack_from(request.body)[3])
 
 
-def requested_disposition(request: Request) -> int:
+def requested_disposition(request: SmbRequest) -> int:
     return int(_REQUEST.unpack_from(request.body)[6])
 
 

@@ -12,7 +12,7 @@ import trio
 
 from smbfuse.smb.create import created_handle
 from smbfuse.smb.errors import ConnectionLost
-from smbfuse.smb.header import HEADER_SIZE, Command, Reply, Request
+from smbfuse.smb.header import HEADER_SIZE, Command, Reply, SmbRequest
 
 # The status that we give a reply whose signature or encryption did not verify. It has NTSTATUS's
 # "customer" bit set, so it cannot clash with a status that Microsoft defines.
@@ -55,7 +55,7 @@ class Exchange:
         "wants_cancel",
     )  # fmt: skip
 
-    def __init__(self, requests: Sequence[Request], route: Route) -> None:
+    def __init__(self, requests: Sequence[SmbRequest], route: Route) -> None:
         self.requests = requests
         self.route = route
         self.replies: dict[int, Reply] = {}

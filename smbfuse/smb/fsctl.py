@@ -56,7 +56,7 @@ _INET, _INET6 = 0x02, 0x17
 _SNAPSHOT = re.compile(r"@GMT-\d{4}\.\d\d\.\d\d-\d\d\.\d\d\.\d\d", re.ASCII)
 
 
-class Interface(NamedTuple):
+class ServerInterface(NamedTuple):
     """One of the server's network addresses, to which a further channel could connect."""
 
     address: str
@@ -118,14 +118,14 @@ def parse_copy(data: memoryview) -> tuple[int, int, int]:
 
 
 @parser
-def parse_interfaces(data: memoryview) -> list[Interface]:
+def parse_interfaces(data: memoryview) -> list[ServerInterface]:
     found = []
     while data:
         step, _, capability, speed, family, four, six = _INTERFACE.unpack_from(data)
         if family in (_INET, _INET6):
             address = ipaddress.ip_address(four if family == _INET else six)
             if not (address.is_unspecified or address.is_multicast or address.is_link_local):
-                found.append(Interface(str(address), speed, bool(capability & 1)))
+                found.append(ServerInterface(str(address), speed, bool(capability & 1)))
         if not step:
             break
         if not _INTERFACE.size <= step < len(data):

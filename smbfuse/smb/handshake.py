@@ -15,7 +15,7 @@ from smbfuse.smb.connection import Connection
 from smbfuse.smb.crypto import extend_preauth
 from smbfuse.smb.errors import NoCommonDialect, ProtocolError
 from smbfuse.smb.exchange import Exchange, Route
-from smbfuse.smb.header import Reply, Request
+from smbfuse.smb.header import Reply, SmbRequest
 from smbfuse.smb.negotiate import Offer, Terms, negotiate, parse_negotiate
 from smbfuse.smb.status import Status
 
@@ -77,7 +77,7 @@ async def log_in(
 
 
 async def _hashed_call(
-    connection: Connection, request: Request, route: Route, preauth: bytes
+    connection: Connection, request: SmbRequest, route: Route, preauth: bytes
 ) -> tuple[Reply, bytes]:
     """Send a request, and return its unverified reply and the hash extended by the request."""
     exchange = Exchange((request,), route)

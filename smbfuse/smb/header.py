@@ -1,4 +1,4 @@
-"""The SMB2 message header (MS-SMB2 2.2.1), and the `Request` and `Reply` types built on it.
+"""The SMB2 message header (MS-SMB2 2.2.1), and the `SmbRequest` and `Reply` types built on it.
 
 Every message is a 64-byte header and a body. One frame on the socket may hold several messages,
 called a compound, in which each header gives the offset of the next. This module does no I/O.
@@ -58,7 +58,7 @@ class Command(IntEnum):
     OPLOCK_BREAK = 18
 
 
-class Request(NamedTuple):
+class SmbRequest(NamedTuple):
     """A request without its header, which the connection adds when it sends it."""
 
     command: Command

@@ -8,7 +8,7 @@ be learnt only from the refusal.
 
 from collections.abc import Sequence
 
-from smbfuse.smb.header import CREDIT_SIZE, HEADER_SIZE, Command, Reply, Request
+from smbfuse.smb.header import CREDIT_SIZE, HEADER_SIZE, Command, Reply, SmbRequest
 from smbfuse.smb.status import Status
 
 # The amount of output that every server lets a query ask for.
@@ -31,7 +31,7 @@ _PER_PART = HEADER_SIZE + 7
 _MARGIN = 512
 
 
-def count_fitting(requests: Sequence[Request], max_transact: int) -> int:
+def count_fitting(requests: Sequence[SmbRequest], max_transact: int) -> int:
     """Return how many of `requests`, from the first on, fit in one message. It is at least 1."""
     limit, size = max_transact + _BEYOND_MAX_TRANSACT, _MARGIN
     for count, (command, body, _, payload) in enumerate(requests):
@@ -43,11 +43,11 @@ def count_fitting(requests: Sequence[Request], max_transact: int) -> int:
     return len(requests)
 
 
-def is_large_query(request: Request) -> bool:
+def is_large_query(request: SmbRequest) -> bool:
     return request.size > SAFE_QUERY_SIZE and request.command in _QUERIES
 
 
-def find_oversized_query(requests: Sequence[Request], replies: Sequence[Reply]) -> int | None:
+def find_oversized_query(requests: Sequence[SmbRequest], replies: Sequence[Reply]) -> int | None:
     """Return the index of a query that seems to have been refused for asking for too much.
 
     Only the first failure in a compound counts, since the later ones may merely follow from it.

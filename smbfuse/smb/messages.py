@@ -1,6 +1,6 @@
 """Builds the bodies of SMB2 requests, and parses those of replies (MS-SMB2 2.2). It does no I/O.
 
-A function named after a command returns a `Request`. A `parse_` function takes a reply's `data`,
+A function named after a command returns a `SmbRequest`. A `parse_` function takes a reply's `data`,
 header included, and raises `ProtocolError` if that is malformed. A handle is the 16-byte FileId of
 an open file, or `CHAINED` within a compound. The number that each body begins with is its
 StructureSize, which the specification fixes.
@@ -19,7 +19,7 @@ from smbfuse.smb.header import (
     Buffer,
     Command,
     Reply,
-    Request,
+    SmbRequest,
     section,
     to_wire,
 )
@@ -66,10 +66,10 @@ _LEASE_ACK = struct.Struct("<H6x16sI8x")
 _OPLOCK_BREAK = struct.Struct("<H6x16s")
 
 _EMPTY = b"\4\0\0\0"
-ECHO = Request(Command.ECHO, _EMPTY)
-LOGOFF = Request(Command.LOGOFF, _EMPTY)
-TREE_DISCONNECT = Request(Command.TREE_DISCONNECT, _EMPTY)
-CANCEL = Request(Command.CANCEL, _EMPTY)
+ECHO = SmbRequest(Command.ECHO, _EMPTY)
+LOGOFF = SmbRequest(Command.LOGOFF, _EMPTY)
+TREE_DISCONNECT = SmbRequest(Command.TREE_DISCONNECT, _EMPTY)
+CANCEL = SmbRequest(Command.CANCEL, _EMPTY)
 
 
 class ShareInfo(NamedTuple):
@@ -98,12 +98,12 @@ class OplockBreak(NamedTuple):
 Break = LeaseBreak | OplockBreak
 
 
-def session_setup(token: bytes, security_mode: int, previous: int, binding: bool) -> Request:
+def session_setup(token: bytes, security_mode: int, previous: int, binding: bool) -> SmbRequest:
     if len(token) > 0xFFFF:
         raise ProtocolError("a challenge whose answer fits in no message")
     start = HEADER_SIZE + _SESSION_SETUP.size
     fixed = _SESSION_SETUP.pack(25, binding, security_mode, 1, 0, start, len(token), previous)
-    return Request(Command.SESSION_SETUP, fixed + token)
+    return SmbRequest(Command.SESSION_SETUP, fixed + token)
 
 
 @parser
@@ -113,10 +113,10 @@ def parse_session_setup(data: memoryview) -> tuple[int, bytes]:
     return flags, bytes(section(data, offset, length))
 
 
-def tree_connect(host: str, share: str) -> Request:
+def tree_connect(host: str, share: str) -> SmbRequest:
     path = to_wire(f"\\\\{host}\\{share}")
     fixed = _TREE_CONNECT.pack(9, 0, HEADER_SIZE + _TREE_CONNECT.size, len(path))
-    return Request(Command.TREE_CONNECT, fixed + path)
+    return SmbRequest(Command.TREE_CONNECT, fixed + path)
 
 
 @parser
@@ -124,13 +124,13 @@ def parse_tree_connect(data: memoryview) -> ShareInfo:
     return ShareInfo(*_TREE_CONNECT_REPLY.unpack_from(data, HEADER_SIZE))
 
 
-def with_handle(handle: bytes, request: Request) -> Request:
+def with_handle(handle: bytes, request: SmbRequest) -> SmbRequest:
     """Return `request` with `handle` in place of `CHAINED`, to send it without its CREATE."""
     return request._replace(body=request.body.replace(CHAINED, handle, 1))
 
 
-def close(handle: bytes, want_attributes: bool = False) -> Request:
-    return Request(Command.CLOSE, _CLOSE.pack(24, want_attributes, handle))
+def close(handle: bytes, want_attributes: bool = False) -> SmbRequest:
+    return SmbRequest(Command.CLOSE, _CLOSE.pack(24, want_attributes, handle))
 
 
 @parser
@@ -144,12 +144,12 @@ def parse_close(data: memoryview) -> FileInfo | None:
     return FileInfo(created, accessed, written, changed, size, allocated, attributes)
 
 
-def flush(handle: bytes) -> Request:
-    return Request(Command.FLUSH, _CLOSE.pack(24, 0, handle))
+def flush(handle: bytes) -> SmbRequest:
+    return SmbRequest(Command.FLUSH, _CLOSE.pack(24, 0, handle))
 
 
-def read(handle: bytes, offset: int, size: int) -> Request:
-    return Request(Command.READ, _READ.pack(49, 0x50, size, offset, handle), size)
+def read(handle: bytes, offset: int, size: int) -> SmbRequest:
+    return SmbRequest(Command.READ, _READ.pack(49, 0x50, size, offset, handle), size)
 
 
 @parser
@@ -160,9 +160,9 @@ def parse_read(data: memoryview, asked: int) -> memoryview:
     return section(data, offset, length)
 
 
-def write(handle: bytes, offset: int, data: Buffer) -> Request:
+def write(handle: bytes, offset: int, data: Buffer) -> SmbRequest:
     body = _WRITE.pack(49, HEADER_SIZE + _WRITE.size, len(data), offset, handle)
-    return Request(Command.WRITE, body, len(data), data)
+    return SmbRequest(Command.WRITE, body, len(data), data)
 
 
 @parser
@@ -173,17 +173,17 @@ def parse_write(data: memoryview, sent: int) -> int:
     return count
 
 
-def lock(handle: bytes, offset: int, length: int, flags: int) -> Request:
-    return Request(Command.LOCK, _LOCK.pack(48, 1, handle, offset, length, flags))
+def lock(handle: bytes, offset: int, length: int, flags: int) -> SmbRequest:
+    return SmbRequest(Command.LOCK, _LOCK.pack(48, 1, handle, offset, length, flags))
 
 
-def ioctl(handle: bytes, code: int, content: bytes, limit: int) -> Request:
+def ioctl(handle: bytes, code: int, content: bytes, limit: int) -> SmbRequest:
     start = HEADER_SIZE + _IOCTL.size if content else 0
     fixed = _IOCTL.pack(57, code, handle, start, len(content), 0, 0, 0, limit, 1)
-    return Request(Command.IOCTL, fixed + (content or b"\0"), max(len(content), limit))
+    return SmbRequest(Command.IOCTL, fixed + (content or b"\0"), max(len(content), limit))
 
 
-def control_code(request: Request) -> int:
+def control_code(request: SmbRequest) -> int:
     return int(_IOCTL.unpack_from(request.body)[1])
 
 
@@ -192,14 +192,14 @@ def parse_ioctl(data: memoryview) -> memoryview:
     return section(data, *_IOCTL_REPLY.unpack_from(data, HEADER_SIZE))
 
 
-def query_directory(handle: bytes, info_class: int, pattern: bytes, limit: int) -> Request:
+def query_directory(handle: bytes, info_class: int, pattern: bytes, limit: int) -> SmbRequest:
     start = HEADER_SIZE + _QUERY_DIRECTORY.size
     fixed = _QUERY_DIRECTORY.pack(33, info_class, 0, handle, start, len(pattern), limit)
-    return Request(Command.QUERY_DIRECTORY, fixed + pattern, limit)
+    return SmbRequest(Command.QUERY_DIRECTORY, fixed + pattern, limit)
 
 
-def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE) -> Request:
-    return Request(
+def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE) -> SmbRequest:
+    return SmbRequest(
         Command.QUERY_INFO, _QUERY_INFO.pack(41, kind, info_class, limit, 0, handle), limit
     )
 
@@ -210,17 +210,17 @@ def parse_query(data: memoryview) -> memoryview:
     return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))
 
 
-def info_class(request: Request) -> tuple[int, int]:
+def info_class(request: SmbRequest) -> tuple[int, int]:
     """The InfoType and the FileInfoClass of a QUERY_INFO or a SET_INFO."""
     return request.body[2], request.body[3]
 
 
-def asking_for(query: Request, number: int) -> Request:
+def asking_for(query: SmbRequest, number: int) -> SmbRequest:
     """The same QUERY_INFO, with another FileInfoClass."""
     return query._replace(body=query.body[:3] + bytes([number]) + query.body[4:])
 
 
-def with_limit(query: Request, limit: int) -> Request:
+def with_limit(query: SmbRequest, limit: int) -> SmbRequest:
     """The same QUERY_INFO or QUERY_DIRECTORY, with another OutputBufferLength."""
     at = 4 if query.command == Command.QUERY_INFO else 28
     body = query.body[:at] + limit.to_bytes(4, "little") + query.body[at + 4 :]
@@ -233,21 +233,21 @@ def with_output(reply: Reply, output: bytes) -> Reply:
     return reply._replace(data=memoryview(b"".join((reply.data[:HEADER_SIZE], fixed, output))))
 
 
-def set_info(handle: bytes, info_class: int, content: bytes) -> Request:
+def set_info(handle: bytes, info_class: int, content: bytes) -> SmbRequest:
     start = HEADER_SIZE + _SET_INFO.size
     fixed = _SET_INFO.pack(33, INFO_FILE, info_class, len(content), start, 0, handle)
-    return Request(Command.SET_INFO, fixed + content, len(content))
+    return SmbRequest(Command.SET_INFO, fixed + content, len(content))
 
 
-def set_security(handle: bytes, parts: int, descriptor: bytes) -> Request:
+def set_security(handle: bytes, parts: int, descriptor: bytes) -> SmbRequest:
     start = HEADER_SIZE + _SET_INFO.size
     fixed = _SET_INFO.pack(33, INFO_SECURITY, 0, len(descriptor), start, parts, handle)
-    return Request(Command.SET_INFO, fixed + descriptor, len(descriptor))
+    return SmbRequest(Command.SET_INFO, fixed + descriptor, len(descriptor))
 
 
-def change_notify(handle: bytes, limit: int) -> Request:
+def change_notify(handle: bytes, limit: int) -> SmbRequest:
     """Watch a folder and all below it for changes of names, attributes, sizes and mtimes."""
-    return Request(Command.CHANGE_NOTIFY, _CHANGE_NOTIFY.pack(32, 1, limit, handle, 0x1F), limit)
+    return SmbRequest(Command.CHANGE_NOTIFY, _CHANGE_NOTIFY.pack(32, 1, limit, handle, 0x1F), limit)
 
 
 @parser
@@ -264,10 +264,10 @@ def parse_lease_break(data: memoryview) -> Break:
     return LeaseBreak(key, new_state, bool(flags & 1))
 
 
-def oplock_ack(handle: bytes) -> Request:
+def oplock_ack(handle: bytes) -> SmbRequest:
     """Acknowledge a break by giving the oplock up entirely, so that no second break follows."""
-    return Request(Command.OPLOCK_BREAK, _OPLOCK_BREAK.pack(_OPLOCK_BREAK.size, handle))
+    return SmbRequest(Command.OPLOCK_BREAK, _OPLOCK_BREAK.pack(_OPLOCK_BREAK.size, handle))
 
 
-def lease_ack(key: bytes, state: int) -> Request:
-    return Request(Command.OPLOCK_BREAK, _LEASE_ACK.pack(36, key, state))
+def lease_ack(key: bytes, state: int) -> SmbRequest:
+    return SmbRequest(Command.OPLOCK_BREAK, _LEASE_ACK.pack(36, key, state))

@@ -22,7 +22,7 @@ from smbfuse.smb.header import (
     CREDIT_SIZE,
     HEADER_SIZE,
     Command,
-    Request,
+    SmbRequest,
     padded,
     section,
     to_wire,
@@ -116,7 +116,7 @@ def _words(values: Sequence[int]) -> bytes:
     return struct.pack(f"<{len(values)}H", *values)
 
 
-def negotiate(offer: Offer, host: str, salt: bytes) -> Request:
+def negotiate(offer: Offer, host: str, salt: bytes) -> SmbRequest:
     dialects = _words(offer.dialects)
     contexts = []
     if 0x0311 in offer.dialects:
@@ -134,7 +134,7 @@ def negotiate(offer: Offer, host: str, salt: bytes) -> Request:
     ) + dialects  # fmt: skip
     for kind, content in contexts:
         body = padded(body) + _CONTEXT.pack(kind, len(content)) + content
-    return Request(Command.NEGOTIATE, body)
+    return SmbRequest(Command.NEGOTIATE, body)
 
 
 @parser

@@ -9,7 +9,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
 from smbfuse.smb import create, fsctl, messages
-from smbfuse.smb.header import Reply, Request, to_wire
+from smbfuse.smb.header import Reply, SmbRequest, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 
@@ -18,7 +18,7 @@ _PIECE = 32768
 _ACCESS = 0x0012019F
 
 
-class Pipe:
+class Smb2Pipe:
     """An open named pipe, from `open_pipe`."""
 
     def __init__(self, tree: Tree, handle: bytes) -> None:
@@ -36,17 +36,17 @@ class Pipe:
         reply = await self._ask(messages.read(self._handle, 0, limit))
         return bytes(messages.parse_read(reply.data, limit))
 
-    async def _ask(self, request: Request) -> Reply:
+    async def _ask(self, request: SmbRequest) -> Reply:
         (reply,) = await self._tree.call((request,))
         return reply if reply.status == Status.BUFFER_OVERFLOW else reply.check()
 
 
 @asynccontextmanager
-async def open_pipe(ipc: Tree, name: str) -> AsyncIterator[Pipe]:
+async def open_pipe(ipc: Tree, name: str) -> AsyncIterator[Smb2Pipe]:
     """Open a pipe on the share `ipc`. `name` has no prefix, as in "srvsvc"."""
     request = create.create(to_wire(name), _ACCESS, create.NON_DIRECTORY_FILE)
     handle = create.parse_create(await ipc.ask(request)).handle
     try:
-        yield Pipe(ipc, handle)
+        yield Smb2Pipe(ipc, handle)
     finally:
         ipc.post(messages.close(handle))

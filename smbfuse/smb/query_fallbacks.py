@@ -15,7 +15,7 @@ reply is not converted, but is marked as a `posix.InfoReply`.
 from collections.abc import Sequence
 
 from smbfuse.smb import fscc, messages, posix
-from smbfuse.smb.header import HEADER_SIZE, Command, Reply, Request
+from smbfuse.smb.header import HEADER_SIZE, Command, Reply, SmbRequest
 from smbfuse.smb.status import Status
 
 # The InfoType and the FileInfoClass of a query.
@@ -44,7 +44,7 @@ _REFUSALS = frozenset(
 )  # fmt: skip
 
 
-def _asked(request: Request) -> InfoClass | None:
+def _asked(request: SmbRequest) -> InfoClass | None:
     return messages.info_class(request) if request.command == Command.QUERY_INFO else None
 
 
@@ -74,7 +74,7 @@ class QueryFallbacks:
             self._in_use[_ALL] = (_POSIX,)
         self._has_returned_an_id = False
 
-    def expand(self, requests: Sequence[Request]) -> Sequence[Request]:
+    def expand(self, requests: Sequence[SmbRequest]) -> Sequence[SmbRequest]:
         """Return the requests to send in place of `requests`."""
         if not self._in_use:
             return requests
@@ -85,7 +85,7 @@ class QueryFallbacks:
         return expanded
 
     def learn(
-        self, requests: Sequence[Request], sent: Sequence[Request], replies: Sequence[Reply]
+        self, requests: Sequence[SmbRequest], sent: Sequence[SmbRequest], replies: Sequence[Reply]
     ) -> int | None:
         """Look for a refused query in the `replies` to `sent`, the expansion of `requests`.
 
@@ -113,7 +113,7 @@ class QueryFallbacks:
 
     @staticmethod
     def merge(
-        requests: Sequence[Request], sent: Sequence[Request], replies: list[Reply]
+        requests: Sequence[SmbRequest], sent: Sequence[SmbRequest], replies: list[Reply]
     ) -> list[Reply]:
         """Return one reply for each of `requests`, given the replies to their expansion `sent`."""
         if sent is requests:

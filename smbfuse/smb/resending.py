@@ -6,7 +6,7 @@ from typing import Protocol
 import trio
 
 from smbfuse.smb import create, fscc, fsctl, messages
-from smbfuse.smb.header import Command, Reply, Request
+from smbfuse.smb.header import Command, Reply, SmbRequest
 from smbfuse.smb.query_fallbacks import QueryFallbacks
 from smbfuse.smb.status import Status
 
@@ -74,7 +74,7 @@ class Patience:
         self._pause = min(2 * self._pause, _PAUSES[1])
 
 
-def _can_be_redone(request: Request) -> bool:
+def _can_be_redone(request: SmbRequest) -> bool:
     if request.command == Command.SET_INFO:
         return messages.info_class(request) in _IDEMPOTENT_SETS
     if request.command == Command.IOCTL:
@@ -82,7 +82,7 @@ def _can_be_redone(request: Request) -> bool:
     return request.command in (Command.READ, Command.QUERY_INFO)
 
 
-def can_be_redone(requests: Sequence[Request], replies: Sequence[Reply]) -> bool:
+def can_be_redone(requests: Sequence[SmbRequest], replies: Sequence[Reply]) -> bool:
     """Whether sending all of them again would repeat no effect."""
     pairs = zip(requests, replies, strict=True)
     return all(reply.status or _can_be_redone(request) for request, reply in pairs)
@@ -100,7 +100,7 @@ def had_to_wait(replies: Sequence[Reply]) -> int | None:
     return None
 
 
-def _ends_with_its_handle(request: Request) -> bool:
+def _ends_with_its_handle(request: SmbRequest) -> bool:
     if request.command == Command.CREATE:
         return create.requested_disposition(request) == create.OPEN
     return request.command in (Command.QUERY_DIRECTORY, Command.CLOSE)
@@ -112,7 +112,7 @@ class Compound:
     After a refusal Windows fails the later parts, and Samba carries them out.
     """
 
-    def __init__(self, requests: Sequence[Request]) -> None:
+    def __init__(self, requests: Sequence[SmbRequest]) -> None:
         # What has yet to be sent, and the replies to what went before it.
         self.rest = requests
         self.settled: list[Reply] = []
@@ -155,8 +155,8 @@ class Workarounds(Protocol):
         self,
         compound: Compound,
         replies: Sequence[Reply],
-        sent: Sequence[Request],
+        sent: Sequence[SmbRequest],
         received: Sequence[Reply],
     ) -> int | None: ...
 
-    async def call_split(self, requests: Sequence[Request], count: int) -> list[Reply]: ...
+    async def call_split(self, requests: Sequence[SmbRequest], count: int) -> list[Reply]: ...

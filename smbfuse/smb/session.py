@@ -23,7 +23,7 @@ from smbfuse.smb.connection import Connection
 from smbfuse.smb.crypto import Sealer, Signer
 from smbfuse.smb.errors import ConnectionLost, GuestRefused, SecurityError, SmbError
 from smbfuse.smb.exchange import Exchange, Route
-from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, Request
+from smbfuse.smb.header import CREDIT_SIZE, FLAG_REPLAY, FLAG_SIGNED, Command, Reply, SmbRequest
 from smbfuse.smb.negotiate import CAP_MULTI_CHANNEL, CAP_PERSISTENT_HANDLES, Offer, Terms
 from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
 from smbfuse.smb.resending import (
@@ -207,7 +207,7 @@ class Session:
 
     async def call(
         self,
-        requests: Sequence[Request],
+        requests: Sequence[SmbRequest],
         route: Route,
         workarounds: Workarounds | None = None,
         *,
@@ -287,7 +287,7 @@ class Session:
             raise
         return compound.settled + replies
 
-    def send(self, request: Request, route: Route, on_end: Callable[[bool], None]) -> bool:
+    def send(self, request: SmbRequest, route: Route, on_end: Callable[[bool], None]) -> bool:
         """Send a request once, without a task to wait for it. Return False if no channel works.
 
         `on_end` gets True if the server has dealt with the request, even by refusing it for good.

@@ -8,7 +8,7 @@ import logging
 import struct
 
 from smbfuse.smb.create import requested_name
-from smbfuse.smb.header import Command, Reply, Request, from_wire
+from smbfuse.smb.header import Command, Reply, SmbRequest, from_wire
 from smbfuse.smb.status import status_name
 
 log = logging.getLogger("smbfuse.trace")
@@ -16,7 +16,7 @@ log = logging.getLogger("smbfuse.trace")
 _COMMAND_NAMES = {command.value: command.name for command in Command}
 
 
-def sent(message_id: int, request: Request) -> None:
+def sent(message_id: int, request: SmbRequest) -> None:
     log.debug("smb > #%d %s%s", message_id, request.command.name, _arguments(request))
 
 
@@ -28,7 +28,7 @@ def received(reply: Reply) -> None:
     )  # fmt: skip
 
 
-def _arguments(request: Request) -> str:
+def _arguments(request: SmbRequest) -> str:
     body = request.body
     match request.command:
         case Command.CREATE:

@@ -17,7 +17,7 @@ from smbfuse.smb.header import (
     FLAG_DFS,
     Command,
     Reply,
-    Request,
+    SmbRequest,
     from_wire,
     to_wire,
 )
@@ -33,7 +33,7 @@ from smbfuse.smb.status import Status
 _CANNOT_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
 
 
-def _is_trailing_close(requests: Sequence[Request]) -> bool:
+def _is_trailing_close(requests: Sequence[SmbRequest]) -> bool:
     """Whether a compound ends by closing a handle that was open before it."""
     last = requests[-1]
     return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
@@ -104,7 +104,7 @@ class Tree:
 
     async def call(
         self,
-        requests: Sequence[Request],
+        requests: Sequence[SmbRequest],
         *,
         repeatable: bool = False,
         no_wait: bool = False,
@@ -137,7 +137,7 @@ class Tree:
             replies[0] = replies[0]._replace(status=Status.ACCESS_DENIED)
         return replies
 
-    def count_fitting(self, requests: Sequence[Request]) -> int:
+    def count_fitting(self, requests: Sequence[SmbRequest]) -> int:
         """Return how many of `requests`, from the first on, the server takes in one message."""
         return limits.count_fitting(requests, self.session.terms.max_transact)
 
@@ -145,7 +145,7 @@ class Tree:
         self,
         compound: Compound,
         replies: Sequence[Reply],
-        sent: Sequence[Request],
+        sent: Sequence[SmbRequest],
         received: Sequence[Reply],
     ) -> int | None:
         """Return the index of a refused query that will be asked in another way from now on.
@@ -163,7 +163,7 @@ class Tree:
         ]
         return refused
 
-    async def call_split(self, requests: Sequence[Request], count: int) -> list[Reply]:
+    async def call_split(self, requests: Sequence[SmbRequest], count: int) -> list[Reply]:
         """Send the first `count` parts of a compound, and the rest once those are answered."""
         first, rest = await self.call(requests[:count]), requests[count:]
         if requests[0].command != Command.CREATE:
@@ -180,7 +180,7 @@ class Tree:
                 self.post(messages.close(handle))
         return first + replies
 
-    async def _crosses_dfs_link(self, request: Request) -> bool:
+    async def _crosses_dfs_link(self, request: SmbRequest) -> bool:
         """Whether a CREATE that failed with OBJECT_NAME_INVALID really ran into a DFS link.
 
         Windows gives that status instead of PATH_NOT_COVERED if the link's name is not ASCII. Only
@@ -208,7 +208,7 @@ class Tree:
                 ipc.post(messages.TREE_DISCONNECT)
         return parse_referral(output, path)
 
-    async def ask(self, request: Request) -> memoryview:
+    async def ask(self, request: SmbRequest) -> memoryview:
         """Send one request and return its reply's data, or raise `StatusError`.
 
         This goes straight to the session, without the workarounds of `call`.
@@ -223,7 +223,7 @@ class Tree:
         request = messages.ioctl(handle, code, content, self.transact_size(limit))
         return messages.parse_ioctl(await self.ask(request))
 
-    def post(self, request: Request) -> None:
+    def post(self, request: SmbRequest) -> None:
         """Send a request ahead of the queue, and ignore its outcome."""
         self.session.pick().post(request, self.route)
 

@@ -13,7 +13,7 @@ import time
 from types import SimpleNamespace
 
 from smbfuse.smb import create, fscc, fsctl
-from smbfuse.smb.header import CHAINED, FLAG_SIGNED, Command, Request, from_wire
+from smbfuse.smb.header import CHAINED, FLAG_SIGNED, Command, SmbRequest, from_wire
 from smbfuse.smb.status import Status
 from tests.backends.smb.meddler import Cut, Meddler, Refuser, edited, parts
 
@@ -130,7 +130,7 @@ class Connection:
     def _note(self, fields, body):
         command, file = fields[4], None
         if command == Command.CREATE:
-            request = Request(command, body)
+            request = SmbRequest(command, body)
             path = from_wire(create.requested_name(request)).replace("\\", "/")
             file = self._chained = SimpleNamespace(
                 path=path, found=self._volume.stat(path), inode=None, is_deduplicated=False,
@@ -161,7 +161,7 @@ class Connection:
             # Only the last part of a compound may wait (MS-SMB2 3.3.5.2.7).
             return Status.INTERNAL_ERROR
         if command == Command.CREATE:
-            name = from_wire(create.requested_name(Request(command, body))).rpartition("\\")[2]
+            name = from_wire(create.requested_name(SmbRequest(command, body))).rpartition("\\")[2]
             return _DEVICE.fullmatch(name) and Status.ACCESS_DENIED
         if command == Command.QUERY_INFO and tuple(body[2:4]) == (1, fscc.ALL):
             return Status.NOT_SUPPORTED

@@ -15,7 +15,7 @@ from smbfuse.backends.recovery.link import Unreachable
 from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.smb.rpc.types import Share
+from smbfuse.smb.rpc.types import ListedShare
 from smbfuse.vfs.backend import Attr, Backend, MountError, Notices
 
 log = logging.getLogger(__name__)
@@ -36,7 +36,7 @@ class HostBackend(Router):
         link = settings.link
         # How long the first use of a share waits for a server that does not answer.
         self._patience = 0.0 if not waits else math.inf if link.hard else link.timeout
-        self._shares: dict[str, Share] = {}
+        self._shares: dict[str, ListedShare] = {}
         self._listed_at = -math.inf
         self._is_withheld = False
 

@@ -10,7 +10,7 @@ from smbfuse.backends.smb.connection.connect import connect
 from smbfuse.smb.errors import ConnectionLost, SmbError
 from smbfuse.smb.pipe import open_pipe
 from smbfuse.smb.rpc import srvsvc
-from smbfuse.smb.rpc.types import RpcError, Share
+from smbfuse.smb.rpc.types import ListedShare, RpcError
 from smbfuse.vfs.backend import MountError
 
 _SECONDS = 15.0
@@ -20,7 +20,7 @@ class ListWithheld(MountError):
     """The server took the login but gave no list, so a share may still be reached by its name."""
 
 
-async def list_shares(settings: SmbSettings) -> list[Share]:
+async def list_shares(settings: SmbSettings) -> list[ListedShare]:
     """Return all shares, hidden ones included, sorted by name. Raises `MountError`."""
     problem = f"cannot list the shares of {settings.host}"
     try:
@@ -35,7 +35,7 @@ async def list_shares(settings: SmbSettings) -> list[Share]:
     return sorted(shares, key=lambda share: share.name.lower())
 
 
-async def _ask(settings: SmbSettings) -> list[Share]:
+async def _ask(settings: SmbSettings) -> list[ListedShare]:
     if settings.smb1:
         from smbfuse.backends.smb1.connect import connect as connect_smb1
         from smbfuse.smb.smb1 import pipes

@@ -86,7 +86,7 @@ class _Backoff:
         self._pause = min(2 * self._pause, _LONGEST_RESEND_PAUSE)
 
 
-class Session(Protocol):
+class LinkSession(Protocol):
     """One logged-in connection, as a protocol presents it to `Link`."""
 
     @property
@@ -103,7 +103,7 @@ class Session(Protocol):
         """Drop the connection, failing every request on it with one of the link's `broken`."""
 
 
-S = TypeVar("S", bound=Session)
+S = TypeVar("S", bound=LinkSession)
 T = TypeVar("T")
 
 

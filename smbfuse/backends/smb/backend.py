@@ -26,7 +26,7 @@ from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Request, to_wire
+from smbfuse.smb.header import CHAINED, SmbRequest, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import (
@@ -235,7 +235,7 @@ class ShareBackend(BaseBackend):
         if changes.mtime is not None:
             await set_mtime_on_writers(share.files.at(path), changes.mtime)
 
-        async def apply(tree: Tree, rights: int, *requests: Request) -> FileInfo:
+        async def apply(tree: Tree, rights: int, *requests: SmbRequest) -> FileInfo:
             opened, *changed, queried, _ = await listing.compound_as_listed(
                 share, tree, path, rights, *requests, QUERY_ALL, guard=guard if requests else None
             )

@@ -26,7 +26,7 @@ from smbfuse.smb.errors import (
     StatusError,
 )
 from smbfuse.smb.smb1.connection import Connection
-from smbfuse.smb.smb1.session import Credentials, Session
+from smbfuse.smb.smb1.session import LoginOptions, Session
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import MountError
@@ -116,7 +116,7 @@ async def _log_in(session: Session, settings: SmbSettings) -> None:
     host, login = settings.host, settings.login
     try:
         await session.log_in(
-            Credentials(
+            LoginOptions(
                 login.user, login.password, login.domain, login.guest, settings.require_signing
             )
         )

@@ -16,12 +16,12 @@ from smbfuse.backends.smb.common.lock_plan import (
 )
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.smb1 import messages
-from smbfuse.smb.smb1.header import Request
+from smbfuse.smb.smb1.header import SmbRequest
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.vfs.backend import Range
 
 
-def _request(fid: int, step: Step) -> Request:
+def _request(fid: int, step: Step) -> SmbRequest:
     start, end, exclusive = step.range
     if step.release:
         return messages.unlock(fid, start, end - start)

@@ -10,7 +10,7 @@ import struct
 from collections.abc import Awaitable, Callable
 from typing import Any, NamedTuple
 
-from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, RpcError, Share
+from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, ListedShare, RpcError
 
 # Sends parameters to \PIPE\LANMAN, and returns the reply's parameters and data.
 Transact = Callable[[bytes], Awaitable[tuple[bytes, bytes]]]
@@ -27,7 +27,7 @@ _SERVER_INFO_1 = struct.Struct("<16sxxII")
 _MAX_COMMENT = 256
 
 
-class Server(NamedTuple):
+class BrowseEntry(NamedTuple):
     """A server or a workgroup. For a workgroup, `comment` is the name of its master browser."""
 
     name: str
@@ -58,16 +58,16 @@ def _decode(parameters: bytes, data: bytes, layout: struct.Struct) -> tuple[list
     return [entry for entry in entries if entry[0]], status == MORE_DATA
 
 
-def decode_shares(parameters: bytes, data: bytes) -> list[Share]:
-    return [Share(*entry) for entry in _decode(parameters, data, _SHARE_INFO_1)[0]]
+def decode_shares(parameters: bytes, data: bytes) -> list[ListedShare]:
+    return [ListedShare(*entry) for entry in _decode(parameters, data, _SHARE_INFO_1)[0]]
 
 
-def decode_servers(parameters: bytes, data: bytes) -> tuple[list[Server], bool]:
+def decode_servers(parameters: bytes, data: bytes) -> tuple[list[BrowseEntry], bool]:
     entries, more = _decode(parameters, data, _SERVER_INFO_1)
-    return [Server(*entry) for entry in entries], more
+    return [BrowseEntry(*entry) for entry in entries], more
 
 
-async def list_shares(transact: Transact) -> list[Share]:
+async def list_shares(transact: Transact) -> list[ListedShare]:
     """List the shares, as far as RAP can: one reply's worth, with names of up to 12 bytes."""
     request = struct.pack("<H13sHH", _SHARE_ENUM, b"WrLeh\0B13BWz\0", 1, BUFFER_SIZE)
     return decode_shares(*await transact(request))
@@ -85,13 +85,13 @@ def _server_request(kinds: int, workgroup: str, resume_at: str | None) -> bytes:
     )
 
 
-async def list_servers(transact: Transact, kinds: int, workgroup: str) -> list[Server]:
+async def list_servers(transact: Transact, kinds: int, workgroup: str) -> list[BrowseEntry]:
     """List a workgroup's servers, or with `kinds` WORKGROUPS the workgroups.
 
     A long list is fetched in pages, each of which resumes at the last name of the one before.
     """
     page, more = decode_servers(*await transact(_server_request(kinds, workgroup, None)))
-    servers: dict[str, Server] = {}
+    servers: dict[str, BrowseEntry] = {}
     while True:
         known = len(servers)
         servers.update((server.name, server) for server in page)

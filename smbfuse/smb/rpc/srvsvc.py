@@ -10,7 +10,7 @@ import uuid
 from typing import NamedTuple
 
 from smbfuse.smb.rpc.dcerpc import Client, Pipe
-from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, RpcError, Share
+from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, ListedShare, RpcError
 
 PIPE_NAME = "srvsvc"
 
@@ -20,8 +20,8 @@ _LEVEL = 1
 _ANY_LENGTH = 0xFFFFFFFF
 
 
-class Page(NamedTuple):
-    shares: list[Share]
+class SharePage(NamedTuple):
+    shares: list[ListedShare]
     # The handle with which to ask for the next page, or None if this is the last.
     resume: int | None
 
@@ -57,7 +57,7 @@ def encode_request(host: str, resume: int) -> bytes:
     return server + empty_container + struct.pack("<3I", _ANY_LENGTH, 3, resume)
 
 
-def decode_reply(data: bytes) -> Page:
+def decode_reply(data: bytes) -> SharePage:
     status = int.from_bytes(data[-4:], "little")
     if status not in (0, MORE_DATA):
         raise RpcError(f"error {status}", status)
@@ -71,18 +71,18 @@ def decode_reply(data: bytes) -> Page:
             raise RpcError("an impossible count of shares")
         fixed = [(ndr.number(), ndr.number(), ndr.number()) for _ in range(count)]
     shares = [
-        Share(ndr.string() if has_name else "", kind, ndr.string() if has_comment else "")
+        ListedShare(ndr.string() if has_name else "", kind, ndr.string() if has_comment else "")
         for has_name, kind, has_comment in fixed
     ]
     # The resume handle is behind a pointer, so it is read only if that is not null.
     _total, resume, _status = ndr.number(), ndr.number() and ndr.number(), ndr.number()
-    return Page([share for share in shares if share.name], resume if status else None)
+    return SharePage([share for share in shares if share.name], resume if status else None)
 
 
-async def list_shares(pipe: Pipe, host: str) -> list[Share]:
+async def list_shares(pipe: Pipe, host: str) -> list[ListedShare]:
     client = Client(pipe)
     await client.bind(_INTERFACE, 3)
-    shares: dict[str, Share] = {}
+    shares: dict[str, ListedShare] = {}
     resume: int | None = 0
     while resume is not None:
         known = len(shares)

@@ -18,7 +18,7 @@ class RpcError(Exception):
         self.code = code
 
 
-class Share(NamedTuple):
+class ListedShare(NamedTuple):
     name: str
     # The low byte is the kind of share, and the high bits are flags (MS-SRVS 2.2.2.4).
     type: int

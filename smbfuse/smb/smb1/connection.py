@@ -6,7 +6,7 @@ has begun, a reply counts only if its signature is right. Anything unexpected en
 and all outstanding calls then fail with `ConnectionLost`.
 
 We never ask the server to cancel a request. If its caller is cancelled, a request that was already
-sent runs its course, and `Call.undo` closes whatever it opened.
+sent runs its course, and `Exchange.undo` closes whatever it opened.
 """
 
 import hmac
@@ -18,7 +18,7 @@ import trio
 
 from smbfuse.smb.errors import ConnectionLost, ProtocolError
 from smbfuse.smb.smb1 import header
-from smbfuse.smb.smb1.header import Command, Reply, Request
+from smbfuse.smb.smb1.header import Command, Reply, SmbRequest
 from smbfuse.smb.smb1.transaction import TransactionReply
 from smbfuse.smb.status import Status, status_name
 from smbfuse.smb.transport import Transport
@@ -26,7 +26,7 @@ from smbfuse.smb.transport import Transport
 trace = logging.getLogger("smbfuse.trace")
 
 # Given the reply to an abandoned call, returns the request that closes what it opened, if any.
-Undo = Callable[[Reply], Request | None]
+Undo = Callable[[Reply], SmbRequest | None]
 
 _MAX_IN_FLIGHT = 255
 _SESSION_GONE = frozenset(
@@ -35,10 +35,10 @@ _SESSION_GONE = frozenset(
 
 
 @dataclass(eq=False)
-class Call:
+class Exchange:
     """One request on the share `tid`. If `done` is set without a `reply`, the connection ended."""
 
-    request: Request
+    request: SmbRequest
     tid: int = 0
     # Collects the reply to a transaction, which may come in several messages.
     transaction: TransactionReply | None = None
@@ -69,8 +69,8 @@ class Connection:
         self._key: bytes | None = None
         self._sequence = 0
         # An ordered set, from which an abandoned call can be removed cheaply.
-        self._queue: dict[Call, None] = {}
-        self._sent: dict[int, Call] = {}
+        self._queue: dict[Exchange, None] = {}
+        self._sent: dict[int, Exchange] = {}
 
     @property
     def signs(self) -> bool:
@@ -119,7 +119,7 @@ class Connection:
             self._queue.clear()
             self._sent.clear()
 
-    def start(self, call: Call) -> Call:
+    def start(self, call: Exchange) -> Exchange:
         """Queue a call, for which nobody has to wait.
 
         Calls are sent in the order in which they start, except that an ECHO skips the queue.
@@ -133,7 +133,7 @@ class Connection:
             self._drain()
         return call
 
-    async def finish(self, *calls: Call) -> list[Reply]:
+    async def finish(self, *calls: Exchange) -> list[Reply]:
         """Wait for the replies to all `calls`. The caller must check each one's status."""
         try:
             for call in calls:
@@ -148,10 +148,10 @@ class Connection:
             raise ConnectionLost(self.failure or "")
         return replies
 
-    async def ask(self, request: Request, tid: int = 0) -> Reply:
-        return (await self.finish(self.start(Call(request, tid))))[0]
+    async def ask(self, request: SmbRequest, tid: int = 0) -> Reply:
+        return (await self.finish(self.start(Exchange(request, tid))))[0]
 
-    def _abandon(self, call: Call) -> None:
+    def _abandon(self, call: Exchange) -> None:
         """Clean up after a call whose caller is gone. This runs again if its reply comes later.
 
         A request that is still queued is dropped, unless it is a CLOSE, without which a handle
@@ -161,7 +161,7 @@ class Connection:
         if call.request.command != Command.CLOSE:
             self._queue.pop(call, None)
         if call.undo and call.reply and not call.reply.status and (undo := call.undo(call.reply)):
-            self.start(Call(undo, call.tid))
+            self.start(Exchange(undo, call.tid))
 
     def _drain(self) -> None:
         # One slot is kept free for an ECHO, so that a busy server can still show that it is alive.
@@ -170,7 +170,7 @@ class Connection:
             del self._queue[call]
             self._send(call)
 
-    def _send(self, call: Call) -> None:
+    def _send(self, call: Exchange) -> None:
         # The id 0xFFFF is never used, because it marks an oplock break from the server.
         while (mid := self._next_mid) in self._sent:
             self._next_mid = (mid + 1) % 0xFFFF

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from smbfuse.smb.errors import NoCommonDialect, ProtocolError, parser
 from smbfuse.smb.header import section
-from smbfuse.smb.smb1.header import NO_ANDX, Command, Reply, Request, data_offset, strings
+from smbfuse.smb.smb1.header import NO_ANDX, Command, Reply, SmbRequest, data_offset, strings
 
 CAP_UNICODE = 0x00000004
 CAP_LARGE_FILES = 0x00000008
@@ -28,7 +28,7 @@ ENCRYPT_PASSWORDS = 0x02
 SIGNATURES_ENABLED = 0x04
 SIGNATURES_REQUIRED = 0x08
 
-NEGOTIATE = Request(Command.NEGOTIATE, b"", b"\2NT LM 0.12\0")
+NEGOTIATE = SmbRequest(Command.NEGOTIATE, b"", b"\2NT LM 0.12\0")
 
 _OUR_CAPABILITIES = (
     CAP_UNICODE | CAP_LARGE_FILES | CAP_NT_SMBS | CAP_STATUS32
@@ -69,20 +69,20 @@ def parse_terms(reply: Reply) -> Terms:
     return Terms(security, in_flight, min(buffer, 0xFFFF), key, capabilities, now, bytes(challenge))
 
 
-def _setup(terms: Terms, lengths: bytes, secret: bytes, *names: str) -> Request:
+def _setup(terms: Terms, lengths: bytes, secret: bytes, *names: str) -> SmbRequest:
     words = _SETUP.pack(NO_ANDX, 0xFFFF, terms.max_in_flight, _CIRCUIT, terms.session_key)
     words += lengths + struct.pack("<4xI", terms.capabilities & _OUR_CAPABILITIES)
     offset = data_offset(len(words)) + len(secret)
     texts = strings(offset, *names, "Unix", "smbfuse", unicode=terms.unicode)
-    return Request(Command.SESSION_SETUP_ANDX, words, secret + texts)
+    return SmbRequest(Command.SESSION_SETUP_ANDX, words, secret + texts)
 
 
-def setup_with_token(terms: Terms, token: bytes) -> Request:
+def setup_with_token(terms: Terms, token: bytes) -> SmbRequest:
     """Make a login request with extended security."""
     return _setup(terms, struct.pack("<H", len(token)), token)
 
 
-def setup_with_response(terms: Terms, user: str, domain: str, response: bytes) -> Request:
+def setup_with_response(terms: Terms, user: str, domain: str, response: bytes) -> SmbRequest:
     """Make a login request without extended security.
 
     It carries only the NTLMv2 response. The field for an LM or plaintext password stays empty.
@@ -118,11 +118,11 @@ def ntlmv2(user: str, password: str, domain: str, terms: Terms) -> tuple[bytes, 
     return proof + blob, hmac.digest(key, proof, "md5")
 
 
-def tree_connect(terms: Terms, host: str, share: str) -> Request:
+def tree_connect(terms: Terms, host: str, share: str) -> SmbRequest:
     words, no_password = NO_ANDX + struct.pack("<HH", 0, 1), b"\0"
     path = f"\\\\{host}\\{share}"
     name = strings(data_offset(len(words)) + 1, path, unicode=terms.unicode)
-    return Request(Command.TREE_CONNECT_ANDX, words, no_password + name + b"?????\0", repr(path))
+    return SmbRequest(Command.TREE_CONNECT_ANDX, words, no_password + name + b"?????\0", repr(path))
 
 
 def is_disk(reply: Reply) -> bool:

@@ -90,7 +90,7 @@ class Command(IntEnum):
     NT_RENAME = 0xA5
 
 
-class Request(NamedTuple):
+class SmbRequest(NamedTuple):
     command: Command
     words: bytes = b""
     data: Buffer = b""
@@ -121,7 +121,7 @@ def data_offset(words_size: int) -> int:
     return HEADER_SIZE + 1 + words_size + 2
 
 
-def encode(request: Request, flags2: int, tid: int, uid: int, mid: int) -> bytearray:
+def encode(request: SmbRequest, flags2: int, tid: int, uid: int, mid: int) -> bytearray:
     command, words, data, _ = request
     header = _HEADER.pack(
         PROTOCOL_ID, command, 0, _FLAGS, flags2, tid, PID, uid, mid, len(words) // 2

@@ -11,7 +11,7 @@ from smbfuse.smb import fscc
 from smbfuse.smb.errors import parser
 from smbfuse.smb.header import section, to_wire
 from smbfuse.smb.smb1 import transaction
-from smbfuse.smb.smb1.header import Command, Request, strings
+from smbfuse.smb.smb1.header import Command, SmbRequest, strings
 from smbfuse.smb.smb1.messages import ANY_ATTRIBUTES
 
 # What a query or a change applies to: a path, or the fid (SMB1's handle) of an open file.
@@ -44,14 +44,14 @@ _ENTRY_SIZES = {fscc.FULL_DIRECTORY: 68, fscc.ID_FULL_DIRECTORY: 80}
 _EA = struct.Struct("<BBH")
 
 
-class Page(NamedTuple):
+class SearchPage(NamedTuple):
     """How many entries a reply to a search holds, and whether the search has ended."""
 
     count_sent: int
     is_last: bool
 
 
-def _request(code: int, parameters: bytes, data: bytes, summary: str) -> Request:
+def _request(code: int, parameters: bytes, data: bytes, summary: str) -> SmbRequest:
     return transaction.request(None, [code], parameters, data, limit=_MAX_DATA, summary=summary)
 
 
@@ -61,7 +61,7 @@ def _subject_parameters(subject: Subject, level: int) -> bytes:
     return struct.pack("<H4x", level) + strings(0, subject)
 
 
-def query(subject: Subject, level: int) -> Request:
+def query(subject: Subject, level: int) -> SmbRequest:
     if isinstance(subject, int):
         return _request(
             _QUERY_FILE, _subject_parameters(subject, level)[:4], b"", f"query {level:#x}"
@@ -71,42 +71,42 @@ def query(subject: Subject, level: int) -> Request:
     )
 
 
-def change(subject: Subject, level: int, data: bytes) -> Request:
+def change(subject: Subject, level: int, data: bytes) -> SmbRequest:
     code = _SET_FILE if isinstance(subject, int) else _SET_PATH
     return _request(code, _subject_parameters(subject, level), data, f"set {level:#x} {subject!r}")
 
 
-def query_volume(level: int) -> Request:
+def query_volume(level: int) -> SmbRequest:
     return _request(_QUERY_FS, struct.pack("<H", level), b"", f"query volume {level:#x}")
 
 
-def find_first(pattern: str, info_class: int, *, only_one: bool = False) -> Request:
+def find_first(pattern: str, info_class: int, *, only_one: bool = False) -> SmbRequest:
     flags = _CLOSE_AT_END | _RESUME_KEYS | (_CLOSE_AFTER_REQUEST if only_one else 0)
     count = 1 if only_one else _ENTRIES_PER_PAGE
     fixed = struct.pack("<HHHH4x", ANY_ATTRIBUTES, count, flags, _FIND_LEVELS[info_class])
     return _request(_FIND_FIRST, fixed + strings(0, pattern), b"", f"find {pattern!r}")
 
 
-def find_next(search: int, info_class: int, last_name: str) -> Request:
+def find_next(search: int, info_class: int, last_name: str) -> SmbRequest:
     flags = _CLOSE_AT_END | _RESUME_KEYS | _CONTINUE
     fixed = struct.pack("<HHH4xH", search, _ENTRIES_PER_PAGE, _FIND_LEVELS[info_class], flags)
     return _request(_FIND_NEXT, fixed + strings(0, last_name), b"", "find next")
 
 
-def find_close(search: int) -> Request:
-    return Request(Command.FIND_CLOSE2, struct.pack("<H", search))
+def find_close(search: int) -> SmbRequest:
+    return SmbRequest(Command.FIND_CLOSE2, struct.pack("<H", search))
 
 
 @parser
-def parse_first_page(parameters: bytearray) -> tuple[int, Page]:
+def parse_first_page(parameters: bytearray) -> tuple[int, SearchPage]:
     """Return the id with which to continue the search, and its first page."""
     return struct.unpack_from("<H", parameters)[0], parse_next_page(parameters[2:])
 
 
 @parser
-def parse_next_page(parameters: bytearray) -> Page:
+def parse_next_page(parameters: bytearray) -> SearchPage:
     count, ended = struct.unpack_from("<HH", parameters)
-    return Page(count, bool(ended))
+    return SearchPage(count, bool(ended))
 
 
 @parser

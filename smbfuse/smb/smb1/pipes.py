@@ -6,7 +6,7 @@ older Remote Administration Protocol (RAP) as transactions.
 
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.rpc import rap, srvsvc
-from smbfuse.smb.rpc.types import RpcError, Share
+from smbfuse.smb.rpc.types import ListedShare, RpcError
 from smbfuse.smb.smb1 import handshake, messages, transaction
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
@@ -46,7 +46,7 @@ async def call_rap(ipc: Tree, parameters: bytes) -> tuple[bytes, bytes]:
     return bytes(answer.parameters), bytes(answer.data)
 
 
-async def list_shares(ipc: Tree, host: str) -> list[Share]:
+async def list_shares(ipc: Tree, host: str) -> list[ListedShare]:
     """List the shares through srvsvc, or through RAP if the server lacks or refuses that."""
     if ipc.terms.unicode and ipc.terms.capabilities & handshake.CAP_NT_SMBS:
         try:

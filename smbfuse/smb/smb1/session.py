@@ -20,7 +20,7 @@ from smbfuse.smb.errors import (
 )
 from smbfuse.smb.smb1 import handshake, header
 from smbfuse.smb.smb1.connection import Connection
-from smbfuse.smb.smb1.header import Command, Reply, Request
+from smbfuse.smb.smb1.header import Command, Reply, SmbRequest
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
 
@@ -31,7 +31,7 @@ _UNSIGNED = (b"BSRSPYL ", bytes(8))
 
 
 @dataclass(frozen=True)
-class Credentials:
+class LoginOptions:
     """Who logs in, and what protection they insist on. An empty `user` is an anonymous login."""
 
     user: str = ""
@@ -64,7 +64,7 @@ class Session:
         with trio.move_on_after(_LOGOFF_SECONDS) as scope, suppress(ConnectionLost):
             scope.shield = True
             if self.connection.uid:
-                await self.connection.ask(Request(Command.LOGOFF_ANDX, header.NO_ANDX))
+                await self.connection.ask(SmbRequest(Command.LOGOFF_ANDX, header.NO_ANDX))
         self.connection.abort("logged off")
 
     async def connect_tree(self, share: str) -> Tree:
@@ -100,7 +100,7 @@ class Session:
             connection.flags2 &= ~flag
             connection.flags2 |= flag if self.terms.capabilities & capability else 0
 
-    async def log_in(self, credentials: Credentials) -> None:
+    async def log_in(self, credentials: LoginOptions) -> None:
         connection, security = self.connection, self.terms.security
         can_sign = bool(security & (handshake.SIGNATURES_ENABLED | handshake.SIGNATURES_REQUIRED))
         if credentials.require_signing and not can_sign:
@@ -125,7 +125,7 @@ class Session:
         else:
             connection.flags2 &= ~header.FLAGS2_SIGNED
 
-    async def _exchange_tokens(self, credentials: Credentials) -> tuple[Reply, bytes | None]:
+    async def _exchange_tokens(self, credentials: LoginOptions) -> tuple[Reply, bytes | None]:
         """Log in with extended security. Return the last reply, and the signing key if any."""
         authenticator: Authenticator = Anonymous()
         if credentials.user:
@@ -143,7 +143,7 @@ class Session:
                 return reply, await authenticator.finish(token)
         raise ProtocolError("a login that never ends")
 
-    async def _answer_challenge(self, credentials: Credentials) -> tuple[Reply, bytes | None]:
+    async def _answer_challenge(self, credentials: LoginOptions) -> tuple[Reply, bytes | None]:
         """Log in without extended security. Return the reply, and the signing key if any."""
         terms, user, domain = self.terms, credentials.user, credentials.domain
         response, key = b"", None

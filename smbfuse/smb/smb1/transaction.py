@@ -10,7 +10,14 @@ from collections.abc import Sequence
 
 from smbfuse.smb.errors import ProtocolError, parser
 from smbfuse.smb.header import section
-from smbfuse.smb.smb1.header import Command, Reply, Request, RequestTooLarge, data_offset, strings
+from smbfuse.smb.smb1.header import (
+    Command,
+    Reply,
+    RequestTooLarge,
+    SmbRequest,
+    data_offset,
+    strings,
+)
 from smbfuse.smb.status import Status
 
 _REQUEST = struct.Struct("<HHHH10xHHHHBx")
@@ -27,7 +34,7 @@ def request(
     limit: int,
     unicode: bool = True,
     summary: str = "",
-) -> Request:
+) -> SmbRequest:
     """Make a TRANSACTION for the pipe `name`, or a TRANSACTION2 if that is None.
 
     `setup` holds the subcommand, and `limit` is the most data that the reply may hold.
@@ -43,12 +50,12 @@ def request(
         len(parameters), len(data), _MAX_PARAMETERS, limit,
         len(parameters), parameters_at, len(data), start + len(body), len(setup),
     ) + struct.pack(f"<{len(setup)}H", *setup)  # fmt: skip
-    return Request(
+    return SmbRequest(
         Command.TRANSACTION if name else Command.TRANSACTION2, words, body + data, summary
     )
 
 
-def with_max_data(transaction: Request, limit: int) -> Request:
+def with_max_data(transaction: SmbRequest, limit: int) -> SmbRequest:
     """Return the same transaction, with a MaxDataCount of at most `limit`."""
     words = transaction.words
     most = min(int.from_bytes(words[6:8], "little"), limit)

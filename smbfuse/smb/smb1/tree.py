@@ -14,8 +14,8 @@ from smbfuse.smb import create, fscc
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.header import Buffer
 from smbfuse.smb.smb1 import handshake, info, messages
-from smbfuse.smb.smb1.connection import Call, Connection
-from smbfuse.smb.smb1.header import Command, Reply, Request, RequestTooLarge, data_offset
+from smbfuse.smb.smb1.connection import Connection, Exchange
+from smbfuse.smb.smb1.header import Command, Reply, RequestTooLarge, SmbRequest, data_offset
 from smbfuse.smb.smb1.transaction import TransactionReply, with_max_data
 from smbfuse.smb.status import Status
 
@@ -79,7 +79,7 @@ class Tree:
 
     async def ping(self) -> None:
         began = trio.current_time()
-        await self.connection.ask(Request(Command.ECHO, b"\1\0", b"?"), self._tid)
+        await self.connection.ask(SmbRequest(Command.ECHO, b"\1\0", b"?"), self._tid)
         self.connection.round_trip = trio.current_time() - began
 
     async def wait_broken(self) -> str:
@@ -89,25 +89,25 @@ class Tree:
     def abort(self, reason: str) -> None:
         self.connection.abort(reason)
 
-    def start(self, request: Request) -> Call:
+    def start(self, request: SmbRequest) -> Exchange:
         size = data_offset(len(request.words)) + len(request.data)
         if size > self.terms.max_buffer and request.command != Command.WRITE_ANDX:
             raise RequestTooLarge
         if request.command not in _TRANSACTIONS:
-            return self.connection.start(Call(request, self._tid, None))
+            return self.connection.start(Exchange(request, self._tid, None))
         # The reply must fit the server's buffer too. A RAP call (TRANSACTION) is exempt, because a
         # list of shares cannot be fetched in pages and would be cut short.
         if request.command == Command.TRANSACTION2:
             request = with_max_data(request, self.terms.max_buffer - _TRANSACTION_OVERHEAD)
-        return self.connection.start(Call(request, self._tid, TransactionReply()))
+        return self.connection.start(Exchange(request, self._tid, TransactionReply()))
 
-    async def finish(self, call: Call) -> Reply:
+    async def finish(self, call: Exchange) -> Reply:
         return (await self.connection.finish(call))[0].check()
 
-    async def ask(self, request: Request) -> Reply:
+    async def ask(self, request: SmbRequest) -> Reply:
         return await self.finish(self.start(request))
 
-    async def transact(self, request: Request) -> TransactionReply:
+    async def transact(self, request: SmbRequest) -> TransactionReply:
         call = self.start(request)
         await self.connection.finish(call)
         return result(call)
@@ -140,7 +140,7 @@ class Tree:
             closing = self.start(messages.close(created.fid))
         await self.finish(closing)
 
-    async def describe(self, subject: info.Subject, *alongside: Call) -> fscc.FileInfo:
+    async def describe(self, subject: info.Subject, *alongside: Exchange) -> fscc.FileInfo:
         """Fetch a file's attributes and its id in one round trip.
 
         The calls `alongside`, which the caller has started, are waited for as well.
@@ -256,7 +256,7 @@ class Tree:
             raise StatusError(Status.FILE_TOO_LARGE)
 
 
-def result(call: Call) -> TransactionReply:
+def result(call: Exchange) -> TransactionReply:
     """Return the reply of a finished transaction, or raise its error.
 
     For a RAP call BUFFER_OVERFLOW is no error, since RAP's own status says that there is more.
@@ -268,13 +268,13 @@ def result(call: Call) -> TransactionReply:
     return call.transaction
 
 
-def _end_search(call: Call) -> Request | None:
+def _end_search(call: Exchange) -> SmbRequest | None:
     search, page = info.parse_first_page(result(call).parameters)
     return None if page.is_last else info.find_close(search)
 
 
 def _entries(
-    answer: TransactionReply, page: info.Page, kind: int
+    answer: TransactionReply, page: info.SearchPage, kind: int
 ) -> list[tuple[str, fscc.FileInfo]]:
     entries = info.parse_entries(memoryview(answer.data), page.count_sent, kind)
     return [(name.rstrip("\0"), found) for name, found in entries]

@@ -12,7 +12,7 @@ import trio
 from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import Login
 from smbfuse.smb import create
-from smbfuse.smb.header import Command, Request
+from smbfuse.smb.header import Command, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Access, Range
 from tests.backends.smb.meddler import Cut, Refuser, rewrite
@@ -88,7 +88,7 @@ async def test_a_successor_with_the_same_id_is_never_made_writable(meddler, disk
     def judge(command, body):
         sent.append(command)
         is_open = command == Command.CREATE
-        writes = is_open and create.requested_access(Request(command, body)) & create.WRITE_DATA
+        writes = is_open and create.requested_access(SmbRequest(command, body)) & create.WRITE_DATA
         # A server denies this until the attribute has been cleared.
         return writes and Command.SET_INFO not in sent and Status.ACCESS_DENIED
 

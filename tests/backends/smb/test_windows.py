@@ -10,7 +10,7 @@ import trio
 
 from smbfuse.backends.settings import Login
 from smbfuse.smb import create, fscc
-from smbfuse.smb.header import Command, Request, from_wire
+from smbfuse.smb.header import Command, SmbRequest, from_wire
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import Access, Changes, Expected, Range
 from tests.backends.smb.meddler import Cut, Refuser, holds, rewrite
@@ -34,7 +34,7 @@ def connect(meddler, disk):
 
 
 def last_name(body):
-    return from_wire(create.requested_name(Request(Command.CREATE, body))).rpartition("\\")[2]
+    return from_wire(create.requested_name(SmbRequest(Command.CREATE, body))).rpartition("\\")[2]
 
 
 def is_set(command, body, info_class):
@@ -212,7 +212,7 @@ async def test_an_oplock_in_place_of_a_lease_is_given_up(samba, meddler, backend
 async def test_a_denied_rename_of_a_folder_is_not_always_waited_out(meddler, backend, disk, reason):
     def judge(command, body):
         if reason == "no right" and command == Command.CREATE:
-            rights = create.requested_access(Request(command, body))
+            rights = create.requested_access(SmbRequest(command, body))
             return rights & create.DELETE and Status.ACCESS_DENIED
         return is_set(command, body, fscc.RENAME) and Status.ACCESS_DENIED
 

@@ -23,7 +23,7 @@ from smbfuse.backends.recovery.replay import (
 )
 from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import Refused
-from smbfuse.backends.smb.common.open_files import OpenFile
+from smbfuse.backends.smb.common.open_files import TrackedFile
 from smbfuse.backends.smb.common.share import BaseShare, C
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create
@@ -200,13 +200,15 @@ async def replace_in_steps(
 
 
 async def _on_each(
-    share: BaseShare[Any], files: Sequence[OpenFile], work: Callable[[OpenFile], Awaitable[None]]
+    share: BaseShare[Any],
+    files: Sequence[TrackedFile],
+    work: Callable[[TrackedFile], Awaitable[None]],
 ) -> None:
     if files:
         await share.call(lambda _: gather(work, files))
 
 
-def _restore_soon(share: BaseShare[Any], files: Sequence[OpenFile]) -> None:
+def _restore_soon(share: BaseShare[Any], files: Sequence[TrackedFile]) -> None:
     """Reopen parked files as soon as the rename has ended, so that their locks come back early."""
     if files:
         share.nursery.start_soon(gather, lambda file: file.restore(), files)

@@ -18,7 +18,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.vfs.backend import Attr, Changes, FsError, Path, Replaced
 
 
-class OpenFile(Protocol):
+class TrackedFile(Protocol):
     """What a share needs of its open files. `BaseOpen` and `BaseFile` explain the members."""
 
     path: Path
@@ -51,23 +51,23 @@ class OpenFiles:
     """The open files of one share, by their paths."""
 
     def __init__(self) -> None:
-        self._by_path: dict[Path, set[OpenFile]] = {}
+        self._by_path: dict[Path, set[TrackedFile]] = {}
         self._ends: weakref.WeakValueDictionary[object, trio.Lock] = weakref.WeakValueDictionary()
         self._append_locks = AppendLocks()
 
-    def add(self, file: OpenFile) -> None:
+    def add(self, file: TrackedFile) -> None:
         self._by_path.setdefault(file.path, set()).add(file)
 
-    def discard(self, file: OpenFile) -> None:
+    def discard(self, file: TrackedFile) -> None:
         if (files := self._by_path.get(file.path)) is not None:
             files.discard(file)
             if not files:
                 del self._by_path[file.path]
 
-    def at(self, path: Path) -> list[OpenFile]:
+    def at(self, path: Path) -> list[TrackedFile]:
         return list(self._by_path.get(path, ()))
 
-    def surviving(self, path: Path, replaced: Replaced | None) -> list[OpenFile]:
+    def surviving(self, path: Path, replaced: Replaced | None) -> list[TrackedFile]:
         """Return the open files of a rename's target that are to go on under its second name.
 
         This leaves out files that had the path once, before another client renamed them.
@@ -77,7 +77,7 @@ class OpenFiles:
         wanted = replaced.attr.file_id
         return [each for each in self.at(path) if not wanted or each.file_id in (0, wanted)]
 
-    def beneath(self, top: Path) -> list[OpenFile]:
+    def beneath(self, top: Path) -> list[TrackedFile]:
         """Return the files at `top` and anywhere below it."""
         depth = len(top)
         return [
@@ -88,7 +88,7 @@ class OpenFiles:
         for file in self.beneath(source):
             self.put([file], target + file.path[len(source) :])
 
-    def put(self, files: Iterable[OpenFile], path: Path) -> None:
+    def put(self, files: Iterable[TrackedFile], path: Path) -> None:
         """Give `path` to those of `files` that are still open."""
         for file in files:
             if file in self._by_path.get(file.path, ()):
@@ -96,12 +96,12 @@ class OpenFiles:
                 file.path = path
                 self.add(file)
 
-    def end_mutex(self, file: OpenFile) -> trio.Lock:
+    def end_mutex(self, file: TrackedFile) -> trio.Lock:
         """Return the mutex for this mount's own appends and truncations, which share a lease."""
         return self._ends.setdefault(file.file_id or file.path, trio.Lock())
 
     def append_lock(
-        self, file: OpenFile, end: End
+        self, file: TrackedFile, end: End
     ) -> contextlib.AbstractAsyncContextManager[FileInfo]:
         """Hold the lock on the server that keeps other mounts' appends and truncations out."""
         return self._append_locks.take(file.file_id or file.path, end)
@@ -147,7 +147,7 @@ class RenameLocks:
         return waited
 
 
-async def set_mtime_on_writers(files: Iterable[OpenFile], mtime: int) -> None:
+async def set_mtime_on_writers(files: Iterable[TrackedFile], mtime: int) -> None:
     """Set the mtime through each handle that has written, or its close would move it again."""
     for file in [each for each in files if each.has_written]:
         with contextlib.suppress(FsError):

@@ -12,7 +12,7 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.recovery.link import Link, Session
+from smbfuse.backends.recovery.link import Link, LinkSession
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.common.attributes import CreationTimes, to_attr
 from smbfuse.backends.smb.common.errors import Refused, errno_of
@@ -23,7 +23,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.vfs.backend import Attr, FsError, LinkStatus, Notices, Path
 
 
-class AnyTree(Session, Protocol):
+class AnyTree(LinkSession, Protocol):
     """A tree connect of either protocol: one login's connection to one share."""
 
     has_reliable_sizes: bool

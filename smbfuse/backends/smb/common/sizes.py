@@ -7,18 +7,14 @@ of such requests, until one has worked, which sets `has_reliable_sizes` on the c
 
 import errno
 from collections.abc import Awaitable, Callable
-from typing import Protocol
 
 import trio
 
 from smbfuse.backends.smb.common.appending import End
+from smbfuse.backends.smb.common.share import AnyTree
 from smbfuse.vfs.backend import FsError
 
 Action = Callable[[], Awaitable[None]]
-
-
-class Server(Protocol):
-    has_reliable_sizes: bool
 
 
 class KnownLength:
@@ -31,26 +27,26 @@ class KnownLength:
     def truncated(self, size: int) -> None:
         self._reach = min(self._reach, size)
 
-    async def write(self, server: Server, end: End, start: int, length: int, send: Action) -> None:
+    async def write(self, tree: AnyTree, end: End, start: int, length: int, send: Action) -> None:
         """Write through `send`, which has to queue its request before it waits for anything."""
-        if not server.has_reliable_sizes and length and start > self._reach:
+        if not tree.has_reliable_sizes and length and start > self._reach:
             self._lazy_mutex = self._lazy_mutex or trio.Lock()
             async with self._lazy_mutex:
                 if start > self._reach:
                     size = (await end.describe()).size
                     self._reach = max(self._reach, size)
                 if start > self._reach:
-                    await _write_past_end(server, end, start + length, send)
+                    await _write_past_end(tree, end, start + length, send)
                     self._reach = max(self._reach, start + length)
                     return
         self._reach = max(self._reach, start + length)
         await send()
 
 
-async def _write_past_end(server: Server, end: End, size: int, send: Action) -> None:
+async def _write_past_end(tree: AnyTree, end: End, size: int, send: Action) -> None:
     await send()
-    if server.has_reliable_sizes or (await end.describe()).size >= size:
-        server.has_reliable_sizes = True
+    if tree.has_reliable_sizes or (await end.describe()).size >= size:
+        tree.has_reliable_sizes = True
         return
     await end.resize(size)
     await send()
@@ -58,13 +54,13 @@ async def _write_past_end(server: Server, end: End, size: int, send: Action) -> 
         raise FsError(errno.EIO, "the server drops a write past the end of a file")
 
 
-async def resize(server: Server, end: End, size: int, overwrite: Action) -> None:
+async def resize(tree: AnyTree, end: End, size: int, overwrite: Action) -> None:
     """Set the size and check the outcome. `overwrite` is the fallback for emptying the file."""
     before = (await end.describe()).size
     last = await end.peek(size - 1, 1) if 0 < size <= before else None
     await end.resize(size)
     if before > size and (await end.describe()).size != before:
-        server.has_reliable_sizes = True
+        tree.has_reliable_sizes = True
         return
     if last and any(last) and await end.peek(size - 1, 1) == b"\0":
         await end.write(size - 1, last)

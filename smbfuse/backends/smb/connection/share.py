@@ -18,7 +18,7 @@ from smbfuse.backends.smb.common.appending import APPEND_LOCK, LOW_APPEND_LOCK
 from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import NOT_THERE, errno_of
 from smbfuse.backends.smb.common.names import NameMap
-from smbfuse.backends.smb.common.open_files import OpenFile
+from smbfuse.backends.smb.common.open_files import TrackedFile
 from smbfuse.backends.smb.common.share import BaseShare
 from smbfuse.backends.smb.connection.connect import ReconnectState, connect
 from smbfuse.backends.smb.connection.leases import Leases
@@ -26,7 +26,7 @@ from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc, messages, posix
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest, to_wire
 from smbfuse.smb.negotiate import DIALECT_NAMES
 from smbfuse.smb.resending import LOGGED_OUT, UNAVAILABLE, can_be_redone, had_to_wait
 from smbfuse.smb.status import Status
@@ -67,7 +67,7 @@ class Share(BaseShare[Tree]):
         super().__init__(settings, notices, nursery, names)
         self.leases = Leases(notices, nursery)
         # Files that were closed during an outage. The server may still keep their durable handles.
-        self._unclosed: list[OpenFile] = []
+        self._unclosed: list[TrackedFile] = []
         # Whether the server answers a query for the stored spelling of an open file's name.
         self.tells_names = True
         # Whether the server accepts a WRITE in the middle of a compound.
@@ -108,7 +108,7 @@ class Share(BaseShare[Tree]):
         self.chains_writes &= written.status != Status.INTERNAL_ERROR
         return not written.status and messages.parse_write(written.data, size) == size
 
-    def close_after_reconnect(self, file: OpenFile) -> None:
+    def close_after_reconnect(self, file: TrackedFile) -> None:
         self._unclosed.append(file)
 
     def _is_transient(self, error: Exception) -> bool:
@@ -140,7 +140,7 @@ class Share(BaseShare[Tree]):
         attributes: int = 0,
         contexts: Sequence[create.Context] = (),
         mode: int = 0o644,
-    ) -> Request:
+    ) -> SmbRequest:
         """Build a CREATE request, with the contexts that the mount's options call for."""
         if self.settings.posix:
             contexts = [*contexts, create.posix_open(mode)]
@@ -156,7 +156,7 @@ class Share(BaseShare[Tree]):
         tree: Tree,
         path: Path,
         access: int,
-        *requests: Request,
+        *requests: SmbRequest,
         options: int = create.OPEN_REPARSE_POINT,
         guard: ReplayGuard | None = None,
     ) -> list[Reply]:
@@ -185,7 +185,7 @@ class Share(BaseShare[Tree]):
         access: int,
         options: int,
         guard: ReplayGuard,
-        *compounds: Sequence[Request],
+        *compounds: Sequence[SmbRequest],
     ) -> list[Reply]:
         """Open, show the file to `guard`, and send `compounds`. The last ends in a CLOSE."""
         try:
@@ -215,7 +215,7 @@ class Share(BaseShare[Tree]):
         return replies
 
     async def _open(
-        self, tree: Tree, path: Path, access: int, options: int, *requests: Request
+        self, tree: Tree, path: Path, access: int, options: int, *requests: SmbRequest
     ) -> list[Reply]:
         contexts = []
         if access & ~_ATTRIBUTES_ONLY:

@@ -19,7 +19,7 @@ from smbfuse.backends.smb.files.locks import Locks
 from smbfuse.smb import create, messages
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest
 from smbfuse.smb.negotiate import CAP_LEASING
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
@@ -67,7 +67,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
     async def open_with(
         self,
         tree: Tree,
-        *requests: Request,
+        *requests: SmbRequest,
         disposition: int = create.OPEN,
         attributes: int = 0,
         mode: int = 0,

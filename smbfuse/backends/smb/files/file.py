@@ -25,7 +25,7 @@ from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.exchange import UNVERIFIED
-from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
 from smbfuse.smb.tree import Tree
@@ -50,7 +50,7 @@ _USUAL_IO_SIZE = 1 << 20
 _COPY_LIMITS = (16, 1 << 20, 16 << 20)
 
 
-def change_requests(handle: bytes, changes: Changes) -> list[Request]:
+def change_requests(handle: bytes, changes: Changes) -> list[SmbRequest]:
     """Return the requests that set the size and the times. The size goes first, as it
     moves them."""
     requests = []

@@ -30,7 +30,7 @@ from smbfuse.backends.tasks import to_the_end
 from smbfuse.smb import messages
 from smbfuse.smb.connection import Connection
 from smbfuse.smb.exchange import UNVERIFIED, Exchange
-from smbfuse.smb.header import Reply, Request
+from smbfuse.smb.header import Reply, SmbRequest
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError, Range
 
@@ -48,7 +48,7 @@ class LockOwner(Protocol):
     ) -> T: ...
 
 
-def lock_request(handle: bytes, step: Step, wait: bool = False) -> Request:
+def lock_request(handle: bytes, step: Step, wait: bool = False) -> SmbRequest:
     start, end, exclusive = step.range
     flags = messages.LOCK_EXCLUSIVE if exclusive else messages.LOCK_SHARED
     if step.release:

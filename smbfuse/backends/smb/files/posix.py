@@ -19,13 +19,13 @@ from smbfuse.backends.smb.files import sparse
 from smbfuse.backends.smb.files.file import SmbFile
 from smbfuse.smb import create, messages, posix
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Attr, Buffer, Changes, Expected, FsError, Opened, Owner, Path
 
 
-def _ownership_requests(changes: Changes) -> tuple[int, list[Request]]:
+def _ownership_requests(changes: Changes) -> tuple[int, list[SmbRequest]]:
     """Return the rights needed and the requests. The owner goes first, as that can clear
     mode bits."""
     rights, requests = 0, []

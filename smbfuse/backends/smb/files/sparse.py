@@ -14,7 +14,7 @@ from smbfuse.backends.smb.files.file_end import FileEnd
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.header import CHAINED, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import DataMap, FsError
@@ -39,7 +39,7 @@ async def map_data(file: DurableOpen, offset: int, may_mark: bool) -> DataMap:
     """
     wanted = fsctl.RANGE.pack(offset, _LARGEST - offset)
 
-    async def ask(tree: Tree, rights: int, *first: Request) -> tuple[FileInfo, DataMap]:
+    async def ask(tree: Tree, rights: int, *first: SmbRequest) -> tuple[FileInfo, DataMap]:
         query = messages.ioctl(
             CHAINED, fsctl.QUERY_ALLOCATED_RANGES, wanted, tree.transact_size(64 << 10)
         )

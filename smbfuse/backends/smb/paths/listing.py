@@ -19,7 +19,7 @@ from smbfuse.backends.tasks import plain_nursery
 from smbfuse.smb import create, fscc, fsctl, messages, posix
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, Request, to_wire
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest, to_wire
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import MAX_LISTING_ENTRIES, MAX_NAME_LENGTH, FsError, Path
@@ -136,7 +136,7 @@ async def compound_as_listed(
     tree: Tree,
     path: Path,
     access: int,
-    *requests: Request,
+    *requests: SmbRequest,
     guard: ReplayGuard | None = None,
 ) -> list[Reply]:
     """Like `Share.compound`, but on the file that a listing shows. `requests` may be sent twice.

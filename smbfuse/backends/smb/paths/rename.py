@@ -20,7 +20,7 @@ from smbfuse.backends.smb.paths.stamps import own_attributes
 from smbfuse.smb import create, fscc, fsctl, messages
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Request
+from smbfuse.smb.header import CHAINED, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import FsError
@@ -135,7 +135,7 @@ async def _move(share: Share, move: Rename) -> None:
             await share.call(lambda tree: share.set_attributes(tree, move.target, attributes))
 
 
-async def _to_stay_special(share: Share, tree: Tree, move: Rename) -> list[Request]:
+async def _to_stay_special(share: Share, tree: Tree, move: Rename) -> list[SmbRequest]:
     """Return the requests that restore a reparse point, which Samba 4.22 forgets in a rename."""
     kind = stat.S_IFMT(move.expected.attr.mode) if move.expected else stat.S_IFREG
     if not share.settings.posix or kind in (stat.S_IFREG, stat.S_IFDIR):

@@ -9,11 +9,11 @@ from smbfuse.backends.recovery.replay import Maker
 from smbfuse.backends.smb.common.mutations import CreateAttempt
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.header import CHAINED, Reply, Request
+from smbfuse.smb.header import CHAINED, Reply, SmbRequest
 from smbfuse.smb.tree import Tree
 
 
-async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Reply:
+async def despite_stamp(tree: Tree, last: SmbRequest, replies: list[Reply]) -> Reply:
     """Return the reply to `last`, which followed a CREATE and its stamp in one compound.
 
     A server may refuse the stamp, and Windows then fails all that follows. In that case `last` is
@@ -26,7 +26,7 @@ async def despite_stamp(tree: Tree, last: Request, replies: list[Reply]) -> Repl
     return reply
 
 
-def own_attributes(attributes: int) -> Request:
+def own_attributes(attributes: int) -> SmbRequest:
     """Return a request that sets exactly these attributes, to follow a stamp.
 
     Along with a stamp, Samba stores the attributes that it derives from the name. A dot file would
@@ -38,7 +38,7 @@ def own_attributes(attributes: int) -> Request:
 class StampedCreate(CreateAttempt[Tree]):
     """A `CreateAttempt` whose request sends `stamp` right behind its CREATE."""
 
-    def stamp(self, accessed: int = 0, written: int = 0, attributes: int = 0) -> Request:
+    def stamp(self, accessed: int = 0, written: int = 0, attributes: int = 0) -> SmbRequest:
         """Return the request that marks the new file as ours. It can set other fields as well."""
         content = fscc.basic(self._sent_at, accessed, written, attributes)
         return messages.set_info(CHAINED, fscc.BASIC, content)
