@@ -17,14 +17,14 @@ from smbfuse.smb.header import (
     FLAG_DFS,
     Command,
     Reply,
-    Request,
+    SmbRequest,
     from_wire,
     to_wire,
 )
 from smbfuse.smb.negotiate import validation_input, validation_output
-from smbfuse.smb.query_fallbacks import QueryFallbacks, are_complete
+from smbfuse.smb.query_fallbacks import QueryFallbacks
 from smbfuse.smb.referral import Referral, parse_referral, referral_input
-from smbfuse.smb.resending import Compound, had_to_wait
+from smbfuse.smb.resending import Compound
 from smbfuse.smb.session import Session
 from smbfuse.smb.status import Status
 
@@ -33,7 +33,7 @@ from smbfuse.smb.status import Status
 _CANNOT_VALIDATE = (Status.NOT_SUPPORTED, Status.INVALID_DEVICE_REQUEST, Status.FILE_CLOSED)
 
 
-def _is_trailing_close(requests: Sequence[Request]) -> bool:
+def _is_trailing_close(requests: Sequence[SmbRequest]) -> bool:
     """Whether a compound ends by closing a handle that was open before it."""
     last = requests[-1]
     return len(requests) > 1 and last.command == Command.CLOSE and CHAINED not in last.body
@@ -104,7 +104,7 @@ class Tree:
 
     async def call(
         self,
-        requests: Sequence[Request],
+        requests: Sequence[SmbRequest],
         *,
         repeatable: bool = False,
         no_wait: bool = False,
@@ -117,34 +117,10 @@ class Tree:
         wait.
         """
         if len(requests) > 1 and (count := self.count_fitting(requests)) < len(requests):
-            return await self._call_split(requests, count)
-        compound, fallbacks = Compound(requests), self.fallbacks
-        try:
-            while True:
-                sent = fallbacks.expand(compound.rest)
-                received = await self.session.call(
-                    sent, self.route, repeatable=repeatable, no_wait=no_wait, urgent=urgent
-                )
-                if sent is requests and are_complete(received):
-                    return received
-                replies = fallbacks.merge(compound.rest, sent, received)
-                waiting = None if no_wait else had_to_wait(replies)
-                if waiting is not None and compound.rewind(replies, waiting):
-                    count = len(compound.rest) - (len(replies) - waiting - 1)
-                    replies = await self._call_split(compound.rest, count)
-                    break
-                refused = limits.find_oversized_query(compound.rest, replies)
-                if refused is not None:
-                    self._shrink_queries(compound)
-                else:
-                    refused = fallbacks.learn(compound.rest, sent, received)
-                if refused is None or not compound.rewind(replies, refused):
-                    break
-        except BaseException:
-            if compound.handle:
-                self.post(messages.close(compound.handle))
-            raise
-        replies = compound.settled + replies
+            return await self.call_split(requests, count)
+        replies = await self.session.call(
+            requests, self.route, self, repeatable=repeatable, no_wait=no_wait, urgent=urgent
+        )
         if replies[-1].status == Status.INVALID_PARAMETER and _is_trailing_close(requests):
             # ksmbd accepts a CLOSE in a compound only after a CREATE, so send it again by itself.
             replies[-1:] = await self.session.call(requests[-1:], self.route)
@@ -161,19 +137,33 @@ class Tree:
             replies[0] = replies[0]._replace(status=Status.ACCESS_DENIED)
         return replies
 
-    def count_fitting(self, requests: Sequence[Request]) -> int:
+    def count_fitting(self, requests: Sequence[SmbRequest]) -> int:
         """Return how many of `requests`, from the first on, the server takes in one message."""
         return limits.count_fitting(requests, self.session.terms.max_transact)
 
-    def _shrink_queries(self, compound: Compound) -> None:
-        """Limit this compound's queries, and all later ones, to what every server accepts."""
+    def adapt(
+        self,
+        compound: Compound,
+        replies: Sequence[Reply],
+        sent: Sequence[SmbRequest],
+        received: Sequence[Reply],
+    ) -> int | None:
+        """Return the index of a refused query that will be asked in another way from now on.
+
+        `replies` answer `compound.rest`, and `received` answer `sent`, which is its expansion.
+        """
+        refused = limits.find_oversized_query(compound.rest, replies)
+        if refused is None:
+            return self.fallbacks.learn(compound.rest, sent, received)
+        # Limit this compound's queries, and all later ones, to what every server accepts.
         size = self._max_query = min(self._max_query, limits.SAFE_QUERY_SIZE)
         compound.rest = [
             messages.with_limit(each, size) if limits.is_large_query(each) else each
             for each in compound.rest
         ]
+        return refused
 
-    async def _call_split(self, requests: Sequence[Request], count: int) -> list[Reply]:
+    async def call_split(self, requests: Sequence[SmbRequest], count: int) -> list[Reply]:
         """Send the first `count` parts of a compound, and the rest once those are answered."""
         first, rest = await self.call(requests[:count]), requests[count:]
         if requests[0].command != Command.CREATE:
@@ -190,7 +180,7 @@ class Tree:
                 self.post(messages.close(handle))
         return first + replies
 
-    async def _crosses_dfs_link(self, request: Request) -> bool:
+    async def _crosses_dfs_link(self, request: SmbRequest) -> bool:
         """Whether a CREATE that failed with OBJECT_NAME_INVALID really ran into a DFS link.
 
         Windows gives that status instead of PATH_NOT_COVERED if the link's name is not ASCII. Only
@@ -218,7 +208,7 @@ class Tree:
                 ipc.post(messages.TREE_DISCONNECT)
         return parse_referral(output, path)
 
-    async def ask(self, request: Request) -> memoryview:
+    async def ask(self, request: SmbRequest) -> memoryview:
         """Send one request and return its reply's data, or raise `StatusError`.
 
         This goes straight to the session, without the workarounds of `call`.
@@ -233,7 +223,7 @@ class Tree:
         request = messages.ioctl(handle, code, content, self.transact_size(limit))
         return messages.parse_ioctl(await self.ask(request))
 
-    def post(self, request: Request) -> None:
+    def post(self, request: SmbRequest) -> None:
         """Send a request ahead of the queue, and ignore its outcome."""
         self.session.pick().post(request, self.route)
 

@@ -15,8 +15,7 @@ from smbfuse.backends.recovery.link import Unreachable
 from smbfuse.backends.routing import Level
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.tasks import plain_nursery
-from smbfuse.smb.errors import ConnectionLost
-from smbfuse.smb.rpc.types import Share
+from smbfuse.smb.rpc.types import ListedShare
 from smbfuse.vfs.backend import Attr, Backend, MountError, Notices
 
 log = logging.getLogger(__name__)
@@ -37,7 +36,7 @@ class HostBackend(Router):
         link = settings.link
         # How long the first use of a share waits for a server that does not answer.
         self._patience = 0.0 if not waits else math.inf if link.hard else link.timeout
-        self._shares: dict[str, Share] = {}
+        self._shares: dict[str, ListedShare] = {}
         self._listed_at = -math.inf
         self._is_withheld = False
 
@@ -79,10 +78,8 @@ class HostBackend(Router):
                 try:
                     share = await stack.enter_async_context(open_share(settings, self._notices))
                     break
-                except MountError as error:
-                    is_cut_off = isinstance(error.__cause__, ConnectionLost)
-                    may_pass = is_cut_off or isinstance(error, Unreachable)
-                    if not may_pass or trio.current_time() >= deadline:
+                except Unreachable:
+                    if trio.current_time() >= deadline:
                         raise
                 await trio.sleep(_REDIAL_SECONDS)
             yield share
