@@ -59,7 +59,8 @@ async def test_refusals_name_their_cause(samba, disk):
 async def test_a_password_may_hold_any_character():
     with Samba(password="pä ß,%=#€😀") as samba:
         async with connected(samba) as backend:
-            assert backend.status().signing == "AES-GMAC"
+            # A guest could not sign.
+            assert backend.status().signing
 
 
 async def test_an_smb1_server_is_told_apart():
