@@ -10,7 +10,7 @@ import contextlib
 import errno
 import os
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterator
 from typing import cast
 
 import trio
@@ -37,6 +37,20 @@ from smbfuse.vfs.backend import (
 _NO_LINKS = (errno.ENOSYS, errno.EOPNOTSUPP, errno.EPERM, errno.EACCES, errno.EXDEV, errno.EMLINK)
 # Linux takes a file's times from a clock that moves in steps of up to this many nanoseconds.
 _CLOCK_TICK = 10_000_000
+
+
+@contextlib.contextmanager
+def _stale_if_gone() -> Iterator[None]:
+    """Turn "not found" into ESTALE, for a request on a fid whose folder was there a moment ago.
+
+    ENOENT would tell the caller that nothing was made, but our file may be in the moved folder.
+    """
+    try:
+        yield
+    except ninep.ServerError as error:
+        if error.errno in GONE:
+            raise FsError(errno.ESTALE, "another client has moved its folder") from None
+        raise
 
 
 class _SharedFid:
@@ -70,7 +84,8 @@ class WholeFileWriter:
                     fid = cleanup.enter_context(
                         await self._backend.walk_to_folder(session, path[:-1], owner)
                     )
-                    await session.dialect.create(fid, name, os.O_WRONLY, mode, owner.gid)
+                    with _stale_if_gone():
+                        await session.dialect.create(fid, name, os.O_WRONLY, mode, owner.gid)
                     cleanup.pop_all()
                 return fid
 
@@ -107,10 +122,10 @@ class WholeFileWriter:
                 if found is None:
                     self._has_links = False
         except ninep.ServerError as error:
-            if error.errno in GONE:
-                raise FsError(errno.ESTALE, "another client has moved its folder") from None
-            await session.dialect.remove(session.root, (*path[:-1], via), fid)
-            raise
+            with _stale_if_gone():
+                if error.errno not in GONE:
+                    await session.dialect.remove(session.root, (*path[:-1], via), fid)
+                raise
         try:
             await session.dialect.remove(session.root, (*path[:-1], via), fid)
         except ninep.ServerError:

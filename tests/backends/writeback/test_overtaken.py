@@ -34,10 +34,10 @@ async def journaling(tmp_path):
             nursery.cancel_scope.cancel()
 
 
-async def write_draft(backend):
+async def write_draft(backend, path=DRAFT, data=b"ours"):
     owner = Owner(os.getuid(), os.getgid())
-    file = (await backend.create(DRAFT, Access(write=True), 0o644, owner)).file
-    await file.write(0, b"ours")
+    file = (await backend.create(path, Access(write=True), 0o644, owner)).file
+    await file.write(0, data)
     return await file.close()
 
 
@@ -111,7 +111,9 @@ async def test_a_file_that_is_replaced_as_its_flush_starts_never_leaves_its_name
         assert server.calls["unlink"] == 0
 
 
-@pytest.mark.parametrize("trouble", ["is to be made again", "has been made again", "moves again"])
+@pytest.mark.parametrize(
+    "trouble", ["is to be made again", "has been made again", "they made again", "moves again"]
+)
 async def test_a_temporary_file_is_removed_from_a_moved_folder_that(tmp_path, trouble):
     async with journaling(tmp_path) as (backend, server, disk):
         parts, name = backend.parts, backend.parts.temp_names.name_for(backend.parts.overlay.root)
@@ -127,9 +129,65 @@ async def test_a_temporary_file_is_removed_from_a_moved_folder_that(tmp_path, tr
         with parts.overlay.pinned(folder):
             if trouble == "moves again":
                 server.before = move_again
+            elif trouble == "they made again":
+                folder.attr = await server.stat((b"moved",))
+                (disk / "d").mkdir()
             else:
                 await flush_pass._conflicts.remake_folders(folder, FsError(errno.ENOENT))
             if trouble == "has been made again":
                 await parts.flusher.flush([folder])
             await flush_pass._in_doubt.remove_temp_file(folder, name)
         assert list(disk.rglob(".smbfuse-part-*")) == []
+
+
+async def in_a_folder(backend, disk):
+    (disk / "d").mkdir()
+    backend.parts.policy.note_writable((b"d",))
+    return Owner(os.getuid(), os.getgid(), await backend.stat((b"d",)))
+
+
+async def test_a_folder_that_was_away_for_a_moment_is_no_refusal(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        await in_a_folder(backend, disk)
+        await write_draft(backend, (b"d", b"f"))
+
+        async def away(request, *_):
+            if request == "create":
+                del server.before
+                raise FsError(errno.ENOENT)
+
+        server.before = away
+        await deliver(backend)
+        assert contents(disk / "d") == {"f": b"ours"}
+
+
+async def test_an_append_follows_its_folder_although_another_flush_missed_that_first(tmp_path):
+    async with journaling(tmp_path) as (backend, _, disk):
+        access = Access(write=True, append=True, folder=(await in_a_folder(backend, disk)).folder)
+        (disk / "d/log").write_bytes(b"old ")
+        file = (await backend.open((b"d", b"log"), access)).file
+        await file.append(b"line")
+        (disk / "d").rename(disk / "moved")
+        parts = backend.parts
+        folder = parts.overlay.at((b"d",))
+        await parts.flusher._pass._conflicts.remake_folders(folder, FsError(errno.ENOENT))
+        async with parts.flusher.holding([folder]):
+            await parts.flusher.flush([file.node])
+        await file.close()
+        assert contents(disk / "moved") == {"log": b"old line"}
+
+
+async def test_a_temporary_file_that_did_not_fit_is_removed_from_its_moved_folder(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        await in_a_folder(backend, disk)
+        await write_draft(backend, (b"d", b"f"), bytes(300_000))
+
+        async def fill_and_move(request, *_):
+            if request == "write":
+                del server.before
+                (disk / "d").rename(disk / "moved")
+                raise FsError(errno.ENOSPC)
+
+        server.before = fill_and_move
+        await backend.parts.flusher.flush(list(backend.parts.journal.pending))
+        assert [path.name for path in disk.glob("*/*")] == ["f"]

@@ -124,6 +124,7 @@ class Creator:
             if error.code in _NO_EFFECT:
                 self._journal.end(node)
             elif self._inner.status().connected:
+                place.folder.has_gone_missing |= error.code == errno.ESTALE
                 # Find out at once, so that no part of a refused file stays on the server.
                 with contextlib.suppress(FsError):
                     await self._in_doubt.resolve_name(node)

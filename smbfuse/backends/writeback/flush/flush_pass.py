@@ -202,8 +202,8 @@ class FlushPass:
             await self._conflicts.make_conflict_copy(node, node.local, what)
         self._handles.abandon(node)
         await self._handles.await_closes(node)
-        await self._unlink_or_rmdir(node)
-        self._journal.record_remote(node, None)
+        if await self._unlink_or_rmdir(node):
+            self._journal.record_remote(node, None)
 
     async def _set_attributes(self, node: Node) -> None:
         await self._handles.await_closes(node)
@@ -435,6 +435,6 @@ class FlushPass:
         except FsError as error:
             if error.code not in GONE:
                 raise
-            if node.is_temporary and node.local is None and await self._finder.follow(node):
+            if node.is_temporary and await self._finder.follow(node):
                 return False
         return True

@@ -288,7 +288,8 @@ class Flusher:
         """Decide whether a failure counts as a refusal yet, and when the node is tried again."""
         node.failures += 1
         is_connected = self._inner.status().connected
-        is_transient = error.code in _TRANSIENT or isinstance(error, NameHeld)
+        # A missing folder, or a name that is held, may be another client's change in progress.
+        is_transient = error.code in (*_TRANSIENT, errno.ENOENT) or isinstance(error, NameHeld)
         if is_transient and is_connected and node.failures <= _QUICK_TRIES:
             return
         if error.code in NO_ROOM and node.failures <= _CROWDED_TRIES and node.attr.size < _SMALL:

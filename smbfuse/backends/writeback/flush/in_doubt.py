@@ -113,8 +113,9 @@ class InDoubtResolver:
         path = (*folder.server_names(), name)
         if await find(self._inner, path) is not None:
             return await self._inner.unlink(path)
-        there, known = await find(self._inner, path[:-1]), folder.seen
-        is_same_folder = there is not None and (known is None or same_id(known, there))
+        there = await find(self._inner, path[:-1])
+        known = folder.seen or self._journal.stable_attrs.as_on_server(folder.attr)
+        is_same_folder = there is not None and same_id(known, there)
         is_moved = folder.has_gone_missing or not is_same_folder
         if is_moved and (found := await self._finder.search(folder, name)) is not None:
             await self._inner.unlink(found)

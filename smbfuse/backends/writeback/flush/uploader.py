@@ -283,6 +283,9 @@ class Uploader:
             if is_silly_name(node.remote.name):
                 # It has been removed already, and lives on only through its handles.
                 return
+            if overlay.root not in node.remote_lineage():
+                # Another flush has found a folder above it missing.
+                raise RemoteFileGone
             path = overlay.server_path(node)
             if (found := await find(self._inner, path)) and same_id(seen, found):
                 return

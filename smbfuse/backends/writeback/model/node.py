@@ -165,7 +165,7 @@ class Node:
         self.temp_progress: tuple[int, int] | None = None
         # Another client has removed a temporary upload file that had the only copy of some data.
         self.has_lost_data = False
-        # This folder had to be made again, so a temporary file of ours may be in the earlier one.
+        # This folder once left its path, and may have taken a temporary file of ours along.
         self.has_gone_missing = False
         # Ticks of `Journal.tick`: the oldest change that is still pending, the latest change, and
         # the end of the last flush.
