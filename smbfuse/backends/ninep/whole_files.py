@@ -2,8 +2,9 @@
 
 Many servers find a fid's file by its path. If another client replaced the new file before we had
 set its attributes, they would land on that client's file. So the file is finished under a temporary
-name, and then linked to its own. If there is no such name, or the server makes no links, it is
-finished in place, and we check before and after setting the attributes that the name is still ours.
+name (`via`), and then linked to its own. If the caller gives no such name, or the server makes no
+links, it is finished in place. We then check that the name is still ours, both beside the write and
+in the reply that sets the attributes.
 """
 
 import contextlib
@@ -44,6 +45,7 @@ def _stale_if_gone() -> Iterator[None]:
     """Turn "not found" into ESTALE, for a request on a fid whose folder was there a moment ago.
 
     ENOENT would tell the caller that nothing was made, but our file may be in the moved folder.
+    That holds even for a create, since a server may make the file and then fail to find it.
     """
     try:
         yield
@@ -70,7 +72,8 @@ class WholeFileWriter:
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
     ) -> Attr:
-        """Make a whole file. This keeps no open file, so a lost connection raises `MaybeMade`."""
+        """Make a whole file. A lost connection raises `MaybeMade`, since nothing is kept by which
+        to recognize the file afterwards."""
         was_sent = False
 
         async def request(session: Attached) -> Attr:
@@ -130,7 +133,8 @@ class WholeFileWriter:
             await session.dialect.remove(session.root, (*path[:-1], via), fid)
         except ninep.ServerError:
             raise MaybeMade from None
-        # The link and the removal have moved the ctime. This is the latest that it can be.
+        # The link and the removal have moved the ctime. We report the latest that it can be, so
+        # that the true one does not pass for a later change.
         elapsed = time.monotonic_ns() - asked_at + _CLOCK_TICK
         return found and found._replace(ctime=found.ctime + elapsed)
 

@@ -38,24 +38,29 @@ class MovedFileFinder:
         # The files of one folder go missing together, so their searches share listings.
         self._searching = trio.Lock()
         self._searches = 0
-        # Each has the tick at which it was asked for, and is None if the folder was not there.
+        # Each has the tick of the journal's logical clock at which it was asked for, and is None if
+        # the folder was not there.
         self._listings: dict[Path, tuple[int, Sequence[Entry] | None]] = {}
 
     async def follow(self, node: Node) -> bool:
         """Look for a file that is no longer at its remote path. If it is found, record where, and
         return True.
+
+        If a pending change is in the way of its new path, it counts as not found. A temporary
+        upload file is then removed, provided that the journal can make it again.
         """
         remote, seen = node.remote, node.seen
         if remote is None or seen is None or not seen.file_id:
             return False
-        # The id of a closed file may have passed to a new one. Unless something rules that out, the
-        # size and the mtime have to match too.
+        # The id of a closed file may have passed to a new one. A stored birth time, an open
+        # handle or a name that only we use rules that out. Otherwise the size and the mtime have to
+        # match too, unless a write of ours is in doubt and may have changed them.
         is_proven = (
             seen.has_fixed_birth or self._handles.has_any(node) or is_upload_name(remote.name)
         )
         may_differ = is_proven or node.attempt is not None
         # The folder must be the same one too. Elsewhere, the same name and id may be a backup made
-        # of hard links.
+        # of hard links. A temporary upload file is ours in any folder, which the id 0 stands for.
         folder_id = (
             0
             if is_upload_name(remote.name)
@@ -82,7 +87,7 @@ class MovedFileFinder:
         return True
 
     async def _is_in_place(self, folder: Node, folder_id: int) -> bool:
-        """Whether the folder is still where it was, so that the file itself must be gone."""
+        """Whether the folder is still where it was, so that no search can help."""
         try:
             there = await self._inner.stat(folder.server_names())
         except FsError as error:
@@ -94,10 +99,10 @@ class MovedFileFinder:
     async def search(
         self, folder: Node, name: bytes, is_it: _Test = lambda *_: True
     ) -> Path | None:
-        """Return the server's path of a file that had this name in `folder`, and has it in another
-        now.
+        """Return the server's path of a file that had this name in `folder`, and now has the same
+        name in another folder.
         """
-        # On a synthetic file system, even a listing that nobody asked for can do harm.
+        # On a synthetic Plan 9 file system, merely walking to a name can have side effects.
         if self._inner.capabilities.side_effects:
             return None
         start, began = folder.server_names(), self._journal.tick()
