@@ -75,6 +75,18 @@ class Offer:
     signing: tuple[Signing, ...] = (Signing.AES_GMAC, Signing.AES_CMAC, Signing.HMAC_SHA256)
 
     @property
+    def safe_signing(self) -> tuple[Signing, ...]:
+        """The signing algorithms to offer, which exclude GMAC if channels may be added.
+
+        GMAC's nonce is the message id, which starts again on each connection. But every request to
+        add a channel is signed with the session's key. The second such request would repeat a
+        nonce, and an eavesdropper could then forge signatures (CVE-2026-126983).
+        """
+        if not self.multichannel:
+            return self.signing
+        return tuple(each for each in self.signing if each is not Signing.AES_GMAC)
+
+    @property
     def security_mode(self) -> int:
         return SIGNING_ENABLED | (SIGNING_REQUIRED if self.require_signing else 0)
 
@@ -123,7 +135,7 @@ def negotiate(offer: Offer, host: str, salt: bytes) -> SmbRequest:
         contexts = [
             (_PREAUTH, _words([1, len(salt), _SHA512]) + salt),
             (_CIPHERS, _words([len(offer.ciphers), *offer.ciphers])),
-            (_SIGNING, _words([len(offer.signing), *offer.signing])),
+            (_SIGNING, _words([len(offer.safe_signing), *offer.safe_signing])),
             (_NETNAME, to_wire(host)),
             *([(posix.NEGOTIATE_CONTEXT, posix.TAG)] if offer.posix else []),
         ]
@@ -176,7 +188,7 @@ def _parse_contexts(
         raise ProtocolError("SMB 3.1.1 without preauthentication integrity")
     signing, cipher = Signing.AES_CMAC, None
     if _SIGNING in contexts:
-        signing = Signing(_choice(contexts[_SIGNING], (*offer.signing, Signing.AES_CMAC)))
+        signing = Signing(_choice(contexts[_SIGNING], (*offer.safe_signing, Signing.AES_CMAC)))
     if _CIPHERS in contexts and (chosen := _choice(contexts[_CIPHERS], (0, *offer.ciphers))):
         cipher = Encryption(chosen)
     return (

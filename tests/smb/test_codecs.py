@@ -3,7 +3,7 @@
 import pytest
 
 from smbfuse.smb import create, fscc, fsctl, messages
-from smbfuse.smb.crypto import Encryption, Signing
+from smbfuse.smb.crypto import FROM_CLIENT, Encryption, Signer, Signing
 from smbfuse.smb.errors import ProtocolError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import split_frame
@@ -108,6 +108,35 @@ def test_a_server_cannot_choose_what_was_not_offered():
     for offer in (Offer(dialects=(0x0302,)), Offer(ciphers=(Encryption.AES_128_GCM,))):
         with pytest.raises(ProtocolError, match="not offered"):
             parse_negotiate(memoryview(samples.NEGOTIATE), offer)
+
+
+def test_a_session_that_may_add_channels_does_not_sign_with_gmac():
+    offer = Offer(multichannel=True)
+    request = negotiate(offer, "h", b"").body
+    assert bytes.fromhex(f"0800 0600 {Z4} 0200 0100 0000") in request
+    with pytest.raises(ProtocolError, match="not offered"):
+        parse_negotiate(memoryview(samples.NEGOTIATE), offer)
+
+
+def test_gmac_signatures_of_a_recorded_write():
+    """Current releases of Samba lack GMAC, so this is an exchange with an earlier 4.17.12."""
+    signer = Signer(Signing.AES_GMAC, bytes.fromhex("6150f0767b321c56724928f21e1494ff"))
+    header = f"fe534d42 4000 0100 {Z4} 0900 0101 %s {Z4} 0b00000000000000 {Z4} 984af81f"
+    header += " 2b5fcbc600000000 %s"
+    request = bytes.fromhex(
+        header % ("08000000", Z8 * 2)
+        + f"3100 7000 02000000 {Z8} ac1c789300000000 551a324900000000 {Z8 * 2}"
+    )
+    for parts in ([request + b"hi"], [request, b"hi"]):
+        assert signer.sign(11, FROM_CLIENT, *parts).hex() == "288de9e4c07b666c7096c1c60ee73088"
+
+    def reply(count):
+        signed = header % ("09000000", "be2d07e18627e8e2db3381e43c86c085")
+        return split_frame(bytearray.fromhex(f"{signed} 1100 0000 {count:02x}000000 {Z8}"))[0]
+
+    signer.verify(reply(2))
+    with pytest.raises(ProtocolError, match="wrong signature"):
+        signer.verify(reply(3))
 
 
 def test_a_referral_cannot_climb():

@@ -45,7 +45,8 @@ def test_dialects(picky, option, dialect):
     assert exercise(picky, f"vers={option}", *sealed)["session_dialect"] == dialect
 
 
-@pytest.mark.parametrize("algorithm", ["HMAC-SHA256", "AES-128-CMAC", "AES-128-GMAC"])
+# Samba has withdrawn AES-128-GMAC, so tests/smb/test_codecs.py checks it against a recording.
+@pytest.mark.parametrize("algorithm", ["HMAC-SHA256", "AES-128-CMAC"])
 def test_signing_algorithms(algorithm):
     with Samba(
         {"server signing": "mandatory", "server smb3 signing algorithms": algorithm}
