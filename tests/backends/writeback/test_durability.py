@@ -12,7 +12,7 @@ from tests.support.checks import contents, sh
 from tests.support.processes import spawn, wait_until
 from tests.support.programs import OK, Program
 from tests.support.sites import Site
-from tests.support.tripwire import FLUSH, STEPS
+from tests.support.tripwire import FLUSH, STEPS, at_each_step
 
 # Each with the bytes that the journal must still hold, and which flush is the last that it needs.
 CHANGES = {
@@ -174,6 +174,35 @@ def test_fsync_fails_if_another_client_took_the_only_copy_of_a_part(site, wired,
         assert program.attempt("os.write(f, b'end'); os.fsync(f)") == "EIO"
         assert mount.sync()
         assert [path.name[:11] for path in disk.iterdir()] == ["f (conflict"]
+
+
+def test_the_end_of_an_upload_outlasts_the_loss_of_its_start(site, wired, tmp_path):
+    """Another client removes the temporary file, at each step after the journal dropped a part."""
+
+    def attempt(step):
+        (top := mount.path / f"{tmp_path.name}-{step}").mkdir()
+        disk = site.disk / top.name
+        program.enter(top).run("f = os.open('f', os.O_CREAT | os.O_WRONLY)")
+        program.run("os.write(f, b'x' * 600_000); os.write(f, b'more')")
+        wait_until(lambda: mount.status()["pending_bytes"] < 600_000, "room in the journal")
+        with wired[0].trap("hold request", step) as trap:
+            program.run("os.write(f, b'end'); os.close(f)")
+            wait_until(
+                lambda: trap.sprung.is_set() or not mount.status()["pending_changes"], "a step"
+            )
+            for path in disk.glob(".smbfuse-part-*"):
+                path.unlink(missing_ok=True)
+        complaints = mount.sync()
+        [(name, data)] = contents(disk).items()
+        if name == "f":
+            assert data == b"x" * 600_000 + b"moreend"
+        else:
+            assert complaints and data[600_004:] == b"end"
+        return trap.sprung.is_set()
+
+    options = "writeback", "writeback_limit=512K", "actimeo=60"
+    with site.new_mount(*options, relay=wired[0]) as mount, Program() as program:
+        at_each_step(attempt)
 
 
 @pytest.mark.parametrize(

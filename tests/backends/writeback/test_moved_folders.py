@@ -87,3 +87,21 @@ def test_a_backup_made_of_hard_links_is_not_taken_for_the_moved_folder(desk, tre
     assert between("write('a/d/log', b'ours')", theirs)
     assert contents(desk.disk / "backup") == {"log": b"first"}
     assert sorted(contents(desk.disk / "a/d").values()) == [b"ours", b"theirs\n"]
+
+
+def test_a_folder_that_moves_while_a_small_file_is_sent_keeps_no_temporary_file(desk, program):
+    def attempt(step):
+        program.run(f"os.mkdir('d{step}')")
+        desk.given(**{f"d{step}/old": b""})
+        with desk.wire.trap("hold request", step) as trap:
+            program.run(f"write('d{step}/f', b'ours')")
+            wait_until(
+                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
+            )
+            (desk.disk / f"d{step}").rename(desk.disk / f"e{step}")
+        desk.mount.sync()
+        assert list(desk.disk.rglob(".smbfuse-*")) == []
+        assert {path.read_bytes() for path in desk.disk.glob(f"?{step}/f")} == {b"ours"}
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
