@@ -21,7 +21,7 @@ from smbfuse.vfs.backend import MAX_NAME_LENGTH
 _SILLY_NAME = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
 _DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
 _UPLOAD_NAME = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
-DISPLACED_PREFIX = b"smbfuse-old-"
+_DISPLACED_PREFIX = b"smbfuse-old-"
 _DELETED_PREFIX = b"smbfuse-deleted-2-"
 # The names that we make stay within the 255 bytes that servers' file systems allow.
 _LONGEST_NAME = 255
@@ -96,13 +96,17 @@ def displaced_name(name: bytes) -> bytes:
     room, so that the file can be put back.
     """
     token = secrets.token_hex(4).encode()
-    whole = DISPLACED_PREFIX + b"2-" + token + b"-" + name
-    return whole if len(whole) <= _LONGEST_NAME else DISPLACED_PREFIX + token
+    whole = _DISPLACED_PREFIX + b"2-" + token + b"-" + name
+    return whole if len(whole) <= _LONGEST_NAME else _DISPLACED_PREFIX + token
+
+
+def is_displaced_name(name: bytes) -> bool:
+    return name.startswith(_DISPLACED_PREFIX)
 
 
 def is_set_aside(name: bytes) -> bool:
     """Return whether a mount uses this name for a file that it is removing or replacing."""
-    return is_silly_name(name) or name.startswith(DISPLACED_PREFIX)
+    return is_silly_name(name) or is_displaced_name(name)
 
 
 def original_name(displaced: bytes) -> bytes | None:

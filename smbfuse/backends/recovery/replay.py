@@ -247,7 +247,9 @@ def appended_length(tail: bytes, data: bytes) -> int:
     """Return how much of the append `data` has arrived, given all that the file has gained since.
 
     Others may have appended before or after all of it. A part counts only if nothing else is there.
+    Whole lines count only at the start of a line, since "1" is also the end of another's "11".
     """
-    if data in tail:
+    boundary = b"\n" if data.endswith(b"\n") else b""
+    if tail.startswith(data) or boundary + data in tail:
         return len(data)
     return len(tail) if data.startswith(tail) else 0

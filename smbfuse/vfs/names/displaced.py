@@ -14,7 +14,7 @@ import trio
 from smbfuse.vfs.backend import Entry, FsError, Path
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
-from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_valid_name, original_name
+from smbfuse.vfs.reserved_names import is_displaced_name, is_valid_name, original_name
 
 log = logging.getLogger(__name__)
 
@@ -33,7 +33,7 @@ class DisplacedFiles:
     async def restore(self, node: Inode, folder: Path, entries: Sequence[Entry]) -> bool:
         """Put back the displaced files among `entries`, and return True if the folder has to be
         listed again. A file whose old name is taken is left as it is, visible to the user."""
-        suspects = [name for name, _ in entries if name.startswith(DISPLACED_PREFIX)]
+        suspects = [name for name, _ in entries if is_displaced_name(name)]
         if not suspects or self._context.settings.read_only:
             return False
         if any(map(self._rename_lock.is_locked, node.as_folder().children.values())):

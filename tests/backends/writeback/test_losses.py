@@ -4,7 +4,7 @@ import os
 import signal
 
 from tests.support.checks import contents, fill_disk, small_disk
-from tests.support.processes import wait_until
+from tests.support.processes import stop, wait_until
 from tests.support.programs import Program
 from tests.support.sites import Site
 from tests.support.tripwire import at_each_step
@@ -117,3 +117,81 @@ def test_an_append_under_a_lock_to_what_they_removed_is_kept(desk, program):
     program.run("os.write(f, b'ours'); os.fsync(f); os.close(f)")
     complaints = desk.mount.sync()
     assert (len(complaints), desk.conflict_copies()) == (1, [b"ours"])
+
+
+def append(path, data):
+    with open(path, "ab") as file:
+        file.write(data)
+
+
+def test_a_lost_append_is_not_taken_for_the_end_of_another_clients_line(desk, program):
+    desk.given(f=b"old\n")
+    with desk.wire.trap("lose request", meanwhile=lambda: append(desk.disk / "f", b"11\n")) as trap:
+        program.run("with open('f', 'ab') as f: f.write(b'1\\n')")
+        assert trap.sprung.wait(20)
+    assert desk.mount.sync() == []
+    assert contents(desk.disk) == {"f": b"old\n11\n1\n"}
+
+
+def test_a_lost_append_is_not_taken_for_an_old_line_of_a_log_that_was_trimmed(desk, program):
+    desk.given(f=b"start\nok\nstop\n")
+    with desk.wire.trap("lose request", meanwhile=lambda: os.truncate(desk.disk / "f", 9)) as trap:
+        program.run("with open('f', 'ab') as f: f.write(b'ok\\n')")
+        assert trap.sprung.wait(20)
+    assert desk.mount.sync() == []
+    assert contents(desk.disk) == {"f": b"start\nok\nok\n"}
+
+
+def test_saving_a_swap_on_a_server_that_was_full_leaves_no_file_displaced(kind, tmp_path):
+    with Site(kind) as site, small_disk(site.disk, "1m"), Program() as program:
+        mount = site.mount("writeback")
+        (mount.path / "f").write_bytes(b"first")
+        (mount.path / "g").write_bytes(b"second")
+        assert mount.sync() == []
+        filler = fill_disk(site.disk)
+        program.enter(mount.path).run(f"with open('f', 'ab') as f: f.write(bytes(200_000))\n{SWAP}")
+        assert mount.sync()
+        mount.run("sync", "--save", tmp_path)
+        filler.unlink()
+        assert mount.sync() == []
+        assert sorted(os.listdir(site.disk)) == ["f", "g"]
+
+
+def test_a_swap_that_a_kill_cut_off_is_given_up_without_a_daemon(desk, tmp_path):
+    def attempt(step):
+        top, disk = desk.top / f"{step}", desk.disk / f"{step}"
+        top.mkdir()
+        desk.given(**{f"{step}/f": b"first", f"{step}/g": b"second"})
+        with Program() as program, desk.wire.trap("hold reply", step) as trap:
+            program.enter(top).run(SWAP)
+            wait_until(
+                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
+            )
+            stop(desk.mount.process)
+        desk.mount.unmount()
+        saving = desk.mount.run("sync", "--save", tmp_path)
+        desk.mount.remount_with("hard")
+        assert "dropped" in saving.stderr or not trap.sprung.is_set(), saving.stderr
+        desk.mount.sync()
+        assert sorted(contents(disk).values()) == [b"first", b"second"]
+        assert list(disk.glob("*smbfuse-*")) == []
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
+
+
+def test_writes_to_a_rotated_log_bypass_the_journal(desk, program):
+    desk.given(f=b"old")
+    program.run("f = os.open('f', os.O_WRONLY | os.O_APPEND)")
+    (desk.disk / "f").rename(desk.disk / "f.1")
+    program.run("os.write(f, b'+'); os.fsync(f); os.write(f, b'more')")
+    assert contents(desk.disk) == {"f.1": b"old+more"}
+
+
+def test_an_append_to_a_log_that_is_rotated_before_the_next_mount_is_kept(desk, program):
+    desk.given(f=b"old")
+    program.run("f = os.open('f', os.O_WRONLY | os.O_APPEND)")
+    program.run(f"os.write(f, b'+'); os.kill({desk.mount.process.pid}, signal.SIGKILL)")
+    (desk.disk / "f").rename(desk.disk / "f.1")
+    desk.mount.kill_and_remount()
+    assert (len(desk.mount.sync()), desk.conflict_copies()) == (1, [b"+"])

@@ -6,8 +6,10 @@ import shutil
 import pytest
 
 from tests.support.checks import contents, sh
-from tests.support.processes import wait_until
-from tests.support.tripwire import at_each_step
+from tests.support.processes import stop, wait_until
+from tests.support.programs import Program
+from tests.support.sites import Site
+from tests.support.tripwire import Tripwire, at_each_step
 
 WRITES = {
     "append": ("os.O_WRONLY | os.O_APPEND", "os.write(f, b'+')", b"first+"),
@@ -105,3 +107,57 @@ def test_a_folder_that_moves_while_a_small_file_is_sent_keeps_no_temporary_file(
         return trap.sprung.is_set()
 
     at_each_step(attempt)
+
+
+def test_a_swap_that_a_kill_cut_off_follows_its_folder(desk, program):
+    (desk.top / "d").mkdir()
+    desk.given(**{"d/f": b"first", "d/g": b"second"})
+    with desk.wire.trap("hold reply") as trap:
+        program.enter(desk.top / "d").run(
+            "os.rename('f', 't'); os.rename('g', 'f'); os.rename('t', 'g')"
+        )
+        assert trap.sprung.wait(20)
+        stop(desk.mount.process)
+    assert list(desk.disk.glob("d/smbfuse-old-*"))
+    (desk.disk / "d").rename(desk.disk / "e")
+    desk.mount.kill_and_remount()
+    assert desk.mount.sync()
+    assert list(desk.disk.rglob("smbfuse-old-*")) == []
+    assert sorted(path.read_bytes() for path in desk.disk.glob("*/*")) == [b"first", b"second"]
+
+
+def test_a_kill_leaves_no_temporary_file_in_a_folder_that_is_moved_and_made_again(desk):
+    def attempt(step):
+        top, disk = desk.top / f"{step}", desk.disk / f"{step}"
+        (top / "d").mkdir(parents=True)
+        desk.given(**{f"{step}/d/f": b"first"})
+        with Program() as program, desk.wire.trap("hold reply", step) as trap:
+            program.enter(top).run("write('d/t', b'ours'); os.rename('d/t', 'd/f')")
+            wait_until(
+                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
+            )
+            stop(desk.mount.process)
+        (disk / "d").rename(disk / "e")
+        (disk / "d").mkdir()
+        (disk / "d/f").write_bytes(b"theirs")
+        desk.mount.kill_and_remount()
+        desk.mount.sync()
+        assert list(disk.rglob(".smbfuse-part-*")) == []
+        return trap.sprung.is_set()
+
+    at_each_step(attempt)
+
+
+def test_a_lost_reply_leaves_no_temporary_file_in_a_folder_that_moves_on_smb1():
+    with Site("smb1") as site, Program() as program:
+        wire = site.enter_context(Tripwire(site))
+        mount = site.mount("writeback", "actimeo=60", "hard", "prefetch=off", relay=wire)
+        (mount.path / "top/d").mkdir(parents=True)
+        (mount.path / "top/d/f").write_bytes(b"old")
+        assert mount.sync() == []
+        disk = site.disk / "top"
+        with wire.trap("lose reply", meanwhile=lambda: (disk / "d").rename(disk / "e")) as trap:
+            program.enter(mount.path / "top").run("write('d/t', b'new'); os.rename('d/t', 'd/f')")
+            assert trap.sprung.wait(20)
+        mount.sync()
+        assert list(disk.rglob(".smbfuse-part-*")) == []

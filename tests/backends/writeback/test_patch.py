@@ -44,6 +44,8 @@ def test_a_blend_has_no_byte_of_anybody_else_s():
 def test_an_append_has_arrived_as_far_as_its_bytes_show():
     tails = b"", b"our", b"ours", b"theirs ours theirs", b"theirs our"
     assert [appended_length(tail, b"ours") for tail in tails] == [0, 3, 4, 4, 0]
+    tails = b"1\n2\n", b"2\n1\n", b"11\n"
+    assert [appended_length(tail, b"1\n") for tail in tails] == [2, 2, 0]
 
 
 @given(st.integers(0, 30), st.lists(STEPS, min_size=2, max_size=10), st.data())

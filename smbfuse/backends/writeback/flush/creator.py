@@ -121,7 +121,10 @@ class Creator:
         try:
             await send(node, place, path)
         except FsError as error:
-            if error.code in _NO_EFFECT:
+            # The request may have been a repeat, whose first attempt made a temporary file in the
+            # folder just before that was moved.
+            may_have_moved = error.code == errno.ENOENT and is_upload_name(place.name)
+            if error.code in _NO_EFFECT and not may_have_moved:
                 self._journal.end(node)
             elif self._inner.status().connected:
                 place.folder.has_gone_missing |= error.code == errno.ESTALE

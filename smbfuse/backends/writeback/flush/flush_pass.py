@@ -43,8 +43,8 @@ from smbfuse.vfs.backend import (
 )
 from smbfuse.vfs.orphans import despite_orphans
 from smbfuse.vfs.reserved_names import (
-    DISPLACED_PREFIX,
     displaced_name,
+    is_displaced_name,
     is_silly_name,
     is_upload_name,
 )
@@ -274,7 +274,7 @@ class FlushPass:
             if not is_taken and error.code not in (errno.ESTALE, *GONE):
                 raise
             assert local is not None and remote is not None
-            is_midway = is_upload_name(remote.name) or remote.name.startswith(DISPLACED_PREFIX)
+            is_midway = is_upload_name(remote.name) or is_displaced_name(remote.name)
             if is_taken:
                 async with self._overlay.lock_paths(local.folder):
                     await self._conflicts.holder_of(local)

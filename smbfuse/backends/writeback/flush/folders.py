@@ -60,7 +60,7 @@ class FolderTracker:
             if found.nlink > 1:
                 shown = shown._replace(nlink=max(2, found.nlink + _subfolders_to_come(node)))
             self._stable_attrs.note_stored(shown, found)
-        node.attr, node.seen = shown, found
+        node.describe_folder(shown, found)
         return shown
 
     @contextlib.asynccontextmanager

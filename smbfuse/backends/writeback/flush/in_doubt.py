@@ -43,7 +43,7 @@ from smbfuse.vfs.backend import (
     same_file,
     same_id,
 )
-from smbfuse.vfs.reserved_names import is_upload_name
+from smbfuse.vfs.reserved_names import is_displaced_name, is_upload_name
 
 # A server may round a time that we set, to as much as the two seconds of FAT.
 _COARSEST_TIME = 2 * 10**9
@@ -106,6 +106,10 @@ class InDoubtResolver:
                     await self._resolve_rename(node, in_flight, found)
                 else:
                     await self._resolve_create(node, in_flight, path, found)
+            elif is_displaced_name(in_flight.name) and await self._finder.search(*in_flight):
+                # Nobody else uses this name, so the rename was made before the folder was moved.
+                # The next pass follows the file there.
+                self._journal.record_remote(node, in_flight)
         return self._journal.end(node)
 
     async def remove_temp_file(self, folder: Node, name: bytes) -> None:
@@ -216,13 +220,12 @@ class InDoubtResolver:
         assert attempt.end is not None
         async with self._reading(node) as file:
             size = (await file.stat()).size
-            # If the file is shorter now, someone has emptied it, and all that it holds is new.
-            start = attempt.end if size >= attempt.end else 0
-            tail = (
-                bytes(await file.read(start, min(size - start, _MOST_SEARCHED)))
-                if size > start
-                else b""
-            )
+            start, length = attempt.end, min(size - attempt.end, _MOST_SEARCHED)
+            if length < 0:
+                # Someone has cut the file. If they emptied it, our append may be the first thing in
+                # it. A match further on could be an old line that they kept.
+                start, length = 0, min(size, len(data))
+            tail = bytes(await file.read(start, length)) if length else b""
         return appended_length(tail, bytes(data))
 
     async def resolve_obsolete_append(

@@ -34,7 +34,7 @@ from smbfuse.vfs.backend import (
     same_id,
 )
 from smbfuse.vfs.caller import caller_uid
-from smbfuse.vfs.reserved_names import DISPLACED_PREFIX, is_set_aside, is_silly_name
+from smbfuse.vfs.reserved_names import is_displaced_name, is_set_aside, is_silly_name
 
 # A symlink with a longer target is not journaled, since some server may refuse it.
 _MAX_TARGET = 1000
@@ -195,7 +195,7 @@ class WritebackBackend(View):
         with overlay.pinned(overlay.folder(path[:-1])) as folder:
             if not rest and node.is_folder and stat.S_ISDIR(shown.mode):
                 if not (node.has_unsent_names and node.seen and same_id(node.attr, shown)):
-                    node.attr, node.seen = shown, seen
+                    node.describe_folder(shown, seen)
                 return node
             if not rest and same_id(node.attr, shown):
                 if not node.opens and not node.is_flushing:
@@ -321,7 +321,7 @@ class WritebackBackend(View):
             await self._rename(source, target, expected, replaced)
         else:
             copy = await self._rename_directly(source, target, replace, expected, replaced)
-            if target[-1].startswith(DISPLACED_PREFIX):
+            if is_displaced_name(target[-1]):
                 self._displaced.add(source)
         if expected is None or stat.S_ISDIR(expected.attr.mode):
             self.parts.policy.move(source, target)

@@ -165,7 +165,7 @@ class Node:
         self.temp_progress: tuple[int, int] | None = None
         # Another client has removed a temporary upload file that had the only copy of some data.
         self.has_lost_data = False
-        # This folder once left its path, and may have taken a temporary file of ours along.
+        # This folder may once have left its path, and taken a temporary file of ours along.
         self.has_gone_missing = False
         # Ticks of `Journal.tick`: the oldest change that is still pending, the latest change, and
         # the end of the last flush.
@@ -180,6 +180,12 @@ class Node:
         """Make a move of the life cycle. `Overlay` makes those that also change a place."""
         field = _FIELD_MOVED_BY[move]
         setattr(self, field, states.next_state(getattr(self, field), move))
+
+    def describe_folder(self, attr: Attr, seen: Attr | None) -> None:
+        """Take the attributes of the folder that has this path now, which may be another one."""
+        had_an_identity = self.is_recovered or bool(self.attr.file_id)
+        self.has_gone_missing |= had_an_identity and attr.file_id != self.attr.file_id
+        self.attr, self.seen = attr, seen
 
     def end_placeholder(self) -> None:
         if self.remote_state is states.PLACEHOLDER:

@@ -456,6 +456,16 @@ class Journal:
             each.outdated_opens = tuple(each.opens)
             nodes += (inside for _, inside in each.local_names.items())
 
+    def keep_only_rename(self, node: Node, place: Place) -> None:
+        """Drop the node's pending content and attributes, and make `place` its local name."""
+        if place != node.local:
+            self.outdate_opens(node)
+        self._drop_pieces(node)
+        if node.in_flight is None:
+            self.end(node)
+        node.changes, node.error = NO_CHANGES, None
+        self.redirect(node, place)
+
     def give_up(self, node: Node) -> None:
         """Drop the node's pending changes, and leave it as the server has it.
 

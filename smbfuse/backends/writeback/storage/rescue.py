@@ -5,15 +5,16 @@ has them dropped (`drop`). None of that needs the server, so it works the same i
 journal that has none. The two tuples here are sent to the command as JSON, by their field names.
 """
 
+import errno
 import os
 import stat
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from smbfuse.backends.writeback.model.node import Node
+from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.patch import Patch
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.reserved_names import is_upload_name
+from smbfuse.vfs.reserved_names import is_displaced_name, is_upload_name, original_name
 
 _CHUNK = 1 << 20
 
@@ -104,20 +105,50 @@ def _has_vacated_name(node: Node) -> bool:
     )
 
 
+def _aside(node: Node) -> Place | None:
+    """Return the place to which a swap has moved the node on the server, or may have."""
+    places = node.remote, node.in_flight
+    return next((each for each in places if each and is_displaced_name(each.name)), None)
+
+
+def _keep_from_staying_aside(journal: Journal, node: Node, claimed: set[Place | None]) -> bool:
+    """Reduce a displaced node's changes to one rename, and return whether that was done.
+
+    If the file that was to take its old name has not done so, as `claimed` shows, the swap is
+    undone. Otherwise it is finished. If the server has refused that very rename, the user is told
+    where the file stays.
+    """
+    if (aside := _aside(node)) is None or node.remote is None or node.local is None:
+        return False
+    name = original_name(aside.name) if aside == node.remote else node.remote.name
+    if name and Place(aside.folder, name) in claimed and not aside.folder.local_names.get(name):
+        journal.keep_only_rename(node, Place(aside.folder, name))
+    elif node.is_dirty or node.error is None or node.error.code == errno.EIO:
+        journal.keep_only_rename(node, node.local)
+    else:
+        journal.note(node.path(), f"it stays on the server as {os.fsdecode(aside.name)!r}")
+        return False
+    return True
+
+
 def drop(journal: Journal, nodes: list[Node]) -> int:
     """Give up the changes of these nodes, and return how many have to stay pending.
 
     A new folder stays while anything in it is pending. A rename stays if giving it up could leave
-    a file under a hidden name.
+    a file under a hidden name. A file that a swap has moved aside still gets a real name.
     """
     is_amid_renames, kept = any(map(_has_vacated_name, journal.pending)), 0
-    for node in sorted(nodes, key=lambda node: -len(node.path())):
+    claimed = {node.local for node in nodes if node.is_misplaced}
+    # A file can go back only after the others have given up their claims to its name.
+    for node in sorted(nodes, key=lambda node: (bool(_aside(node)), -len(node.path()))):
         if not node.is_pending:
             continue
         is_needed = node.is_unmade and any(each.is_pending for _, each in node.local_names.items())
         is_moved = node.remote is not None and node.is_misplaced and not node.is_temporary
         if is_needed or (is_moved and is_amid_renames):
             kept += 1
+            continue
+        if _keep_from_staying_aside(journal, node, claimed):
             continue
         if node.is_temporary and node.local is None:
             # All that was left to do was to remove its temporary upload file. We give that up too.
