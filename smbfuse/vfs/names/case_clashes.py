@@ -53,6 +53,8 @@ class CaseClashes:
             # This very lookup has made the server take one name for the other.
             self.note(name)
             if leaving is None or (parent, found.name) != (leaving.parent, leaving.name):
+                # The cached listing may lack the file, which a create would then fail to open.
+                self._context.table.invalidate_listings(parent)
                 raise FsError(errno.EEXIST)
 
     async def restore_case(self, parent: Inode, name: bytes) -> None:

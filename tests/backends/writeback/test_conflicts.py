@@ -299,3 +299,14 @@ def test_a_rotated_log_keeps_an_append_made_while_its_name_is_being_taken(site, 
         logger.run("os.fsync(log); os.close(log)")
         mount.sync()
     assert b"line" in [path.read_bytes() for path in disk.iterdir() if path.is_file()]
+
+
+def test_a_create_opens_their_new_file_although_its_name_has_clashed_elsewhere(desk, program):
+    """After a clash of case, each create of that name first asks the server."""
+    program.run("os.mkdir('d'); write('clash', b'')")
+    program.attempt("write('CLASH', b'')")
+    assert desk.mount.sync() == [] and os.listdir(desk.top / "d") == []
+    (desk.disk / "d/clash").write_bytes(b"theirs ")
+    program.run("with open('d/clash', 'ab') as f: f.write(b'ours')")
+    desk.mount.sync()
+    assert b"".join(sorted(contents(desk.disk / "d").values(), reverse=True)) == b"theirs ours"

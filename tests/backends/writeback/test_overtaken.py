@@ -191,3 +191,21 @@ async def test_a_temporary_file_that_did_not_fit_is_removed_from_its_moved_folde
         server.before = fill_and_move
         await backend.parts.flusher.flush(list(backend.parts.journal.pending))
         assert [path.name for path in disk.glob("*/*")] == ["f"]
+
+
+async def test_an_unanswered_create_is_not_taken_for_a_file_elsewhere_of_a_displaced_name(tmp_path):
+    """Such a name is visible, so a program may copy it into another folder."""
+    name = b"smbfuse-old-2-0123abcd-f"
+    async with journaling(tmp_path) as (backend, server, disk):
+        await in_a_folder(backend, disk)
+        (disk / os.fsdecode(name)).write_bytes(b"left")
+        await write_draft(backend, (b"d", name))
+
+        async def cut_off(request, *_):
+            if request == "create":
+                del server.before
+                raise FsError(errno.EIO)
+
+        server.before = cut_off
+        await deliver(backend)
+        assert contents(disk / "d") == {os.fsdecode(name): b"ours"}

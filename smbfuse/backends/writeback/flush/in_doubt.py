@@ -106,11 +106,19 @@ class InDoubtResolver:
                     await self._resolve_rename(node, in_flight, found)
                 else:
                     await self._resolve_create(node, in_flight, path, found)
-            elif is_displaced_name(in_flight.name) and await self._finder.search(*in_flight):
-                # Nobody else uses this name, so the rename was made before the folder was moved.
+            elif await self._was_displaced_in_moved_folder(node, in_flight):
                 # The next pass follows the file there.
                 self._journal.record_remote(node, in_flight)
         return self._journal.end(node)
+
+    async def _was_displaced_in_moved_folder(self, node: Node, in_flight: Place) -> bool:
+        """Whether a swap moved the node aside before another client moved its folder."""
+        seen, remote = node.seen, node.remote
+        if seen is None or remote is None or remote.folder is not in_flight.folder:
+            return False
+        return is_displaced_name(in_flight.name) and bool(
+            await self._finder.search(*in_flight, lambda found, _: same_id(seen, found))
+        )
 
     async def remove_temp_file(self, folder: Node, name: bytes) -> None:
         """Remove a temporary upload file, even if another client has moved its folder."""
