@@ -209,3 +209,27 @@ async def test_an_unanswered_create_is_not_taken_for_a_file_elsewhere_of_a_displ
         server.before = cut_off
         await deliver(backend)
         assert contents(disk / "d") == {os.fsdecode(name): b"ours"}
+
+
+async def test_a_file_whose_move_to_a_temporary_name_went_unanswered_counts_as_temporary(tmp_path):
+    """A write from a dead connection can land late. In a temporary file that is no conflict."""
+    async with journaling(tmp_path) as (backend, server, disk):
+        (disk / "d").mkdir()
+        await write_draft(backend, (b"d", b"f"), data := b"x" * 300_000)
+
+        async def write_late(request, *_):
+            if request == "open":
+                del server.before
+                [temp_file] = (disk / "d").iterdir()
+                temp_file.write_bytes(b"x")
+
+        async def lose_reply(request, *_):
+            if request == "rename":
+                del server.after
+                backend.parts.handles.abandon(backend.parts.overlay.at((b"d", b"f")))
+                server.before = write_late
+                raise FsError(errno.EIO)
+
+        server.after = lose_reply
+        await deliver(backend)
+        assert contents(disk / "d") == {"f": data}

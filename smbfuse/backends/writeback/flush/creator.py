@@ -94,7 +94,6 @@ class Creator:
             await self._temp_names.under_new_name(
                 local.folder, lambda to: self._try(node, to, send)
             )
-            self._journal.mark_temporary(node)
             return
         try:
             await self._try(node, local, send)

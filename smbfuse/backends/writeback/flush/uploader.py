@@ -342,6 +342,5 @@ class Uploader:
             self._handles.abandon(node)
             self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=not is_there)
             journal.record_remote(node, place, stored)
-            journal.mark_temporary(node)
             journal.record_in_temp_file(node, part, changes, stored)
         journal.commit()

@@ -111,7 +111,7 @@ MOVES: dict[Move, dict[State, State]] = {
     Move.END_PLACEHOLDER: {PLACEHOLDER: PRESENT},
     # In these two, it is ABSENT if it was detached while the request was in flight. An open file
     # that was detached can also turn up again under another name.
-    Move.MARK_TEMPORARY: {PRESENT: TEMPORARY, ABSENT: ABSENT},
+    Move.MARK_TEMPORARY: {PRESENT: TEMPORARY, TEMPORARY: TEMPORARY, ABSENT: ABSENT},
     Move.RENAME_ON_SERVER: {
         PRESENT: PRESENT, PLACEHOLDER: PLACEHOLDER, TEMPORARY: TEMPORARY, ABSENT: PRESENT,
     },

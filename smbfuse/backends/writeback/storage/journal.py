@@ -353,8 +353,13 @@ class Journal:
             node.temp_progress = None
         else:
             self.overlay.set_remote(node, place, Move.APPEAR if stored else Move.RENAME_ON_SERVER)
-            if node.is_temporary and not is_upload_name(place.name):
-                node.move(Move.PUBLISH)
+            is_empty = node.seen is not None and not node.seen.size
+            if not is_upload_name(place.name):
+                if node.is_temporary:
+                    node.move(Move.PUBLISH)
+            elif place != node.local and (stored or (node.is_whole and is_empty)):
+                # The state is stored together with the name, so that no crash can part them.
+                self.mark_temporary(node)
         if place is None and node.seen is not None:
             self.stable_attrs.unbind(node.seen.file_id, node.attr.file_id)
         if stored is not None:
