@@ -122,8 +122,12 @@ def test_a_server_that_renames_nothing_in_its_top_folder():
 
 
 ON_STANDARD_STREAMS = """
-import os, types
+import os, socket, types
 from tests.backends.ninep.scripted import Scripted
+with socket.socket(fileno=os.dup(0)) as inetd:
+    inetd.send(b"!")
+    [connection] = socket.recv_fds(inetd, 1, 1)[1]
+os.dup2(connection, 0), os.dup2(connection, 1)
 reader, writer = os.fdopen(0, "rb"), os.fdopen(1, "wb", 0)
 streams = types.SimpleNamespace(recv=lambda size, _: reader.read(size), sendall=writer.write)
 Scripted(f=b"served").serve(streams)
@@ -131,14 +135,22 @@ Scripted(f=b"served").serve(streams)
 
 
 def test_a_server_on_its_standard_streams_that_is_started_as_by_inetd():
-    def start(connection):
-        words = [sys.executable, "-c", ON_STANDARD_STREAMS]
-        subprocess.run(words, stdin=connection, stdout=connection, stderr=subprocess.DEVNULL)
+    """It is started ahead, since on a busy machine Python takes longer than the mount waits."""
 
-    inetd = Listener(start)
+    def hand_over(connection):
+        socket.send_fds(ours, [b"!"], [connection.fileno()])
+        server.wait()
+
+    ours, theirs = socket.socketpair()
+    with theirs:
+        words = [sys.executable, "-c", ON_STANDARD_STREAMS]
+        server = subprocess.Popen(words, stdin=theirs, stderr=subprocess.DEVNULL)
+    inetd = Listener(hand_over)
     inetd.options = ()
-    with mounted(inetd, "version=9P2000") as top:
-        assert (top / "f").read_text() == "served"
+    with server, ours:
+        assert ours.recv(1) == b"!"
+        with mounted(inetd, "version=9P2000") as top:
+            assert (top / "f").read_text() == "served"
 
 
 def test_more_blocked_reads_than_a_server_takes_requests():
