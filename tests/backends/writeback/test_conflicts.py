@@ -277,7 +277,10 @@ def test_fsync_fails_if_the_lock_over_its_write_was_lost(desk, program):
     program.run("f = os.open('f', os.O_RDWR); fcntl.flock(f, fcntl.LOCK_EX)")
     with desk.wire.trap("lose request", meanwhile=lambda: (desk.disk / "f").write_bytes(THEIRS)):
         assert program.attempt("os.write(f, b'F'); os.fsync(f)") == "EIO"
-    assert desk.mount.sync() and (desk.disk / "f").read_bytes() == THEIRS
+    assert desk.mount.sync()
+    program.attempt("os.close(f)")
+    wait_until(lambda: desk.mount.sync() == [], "the write to leave the journal")
+    assert (desk.disk / "f").read_bytes() == THEIRS and len(desk.conflict_copies()) == 1
 
 
 @pytest.mark.parametrize("call", ["os.mkdir('log')", "write('log', b'')", "os.rename('a', 'log')"])
