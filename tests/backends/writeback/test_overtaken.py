@@ -233,3 +233,33 @@ async def test_a_file_whose_move_to_a_temporary_name_went_unanswered_counts_as_t
         server.after = lose_reply
         await deliver(backend)
         assert contents(disk / "d") == {"f": data}
+
+
+async def test_a_temporary_file_is_removed_although_a_late_write_has_changed_it(tmp_path):
+    async with journaling(tmp_path) as (backend, server, disk):
+        (disk / "d").mkdir()
+        draft = await write_draft(backend, (b"d", b"f"), b"x" * 300_000)
+
+        async def lose_reply(request, *_):
+            if request == "rename":
+                del server.after
+                is_lost.set()
+                raise FsError(errno.EIO)
+
+        async def checked_unlink(path, expected=None):
+            found = await server.stat(path)
+            if expected and expected.must_be_unchanged and expected.attr.size != found.size:
+                raise FsError(errno.ESTALE)
+            await unlink(path)
+
+        unlink, server.unlink = server.unlink, checked_unlink
+        is_lost, server.after = trio.Event(), lose_reply
+        node = backend.parts.overlay.at((b"d", b"f"))
+        backend.parts.flusher.hurry([node])
+        await is_lost.wait()
+        async with backend.parts.flusher.holding([node]):
+            [temp_file] = (disk / "d").iterdir()
+            temp_file.write_bytes(b"x")
+            await backend.unlink((b"d", b"f"), Expected(draft))
+        await deliver(backend)
+        assert contents(disk / "d") == {}

@@ -428,8 +428,11 @@ class FlushPass:
                     await despite_orphans(
                         inner, path, lambda: inner.rmdir(path, seen and Expected(seen))
                     )
+                elif self.temp_names.is_ours(path[-1]):
+                    # Nobody else uses this name, and `seen` may lack writes that had no answer.
+                    await inner.unlink(path)
                 else:
-                    is_shared = not (node.is_temporary or is_silly_name(path[-1]))
+                    is_shared = not is_silly_name(path[-1])
                     expected = seen and Expected(seen, must_be_unchanged=is_shared)
                     await inner.unlink(path, expected)
         except FsError as error:
