@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from tests.support.kinds import SMB
 from tests.support.plan9_auth import Listener
+from tests.support.processes import wait_until
 
 CHANGE, READ, LOCK, OTHER = "change", "read", "lock", "other"
 ANY = (CHANGE, READ, LOCK, OTHER)
@@ -238,6 +239,11 @@ def _shut(client, server):
     for end, how in ((client, socket.SHUT_RDWR), (server, socket.SHUT_WR)):
         with contextlib.suppress(OSError):
             end.shutdown(how)
+
+
+def await_step(trap, mount):
+    """Wait until the trap has sprung, or the writeback mount has sent everything without that."""
+    wait_until(lambda: trap.sprung.is_set() or not mount.status()["pending_changes"], "a step")
 
 
 def at_each_step(attempt):

@@ -12,7 +12,7 @@ from tests.support.checks import contents, sh
 from tests.support.processes import spawn, wait_until
 from tests.support.programs import OK, Program
 from tests.support.sites import Site
-from tests.support.tripwire import FLUSH, STEPS, at_each_step
+from tests.support.tripwire import FLUSH, STEPS, at_each_step, await_step
 
 # Each with the bytes that the journal must still hold, and which flush is the last that it needs.
 CHANGES = {
@@ -187,9 +187,7 @@ def test_the_end_of_an_upload_outlasts_the_loss_of_its_start(site, wired, tmp_pa
         wait_until(lambda: mount.status()["pending_bytes"] < 600_000, "room in the journal")
         with wired[0].trap("hold request", step) as trap:
             program.run("os.write(f, b'end'); os.close(f)")
-            wait_until(
-                lambda: trap.sprung.is_set() or not mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, mount)
             for path in disk.glob(".smbfuse-part-*"):
                 path.unlink(missing_ok=True)
         complaints = mount.sync()

@@ -7,7 +7,7 @@ from tests.support.checks import contents, fill_disk, small_disk
 from tests.support.processes import stop, wait_until
 from tests.support.programs import Program
 from tests.support.sites import Site
-from tests.support.tripwire import at_each_step
+from tests.support.tripwire import at_each_step, await_step
 
 SWAP = "os.rename('f', 't'); os.rename('g', 'f'); os.rename('t', 'g')"
 
@@ -27,9 +27,7 @@ def cleaned_up_at(step, desk, ours, theirs=lambda folder: None):
             theirs(disk)
         finally:
             desk.mount.process.send_signal(signal.SIGCONT)
-        wait_until(
-            lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-        )
+        await_step(trap, desk.mount)
         for path in disk.glob(".smbfuse-part-*"):
             path.unlink(missing_ok=True)
     desk.mount.sync()
@@ -164,9 +162,7 @@ def test_a_swap_that_a_kill_cut_off_is_given_up_without_a_daemon(desk, tmp_path)
         desk.given(**{f"{step}/f": b"first", f"{step}/g": b"second"})
         with Program() as program, desk.wire.trap("hold reply", step) as trap:
             program.enter(top).run(SWAP)
-            wait_until(
-                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, desk.mount)
             stop(desk.mount.process)
         desk.mount.unmount()
         saving = desk.mount.run("sync", "--save", tmp_path)

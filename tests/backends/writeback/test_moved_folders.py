@@ -6,10 +6,10 @@ import shutil
 import pytest
 
 from tests.support.checks import contents, sh
-from tests.support.processes import stop, wait_until
+from tests.support.processes import stop
 from tests.support.programs import Program
 from tests.support.sites import Site
-from tests.support.tripwire import Tripwire, at_each_step
+from tests.support.tripwire import Tripwire, at_each_step, await_step
 
 WRITES = {
     "append": ("os.O_WRONLY | os.O_APPEND", "os.write(f, b'+')", b"first+"),
@@ -70,9 +70,7 @@ def test_no_temporary_file_stays_in_a_folder_that_is_renamed(desk, program, size
         disk = desk.disk / f"{number}"
         with desk.wire.trap("hold request", number) as trap:
             program.run(f"write('{number}/d/f', b'x' * {size})")
-            wait_until(
-                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, desk.mount)
             (disk / "d").rename(disk / "e")
         assert all("another client" in line for line in desk.mount.sync())
         files = [path for path in disk.rglob("*") if path.is_file()]
@@ -97,9 +95,7 @@ def test_a_folder_that_moves_while_a_small_file_is_sent_keeps_no_temporary_file(
         desk.given(**{f"d{step}/old": b""})
         with desk.wire.trap("hold request", step) as trap:
             program.run(f"write('d{step}/f', b'ours')")
-            wait_until(
-                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, desk.mount)
             (desk.disk / f"d{step}").rename(desk.disk / f"e{step}")
         desk.mount.sync()
         assert list(desk.disk.rglob(".smbfuse-*")) == []
@@ -133,9 +129,7 @@ def test_a_kill_leaves_no_temporary_file_in_a_folder_that_is_moved_and_made_agai
         desk.given(**{f"{step}/d/f": b"first"})
         with Program() as program, desk.wire.trap("hold reply", step) as trap:
             program.enter(top).run("write('d/t', b'ours'); os.rename('d/t', 'd/f')")
-            wait_until(
-                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, desk.mount)
             stop(desk.mount.process)
         (disk / "d").rename(disk / "e")
         (disk / "d").mkdir()

@@ -18,7 +18,7 @@ from tests.support.checks import contents, python, sh
 from tests.support.mounts import command
 from tests.support.processes import stop, wait_until
 from tests.support.programs import Program
-from tests.support.tripwire import at_each_step
+from tests.support.tripwire import at_each_step, await_step
 
 BIG = b"b" * 400_000
 CHANGES = {
@@ -48,9 +48,7 @@ def test_a_kill_after_each_request_applies_nothing_twice(desk, change):
         with desk.wire.trap("hold reply", number) as trap:
             with Program() as program:
                 program.enter(desk.top / f"{number}").run(code)
-            wait_until(
-                lambda: trap.sprung.is_set() or not desk.mount.status()["pending_changes"], "a step"
-            )
+            await_step(trap, desk.mount)
             stop(desk.mount.process)
         desk.mount.kill_and_remount()
         assert desk.mount.sync() == []

@@ -358,7 +358,8 @@ class Journal:
                 if node.is_temporary:
                     node.move(Move.PUBLISH)
             elif place != node.local and (stored or (node.is_whole and is_empty)):
-                # The state is stored together with the name, so that no crash can part them.
+                # We have just made this temporary file, or renamed our empty placeholder to it.
+                # Marking it here stores the state with the name, so that a crash keeps both.
                 self.mark_temporary(node)
         if place is None and node.seen is not None:
             self.stable_attrs.unbind(node.seen.file_id, node.attr.file_id)

@@ -114,9 +114,9 @@ def _aside(node: Node) -> Place | None:
 def _keep_from_staying_aside(journal: Journal, node: Node, claimed: set[Place | None]) -> bool:
     """Reduce a displaced node's changes to one rename, and return whether that was done.
 
-    If the file that was to take its old name has not done so, as `claimed` shows, the swap is
-    undone. Otherwise it is finished. If the server has refused that very rename, the user is told
-    where the file stays.
+    `claimed` holds the targets of the renames that are being given up. If the node's old name is
+    among them, the swap is undone. Otherwise it is finished. If the server has refused that last
+    rename, the user is told where the file stays.
     """
     if (aside := _aside(node)) is None or node.remote is None or node.local is None:
         return False
