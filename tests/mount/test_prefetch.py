@@ -69,6 +69,16 @@ def test_little_more_than_is_read_crosses_the_link(place, script, size, used):
     assert counts["prefetch_hits"] > count / 2 and counts["download_bytes_per_second"] > 0
 
 
+def test_prefetching_goes_on_after_the_first_step_fitted_another_order_by_chance(place):
+    fill(place.disk, 50, 600_000)
+    by_inode = sorted(place.disk.iterdir(), key=lambda path: path.stat().st_ino)
+    for path, number in zip(by_inode, [49, 48, *range(48)], strict=True):
+        path.rename(path.with_name(f"x{number:03}.jpg"))
+    metered = Metered(place)
+    sh("ls -r | xargs cat >/dev/null", metered.path)
+    assert metered.counts()["prefetch_hits"] > 25
+
+
 def test_status_shows_what_was_fetched_in_vain(place):
     fill(place.disk, 4, 50_000)
     metered = Metered(place)

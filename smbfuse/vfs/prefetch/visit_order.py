@@ -75,6 +75,11 @@ def _files_first(key: Key) -> Key:
 _WITH_FILES_FIRST = {key: _files_first(key) for key in _KEYS}
 
 
+def _skipped(key: Key, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> int:
+    low, high = key(*one), key(*other)
+    return sum(low < key(*entry) < high for entry in folder.items())
+
+
 class VisitOrder:
     def __init__(self) -> None:
         self._within: Key = by_name
@@ -85,29 +90,33 @@ class VisitOrder:
     def key(self) -> Key:
         return _WITH_FILES_FIRST[self._within] if self._takes_files_first else self._within
 
-    def note_step(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> None:
+    def note_step(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> bool:
         """Note that the program went from `one` to `other`. `folder` has the entries of the folder
-        that holds both, or is empty if those are not known."""
+        that holds both, or is empty if those are not known.
+
+        Return True if the step shows that we had the wrong order, and another one fits exactly.
+        """
         leaves_folder, enters_folder = stat.S_ISDIR(one.attr.mode), stat.S_ISDIR(other.attr.mode)
         if leaves_folder == enters_folder:
             self._steps.append((one, other))
             if self._within(*one) > self._within(*other):
-                self._within = self._best(one, other, folder)
+                self._within = key = self._best(one, other, folder)
+                is_comparable = 0 < len(folder) <= _MAX_COMPARED
+                return is_comparable and not (
+                    self._misses(key) or _skipped(key, one, other, folder)
+                )
         elif leaves_folder:
             self._takes_files_first = False
         elif self._within(*one) > self._within(*other):
             # It takes all the files of a folder before its subfolders, as rsync does.
             self._takes_files_first = True
+        return False
 
     def _best(self, one: Entry, other: Entry, folder: Mapping[bytes, Attr]) -> Key:
-        def skipped(key: Key) -> int:
-            low, high = key(*one), key(*other)
-            return sum(low < key(*entry) < high for entry in folder.items())
-
         # After a few steps several orders fit by chance, but only the right one skips nothing.
         fitting = [key for key in _KEYS if not self._misses(key)]
         if len(fitting) > 1 and len(folder) <= _MAX_COMPARED:
-            return min(fitting, key=skipped)
+            return min(fitting, key=lambda key: _skipped(key, one, other, folder))
         return min(_KEYS, key=self._misses)
 
     def _misses(self, key: Key) -> int:

@@ -176,7 +176,8 @@ class Walk:
         if last is not node and node.parent is not None:
             listing = self._known_listing(node.parent)
             step = Entry(last.name, last.attr), Entry(node.name, node.attr)
-            self._order.note_step(*step, {} if listing is None else listing.entries)
+            if self._order.note_step(*step, {} if listing is None else listing.entries):
+                self.waste_budget.write_off()
 
     def levels(self) -> Iterator[tuple[Inode, bytes | None]]:
         """Yield the current folder and those above it up to the root, each with the name taken

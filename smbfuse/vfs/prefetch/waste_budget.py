@@ -60,6 +60,16 @@ class WasteBudget:
                 self._mark_risky(passed, self._ahead.pop(passed))
         self.remove(node)
 
+    def write_off(self) -> None:
+        """Stop counting the files that were prefetched in an order which has proved wrong.
+
+        They may lie far ahead in the right one. The program would seem to skip them at each step,
+        and nothing more would be prefetched until it got there.
+        """
+        self._at_risk -= sum(self._risky.values())
+        self._ahead.clear()
+        self._risky.clear()
+
     def remove(self, node: Inode) -> None:
         self._ahead.pop(node, None)
         self._at_risk -= self._risky.pop(node, 0)
