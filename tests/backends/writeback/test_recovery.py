@@ -80,6 +80,24 @@ def test_a_write_that_a_kill_cut_off_is_not_taken_for_another_clients(
     assert contents(desk.disk) == ({"trusted": b""} if is_removed else whole)
 
 
+@pytest.mark.parametrize("code", ["os.unlink('f')", "write('t', b'new'); os.rename('t', 'f')"])
+def test_an_append_that_the_next_mount_completes_is_no_conflict_for_who_saw_it(desk, code):
+    desk.given(f=b"..")
+    with desk.wire.trap("hold reply") as trap, Program() as program:
+        program.enter(desk.top).run("with open('f', 'ab') as f: f.write(b'1')")
+        assert trap.sprung.wait(20)
+        stop(desk.mount.process)
+    with Program() as program:
+        with desk.wire.trap("hold reply") as trap:
+            desk.mount.kill_and_remount()
+            assert trap.sprung.wait(20)
+            program.enter(desk.top).run("assert os.stat('f').st_size == 3")
+        assert desk.mount.sync() == []
+        program.run(f"write('trusted', b''); {code}")
+    assert desk.mount.sync() == []
+    assert contents(desk.disk).get("f") == (b"new" if "rename" in code else None)
+
+
 @pytest.mark.parametrize("size", [5, 3])
 def test_a_cut_and_a_write_outlast_two_lost_replies(desk, size):
     def attempt(number):

@@ -61,6 +61,12 @@ async def find(inner: Backend, path: Path) -> Attr | None:
         return None
 
 
+def grew_only_by(node: Node, found: Attr, arrived: int) -> bool:
+    """Whether the `arrived` bytes of the node's unanswered append explain the size of `found`."""
+    seen, attempt = node.seen, node.attempt
+    return bool(seen and attempt and seen.size == attempt.end == found.size - arrived)
+
+
 class InDoubtResolver:
     def __init__(
         self, inner: Backend, journal: Journal, handles: HandlePool, finder: MovedFileFinder
@@ -247,8 +253,7 @@ class InDoubtResolver:
         arrived = await self.appended(node, attempt, data)
         async with self._reading(node) as file:
             found = await file.stat()
-        is_ours = node.seen and node.seen.size == attempt.end == found.size - arrived
-        return found if is_ours else None
+        return found if grew_only_by(node, found, arrived) else None
 
     async def resolve_overwrite(self, node: Node, attempt: Attempt) -> Attr | None:
         """Return the file's attributes if it has changed, and our unanswered write explains all of

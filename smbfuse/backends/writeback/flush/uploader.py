@@ -24,7 +24,7 @@ from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.flush.conflicts import Conflicts
 from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
 from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone, ServerHandle
-from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find
+from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find, grew_only_by
 from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
 from smbfuse.backends.writeback.flush.sender import RUN, Sender, finish, set_attributes
 from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node
@@ -246,8 +246,10 @@ class Uploader:
                 await journal.store.sync()
             if arrived < len(data):
                 await handle.file.append(memoryview(data)[arrived:])
-            is_shared = node.seen is not None and not is_unchanged(node.seen, found)
-            mtime = now_ns() if is_shared else node.attr.mtime
+            has_changed = node.seen is not None and not is_unchanged(node.seen, found)
+            mtime = now_ns() if has_changed else node.attr.mtime
+            # If the change is only our own unanswered append, what programs have seen still holds.
+            is_shared = has_changed and not (arrived and grew_only_by(node, found, arrived))
             # This sync cannot run beside the next step, since the pieces are dropped even if that
             # fails.
             await flush_if_possible(handle.file.sync)
