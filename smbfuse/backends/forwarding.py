@@ -86,6 +86,8 @@ class ForwardingBackend(Backend):
     server_id = _forwarded(Backend.server_id, Effect.READ)
 
     await_connection = _forwarded(Backend.await_connection, Effect.READ)
+    cache_terms = _forwarded(Backend.cache_terms, Effect.READ)
+    cached_folders = _forwarded(Backend.cached_folders, Effect.READ)
     stat = _forwarded(Backend.stat, Effect.READ)
     lookup = _forwarded(Backend.lookup, Effect.READ)
     search = _forwarded(Backend.search, Effect.READ)
@@ -98,6 +100,7 @@ class ForwardingBackend(Backend):
     claim = _forwarded(Backend.claim, Effect.READ)
     is_claimed = _forwarded(Backend.is_claimed, Effect.READ)
     readlink = _forwarded(Backend.readlink, Effect.READ)
+    readlink_cached = _forwarded(Backend.readlink_cached, Effect.READ)
     get_xattr = _forwarded(Backend.get_xattr, Effect.READ)
     list_xattrs = _forwarded(Backend.list_xattrs, Effect.READ)
 
@@ -148,9 +151,12 @@ class ForwardingFile(File):
     blocks_folder_renames = _inner_attribute("blocks_folder_renames")
     stream = _inner_attribute("stream")
     is_near = _inner_attribute("is_near")
+    is_shared = _inner_attribute("is_shared")
+    is_from_cache = _inner_attribute("is_from_cache")
 
     await_connection = _passed_on(File.await_connection, Effect.READ)
     read = _passed_on(File.read, Effect.READ)
+    read_cached = _passed_on(File.read_cached, Effect.READ)
     stat = _passed_on(File.stat, Effect.READ)
     attr_at_lock = _passed_on(File.attr_at_lock, Effect.READ)
     find_conflict = _passed_on(File.find_conflict, Effect.READ)

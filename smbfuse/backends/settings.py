@@ -116,6 +116,18 @@ class WritebackSettings:
 
 
 @dataclass(frozen=True)
+class DiskCacheSettings:
+    # These mean the same as in `WritebackSettings`.
+    source: str
+    identity: str
+    mountpoint: str
+    folder: str | None = None
+    # None lets the size of the disk decide.
+    limit: int | None = None
+    attr_lifetime: float = 1.0
+
+
+@dataclass(frozen=True)
 class NinepSettings:
     address: "ninep.Address"
     aname: str = ""

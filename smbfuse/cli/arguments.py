@@ -18,6 +18,7 @@ _SUMMARIES = {
     "browse": "list servers, a server's shares, or a share's snapshots",
     "status": "show the state of mounts",
     "sync": "wait until the server has all changes of a writeback mount",
+    "cache": "show what the disk caches hold, or empty one",
     "migrate": "move an fstab's cifs and 9p lines over",
     "install-helpers": "set up fstab types, man pages and completion",
 }
@@ -120,6 +121,16 @@ def subcommand_parser(program: str, name: str) -> Parser:
             metavar="FOLDER",
             help="copy refused files there, and drop all refused changes",
         )
+    elif name == "cache":
+        parser = described("Shows what your disk caches hold, whether or not they are mounted.")
+        parser.add_argument(
+            "mountpoint",
+            nargs="?",
+            metavar="MOUNTPOINT",
+            help="or a cache's source or folder; default: all",
+        )
+        parser.add_argument("--json", action="store_true", help="print a JSON list")
+        parser.add_argument("--clear", action="store_true", help="empty the cache that is named")
     elif name == "migrate":
         parser = described("Prints a diff that moves an fstab's cifs and TCP 9p lines to smbfuse.")
         parser.add_argument(

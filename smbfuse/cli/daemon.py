@@ -11,8 +11,9 @@ import contextlib
 import logging
 import os
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
+from typing import Any
 
 import trio
 
@@ -30,15 +31,20 @@ from smbfuse.vfs.settings import VfsSettings
 log = logging.getLogger(__name__)
 
 Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
+Report = Callable[[], dict[str, Any]]
 
 
 def run(
-    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool
-) -> int:
-    """Mount, and return the exit code. Unless `foreground`, both parent and child return."""
+    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool,
+    reports: Sequence[Report] = (),
+) -> int:  # fmt: skip
+    """Mount, and return the exit code. Unless `foreground`, both parent and child return.
+
+    Each of `reports` returns further keys for `smbfuse status`.
+    """
     logs = LogHandler(kernel.subtype, trace)
     if foreground:
-        return _serve(kernel, vfs, connect, _notify_systemd)
+        return _serve(kernel, vfs, connect, reports, _notify_systemd)
     # The fork must come before trio starts, since a running event loop does not survive one.
     ready, announce = os.pipe()
     if child := os.fork():
@@ -61,12 +67,13 @@ def run(
             os.write(announce, b"!")
         os.close(announce)
 
-    return _serve(kernel, vfs, connect, detach)
+    return _serve(kernel, vfs, connect, reports, detach)
 
 
 def _serve(
-    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, on_ready: Callable[[], None]
-) -> int:
+    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, reports: Sequence[Report],
+    on_ready: Callable[[], None],
+) -> int:  # fmt: skip
     async def main() -> None:
         async with trio.open_nursery() as nursery:
 
@@ -75,7 +82,7 @@ def _serve(
                 os.chdir("/")
                 with contextlib.suppress(OSError):
                     status_socket.retire_stale_sockets(kernel.mountpoint)
-                extras = []
+                extras = list(reports)
                 if system.backend.capabilities.defers_changes:
                     from smbfuse.cli import sync_server
 

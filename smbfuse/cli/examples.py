@@ -69,6 +69,10 @@ SUBCOMMAND_EXAMPLES = {
             "{program} sync {mountpoint} --save ~/rescued",
         ),
     ),
+    "cache": (
+        Example("Show all your disk caches", "{program} cache"),
+        Example("Empty the cache of one mount", "{program} cache {mountpoint} --clear"),
+    ),
     "migrate": (
         Example("See what would change in /etc/fstab", "{program} migrate"),
         Example("Make those changes, and keep a backup", "sudo {program} migrate --write"),

@@ -76,7 +76,6 @@ REFUSED = {
         "idsfromsid": _NO_ACLS, "setuidfromacl": _NO_ACLS,
         "dynperm": "modes are not kept in memory; use file_mode= and dir_mode=",
         "sfu": _NO_SPECIAL,
-        "fsc": "nothing is cached on disk",
         "rdma": "only TCP is spoken",
         "rootfs": "the root file system cannot be served by a daemon",
         "sec=lanman": "it is not safe; use sec=ntlmssp or sec=ntlmv2",
@@ -91,4 +90,4 @@ REFUSED = {
 # fmt: on
 # For these entries of `REFUSED`, the type smbfs gives only a warning, so that a line that was moved
 # from cifs still mounts. Going without them exposes no file to more users.
-DISPENSABLE = ("acl", "dynperm", "fsc", "setuids", "sfu")
+DISPENSABLE = ("acl", "dynperm", "setuids", "sfu")

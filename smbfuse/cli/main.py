@@ -122,6 +122,10 @@ def _subcommand(name: str) -> Callable[[Namespace], int]:
         from smbfuse.cli import sync
 
         return sync.run
+    if name == "cache":
+        from smbfuse.cli import cache
+
+        return cache.run
     if name == "migrate":
         from smbfuse.cli import migrate
 
@@ -196,6 +200,13 @@ def _mount(program: str, words: list[str]) -> int:
         plan9 = ninep_settings(shown, options, warn)
         connect, identity = functools.partial(ninep.open_backend, plan9), plan9.identity
         check_mountpoint(mountpoint)
+    reports = []
+    if cached := settings.disk_cache_settings(options, shown, identity, mountpoint, warn):
+        from smbfuse.backends.diskcache.backend import DiskCache
+
+        disk_cache = DiskCache(cached)
+        connect = functools.partial(disk_cache.open_backend, connect)
+        reports.append(disk_cache.report)
     if journaled := settings.writeback_settings(options, shown, identity, mountpoint):
         from smbfuse.backends.writeback.opening import open_backend
 
@@ -206,4 +217,4 @@ def _mount(program: str, words: list[str]) -> int:
         warn_of_unflushed_changes(identity, warn)
     kernel = settings.kernel_settings(kind, shown, mountpoint, options, warn)
     vfs = settings.vfs_settings(options)
-    return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace)
+    return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace, reports)

@@ -73,6 +73,16 @@ _COMMON = (
     _flag("writeback_force",
           "Send the changes in a waiting journal even though it was made for another server or "
           "folder with the same name. Give this once, and do not put it in fstab."),
+    _flag("diskcache fsc",
+          "Keep the data of files, listings and symlink targets on the local disk, also across "
+          "mounts. A change made elsewhere still shows within actimeo."),
+    _flag("nodiskcache nofsc", "Undo diskcache.", "diskcache", False),
+    _value("diskcache_dir", "FOLDER", values.path,
+           "Keep the cache beneath this folder. Default: $XDG_CACHE_HOME/smbfuse, or "
+           "/var/cache/smbfuse for root."),
+    _value("diskcache_limit", "SIZE", values.size(1 << 16),
+           "Let the cache of this source grow to this size. Default: 10G, or a quarter of its "
+           "disk if that is less."),
     _value("notify", "SECONDS", seconds(0.1),
            "Let inotify report changes that are made elsewhere. Watched folders are listed this "
            "often. Default: every 2 seconds.",

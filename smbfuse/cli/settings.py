@@ -1,7 +1,8 @@
 """Turns parsed options into the settings that SMB and 9P mounts have in common.
 
-There is one settings object for each layer: the connection, the journal of `writeback`, the file
-system and the kernel. The protocols' own are made in smb_settings.py and ninep_settings.py.
+There is one settings object for each layer: the connection, the disk cache, the journal of
+`writeback`, the file system and the kernel. The protocols' own are made in smb_settings.py and
+ninep_settings.py.
 """
 
 import json
@@ -11,7 +12,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 from smbfuse.backends.recovery.link import LinkSettings
-from smbfuse.backends.settings import WritebackSettings
+from smbfuse.backends.settings import DiskCacheSettings, WritebackSettings
 from smbfuse.cli.errors import UsageError
 from smbfuse.cli.option_table import CONTEXTS, SMBFS
 from smbfuse.cli.options import Options
@@ -20,6 +21,9 @@ from smbfuse.vfs.settings import VfsSettings
 
 # When root sets owners or modes, the mount is meant for other users, so they are let in.
 _IMPLY_ALLOW_OTHER = ("uid", "gid", "file_mode", "dir_mode", "dfltuid", "access")
+# These options choose the tree or the login, beyond the source and the user's name. Mounts that
+# differ in them do not share a disk cache.
+_SELECT_VIEW = ("ip", "snapshot", "domain", "guest", "cruid", "keytab", "access", "authdom")
 # These cache modes of cifs and v9fs map to the nearest of ours.
 _CACHE_MODES = {
     "readahead": "strict", "mmap": "strict",
@@ -55,6 +59,24 @@ def writeback_settings(
     return WritebackSettings(
         source, json.dumps(identity), mountpoint, options.get("writeback_dir"), limit,
         bool(options.get("writeback_force")), vfs_settings(options).file_timeout,
+    )  # fmt: skip
+
+
+def disk_cache_settings(
+    options: Options, source: str, identity: tuple[object, ...], mountpoint: str,
+    warn: Callable[[str], None],
+) -> DiskCacheSettings | None:  # fmt: skip
+    """Return None if the mount keeps no cache on disk. `identity` is as for a journal."""
+    if not options.get("diskcache"):
+        return None
+    vfs = vfs_settings(options)
+    if vfs.cache == "none" or not vfs.file_timeout:
+        warn("warning: going on without diskcache, since cache=none or actimeo=0 caches no data")
+        return None
+    view = [str(options[key]) if key in options else None for key in _SELECT_VIEW]
+    return DiskCacheSettings(
+        source, json.dumps([identity, view]), mountpoint, options.get("diskcache_dir"),
+        options.get("diskcache_limit"), vfs.file_timeout,
     )  # fmt: skip
 
 

@@ -183,6 +183,8 @@ def _text(report: Report) -> str:
         }
         if (period := report.get("notify_period_seconds")) is not None:
             rows["notify"] = f"{report['watched_folders']} folders, each listed every {period:g} s"
+        if folder := report.get("disk_cache"):
+            rows |= {"disk hits": _percent(report["disk_cache_hit_rate"]), "disk cache": folder}
         if "journal" in report:
             rows |= {"pending": pending_text(report), "journal": report["journal"]}
             warnings = _warnings(report)

@@ -77,6 +77,8 @@ class Created(NamedTuple):
     lease_state: int
     durable: bool
     maximal_access: int | None
+    # The server has answered the request for a lease, if only with an empty one.
+    has_leases: bool = False
 
 
 MAXIMAL_ACCESS = Context(b"MxAc", b"")
@@ -187,14 +189,14 @@ def parse_create(data: memoryview) -> Created:
         _REPLY.unpack_from(data, HEADER_SIZE)
     )
     info = FileInfo(born, accessed, written, changed, size, allocated, attributes)
-    lease_state, is_durable, rights = 0, False, None
+    lease_state, is_durable, rights, has_leases = 0, False, None, False
     rest = section(data, start, length)
     while rest:
         following, name_at, name_length, content_at, content_length = _CONTEXT.unpack_from(rest)
         tag = bytes(section(rest, name_at, name_length))
         if tag == b"RqLs" and oplock == _OPLOCK_LEASE:
             _, state, flags = _LEASE_V1.unpack_from(section(rest, content_at, content_length))
-            lease_state = 0 if flags & _BREAK_IN_PROGRESS else state
+            lease_state, has_leases = 0 if flags & _BREAK_IN_PROGRESS else state, True
         elif tag in (b"DH2Q", b"DHnQ"):
             is_durable = True
         elif tag == b"MxAc":
@@ -207,4 +209,4 @@ def parse_create(data: memoryview) -> Created:
         if following < _CONTEXT.size:
             raise ProtocolError("create contexts that overlap")
         rest = rest[following:]
-    return Created(handle, info, lease_state, is_durable, rights)
+    return Created(handle, info, lease_state, is_durable, rights, has_leases)

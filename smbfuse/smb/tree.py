@@ -65,6 +65,7 @@ class Tree:
         # Whether the server is known to truncate files and to write past their end correctly. Some
         # simple servers only claim to, so while this is false, callers check the result.
         self.has_reliable_sizes = session.terms.dialect > 0x0202
+        self.forbids_offline_copies = False
         self._rights_denied_as_missing = 0
         self._max_query = session.terms.max_transact
 
@@ -80,6 +81,8 @@ class Tree:
         route = Route(reply.target >> 32, encrypt, FLAG_DFS if dfs else 0)
         tree = cls(session, route, info.share_type, to_wire(f"{host}\\{share}") if dfs else b"")
         tree._rights_denied_as_missing = _rights_denied_as_missing(info)
+        no_caching = messages.SHAREFLAG_NO_CACHING
+        tree.forbids_offline_copies = info.flags & no_caching == no_caching
         await tree._validate_negotiation()
         return tree
 

@@ -9,7 +9,8 @@ Every back end keeps these rules:
 
 - A path is a tuple of the names below the mount's root, as bytes, spelled as `list` gave them. A
   back end maps the characters that its protocol forbids, but never normalizes Unicode.
-- A back end caches nothing. The file system decides for how long an answer is believed.
+- The file system decides for how long an answer is believed, so a back end answers from the server.
+  Only a call with attributes that are `known` to be current may be answered from a disk cache.
 - Every failure is an `FsError`.
 - A back end recovers from a lost connection by itself, because only it can tell whether a request
   may be repeated. It reconnects, reopens its files and sends the request again, but never applies a
@@ -292,6 +293,26 @@ class Access(NamedTuple):
     # For `create`: which of O_EXCL and O_TRUNC the program gave. A back end that makes the file
     # later needs them to decide what to do if the name is taken by then.
     create_flags: int = os.O_EXCL
+    # When opening for reading, the attributes that the server has shown for this path within
+    # `actimeo`. A disk cache that has this version of the file may open it without a request.
+    known: Attr | None = None
+
+
+class CacheTerms(NamedTuple):
+    """What a disk cache has to know of the server that holds a folder."""
+
+    # False if the share forbids offline copies.
+    is_allowed: bool = True
+    # The server's clock in nanoseconds since the Unix epoch, or None if it does not tell the time.
+    server_time: int | None = None
+
+
+class CachedFolder(NamedTuple):
+    """A folder whose listing a disk cache has, by its path from the folder that was asked about."""
+
+    path: Path
+    # As its parent's listing showed it then, or None for the folder that was asked about.
+    attr: Attr | None
 
 
 class Range(NamedTuple):
@@ -380,6 +401,10 @@ class Capabilities:
     # and to list a small folder. The prefetcher looks further ahead if they are high.
     trips_to_open: int = 1
     trips_to_list: int = 1
+    # Tells whether a file with these attributes can probably be opened and read without a request.
+    # None means that there is no disk cache, and so no point in the calls with `cached` in their
+    # names.
+    is_cached: Callable[[Path, Attr], bool] | None = None
 
 
 @dataclass(frozen=True)
@@ -442,6 +467,10 @@ class File(ABC):
     stream: bool = False
     # Writes go to the local journal, so there is no point in holding them back or splitting them.
     is_near: bool = False
+    # A lease was refused, which shows that another client had the file open when we opened it.
+    is_shared: bool = False
+    # The file was opened from the disk cache, and the server has yet to be asked about it.
+    is_from_cache: bool = False
 
     async def await_connection(self) -> None:
         """Wait until a request for this file could be sent. See `Backend.await_connection`."""
@@ -450,6 +479,13 @@ class File(ABC):
     @abstractmethod
     async def read(self, offset: int, size: int) -> Buffer:
         """Return `size` bytes. Fewer mean the end of the file, unless this is a stream."""
+
+    async def read_cached(self, offset: int, size: int, known: Attr) -> Buffer | None:
+        """Return exactly this range of the version `known` from a disk cache, or else None.
+
+        It is apart from `read` so that a hit is not taken for a measurement of the link.
+        """
+        return None
 
     @abstractmethod
     async def write(self, offset: int, data: Buffer) -> int:
@@ -557,8 +593,8 @@ class Opened(NamedTuple):
 
     file: File
     attr: Attr
-    # The first `Access.head` bytes, short only at the end of the file. None if they could not
-    # be read, which does not fail the open.
+    # The first `Access.head` bytes, short only at the end of the file, or empty if a disk cache has
+    # them. None if they could not be read, which does not fail the open.
     head: Buffer | None = None
 
 
@@ -626,6 +662,19 @@ class Backend(ABC):
         because its ids do not last.
         """
         return ""
+
+    async def cache_terms(self, folder: Path) -> CacheTerms:
+        """Say whether and how a disk cache may store this folder's files. It sends no request."""
+        return CacheTerms()
+
+    async def cached_folders(
+        self, path: Path, max_folders: int, max_entries: int
+    ) -> Sequence[CachedFolder]:
+        """Return the folders at and beneath `path` whose listings a disk cache has, parents first.
+
+        This is how the tree once was, and is only a hint of what to list.
+        """
+        return ()
 
     @abstractmethod
     async def stat(self, path: Path) -> Attr: ...
@@ -742,6 +791,10 @@ class Backend(ABC):
 
     async def readlink(self, path: Path) -> bytes:
         raise FsError(errno.EINVAL)
+
+    async def readlink_cached(self, path: Path, known: Expected) -> bytes:
+        """Like `readlink`, for a link that the server has shown as `known` within `actimeo`."""
+        return await self.readlink(path)
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         raise _unsupported()

@@ -75,7 +75,6 @@ def test_who_gets_into_roots_mount(samba, point, fstab, kind, options, may_read,
         ("vers=3.0,persistenthandles", "persistenthandles: using durable handles"),
         ("iocharset=iso8859-1", "names are always UTF-8"),
         ("symlink=native", "as with mfsymlinks"),
-        ("fsc", "going on without fsc"),
     ],
     ids=lambda text: text and text[:24],
 )

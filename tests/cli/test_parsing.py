@@ -157,7 +157,6 @@ def test_sources(text, wanted):
         ("smbfuse", "retrans", "needs a value"),
         ("smbfuse", 'context="a:b:c,allow_other"', "an SELinux label"),
         ("9pmount", "cache=0x40", "v9fs's bits"),
-        ("smbfuse", "fsc", "fsc is not supported"),
         ("smbfs", "cifsacl", "cifsacl is not supported"),
         ("smbfuse", "multiuser", "multiuser is not supported"),
         ("9pmount", "trans=virtio", "trans=virtio is not supported"),

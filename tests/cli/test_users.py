@@ -5,6 +5,7 @@ import os
 import pytest
 
 from tests.cli.support import NOBODY, as_user, run, succeed
+from tests.support import forked
 from tests.support.mounts import command, is_mounted, mount_9p, mount_smb
 from tests.support.ninep_servers import Diod, Munged, MungeDiod
 from tests.support.processes import wait_until
@@ -129,6 +130,20 @@ def test_a_refusal_to_one_user_hides_no_file_from_another():
         assert "denied" in run(*stranger, "cat", mount.path / "p/f").stderr
         assert "denied" in run(*stranger, "ls", "-l", mount.path / "p").stderr
         assert succeed(*as_user(2), "cat", mount.path / "p/f") == "kept\n"
+
+
+def test_the_disk_cache_gives_no_user_what_only_another_may_read(tmp_path):
+    given = "access=user", "uname=daemon", "diskcache", f"diskcache_dir={tmp_path}"
+    env = os.environ | {forked.RACY_SECONDS: "0"}
+    # Only on this machine is she in that group.
+    stranger = *as_user(3)[:-1], "--groups=50"
+    with DiodWithAccounts() as diod:
+        succeed("sh", "-c", "echo secret > f; chmod 640 f; chown 2:50 f", cwd=diod.root)
+        for rate in (0, 1):
+            with mount_9p(diod, *given, env=env) as mount:
+                assert succeed(*as_user(2), "cat", mount.path / "f") == "secret\n"
+                assert "denied" in run(*stranger, "cat", mount.path / "f").stderr
+                assert mount.status()["disk_cache_hit_rate"] == rate
 
 
 def test_a_users_removed_file_goes_from_her_own_folder():

@@ -59,8 +59,10 @@ def parse():
 
 def prepare(arguments, stack):
     root, second, whole_file, peer = arguments.mount, arguments.second, arguments.whole_file, None
+    between_batches = None
     if kind := arguments.server:
         site = stack.enter_context(Site(kind))
+        between_batches = site.remount_all if site.mode == "diskcache" else None
         root, whole_file = site.folder(), "ranges" in GAPS[site.kind]
         second = None if "locks" in GAPS[site.kind] else site.folder()
         peer = Peer.of(site.server) if site.kind in SMB else None
@@ -73,12 +75,12 @@ def prepare(arguments, stack):
     if peer:
         stack.callback(peer.close)
         testers["sharing"] = functools.partial(Sharing, root, peer)
-    return testers
+    return testers, between_batches
 
 
 def compare(arguments, names):
     with contextlib.ExitStack() as stack:
-        testers = prepare(arguments, stack)
+        testers, between_batches = prepare(arguments, stack)
         for name in names or testers:
             if name not in testers:
                 raise SystemExit(f"{name} needs --second or --peer, or another --server")
@@ -88,6 +90,8 @@ def compare(arguments, names):
                 machine = seed(arguments.seed + batches)(lambda name=name: testers[name]())
                 run_state_machine_as_test(machine, settings=BATCH)
                 batches += 1
+                if between_batches:
+                    between_batches()
             print(f"{name}: no difference in {batches} batches of {BATCH.max_examples} sequences")
 
 

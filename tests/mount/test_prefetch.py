@@ -79,6 +79,17 @@ def test_prefetching_goes_on_after_the_first_step_fitted_another_order_by_chance
     assert metered.counts()["prefetch_hits"] > 25
 
 
+@pytest.mark.parametrize("pause", [0, 2])
+def test_a_second_pass_is_prefetched_too_when_the_kernel_has_kept_the_data(place, pause):
+    fill(place.disk, 100, 50_000)
+    mount = place.site.mount("cache=loose", "actimeo=600", relay=(relay := place.site.relay()))
+    sh("cat * >/dev/null", mount.root / place.disk.name)
+    hits, moved = mount.status()["prefetch_hits"], relay.bytes_down()
+    sh(f"sleep {pause}; cat * >/dev/null", mount.root / place.disk.name)
+    assert mount.status()["prefetch_hits"] - hits > 25
+    assert relay.bytes_down() - moved < 500_000
+
+
 def test_status_shows_what_was_fetched_in_vain(place):
     fill(place.disk, 4, 50_000)
     metered = Metered(place)

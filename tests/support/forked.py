@@ -11,10 +11,12 @@ import sys
 import threading
 import time
 
+# A variable by which a test shortens the time for which `diskcache` distrusts a new file.
+RACY_SECONDS = "TEST_RACY_SECONDS"
 _PRELOADED = (
     "cli.main", "cli.daemon", "cli.fstab", "cli.mount_line", "cli.settings", "cli.smb_settings",
     "cli.ninep_settings", "backends.browse.single", "backends.smb1.connect", "backends.ninep",
-    "backends.writeback.opening", "cli.journals", "cli.sync_server",
+    "backends.writeback.opening", "cli.journals", "cli.sync_server", "backends.diskcache.backend",
 )  # fmt: skip
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload([__name__, "spnego", *(f"smbfuse.{name}" for name in _PRELOADED)])
@@ -27,11 +29,13 @@ def may_fork(env):
     would not heed variables such as LD_PRELOAD."""
     test = os.environ.get("PYTEST_CURRENT_TEST", "")
     changed = {name for name, _ in (env or {}).items() - os.environ.items()}
-    is_usual = changed <= {"XDG_STATE_HOME"}
-    return is_usual and test.startswith(("tests/mount/", "tests/backends/", "tests/notify/"))
+    is_usual = changed <= {"XDG_STATE_HOME", "XDG_CACHE_HOME", RACY_SECONDS}
+    is_plain_test = test.startswith(("tests/mount/", "tests/backends/", "tests/notify/"))
+    return is_usual and (is_plain_test or RACY_SECONDS in changed)
 
 
 def _run(words, log, env):
+    from smbfuse.backends.diskcache import validity
     from smbfuse.cli import main
 
     os.setsid()
@@ -41,6 +45,8 @@ def _run(words, log, env):
     os.close(output)
     os.environ.clear()
     os.environ.update(env)
+    if RACY_SECONDS in env:
+        validity.RACY_NANOSECONDS = int(float(env[RACY_SECONDS]) * 1e9)
     sys.argv = words
     sys.exit(main.smbfuse() if words[0].endswith("smbfuse") else main.ninepmount())
 

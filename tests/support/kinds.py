@@ -23,10 +23,12 @@ GAPS = {
 }
 
 # Each mode, with the servers on which all checks meet it. `host` mounts `//host` and works in one
-# of its shares. With `reader`, a second mount has the files open for reading.
+# of its shares. With `reader`, a second mount has the files open for reading. With `diskcache`,
+# all of a site's mounts share a cache, which takes files that are only a moment old.
 MODES = {
     "writeback": ("samba", "ksmbd", "diod"),
     "host": ("samba",),
+    "diskcache": ("samba", "smb1", "windows", "diod"),
     "reader": ("samba", "diod"),
     "notify": ("samba", "diod"),
     "posix": ("samba-4.22", "ksmbd"),

@@ -84,6 +84,10 @@ class Mount:
         self.__enter__()
         wait_until(self._answers, "the daemon to listen")
 
+    def remount(self):
+        assert self.unmount() == 0 and "Traceback" not in self.log, self.log
+        self.__enter__()
+
     def _answers(self):
         """The socket of a daemon that was killed can outlive it by a moment."""
         with contextlib.suppress(ConnectionError):

@@ -36,6 +36,8 @@ _CHOSEN = {
     ),
     "diod+writeback": ("test_open_files.py::test_unlink", "test_flock", "test_one_mount"),
     "drawterm": ("test_aliases", "test_truncate", "test_overwrite_append"),
+    "samba+diskcache": ("test_coherence", "test_flock", "test_one_mount"),
+    "diod+diskcache": ("test_open_files.py::test_unlink",),
     "samba+host": ("test_open_files.py::test_unlink", "test_flock", "moved_with_its_folder"),
     "samba+reader": ("test_open_files.py::test_unlink", "test_flock", "test_truncate"),
     "diod+reader": ("test_open_files.py::test_unlink",),

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import sys
 import tempfile
@@ -9,7 +10,7 @@ import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path, PosixPath
 
-from tests.support import ninep_servers
+from tests.support import forked, ninep_servers
 from tests.support.kinds import EMULATED, SMB
 from tests.support.ksmbd import Ksmbd
 from tests.support.mounts import is_mounted, mount_9p, mount_smb
@@ -78,7 +79,7 @@ class Site(contextlib.ExitStack):
         self.kind, _, self.mode = kind.partition("+")
         self._parent, self.server = parent, server
         self._path_type = type("Hooked", (_Hooked,), {"site": self})
-        self._journaling, self._tripwires = [], []
+        self._mounts, self._journaling, self._tripwires = [], [], []
         self.reader = None
         self.restarting = threading.Lock()
 
@@ -130,6 +131,7 @@ class Site(contextlib.ExitStack):
 
     def mount(self, *options, relay=None, **keywords):
         mount = self.enter_context(self.new_mount(*options, relay=relay, **keywords))
+        self._mounts.append(mount)
         if self.mode == "notify" and isinstance(relay, Relay | None):
             self._watch(mount)
         return mount
@@ -141,6 +143,12 @@ class Site(contextlib.ExitStack):
         if "writeback" in options:
             state = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="state-")))
             env = (env or os.environ) | {"XDG_STATE_HOME": str(state)}
+        if self.mode == "diskcache":
+            options += ("diskcache",)
+            env = (env or os.environ) | {
+                "XDG_CACHE_HOME": str(self.caches),
+                forked.RACY_SECONDS: "0.02",
+            }
         mount = self._mount(options, relay, env, share)
         mount.state = state
         is_tripwire = hasattr(relay, "trap")
@@ -149,6 +157,15 @@ class Site(contextlib.ExitStack):
         if state and (relay is None or is_tripwire):
             self._journaling.append((mount, relay))
         return mount
+
+    @functools.cached_property
+    def caches(self):
+        """The `XDG_CACHE_HOME` of its mounts. It is made first, so that it outlasts them."""
+        return Path(self.enter_context(tempfile.TemporaryDirectory(prefix="caches-")))
+
+    def remount_all(self):
+        for mount in self._mounts:
+            mount.remount()
 
     def _watch(self, mount):
         """So that changes are acted out while a check goes on."""

@@ -125,6 +125,11 @@ def tree_connect(terms: Terms, host: str, share: str) -> SmbRequest:
     return SmbRequest(Command.TREE_CONNECT_ANDX, words, no_password + name + b"?????\0", repr(path))
 
 
+def forbids_offline_copies(reply: Reply) -> bool:
+    """Whether a reply to TREE_CONNECT_ANDX has SMB_CSC_NO_CACHING in its OptionalSupport."""
+    return int.from_bytes(reply.words[4:6], "little") & 0x0C == 0x0C
+
+
 def is_disk(reply: Reply) -> bool:
     """Whether a reply to TREE_CONNECT_ANDX is for a share of files.
 

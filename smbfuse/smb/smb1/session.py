@@ -69,9 +69,11 @@ class Session:
 
     async def connect_tree(self, share: str) -> Tree:
         reply = await self.connection.ask(handshake.tree_connect(self.terms, self.host, share))
-        return Tree(
+        tree = Tree(
             self.connection, self.terms, reply.check().tid, handshake.is_disk(reply), self.is_guest
         )
+        tree.forbids_offline_copies = handshake.forbids_offline_copies(reply)
+        return tree
 
     async def negotiate(self, extended_security: bool = True) -> None:
         """Agree on the dialect, and learn the server's limits.

@@ -59,6 +59,7 @@ class Tree:
         self.terms = terms
         self.is_disk = is_disk
         self.is_guest = is_guest
+        self.forbids_offline_copies = False
         self._tid = tid
         # Whether the server accepts the information classes of MS-FSCC, which give file ids.
         self.has_passthrough = bool(terms.capabilities & handshake.CAP_INFOLEVEL_PASSTHRU)

@@ -366,6 +366,14 @@ class FileState:
         with handle:
             return await handle.file.read(offset, size)
 
+    async def read_cached(self, handle: SharedHandle, offset: int, size: int) -> Buffer | None:
+        """Read from the disk cache, if that has this range of the file as we know it now."""
+        if self.locks is not None or self.has_writers:
+            return None
+        generation = self.generation
+        data = await handle.file.read_cached(offset, size, self.node.attr)
+        return data if generation == self.generation else None
+
     async def write_now(
         self, handle: SharedHandle, offset: int, data: Buffer, changes: Changes | None = None
     ) -> None:

@@ -108,6 +108,9 @@ class PathOpener:
         """Record the handle and the attributes that a successful open has brought."""
         node = state.node
         handle = state.add_handle(opened.file, access)
+        if opened.file.is_from_cache:
+            # The attributes are our own, and must not count as confirmed anew.
+            return handle, None
         if access.truncate:
             state.drop_read_ahead()
             self._attributes.replace(node, opened.attr)

@@ -13,7 +13,7 @@ import time
 
 import trio
 
-from smbfuse.vfs.backend import Access, FsError
+from smbfuse.vfs.backend import Access, Attr, FsError
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
 from smbfuse.vfs.data.handle import SharedHandle
@@ -25,7 +25,7 @@ from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.data.speculative_open import SpeculativeOpener
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.identity import matches
-from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.inode import Inode, stamp
 from smbfuse.vfs.reserved_names import is_silly_name
 
 # This much is read along with an open, so that a small file takes one round trip.
@@ -82,7 +82,8 @@ class Opener:
                 if state.idle is not None and state.idle.can_be_renewed(trio.current_time()):
                     renews = True
                 elif self._settings.file_timeout and self._may_read_unasked(node):
-                    access = access._replace(head=self._head_for(node, profile))
+                    head_size = self._head_for(node, profile)
+                    access = access._replace(head=head_size, known=self._known(state))
             self._context.statistics.cache_misses += 1
             if access.truncate:
                 await state.drain()
@@ -94,8 +95,47 @@ class Opener:
             read_ahead = self._speculative.read_ahead_for(state, handle, head)
             return self._register(state, handle, flags, read_ahead, trusted, profile)
 
+    def _known(self, state: FileState) -> Attr | None:
+        """Return the file's attributes if a disk cache may go by them in place of the server."""
+        node = state.node
+        if self._capabilities.is_cached is None or node.parent is None or node.other_links:
+            return None
+        is_named = trio.current_time() < node.name_checked_at + self._settings.dir_timeout
+        is_current = is_named and self._attributes.is_fresh(node) and node.is_as_told
+        is_at_rest = state.locks is None and not state.has_writers
+        is_usable = (
+            is_current and is_at_rest and self._is_since_locks(node.parent, node.fetched_tick)
+        )
+        return node.attr if is_usable else None
+
+    def _is_since_locks(self, folder: Inode, asked: int) -> bool:
+        """Whether attributes from the tick `asked` are newer than any lock that may guard the file.
+
+        A program that has taken a lock, or has made a lock file in the same folder as git does,
+        must see what the last holder wrote. So its next open has to ask the server.
+        """
+        return asked > max(self._context.locked_tick, folder.as_folder().changed_tick)
+
+    def is_cached(self, folder: Inode, name: bytes, attr: Attr, asked: int) -> bool:
+        """Whether a file that was listed at the tick `asked` will open without a request."""
+        is_cached = self._capabilities.is_cached
+        if is_cached is None or not (folder.has_name and self._is_since_locks(folder, asked)):
+            return False
+        try:
+            return is_cached((*folder.path(), name), attr)
+        except FsError:
+            return False
+
+    def keeps_pages(self, node: Inode) -> bool:
+        """Whether the kernel has data of this file that its next open will probably keep."""
+        pages = node.pages
+        is_current = pages is not None and pages.are_filled and pages.version == stamp(node.attr)
+        return is_current and self._settings.cache == "loose"
+
     def _head_for(self, node: Inode, profile: ReadProfile | None) -> int:
         """Return how many bytes to read along with the open."""
+        if self.keeps_pages(node):
+            return 0
         if profile is None or profile.expected is None:
             return min(node.attr.size, HEAD)
         return min(profile.expected, max(HEAD, self._context.down.estimate.step))
@@ -197,8 +237,11 @@ class Opener:
             return True
         if not access.read:
             return True
-        # The page cache reads whole pages, and so runs into other clients' locks nearby.
-        if self._capabilities.mandatory_locks and (access.write or not handle.file.leased):
+        # The page cache reads whole pages, and so runs into other clients' locks nearby. A
+        # writer probably shares the file by locks later on, unless the mount has `nobrl`.
+        is_undisturbed = handle.file.leased or handle.file.is_from_cache
+        may_meet_locks = not is_undisturbed or (access.write and not self._settings.local_locks)
+        if self._capabilities.mandatory_locks and may_meet_locks:
             return True
         # The kernel extends a file before it drops the cached last page, and another program can
         # read that page's padding meanwhile. So a file that may be growing is not cached.

@@ -7,6 +7,9 @@ drops the chunks and starts again.
 
 Read-ahead uses only the room that the link has to spare (traffic/lane.py). Its errors never reach
 the program: if a chunk fails or is short, the range that the program wants is read again.
+
+With a disk cache, each range is looked for there first. A hit starts no read-ahead, and is not
+counted as a transfer on the link.
 """
 
 import math
@@ -71,6 +74,7 @@ class ReadAhead:
         handle: SharedHandle,
         fetch: Callable[[SharedHandle, int, int], Awaitable[Buffer]],
         lifetime: float,
+        fetch_cached: Callable[[SharedHandle, int, int], Awaitable[Buffer | None]] | None = None,
     ) -> None:
         self._context = context
         self._lane = context.down
@@ -78,6 +82,7 @@ class ReadAhead:
         self._budget = budget
         self._handle = handle
         self._fetch = fetch
+        self._fetch_cached = fetch_cached
         self._lifetime = lifetime
         self._chunks: deque[_Chunk] = deque()
         self._priority = Priority.REST_OF_PREFETCH
@@ -113,7 +118,7 @@ class ReadAhead:
             profile,
             trio.current_time(),
         )
-        if profile is not None and profile.expected:
+        if profile is not None and profile.expected and not self._handle.file.is_from_cache:
             self._goal = max(self._goal, profile.expected)
         self._advance()
 
@@ -154,6 +159,14 @@ class ReadAhead:
         """Return the bytes from `offset` to `end`, which must not exceed `file_size`. The caller
         must hold the handle."""
         chunks = self._chunks
+        fetch = (
+            None if chunks and chunks[0].start <= offset < self._frontier else self._fetch_cached
+        )
+        if fetch and (cached := await fetch(self._handle, offset, end - offset)):
+            self.clear()
+            if self._profile is not None:
+                self._profile.note_read(offset, end, trio.current_time())
+            return cached
         now = self._used_at = trio.current_time()
         while chunks and chunks[0].fetched_at + self._lifetime <= now:
             self._drop_first()
@@ -271,11 +284,7 @@ class ReadAhead:
     async def _fill(self, chunk: _Chunk, transfer: Transfer | None) -> None:
         size, arrived = chunk.end - chunk.start, chunk.arrived
         try:
-            if transfer is None:
-                self._unsent -= 1
-                data = await self._read_in_turn(chunk.start, size, size)
-            else:
-                data = await self._pacer.run(transfer, self._fetch_span, chunk.start, size)
+            data = await self._carry(transfer, chunk.start, size)
             chunk.data, chunk.fetched_at = memoryview(data), trio.current_time()
         except FsError:
             # What lies beyond would probably fail too.
@@ -287,6 +296,17 @@ class ReadAhead:
             if arrived is not None:
                 arrived.set()
             self._handle.release()
+
+    async def _carry(self, transfer: Transfer | None, start: int, size: int) -> Buffer:
+        """Fetch a chunk. One without a `transfer` is one that a program waits for."""
+        cached = self._fetch_cached and await self._fetch_cached(self._handle, start, size)
+        if transfer is None:
+            self._unsent -= 1
+            return cached or await self._read_in_turn(start, size, size)
+        if cached:
+            self._pacer.cancel(transfer)
+            return cached
+        return await self._pacer.run(transfer, self._fetch_span, start, size)
 
     def _append(self, chunk: _Chunk) -> None:
         self._chunks.append(chunk)

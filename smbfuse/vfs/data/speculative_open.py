@@ -47,7 +47,11 @@ class SpeculativeOpener:
         data is good until they do. Otherwise it expires after `actimeo`."""
         is_reliable = not self._capabilities.times_freeze and reliable_stamp(state.node.attr)
         lifetime = math.inf if is_reliable else self._timeout
-        read_ahead = ReadAhead(self._context, self._budget, handle, state.read_now, lifetime)
+        is_cacheable = self._capabilities.is_cached is not None and not handle.access.write
+        read_ahead = ReadAhead(
+            self._context, self._budget, handle, state.read_now, lifetime,
+            state.read_cached if is_cacheable else None,
+        )  # fmt: skip
         read_ahead.seed(head or b"")
         return read_ahead
 

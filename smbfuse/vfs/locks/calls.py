@@ -53,6 +53,7 @@ class LockCalls:
             lambda: self._handle_for_locks(opened), owner, LockHolder(pid, opened), wanted, wait
         )
         if is_new:
+            self._context.locked_tick = table.tick()
             # The lock's last holder may have written since we last read. That is so even under a
             # lease, since a program on the server itself breaks none.
             state.drop_read_ahead()

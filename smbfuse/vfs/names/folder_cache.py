@@ -132,9 +132,11 @@ class FolderCache:
             itself = entries[0].attr if entries and entries[0].name == b"." else None
             return (entries, trio.current_time()), itself
 
+        began = trio.current_time()
         try:
             entries, fetched_at = await self._revalidator.ask_folder(node, request)
             listing = Listing(entries, pending.asked, fetched_at, prefetched)
+            listing.fetch_seconds = fetched_at - began
             for name, attr in pending.edits.items():
                 listing.edit(name, attr, self._spelling)
             for name, folder in self._hidden.items():

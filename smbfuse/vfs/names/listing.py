@@ -24,6 +24,7 @@ class Listing:
         "_names",
         "asked",
         "entries",
+        "fetch_seconds",
         "fetched_at",
         "is_leaf",
         "prefetched",
@@ -44,6 +45,7 @@ class Listing:
         self.is_leaf = not any(map(stat.S_ISDIR, map(_MODE, self.entries.values())))
         self.asked = asked
         self.fetched_at = fetched_at
+        self.fetch_seconds = 0.0
         # The listing answers programs for `actimeo` from this time on.
         self.serves_from = fetched_at
         # It was prefetched, and no program has used it yet.

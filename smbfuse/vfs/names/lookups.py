@@ -10,7 +10,7 @@ from typing import NamedTuple, Protocol
 
 import trio
 
-from smbfuse.vfs.backend import Entry, FsError
+from smbfuse.vfs.backend import Entry, Expected, FsError
 from smbfuse.vfs.names.case_clashes import CaseClashes
 from smbfuse.vfs.names.equivalents import spellings
 from smbfuse.vfs.names.folder_cache import FolderCache
@@ -56,6 +56,9 @@ class Observer(Protocol):
 
     def used(self, folder: Inode, listing: Listing) -> None:
         """This listing has answered a program."""
+
+    def missed(self, folder: Inode) -> None:
+        """A program is about to wait for a request, since the folder has no fresh listing."""
 
     def paid_round_trip(self, folder: Inode) -> None:
         """A program has waited for a request that a fresh listing might have saved."""
@@ -169,6 +172,7 @@ class Lookups:
 
     async def _ask(self, parent: Inode, name: bytes) -> _Answer:
         self._context.statistics.cache_misses += 1
+        self._observer.missed(parent)
         asked = self._table.tick()
         backend = self._context.backend
         try:
@@ -242,7 +246,13 @@ class Lookups:
         if (target := self._attributes.link_target(node)) is not None:
             return target
         attr = node.attr
-        target = await self._revalidator.ask(node, self._context.backend.readlink)
+        backend = self._context.backend
+        if backend.capabilities.is_cached and self._attributes.is_fresh(node) and node.is_as_told:
+            target = await self._revalidator.ask(
+                node, lambda path: backend.readlink_cached(path, Expected(attr))
+            )
+        else:
+            target = await self._revalidator.ask(node, backend.readlink)
         if not 0 < len(target) <= _MAX_LINK_TARGET or b"\0" in target:
             raise FsError(errno.EIO, f"the symlink {node.describe()} has an impossible target")
         self._attributes.keep_link_target(node, attr, target)

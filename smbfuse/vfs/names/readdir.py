@@ -20,6 +20,9 @@ from smbfuse.vfs.nodes.inode import NEVER, Inode
 from smbfuse.vfs.reserved_names import is_silly_name
 
 _CHECKED_AT_ONCE = 32
+# A listing with more entries than this may take longer to hand out than it lives. Its extra time is
+# at most so many seconds for each entry, and a late entry is valid for so many.
+_HUGE, _SECONDS_PER_ENTRY, _LATE_LIFETIME = 20_000, 50e-6, 0.25
 
 
 class OpenFolder:
@@ -51,6 +54,7 @@ class FolderReader:
     ) -> None:
         self._table = nodes.context.table
         self._identity = nodes.identity
+        self._timeout = nodes.context.settings.dir_timeout
         self._spelling = spelling
         self._cache = cache
         self._lookups = lookups
@@ -86,14 +90,34 @@ class FolderReader:
                 listing, validated_at, now = self._current(opened)
                 if (attr := listing.entries.get(name)) is None:
                     continue
-            node = identity.bind(parent, name, attr, listing.asked, validated_at)
+            valid_from = validated_at
+            if len(listing.entries) > _HUGE:
+                valid_from = self._extended(parent, listing, name, validated_at, now)
+            node = identity.bind(parent, name, attr, listing.asked, valid_from)
             shown = opened.shown[index]
-            lifetime = lifetime_of(node, shown, validated_at, now)
+            lifetime = lifetime_of(node, shown, valid_from, now)
             if not emit(shown, node, lifetime, index + 3):
                 table.drop_if_unused(node)
                 return
             table.count_lookup(node)
             accepted = True
+
+    def _extended(
+        self, parent: Inode, listing: Listing, name: bytes, validated_at: float, now: float
+    ) -> float:
+        """Return the time from which an entry of a huge listing counts as valid.
+
+        If the listing expired halfway through `ls -l`, the whole folder would be listed again for
+        each second's worth of entries. So for as long again as its fetch took, an entry that is
+        handed out stays valid for a moment, in which the program can stat it.
+        """
+        extra = min(listing.fetch_seconds, _SECONDS_PER_ENTRY * len(listing.entries))
+        node = parent.as_folder().children.get(name)
+        if now > validated_at + self._timeout + extra or (
+            node and node.fetched_tick > listing.asked
+        ):
+            return validated_at
+        return max(validated_at, now - max(0.0, self._timeout - _LATE_LIFETIME))
 
     async def _resolve(self, opened: OpenFolder, listing: Listing, start: int) -> None:
         """Resolve the entry at `start`, and those soon after it, in shared round trips."""
@@ -117,6 +141,8 @@ class FolderReader:
         if not node.has_name:
             raise FsError(errno.ESTALE)
         self._observer.entered(node, by_listing=True)
+        if self._cache.fresh(node) is None and self._cache.pending(node) is None:
+            self._observer.missed(node)
         try:
             listing = await self._cache.get(node)
         except FsError as error:

@@ -22,3 +22,5 @@ class VfsContext:
     # The two directions of the link: downloads and uploads.
     down: Lane = field(default_factory=Lane)
     up: Lane = field(default_factory=Lane)
+    # The tick at which a program was last granted a lock.
+    locked_tick: int = 0

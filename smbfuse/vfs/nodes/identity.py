@@ -293,7 +293,10 @@ class Identity:
         id."""
         if node.open_state is not None and node.is_open:
             current = await node.open_state.stat()
-            return current is not None and same_id(current, new) and current.size == new.size
+            # A file that was opened from the disk cache may have no handle to keep its id in use.
+            if current is None or current.is_guess:
+                return False
+            return same_id(current, new) and current.size == new.size
         if node.attr.has_fixed_birth and new.born:
             return node.attr.born == new.born
         return _fingerprint(node.attr) == _fingerprint(new)

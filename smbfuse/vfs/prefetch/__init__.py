@@ -6,7 +6,7 @@ requests, and fetch what lies ahead of it in parallel.
 
 Read planner.py first. It keeps a `Walk` (walk.py) for each such program, which learns the order in
 which names are visited (visit_order.py) and how much of each file is read (read_size.py).
-fetcher.py sends the requests.
+fetcher.py sends the requests. With a disk cache, cached_trees.py lists a known tree all at once.
 
 A wrong prediction must cost little. Prefetched results go into the ordinary caches and obey the
 same timeouts, the requests use the link's spare room, and a walk's prefetching stops once too much

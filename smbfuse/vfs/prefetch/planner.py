@@ -26,12 +26,15 @@ from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.nodes.context import VfsContext
 from smbfuse.vfs.nodes.identity import Identity
 from smbfuse.vfs.nodes.inode import NEVER, Inode
+from smbfuse.vfs.prefetch.cached_trees import CachedTrees
 from smbfuse.vfs.prefetch.fetcher import ENTRY_BYTES, UNLISTABLE, Fetcher, may_read
 from smbfuse.vfs.prefetch.walk import PAUSE, PrefetchWindow, Walk
 
 _MAX_WALKS = 4
 # The most entries that one plan looks at, which also bounds the listings fetched ahead.
 _MAX_SCANNED = 3000
+# A file that is in the disk cache counts as this many entries, since finding that out takes time.
+_COST_OF_CACHED = 15
 _MAX_DEPTH = 64
 # Listings are no longer prefetched once the wasted ones exceed this allowance, plus so many for
 # each that was used.
@@ -61,7 +64,8 @@ class _Plan:
         room = _LIMITS_OF_LISTINGS * limit * capabilities.trips_to_list
         affordable = max(_FEWEST_LISTINGS, room // (ENTRY_BYTES * walk.usual_entries or 1))
         self.folders = min(affordable, walk.folders.window(now)) if _pays_off(walk.folders) else 0
-        self.files = walk.files.window(now) if walk.is_reading else 0
+        wants_files = walk.is_reading and not walk.is_served_from_cache
+        self.files = walk.files.window(now) if wants_files else 0
         self.bytes = _LEAST_BYTES + _LIMITS_OF_FILES * limit * capabilities.trips_to_open
         self.entries = _MAX_SCANNED
         self.may_take_risks = True
@@ -93,6 +97,10 @@ class Prefetcher:
         )
         self._lists = wanted and settings.dir_timeout > 0
         self._reads = self._lists and settings.file_timeout > 0 and settings.cache != "none"
+        has_disk_cache = self._lists and context.backend.capabilities.is_cached is not None
+        self._cached_trees = (
+            CachedTrees(context, identity, cache, self._fetcher) if has_disk_cache else None
+        )
         self._walks: list[Walk] = []
         self._recent_folders: deque[tuple[Inode, float]] = deque(maxlen=4)
         self._recent_files: deque[tuple[Inode, ReadProfile, float]] = deque(maxlen=4)
@@ -132,6 +140,8 @@ class Prefetcher:
         if self._heat:
             self._heat.pop(folder.number, None)
         if listing.use():
+            if self._cached_trees is not None:
+                self._cached_trees.used(folder)
             self._context.statistics.prefetch_hits += 1
             self.entered(folder, by_listing=False)
 
@@ -170,8 +180,9 @@ class Prefetcher:
                 return profile
             walk = walk or self._begin(parent, now)
             walk.begin_reading(*follows[-1])
-        is_repeat = (parent.number, node.name) in walk.files.passed
+        is_repeat = walk.is_repeat(parent, node)
         walk.open(node, profile, now)
+        walk.is_served_from_cache = False
         if self._fetcher.claim(node):
             walk.files.use(now)
             if node.open_state is not None and self._opener.is_worth_prefetching(node):
@@ -181,9 +192,17 @@ class Prefetcher:
                     self._fetcher.renew(other)
                 walk.demand_plan()
             self._advance(walk, len(walk.waste_budget))
+        elif self._opener.is_cached(parent, node.name, node.attr, node.fetched_tick):
+            walk.is_served_from_cache = True
+            if self._cached_trees is not None:
+                self._cached_trees.opened_from_cache(parent)
         elif not is_repeat:
             self._advance(walk, 0)
         return profile
+
+    def missed(self, folder: Inode) -> None:
+        if self._cached_trees is not None:
+            self._cached_trees.missed(folder)
 
     def paid_round_trip(self, folder: Inode) -> None:
         """Note that a program needed the server for one name. After enough of those, list the
@@ -345,9 +364,15 @@ class Prefetcher:
         self, plan: _Plan, folder: Inode, listing: Listing, name: bytes, is_elsewhere: bool
     ) -> None:
         walk, fetcher, attr = plan.walk, self._fetcher, listing.entries[name]
+        if self._opener.is_cached(folder, name, attr, listing.asked):
+            plan.entries -= _COST_OF_CACHED
+            return
         size = walk.read_size.amount_of(attr.size)
         is_risky = is_elsewhere or not walk.read_size.takes(name)
         node = folder.as_folder().children.get(name)
+        if node is not None and self._opener.keeps_pages(node):
+            # Only its open is worth sending ahead. Data would go unread, and count as waste.
+            size = 0
         if node is not None and fetcher.holds(node):
             if not is_risky:
                 fetcher.confirm(walk, node, size)

@@ -26,6 +26,7 @@ _MAX_UNORDERED = 256
 _MAX_PASSED = 20_000
 # A walk counts as reading files until it has entered this many folders without opening one.
 _LISTED_AHEAD = 8
+_REPEATS_IN_A_PASS = 4
 
 
 class PrefetchWindow:
@@ -84,6 +85,9 @@ class Walk:
         self.folders = PrefetchWindow(32, 128)
         self.files = PrefetchWindow(16, 128)
         self.reads_files = False
+        # Its last file came from the disk cache. The next ones probably will too, so none is
+        # prefetched until the program meets one that does not.
+        self.is_served_from_cache = False
         self.read_size = ReadSizePredictor()
         self.waste_budget = WasteBudget()
         # The deepest folder above all the files that it has opened, and whether they all lie
@@ -95,6 +99,7 @@ class Walk:
         self.steps_since_plan = 0
         self._order = VisitOrder()
         self._sorted: dict[Inode, tuple[list[bytes], Key, list[bytes]]] = {}
+        self._repeated: set[int] = set()
         self._last_step: Inode | None = None
         self._last_file_folder: Inode | None = None
         self._folders_since_file = 0
@@ -118,6 +123,19 @@ class Walk:
             self.folder, self.name = node, None
             self._learn_order(node)
         self._count_step(now)
+
+    def is_repeat(self, folder: Inode, node: Inode) -> bool:
+        """Return whether the program is opening this file a second time. If it does that to several
+        in a row, it has begun another pass, and everything lies ahead of it again."""
+        if (folder.number, node.name) not in self.files.passed:
+            self._repeated.clear()
+            return False
+        self._repeated.add(node.number)
+        if len(self._repeated) < _REPEATS_IN_A_PASS:
+            return True
+        self._repeated.clear()
+        self.files.start_over()
+        return False
 
     def open(self, node: Inode, profile: ReadProfile, now: float) -> None:
         self._note_open(node, profile, now)

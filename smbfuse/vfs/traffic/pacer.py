@@ -42,6 +42,11 @@ class Pacer:
             self._in_flight -= 1
             self._lane.end(transfer, moved)
 
+    def cancel(self, transfer: Transfer) -> None:
+        """End a transfer that has turned out not to need the link, in place of `run`."""
+        self._in_flight -= 1
+        self._lane.end(transfer, None)
+
     def is_one_part(self, size: int) -> bool:
         return _part_of(size, self._lane.step) == size
 

@@ -1,6 +1,7 @@
 """One run of the tester: a server, two mounts, and faults on their links."""
 
 import collections
+import itertools
 import math
 import random
 import re
@@ -40,25 +41,35 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
             # would itself be a fault.
             options = ["timeo=10"] if is_calm else ["hard", "timeo=3"]
             mounts = [site.mount(*options, relay=relay) for relay in relays]
-            with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
-                end = time.monotonic() + seconds
-                strike = math.inf if is_calm else 0
-                while not crowd.is_over():
-                    if time.monotonic() > end:
-                        crowd.finish()
-                    if site.revive() is not None:
-                        counts["server ended by itself"] += 1
-                    if time.monotonic() > strike:
-                        [fault] = chance.choices(list(FAULTS), list(FAULTS.values()))
-                        inflict(fault, chance.choice(relays), chance)
-                        counts[fault] += 1
-                        strike = time.monotonic() + chance.expovariate(1 / calm)
-                    time.sleep(0.05)
-                say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
-                site.revive()
-                problems += crowd.verdict(say)
-                if is_calm and problems and any(_STALL.search(m.log) for m in mounts):
-                    problems.insert(0, SERVER_STALLED)
+
+            def play(seed, end):
+                with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
+                    strike = math.inf if is_calm else 0
+                    while not crowd.is_over():
+                        if time.monotonic() > end:
+                            crowd.finish()
+                        if site.revive() is not None:
+                            counts["server ended by itself"] += 1
+                        if time.monotonic() > strike:
+                            [fault] = chance.choices(list(FAULTS), list(FAULTS.values()))
+                            inflict(fault, chance.choice(relays), chance)
+                            counts[fault] += 1
+                            strike = time.monotonic() + chance.expovariate(1 / calm)
+                        time.sleep(0.05)
+                    say(f"{kind}: {dict(counts)} in {time.monotonic() - start:.0f} s")
+                    site.revive()
+                    problems.extend(crowd.verdict(say))
+                    if is_calm and problems and any(_STALL.search(m.log) for m in mounts):
+                        problems.insert(0, SERVER_STALLED)
+
+            end, is_cached = time.monotonic() + seconds, site.mode == "diskcache"
+            play(seed, 0 if is_cached else end)
+            # With a disk cache, each further round gets new mounts, which find the cache warm.
+            for number in itertools.count(1) if is_cached else ():
+                if problems or (number > 1 and time.monotonic() > end):
+                    break
+                site.remount_all()
+                play(seed + number, 0)
     except AssertionError as error:
         # Leaving a mount checks its daemon too, which must not hide what the history showed.
         problems.append(f"a daemon did not start or end cleanly: {str(error)[-500:]}")

@@ -12,10 +12,12 @@ from smbfuse.backends.smb.common.attributes import birth_of
 from smbfuse.backends.smb.common.errors import Refused, name_errors
 from smbfuse.backends.smb.common.names import BadName, is_plain_name
 from smbfuse.backends.smb.common.share import BaseShare
+from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import (
     Access,
     Attr,
     Backend,
+    CacheTerms,
     Capabilities,
     Changes,
     Entry,
@@ -75,6 +77,10 @@ class BaseBackend(Backend):
 
     async def await_connection(self, path: Path) -> None:
         await self.share.link.await_session()
+
+    async def cache_terms(self, folder: Path) -> CacheTerms:
+        share = self.share
+        return CacheTerms(not share.tree.forbids_offline_copies, unix_time(share.server_time()))
 
     async def list(self, path: Path) -> Sequence[Entry]:
         return await self._list(path, "*")

@@ -27,6 +27,7 @@ class AnyTree(LinkSession, Protocol):
     """A tree connect of either protocol: one login's connection to one share."""
 
     has_reliable_sizes: bool
+    forbids_offline_copies: bool
 
 
 C = TypeVar("C", bound=AnyTree)

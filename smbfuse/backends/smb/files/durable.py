@@ -111,6 +111,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
         is_sound = undisturbed and not (self.writable and tree.session.has_sequential_id)
         self.blocks_folder_renames = tree.session.has_sequential_id
         self.leased = bool(key) and created.lease_state == create.LEASE_ALL and is_sound
+        self.is_shared = created.has_leases and created.lease_state != create.LEASE_ALL
         return replies
 
     async def _restore_on(self, tree: Tree) -> None:

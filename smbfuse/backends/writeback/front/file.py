@@ -122,6 +122,12 @@ class JournaledFile(ForwardingFile):
                 data[start - offset : start - offset + len(part)] = part
         return data
 
+    async def read_cached(self, offset: int, size: int, known: Attr) -> Buffer | None:
+        if self.node.is_dirty or (handle := self._handles.owned_by(self)) is None:
+            return None
+        known = self._journal.stable_attrs.as_on_server(known)
+        return await handle.file.read_cached(offset, size, known)
+
     async def _record(self, kind: PieceKind, offset: int, data: Buffer) -> bool:
         """Journal a write, an append or a truncation, once there is room for it here and on the
         server. Return False, with nothing done, if the change has to bypass the journal.

@@ -29,9 +29,11 @@ from smbfuse.vfs.backend import (
     GONE,
     Access,
     Attr,
+    CachedFolder,
     Changes,
     Claim,
     Entry,
+    Expected,
     FsError,
     LinkStatus,
     Opened,
@@ -76,7 +78,8 @@ class View(ForwardingBackend):
         self._open_nodes: dict[int, Node] = {}
         self._silent_until = -math.inf
         self.probes = AccessProbes(parts.policy, self.may_remove)
-        birth_of = parts.inner.capabilities.birth_of
+        birth_of, is_cached = parts.inner.capabilities.birth_of, parts.inner.capabilities.is_cached
+        as_on_server = self._stable_attrs.as_on_server
         self.capabilities = dataclasses.replace(
             parts.inner.capabilities,
             defers_changes=True,
@@ -84,6 +87,7 @@ class View(ForwardingBackend):
             # one.
             unlinks_open_files=False,
             birth_of=birth_of and (lambda attr: attr.made_at or birth_of(attr)),
+            is_cached=is_cached and (lambda path, attr: is_cached(path, as_on_server(attr))),
         )
 
     def status(self) -> LinkStatus:
@@ -323,6 +327,10 @@ class View(ForwardingBackend):
                     truncate=truncates,
                     head=0 if was_dirty else access.head,
                     expected=access.expected and self._stable_attrs.as_on_server(access.expected),
+                    # What we record of a file that has a node has to come from the server.
+                    known=access.known and self._stable_attrs.as_on_server(access.known)
+                    if rest
+                    else None,
                 )
                 file, attr, head = await self._inner.open(overlay.server_path(known) + rest, sent)
                 try:
@@ -430,6 +438,24 @@ class View(ForwardingBackend):
         if node is not None and not stat.S_ISLNK(node.attr.mode):
             raise FsError(errno.EINVAL)
         return await super().readlink(path)
+
+    async def readlink_cached(self, path: Path, known: Expected) -> bytes:
+        if self._pending_at(path) is not None:
+            return await self.readlink(path)
+        return await super().readlink_cached(path, known)
+
+    async def cached_folders(
+        self, path: Path, max_folders: int, max_entries: int
+    ) -> Sequence[CachedFolder]:
+        """Return nothing while changes are pending here, since the names may no longer be those."""
+        node = self._overlay.at(path)
+        if node is not None and (node.is_pending or _leads_to_changes(node)):
+            return ()
+        found, shown = (
+            await super().cached_folders(path, max_folders, max_entries),
+            self._stable_attrs.shown,
+        )
+        return [CachedFolder(below, attr and shown(attr)) for below, attr in found]
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
         if self._unmade_at(path):
