@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.bench import clients, data, workloads
+from tests.bench import clients, data, disk_cache, workloads
 from tests.bench.chart import chart
 from tests.bench.measure import measure
 from tests.bench.multichannel import measure_multichannel
@@ -24,8 +24,9 @@ from tests.support.samba import Samba
 # A run longer than this is set by the delay, not by chance, and is made once.
 _REPEATED_BELOW = 3.0
 _NARROW = {"documents": VPN, "upload": HOME_LINE, "download": HOME_LINE}
+_ELSEWHERE = {*_NARROW, *workloads.REPEATED, *workloads.FOLDER_SIZES}
 _ON_CIFS = ("find", "tar", *workloads.WRITING, *workloads.FILES, *workloads.BUSY)
-_EVERYTHING = [*workloads.ALL, "multichannel", "notify"]
+_EVERYTHING = [*workloads.ALL, "multichannel", "notify", "large-cache"]
 _OUTPUT = Path(__file__).parents[2] / "build/bench"
 
 
@@ -57,8 +58,12 @@ def parse_arguments():
 
 
 def _runs(client, name, link):
+    is_there = platform.machine() == "x86_64" or not client.startswith(clients.KERNEL)
+    if name in workloads.SMALL_CHANGES:
+        return is_there and client in ("smbfuse", "9pmount", clients.KERNEL, *clients.LOCAL_LOCKS)
+    if name in workloads.FOLDER_SIZES or client in clients.LOCAL_LOCKS:
+        return client in ("smbfuse", "9pmount")
     if client == clients.KERNEL:
-        is_there = platform.machine() == "x86_64"
         return is_there and name in _ON_CIFS and (link == HEADLINE or link.down)
     if client in clients.WRITEBACK:
         return name in workloads.WRITING and link == HEADLINE
@@ -79,8 +84,9 @@ def schedule(options):
         (name, link)
         for link in links
         for name in workloads.ALL
-        if name in workloads.MAIN or (link == only and name not in _NARROW)
+        if name in workloads.MAIN or (link == only and name not in _ELSEWHERE)
     ]
+    cases += [(name, Link(0)) for name in workloads.FOLDER_SIZES]
     cases += [("tar", VPN), *_NARROW.items()] if options.narrow else []
     for name, link in cases:
         for client in options.clients:
@@ -91,7 +97,7 @@ def schedule(options):
 def cap_for(options, results, client, name, link):
     if client in clients.OURS:
         return 300
-    if client == clients.KERNEL:
+    if client == clients.KERNEL or client in clients.LOCAL_LOCKS:
         return options.cap or 120
     cap = options.cap or (70 if link == HEADLINE and name in workloads.MAIN else 15)
     # Only the best peer counts, so the next may be stopped once it is behind.
@@ -106,7 +112,15 @@ def fill(disk, names):
     data.make_big(disk / "big", 256)
     data.make_files(disk / "photos", ".jpg", data.MIB, 2 * data.MIB)
     data.make_files(disk / "documents", ".pdf", 200_000, 200_000)
+    data.make_tree(disk / "repository", data.TREE)
     data.make_repository(disk / "repository")
+    data.copy_python_library(disk / "python")
+    data.make_repository(disk / "python")
+    data.make_big(disk / "medium", 32)
+    for name, count in (("ls-10k", 10_000), ("ls-100k", 100_000)):
+        (disk / name).mkdir()
+        for number in range(count if name in names else 0):
+            (disk / f"{name}/file{number}.txt").touch()
     if {"find-x10", "tar-x10"} & set(names):
         data.make_tree(disk / "tenfold", data.TENFOLD)
     if {"save-plain", "save-accented"} & set(names):
@@ -134,7 +148,7 @@ def servers(names):
 
 
 def show(progress, result):
-    what = f"{result['link']:>16} {result['workload']:<13} {result['client']:<9}"
+    what = f"{result['link']:>16} {result['workload']:<13} {result['client']:<32}"
     print(f"{progress:>7} {what} {result['seconds']:7.3f} s {result['outcome']}", file=sys.stderr)
 
 
@@ -156,6 +170,8 @@ def main():
                 record(f"{index}/{len(cases)}", result := measure(disk, *case, cap))
                 if result["seconds"] >= _REPEATED_BELOW:
                     break
+        for result in disk_cache.measure_all(disk, options):
+            record("", result)
         if "multichannel" in options.workloads:
             for result in measure_multichannel(disk, min(options.repeats, 3), 60):
                 record("", result)
@@ -167,7 +183,11 @@ def main():
     if picture := chart(results):
         (options.output / "chart.svg").write_text(picture)
     print(f"Written to {options.output}/", file=sys.stderr)
-    return any(run["outcome"] != "ok" for run in results if run["client"] in clients.OURS)
+    return any(
+        run["outcome"] != "ok"
+        for run in results
+        if run["client"].startswith(("smbfuse", "9pmount"))
+    )
 
 
 sys.exit(main())

@@ -114,7 +114,7 @@ def port_of(client):
 def rclone(target):
     obscured = subprocess.check_output([need("rclone"), "obscure", PASSWORD], text=True).strip()
     remote = f":smb,host={target.host},user={USER},pass={obscured}:share"
-    return _daemon(target, lambda at: ["rclone", "mount", remote, at])
+    return _daemon(target, lambda at: ["rclone", "mount", remote, at, *target.options])
 
 
 @contextlib.contextmanager
@@ -164,7 +164,12 @@ def cifs(target):
         yield Mounted(None, guest=booted)
 
 
+def with_nobrl(client):
+    return lambda target: client(target._replace(options=(*target.options, "nobrl")))
+
+
 KERNEL = "cifs"
+LOCAL_LOCKS = {"smbfuse nobrl": with_nobrl(smbfuse), "cifs nobrl": with_nobrl(cifs)}
 WRITEBACK = {
     "smbfuse writeback": with_writeback(smbfuse),
     "9pmount writeback": with_writeback(ninepmount),
@@ -172,4 +177,4 @@ WRITEBACK = {
 OVER_SSH = {"9pmount ssh": ninepmount_over_ssh, "sshfs": sshfs}
 OURS = {"smbfuse": smbfuse, "9pmount": ninepmount, "9pmount ssh": ninepmount_over_ssh} | WRITEBACK
 PEERS = {"rclone": rclone, "smbnetfs": smbnetfs, "gvfs": gvfs}
-ALL = OURS | OVER_SSH | {KERNEL: cifs} | PEERS | {"smbclient": smbclient}
+ALL = OURS | OVER_SSH | {KERNEL: cifs} | PEERS | {"smbclient": smbclient} | LOCAL_LOCKS

@@ -4,6 +4,7 @@ import hashlib
 import os
 import random
 import subprocess
+from pathlib import Path
 
 TREE = (5, 4, 2)
 TENFOLD = (10, 13, 4)
@@ -40,9 +41,18 @@ def make_files(folder, suffix, least, most):
         (folder / f"{index:03}{suffix}").write_bytes(chance.randbytes(chance.randint(least, most)))
 
 
+def copy_python_library(folder):
+    """The `.py` files of the system's Python."""
+    ask = ["/usr/bin/python3", "-c", "import os; print(os.path.dirname(os.__file__))"]
+    library = Path(subprocess.check_output(ask, text=True).strip())
+    for path in library.rglob("*.py"):
+        (copy := folder / path.relative_to(library)).parent.mkdir(parents=True, exist_ok=True)
+        copy.write_bytes(path.read_bytes())
+
+
 def make_repository(folder):
-    """Packed, and set to compare only what every client can report: size and mtime."""
-    make_tree(folder, TREE)
+    """Of the files in `folder`. It is packed, and set to compare only what every client can
+    report: size and mtime."""
     for path in folder.rglob("*"):
         os.utime(path, (1_700_000_000, 1_700_000_000))
     settings = {
@@ -52,7 +62,7 @@ def make_repository(folder):
     commands = [["init", "-q"], *(["config", *pair] for pair in settings.items())]
     for words in [*commands, ["add", "."], ["commit", "-qm", "Tree"], ["gc", "-q"]]:
         subprocess.run(["git", "-C", folder, *words], check=True, capture_output=True)
-    (folder / "dir4" / "untracked").write_text("new")
+    (max(filter(Path.is_dir, folder.iterdir())) / "untracked").write_text("new")
 
 
 def digest(path):

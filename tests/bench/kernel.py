@@ -29,7 +29,7 @@ ip address add {guest}/24 dev vec0
 ip link set vec0 up
 ip route add default via {gateway}
 mount -t hostfs -o {base} hostfs {base}
-mount -i -t cifs -o ip={host},username={user},password={password} //{host}/share /run/share
+mount -i -t cifs -o ip={host},username={user},password={password}{options} //{host}/share /run/share
 cd /run/share
 echo "guest: ready"
 read -r _
@@ -78,6 +78,7 @@ def guest(target):
         _INIT.format(
             guest=GUEST, gateway=GUEST_GATEWAY, host=target.host, user=USER, password=PASSWORD,
             home=target.home, base=target.disk.parent,
+            options="".join(f",{option}" for option in target.options),
         )
     )  # fmt: skip
     init.chmod(0o700)

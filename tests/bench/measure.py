@@ -45,8 +45,11 @@ def _counts(relay):
     return {name: getattr(relay, name)() for name in names}
 
 
-def measure(disk, client, name, link, cap, host=None, options=()):
-    """`outcome` is ok, capped (the time is a lower bound) or failed."""
+def measure(disk, client, name, link, cap, host=None, options=(), is_repeat=False):
+    """`outcome` is ok, capped (the time is a lower bound) or failed.
+
+    With `is_repeat`, the run that is timed is the second one on its mount.
+    """
     workload = (workloads.WITHOUT_MOUNT if client == "smbclient" else workloads.ALL)[name]
     result = {"client": client, "workload": name, "link": str(link)}
     with contextlib.ExitStack() as cleanup:
@@ -56,7 +59,7 @@ def measure(disk, client, name, link, cap, host=None, options=()):
         cleanup.callback(_remove, disk / "new")
         subprocess.run(workload.preparation, shell=True, cwd=disk, check=True)
         port = clients.port_of(client)
-        way = cleanup.enter_context(way_to(port, link, for_guest=client == clients.KERNEL))
+        way = cleanup.enter_context(way_to(port, link, for_guest=client.startswith(clients.KERNEL)))
         target = clients.Target(host or way.host, disk, home, options, way.prefix)
         with clients.ALL[client](target) as mounted:
             # Lets start-up work end, and whatever was cached while mounting expire.
@@ -65,6 +68,9 @@ def measure(disk, client, name, link, cap, host=None, options=()):
                 result["mount_seconds"] = mounted.seconds_to_mount
                 result["idle_mib"] = _memory(mounted.pid, "VmRSS")
             variables = {"DISK": str(disk), "OUT": str(scratch), "LC_ALL": "C"}
+            if is_repeat:
+                _timed(workload.command, cap, mounted, variables)
+                time.sleep(1.1)
             before = _counts(way.relay)
             seconds, output = _timed(workload.command + mounted.ending, cap, mounted, variables)
             result |= {key: count - before[key] for key, count in _counts(way.relay).items()}

@@ -26,6 +26,7 @@ class Link(NamedTuple):
 
 
 HEADLINE, VPN, HOME_LINE = Link(10), Link(30, 20, 20), Link(30, 20, 5)
+OFFICE_LINE = Link(30, 50, 50)
 
 
 class Way(NamedTuple):

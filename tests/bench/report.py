@@ -4,8 +4,9 @@ import statistics
 from typing import NamedTuple
 
 from tests.bench import clients, workloads
+from tests.bench.disk_cache import FILES_IN_LARGE_CACHE
 from tests.bench.multichannel import MEGABITS, ONE_LINK, TWO_LINKS
-from tests.bench.network import HEADLINE, HOME_LINE, VPN, Link
+from tests.bench.network import HEADLINE, HOME_LINE, OFFICE_LINE, VPN, Link
 from tests.bench.notify import FOLDERS
 
 _OF_PEER, _OF_CIFS = "times the best peer", "times cifs"
@@ -122,6 +123,63 @@ def _writing(results):
     return any(row("smbfuse writeback")) and _table(title, workloads.WRITING, rows.items())
 
 
+def _second_runs(results):
+    def row(label):
+        return [cell(results, label, name, OFFICE_LINE) for name in workloads.REPEATED]
+
+    def shares(label, other, key):
+        pairs = zip(row(label), row(other), strict=True)
+        return [one and two and f"{one.run[key] / two.run[key]:.1%}" for one, two in pairs]
+
+    def with_targets(cells, *targets):
+        return [f"{a} ({b})" if a and b else a for a, b in zip(cells, targets, strict=True)]
+
+    labels = dict.fromkeys(run["client"] for run in results if run["link"] == str(OFFICE_LINE))
+    rows = {label: row(label) for label in labels}
+    for client in ("smbfuse", "9pmount"):
+        plain, warm = f"{client}: no cache", f"{client}: warm"
+        faster = map(ratio, row(warm), row(plain))
+        rows[f"{warm}, times as fast as no cache"] = with_targets(faster, 3, 4, 5, 25)
+        rows[f"{warm}, bytes against no cache"] = with_targets(
+            shares(warm, plain, "bytes_down"), None, "5%", None, "5%"
+        )
+        rows[f"{client}: cold, time against no cache"] = with_targets(
+            shares(f"{client}: cold", plain, "seconds"), *["115%"] * 4
+        )
+    for way in ("warm", "same mount"):
+        faster = map(ratio, row(f"smbfuse: {way}, actimeo=300"), row(f"rclone: {way}"))
+        rows[f"smbfuse: {way}, actimeo=300, times rclone"] = with_targets(faster, 1, 1, 1, 1)
+    return labels and _table(f"{OFFICE_LINE}: seconds (target)", workloads.REPEATED, rows.items())
+
+
+def _large_cache(results):
+    runs = [run for run in results if run["workload"] == "large-cache"]
+
+    def median(label, key):
+        return statistics.median(run[key] for run in runs if run["client"] == label)
+
+    rows = [
+        (label, [f"{median(label, 'mount_seconds'):.2f}", f"{median(label, 'idle_mib'):.0f}"])
+        for label in dict.fromkeys(run["client"] for run in runs)
+    ]
+    title = f"{FILES_IN_LARGE_CACHE:,} files in the cache"
+    return rows and _table(title, ["Seconds to mount", "Idle, MiB"], rows)
+
+
+def _small_changes(results):
+    def row(client):
+        return [cell(results, client, name, HEADLINE) for name in workloads.SMALL_CHANGES]
+
+    rows = {
+        each: row(each) for each in ("smbfuse", "9pmount", clients.KERNEL, *clients.LOCAL_LOCKS)
+    }
+    for ending in ("", " nobrl"):
+        faster = map(ratio, row(f"smbfuse{ending}"), row(f"{clients.KERNEL}{ending}"))
+        rows[f"smbfuse{ending}, times cifs{ending}"] = [each and f"{each} (1)" for each in faster]
+    title = f"{HEADLINE}: seconds (target)"
+    return any(row("smbfuse")) and _table(title, workloads.SMALL_CHANGES, rows.items())
+
+
 def _notify(results):
     def delays(run):
         return "delay" in run and f"{run['delay']:.2f}, {run['worst_delay']:.2f} (0.5)"
@@ -182,7 +240,12 @@ def _multichannel(results):
 
 def tables(results):
     links = dict.fromkeys(run["link"] for run in results)
-    groups = workloads.MAIN | workloads.FILES, workloads.TOOLS, workloads.SCALE
+    groups = (
+        workloads.MAIN | workloads.FILES,
+        workloads.TOOLS,
+        workloads.SCALE,
+        workloads.FOLDER_SIZES,
+    )
     parts = [
         _timings(results, link, group)
         for group in groups
@@ -190,5 +253,6 @@ def tables(results):
         if link not in (ONE_LINK, TWO_LINKS)
     ]
     parts += _writing(results), _responsiveness(results), _notify(results)
+    parts += _second_runs(results), _large_cache(results), _small_changes(results)
     parts += _footprint(results), _multichannel(results)
     return "\n".join(filter(None, parts))

@@ -164,7 +164,54 @@ BUSY = {
     "upload": beside('dd if="$DISK/big" of=new conv=fsync', 8),
     "download": beside('dd if=big of="$OUT/new"', 32),
 }
-ALL = MAIN | WRITING | FILES | TOOLS | SCALE | BUSY
+
+_IMPORTS = "asyncio, email.mime.text, http.server, json, unittest"
+# The jobs that are run twice, on Debian's Python library in a git repository.
+REPEATED = {
+    "py-status": as_on_disk("git -c safe.directory='*' --no-optional-locks -C python status -s"),
+    "py-grep": as_on_disk("grep -rc --exclude-dir=.git import python"),
+    "py-import": Workload(
+        f"PYTHONPATH=python /usr/bin/python3 -BS -c 'import {_IMPORTS}; print(json.__file__)'",
+        lambda output, _: output.endswith("/python/json/__init__.py\n"),
+    ),
+    "cat-32M": Workload(
+        "cat medium | wc -c", lambda output, at: int(output) == (at.disk / "medium").stat().st_size
+    ),
+}
+FOLDER_SIZES = {
+    name: Workload(f"ls -l {name} | wc -l", lambda output, _, lines=count + 1: int(output) == lines)
+    for name, count in (("ls-10k", 10_000), ("ls-100k", 100_000))
+}
+
+_ROWS = "create table t(n integer primary key, text); " + (
+    "with recursive c(n) as (select 1 union all select n + 1 from c limit 2000) "
+    "insert into t select n, hex(randomblob(100)) from c"
+)
+
+
+def _has_all_rows(_, places):
+    query = ["sqlite3", places.disk / "new/db", "select count(*) from t"]
+    return subprocess.check_output(query) == b"2020\n"
+
+
+SMALL_CHANGES = {
+    "sqlite-write": Workload(
+        "seq 20 | sed 's/.*/insert into t(text) values (&);/' | sqlite3 -bail new/db",
+        _has_all_rows,
+        preparation=f"mkdir new && sqlite3 new/db '{_ROWS}'",
+    ),
+    "sqlite-read": Workload(
+        "seq 20 20 2000 | sed 's/.*/select n from t where n = &;/' | sqlite3 -bail new/db",
+        lambda output, _: output.split() == [str(n) for n in range(20, 2001, 20)],
+        preparation=f"mkdir new && sqlite3 new/db '{_ROWS}'",
+    ),
+    "appends": Workload(
+        "for n in $(seq 100); do echo $n >> new; done",
+        lambda _, at: (at.disk / "new").read_text().split() == [str(n) for n in range(101)],
+        preparation="echo 0 > new",
+    ),
+}
+ALL = MAIN | WRITING | FILES | TOOLS | SCALE | BUSY | REPEATED | FOLDER_SIZES | SMALL_CHANGES
 
 # smbclient is no file system, and serves as the floor for the big file.
 WITHOUT_MOUNT = {
