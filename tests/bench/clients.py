@@ -1,6 +1,7 @@
 """Each client, freshly mounted with its default options. All expect SMB on port 445 of `host`."""
 
 import contextlib
+import functools
 import os
 import subprocess
 import tempfile
@@ -111,9 +112,14 @@ def port_of(client):
     return NINEP_PORT if client.startswith("9pmount") else 445
 
 
+@functools.cache
+def _obscured_password():
+    """It differs each time, and rclone names its cache after it."""
+    return subprocess.check_output([need("rclone"), "obscure", PASSWORD], text=True).strip()
+
+
 def rclone(target):
-    obscured = subprocess.check_output([need("rclone"), "obscure", PASSWORD], text=True).strip()
-    remote = f":smb,host={target.host},user={USER},pass={obscured}:share"
+    remote = f":smb,host={target.host},user={USER},pass={_obscured_password()}:share"
     return _daemon(target, lambda at: ["rclone", "mount", remote, at, *target.options])
 
 

@@ -1,5 +1,6 @@
 """Second runs: what `diskcache` saves, beside rclone's full cache, and what a large cache costs."""
 
+import itertools
 import tempfile
 import time
 from pathlib import Path
@@ -10,7 +11,7 @@ from tests.bench.measure import measure
 from tests.bench.network import OFFICE_LINE, Link
 
 FILES_IN_LARGE_CACHE = 200_000
-_CAP = 120
+_CAP, _PEER_CAP = 300, 10
 _RCLONE = ("--vfs-cache-mode", "full", "--cache-dir")
 
 
@@ -18,9 +19,8 @@ def _runs(client, folder):
     """Each row's label, options, and whether it is the second run on its mount. They are made in
     this order, so all after the first that names `folder` find the cache warm."""
     if client == "rclone":
-        yield "cold", (*_RCLONE, folder), False
-        yield "warm", (*_RCLONE, folder), False
         yield "same mount", (*_RCLONE, folder), True
+        yield "warm", (*_RCLONE, folder), False
         return
     cached = "diskcache", f"diskcache_dir={folder}"
     yield "no cache", (), False
@@ -50,13 +50,17 @@ def measure_all(disk, options):
     chosen = [each for each in ("smbfuse", "9pmount", "rclone") if each in options.clients]
     # Files that have only just been written are not cached.
     time.sleep(3 * bool(names))
-    for name in names * min(options.repeats, 3):
+    for repeat, name in itertools.product(range(min(options.repeats, 3)), names):
         for client in chosen:
+            if repeat and client == "rclone":
+                # Filling its cache takes minutes.
+                continue
             # On a real disk, as a user's would be.
             with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
                 for label, given, is_repeat in _runs(client, folder):
+                    cap = _PEER_CAP if client == "rclone" and not is_repeat else _CAP
                     result = measure(
-                        disk, client, name, OFFICE_LINE, _CAP, options=given, is_repeat=is_repeat
+                        disk, client, name, OFFICE_LINE, cap, options=given, is_repeat=is_repeat
                     )
                     yield result | {"client": f"{client}: {label}"}
     for client in chosen if "large-cache" in options.workloads else ():

@@ -231,11 +231,19 @@ class OpenFile:
         """Send every change to the file, and have the server flush it to its disk."""
         with self.handle:
             await self.state.await_changes()
+            has_written, file = self._wrote, self.handle.file
             await self.flush()
+            if has_written and self.handle.access.read and file.leased and not file.is_near:
+                # A database asks for the file's size next. Asking beside the flush costs no time.
+                self._context.background.spawn(self._refresh_if_open)
             handle = self.handle if self.handle.access.write else self.state.any_handle()
             handle = self.state.route(handle or self.handle, writing=True)
             with handle:
                 await handle.file.sync()
+
+    async def _refresh_if_open(self) -> None:
+        if not self._is_closed:
+            await self._revalidator.refresh(self.node)
 
     async def copy_from(
         self, source: "OpenFile", source_offset: int, offset: int, size: int
