@@ -54,6 +54,10 @@ _ANY_SERVER = (
 _ONLY_WITH_ALL = (
     "kernels_client_and_we_read", "installed_package_mounts[git]", "go_on_after_kills[samba]",
     "two_writeback_mounts_loses_nothing[samba]", "ends_as_its_model[diod]",
+    "leave_every_file_as_on_the_server[diod", "leave_every_file_as_on_the_server[samba-()",
+    "keeps_its_file[diod", "another_kind_fetches_no_data[samba-4", "is_mended[diod-zeros",
+    "is_mended[diod-fol", "is_mended[diod-trunc", "is_mended[diod-garbage", "is_mended[diod-sym",
+    "is_mended[diod-files", "is_mended[diod-a file for its", "within_a_tick_shows[diod",
 )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ import pytest
 import trio
 
 from smbfuse.vfs.backend import Range
+from smbfuse.vfs.names.readdir import OpenFolder
 from tests.vfs.conftest import NoKernel
 
 
@@ -198,3 +199,29 @@ async def test_no_invalidation_can_overtake_the_length_that_follows_a_lock(
     await trio.sleep(2)
     await system.revalidator.refresh_for_kernel(opened.node, before_io=True)
     assert system.attributes.tell_kernel(opened.node, trio.current_time()) == 1
+
+
+@pytest.mark.parametrize(("pause", "is_listed_again"), [(1.5, False), (2.5, True)])
+async def test_a_huge_listing_lasts_while_a_program_stats_its_entries(
+    start, tmp_path, autojump_clock, monkeypatch, pause, is_listed_again
+):
+    """The listing takes a second, and so may be handed out for a second beyond `actimeo`."""
+    monkeypatch.setattr("smbfuse.vfs.names.readdir._HUGE", 5)
+    monkeypatch.setattr("smbfuse.vfs.names.readdir._SECONDS_PER_ENTRY", 1)
+    for number in range(10):
+        (tmp_path / f"f{number}").touch()
+    program = await start()
+    backend, folders, list_at_once = program.backend, program.system.folders, program.backend.list
+
+    async def list_slowly(path):
+        await trio.sleep(1)
+        return await list_at_once(path)
+
+    backend.list = list_slowly
+    opened = OpenFolder(program.system.table.root)
+    await folders.read(opened, 0, lambda name, *_: name < b"f5")
+    await trio.sleep(pause)
+    await folders.read(opened, 7, lambda *_: True)
+    backend.calls.clear()
+    await program.stat("f7")
+    assert bool(backend.calls) == is_listed_again

@@ -206,7 +206,7 @@ class CachingBackend(ForwardingBackend):
             return None
         usage = self._usage_of(path, known) or Usage()
         file = CachedFile(self._context, usage, path, access, known, None, copy)
-        file.keep(0, extents)
+        file.begin_with(extents)
         self._register(file)
         self._unattached.add(file)
         self._has_unattached.notify()

@@ -4,11 +4,15 @@ The file `usage` counts the bytes that the cache takes. All its mounts update th
 none has to scan the cache when it starts. A scan is made only to find the oldest files, or if the
 count is missing or damaged, and it corrects the count.
 
+A "file" here is one in the cache, which holds a block or a listing. store.py keeps in its mtime
+when it was last used, and whether it has been read back.
+
 The least recently used files go first, with two exceptions that keep one large job from flushing
 everything else. Files that have been read back are spared while they take up to half of the limit
-(a segmented LRU). And most of a huge file is stored as expendable, to go before anything else.
+(a segmented LRU). And most of a huge file is stored as expendable, with an mtime so old that it
+goes before anything else.
 
-Like store.py, this blocks.
+Every method waits for the disk, and so must not be called on trio's thread.
 """
 
 import contextlib
@@ -100,14 +104,16 @@ class Budget:
     def make_room(self, size: int) -> bool:
         """Evict until `size` more bytes fit, and return whether they do.
 
-        They are counted in advance, so that a kill while they are stored leaves the count too high.
-        The next scan corrects that, whereas a count that is too low would put the scan off.
+        With 0, this only brings the cache back within its bounds. The caller adds to `used` what it
+        really stores. The count on disk includes `size` at once, so that a kill meanwhile leaves it
+        too high. The next scan corrects that, whereas a count that is too low would put it off.
         """
         disk = os.fstatvfs(self._store.descriptor)
         reserve = min(_MOST_RESERVED, int(disk.f_blocks * disk.f_frsize * _RESERVED_SHARE))
         spare = disk.f_bavail * disk.f_frsize - reserve if disk.f_blocks else self.limit
-        if size > min(self.limit, self.used + spare) and size:
+        if size and size > min(self.limit, self.used + spare):
             # Not even an empty cache would have the room, so nothing is evicted for it.
+            self.make_room(0)
             return False
         has_scanned = False
         while self.used + size > self.limit or size > spare:
@@ -131,8 +137,8 @@ class Budget:
             found = os.lstat(path, dir_fd=cache)
         except OSError:
             return 0
-        if was_reused(found) if mtime is None else found.st_mtime_ns != mtime:
-            # It has been used since it was chosen.
+        has_been_used_since = was_reused(found) if mtime is None else found.st_mtime_ns != mtime
+        if has_been_used_since:
             return 0
         freed = self._store.remove([path])
         with contextlib.suppress(OSError):
@@ -147,7 +153,8 @@ class Budget:
         reused: list[_Candidate] = []
         for path, found in location.scan(self._store.descriptor):
             self.used += (size := found.st_blocks * 512)
-            if stat.S_ISDIR(found.st_mode) and path.count("/") == 1:
+            if stat.S_ISDIR(found.st_mode) and os.path.dirname(path) == location.DATA:
+                # A folder goes with its last file.
                 continue
             files = reused if was_reused(found) else once
             reused_bytes += size * (files is reused)
@@ -155,6 +162,7 @@ class Budget:
             if len(files) > 2 * _MAX_CANDIDATES:
                 _keep_oldest(files)
         _keep_oldest(reused)
+        # Reused files are candidates as far as they exceed their half, or if there are no others.
         excess = reused_bytes - self.limit // 2 if once else reused_bytes
         for each in reused:
             if excess <= 0:

@@ -1,11 +1,12 @@
 """A file that is open on a mount with a disk cache.
 
-`read` always asks the server, and stores the answer. `read_cached` only looks in the cache.
+`read` asks the server, and stores the answer in the file's `Copy`, which is the set of stored
+blocks of this version of it. `read_cached` only looks there.
 
 A small file that is cached whole is opened without a request. Most programs close it again at once.
-If one does not, the file is opened on the server after all ("attached"), so that the descriptor
-keeps its file whatever other clients do to the name. If the name has gone by then, the descriptor
-goes on with the cached content, like one on a removed file.
+If one does not, backend.py has the file opened on the server after all ("attached"), so that the
+descriptor keeps its file whatever other clients do to the name. If the name has gone by then, even
+`read` goes on with the cached content, as it would on a removed file.
 
 While any handle is open, Samba keeps showing the times from the first open (`times_freeze`), so
 equal attributes no longer prove that the cached data is right. There the proof lasts for `actimeo`
@@ -43,8 +44,10 @@ from smbfuse.vfs.signal import Signal
 
 T = TypeVar("T")
 
-# An open file keeps this many blocks in memory, and knows of so many what they hold.
-_MAX_LOADED, _MAX_KNOWN = 3, 4096
+# An open file keeps this many blocks in memory.
+_MAX_LOADED = 3
+# It remembers for this many blocks which of their ranges are stored.
+_MAX_KNOWN = 4096
 # The file system's own `actimeo` begins a moment after ours, when it takes in the same reply.
 _GRACE_SECONDS = 0.05
 _CLOSE_WAIT_SECONDS = 2.0
@@ -137,6 +140,8 @@ class CachedFile(ForwardingFile):
         self._loaded: dict[int, list[records.Extent]] = {}
         # The ranges that are stored of each block, as far as they are known.
         self._spans: dict[int, list[tuple[int, int]]] = {}
+        # All of the content, if the file was opened from the cache and has no handle yet.
+        self._whole: list[records.Extent] | None = None
         self._stored = 0
         # The cache has been of use since the proof was last renewed.
         self._wants_proof = False
@@ -167,6 +172,7 @@ class CachedFile(ForwardingFile):
         wanted = list(records.blocks_of(offset, offset + size))
         if not all(self._may_hold(copy, *each) for each in wanted):
             return None
+        # The copy was chosen by `self.attr`, so that need not be hashed again.
         if known is not self.attr and records.version_key(known) != copy.version:
             return None
         self._wants_proof = True
@@ -177,7 +183,7 @@ class CachedFile(ForwardingFile):
             if (pieces := records.pieces(await self._block(copy, block), start, end)) is None:
                 return None
             parts += pieces
-        if copy.is_dropped:
+        if self._usable_copy() is None:
             return None
         self._context.counts.hit += size
         return parts[0] if len(parts) == 1 else b"".join(parts)
@@ -193,23 +199,28 @@ class CachedFile(ForwardingFile):
         async with self._loading:
             if (extents := self._loaded.get(block)) is None:
                 extents = await self._context.index.read(self.path, copy, block)
-                self.keep(block, extents)
+                self._keep(block, extents)
         return extents
 
-    def keep(self, block: int, extents: list[records.Extent]) -> None:
-        """Keep a block that has been loaded in memory."""
+    def begin_with(self, whole: list[records.Extent]) -> None:
+        """Take the content of a file that is opened from the cache."""
+        self._whole = whole
+        self._keep(0, whole)
+
+    def _keep(self, block: int, extents: list[records.Extent]) -> None:
+        if len(self._spans) > _MAX_KNOWN:
+            self._spans.clear()
         if len(self._loaded) >= _MAX_LOADED:
             del self._loaded[next(iter(self._loaded))]
         self._loaded[block] = extents
         self._spans[block] = [(start, start + len(data)) for start, data in extents]
 
     async def read(self, offset: int, size: int) -> Buffer:
-        if not self.is_attached and (held := self._loaded.get(0)) is not None:
+        if self._whole is not None:
             await self.attach()
-            if not self.is_attached:
-                return b"".join(
-                    records.pieces(held, offset, min(offset + size, self.attr.size)) or ()
-                )
+        if self._whole is not None:
+            end = min(offset + size, self.attr.size)
+            return b"".join(records.pieces(self._whole, offset, end) or ())
         data = await self._use(lambda file: file.read(offset, size))
         self.store(offset, size, data)
         return data
@@ -268,7 +279,8 @@ class CachedFile(ForwardingFile):
     async def attach(self) -> Attr | None:
         """Open the file on the server unless it has a handle, and then return its attributes.
 
-        It stays without one if its path no longer leads to it.
+        It stays without one if its path no longer leads to it. Only the id is compared, and not the
+        birth time, because that is how the file system tells an open file from others.
         """
         async with self._replacing:
             return None if self.is_attached or self._is_closed else await self._open(same_id)
@@ -283,11 +295,13 @@ class CachedFile(ForwardingFile):
         if self._is_closed or not is_same(self.attr, attr):
             await file.close()
             return None
-        self.inner = file
+        self.inner, self._whole = file, None
         self._note_handle()
         return self._note_attr(attr)
 
     async def _open_with_lease_if_possible(self) -> Opened:
+        """A server refuses with EINVAL a lease key that it has tied to another of the file's
+        names."""
         try:
             return await self._context.inner.open(self.path, self._access)
         except FsError as error:
@@ -312,7 +326,11 @@ class CachedFile(ForwardingFile):
         return self._note_attr(await self._use(lambda file: file.stat()))
 
     def _should_renew_proof(self) -> bool:
-        """A small file is read from the server instead, which costs no more than a new open."""
+        """Whether to reopen the file, so that the server shows its true times.
+
+        That works only if this is our one handle on it. It pays only for a large file that is being
+        read from the cache, since a small one can be fetched in the same time.
+        """
         expires_soon = (
             self.usage.proven_until - trio.current_time() < self._context.proof_lifetime / 2
         )
@@ -343,7 +361,7 @@ class CachedFile(ForwardingFile):
 
     async def map_data(self, offset: int, may_mark: bool) -> DataMap:
         """grep and cp ask where the holes are. A cached file that fills its space is spared that
-        request, and then counts as data throughout, which is always safe."""
+        request. The file system takes EOPNOTSUPP for "no holes", which is always safe."""
         copy = self._usable_copy()
         if copy is not None and copy.sizes and (self.attr.allocated or 0) >= self.attr.size:
             raise FsError(errno.EOPNOTSUPP)
@@ -389,7 +407,8 @@ class CachedFile(ForwardingFile):
         self._is_closed = True
         try:
             if self._replacing.locked():
-                # A handle that is on its way would be in the way of the program's next call.
+                # Wait for the open that is under way, which then closes its handle again. On SMB
+                # that handle could make the program's next rename or removal fail.
                 with trio.move_on_after(_CLOSE_WAIT_SECONDS):
                     await self.attach()
             return await self.inner.close() if self.is_attached else None
