@@ -80,6 +80,7 @@ def test_prefetching_goes_on_after_the_first_step_fitted_another_order_by_chance
 
 
 @pytest.mark.parametrize("pause", [0, 2])
+@pytest.mark.needs("no disk cache")
 def test_a_second_pass_is_prefetched_too_when_the_kernel_has_kept_the_data(place, pause):
     fill(place.disk, 100, 50_000)
     mount = place.site.mount("cache=loose", "actimeo=600", relay=(relay := place.site.relay()))
@@ -99,9 +100,17 @@ def test_status_shows_what_was_fetched_in_vain(place):
     assert "wasted        97.7 KiB" in text and "/s down, unknown up" in text
 
 
-@pytest.mark.parametrize("where", ["on the disk", "through a mount, keeping its times"])
 @pytest.mark.needs("sole opener")
-def test_a_file_that_changes_after_it_was_prefetched_is_read_anew(place, where):
+def test_a_file_that_changes_after_it_was_prefetched_is_read_anew(place):
+    change_after_prefetch(place, "on the disk")
+
+
+@pytest.mark.needs("sole opener", "no disk cache")
+def test_a_prefetched_file_is_read_anew_after_another_mounts_edit_that_keeps_its_times(place):
+    change_after_prefetch(place, "through a mount")
+
+
+def change_after_prefetch(place, where):
     fill(place.disk, 4, 50_000)
     other, metered = place.path, Metered(place)
     sh("cat 00[01].jpg >/dev/null; sleep 1.2", metered.path)

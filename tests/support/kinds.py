@@ -39,6 +39,8 @@ _MODE_GAPS = {
     "writeback": {"at once"},
     # For the load tests, whose files come and go faster than a reader could follow.
     "reader": {"no reader"},
+    # A file that has been read need not be fetched again, even after an edit that keeps its times.
+    "diskcache": {"no disk cache"},
     # The daemon lists folders by itself.
     "notify": {"no polls"},
 }

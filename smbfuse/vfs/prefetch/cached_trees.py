@@ -23,9 +23,8 @@ from smbfuse.vfs.prefetch.fetcher import ENTRY_BYTES, Fetcher
 from smbfuse.vfs.prefetch.walk import PAUSE
 
 # After this many misses in a row the stored folders are listed. After the second number, so are
-# those that were last listed in vain, and the missed folder itself if it is not stored yet.
+# those that were last listed in vain.
 _FEW_MISSES, _MANY_MISSES = 2, 4
-_PLANNER_TRIPS = 8
 _MAX_FOLDERS = 128
 # The listings may take this multiple of what the link has in flight, and have so many entries.
 _LIMITS_OF_LISTINGS, _MAX_ENTRIES = 4, 4000
@@ -94,14 +93,6 @@ class CachedTrees:
             stored = await context.backend.cached_folders(
                 top.path(), _MAX_FOLDERS, min(room, _MAX_ENTRIES)
             )
-            if is_eager and not stored:
-                # This listing is for next time. The planner goes first, since it recognizes a walk
-                # by the lookups that a listing would hide.
-                await trio.sleep(
-                    _PLANNER_TRIPS * (context.backend.status().round_trip_seconds or 0)
-                )
-                if top.has_name and self._cache.size_of(top) is None:
-                    self._list(top, is_eager, margin)
             nodes: dict[Path, Inode] = {}
             for path, attr in stored:
                 node = top if attr is None else self._child(nodes.get(path[:-1]), path[-1], attr)
