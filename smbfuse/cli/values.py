@@ -104,7 +104,7 @@ def mode(text: str) -> int:
 
 def path(text: str) -> str:
     if not text:
-        raise ValueError("the name of a file")
+        raise ValueError("a path")
     return os.path.abspath(os.path.expanduser(text))
 
 

@@ -64,7 +64,7 @@ class CachingBackend(ForwardingBackend):
     ) -> None:  # fmt: skip
         self._inner, self._store, self._writer, self._nursery = inner, store, writer, nursery
         self.capabilities = dataclasses.replace(inner.capabilities, is_cached=self._is_cached)
-        self._index = Index(store, writer)
+        self._index = Index(store, writer, inner.capabilities.birth_of)
         self._racy = RacyWindow()
         self._attr_lifetime = attr_lifetime
         proof_lifetime = attr_lifetime if inner.capabilities.times_freeze else math.inf
@@ -150,7 +150,7 @@ class CachingBackend(ForwardingBackend):
             return False
         usage = self._usage_of(path, known)
         is_sound = usage is None or (usage.is_proven() and not usage.is_bypassed)
-        return is_sound and copy.version == records.version_key(known)
+        return is_sound and copy.version == self._index.version_of(known)
 
     async def open(self, path: Path, access: Access) -> Opened:
         known, access = access.known, access._replace(known=None)
@@ -162,7 +162,7 @@ class CachingBackend(ForwardingBackend):
         copy = self._index.peek(path)
         has_head = copy is not None and 0 in copy.sizes
         if has_head and copy is not None and known is not None:
-            has_head = copy.version == records.version_key(known)
+            has_head = copy.version == self._index.version_of(known)
         asked_at, wants_head = trio.current_time(), bool(access.head)
         access = access._replace(head=0) if has_head else access
         inner, attr, head = await self._inner.open(path, access)
@@ -288,7 +288,9 @@ class CachingBackend(ForwardingBackend):
         if not target or terms is None or self._racy.includes(known, terms.server_time, age):
             return
         with contextlib.suppress(FsError):
-            if records.version_key(await self._inner.stat(path)) == records.version_key(known):
+            if self._index.version_of(await self._inner.stat(path)) == self._index.version_of(
+                known
+            ):
                 self._index.add(path, self._index.copy_for(path, known), 0, 0, target, False)
 
 

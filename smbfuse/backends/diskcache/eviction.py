@@ -154,7 +154,10 @@ class Budget:
         for path, found in location.scan(self._store.descriptor):
             self.used += (size := found.st_blocks * 512)
             if stat.S_ISDIR(found.st_mode) and os.path.dirname(path) == location.DATA:
-                # A folder goes with its last file.
+                # A folder is not evicted, but goes once it is empty.
+                with contextlib.suppress(OSError):
+                    os.rmdir(path, dir_fd=self._store.descriptor)
+                    self.used -= size
                 continue
             files = reused if was_reused(found) else once
             reused_bytes += size * (files is reused)

@@ -38,7 +38,6 @@ from smbfuse.vfs.backend import (
     Path,
     Range,
     same_file,
-    same_id,
 )
 from smbfuse.vfs.signal import Signal
 
@@ -142,6 +141,8 @@ class CachedFile(ForwardingFile):
         self._spans: dict[int, list[tuple[int, int]]] = {}
         # All of the content, if the file was opened from the cache and has no handle yet.
         self._whole: list[records.Extent] | None = None
+        # The server has another version than `attr`, and the file system does not know that yet.
+        self._is_outdated = False
         self._stored = 0
         # The cache has been of use since the proof was last renewed.
         self._wants_proof = False
@@ -173,7 +174,7 @@ class CachedFile(ForwardingFile):
         if not all(self._may_hold(copy, *each) for each in wanted):
             return None
         # The copy was chosen by `self.attr`, so that need not be hashed again.
-        if known is not self.attr and records.version_key(known) != copy.version:
+        if known is not self.attr and self._context.index.version_of(known) != copy.version:
             return None
         self._wants_proof = True
         if self.is_attached and not self.usage.is_proven():
@@ -234,7 +235,7 @@ class CachedFile(ForwardingFile):
         """Take the server's answer to a read of `asked` bytes."""
         context = self._context
         context.counts.missed += len(data)
-        if (copy := self._usable_copy()) is None or self.inner.is_shared:
+        if (copy := self._usable_copy()) is None or self.inner.is_shared or self._is_outdated:
             return
         if len(data) != max(0, min(asked, self.attr.size - offset)):
             # The file has changed, or its length means nothing, as with a synthetic one.
@@ -279,25 +280,29 @@ class CachedFile(ForwardingFile):
     async def attach(self) -> Attr | None:
         """Open the file on the server unless it has a handle, and then return its attributes.
 
-        It stays without one if its path no longer leads to it. Only the id is compared, and not the
-        birth time, because that is how the file system tells an open file from others.
+        It stays without one if its path no longer leads to it. If it has merely changed, the cached
+        version is still served until the file system asks for the attributes. To switch unasked
+        would give a reader the new content, cut to the old size.
         """
         async with self._replacing:
-            return None if self.is_attached or self._is_closed else await self._open(same_id)
+            return None if self.is_attached or self._is_closed else await self._open()
 
-    async def _open(self, is_same: Callable[[Attr, Attr], bool]) -> Attr | None:
+    async def _open(self) -> Attr | None:
         try:
             file, attr, _ = await self._open_with_lease_if_possible()
         except FsError as error:
             if error.code not in (*GONE, errno.EISDIR, errno.ESTALE):
                 raise
             return None
-        if self._is_closed or not is_same(self.attr, attr):
+        if self._is_closed or not same_file(self.attr, attr):
             await file.close()
             return None
         self.inner, self._whole = file, None
         self._note_handle()
-        return self._note_attr(attr)
+        self._is_outdated = self._context.index.version_of(attr) != self._context.index.version_of(
+            self.attr
+        )
+        return attr
 
     async def _open_with_lease_if_possible(self) -> Opened:
         """A server refuses with EINVAL a lease key that it has tied to another of the file's
@@ -310,7 +315,9 @@ class CachedFile(ForwardingFile):
         return await self._context.inner.open(self.path, self._access._replace(lease_key=0))
 
     def _note_attr(self, attr: Attr) -> Attr:
-        if self.copy is not None and records.version_key(attr) != self.copy.version:
+        """Take in attributes that are about to be given to the file system."""
+        self._is_outdated = False
+        if self.copy is not None and self._context.index.version_of(attr) != self.copy.version:
             self.copy = None
             self._loaded.clear()
         return attr
@@ -318,9 +325,9 @@ class CachedFile(ForwardingFile):
     async def stat(self) -> Attr:
         if not self.is_attached:
             if (attr := await self.attach()) is not None:
-                return attr
+                return self._note_attr(attr)
         elif self._should_renew_proof() and (attr := await self._renew_proof()) is not None:
-            return attr
+            return self._note_attr(attr)
         if not self.is_attached:
             return self.attr._replace(nlink=0, is_guess=True)
         return self._note_attr(await self._use(lambda file: file.stat()))
@@ -357,7 +364,7 @@ class CachedFile(ForwardingFile):
             old, self.inner = self.inner, _UNATTACHED
             with contextlib.suppress(FsError):
                 await old.close()
-            return await self._open(same_file)
+            return await self._open()
 
     async def map_data(self, offset: int, may_mark: bool) -> DataMap:
         """grep and cp ask where the holes are. A cached file that fills its space is spared that
@@ -365,7 +372,16 @@ class CachedFile(ForwardingFile):
         copy = self._usable_copy()
         if copy is not None and copy.sizes and (self.attr.allocated or 0) >= self.attr.size:
             raise FsError(errno.EOPNOTSUPP)
+        await self.attach()
+        if not self.is_attached or self._is_outdated:
+            raise FsError(errno.EOPNOTSUPP)
         return await self._use(lambda file: file.map_data(offset, may_mark))
+
+    async def sync(self) -> None:
+        await self.attach()
+        # A file that has been removed has nothing to flush.
+        if self.is_attached:
+            await self._use(lambda file: file.sync())
 
     async def pin(self) -> None:
         """Get a handle and keep it, because this mount is about to change the file's path."""
@@ -390,7 +406,7 @@ class CachedFile(ForwardingFile):
         if not isinstance(source, CachedFile):
             return await self.inner.copy_from(source, source_offset, offset, size)
         await source.attach()
-        if not source.is_attached:
+        if not source.is_attached or source._is_outdated:
             # The caller then copies by reading and writing, which works from the cache.
             raise FsError(errno.EOPNOTSUPP)
         return await source._use(lambda it: self.inner.copy_from(it, source_offset, offset, size))

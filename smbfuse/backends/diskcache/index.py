@@ -63,12 +63,18 @@ class _Folder:
 
 
 class Index:
-    def __init__(self, store: Store, writer: Writer) -> None:
+    def __init__(
+        self, store: Store, writer: Writer, birth_of: Callable[[Attr], int | None] | None
+    ) -> None:
+        self._birth_of = birth_of
         self._store = store
         self._writer = writer
         # The one that was loaded longest ago comes first.
         self._folders: dict[Path, _Folder] = {}
         self._names_loaded = 0
+
+    def version_of(self, attr: Attr) -> str:
+        return records.version_key(attr, (self._birth_of and self._birth_of(attr)) or 0)
 
     def peek(self, path: Path) -> Copy | None:
         """Return the file's copy, of whatever version, if its folder is in memory."""
@@ -135,7 +141,7 @@ class Index:
 
     def copy_for(self, path: Path, attr: Attr) -> Copy:
         """Return the copy of this version of a file, which may be empty. Any other is dropped."""
-        copy, version = self.peek(path), records.version_key(attr)
+        copy, version = self.peek(path), self.version_of(attr)
         if copy is not None and copy.version == version and not copy.is_dropped:
             return copy
         if copy is not None and (paths := self._forget(copy)):

@@ -74,10 +74,13 @@ def folder_for(identity: str, chosen: str | None) -> str:
 
 
 def _make_private(folder: str) -> None:
-    if not os.path.isdir(folder):
-        _make_private(os.path.dirname(folder))
+    missing = []
+    while not os.path.isdir(folder):
+        missing.append(folder)
+        folder = os.path.dirname(folder)
+    for each in reversed(missing):
         with contextlib.suppress(FileExistsError):
-            os.mkdir(folder, 0o700)
+            os.mkdir(each, 0o700)
 
 
 def _open_own(folder: str) -> int:

@@ -41,17 +41,21 @@ def name_key(name: bytes) -> str:
     return blake2b(name, digest_size=12).hexdigest()
 
 
-def version_key(attr: Attr) -> str:
+def version_key(attr: Attr, birth: int) -> str:
     """Hash the attributes that must be unchanged for stored data to be used.
 
     The mode and the owners are among them, since a server need not move a time when it takes the
     right to read away.
+
+    The `birth` time counts only if it is later than the mtime. It then tells a file from a new one
+    that got its id, and was given its mtime by tar or `cp -p`. An earlier one may have been derived
+    from the access time, and would move when the file is read.
     """
     fields = (
         attr.file_id, attr.size, attr.mtime, attr.ctime, attr.version, attr.mode, attr.uid or 0,
-        attr.gid or 0,
+        attr.gid or 0, birth if birth > attr.mtime else 0,
     )  # fmt: skip
-    return blake2b(b"%d %d %d %d %d %d %d %d" % fields, digest_size=16).hexdigest()
+    return blake2b(b"%d %d %d %d %d %d %d %d %d" % fields, digest_size=16).hexdigest()
 
 
 def _checksum(path: str, offset: int, data: Buffer) -> int:

@@ -112,6 +112,10 @@ class FileState:
         return bool(self.descriptors)
 
     @property
+    def is_only_from_cache(self) -> bool:
+        return all(handle.file.is_from_cache for handle in self.handles)
+
+    @property
     def dirty(self) -> bool:
         return self._writes is not None and self._writes.dirty
 

@@ -46,13 +46,13 @@ _OTHER_SHARE_SECONDS = 5.0
 
 
 def matches(node: Inode, attr: Attr) -> bool:
-    """Return whether `attr` can describe the inode's file. While the file is open its id cannot be
-    reused, so the birth time is then ignored."""
+    """Return whether `attr` can describe the inode's file. While the file is open on the server its
+    id cannot be reused, so the birth time is then ignored."""
     known = node.attr
     if node.ids is not None and attr.file_id in node.ids.values():
         attr = attr._replace(file_id=known.file_id)
     return same_id(known, attr) and (
-        known.born == attr.born or node.is_open or same_file(known, attr)
+        known.born == attr.born or node.keeps_its_id or same_file(known, attr)
     )
 
 

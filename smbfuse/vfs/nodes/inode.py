@@ -36,6 +36,10 @@ class OpenState(Protocol):
         """Whether a program has the file open."""
 
     @property
+    def is_only_from_cache(self) -> bool:
+        """Whether all its opens came from the disk cache, and have no handle on the server."""
+
+    @property
     def has_writers(self) -> bool: ...
 
     @property
@@ -148,6 +152,12 @@ class Inode:
     @property
     def is_open(self) -> bool:
         return self.open_state is not None and self.open_state.is_open
+
+    @property
+    def keeps_its_id(self) -> bool:
+        """Whether a program has it open on the server, which thus cannot give its id away."""
+        state = self.open_state
+        return state is not None and state.is_open and not state.is_only_from_cache
 
     @property
     def is_as_told(self) -> bool:

@@ -154,6 +154,19 @@ def test_one_visit_to_many_files_does_not_flush_out_what_is_used_again(bench):
     assert bench.read("a", options=LIMITED) < 50_000
 
 
+def test_empty_folders_do_not_take_the_place_of_files(bench):
+    names = [f"d{number}/f" for number in range(80)]
+    bench.given(**dict.fromkeys(names, 10), last=100_000)
+    limited = "diskcache_limit=256K", "prefetch=off"
+    with bench.mounted(*limited) as mount:
+        for name in names:
+            (mount.top / name).read_bytes()
+            wait_until(bench.stored, "the file to be stored")
+            (mount.top / name).unlink()
+    bench.read("last", options=limited)
+    assert bench.read("last", options=limited) < 50_000
+
+
 def test_a_lower_limit_takes_effect_at_the_next_mount(bench):
     bench.given(f=3 * MIB)
     bench.read("f")
@@ -192,9 +205,9 @@ def test_records_give_back_what_was_stored_and_nothing_else(whole, ranges, data)
 def test_version_1_of_the_format_has_these_names_and_bytes():
     attr = Attr(0o100644, 3, 1, 2, 3, file_id=4)
     assert records.folder_key((b"a", b"b")) == "data/575aa62220a2c597f5def8d269b6acac"
-    assert (records.name_key(b"f"), records.version_key(attr)) == (
+    assert (records.name_key(b"f"), records.version_key(attr, 0)) == (
         "6458e793f989dd1a48e5b763",
-        "c7c8c868851917a6f4db6d515416242f",
+        "8be4a7b9080649432f3c0e0c3e63d021",
     )
     assert records.header_for("p", 1, b"abc").hex() == "0100000003000000f643d320"
     listing = [Entry(b"\xff", attr._replace(atime=0))]

@@ -8,6 +8,7 @@ import time
 
 import pytest
 
+from smbfuse.backends.diskcache.records import version_key
 from smbfuse.backends.diskcache.validity import RacyWindow, is_ordinary
 from smbfuse.vfs.backend import Attr
 from tests.support.checks import contents, opened, sh
@@ -163,10 +164,43 @@ def test_a_descriptor_that_was_opened_from_the_cache_keeps_its_file(bench, scrip
             if who == "ours":
                 sh(f"cd {mount.top}; {script}", "/")
             assert os.pread(file, SMALL, 0) == data
+            os.fsync(file)
             time.sleep(2.1)
             assert (os.fstat(file).st_size, os.pread(file, SMALL, 0)) == (SMALL, data)
             if who == "theirs":
                 assert contents(mount.top) == contents(bench.disk)
+
+
+def test_a_rewrite_just_before_the_open_leaves_a_reader_one_whole_version(bench):
+    bench.given(f=900_000)
+    old = (bench.disk / "f").read_bytes()
+    bench.read("f")
+    with bench.mounted("actimeo=60") as mount:
+        os.listdir(mount.top)
+        (bench.disk / "f").write_bytes(b"B" * 1_000_000)
+        with open(mount.top / "f", "rb", 0) as file:
+            start = file.read(4096)
+            time.sleep(0.2)
+            assert start + file.readall() == old
+    with bench.mounted() as mount:
+        assert contents(mount.top) == contents(bench.disk)
+
+
+def test_a_copy_of_a_file_that_has_just_been_rewritten_is_not_cut_short(bench):
+    bench.given(**{"from/f": 900_000, "to/other": 1})
+    old = (bench.disk / "from/f").read_bytes()
+    bench.read("from/f")
+    with bench.mounted("actimeo=60") as mount:
+        os.listdir(mount.top / "from")
+        (bench.disk / "from/f").write_bytes(new := b"B" * 1_000_000)
+        sh(f"cp {mount.top}/from/f {mount.top}/to/f", "/")
+    assert (bench.disk / "to/f").read_bytes() in (old, new)
+
+
+def test_a_new_file_with_an_old_ones_id_size_and_mtime_is_told_by_its_birth():
+    attr = Attr(0o100644, 3, 0, 10, 10, file_id=4)
+    assert version_key(attr, 20) != version_key(attr, 30)
+    assert version_key(attr, 5) == version_key(attr, 10)
 
 
 def test_a_descriptor_follows_a_cached_log_that_is_rotated_and_grows(bench):

@@ -26,8 +26,8 @@ SPARE_ROUNDS = 15
 class Crowd:
     """A context manager. The journals of a round that went wrong are left behind."""
 
-    def __init__(self, site, mounts, seed, scenes=None, is_calm=False):
-        """A side that has no mount works on the disk."""
+    def __init__(self, site, mounts, seed, scenes=None, is_calm=False, first_round=0):
+        """A side that has no mount works on the disk. A round's number names its folder."""
         self._mounts = dict(zip("AB", mounts, strict=False))
         roots = dict.fromkeys([DISK, "A", "B"], site.disk)
         roots |= {side: mount.root for side, mount in self._mounts.items()}
@@ -37,7 +37,14 @@ class Crowd:
             if not (is_calm and scene.goes_stale)
             and not (site.mode == "writeback" and scene.needs_order)
         ]
-        self._plan = roots, f"{site.kind}+{site.mode}", seed, scenes or fitting, is_calm
+        self._plan = (
+            roots,
+            f"{site.kind}+{site.mode}",
+            seed,
+            scenes or fitting,
+            is_calm,
+            first_round,
+        )
 
     def __enter__(self):
         self._home = Path(tempfile.mkdtemp(prefix="clients-"))
@@ -79,7 +86,7 @@ class Crowd:
 
 
 def main(home):
-    roots, kind, seed, names, is_calm = pickle.loads((home / "plan").read_bytes())
+    roots, kind, seed, names, is_calm, first_round = pickle.loads((home / "plan").read_bytes())
     scenes = collections.deque(SCENES[name] for name in names)
     report = Report([call for scene in scenes for call in scene.kinds])
     # An emulated server is too slow for any story to end if all are told at once.
@@ -88,7 +95,7 @@ def main(home):
     # Set here, so that an actor catches it from its first moment.
     signal.signal(signal.SIGHUP, lambda *_: None)
     while True:
-        round = Round(roots, kind, seed, report.rounds, home / "journals", is_calm)
+        round = Round(roots, kind, seed, first_round + report.rounds, home / "journals", is_calm)
         report.add(*round.play(list(scenes)[:at_once]))
         if report.problems:
             break

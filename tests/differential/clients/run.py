@@ -7,7 +7,7 @@ import random
 import re
 import time
 
-from tests.differential.clients.crowd import Crowd
+from tests.differential.clients.crowd import SPARE_ROUNDS, Crowd
 from tests.support.kinds import EMULATED, SMB, WITH_MODES
 from tests.support.sites import Site
 
@@ -42,8 +42,8 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
             options = ["timeo=10"] if is_calm else ["hard", "timeo=3"]
             mounts = [site.mount(*options, relay=relay) for relay in relays]
 
-            def play(seed, end):
-                with Crowd(site, mounts, seed, scenes, is_calm) as crowd:
+            def play(first_round, end):
+                with Crowd(site, mounts, seed, scenes, is_calm, first_round) as crowd:
                     strike = math.inf if is_calm else 0
                     while not crowd.is_over():
                         if time.monotonic() > end:
@@ -63,13 +63,13 @@ def run_clients(kind, seconds, seed, scenes=None, say=print, is_calm=False):
                         problems.insert(0, SERVER_STALLED)
 
             end, is_cached = time.monotonic() + seconds, site.mode == "diskcache"
-            play(seed, 0 if is_cached else end)
+            play(0, 0 if is_cached else end)
             # With a disk cache, each further round gets new mounts, which find the cache warm.
             for number in itertools.count(1) if is_cached else ():
                 if problems or (number > 1 and time.monotonic() > end):
                     break
                 site.remount_all()
-                play(seed + number, 0)
+                play(number * (SPARE_ROUNDS + 1), 0)
     except AssertionError as error:
         # Leaving a mount checks its daemon too, which must not hide what the history showed.
         problems.append(f"a daemon did not start or end cleanly: {str(error)[-500:]}")
