@@ -155,10 +155,12 @@ class CachingBackend(ForwardingBackend):
     async def open(self, path: Path, access: Access) -> Opened:
         known, access = access.known, access._replace(known=None)
         if access.write or access.truncate or not path:
+            await self._attach_opens_of(path)
             return await self._for_writer(path, access, await self._inner.open(path, access))
         await self._index.load(path[:-1])
         if known is not None and (opened := await self._open_cached(path, access, known)):
             return opened
+        await self._attach_opens_of(path)
         copy = self._index.peek(path)
         has_head = copy is not None and 0 in copy.sizes
         if has_head and copy is not None and known is not None:
@@ -188,6 +190,14 @@ class CachingBackend(ForwardingBackend):
         elif head:
             file.store(0, access.head, head)
         return Opened(file, attr, b"" if has_head and wants_head else head)
+
+    async def _attach_opens_of(self, path: Path) -> None:
+        """Give this file's opens their handles now. Once a new open has changed the file, or has
+        shown it changed, they might take it for another."""
+        for file in [each for each in self._open_files if each.path == path]:
+            if not file.is_attached:
+                with contextlib.suppress(FsError):
+                    await file.attach()
 
     @staticmethod
     async def _discard(opened: Opened) -> None:

@@ -25,6 +25,7 @@ import trio
 from smbfuse.backends.diskcache import records
 from smbfuse.backends.diskcache.index import Copy, Index
 from smbfuse.backends.forwarding import Call, ForwardingFile
+from smbfuse.backends.recovery.identity import IdentityCheck, Probes
 from smbfuse.vfs.backend import (
     GONE,
     Access,
@@ -294,8 +295,14 @@ class CachedFile(ForwardingFile):
             if error.code not in (*GONE, errno.EISDIR, errno.ESTALE):
                 raise
             return None
-        if self._is_closed or not same_file(self.attr, attr):
-            await file.close()
+        is_ours = False
+        try:
+            is_ours = await self._is_same_file(file, attr) and not self._is_closed
+        finally:
+            if not is_ours:
+                with trio.CancelScope(shield=True):
+                    await file.close()
+        if not is_ours:
             return None
         self.inner, self._whole = file, None
         self._note_handle()
@@ -303,6 +310,19 @@ class CachedFile(ForwardingFile):
             self.attr
         )
         return attr
+
+    async def _is_same_file(self, file: File, attr: Attr) -> bool:
+        """Whether `file` is ours, and not a new one that has got its id while we had no handle."""
+        if self._whole is None or not same_file(self.attr, attr):
+            # Without `_whole`, a handle has kept the id in use until a moment ago.
+            return same_file(self.attr, attr)
+        check = IdentityCheck(self.attr, is_writer=False)
+        if await check.is_same_file(self.path, attr, Probes(file.read)):
+            return True
+        # Whichever file it is, a reader loses nothing if it only continues the old content.
+        size = self.attr.size
+        old = b"".join(records.pieces(self._whole, 0, size) or ())
+        return attr.size >= size and (not size or await file.read(0, size) == old)
 
     async def _open_with_lease_if_possible(self) -> Opened:
         """A server refuses with EINVAL a lease key that it has tied to another of the file's

@@ -49,10 +49,14 @@ def matches(node: Inode, attr: Attr) -> bool:
     """Return whether `attr` can describe the inode's file. While the file is open on the server its
     id cannot be reused, so the birth time is then ignored."""
     known = node.attr
+    state = node.open_state
+    if state is not None and state.is_open and state.is_only_from_cache:
+        # No handle keeps its id in use, so only the very version that was opened is sure to be it.
+        return stamp(known) == stamp(attr) and same_file(known, attr)
     if node.ids is not None and attr.file_id in node.ids.values():
         attr = attr._replace(file_id=known.file_id)
     return same_id(known, attr) and (
-        known.born == attr.born or node.keeps_its_id or same_file(known, attr)
+        known.born == attr.born or node.is_open or same_file(known, attr)
     )
 
 

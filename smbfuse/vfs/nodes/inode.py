@@ -154,12 +154,6 @@ class Inode:
         return self.open_state is not None and self.open_state.is_open
 
     @property
-    def keeps_its_id(self) -> bool:
-        """Whether a program has it open on the server, which thus cannot give its id away."""
-        state = self.open_state
-        return state is not None and state.is_open and not state.is_only_from_cache
-
-    @property
     def is_as_told(self) -> bool:
         """Whether `attr` is just as the server reported it, with no change of ours since."""
         return self.changed_tick <= self.fetched_tick

@@ -186,6 +186,37 @@ def test_a_rewrite_just_before_the_open_leaves_a_reader_one_whole_version(bench)
         assert contents(mount.top) == contents(bench.disk)
 
 
+def test_a_descriptor_does_not_pass_to_a_new_file_that_has_its_id(bench):
+    bench.given(f=SMALL)
+    path = bench.disk / "f"
+    old = path.read_bytes()
+    bench.read("f")
+    with bench.mounted("actimeo=1.5") as mount:
+        os.stat(mount.top / "f")
+        # To a client, this is a new file in the old one's inode.
+        path.write_bytes(b"new")
+        os.utime(path)
+        with opened(mount.top / "f", os.O_RDONLY) as file:
+            first = os.pread(file, SMALL, 0)
+            time.sleep(1.6)
+            assert (mount.top / "f").read_bytes() == b"new"
+            assert (first, os.pread(file, SMALL, 0)) == (old, old)
+            assert (mount.top / "f").read_bytes() == b"new"
+
+
+@pytest.mark.parametrize("flags", [os.O_RDWR, os.O_WRONLY | os.O_TRUNC])
+def test_a_descriptor_from_the_cache_sees_this_mounts_own_write_at_once(bench, flags):
+    bench.given(f=SMALL)
+    bench.read("f")
+    with bench.mounted() as mount, opened(mount.top / "f", os.O_RDONLY) as reader:
+        with opened(mount.top / "f", flags) as writer:
+            os.write(writer, b"new")
+            os.utime(writer)
+        assert os.pread(reader, 3, 0) == b"new"
+        time.sleep(0.2)
+        assert os.pread(reader, 3, 0) == b"new"
+
+
 def test_a_copy_of_a_file_that_has_just_been_rewritten_is_not_cut_short(bench):
     bench.given(**{"from/f": 900_000, "to/other": 1})
     old = (bench.disk / "from/f").read_bytes()
