@@ -52,8 +52,8 @@ def measure_all(disk, options):
     time.sleep(3 * bool(names))
     for repeat, name in itertools.product(range(min(options.repeats, 3)), names):
         for client in chosen:
-            if repeat and client == "rclone":
-                # Filling its cache takes minutes.
+            if repeat and client != "smbfuse":
+                # Their runs without a warm cache take minutes.
                 continue
             # On a real disk, as a user's would be.
             with tempfile.TemporaryDirectory(dir="/var/tmp") as folder:
