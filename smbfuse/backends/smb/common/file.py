@@ -7,6 +7,8 @@ import sys
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Awaitable
 
+import trio
+
 from smbfuse.backends.smb.common import sizes
 from smbfuse.backends.smb.common.appending import Append, End
 from smbfuse.backends.smb.common.open import BaseOpen, H
@@ -29,6 +31,9 @@ class BaseFile(BaseOpen[C, H]):
     # The connection on which the handle was reclaimed with its whole lease, which shows that no
     # other client opened the file during the outage.
     _undisturbed_on: C | None = None
+    # Until this time, and while `writer_requests` has this value, the length that came with the
+    # open is about as good as a new answer.
+    _length_holds: tuple[float, int] | None = None
 
     def __init__(self, share: BaseShare[C], path: Path, access: Access) -> None:
         super().__init__(share, path, access)
@@ -102,6 +107,17 @@ class BaseFile(BaseOpen[C, H]):
             async with self.share.files.append_lock(self, end) as info:
                 yield info
 
+    def _info_from_open(self) -> FileInfo | None:
+        """Return the open's reply if it has only just come, which saves `echo >>` a round trip.
+
+        The lease keeps other clients out. It does not stop a program on the server, so the reply
+        must not be much older than that of a new query would be.
+        """
+        holds, self._length_holds = self._length_holds, None
+        if holds is None or holds[1] != self.share.files.writer_requests:
+            return None
+        return self.info if trio.current_time() < holds[0] else None
+
     async def append(self, data: Buffer) -> int | None:
         append, was_leased = Append(data), False
 
@@ -111,7 +127,7 @@ class BaseFile(BaseOpen[C, H]):
             stayed_ours = was_leased and self._undisturbed_on is tree
             async with self.share.files.end_mutex(self):
                 # The query comes before we rely on the lease, since its break may be on its way.
-                known = await end.describe() if self.leased else None
+                known = (self._info_from_open() or await end.describe()) if self.leased else None
                 async with self._exclusive_end(end, known) as info:
                     was_leased = self.leased
                     await append.run(end, info or await end.describe(), stayed_ours)

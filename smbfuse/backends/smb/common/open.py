@@ -206,6 +206,7 @@ class BaseOpen(ReopenableFile, Generic[C, H]):
         try:
             return await request(tree, self._handle)
         finally:
+            self.share.files.writer_requests += self.writable
             self._leave()
 
     def _leave(self) -> None:

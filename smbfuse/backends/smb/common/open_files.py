@@ -54,6 +54,9 @@ class OpenFiles:
         self._by_path: dict[Path, set[TrackedFile]] = {}
         self._ends: weakref.WeakValueDictionary[object, trio.Lock] = weakref.WeakValueDictionary()
         self._append_locks = AppendLocks()
+        # How many requests have ended on handles that can write. While this stays the same, none of
+        # them has changed a file's length.
+        self.writer_requests = 0
 
     def add(self, file: TrackedFile) -> None:
         self._by_path.setdefault(file.path, set()).add(file)

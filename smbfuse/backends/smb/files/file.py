@@ -8,6 +8,8 @@ import contextlib
 import errno
 from collections.abc import Sequence
 
+import trio
+
 from smbfuse.backends.smb.common.attributes import HIDDEN, attributes_for
 from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.connection.share import (
@@ -49,6 +51,9 @@ _USUAL_IO_SIZE = 1 << 20
 # bytes in a request.
 _COPY_LIMITS = (16, 1 << 20, 16 << 20)
 
+# An append goes by the length from its open for half a round trip, and at most so many seconds.
+_MOST_AGE_OF_LENGTH = 0.02
+
 
 def change_requests(handle: bytes, changes: Changes) -> list[SmbRequest]:
     """Return the requests that set the size and the times. The size goes first, as it
@@ -87,8 +92,12 @@ class SmbFile(DurableOpen):
             wanted = access.head if access.read and not access.truncate else 0
             if asked := wanted and tree.read_size(min(wanted, self._read_size)):
                 requests.append(messages.read(CHAINED, 0, asked))
+            ended = self.share.files.writer_requests
             replies = await self.open_with(tree, *requests)
             self.info = opened_info(replies[0], replies[1])
+            if access.append:
+                lifetime = min(tree.session.round_trip / 2, _MOST_AGE_OF_LENGTH)
+                self._length_holds = trio.current_time() + lifetime, ended
             if not asked or replies[-1].status not in (0, Status.END_OF_FILE):
                 return None
             return _data_from(replies[-1], asked)
