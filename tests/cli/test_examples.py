@@ -142,6 +142,10 @@ def test_a_slow_link(reader):
     assert (photos / "old").read_bytes() == data
     assert status(photos)["bytes_read"] == len(data)
 
+    reader.run("fusermount3 -u work\n" + example(page, "diskcache"))
+    assert (reader.home / "work/old").read_bytes() == data
+    assert status(reader.home / "work")["disk_cache_miss_bytes"] == len(data)
+
 
 def test_services(reader):
     page = "docs/guide/services.md"

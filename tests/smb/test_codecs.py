@@ -62,7 +62,7 @@ def test_requests(request_, golden):
 @pytest.mark.parametrize(
     ("parse", "sample", "meaning"),
     [
-        (create.parse_create, samples.CREATE, (HANDLE, INFO, create.LEASE_ALL, True, None)),
+        (create.parse_create, samples.CREATE, (HANDLE, INFO, create.LEASE_ALL, True, None, True)),
         (messages.parse_close, samples.CLOSE, INFO),
         (lambda data: bytes(messages.parse_read(data, 9)), samples.READ, b"hi"),
         (messages.parse_lease_break, samples.LEASE_BREAK, (HANDLE, 3, True)),

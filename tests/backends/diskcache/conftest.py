@@ -62,7 +62,9 @@ class Bench:
             return mount.moved()
 
     def stored(self):
-        return [path for path in self.caches.glob("smbfuse/*/data/*/*") if path.name != "listing"]
+        # Unlike a glob, a walk puts up with a folder that is evicted meanwhile.
+        found = [Path(top, name) for top, _, names in os.walk(self.caches) for name in names]
+        return [path for path in found if path.match("data/*/*-*")]
 
     def run(self, *words):
         words = [command("smbfuse"), "cache", *words]
