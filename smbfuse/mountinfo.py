@@ -22,6 +22,8 @@ class Mounted(NamedTuple):
     device: str
     # The uid of the user who made the mount.
     owner: int
+    # The folder of the file system that shows here. It is the top, except on a bind mount.
+    root: str = "/"
 
 
 def unescaped(field: bytes) -> str:
@@ -42,7 +44,7 @@ def our_mounts() -> list[Mounted]:
         kind, source, options = fields[fields.index("-", 6) + 1 :][:3]
         if kind in TYPES and (owner := re.search(r"\buser_id=(\d+)", options)):
             program = kind.removeprefix("fuse.")
-            found.append(Mounted(fields[4], source, program, fields[2], int(owner[1])))
+            found.append(Mounted(fields[4], source, program, fields[2], int(owner[1]), fields[3]))
     return found
 
 

@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Literal
 
+from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.recovery.logins import LoginHistory
 
@@ -113,6 +114,7 @@ class WritebackSettings:
     force: bool = False
     # `actimeo`: for how many seconds the server's word on a file may be believed.
     attr_lifetime: float = 1.0
+    connectivity: Connectivity = field(default_factory=Connectivity, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -18,9 +18,28 @@ _SUMMARIES = {
     "browse": "list servers, a server's shares, or a share's snapshots",
     "status": "show the state of mounts",
     "sync": "wait until the server has all changes of a writeback mount",
+    "pending": "list the changes that wait, the refusals and the conflicts",
+    "resolve": "settle a conflict or a refusal",
+    "pin": "keep files or trees on this machine, for working offline",
+    "unpin": "undo pin",
+    "offline": "work offline by choice",
+    "online": "undo offline",
     "cache": "show what the disk caches hold, or empty one",
     "migrate": "move an fstab's cifs and 9p lines over",
     "install-helpers": "set up fstab types, man pages and completion",
+}
+_ON_PATHS = {
+    "pin": "Fetches files or whole trees, keeps them up to date, and never evicts them.",
+    "unpin": "Lets pinned files be evicted again, like any others in the cache.",
+}
+_ON_MOUNT = {
+    "offline": "Keeps a mount off the network until `smbfuse online`, or until it is unmounted.",
+    "online": "Ends `smbfuse offline`. The mount then delivers the changes that wait.",
+}
+_CHOICES = {
+    "mine": "keep your version under the name; try a refused change again",
+    "theirs": "keep the server's version, and discard yours",
+    "both": "keep the server's version, and yours beside it",
 }
 # For each program, the names of its subcommands and a summary of each.
 SUBCOMMANDS = {SMB: _SUMMARIES, NINEP: {name: _SUMMARIES[name] for name in ("status", "sync")}}
@@ -121,6 +140,29 @@ def subcommand_parser(program: str, name: str) -> Parser:
             metavar="FOLDER",
             help="copy refused files there, and drop all refused changes",
         )
+    elif name == "pending":
+        parser = described(
+            "Lists each change that waits for the server, each that was refused, and each conflict "
+            "that is not settled. It needs neither a daemon nor a server."
+        )
+        parser.add_argument(
+            "mountpoint", nargs="?", metavar="MOUNTPOINT", help="or a source; default: all"
+        )
+        parser.add_argument("--json", action="store_true", help="print a JSON list")
+    elif name == "resolve":
+        parser = described("Settles a conflict or a refusal, and says what it discards.")
+        parser.add_argument("path", metavar="PATH", help="as `smbfuse pending` lists it")
+        choices = parser.add_mutually_exclusive_group(required=True)
+        for choice, meaning in _CHOICES.items():
+            choices.add_argument(
+                f"--{choice}", dest="choice", action="store_const", const=choice, help=meaning
+            )
+    elif name in _ON_PATHS:
+        parser = described(_ON_PATHS[name])
+        parser.add_argument("paths", nargs="+", metavar="PATH", help="a file or a folder")
+    elif name in _ON_MOUNT:
+        parser = described(_ON_MOUNT[name])
+        parser.add_argument("mountpoint", metavar="MOUNTPOINT", help="mounted with offline")
     elif name == "cache":
         parser = described("Shows what your disk caches hold, whether or not they are mounted.")
         parser.add_argument(

@@ -11,6 +11,7 @@ from argparse import Namespace
 from typing import Any
 
 from smbfuse.backends.diskcache import location
+from smbfuse.backends.offline import state
 from smbfuse.cli import status_socket
 from smbfuse.cli.errors import FAILED, OK, UsageError, complain, printable
 from smbfuse.cli.mountpoint import resolve
@@ -30,6 +31,7 @@ def run(arguments: Namespace) -> int:
         try:
             if arguments.clear:
                 location.clear(folder)
+                state.note_cleared(folder)
             reports.append(_report(location.summary_of(folder), mountpoints.get(folder, [])))
         except OSError as error:
             verb = "empty" if arguments.clear else "read"
@@ -73,6 +75,7 @@ def _report(summary: location.Summary, mountpoints: list[str]) -> dict[str, Any]
         "source": summary.source, "folder": summary.folder, "version": summary.version,
         "mountpoints": mountpoints, "bytes": summary.size, "limit_bytes": summary.limit,
         "files": summary.files, "listings": summary.listings,
+        "pins": [pin._asdict() for pin in state.load(summary.folder).pins],
     }  # fmt: skip
 
 
@@ -85,4 +88,12 @@ def _text(report: dict[str, Any]) -> str:
         "folder": report["folder"],
     }
     lines = [report["source"] or "A cache", *(f"  {key:<14}{text}" for key, text in rows.items())]
+    lines += [f"  {'pinned':<14}{_pin_text(pin)}" for pin in report["pins"]]
     return "\n".join(map(printable, lines))
+
+
+def _pin_text(pin: dict[str, Any]) -> str:
+    verdict = (
+        "complete" if pin["complete"] else ": ".join(filter(None, ["NOT complete", pin["problem"]]))
+    )
+    return f"{pin['path'] or '.'}: {pin['files']} files, {size_text(pin['bytes'])}, {verdict}"

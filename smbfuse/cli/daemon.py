@@ -8,43 +8,43 @@ without it.
 """
 
 import contextlib
+import functools
 import logging
 import os
 import socket
 from collections.abc import Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Any
 
 import trio
 
-from smbfuse.cli import status_socket
+from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.cli import services
 from smbfuse.cli.errors import FAILED, OK, causes, complain
 from smbfuse.cli.logs import LogHandler
-from smbfuse.cli.status_server import StatusServer
-from smbfuse.fuse.mount import serve
+from smbfuse.cli.services import Report
+from smbfuse.fuse.mount import MountSession, serve
 from smbfuse.fuse.settings import KernelSettings
 from smbfuse.fuse.tuning import run_on_plain_clock
 from smbfuse.vfs.backend import Backend, MountError, Notices
-from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.settings import VfsSettings
 
 log = logging.getLogger(__name__)
 
 Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
-Report = Callable[[], dict[str, Any]]
 
 
 def run(
     kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool,
-    reports: Sequence[Report] = (),
+    reports: Sequence[Report] = (), connectivity: Connectivity | None = None,
 ) -> int:  # fmt: skip
     """Mount, and return the exit code. Unless `foreground`, both parent and child return.
 
     Each of `reports` returns further keys for `smbfuse status`.
     """
     logs = LogHandler(kernel.subtype, trace)
+    start = functools.partial(services.start, kernel, connectivity or Connectivity(), reports)
     if foreground:
-        return _serve(kernel, vfs, connect, reports, _notify_systemd)
+        return _serve(kernel, vfs, connect, start, _notify_systemd)
     # The fork must come before trio starts, since a running event loop does not survive one.
     ready, announce = os.pipe()
     if child := os.fork():
@@ -67,27 +67,20 @@ def run(
             os.write(announce, b"!")
         os.close(announce)
 
-    return _serve(kernel, vfs, connect, reports, detach)
+    return _serve(kernel, vfs, connect, start, detach)
 
 
 def _serve(
-    kernel: KernelSettings, vfs: VfsSettings, connect: Connect, reports: Sequence[Report],
-    on_ready: Callable[[], None],
+    kernel: KernelSettings, vfs: VfsSettings, connect: Connect,
+    start_services: Callable[[MountSession, trio.Nursery], None], on_ready: Callable[[], None],
 ) -> int:  # fmt: skip
     async def main() -> None:
         async with trio.open_nursery() as nursery:
 
-            def ready(system: FileSystem) -> None:
+            def ready(session: MountSession) -> None:
                 # Leave the working folder, which would keep its file system from being unmounted.
                 os.chdir("/")
-                with contextlib.suppress(OSError):
-                    status_socket.retire_stale_sockets(kernel.mountpoint)
-                extras = list(reports)
-                if system.backend.capabilities.defers_changes:
-                    from smbfuse.cli import sync_server
-
-                    extras.append(sync_server.start(system.backend, kernel, nursery))
-                StatusServer(system, kernel.mountpoint, extras).start(nursery)
+                start_services(session, nursery)
                 on_ready()
 
             await serve(kernel, vfs, connect, ready)

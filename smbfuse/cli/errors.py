@@ -11,6 +11,10 @@ class UsageError(Exception):
     """The command line, or a file that it names, is wrong. The command exits with `USAGE`."""
 
 
+class CommandError(Exception):
+    """A command could not do its work. It prints the text, and exits with `FAILED`."""
+
+
 def printable(text: str) -> str:
     """Escape control characters, so that text cannot act on a terminal or forge a log line."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)

@@ -69,6 +69,18 @@ SUBCOMMAND_EXAMPLES = {
             "{program} sync {mountpoint} --save ~/rescued",
         ),
     ),
+    "pending": (
+        Example("List what waits on all your mounts", "{program} pending"),
+        Example("The same for one mount, for a script", "{program} pending {mountpoint} --json"),
+    ),
+    "resolve": (
+        Example("Keep your version of a file", "{program} resolve {mountpoint}/plan.odt --mine"),
+        Example("Keep both versions", "{program} resolve {mountpoint}/plan.odt --both"),
+    ),
+    "pin": (Example("Take a folder along", "{program} pin {mountpoint}/project"),),
+    "unpin": (Example("Stop keeping it", "{program} unpin {mountpoint}/project"),),
+    "offline": (Example("Keep a mount off a metered link", "{program} offline {mountpoint}"),),
+    "online": (Example("Let it use the network again", "{program} online {mountpoint}"),),
     "cache": (
         Example("Show all your disk caches", "{program} cache"),
         Example("Empty the cache of one mount", "{program} cache {mountpoint} --clear"),

@@ -65,9 +65,10 @@ def _report(summary: location.Summary) -> Report:
     }  # fmt: skip
 
 
-def leftovers(mounted: Collection[object] = ()) -> list[LeftoverJournal]:
+def leftovers(mounted: Collection[object] = (), counts_told: bool = False) -> list[LeftoverJournal]:
     """Return this user's journals, except those whose folders are listed in `mounted`."""
-    summaries = [each for each in location.summaries() if each.folder not in mounted]
+    every = location.summaries(counts_told=counts_told)
+    summaries = [each for each in every if each.folder not in mounted]
     daemons = _detached_daemons() if any(each.is_held for each in summaries) else {}
     found = []
     for summary in summaries:

@@ -9,14 +9,15 @@ Most imports are inside functions, so that each command loads only what it uses 
 
 import functools
 import gc
+import importlib
 import os
 import sys
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 from smbfuse.cli.arguments import SUBCOMMANDS, mount_parser, subcommand_parser
-from smbfuse.cli.errors import FAILED, OK, USAGE, UsageError, complain
+from smbfuse.cli.errors import FAILED, OK, USAGE, CommandError, UsageError, complain
 from smbfuse.cli.option_table import NINEP, SMB, SMBFS
 from smbfuse.cli.passwords import hide_from_process_list
 
@@ -38,6 +39,9 @@ def _main(program: str) -> int:
     except UsageError as error:
         complain(program, error)
         return USAGE
+    except CommandError as error:
+        complain(program, error)
+        return FAILED
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
@@ -110,29 +114,12 @@ def _is_9p_mount(words: list[str]) -> bool:
 
 
 def _subcommand(name: str) -> Callable[[Namespace], int]:
-    if name == "browse":
-        from smbfuse.cli import browse
-
-        return browse.run
-    if name == "status":
-        from smbfuse.cli import status
-
-        return status.run
-    if name == "sync":
-        from smbfuse.cli import sync
-
-        return sync.run
-    if name == "cache":
-        from smbfuse.cli import cache
-
-        return cache.run
-    if name == "migrate":
-        from smbfuse.cli import migrate
-
-        return migrate.run
-    from smbfuse.cli import install_helpers
-
-    return install_helpers.run
+    """Each is `run` in the module of its name, except for a few small ones that share a module."""
+    is_shared = name in ("offline", "online", "pin", "unpin")
+    module = importlib.import_module(
+        f"smbfuse.cli.{'offline' if is_shared else name}".replace("-", "_")
+    )
+    return cast(Callable[[Namespace], int], getattr(module, name if is_shared else "run"))
 
 
 def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
@@ -146,6 +133,8 @@ def _needs_netdev(kind: str, source: str, options: dict[str, Any]) -> bool:
 
 def _mount(program: str, words: list[str]) -> int:
     """Turn a mount's command line into settings, and run the daemon."""
+    import dataclasses
+
     from smbfuse.cli import fstab, mount_line
     from smbfuse.cli import options as option_parser
     from smbfuse.cli.mountpoint import resolve
@@ -178,43 +167,21 @@ def _mount(program: str, words: list[str]) -> int:
     # mount(8) gives its helpers no PATH, but libfuse needs one to find fusermount3.
     os.environ.setdefault("PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin")
 
-    from smbfuse.cli import daemon, settings
+    from smbfuse.cli import daemon, layers, settings
 
-    connect: daemon.Connect
     if program == SMB:
-        from smbfuse.backends import browse
-        from smbfuse.cli import smb_settings, sources
+        from smbfuse.cli import sources
 
         source = sources.parse(arguments.source)
-        shown = source.shown
-        check_mountpoint(mountpoint)
-        smb = smb_settings.smb_settings(source, options, warn)
-        connect, identity = functools.partial(browse.open_backend, smb), smb.identity
-        if options.get("writeback") and not smb.share:
-            raise UsageError("writeback needs a source that names a share")
+        replaces_dead_mount = check_mountpoint(mountpoint)
+        server = layers.smb_server(source, options, warn)
     else:
-        from smbfuse.backends import ninep
-        from smbfuse.cli.ninep_settings import ninep_settings
-
-        shown = arguments.source
-        plan9 = ninep_settings(shown, options, warn)
-        connect, identity = functools.partial(ninep.open_backend, plan9), plan9.identity
-        check_mountpoint(mountpoint)
-    reports = []
-    if cached := settings.disk_cache_settings(options, shown, identity, mountpoint, warn):
-        from smbfuse.backends.diskcache.backend import DiskCache
-
-        disk_cache = DiskCache(cached)
-        connect = functools.partial(disk_cache.open_backend, connect)
-        reports.append(disk_cache.report)
-    if journaled := settings.writeback_settings(options, shown, identity, mountpoint):
-        from smbfuse.backends.writeback.opening import open_backend
-
-        connect = functools.partial(open_backend, journaled, connect)
-    else:
-        from smbfuse.cli.journals import warn_of_unflushed_changes
-
-        warn_of_unflushed_changes(identity, warn)
-    kernel = settings.kernel_settings(kind, shown, mountpoint, options, warn)
-    vfs = settings.vfs_settings(options)
-    return daemon.run(kernel, vfs, connect, arguments.foreground, arguments.trace, reports)
+        server = layers.ninep_server(arguments.source, options, warn)
+        replaces_dead_mount = check_mountpoint(mountpoint)
+    connect, reports = layers.around(server, options, mountpoint, warn)
+    kernel = settings.kernel_settings(kind, server.source, mountpoint, options, warn)
+    return daemon.run(
+        dataclasses.replace(kernel, replaces_dead_mount=replaces_dead_mount),
+        settings.vfs_settings(options), connect, arguments.foreground, arguments.trace, reports,
+        server.connectivity,
+    )  # fmt: skip

@@ -41,6 +41,8 @@ def addresses(source: str, options: Options) -> tuple[ninep.Address, ninep.Addre
         raise UsageError("authsrv= takes a host, tcp!host!port or a socket's path")
     if kind_of(address) in (TLS, RCPU) and options.get("auth") == "munge":
         raise UsageError("munge gives no key to encrypt with; drop auth=")
+    if options.get("offline") and options.get("access") in ("user", "client"):
+        raise UsageError("offline cannot tell which local user may read what; drop access=")
     if kind_of(address) == FD and options.get("writeback"):
         raise UsageError("writeback needs a source by which the next mount can find its journal")
     return address, auth_server
@@ -77,6 +79,14 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
     )
     if preferred := first or second:
         keys.insert(0, preferred)
+    link = dataclasses.replace(link_settings(options), reconnects=kind_of(address) != FD)
+    # `bg` must not go on in the background while a command such as ssh may be prompting.
+    link.connectivity.has_answered = kind_of(address) == EXEC and os.isatty(0)
+
+    def ask_password(user: str, domain: str) -> str | None:
+        link.connectivity.has_answered = True
+        return passwords.ask(printable(f"{user}@{domain}"))
+
     return NinepSettings(
         address=address,
         aname=options.get("aname", ""),
@@ -96,9 +106,9 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         keys=tuple(keys),
         second_key=first and second,
         suspicion=saved.likely_cause(fields, password),
-        ask_password=lambda user, domain: passwords.ask(printable(f"{user}@{domain}")),
+        ask_password=ask_password,
         length_lifetime=vfs_settings(options).file_timeout,
-        link=dataclasses.replace(link_settings(options), reconnects=kind_of(address) != FD),
+        link=link,
     )
 
 

@@ -83,6 +83,14 @@ _COMMON = (
     _value("diskcache_limit", "SIZE", values.size(1 << 16),
            "Let the cache of this source grow to this size. Default: 10G, or a quarter of its "
            "disk if that is less."),
+    _flag("offline",
+          "Go on working while the server is out of reach: read what is cached, and journal all "
+          "changes until it is back. This implies diskcache, writeback and bg."),
+    _flag("nooffline", "Undo offline.", "offline", False),
+    _flag("bg",
+          "Mount even if the server cannot be reached, and connect when it appears. Until then, "
+          "calls fail with EHOSTDOWN."),
+    _flag("fg", "Undo bg.", "bg", False),
     _value("notify", "SECONDS", seconds(0.1),
            "Let inotify report changes that are made elsewhere. Watched folders are listed this "
            "often. Default: every 2 seconds.",

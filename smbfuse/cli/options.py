@@ -18,6 +18,7 @@ Options = dict[str, Any]
 
 # The names of the options whose value is a password.
 PASSWORDS = ("password", "pass", "password2", "pass2")
+_IMPLIED_BY_OFFLINE = {"diskcache": "nodiskcache", "writeback": "nowriteback", "bg": "fg"}
 # A known option is suggested for an unknown one if difflib finds them at least this similar.
 _MIN_SIMILARITY = 0.85
 
@@ -74,7 +75,16 @@ def parse(
             follows_password = name in PASSWORDS
     for warning in filter(None, warnings):
         warn(warning)
-    return found
+    return _with_implied(found)
+
+
+def _with_implied(found: Options) -> Options:
+    if not found.get("offline"):
+        return found
+    for key, opposite in _IMPLIED_BY_OFFLINE.items():
+        if not found.get(key, True):
+            raise UsageError(f"offline needs {key}; drop {opposite} or offline")
+    return found | dict.fromkeys(_IMPLIED_BY_OFFLINE, True)
 
 
 def _foreign_warning(kind: str, program: str, name: str, value: str | None) -> str | None:

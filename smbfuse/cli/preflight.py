@@ -10,7 +10,7 @@ import shlex
 import stat
 
 from smbfuse.cli.mountpoint import clearing_command, is_dead
-from smbfuse.mountinfo import mounted_at
+from smbfuse.mountinfo import is_uppermost, mounted_at
 from smbfuse.vfs.backend import MountError
 
 
@@ -32,9 +32,14 @@ def _check_owner(path: str) -> None:
         raise MountError(f"cannot mount on {path}, which is read-only; run chmod u+w on it")
 
 
-def check_mountpoint(path: str) -> None:
-    """Raise `MountError`, with advice, if `path` is unusable or already has one of our mounts."""
+def check_mountpoint(path: str) -> bool:
+    """Raise `MountError`, with advice, if `path` is unusable or already has one of our mounts.
+
+    Return True if it has one whose daemon has died, which the new mount is to replace.
+    """
     if is_dead(path):
+        if (dead := mounted_at(path)) and os.geteuid() in (0, dead.owner) and is_uppermost(dead):
+            return True
         raise MountError(
             f"{path} is a mount whose daemon has died; clear it with: {clearing_command(path)}"
         )
@@ -53,3 +58,4 @@ def check_mountpoint(path: str) -> None:
         raise MountError(
             "there is no /dev/fuse; run modprobe fuse, or pass the device to this container"
         )
+    return False

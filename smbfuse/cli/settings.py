@@ -11,6 +11,7 @@ import pwd
 from collections.abc import Callable
 from typing import Any, cast
 
+from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.settings import DiskCacheSettings, WritebackSettings
 from smbfuse.cli.errors import UsageError
@@ -44,21 +45,28 @@ def link_settings(options: Options) -> LinkSettings:
         hard=options.get("hard", usual.hard),
         timeout=options.get("timeo", usual.timeout),
         echo_interval=options.get("echo_interval", usual.echo_interval),
+        connectivity=Connectivity(works_offline=bool(options.get("offline"))),
     )
 
 
 def writeback_settings(
-    options: Options, source: str, identity: tuple[object, ...], mountpoint: str
-) -> WritebackSettings | None:
+    options: Options, source: str, identity: tuple[object, ...], mountpoint: str,
+    connectivity: Connectivity | None = None,
+) -> WritebackSettings | None:  # fmt: skip
     """Return None if the mount keeps no journal. `identity` is what names its journal."""
-    if not options.get("writeback") or vfs_settings(options).read_only:
+    is_read_only = vfs_settings(options).read_only
+    if not options.get("writeback") or (is_read_only and not options.get("offline")):
         return None
+    if is_read_only:
+        # Working offline goes through a journal. This one stays empty, and delivers no other's.
+        identity = (*identity, "ro", options.get("snapshot"))
     if options.get("sync"):
         raise UsageError("sync sends each write at once, and writeback none; drop one of them")
     limit = options.get("writeback_limit", WritebackSettings.limit)
     return WritebackSettings(
         source, json.dumps(identity), mountpoint, options.get("writeback_dir"), limit,
         bool(options.get("writeback_force")), vfs_settings(options).file_timeout,
+        connectivity or Connectivity(),
     )  # fmt: skip
 
 
@@ -71,9 +79,13 @@ def disk_cache_settings(
         return None
     vfs = vfs_settings(options)
     if vfs.cache == "none" or not vfs.file_timeout:
+        if options.get("offline"):
+            raise UsageError("offline needs a cache, which cache=none and actimeo=0 turn off")
         warn("warning: going on without diskcache, since cache=none or actimeo=0 caches no data")
         return None
     view = [str(options[key]) if key in options else None for key in _SELECT_VIEW]
+    # Two mounts that work offline cannot share a replica, and one of them may be read-only.
+    view += ["ro"] * bool(options.get("offline") and vfs.read_only)
     return DiskCacheSettings(
         source, json.dumps([identity, view]), mountpoint, options.get("diskcache_dir"),
         options.get("diskcache_limit"), vfs.file_timeout,

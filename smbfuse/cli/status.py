@@ -5,6 +5,7 @@ It lists the mounts from the kernel's table, asks each one's daemon for a report
 dictionary that `--json` prints, and its `state` is one of these:
 
     connected, disconnected   the daemon answers, and has or lacks its server
+    offline                   the same, but it lacks its server and works without it
     unresponsive              the daemon does not answer, but may only be stopped
     dead                      the daemon has gone, and its mount is still there
     detached, unmounted       a journal without a mount, with or without a daemon
@@ -12,8 +13,10 @@ dictionary that `--json` prints, and its `state` is one of these:
 `sync` and the helper for umount(8) use these reports too.
 """
 
+import contextlib
 import json
 import os
+import shlex
 import sys
 import time
 from argparse import Namespace
@@ -74,10 +77,11 @@ def _needs_attention(report: Report) -> bool:
     return any(report.get(key) for key in ("refused_changes", "conflicts", "problems"))
 
 
-def select(name: str | None) -> list[tuple[Report, Mounted | None]]:
+def select(name: str | None, counts_told: bool = False) -> list[tuple[Report, Mounted | None]]:
     """Return the report of the mount or journal `name`, or of all the user's if it is None.
 
     Each comes with the `Mounted` by which to reach its daemon, or None for a journal without one.
+    With `counts_told`, a journal is included for as long as it has a conflict that is not settled.
     """
     mounts = [each for each in our_mounts() if _may_query(each)]
     if name is not None and (mounted := mounted_at(resolve(name))) is not None:
@@ -85,7 +89,7 @@ def select(name: str | None) -> list[tuple[Report, Mounted | None]]:
             raise UsageError(f"only root and the user who mounted {name} may see its status")
         return [(_report(mounted), mounted)]
     found: list[tuple[Report, Mounted | None]] = [(_report(each), each) for each in mounts]
-    leftovers = journals.leftovers([report.get("journal") for report, _ in found])
+    leftovers = journals.leftovers([report.get("journal") for report, _ in found], counts_told)
     if name is None:
         return [*found, *leftovers]
     if not (leftovers := [each for each in leftovers if each.is_named(name)]):
@@ -113,6 +117,8 @@ def _warnings(report: Report) -> list[str]:
         lines.append(f"the server REFUSES {count} changes; `smbfuse sync` names them")
     if count := report["conflicts"]:
         lines.append(f"{count} changes met another client's; `smbfuse sync` names them")
+    elif count := report.get("unsettled_conflicts"):
+        lines.append(f"{count} conflicts are not settled; `smbfuse pending` lists them")
     return lines
 
 
@@ -124,12 +130,26 @@ def _report(mounted: Mounted) -> Report:
         return known | {"state": "unresponsive"}
     if answer is not None:
         state = "connected" if answer.pop("connected") else "disconnected"
+        state = "offline" if answer.get("offline") else state
         return known | {"state": state} | answer
     # No daemon listens, so probe the mount to see whether it has died. The kernel does not let even
     # root probe another user's private mount, so such a mount is taken for dead.
     if mounted.owner == os.geteuid() and not is_dead(mounted.mountpoint):
         return known | {"state": "unresponsive"}
-    return known | {"state": "dead", "clear_with": clearing_command(mounted.mountpoint)}
+    clear = clearing_command(mounted.mountpoint)
+    return known | {"state": "dead", "clear_with": clear, "remount_with": _remounting(mounted)}
+
+
+def _remounting(mounted: Mounted) -> str | None:
+    """Return the command that replaces a dead mount from fstab, which `mount -a` would skip."""
+    from smbfuse.cli import fstab
+
+    with contextlib.suppress(OSError, ValueError), open("/etc/fstab", "rb") as table:
+        for line in fstab.lines(table.read()):
+            if line.source == mounted.source and line.is_at(mounted.mountpoint):
+                sudo = "" if any(map(line.has, ("user", "users"))) else "sudo "
+                return f"{sudo}mount {shlex.quote(mounted.mountpoint)}"
+    return None
 
 
 def size_text(count: float) -> str:
@@ -159,6 +179,7 @@ def _text(report: Report) -> str:
         rows = {"state": describe_unmounted(report), "journal": report["journal"]}
     elif report["state"] == "dead":
         rows["state"] = f"its daemon has died; clear it with: {report['clear_with']}"
+        rows["to replace it"] = report["remount_with"] or "run its mount command again"
     elif report["state"] == "unresponsive":
         rows["state"] = "its daemon does not answer; it may be stopped"
     else:
@@ -185,8 +206,17 @@ def _text(report: Report) -> str:
             rows["notify"] = f"{report['watched_folders']} folders, each listed every {period:g} s"
         if folder := report.get("disk_cache"):
             rows |= {"disk hits": _percent(report["disk_cache_hit_rate"]), "disk cache": folder}
+        if report.get("offline_by_choice"):
+            rows["state"] = (
+                f"offline by choice, until: smbfuse online {shlex.quote(report['mountpoint'] or '')}"
+            )
+        if report.get("pins"):
+            rows["pins"] = (
+                f"{report['pins']}, of which {report['incomplete_pins']} are not complete"
+            )
         if "journal" in report:
             rows |= {"pending": pending_text(report), "journal": report["journal"]}
+            rows["pending"] += "; `smbfuse pending` lists them" * bool(report["pending_changes"])
             warnings = _warnings(report)
     title = report["source"] or "A journal"
     lines = [

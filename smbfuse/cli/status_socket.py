@@ -5,6 +5,7 @@ hang. So a socket is named after the mount's device number:
 
     DEVICE.RANDOM        for `status`
     sync-DEVICE.RANDOM   for `sync`, on a `writeback` mount only
+    ctl-DEVICE.RANDOM    for all other commands
 
 The sockets are in a folder that only the mount's owner can enter, and each end checks the other's
 uid. The kernel reuses a device number as soon as its mount is gone, although that mount's daemon
@@ -28,7 +29,7 @@ from smbfuse.mountinfo import Mounted, mounted_at
 _CREDENTIALS = struct.Struct("iII")
 _TIMEOUT_SECONDS = 3.0
 _MAX_REPORT = 1 << 16
-SYNC = "sync-"
+SYNC, CONTROL = "sync-", "ctl-"
 # This, with a random suffix, replaces the device in a socket's name once a new mount has it.
 _GONE = "gone"
 
@@ -90,8 +91,9 @@ def retire_stale_sockets(mountpoint: str) -> None:
         is_alive = _is_listening(os.path.join(folder, name))
         if is_alive and name.startswith(_GONE):
             continue
+        others = SYNC + prefix, CONTROL + prefix
         new_prefix = name_prefix(_GONE + os.urandom(4).hex())
-        for old in [name, *(each for each in names if each.startswith(SYNC + prefix))]:
+        for old in [name, *(each for each in names if each.startswith(others))]:
             with contextlib.suppress(FileNotFoundError):
                 if is_alive:
                     new = old.replace(prefix, new_prefix)
@@ -101,7 +103,7 @@ def retire_stale_sockets(mountpoint: str) -> None:
 
 
 def listen(mountpoint: str, purpose: str = "") -> tuple[socket.socket, str]:
-    """Create a socket for the mount, and return it with its path. `purpose` is "" or `SYNC`."""
+    """Create a socket for the mount, and return it with its path. `purpose` begins its name."""
     if (mounted := mounted_at(mountpoint)) is None:
         raise OSError("it has been unmounted")
     path = os.path.join(_own_folder(), purpose + name_prefix(mounted.device) + os.urandom(4).hex())

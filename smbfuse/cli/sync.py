@@ -21,14 +21,14 @@ import errno
 import json
 import os
 import shlex
-import sys
 import time
 from argparse import Namespace
 from collections.abc import Iterator
 from typing import Any, Protocol
 
-from smbfuse.cli import journals, saving, status, status_socket
+from smbfuse.cli import journals, offline, saving, status, status_socket
 from smbfuse.cli.errors import FAILED, OK, UsageError, complain
+from smbfuse.cli.progress import ProgressBar
 from smbfuse.mountinfo import Mounted
 
 Message = dict[str, Any]
@@ -40,9 +40,6 @@ _SAVED_AS = {
     "appended": "what was appended is saved as",
     "partial": "what was written is saved, with zeros for the gaps, as",
 }
-_BAR_WIDTH = 30
-# In the progress bar, each change counts as this many bytes besides its data.
-_BYTES_PER_CHANGE = 16 << 10
 
 
 class _JournalAccess(Protocol):
@@ -69,6 +66,8 @@ def run(arguments: Namespace) -> int:
         elif outcome is None:
             outcome = _sync_after_daemon_exit(report, folder, arguments.mountpoint is None)
         outcomes.append(outcome)
+        if mounted is not None and report["mountpoint"] and report.get("pins"):
+            outcomes.append(offline.fetch(_PROGRAM, mounted, "refresh"))
     return OK if all(outcomes) else FAILED
 
 
@@ -149,7 +148,7 @@ class _DaemonClient:
 
     def wait(self, is_saving: bool) -> Message:
         """Show progress until the daemon is done, and return its refusals and conflicts."""
-        with contextlib.closing(_ProgressBar()) as bar:
+        with contextlib.closing(ProgressBar("changes")) as bar:
             while "pending_changes" in (message := self._receive()):
                 # An older daemon does not know the request `saving`. We recognise it by the lack of
                 # `problems` in its progress messages.
@@ -193,6 +192,9 @@ def _report_and_save(
     for _, path, text in message["conflicts"]:
         complain(_PROGRAM, f"conflict: {os.path.join(top, path)}: {text}")
     saved, is_connected = [], message.get("connected", True)
+    if is_waiting := bool(message.get("offline") and message["refusals"] and folder is None):
+        count, message["refusals"] = len(message["refusals"]), []
+        complain(_PROGRAM, f"{top} is offline, so {count} changes wait; see `smbfuse pending`")
     for refusal in message["refusals"]:
         path = os.path.join(top, refusal["path"])
         text = f"refused: cannot {refusal['action']} {path}: {refusal['reason']}"
@@ -212,7 +214,9 @@ def _report_and_save(
     elif message["refusals"] and folder is None:
         command = f"{_PROGRAM} {shlex.quote(top)} --save FOLDER"
         complain(_PROGRAM, f"they stay in the journal and are tried again; or run: {command}")
-    return not (message["conflicts"] or message["refusals"] or message.get("problems"))
+    return not (
+        is_waiting or message["conflicts"] or message["refusals"] or message.get("problems")
+    )
 
 
 def _save(
@@ -248,22 +252,3 @@ def _save(
     if held["needs_draft"]:
         return f"{text}; it stays, since the rest is in a temporary file on the server", False
     return text, True
-
-
-class _ProgressBar:
-    """Shows on a terminal how much is left, against the most that was ever pending."""
-
-    def __init__(self) -> None:
-        self._most = 0
-
-    def show(self, changes: int, size: int) -> None:
-        if changes and sys.stderr.isatty():
-            left = size + changes * _BYTES_PER_CHANGE
-            self._most = max(self._most, left)
-            done = _BAR_WIDTH - _BAR_WIDTH * left // self._most
-            text = f"[{'#' * done:<{_BAR_WIDTH}}] {changes} changes, {status.size_text(size)} to go"
-            print(f"\r{text}\x1b[K", end="", file=sys.stderr, flush=True)
-
-    def close(self) -> None:
-        if self._most:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

@@ -23,7 +23,7 @@ from smbfuse.fuse.interrupts import POLL_SECONDS, InterruptAction, Interruption,
 from smbfuse.fuse.request import Request
 from smbfuse.fuse.tap import Tap
 from smbfuse.fuse.workers import ReusedScope
-from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.backend import FsError, HostDown
 from smbfuse.vfs.caller import CALLER
 from smbfuse.vfs.filesystem import FileSystem
 
@@ -56,6 +56,7 @@ class RequestGuard:
         self._system = system
         self._running: dict[int, RunningRequest] = {}
         self._is_closed = False
+        self.is_asleep = False
         # The thread ids of the latest callers. `notify` looks at these first for new inotify
         # watches.
         self.callers: deque[int] = deque(maxlen=4096)
@@ -87,7 +88,9 @@ class RequestGuard:
             with scope:
                 return await work
             # We get here only if the scope was cancelled.
-            code = errno.ENOTCONN if self._is_closed else errno.EINTR
+            is_for_sleep = self.is_asleep and running[2] is not RequestKind.LOCK_WAIT
+            code = errno.EHOSTDOWN if is_for_sleep else errno.EINTR
+            code = errno.ENOTCONN if self._is_closed else code
         except pyfuse3.FUSEError:
             raise
         except FsError as error:
@@ -104,6 +107,8 @@ class RequestGuard:
         self._system.note_error(f"internal error: {type(error).__name__}")
 
     def _errno_for(self, error: FsError) -> int:
+        if isinstance(error, HostDown):
+            return errno.EHOSTDOWN
         code = (
             _ERRNO_SUBSTITUTES.get(error.code, error.code)
             if error.code in errno.errorcode
@@ -131,6 +136,8 @@ class RequestGuard:
         while self._tap is not None and (running := self._running.get(unique)) is not None:
             request, scope, kind = running
             is_connected = self._system.backend.status().connected
+            if request.is_answered:
+                return
             action = interruption.decide(request, kind, is_connected)
             if action is InterruptAction.CANCEL:
                 scope.cancel()
@@ -139,6 +146,29 @@ class RequestGuard:
                 self._tap.reply(unique, error=errno.EIO)
                 return
             await trio.sleep(POLL_SECONDS)
+
+    async def suspend(self, patience: float) -> None:
+        """From now until `is_asleep` is cleared, end each request that waits for `patience`
+        seconds. The kernel cannot freeze a program that is waiting for our reply."""
+        self.is_asleep = True
+        await self._end_waiting_requests(patience)
+        if not self._is_closed:
+            self._nursery.start_soon(self._stay_asleep, patience)
+
+    async def _stay_asleep(self, patience: float) -> None:
+        while self.is_asleep:
+            await self._end_waiting_requests(patience)
+
+    async def _end_waiting_requests(self, patience: float) -> None:
+        waiting = set(self._running)
+        await trio.sleep(patience)
+        for unique in waiting.intersection(self._running) if self.is_asleep else ():
+            request, scope, _ = self._running[unique]
+            if not request.is_committed:
+                scope.cancel()
+            elif self._tap is not None and not request.is_answered:
+                request.is_answered = True
+                self._tap.reply(unique, error=errno.EIO)
 
     def refuse_new_requests(self) -> None:
         """Cancel each new request as it arrives, because the mount is ending.

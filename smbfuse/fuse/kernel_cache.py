@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 # fuse_out_header, and fuse_notify_prune_out. The inode numbers follow.
 _PRUNE_HEADER = struct.Struct("=IiQI12x")
 _FUSE_NOTIFY_PRUNE = 9
+# A fuse_out_header with FUSE_NOTIFY_INC_EPOCH.
+_NEW_EPOCH = struct.pack("=IiQ", 16, 8, 0)
 # An inode is pruned once it has been unused for this much longer than `actimeo`. By then a new
 # lookup would have to ask the server anyway.
 _IDLE_SECONDS = 20.0
@@ -61,6 +63,12 @@ class Invalidator:
                 pyfuse3.invalidate_inode(number, attr_only=True)
                 return True
         return False
+
+    def drop_names(self) -> None:
+        """Have the kernel look every name up again. It refuses that before Linux 6.16."""
+        if self._device is not None:
+            with contextlib.suppress(OSError):
+                os.write(self._device, _NEW_EPOCH)
 
     async def drop_data(self, number: int) -> None:
         # Try twice, in case the helper was killed. The second try starts a new one.

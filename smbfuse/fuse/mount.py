@@ -16,6 +16,7 @@ import errno
 import logging
 import os
 import signal
+import subprocess
 import tempfile
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractAsyncContextManager
@@ -35,7 +36,7 @@ from smbfuse.fuse.tap import Tap
 from smbfuse.fuse.tuning import collect_garbage_periodically, tune_process
 from smbfuse.fuse.workers import Workers
 from smbfuse.mountinfo import is_uppermost, mounted_at
-from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
+from smbfuse.vfs.backend import UNKNOWN_FOLDER, Backend, FsError, HostDown, MountError, Notices
 from smbfuse.vfs.filesystem import FileSystem
 from smbfuse.vfs.settings import VfsSettings
 
@@ -68,7 +69,7 @@ async def serve(
     kernel: KernelSettings,
     vfs: VfsSettings,
     connect: Callable[[Notices], AbstractAsyncContextManager[Backend]],
-    on_ready: Callable[[FileSystem], None],
+    on_ready: Callable[["MountSession"], None],
 ) -> None:
     """Connect, mount, and serve until an unmount or a signal. `on_ready` is called once it works.
 
@@ -78,18 +79,20 @@ async def serve(
     async with connect(notices) as backend:
         try:
             root = await backend.stat(())
+        except HostDown:
+            root = UNKNOWN_FOLDER
         except FsError as error:
             raise MountError(f"cannot read the root of {kernel.source}: {error}") from None
         with trio.open_signal_receiver(signal.SIGTERM, signal.SIGINT, signal.SIGHUP) as signals:
             async with trio.open_nursery() as nursery:
                 invalidator = Invalidator(nursery)
                 system = notices.system = FileSystem(backend, root, vfs, invalidator, nursery)
-                await _MountSession(system, invalidator, nursery, kernel).run(signals, on_ready)
+                await MountSession(system, invalidator, nursery, kernel).run(signals, on_ready)
                 await system.close()
                 nursery.cancel_scope.cancel()
 
 
-class _MountSession:
+class MountSession:
     """Wires the workers, the guard and the handlers together, and runs them for one mount."""
 
     def __init__(
@@ -99,7 +102,7 @@ class _MountSession:
         nursery: trio.Nursery,
         kernel: KernelSettings,
     ) -> None:
-        self._system = system
+        self.system = system
         self._invalidator = invalidator
         self._kernel = kernel
         self._is_read_only = "ro" in kernel.flags
@@ -128,15 +131,17 @@ class _MountSession:
 
     def _init(self, request: Request) -> bool:
         if self._tap is not None:
-            locks = self._system.locks.reaches_server
+            locks = self.system.locks.reaches_server
             self._maps_direct_files = answer_init(self._tap, request, locks)
         # libfuse must see the request too, to initialise itself.
         return False
 
     async def run(
-        self, signals: AsyncIterator[int], on_ready: Callable[[FileSystem], None]
+        self, signals: AsyncIterator[int], on_ready: Callable[["MountSession"], None]
     ) -> None:
         logging.getLogger("pyfuse3").addFilter(_is_no_late_reply)
+        if self._kernel.replaces_dead_mount:
+            _detach(self._kernel.mountpoint)
         _mount(self._operations, self._kernel)
         mounted = mounted_at(self._kernel.mountpoint)
         try:
@@ -157,7 +162,7 @@ class _MountSession:
             self._invalidator.stop()
             self._operations.release_all()
 
-    async def _finish_startup(self, on_ready: Callable[[FileSystem], None]) -> None:
+    async def _finish_startup(self, on_ready: Callable[["MountSession"], None]) -> None:
         await self._operations.initialized.wait()
         # A request has been served without our wait function, so pyfuse3's internals have changed.
         if self._workers.device < 0:
@@ -172,11 +177,23 @@ class _MountSession:
             )
         self._invalidator.begin(self._workers.device, self._maps_direct_files)
         tune_process()
-        on_ready(self._system)
+        on_ready(self)
+
+    async def suspend(self, patience: float) -> None:
+        await self._guard.suspend(patience)
+
+    def resume(self) -> None:
+        self._guard.is_asleep = False
+        self.expire_all()
+
+    def expire_all(self) -> None:
+        """Distrust all that is cached in memory, here and in the kernel."""
+        self.system.expire_all()
+        self._invalidator.drop_names()
 
     async def _prune(self) -> None:
         await self._operations.initialized.wait()
-        await prune_periodically(self._system, self._workers.device)
+        await prune_periodically(self.system, self._workers.device)
 
     def _begin_notifying(self) -> None:
         from smbfuse.fuse.notify.service import notifying
@@ -185,13 +202,13 @@ class _MountSession:
         if tap is None or not tap.is_active or mounted is None:
             raise MountError("notify needs the C helper, which pyfuse3 does not call")
         self._services.enter_context(
-            notifying(self._system, tap, self._guard, mounted, self._is_read_only)
+            notifying(self.system, tap, self._guard, mounted, self._is_read_only)
         )
 
     async def _end_on_signal(self, signals: AsyncIterator[int], serving: trio.CancelScope) -> None:
         await anext(signals)
         with trio.move_on_after(_MAPPED_PAGES_SECONDS), contextlib.suppress(FsError):
-            await self._system.save_mapped_pages()
+            await self.system.save_mapped_pages()
         await self._end_requests()
         serving.cancel()
 
@@ -203,7 +220,7 @@ class _MountSession:
     async def _end_requests(self) -> None:
         self._guard.refuse_new_requests()
         with trio.move_on_after(_CHANGES_SECONDS):
-            while self._guard.has_changes() and self._system.backend.status().connected:
+            while self._guard.has_changes() and self.system.backend.status().connected:
                 await trio.sleep(0.005)
         self._guard.close()
         # Give the cancelled requests a moment to send their replies.
@@ -219,6 +236,18 @@ def _is_no_late_reply(record: logging.LogRecord) -> bool:
     second reply with ENOENT.
     """
     return record.args != (os.strerror(errno.ENOENT),)
+
+
+def _detach(mountpoint: str) -> None:
+    """Remove a dead mount. This comes last, as the bare folder beneath shows until we mount."""
+    try:
+        command = ["fusermount3", "-uz", "--", mountpoint]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        raise MountError(f"cannot clear the dead mount on {mountpoint}: {error}") from None
+    if done.returncode:
+        reason = " ".join(done.stderr.split())
+        raise MountError(f"cannot clear the dead mount on {mountpoint}: {reason}")
 
 
 def _mount(operations: Operations, kernel: KernelSettings) -> None:

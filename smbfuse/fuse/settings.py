@@ -21,5 +21,7 @@ class KernelSettings:
     flags: frozenset[str] = frozenset()
     # The option `notify` was given.
     notifies: bool = False
+    # The daemon of an earlier mount on this place has died.
+    replaces_dead_mount: bool = False
     # The SELinux options, such as `context=`, by name.
     labels: Mapping[str, str] = field(default_factory=dict)

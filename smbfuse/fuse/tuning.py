@@ -1,6 +1,7 @@
 """Tunes trio's clock, the garbage collector and malloc for a long-running file system daemon."""
 
 import ctypes
+import functools
 import gc
 import time
 from collections.abc import Awaitable, Callable
@@ -14,23 +15,28 @@ _COLLECT_SECONDS = 30.0
 _FEW_OBJECTS = 500
 
 
+_now = functools.partial(time.clock_gettime, time.CLOCK_BOOTTIME)
+
+
 class _PlainClock(trio.abc.Clock):
-    current_time = staticmethod(time.monotonic)
+    current_time = staticmethod(_now)
 
     def start_clock(self) -> None:
         pass
 
     def deadline_to_sleep_time(self, deadline: float) -> float:
-        return deadline - time.monotonic()
+        return deadline - _now()
 
 
 def run_on_plain_clock(main: Callable[[], Awaitable[None]]) -> None:
-    """Run `main` in trio, with `trio.current_time` replaced by `time.monotonic`.
+    """Run `main` in trio, with `trio.current_time` replaced by CLOCK_BOOTTIME.
+
+    That clock goes on during a suspend, so that nothing cached seems fresh after one.
 
     trio's own function is four calls deep, and handling one small file reads the time about thirty
     times. trio is given the same clock, so that its deadlines agree with our readings.
     """
-    vars(trio)["current_time"] = time.monotonic
+    vars(trio)["current_time"] = _now
     trio.run(main, clock=_PlainClock())
 
 

@@ -11,6 +11,7 @@ is lost it raises `ConnectionLost`, and making a new one is up to the caller.
 """
 
 import dataclasses
+import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -176,6 +177,10 @@ class Session:
     @property
     def last_heard(self) -> float:
         return max(channel.transport.last_heard for channel in self._channels)
+
+    @property
+    def sockets(self) -> list[socket.socket]:
+        return [each for channel in self._channels for each in channel.transport.sockets]
 
     def server_time(self, moment: float | None = None) -> int:
         """Estimate the server's NT time at `moment` on trio's clock, which defaults to now."""

@@ -46,6 +46,10 @@ class Transport:
         except OSError:
             self.peer = ("", 0)
 
+    @property
+    def sockets(self) -> list[socket.socket]:
+        return [self._socket]
+
     def send(self, pieces: list[Buffer], at_once: bool = False) -> None:
         """Queue one frame. Frames that are queued in the same scheduler tick are sent together.
 

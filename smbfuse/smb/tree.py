@@ -6,6 +6,7 @@ split if the server cannot take it whole, a query that is refused is asked in an
 misleading status is replaced by the right one.
 """
 
+import socket
 from collections.abc import Sequence
 
 from smbfuse.smb import create, fsctl, limits, messages
@@ -247,6 +248,10 @@ class Tree:
     @property
     def last_heard(self) -> float:
         return self.session.last_heard
+
+    @property
+    def sockets(self) -> list[socket.socket]:
+        return self.session.sockets
 
     async def ping(self) -> None:
         await self.session.ping()

@@ -32,8 +32,8 @@ import os
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass, fields, replace
+from typing import Any, NamedTuple, Protocol
 
 Path = tuple[bytes, ...]
 Buffer = bytes | bytearray | memoryview
@@ -65,6 +65,17 @@ class FsError(Exception):
         super().__init__(detail or os.strerror(code))
         self.code = code
         self.detail = detail
+
+
+class HostDown(FsError):
+    """The server is out of reach, on a mount that does not wait for it (`offline`, `bg`).
+
+    Programs see EHOSTDOWN. Within the daemon the code is EIO, as for any request that has lost its
+    connection, because a change that fails with it may have taken effect.
+    """
+
+    def __init__(self, detail: str = "the server is out of reach") -> None:
+        super().__init__(errno.EIO, detail)
 
 
 class MountError(Exception):
@@ -125,6 +136,10 @@ class Attr(NamedTuple):
     def has_fixed_birth(self) -> bool:
         """Whether `born` is known and stays the same for as long as the file exists."""
         return bool(self.born) and not self.born_may_move
+
+
+# This stands for a folder of which nothing is known but that it exists.
+UNKNOWN_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
 
 
 def same_id(one: Attr, other: Attr) -> bool:
@@ -341,12 +356,14 @@ class MaybeMade(FsError):
         super().__init__(errno.EIO, "the connection broke while a name was being made")
 
 
-@dataclass(frozen=True)
+@dataclass
 class Capabilities:
     """What a back end can do, and how its server behaves.
 
     Each field means only what its comment says, and must not be used as a sign of a particular
     protocol. A call that a back end cannot do at all needs no field, and fails with its errno.
+
+    With `bg` they change once, when the server is first met. So read a field when it is needed.
     """
 
     # The server stores permissions. If it does not, chmod and chown succeed, and at most set or
@@ -405,6 +422,20 @@ class Capabilities:
     # None means that there is no disk cache, and so no point in the calls with `cached` in their
     # names.
     is_cached: Callable[[Path, Attr], bool] | None = None
+
+    def __post_init__(self) -> None:
+        self._derived: list[tuple[Capabilities, dict[str, Any]]] = []
+
+    def derive(self, **changes: Any) -> "Capabilities":
+        """Return a wrapper's capabilities, which follow these in all but `changes`."""
+        self._derived.append((derived := replace(self, **changes), changes))
+        return derived
+
+    def become(self, actual: "Capabilities") -> None:
+        for each in fields(self):
+            setattr(self, each.name, getattr(actual, each.name))
+        for derived, changes in self._derived:
+            derived.become(replace(actual, **changes))
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ import os
 
 import trio
 
-from smbfuse.vfs.backend import Attr, Backend
+from smbfuse.vfs.backend import Attr, Backend, FsError, Path
 from smbfuse.vfs.background import Background
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.holes import Holes
@@ -69,6 +69,8 @@ class FileSystem:
     ) -> None:
         self.backend = backend
         self.table = InodeTable(root, settings.server_inodes)
+        if root.is_guess:
+            self.table.mark_stale(self.table.root)
         background = Background(nursery)
         pages_go_stale = backend.capabilities.times_freeze and settings.cache == "strict"
         view = KernelView(kernel, background, settings.file_timeout if pages_go_stale else math.inf)
@@ -104,8 +106,7 @@ class FileSystem:
         """Start looking for other clients' changes. Return None if `notify` is off, or if polling
         is unsafe because a listing may have side effects."""
         settings = self._context.settings
-        is_safe = settings.prefetch == "on" or not self.backend.capabilities.side_effects
-        if settings.notify is not None and is_safe:
+        if settings.notify is not None and self._context.may_poll:
             self._watcher = Watcher(self._nodes, self._editor, settings.notify, deliver)
         return self._watcher
 
@@ -149,6 +150,19 @@ class FileSystem:
         profile = self._prefetcher.opening(node) if is_reading else None
         return await self.estale_retry.open(node, flags, profile)
 
+    async def stored_path(self, path: Path) -> Path:
+        """Return a path as the server spells it, as far as its names can be found."""
+        node = self.table.root
+        with contextlib.ExitStack() as held, contextlib.suppress(FsError):
+            for name in path:
+                if (found := (await self.lookups.find(node, name)).node) is None:
+                    break
+                self.table.hold(node := found)
+                held.callback(self.table.unhold, node)
+            stored = node.path()
+            return stored + path[len(stored) :]
+        return path
+
     async def lease_broken(self, lease_key: int) -> None:
         """Drop what is cached of the file, and send its unsent writes before another client opens
         it."""
@@ -173,6 +187,16 @@ class FileSystem:
             state.reconnected()
         if self._watcher is not None:
             self._watcher.poll_all()
+
+    def expire_all(self) -> None:
+        """Have everything checked again before it is used, however recent it is."""
+        for node in self.table.all():
+            self.table.invalidate(node)
+            self._context.kernel.invalidate_attributes(node)
+            if node.folder is not None:
+                self.table.invalidate_listings(node)
+        for state in self._registry.all():
+            state.invalidate_data()
 
     async def _sweep(self) -> None:
         while True:

@@ -5,6 +5,7 @@ import functools
 import random
 
 from tests.differential.clients.scenes import SCENES
+from tests.soak.offline import soak_offline
 from tests.soak.rivals import soak_rivals
 from tests.soak.run import soak
 from tests.soak.writeback import soak_writeback
@@ -16,6 +17,7 @@ parser.add_argument("--faults", type=int, default=500, help="for each server (50
 parser.add_argument("--scene", action="append", choices=SCENES, help="of the clients (all)")
 parser.add_argument("--writeback", action="store_true", help="one mount with that, and kill it too")
 parser.add_argument("--rivals", action="store_true", help="two writeback mounts, and full disks")
+parser.add_argument("--offline", action="store_true", help="one mount with that, and a colleague")
 parser.add_argument("--seed", type=int, default=random.randrange(10**9))
 arguments = parser.parse_args()
 if arguments.faults < 1:
@@ -27,6 +29,8 @@ failed = False
 for kind in arguments.server or ["samba", "diod"]:
     if arguments.rivals:
         problems = soak_rivals(kind, arguments.faults, arguments.seed, say)
+    elif arguments.offline:
+        problems = soak_offline(kind, arguments.faults, arguments.seed, say)
     elif arguments.writeback:
         problems = soak_writeback(kind, arguments.faults, arguments.seed, say)
     else:

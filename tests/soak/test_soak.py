@@ -1,5 +1,6 @@
 import pytest
 
+from tests.soak.offline import soak_offline
 from tests.soak.rivals import soak_rivals
 from tests.soak.run import soak
 from tests.soak.writeback import soak_writeback
@@ -23,3 +24,9 @@ def test_a_short_soak_with_writeback_ends_as_its_model(kind):
 @pytest.mark.parametrize("kind", ["samba", "diod"])
 def test_a_short_soak_of_two_writeback_mounts_loses_nothing(kind):
     assert soak_rivals(kind, faults=20, seed=1) == []
+
+
+@pytest.mark.timeout(400)
+@pytest.mark.parametrize("kind", ["samba", "diod"])
+def test_a_short_soak_offline_loses_no_write_of_either_side(kind):
+    assert soak_offline(kind, faults=15, seed=1) == []

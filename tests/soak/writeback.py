@@ -111,9 +111,13 @@ def outcome(side, step):
 
 
 class Soak:
+    options = "writeback", "hard", "timeo=3"
+    faults = KINDS
+    tree = staticmethod(tree)
+
     def __init__(self, site, relay, model, seed):
         self.site, self.relay, self.chance = site, relay, random.Random(seed)
-        self.mount = site.mount("writeback", "hard", "timeo=3", relay=relay)
+        self.mount = site.mount(*self.options, relay=relay)
         self.ours, self.model = Side(self.mount.path), Side(model)
         self.counts, self.steps = collections.Counter(), collections.deque(maxlen=30)
 
@@ -149,26 +153,31 @@ class Soak:
             self.mount.kill_and_remount()
         if doubtful and doubtful[0] == "rename":
             # A replaced file that was open stays in view if the daemon dies just then.
-            tree(self.ours.top)
+            self.tree(self.ours.top)
             for displaced in list(self.ours.top.rglob("smbfuse-old-*")):
                 displaced.unlink()
-        if doubtful and tree(self.ours.top) != tree(self.model.top):
+        if doubtful and self.tree(self.ours.top) != self.tree(self.model.top):
             outcome(self.model, doubtful)
-            yield from differences(tree(self.ours.top), tree(self.model.top), "after a doubt, ")
+            yield from differences(
+                self.tree(self.ours.top), self.tree(self.model.top), "after a doubt, "
+            )
         if doubtful or fault == "kill":
             self.ours.close()
             self.model.close()
 
+    def delivered(self):
+        return self.mount.sync()
+
     def check(self):
         self.ours.close()
         self.model.close()
-        model = tree(self.model.top)
-        yield from differences(tree(self.ours.top), model, "the mount's ")
-        yield from self.mount.sync()
+        model = self.tree(self.model.top)
+        yield from differences(self.tree(self.ours.top), model, "the mount's ")
+        yield from self.delivered()
         deadline = time.monotonic() + 10
         # Stand-ins go a moment after their last close.
         while (
-            left := list(differences(tree(self.site.disk), model))
+            left := list(differences(self.tree(self.site.disk), model))
         ) and time.monotonic() < deadline:
             time.sleep(0.1)
         yield from (each for each in left if "/.smbfuse-" not in each or "-part-" in each)
@@ -192,15 +201,15 @@ def kept_alive(site, counts):
             is_over.set()
 
 
-def soak_writeback(kind, faults, seed, say=print):
+def soak_writeback(kind, faults, seed, say=print, make=Soak):
     """Returns what went wrong."""
     with Site(kind) as site, tempfile.TemporaryDirectory() as model, ThreadPoolExecutor(1) as pool:
-        soak = Soak(site, site.enter_context(Relay(site.server.port, 0.004)), Path(model), seed)
+        soak = make(site, site.enter_context(Relay(site.server.port, 0.004)), Path(model), seed)
         site.enter_context(kept_alive(site, soak.counts))
         began = time.monotonic()
         try:
             for number in range(1, faults + 1):
-                [fault] = soak.chance.choices(list(KINDS), list(KINDS.values()))
+                [fault] = soak.chance.choices(list(soak.faults), list(soak.faults.values()))
                 soak.counts[fault] += 1
                 problems = list(soak.endure(fault, pool))
                 if not problems and (number % FAULTS_PER_CHECK == 0 or number == faults):

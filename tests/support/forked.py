@@ -16,7 +16,9 @@ RACY_SECONDS = "TEST_RACY_SECONDS"
 _PRELOADED = (
     "cli.main", "cli.daemon", "cli.fstab", "cli.mount_line", "cli.settings", "cli.smb_settings",
     "cli.ninep_settings", "backends.browse.single", "backends.smb1.connect", "backends.ninep",
-    "backends.writeback.opening", "cli.journals", "cli.sync_server", "backends.diskcache.backend",
+    "backends.writeback.opening", "cli.journals", "cli.sync_server", "backends.diskcache.opening",
+    "cli.layers", "cli.pending_server", "cli.offline_server", "backends.offline.opening",
+    "backends.background_connect",
 )  # fmt: skip
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload([__name__, "spnego", *(f"smbfuse.{name}" for name in _PRELOADED)])

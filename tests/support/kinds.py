@@ -27,6 +27,7 @@ GAPS = {
 # all of a site's mounts share a cache, which takes files that are only a moment old.
 MODES = {
     "writeback": ("samba", "ksmbd", "diod"),
+    "offline": ("samba", "diod"),
     "host": ("samba",),
     "diskcache": ("samba", "smb1", "windows", "diod"),
     "reader": ("samba", "diod"),
@@ -37,6 +38,7 @@ WITH_MODES = tuple(f"{server}+{mode}" for mode, servers in MODES.items() for ser
 _MODE_GAPS = {
     # A change that has returned may not have been sent.
     "writeback": {"at once"},
+    "offline": {"at once", "no disk cache", "no polls", "waits"},
     # For the load tests, whose files come and go faster than a reader could follow.
     "reader": {"no reader"},
     # A file that has been read need not be fetched again, even after an edit that keeps its times.

@@ -10,7 +10,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from smbfuse.cli import status_socket
+from smbfuse.cli import control, status_socket
 from smbfuse.mountinfo import mounted_at
 from tests.support.forked import Forked, may_fork
 from tests.support.processes import spawn, stop, wait_until
@@ -133,6 +133,10 @@ class Mount:
 
     def status(self):
         return status_socket.ask(mounted_at(str(self.path)))
+
+    def ask(self, command, **arguments):
+        """As the commands that `control` serves, which take long to start."""
+        return control.request(mounted_at(str(self.path)), command, **arguments)
 
     def sync(self):
         """As `smbfuse sync`, which takes long to start. Returns the refusals and the conflicts."""

@@ -52,6 +52,10 @@ class Relay:
         """Swallow all data on today's connections for ever, and on new ones made until `resume`."""
         self._ask("black_hole")
 
+    def cut(self):
+        """Reset every connection, and each new one until `resume`."""
+        self._ask("cut")
+
     def lose_replies(self):
         """Pass on requests but swallow replies, on today's connections, until they end."""
         self._ask("lose_replies")
@@ -120,7 +124,8 @@ class _Server:
     def obey(self, command):
         if not command:
             sys.exit()
-        if command == "reset":
+        if command in ("reset", "cut"):
+            self.mode = "cut" if command == "cut" else self.mode
             while self.ends:
                 self.close(next(iter(self.ends)), reset=True)
         elif command == "lose_replies":
@@ -137,6 +142,9 @@ class _Server:
 
     def accept(self):
         client, _ = self.listener.accept()
+        if self.mode == "cut":
+            client.close()
+            return
         try:
             server = socket.create_connection(self.target)
         except OSError:

@@ -98,7 +98,7 @@ class Site(contextlib.ExitStack):
 
     def hooked(self, path):
         """`path`, on the disk or through a mount, such that `before_call` precedes each use."""
-        return self._path_type(path) if self.mode in ("writeback", "reader") else path
+        return self._path_type(path) if self.mode in ("writeback", "offline", "reader") else path
 
     def before_call(self, path):
         """Have all other `writeback` mounts deliver, and the reader open what there is to read."""
@@ -138,9 +138,13 @@ class Site(contextlib.ExitStack):
 
     def new_mount(self, *options, relay=None, env=None, share="share"):
         """A mount that the caller enters."""
-        options += (self.mode,) * (self.mode in ("writeback", "notify", "posix"))
+        options += (self.mode,) * (self.mode in ("writeback", "notify", "posix", "offline"))
         state = None
-        if "writeback" in options:
+        if "offline" in options:
+            state = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="state-")))
+            places = {"XDG_STATE_HOME": str(state), "XDG_CACHE_HOME": str(state / "caches")}
+            env = (env or os.environ) | places
+        elif "writeback" in options:
             state = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="state-")))
             env = (env or os.environ) | {"XDG_STATE_HOME": str(state)}
         if self.mode == "diskcache":

@@ -14,7 +14,7 @@ The modules are imported only when needed, so that a mount of one share starts q
 from contextlib import AbstractAsyncContextManager
 
 from smbfuse.backends.settings import SmbSettings
-from smbfuse.vfs.backend import Backend, Notices
+from smbfuse.vfs.backend import Backend, Capabilities, Notices
 
 
 def open_backend(settings: SmbSettings, notices: Notices) -> AbstractAsyncContextManager[Backend]:
@@ -30,3 +30,9 @@ def open_backend(settings: SmbSettings, notices: Notices) -> AbstractAsyncContex
     from smbfuse.backends.browse.single import open_share_or_name_others
 
     return open_share_or_name_others(settings, notices)
+
+
+def expected_capabilities(settings: SmbSettings) -> Capabilities:
+    from smbfuse.backends.browse.single import share_capabilities
+
+    return share_capabilities(settings)

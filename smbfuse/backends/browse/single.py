@@ -1,6 +1,7 @@
 """Connects one share, over SMB1 or over SMB 2 and 3, and helps with a misspelled name."""
 
 import contextlib
+import dataclasses
 from collections.abc import AsyncIterator
 
 import trio
@@ -20,7 +21,7 @@ def share_capabilities(settings: SmbSettings) -> Capabilities:
         from smbfuse.backends.smb1.backend import Smb1Backend
 
         return Smb1Backend.capabilities
-    return capabilities_for(settings)
+    return dataclasses.replace(capabilities_for(settings), modes=settings.posix)
 
 
 def open_share(

@@ -9,7 +9,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.recovery.link import LoginRejected
+from smbfuse.backends.recovery.link import LoginRejected, first_error
 from smbfuse.backends.smb.common.errors import AccessRefused, UnknownShare
 from smbfuse.vfs.backend import Backend, FsError, MountError
 
@@ -89,9 +89,3 @@ def _errno_of(error: MountError) -> int:
     if isinstance(error, UnknownShare):
         return errno.ENOENT
     return errno.EACCES if isinstance(error, LoginRejected | AccessRefused) else errno.EHOSTUNREACH
-
-
-def first_error(error: BaseException) -> MountError:
-    while isinstance(error, BaseExceptionGroup):
-        error = error.exceptions[0]
-    return error if isinstance(error, MountError) else MountError(str(error))

@@ -29,5 +29,6 @@ first.
     writer.py     the thread that stores
     index.py      what is in the cache, for the folders that are in use
     file.py       an open file
-    backend.py    the back end, and the start and the end of a mount
+    backend.py    the back end
+    opening.py    the start and the end of a mount
 """

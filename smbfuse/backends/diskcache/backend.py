@@ -1,14 +1,11 @@
-"""The back end of a mount with a disk cache, and the start and the end of such a mount."""
+"""The back end of a mount with a disk cache."""
 
 import contextlib
-import dataclasses
-import errno
 import functools
 import logging
 import math
 import os
-from collections.abc import AsyncIterator, Callable, Hashable, Sequence
-from contextlib import AbstractAsyncContextManager
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import trio
@@ -20,8 +17,6 @@ from smbfuse.backends.diskcache.store import Store
 from smbfuse.backends.diskcache.validity import RacyWindow, is_ordinary
 from smbfuse.backends.diskcache.writer import Writer
 from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
-from smbfuse.backends.settings import DiskCacheSettings
-from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Access,
     Attr,
@@ -32,8 +27,6 @@ from smbfuse.vfs.backend import (
     Expected,
     FsError,
     LinkStatus,
-    MountError,
-    Notices,
     Opened,
     Owner,
     Path,
@@ -50,7 +43,7 @@ _REPLY_SECONDS = 0.5
 _MAX_CLOSED = 20_000
 # One open may store this share of the limit before the rest of its data is expendable.
 _FAIR_SHARE = 1 / 4
-_SWEEP_SECONDS, _LAST_WRITES_SECONDS = 10.0, 10.0
+_SWEEP_SECONDS = 10.0
 
 
 def _identity(path: Path, attr: Attr) -> Hashable:
@@ -62,8 +55,8 @@ class CachingBackend(ForwardingBackend):
         self, inner: Backend, store: Store, writer: Writer, counts: Counts, attr_lifetime: float,
         nursery: trio.Nursery,
     ) -> None:  # fmt: skip
-        self._inner, self._store, self._writer, self._nursery = inner, store, writer, nursery
-        self.capabilities = dataclasses.replace(inner.capabilities, is_cached=self._is_cached)
+        self._inner, self.store, self.writer, self._nursery = inner, store, writer, nursery
+        self.capabilities = inner.capabilities.derive(is_cached=self._is_cached)
         self._index = Index(store, writer, inner.capabilities.birth_of)
         self._racy = RacyWindow()
         self._attr_lifetime = attr_lifetime
@@ -112,13 +105,28 @@ class CachingBackend(ForwardingBackend):
             log.warning("%s forbids offline copies, so diskcache stores nothing of it", where)
         return terms if terms.is_allowed else None
 
+    async def may_store(self, folder: Path) -> bool:
+        """Return False on a share that forbids offline copies, or has been seen to."""
+        with contextlib.suppress(FsError):
+            return (await self._inner.cache_terms(folder)).is_allowed
+        return not self._has_warned
+
+    def stem_of(self, path: Path, attr: Attr) -> str:
+        """Return how the paths of the stored blocks of this version of a file begin."""
+        folder, name = records.folder_key(path[:-1]), records.name_key(path[-1])
+        return f"{folder}/{name}-{self._index.version_of(attr)}"
+
+    async def has_copy(self, path: Path) -> bool:
+        await self._index.load(path[:-1])
+        return bool(path and (copy := self._index.peek(path)) and copy.sizes)
+
     async def check_root(self) -> None:
         """Warn at once of a share that forbids copies, and remove those from before it did."""
         with contextlib.suppress(FsError):
             self._racy.note_seen((await self._inner.stat(())).ctime)
         if await self._terms(()) is None and self._has_warned:
             with contextlib.suppress(OSError):
-                await off_thread(functools.partial(location.clear, self._store.folder))
+                await off_thread(functools.partial(location.clear, self.store.folder))
 
     async def list(self, path: Path) -> Sequence[Entry]:
         # The folder's files may be opened next, and the disk is read while the server works.
@@ -127,13 +135,13 @@ class CachingBackend(ForwardingBackend):
         if (terms := await self._terms(path)) is not None:
             if terms.server_time is None and entries:
                 self._racy.note_seen(max(attr.ctime for _, attr in entries))
-            self._writer.put_listing(records.folder_key(path), entries)
+            self.writer.put_listing(records.folder_key(path), entries)
         return entries
 
     async def cached_folders(
         self, path: Path, max_folders: int, max_entries: int
     ) -> Sequence[CachedFolder]:
-        return await off_thread(lambda: self._store.folders_beneath(path, max_folders, max_entries))
+        return await off_thread(lambda: self.store.folders_beneath(path, max_folders, max_entries))
 
     def _usage_of(self, path: Path, attr: Attr) -> Usage | None:
         key = _identity(path, attr)
@@ -174,16 +182,19 @@ class CachingBackend(ForwardingBackend):
             self._nursery.start_soon(self._discard, Opened(inner, attr))
             raise
         usage = self._usage_of(path, attr) or Usage()
+        age = trio.current_time() - asked_at
+        is_racy = terms is not None and self._racy.includes(attr, terms.server_time, age)
         is_storable = (
             terms is not None
             and not (inner.stream or usage.is_bypassed or usage.bypassed_at >= asked_at)
             and is_ordinary(attr, self.capabilities.side_effects)
-            and not self._racy.includes(attr, terms.server_time, trio.current_time() - asked_at)
+            and not is_racy
         )
         copy = self._index.copy_for(path, attr)
         file = CachedFile(
             self._context, usage, path, access, attr, inner, copy if is_storable else None
         )
+        file.is_allowed, file.is_racy = terms is not None or not self._has_warned, is_racy
         self._register(file)
         if not attr.size:
             file.store_empty()
@@ -231,6 +242,7 @@ class CachingBackend(ForwardingBackend):
         file = CachedFile(self._context, usage, path, access, opened.attr, opened.file, None)
         self._register(file)
         try:
+            file.is_allowed = await self.may_store(path[:-1])
             await file.bypass()
         except BaseException:
             self._nursery.start_soon(self._discard, opened._replace(file=file))
@@ -302,66 +314,3 @@ class CachingBackend(ForwardingBackend):
                 known
             ):
                 self._index.add(path, self._index.copy_for(path, known), 0, 0, target, False)
-
-
-class DiskCache:
-    """One mount's use of a cache."""
-
-    def __init__(self, settings: DiskCacheSettings) -> None:
-        self._settings = settings
-        self._counts = Counts()
-        self._folder: str | None = None
-
-    def report(self) -> dict[str, Any]:
-        """Return the keys that `smbfuse status` adds for the cache."""
-        hit, missed = self._counts.hit, self._counts.missed
-        return {
-            "disk_cache": self._folder,
-            "disk_cache_hit_bytes": hit,
-            "disk_cache_miss_bytes": missed,
-            "disk_cache_hit_rate": round(hit / (hit + missed), 3) if hit or missed else None,
-        }
-
-    def _start(self) -> tuple[Store, Writer] | None:
-        """Open the cache. A folder that the user has named must work, unless its disk is full.
-        Otherwise the mount goes on without one, as a cache is not worth a failed boot."""
-        settings, folder = self._settings, self._settings.folder or "on disk"
-        try:
-            folder = location.folder_for(settings.identity, settings.folder)
-            if os.path.commonpath([folder, settings.mountpoint]) == settings.mountpoint:
-                raise OSError(errno.ELOOP, "it would be inside the mount")
-            store = Store(folder)
-            writer = Writer(store, settings.source, settings.limit)
-            try:
-                writer.start()
-            except OSError as error:
-                if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                    raise
-                log.warning("the disk of the cache %s is full", folder)
-        except OSError as error:
-            problem = f"cannot use the cache {folder}: {error.strerror}"
-            if settings.folder is not None:
-                raise MountError(f"{problem}; give another diskcache_dir=") from None
-            log.warning("%s; going on without it, see diskcache_dir=", problem)
-            return None
-        self._folder = folder
-        # The limit may be lower than it was.
-        writer.note_freed(0)
-        return store, writer
-
-    @contextlib.asynccontextmanager
-    async def open_backend(
-        self, connect: Callable[[Notices], AbstractAsyncContextManager[Backend]], notices: Notices
-    ) -> AsyncIterator[Backend]:
-        """Put the cache in front of the back end that `connect` opens."""
-        async with connect(notices) as inner, plain_nursery() as nursery:
-            if (parts := await off_thread(self._start)) is None:
-                yield inner
-                return
-            store, writer = parts
-            lifetime = self._settings.attr_lifetime
-            backend = CachingBackend(inner, store, writer, self._counts, lifetime, nursery)
-            await backend.check_root()
-            yield backend
-            nursery.cancel_scope.cancel()
-        await off_thread(functools.partial(writer.stop, _LAST_WRITES_SECONDS))

@@ -20,6 +20,7 @@ import fcntl
 import os
 import stat
 import struct
+import threading
 import time
 import zlib
 from collections import deque
@@ -61,6 +62,8 @@ class Budget:
         self._store = store
         self.limit = limit
         self.used = 0
+        # A flock does not keep two threads apart that use one descriptor.
+        self._turn = threading.Lock()
         self._candidates: deque[_Candidate] = deque()
         self._rescan_at = 0.0
         # The expendable files that this mount has stored since the last scan, oldest first.
@@ -69,14 +72,15 @@ class Budget:
     @contextlib.contextmanager
     def locked(self) -> Iterator[None]:
         """Keep the cache's other mounts from storing, and save `used` at the end."""
-        fcntl.flock(self._store.descriptor, fcntl.LOCK_EX)
-        try:
-            if not self._read_count():
-                self._scan()
-            yield
-            self._write_count(self.used)
-        finally:
-            fcntl.flock(self._store.descriptor, fcntl.LOCK_UN)
+        with self._turn:
+            fcntl.flock(self._store.descriptor, fcntl.LOCK_EX)
+            try:
+                if not self._read_count():
+                    self._scan()
+                yield
+                self._write_count(self.used)
+            finally:
+                fcntl.flock(self._store.descriptor, fcntl.LOCK_UN)
 
     def _open_count(self, flags: int) -> int:
         flags |= location.OPEN_FILE
@@ -101,6 +105,12 @@ class Budget:
         ):
             file.write(_COUNT.pack(count, zlib.crc32(b"%d" % count)))
 
+    def spare(self) -> int:
+        """How many more bytes the disk can give to the cache."""
+        disk = os.fstatvfs(self._store.descriptor)
+        reserve = min(_MOST_RESERVED, int(disk.f_blocks * disk.f_frsize * _RESERVED_SHARE))
+        return disk.f_bavail * disk.f_frsize - reserve if disk.f_blocks else self.limit
+
     def make_room(self, size: int) -> bool:
         """Evict until `size` more bytes fit, and return whether they do.
 
@@ -108,9 +118,7 @@ class Budget:
         really stores. The count on disk includes `size` at once, so that a kill meanwhile leaves it
         too high. The next scan corrects that, whereas a count that is too low would put it off.
         """
-        disk = os.fstatvfs(self._store.descriptor)
-        reserve = min(_MOST_RESERVED, int(disk.f_blocks * disk.f_frsize * _RESERVED_SHARE))
-        spare = disk.f_bavail * disk.f_frsize - reserve if disk.f_blocks else self.limit
+        spare = self.spare()
         if size and size > min(self.limit, self.used + spare):
             # Not even an empty cache would have the room, so nothing is evicted for it.
             self.make_room(0)
@@ -152,12 +160,16 @@ class Budget:
         once: list[_Candidate] = []
         reused: list[_Candidate] = []
         for path, found in location.scan(self._store.descriptor):
-            self.used += (size := found.st_blocks * 512)
+            self.used += (size := location.size_of(found))
             if stat.S_ISDIR(found.st_mode) and os.path.dirname(path) == location.DATA:
                 # A folder is not evicted, but goes once it is empty.
                 with contextlib.suppress(OSError):
                     os.rmdir(path, dir_fd=self._store.descriptor)
                     self.used -= size
+                continue
+            # To evict the cache's own name for a block that the replica shares would free nothing.
+            is_shared = found.st_nlink > 1 and not path.startswith(location.REPLICA)
+            if path.startswith(location.PINNED) or (is_shared and stat.S_ISREG(found.st_mode)):
                 continue
             files = reused if was_reused(found) else once
             reused_bytes += size * (files is reused)

@@ -137,6 +137,9 @@ class CachedFile(ForwardingFile):
         self.opened_at = trio.current_time()
         # It is open for writing, or has had a lock.
         self.bypasses = access.write or access.truncate
+        # The share allows copies, and the file was opened so soon after a change that the next one
+        # may not show in its attributes.
+        self.is_allowed, self.is_racy = True, False
         self._loaded: dict[int, list[records.Extent]] = {}
         # The ranges that are stored of each block, as far as they are known.
         self._spans: dict[int, list[tuple[int, int]]] = {}
@@ -158,6 +161,11 @@ class CachedFile(ForwardingFile):
     @property
     def is_attached(self) -> bool:
         return self.inner is not _UNATTACHED
+
+    @property
+    def is_storing(self) -> bool:
+        """Whether what is read from the server goes into the cache."""
+        return not (self._usable_copy() is None or self.inner.is_shared or self._is_outdated)
 
     def _note_handle(self) -> None:
         """Note a new handle. If it is the only one, the server has just shown the true times."""
@@ -236,7 +244,7 @@ class CachedFile(ForwardingFile):
         """Take the server's answer to a read of `asked` bytes."""
         context = self._context
         context.counts.missed += len(data)
-        if (copy := self._usable_copy()) is None or self.inner.is_shared or self._is_outdated:
+        if (copy := self.copy) is None or not self.is_storing:
             return
         if len(data) != max(0, min(asked, self.attr.size - offset)):
             # The file has changed, or its length means nothing, as with a synthetic one.

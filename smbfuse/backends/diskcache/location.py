@@ -6,7 +6,9 @@ version of the stored format. It holds:
     about.json     the source and the limit, for `smbfuse cache`
     CACHEDIR.TAG   the mark by which backup programs skip a cache
     usage          the bytes that it takes (eviction.py)
-    data/          one folder for each folder on the server (records.py)
+    data/          one folder for each folder on the server (records.py), and those of a mount that
+                   works offline (offline/files.py)
+    offline.json   the pins of such a mount (offline/state.py)
 
 `smbfuse cache` imports this module and has to start quickly, so it must not import trio.
 """
@@ -25,6 +27,8 @@ from typing import Any, NamedTuple
 
 VERSION = 1
 DATA, USAGE, LISTING = "data", "usage", "listing"
+# The folders of a mount that works offline begin like this. Eviction spares the pinned ones.
+REPLICA, PINNED = f"{DATA}/replica-", f"{DATA}/pinned-"
 OPEN_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # Anything may lie in a damaged cache. A symlink must not be followed, nor a FIFO waited for.
 OPEN_FILE = os.O_NOFOLLOW | os.O_NONBLOCK
@@ -152,6 +156,21 @@ def files_in(name: str, cache: int) -> list[tuple[str, os.stat_result]]:
     return list(_entries(name, cache))
 
 
+def names_in(name: str, cache: int) -> list[str]:
+    with contextlib.suppress(OSError):
+        descriptor = os.open(name, OPEN_FOLDER, dir_fd=cache)
+        try:
+            return os.listdir(descriptor)
+        finally:
+            os.close(descriptor)
+    return []
+
+
+def size_of(found: os.stat_result) -> int:
+    """The bytes that a stored file takes, of which each of its hard links has an equal part."""
+    return found.st_blocks * 512 // (found.st_nlink or 1 if stat.S_ISREG(found.st_mode) else 1)
+
+
 def scan(cache: int) -> Iterator[tuple[str, os.stat_result]]:
     """Yield each stored file and folder of the open `cache`, with its path from there."""
     for folder, found in _entries(DATA, cache):
@@ -202,10 +221,11 @@ def summary_of(folder: str) -> Summary:
     try:
         about, size, listings, files = _about(cache), 0, 0, set()
         for path, found in scan(cache):
-            size += found.st_blocks * 512
-            if path.endswith(f"/{LISTING}"):
-                listings += 1
-            elif stat.S_ISREG(found.st_mode):
+            size += size_of(found)
+            is_second_name = found.st_nlink > 1 and path.startswith((REPLICA, PINNED))
+            if path.endswith(LISTING):
+                listings += path.endswith(f"/{LISTING}")
+            elif stat.S_ISREG(found.st_mode) and not is_second_name:
                 files.add(hash(path.rpartition("-")[0]))
     finally:
         os.close(cache)

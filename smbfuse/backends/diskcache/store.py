@@ -14,7 +14,7 @@ import os
 import stat
 import time
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from smbfuse.backends.diskcache import location, records
 from smbfuse.backends.diskcache.location import DATA, LISTING, OPEN_FILE
@@ -26,6 +26,7 @@ _MOST_IN_BLOCK = 2 * records.BLOCK
 _MOST_LOADED = 2 * _MOST_IN_BLOCK
 # The approximate size of an entry in a stored listing.
 _ENTRY_BYTES = 150
+_DISK_BLOCK = 4096
 # How much older a file is made to look if it is to be evicted first.
 _AGE_OF_EXPENDABLE = 20 * 365 * 86400 * 10**9
 
@@ -61,7 +62,7 @@ class Store:
     def sizes_in(self, folder: str) -> dict[str, int]:
         return {name: found.st_size for name, found in location.files_in(folder, self.descriptor)}
 
-    def load(self, path: str, most: int = _MOST_LOADED) -> list[records.Extent] | None:
+    def load(self, path: str, most: float = _MOST_LOADED) -> list[records.Extent] | None:
         """Return a file's records, and count that as a use. None means that it is missing, damaged
         or larger than `most`."""
         try:
@@ -105,14 +106,19 @@ class Store:
             with contextlib.suppress(OSError):
                 os.utime(path, ns=(now, now), dir_fd=self.descriptor, follow_symlinks=False)
 
-    def _create(self, path: str) -> int:
+    def _create(self, path: str, mode: int = os.O_APPEND) -> int:
         """Open a file for appending. Make its folders, and remove whatever is in the way."""
-        flags, cache = os.O_WRONLY | os.O_CREAT | os.O_APPEND | OPEN_FILE, self.descriptor
+        flags, cache = os.O_WRONLY | os.O_CREAT | mode | OPEN_FILE, self.descriptor
         try:
             return os.open(path, flags, 0o600, dir_fd=cache)
         except OSError as error:
             if error.errno in (errno.ENOSPC, errno.EDQUOT):
                 raise
+        self._clear_the_way(path)
+        return os.open(path, flags, 0o600, dir_fd=cache)
+
+    def _clear_the_way(self, path: str) -> None:
+        cache = self.descriptor
         for folder in (DATA, os.path.dirname(path)):
             with contextlib.suppress(FileNotFoundError):
                 if stat.S_ISDIR(os.lstat(folder, dir_fd=cache).st_mode):
@@ -121,9 +127,46 @@ class Store:
             location.remove(folder, cache)
             os.mkdir(folder, 0o700, dir_fd=cache)
         location.remove(path, cache)
-        return os.open(path, flags, 0o600, dir_fd=cache)
 
-    def append(self, path: str, offset: int, data: Buffer, is_expendable: bool = False) -> int:
+    def create(
+        self, path: str, extents: Sequence[tuple[int, Buffer]], is_expendable: bool
+    ) -> int | None:
+        """Write a file that has no records yet, and return the bytes that it takes."""
+        parts = [
+            each for at, data in extents for each in (records.header_for(path, at, data), data)
+        ]
+        content = b"".join(parts)
+        try:
+            file = self._create(path, os.O_TRUNC)
+            try:
+                if os.write(file, content) < len(content):
+                    raise OSError(errno.ENOSPC, "short write")
+                _stamp(file, is_reused=False, age=_AGE_OF_EXPENDABLE * is_expendable)
+            finally:
+                os.close(file)
+        except OSError:
+            location.remove(path, self.descriptor)
+            return None
+        return len(content) + -len(content) % _DISK_BLOCK
+
+    def link(self, existing: str, path: str) -> bool:
+        """Give a file a second name, and return whether that worked."""
+        cache = self.descriptor
+        for is_first in (True, False):
+            try:
+                os.link(existing, path, src_dir_fd=cache, dst_dir_fd=cache, follow_symlinks=False)
+                return True
+            except OSError:
+                if not (is_first and os.access(existing, os.F_OK, dir_fd=cache)):
+                    break
+                with contextlib.suppress(OSError):
+                    self._clear_the_way(path)
+        return False
+
+    def append(
+        self, path: str, offset: int, data: Buffer, is_expendable: bool = False,
+        most: float = _MOST_IN_BLOCK,
+    ) -> int:  # fmt: skip
         """Add a record to a file, and return by how many bytes the cache has grown."""
         before = after = 0
         try:
@@ -131,7 +174,10 @@ class Store:
             try:
                 found = os.fstat(file)
                 before = found.st_blocks * 512
-                if found.st_size > _MOST_IN_BLOCK:
+                if found.st_nlink > 1:
+                    # A replica shares it, and counts on it never to change.
+                    return 0
+                if found.st_size > most:
                     os.ftruncate(file, 0)
                 parts = records.header_for(path, offset, data), data
                 if os.writev(file, parts) < sum(map(len, parts)):
@@ -149,7 +195,8 @@ class Store:
         freed = 0
         for path in paths:
             with contextlib.suppress(OSError):
-                freed += os.lstat(path, dir_fd=self.descriptor).st_blocks * 512
+                found = os.lstat(path, dir_fd=self.descriptor)
+                freed += found.st_blocks * 512 * (found.st_nlink < 2)
                 location.remove(path, self.descriptor)
         return freed
 

@@ -11,8 +11,10 @@ import queue
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
+
+import trio
 
 from smbfuse.backends.diskcache import location, records
 from smbfuse.backends.diskcache.eviction import Budget, default_limit
@@ -39,7 +41,7 @@ class _Job(NamedTuple):
 
 
 class Writer:
-    """Its methods are called on trio's thread, except for `start` and `stop`, which block."""
+    """Its methods are called on trio's thread, except for those that block."""
 
     def __init__(self, store: Store, source: str, limit: int | None) -> None:
         self._store = store
@@ -60,16 +62,35 @@ class Writer:
     def start(self) -> None:
         """Open the cache, or raise `OSError`. The thread runs even then, and tries again."""
         self._thread.start()
-        self._open()
+        self.open()
 
     def stop(self, seconds: float) -> None:
         self._jobs.put(None)
         self._thread.join(seconds)
 
-    def _open(self) -> None:
+    def open(self) -> None:
         if self._store.open():
             self._budget.limit = self._chosen_limit or default_limit(self._store.descriptor)
             location.label(self._store.folder, self._store.descriptor, self._source, self.limit)
+
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[Budget]:
+        """Lend the cache's budget to a thread that stores. It blocks, and raises `OSError`."""
+        self.open()
+        with self._budget.locked():
+            yield self._budget
+
+    def capacity(self) -> int:
+        """How much the cache could hold, within its limit and on its disk. It blocks."""
+        with contextlib.suppress(OSError), self.locked() as budget:
+            return max(0, min(budget.limit, budget.used + budget.spare()))
+        return 0
+
+    async def catch_up(self) -> None:
+        """Wait until all that has been handed in so far is stored."""
+        last = self.jobs_begun
+        while self.jobs_ended < last and self._thread.is_alive():
+            await trio.sleep(_GATHER_SECONDS / 10)
 
     def _submit(self, size: int, run: Callable[[], int]) -> bool:
         if size and self._bytes_begun - self._bytes_ended + size > _MAX_WAITING_BYTES:
@@ -150,10 +171,8 @@ class Writer:
             del batch, job
 
     def _run_batch(self, batch: list[_Job], size: int) -> None:
-        self._open()
-        budget, touched = self._budget, self._touched
-        self._store.touch([touched.popleft() for _ in range(len(touched))])
-        with budget.locked():
+        with self.locked() as budget:
+            self._store.touch([self._touched.popleft() for _ in range(len(self._touched))])
             all_fit = budget.make_room(size)
             for job in batch:
                 if all_fit or not job.size or budget.make_room(job.size):

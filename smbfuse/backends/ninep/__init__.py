@@ -16,6 +16,7 @@ runs within `NinepServer.call`, and may be run again there after a reconnect.
 """
 
 import contextlib
+import dataclasses
 import stat
 from collections.abc import AsyncIterator
 
@@ -26,7 +27,13 @@ from smbfuse.backends.ninep.linux import LinuxBackend
 from smbfuse.backends.ninep.plan9 import Plan9Backend
 from smbfuse.backends.ninep.server import NinepServer
 from smbfuse.backends.settings import NinepSettings
-from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
+from smbfuse.vfs.backend import Backend, Capabilities, FsError, MountError, Notices
+
+
+def expected_capabilities(settings: NinepSettings) -> Capabilities:
+    """What the back end will probably be able to do, before a dialect has been agreed."""
+    backend = LinuxBackend if settings.version in (None, LINUX) else Plan9Backend
+    return dataclasses.replace(backend.capabilities, acts_as_caller=settings.attaches_users)
 
 
 @contextlib.asynccontextmanager

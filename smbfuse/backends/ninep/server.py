@@ -7,6 +7,7 @@ connection, with the small lookups that the rest of the back end is built from.
 import contextlib
 import errno
 import os
+import socket
 from collections.abc import AsyncIterator, Awaitable, Callable, Container, Iterator
 from typing import TypeVar
 
@@ -21,7 +22,7 @@ from ninep.session import Session, open_session
 from ninep.transports.connector import Connector
 from smbfuse.backends.ninep.pinned_fids import PinnedFids
 from smbfuse.backends.ninep.users import ACTING, MOUNT, Users
-from smbfuse.backends.recovery.link import Link, LoginRejected
+from smbfuse.backends.recovery.link import Link, LoginRejected, Unreachable
 from smbfuse.backends.settings import NinepSettings
 from smbfuse.vfs.backend import GONE, Attr, FsError, LinkStatus, MountError, Notices, Owner, Path
 from smbfuse.vfs.caller import caller_uid
@@ -64,6 +65,10 @@ class Attached(Session):
     @property
     def last_heard(self) -> float:
         return self.mux.last_heard
+
+    @property
+    def sockets(self) -> list[socket.socket]:
+        return [self.mux._socket]
 
     async def ping(self) -> None:
         began = trio.current_time()
@@ -242,7 +247,9 @@ class NinepServer:
         except ninep.ProtocolError as error:
             raise MountError(f"{settings.address} sent {error}; check the port") from None
         except ninep.ConnectionLost as error:
-            raise MountError(str(error)) from None
+            # A command that cannot be started will not be mended by waiting for the server.
+            may_pass = not str(error).startswith("cannot run ")
+            raise (Unreachable if may_pass else MountError)(str(error)) from None
         return session
 
     def _advice(self) -> str:

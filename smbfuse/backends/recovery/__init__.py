@@ -10,6 +10,9 @@ requests: how to connect, how to open a path, and how to describe a file.
 - replay.py answers "did my request take effect?", so that running one again does no harm.
 - reopen.py answers "may this open file go on?" after it has been opened again by its path.
 - identity.py has the rules that both of those rest on: "is this the same file?"
+- liveness.py tells a dead connection from a slow one.
+- connectivity.py tells all of a mount's links of a suspend, a new network, or the choice to be
+  offline.
 - poison.py stops retrying a request that itself breaks the connection.
 - logins.py keeps reconnecting from locking an account whose password has changed.
 

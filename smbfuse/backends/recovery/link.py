@@ -4,7 +4,8 @@
 `Link.call` is the retry loop that every request passes through. It runs a request again in three
 cases: its connection broke, the server was not ready for it, or it lost a race with another client.
 A `soft` mount gives up with EIO once the server has been away for `timeout` seconds, and a `hard`
-mount waits for ever.
+mount waits for ever. A mount that works offline gives up with `HostDown` as soon as the
+link `is_down`.
 
 A request that may be run again must be safe to run again. That is its own job, for which see
 replay.py.
@@ -19,13 +20,17 @@ import re
 from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager
 from contextvars import ContextVar
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Generic, Protocol, TypeVar
 
 import trio
 
+from smbfuse.backends.recovery import liveness
+from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.backends.recovery.liveness import LinkSession, Route
 from smbfuse.backends.recovery.poison import PoisonRequestDetector
-from smbfuse.vfs.backend import FsError, MountError
+from smbfuse.vfs.backend import FsError, HostDown, MountError
+from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
 
@@ -44,6 +49,11 @@ _PROMPT_BREAK_SECONDS = 1.0
 # The pauses between the attempts of a request that the server is not ready for.
 _FIRST_RESEND_PAUSE, _LONGEST_RESEND_PAUSE = 0.02, 1.0
 _MAX_LOST_RACES = 32
+# A mount that works offline pings a server that has been quiet for the first of these, and waits
+# for the second. Together they stay under the five seconds that the manual promises.
+_HEARTBEAT_SECONDS, _SILENT_SECONDS = 1.0, 3.0
+# After a change of network, a connection has this long to show that it has survived.
+_PROBE_SECONDS = 2.0
 _PORT_ADVICE = re.compile(r"; [^;]*\bcheck [^;]*\bport\b[^;]*")
 
 
@@ -54,6 +64,7 @@ class LinkSettings:
     echo_interval: float = 60.0
     # False if the first connection is the only one there can be, as with an inherited descriptor.
     reconnects: bool = True
+    connectivity: Connectivity = field(default_factory=Connectivity, compare=False, repr=False)
 
 
 class LoginRejected(MountError):
@@ -84,23 +95,6 @@ class _Backoff:
     async def pause(self) -> None:
         await trio.sleep_until(min(trio.current_time() + self._pause, self.deadline))
         self._pause = min(2 * self._pause, _LONGEST_RESEND_PAUSE)
-
-
-class LinkSession(Protocol):
-    """One logged-in connection, as a protocol presents it to `Link`."""
-
-    @property
-    def last_heard(self) -> float:
-        """When, on trio's clock, the server last sent bytes or took some that had to wait."""
-
-    async def ping(self) -> None:
-        """Send a keep-alive, and wait for its answer."""
-
-    async def wait_broken(self) -> str:
-        """Wait until the session is of no more use, and say why."""
-
-    def abort(self, reason: str) -> None:
-        """Drop the connection, failing every request on it with one of the link's `broken`."""
 
 
 S = TypeVar("S", bound=LinkSession)
@@ -195,6 +189,13 @@ class Link(Generic[S]):
         self._tick = min(settings.timeout / 8, 1.0)
         self._looked_at = trio.current_time()
         self._woke_at = -math.inf
+        self._connectivity = settings.connectivity
+        # This covers the present attempt to reconnect, and the pause after it.
+        self._attempt = trio.CancelScope()
+        self._network_changed = Signal()
+        # Without a session, the server counts as out of reach from this time on.
+        self._down_at = math.inf
+        self.is_down = False
         self.session: S | None = None
         self.reconnects = 0
         self.last_error: str | None = None
@@ -202,17 +203,41 @@ class Link(Generic[S]):
     async def run(self, task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED) -> None:
         """Keep the link up. Start this with `nursery.start`, which raises if the first
         try fails."""
-        async with self._connect() as session:
-            self._looked_at = trio.current_time()
-            self._publish(session)
-            task_status.started()
-            await self._watch(session)
-        if not self._settings.reconnects:
-            await trio.sleep_forever()
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(self._watch_clock)
-            await self._keep_reconnecting()
-            nursery.cancel_scope.cancel()
+        with contextlib.ExitStack() as membership:
+            async with self._connect() as session:
+                self._looked_at = trio.current_time()
+                self._publish(session)
+                membership.enter_context(self._connectivity.including(self))
+                task_status.started()
+                await self._watch(session)
+            if not self._settings.reconnects:
+                await trio.sleep_forever()
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._watch_clock)
+                await self._keep_reconnecting()
+                nursery.cancel_scope.cancel()
+
+    @property
+    def is_busy(self) -> bool:
+        return self.session is not None and bool(self._calls)
+
+    def hang_up(self, reason: str) -> None:
+        if self.session is None:
+            self._attempt.cancel()
+            self._publish(None)
+        elif self._settings.reconnects:
+            self.session.abort(reason)
+            self._publish(None)
+
+    def network_changed(self) -> None:
+        if self.session is None:
+            self._attempt.cancel()
+        self._network_changed.notify()
+
+    def _note_down(self) -> None:
+        if self.session is None and not self.is_down:
+            self.is_down = True
+            self._publish(None)
 
     def _awake_since(self) -> float:
         """Return when this process last woke from being stopped, as in a laptop's sleep.
@@ -228,18 +253,28 @@ class Link(Generic[S]):
     async def _watch_clock(self) -> None:
         while True:
             self._awake_since()
-            await trio.sleep(self._tick)
+            if self.session is None and trio.current_time() >= self._down_at:
+                self._down_at = math.inf
+                self._note_down()
+            await trio.sleep_until(min(trio.current_time() + self._tick, self._down_at))
 
     async def _keep_reconnecting(self) -> None:
         pause = _FIRST_PAUSE
         while not self._rejected:
+            if self._connectivity.is_paused:
+                self._note_down()
+                await self._connectivity.await_unpaused()
             began, before = trio.current_time(), self.reconnects
-            await self._reconnect()
-            if self.reconnects > before:
-                # A server that takes the login and then hangs up must not be hammered.
-                pause = _FIRST_PAUSE if trio.current_time() - began > pause else min(pause, 1.0)
-            await self._back_off(pause)
-            pause = min(pause * 2, _LONGEST_PAUSE)
+            with trio.CancelScope() as self._attempt:
+                await self._reconnect()
+                if self.reconnects == before:
+                    self._note_down()
+                else:
+                    # A server that takes the login and then hangs up must not be hammered.
+                    pause = _FIRST_PAUSE if trio.current_time() - began > pause else min(pause, 1.0)
+                await self._back_off(pause)
+            is_redial = self._attempt.cancelled_caught
+            pause = _FIRST_PAUSE if is_redial else min(pause * 2, _LONGEST_PAUSE)
 
     async def await_session(self) -> None:
         if self.session is None:
@@ -350,6 +385,8 @@ class Link(Generic[S]):
                 break
             if self.session is not None:
                 return self.session
+            if self._connectivity.works_offline and (self.is_down or self._connectivity.is_paused):
+                raise HostDown
             if not self._settings.reconnects:
                 raise FsError(errno.EIO, f"{self._name} is gone for good: {self.last_error}")
             if self._rejected:
@@ -357,6 +394,9 @@ class Link(Generic[S]):
             self._wanted.set()
             with trio.move_on_at(deadline):
                 await self._changed.wait()
+        if self._connectivity.works_offline and self.session is None:
+            self._note_down()
+            raise HostDown
         self._outage_expired = self.session is None
         raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
 
@@ -370,7 +410,14 @@ class Link(Generic[S]):
                 return session
 
     def _publish(self, session: S | None) -> None:
+        if session is not None:
+            self.is_down, self._down_at = False, math.inf
+        elif self.session is not None:
+            # The silence before the connection broke counts too.
+            silent_since = max(self.session.last_heard, self._awake_since())
+            self._down_at = silent_since + _HEARTBEAT_SECONDS + _SILENT_SECONDS
         self.session = session
+        self._connectivity.changed.notify()
         self._changed.set()
         self._changed = trio.Event()
 
@@ -384,19 +431,19 @@ class Link(Generic[S]):
                 self._publish(session)
                 await self._watch(session)
         except* LoginRejected as group:
-            self.last_error = f"{_first_text(group)}; not trying again until remounted"
+            self.last_error = f"{first_error(group)}; not trying again until remounted"
             log.error("%s", self.last_error)
             self._rejected = True
             self._publish(None)
         except* self._expected as group:
             # A mount that has worked has the right port, whatever a first attempt would advise.
-            text = _PORT_ADVICE.sub("", _first_text(group))
+            text = _PORT_ADVICE.sub("", str(first_error(group)))
             if text != self.last_error:
                 log.warning("cannot reconnect yet: %s", text)
             self.last_error = text
         except* Exception as group:
             # A bug here must not end the mount, which may hold data that has not been sent.
-            self.last_error = _first_text(group)
+            self.last_error = str(first_error(group))
             log.exception("unexpected failure of the connection to %s", self._name)
 
     async def _back_off(self, pause: float) -> None:
@@ -411,6 +458,11 @@ class Link(Generic[S]):
         try:
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._keep_alive, session)
+                nursery.start_soon(self._follow_network, session)
+                if self._connectivity.works_offline:
+                    nursery.start_soon(self._heartbeat, session)
+                if self._connectivity.is_paused:
+                    self.hang_up("the mount has been told to keep off the network")
                 nursery.start_soon(self._watch_clock)
                 self.last_error = await session.wait_broken()
                 nursery.cancel_scope.cancel()
@@ -418,6 +470,52 @@ class Link(Generic[S]):
         finally:
             if self.session is session:
                 self._publish(None)
+
+    def _give_up_on(self, session: S, reason: str) -> None:
+        if self.session is session and self._settings.reconnects:
+            self.hang_up(reason)
+            self._note_down()
+
+    async def _heartbeat(self, session: S) -> None:
+        """Notice silence even while the mount is idle, so that no later call has to wait for it."""
+        while True:
+            await trio.sleep_until(session.last_heard + _HEARTBEAT_SECONDS)
+            if trio.current_time() < session.last_heard + _HEARTBEAT_SECONDS:
+                continue
+            if not await liveness.answers(
+                session, self._broken, _SILENT_SECONDS, self._awake_since
+            ):
+                return self._give_up_on(session, "the server stopped answering")
+            await trio.sleep(_HEARTBEAT_SECONDS / 2)
+
+    async def _follow_network(self, session: S) -> None:
+        """Drop a connection that a change of network has cut, and keep one that it has spared.
+
+        A route may be gone only for a moment, and TCP survives that with the locks intact. So a
+        mount that waits for its server keeps the connection until there is a route again.
+        """
+
+        async def probe() -> None:
+            try:
+                if not await liveness.answers(
+                    session, self._broken, _PROBE_SECONDS, self._awake_since
+                ):
+                    self._give_up_on(session, "the network has changed")
+            finally:
+                probing.clear()
+
+        probing: list[bool] = []
+        async with trio.open_nursery() as nursery:
+            while True:
+                await self._network_changed.wait()
+                route = liveness.route_of(session)
+                if route is Route.OTHER:
+                    self.hang_up("the network has changed")
+                elif route is Route.NONE and self._connectivity.works_offline:
+                    self._give_up_on(session, "there is no route to the server")
+                elif route is Route.SAME and not probing:
+                    probing.append(True)
+                    nursery.start_soon(probe)
 
     async def _keep_alive(self, session: S) -> None:
         """Ping a quiet server, and drop the connection if it does not answer.
@@ -436,17 +534,15 @@ class Link(Generic[S]):
             waiting = self._calls and now - max(session.last_heard, self._busy_since) > suspicious
             if not waiting and now - session.last_heard < self._settings.echo_interval:
                 continue
-            with trio.move_on_after(patience):
-                try:
-                    await session.ping()
-                except self._broken:
-                    return
-            if max(session.last_heard, self._awake_since()) < now and self._settings.reconnects:
+            is_alive = await liveness.answers(session, self._broken, patience, self._awake_since)
+            if not is_alive and self._settings.reconnects:
                 session.abort("the server stopped answering")
                 return
 
 
-def _first_text(error: BaseException) -> str:
+def first_error(error: BaseException) -> MountError:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    return str(error) or type(error).__name__
+    return (
+        error if isinstance(error, MountError) else MountError(str(error) or type(error).__name__)
+    )

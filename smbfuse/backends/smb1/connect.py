@@ -71,13 +71,14 @@ async def _enter(session: Session, settings: SmbSettings) -> Tree:
     try:
         with trio.fail_after(_NEGOTIATE_SECONDS):
             await session.negotiate(settings.extended_security)
+        settings.link.connectivity.has_answered = True
         with trio.fail_after(_LOGIN_SECONDS):
             # Logins go one at a time, so that a wrong password is not tried many times at once.
             async with login_turn(settings):
                 await _log_in(session, settings)
             return await _connect_tree(session, share)
     except trio.TooSlowError:
-        raise MountError(
+        raise Unreachable(
             f"{host} stopped answering (timed out); check that the port is SMB's"
         ) from None
     except NoCommonDialect as error:

@@ -30,6 +30,7 @@ model/states.py first.
     flush/       sending it to the server
     front/       the back end and the open file that the file system calls
     backlog.py   what `smbfuse status`, `smbfuse sync` and an unmount ask of a mount
+    pending.py   what `smbfuse pending` and `smbfuse resolve` ask of a journal
     opening.py   the start and the end of a mount
 
 No `__init__.py` here imports anything, because `smbfuse status` reads journals without loading

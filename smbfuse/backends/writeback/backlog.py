@@ -13,11 +13,11 @@ from typing import Any
 import trio
 
 from smbfuse.backends.tasks import plain_nursery
+from smbfuse.backends.writeback.flush.flusher import reason_for
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage import location, rescue
 from smbfuse.backends.writeback.storage.rescue import JournaledContent, Refusal
-from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import FsError
 
 # How long an unmount waits for a server that answers but takes no change, and for one that is gone
@@ -34,6 +34,10 @@ class Backlog:
     @property
     def is_connected(self) -> bool:
         return self._inner.status().connected and self._parts.guard.problem is None
+
+    @property
+    def is_offline(self) -> bool:
+        return self._parts.connectivity.is_offline
 
     def _nodes(self) -> list[Node]:
         return [node for node in self._journal.pending if not node.is_scratch]
@@ -55,6 +59,7 @@ class Backlog:
             "pending_bytes": sum(node.patch.data_size for node in nodes if node.patch),
             "refused_changes": sum(is_connected and node.error is not None for node in nodes),
             "conflicts": len(self._journal.notes),
+            "unsettled_conflicts": len(self._journal.unsettled.conflicts),
             "problems": self.problems(),
         }
 
@@ -79,7 +84,7 @@ class Backlog:
             for node in nodes:
                 errors[node] = await self._flusher.outcome(node, moment)
             await self._flusher.await_last_steps()
-            if not any(errors.values()):
+            if not (any(errors.values()) or self.is_offline):
                 await self._parts.folders.sync()
             elif self.is_connected:
                 # A failed sync must not hide the refusals, nor stand in the way of saving them.
@@ -93,7 +98,7 @@ class Backlog:
             if not failed:
                 raise
         return [
-            rescue.refusal_of(node, self._reason(error))
+            rescue.refusal_of(self._journal, node, self._reason(error))
             for node, error in failed
             if node in self._journal.pending
         ]
@@ -103,7 +108,7 @@ class Backlog:
         if self._parts.guard.problem is not None:
             return "the server is not the one that this change is for"
         if link.connected:
-            return error.detail if isinstance(error, StoreError) else os.strerror(error.code)
+            return reason_for(error)
         # After a rejected login every request fails at once, and not with EIO.
         if error.code == errno.EACCES and link.last_error:
             return link.last_error

@@ -29,7 +29,7 @@ from smbfuse.backends.writeback.storage import location
 from smbfuse.backends.writeback.storage.checkpoints import shrink_now
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.backends.writeback.storage.store import Store
-from smbfuse.vfs.backend import Backend, FsError, MountError, Notices
+from smbfuse.vfs.backend import Backend, FsError, HostDown, MountError, Notices
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +42,7 @@ class _NoticeRelay:
     """Passes notices on to the file system, and tells the journal's parts of reconnects too."""
 
     parts: Components | None = None
+    reconnects = 0
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
@@ -51,6 +52,7 @@ class _NoticeRelay:
 
     def reconnected(self) -> None:
         self._notices.reconnected()
+        self.reconnects += 1
         if self.parts is not None:
             self.parts.guard.reconnected()
             self.parts.flusher.reconnected()
@@ -100,7 +102,7 @@ def _close(journal: Journal) -> None:
         journal.commit()
     except FsError as error:
         log.error("%s", error)
-    if stays := _unsent(journal) or journal.notes:
+    if stays := _unsent(journal) or journal.notes or journal.unsettled.conflicts:
         shrink_now(journal.store)
     journal.store.close()
     if not stays:
@@ -188,41 +190,62 @@ class _Journals:
         return chosen, others
 
 
+Assemble = Callable[
+    [Backend, Journal, WritebackSettings], AbstractAsyncContextManager[WritebackBackend]
+]
+
+
+@contextlib.asynccontextmanager
+async def assemble_plain(
+    inner: Backend, journal: Journal, settings: WritebackSettings
+) -> AsyncIterator[WritebackBackend]:
+    yield WritebackBackend(Components.around(inner, journal, settings))
+
+
+async def _first_fingerprint(inner: Backend, source: str) -> fingerprint.Fingerprint | None:
+    """Return None if the mount begins without its server."""
+    try:
+        return await fingerprint.take_fingerprint(inner)
+    except HostDown:
+        return None
+    except FsError as error:
+        raise MountError(f"cannot read the root of {source}: {error}") from None
+
+
 @contextlib.asynccontextmanager
 async def open_backend(
     settings: WritebackSettings,
     connect: Callable[[Notices], AbstractAsyncContextManager[Backend]],
     notices: Notices,
+    assemble: Assemble = assemble_plain,
 ) -> AsyncIterator[Backend]:
     """Put a journal in front of the back end that `connect` opens."""
     with contextlib.ExitStack() as cleanup:
         journals = _Journals(settings, cleanup)
         await journals.take_all()
-        async with connect(relay := _NoticeRelay(notices)) as inner, plain_nursery() as nursery:
-            reconnects = inner.status().reconnects
-            try:
-                found = await fingerprint.take_fingerprint(inner)
-            except FsError as error:
-                raise MountError(f"cannot read the root of {settings.source}: {error}") from None
-            journal, others = await journals.choose(found)
-            parts = relay.parts = Components.around(inner, journal, settings)
-            parts.guard.others = others
-            parts.guard.accept(found)
-            # The fingerprint may be of a server that we are no longer connected to.
-            if inner.status().reconnects != reconnects:
-                parts.guard.reconnected()
-            with contextlib.suppress(FsError):
-                journal.store.set_extra("mount", {"version": 1, "mountpoint": settings.mountpoint})
-                await parts.space.ask(())
-            with gated(parts.guard):
-                nursery.start_soon(parts.flusher.run)
-                nursery.start_soon(parts.space.run)
-                backend = WritebackBackend(parts)
-                nursery.start_soon(backend.probes.run)
-                yield backend
-                with contextlib.suppress(FsError):
-                    await Backlog(parts).drain()
-            nursery.cancel_scope.cancel()
+        async with connect(relay := _NoticeRelay(notices)) as inner:
+            reconnects, found = relay.reconnects, await _first_fingerprint(inner, settings.source)
+            journal, others = await journals.choose(found or fingerprint.Fingerprint())
+            async with assemble(inner, journal, settings) as backend, plain_nursery() as nursery:
+                parts = relay.parts = backend.parts
+                parts.guard.others = others
+                if found is not None:
+                    parts.guard.accept(found)
+                # The fingerprint may be of a server that we are no longer connected to.
+                if relay.reconnects != reconnects:
+                    parts.guard.reconnected()
+                with gated(parts.guard):
+                    with contextlib.suppress(FsError):
+                        about = {"version": 1, "mountpoint": settings.mountpoint}
+                        journal.store.set_extra("mount", about)
+                        await parts.space.ask(())
+                    nursery.start_soon(parts.flusher.run)
+                    nursery.start_soon(parts.space.run)
+                    nursery.start_soon(backend.probes.run)
+                    yield backend
+                    with contextlib.suppress(FsError):
+                        await Backlog(parts).drain()
+                nursery.cancel_scope.cancel()
         if left := _unsent(journal):
             log.error(
                 "%d changes stay in the journal; mount again with writeback to deliver them", left

@@ -5,6 +5,7 @@ depend on each other are sent together to save round trips. Servers differ in wh
 some queries fall back to a simpler form.
 """
 
+import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
 
@@ -77,6 +78,10 @@ class Tree:
     @property
     def last_heard(self) -> float:
         return self.connection.transport.last_heard
+
+    @property
+    def sockets(self) -> list[socket.socket]:
+        return self.connection.transport.sockets
 
     async def ping(self) -> None:
         began = trio.current_time()

@@ -24,3 +24,8 @@ class VfsContext:
     up: Lane = field(default_factory=Lane)
     # The tick at which a program was last granted a lock.
     locked_tick: int = 0
+
+    @property
+    def may_poll(self) -> bool:
+        """Whether folders may be listed unasked, although that can have side effects."""
+        return self.settings.prefetch == "on" or not self.backend.capabilities.side_effects

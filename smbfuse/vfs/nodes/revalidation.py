@@ -20,7 +20,7 @@ from typing import TypeVar
 
 import trio
 
-from smbfuse.vfs.backend import GONE, Attr, Expected, FsError, Path, same_id
+from smbfuse.vfs.backend import GONE, Attr, Expected, FsError, HostDown, Path, same_id
 from smbfuse.vfs.caller import caller_pid, commit, is_abandoned
 from smbfuse.vfs.nodes.attributes import Attributes
 from smbfuse.vfs.nodes.context import VfsContext
@@ -92,6 +92,9 @@ class Revalidator:
                 attr = await self._backend.stat(path)
                 is_same = not path or await self._identity.recognizes(node, path, attr)
             except FsError as error:
+                if isinstance(error, HostDown) and not path:
+                    # The mount point has to stay a folder, which a container can be given.
+                    return True
                 if error.code not in GONE or not path:
                     raise
                 is_same = False

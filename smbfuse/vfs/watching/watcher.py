@@ -211,6 +211,9 @@ class Watcher:
                 with trio.move_on_at(min(turn, early, now + _IDLE_SECONDS)):
                     await self._woken.wait()
                 continue
+            if not self._context.may_poll:
+                # With `bg`, the server's dialect was not known when the watching began.
+                return
             try:
                 if early <= now:
                     due = (

@@ -12,7 +12,8 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.recovery.link import Link, LinkSession
+from smbfuse.backends.recovery.link import Link
+from smbfuse.backends.recovery.liveness import LinkSession
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.common.attributes import CreationTimes, to_attr
 from smbfuse.backends.smb.common.errors import Refused, errno_of

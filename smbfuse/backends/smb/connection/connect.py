@@ -114,6 +114,7 @@ async def _connect(settings: SmbSettings, history: ReconnectState) -> AsyncItera
         nursery.start_soon(connection.run)
         try:
             await _negotiate(session, settings, is_known=history.has_logged_in)
+            settings.link.connectivity.has_answered = True
             if settings.posix and settings.share != "IPC$" and not session.terms.posix:
                 raise MountError(f"{settings.host} {NO_POSIX}")
             tree = await _enter(session, settings, history)

@@ -82,6 +82,9 @@ class DurableOpen(BaseFile[Tree, bytes]):
         key = leases.key(self.lease_number) if self.lease_number and can_lease else b""
         # Samba 4.22 keeps a POSIX handle, locks and all, but does not give it back as one.
         wants_durable = key and not (self._speculative or self.share.settings.posix)
+        # While Samba keeps a handle for us, it hides edits on its own disk behind the old mtime. A
+        # mount that works offline has to see those as conflicts, and takes its locks again itself.
+        wants_durable = wants_durable and not self.share.settings.link.connectivity.works_offline
         guid = os.urandom(16) if wants_durable else None
         contexts = [create.lease(terms.dialect, key)] if key else []
         if guid:

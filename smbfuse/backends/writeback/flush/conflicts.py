@@ -17,6 +17,7 @@ from smbfuse.backends.writeback.flush.in_doubt import find
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.stable_attrs import local_id
 from smbfuse.backends.writeback.storage.journal import Journal
+from smbfuse.backends.writeback.storage.unsettled import COPY, NOTICE, REMOVAL, path_text
 from smbfuse.vfs.backend import Attr, Backend, FsError
 from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, tool_safe_conflict_name
@@ -34,6 +35,13 @@ class NameHeld(FsError):
 
     def __init__(self) -> None:
         super().__init__(errno.EBUSY, "another client still has the removed file open")
+
+
+class FileLocked(FsError):
+    """Writes that were made offline must wait, since another client is using the file."""
+
+    def __init__(self) -> None:
+        super().__init__(errno.EBUSY, "another client has the file locked")
 
 
 class Conflicts:
@@ -89,7 +97,7 @@ class Conflicts:
         self._make_conflict_copy(node, place, what, await self.is_for_programs(place.folder))
 
     def _make_conflict_copy(
-        self, node: Node, place: Place, what: str, is_for_programs: bool
+        self, node: Node, place: Place, what: str, is_for_programs: bool, is_partial: bool = False
     ) -> None:
         if node.local != place:
             return
@@ -106,11 +114,17 @@ class Conflicts:
             self._journal.give_up(replaced)
         if not is_silly_name(place.name):
             self._journal.outdate_opens(node)
-            self._journal.note(path, f"another client {what}; ours is {os.fsdecode(name)!r}")
+            self._journal.note(
+                path, f"another client {what}; ours is {os.fsdecode(name)!r}", kind=COPY,
+                copy=path_text(node.path()), is_partial=is_partial or node.has_lost_data,
+            )  # fmt: skip
 
     def drop_ours(self, node: Node, what: str, ours: str) -> None:
         """Give up our change. `ours` says what was not done to the file, such as "renamed"."""
-        self._journal.note(node.path(), f"another client {what}, so it was not {ours}")
+        path, kind = node.path(), NOTICE
+        if ours == "removed" and node.remote is not None:
+            path, kind = (*node.remote.folder.path(), node.remote.name), REMOVAL
+        self._journal.note(path, f"another client {what}, so it was not {ours}", kind=kind)
         self._journal.give_up(node)
 
     def split_from_theirs(
@@ -131,7 +145,7 @@ class Conflicts:
                     theirs.file_id, local_id(self._overlay.new_number())
                 )
             if node.local is not None and (node.local == remote or is_fragment):
-                self._make_conflict_copy(node, node.local, what, is_for_programs)
+                self._make_conflict_copy(node, node.local, what, is_for_programs, is_fragment)
             elif node.local is not None:
                 self._journal.note(
                     node.path(), f"another client {what} under its old name, which stays"

@@ -13,9 +13,10 @@ from typing import Any, NamedTuple
 
 import trio
 
+from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.link import gated
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Attr, Backend, FsError
+from smbfuse.vfs.backend import Attr, Backend, FsError, HostDown
 from smbfuse.vfs.reserved_names import is_valid_name
 from smbfuse.vfs.signal import Signal
 
@@ -99,10 +100,11 @@ class TreeGuard:
     """Holds all requests back after a reconnect, until the server's fingerprint has been checked.
 
     It is the connection's `Gate`. If the reconnect has led to another tree while changes are
-    pending, requests fail with EIO, as they would without a connection.
+    pending, requests fail as they would without a connection.
     """
 
-    def __init__(self, inner: Backend, journal: Journal) -> None:
+    def __init__(self, inner: Backend, journal: Journal, connectivity: Connectivity) -> None:
+        self._connectivity = connectivity
         self._inner = inner
         self._journal = journal
         self._reconnects = 0
@@ -125,6 +127,7 @@ class TreeGuard:
     def reconnected(self) -> None:
         self._reconnects += 1
         self.is_open, self._found, self.problem = False, None, None
+        self._connectivity.is_at_wrong_server = False
 
     async def check(self) -> None:
         """Take one step towards opening the gate. Only one waiting request asks the server."""
@@ -138,6 +141,10 @@ class TreeGuard:
             if self.problem is None:
                 self.problem = f"the server is not the one that these changes are for; {OVERRIDE}"
                 log.error("%s", self.problem)
+            if self._connectivity.works_offline:
+                self._connectivity.is_at_wrong_server = True
+                self._connectivity.changed.notify()
+                raise HostDown(self.problem)
             await trio.lowlevel.checkpoint()
             raise FsError(errno.EIO, self.problem or "")
 
@@ -147,6 +154,8 @@ class TreeGuard:
             # These requests must not wait at the gate that they are to open.
             with gated(None):
                 found = await take_fingerprint(self._inner)
+        except HostDown:
+            raise
         except FsError as error:
             # Any other errno would pass for the answer to the request that is waiting.
             raise FsError(errno.EIO, f"cannot tell which server this is: {error}") from None

@@ -45,6 +45,7 @@ from smbfuse.vfs.orphans import despite_orphans
 from smbfuse.vfs.reserved_names import (
     displaced_name,
     is_displaced_name,
+    is_set_aside,
     is_silly_name,
     is_upload_name,
 )
@@ -267,7 +268,11 @@ class FlushPass:
                 must_wait = (victim is not None or node.is_being_copied) and not may_replace
                 if local == remote or must_wait:
                     return local == remote
-                with unbroken() if victim else contextlib.nullcontext():
+                is_removal = is_set_aside(local.name) and not is_set_aside(remote.name)
+                with unbroken() if victim or is_removal else contextlib.nullcontext():
+                    if is_removal and await self._has_changed(node):
+                        self._conflicts.drop_ours(node, "changed it", "removed")
+                        return False
                     await self._rename(node, local, victim, held)
         except FsError as error:
             is_taken = error.code in (errno.EEXIST, errno.ENOTEMPTY, errno.EISDIR)
@@ -298,6 +303,13 @@ class FlushPass:
                 # are some, the next pass sends them first, or saves them in a file of their own.
                 self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
         return node.remote == local
+
+    async def _has_changed(self, node: Node) -> bool:
+        """Whether another client has changed a file that was removed offline while it was open."""
+        if node.is_folder or node.is_temporary or node.seen is None:
+            return False
+        found = await self._look_at(self._overlay.server_path(node))
+        return found is not None and not is_unchanged(node.seen, found) and node.patch is None
 
     async def _is_there(self, node: Node) -> bool:
         """Whether the remote path still leads to the node's file. Fail if that cannot be told."""

@@ -20,14 +20,15 @@ from collections.abc import AsyncIterator, Iterable, Sequence
 
 import trio
 
-from smbfuse.backends.writeback.flush.conflicts import NameHeld
+from smbfuse.backends.writeback.flush.conflicts import FileLocked, NameHeld
 from smbfuse.backends.writeback.flush.flush_pass import NO_ROOM, FlushPass
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.ordering import FlushOrder
 from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage.checkpoints import Checkpointer
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Backend, FsError
+from smbfuse.backends.writeback.storage.store import StoreError
+from smbfuse.vfs.backend import Backend, FsError, HostDown
 from smbfuse.vfs.caller import CALLER, acting_as
 from smbfuse.vfs.signal import Signal
 
@@ -86,6 +87,17 @@ def _state_of(node: Node) -> tuple[object, ...]:
     return node.remote, node.local, unsent, node.temp_progress, node.changes, node.version
 
 
+def reason_for(error: FsError) -> str:
+    """Word a refusal for the user."""
+    is_own_text = isinstance(error, StoreError | NameHeld | FileLocked)
+    return error.detail if is_own_text else os.strerror(error.code)
+
+
+def _anew(error: FsError) -> FsError:
+    """Copy a node's error, since each raise adds to the traceback of an exception."""
+    return HostDown() if isinstance(error, HostDown) else FsError(error.code, error.detail)
+
+
 class Flusher:
     """Runs the flushes of one journal. `limit` is the journal's weight at which writers have to
     wait.
@@ -99,6 +111,7 @@ class Flusher:
         self._pass = flush_pass
         self._order = order
         self._limit = limit
+        self._is_offline = journal.overlay.is_offline
         self._entries: dict[Node, _QueueEntry] = {}
         # A heap of due times. An item is never removed early, but ignored if it is out of date.
         self._queue: list[tuple[float, int, Node]] = []
@@ -140,7 +153,7 @@ class Flusher:
         if (due := self._due_at(node, entry)) < entry.queued_for:
             entry.queued_for = due
             heapq.heappush(self._queue, (due, self._journal.tick(), node))
-            if due < self._wakes_at:
+            if due < self._wakes_at and not self._is_offline():
                 self._has_work.unpark()
 
     def _is_awaited(self, node: Node, entry: _QueueEntry) -> bool:
@@ -184,8 +197,9 @@ class Flusher:
             nursery.start_soon(self._sweep)
             nursery.start_soon(self.checkpointer.run)
             while True:
-                self._start_due(nursery)
-                self._wakes_at = self._queue[0][0] if self._queue else math.inf
+                if not (is_offline := self._is_offline()):
+                    self._start_due(nursery)
+                self._wakes_at = self._queue[0][0] if self._queue and not is_offline else math.inf
                 if self._running >= _AT_ONCE:
                     self._wakes_at = max(self._wakes_at, trio.current_time() + _QUIET_SECONDS)
                 with trio.move_on_at(self._wakes_at):
@@ -267,8 +281,10 @@ class Flusher:
                 raise FsError(errno.EIO, "its delivery makes no progress")
             if not is_idle:
                 node.error, node.failures, self._flushed_at = None, 0, trio.current_time()
+                journal.unsettled.forget_refusal(node.number)
         except FsError as error:
-            self._fail(node, entry, began, error)
+            if not self._is_offline():
+                self._fail(node, entry, began, error)
         except Exception:
             log.exception("internal error in a delivery")
             self._fail(node, entry, began, FsError(errno.EPROTO, "internal error"))
@@ -298,6 +314,7 @@ class Flusher:
         if is_connected and (node.error is None or node.error.code != error.code):
             name = os.fsdecode(b"/".join(node.path()))
             log.warning("%r stays in the journal: %s", name, os.strerror(error.code))
+            self._journal.unsettled.refuse(node.number, node.path(), reason_for(error))
         node.error, entry.failed = error, began
         pause = min(_LONGEST_PAUSE, _FIRST_PAUSE * 2 ** min(node.failures - 1, 10))
         entry.retry_at = trio.current_time() + pause
@@ -310,7 +327,7 @@ class Flusher:
         while True:
             await trio.sleep(_SWEEP_SECONDS)
             if self._journal.pending:
-                if not self._running:
+                if not (self._running or self._is_offline()):
                     self._consider_all()
             elif trio.current_time() > self._flushed_at + _SWEEP_SECONDS:
                 with contextlib.suppress(FsError):
@@ -341,9 +358,15 @@ class Flusher:
                 entry.not_before = 0.0
                 self.consider(node)
 
+    def went_offline(self) -> None:
+        """Release all who wait for a flush, or for a path that a flush has locked."""
+        self.progress.notify()
+        self._journal.overlay.paths_released.notify()
+
     def reconnected(self) -> None:
         """Try again at once whatever may have failed only because the connection was lost."""
         self._pass.sender.start_over()
+        self._has_work.unpark()
         for node, entry in list(self._entries.items()):
             if node.error is None or node.error.code in _TRANSIENT:
                 node.error, node.failures, entry.failed, entry.retry_at = None, 0, 0, 0.0
@@ -386,6 +409,8 @@ class Flusher:
         while node in self._journal.pending and node.since <= moment:
             if only_name and not (node.is_misplaced or node.is_flushing):
                 return None
+            if self._is_offline():
+                return HostDown()
             if (error := self.obstacle(node, moment)) is not None:
                 return error
             self._urge(node, moment)
@@ -409,10 +434,10 @@ class Flusher:
         moment = self.hurry(whole + named)
         for node in whole:
             if error := await self.outcome(node, moment):
-                raise FsError(error.code, error.detail)
+                raise _anew(error)
         for node in named:
             if error := await self.outcome(node, moment, only_name=True):
-                raise FsError(error.code, error.detail)
+                raise _anew(error)
 
     @property
     def is_full(self) -> bool:
@@ -453,9 +478,11 @@ class Flusher:
         self._pressing += 1
         try:
             self._consider_all()
-            while self.is_full and not self._is_stuck():
+            while self.is_full and not (self._is_offline() or self._is_stuck()):
                 await self.progress.wait()
         finally:
             self._pressing -= 1
         if self.is_full and must_fit:
+            if self._is_offline():
+                raise FsError(errno.ENOSPC, "the journal is full; see writeback_limit=")
             raise FsError(errno.ENOSPC, "refused changes fill the journal; see `smbfuse sync`")

@@ -104,6 +104,14 @@ class HandlePool:
                 handle.users -= 1
             handle.was_cut_off = False
 
+    async def drop_locked(self, node: Node) -> None:
+        """Close the handles that hold locks. The opens that had them get others when needed."""
+        for handle in self._of.get(node, ()):
+            if handle.is_locked:
+                handle.is_locked, handle.is_broken = False, True
+                self._owned = {key: own for key, own in self._owned.items() if own is not handle}
+        await self.trim(node)
+
     def abandon(self, node: Node) -> None:
         """Stop lending the node's handles, because their file is no longer the node's."""
         for handle in self._of.get(node, ()):

@@ -21,7 +21,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from smbfuse.backends.recovery.identity import is_same_but_for_times
 from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import gather, plain_nursery
-from smbfuse.backends.writeback.flush.conflicts import Conflicts
+from smbfuse.backends.writeback.flush.conflicts import Conflicts, FileLocked
 from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
 from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone, ServerHandle
 from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find, grew_only_by
@@ -31,13 +31,16 @@ from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node
 from smbfuse.backends.writeback.model.patch import Patch
 from smbfuse.backends.writeback.storage.journal import Journal, now_ns
 from smbfuse.vfs.backend import (
+    FLOCK_BYTE,
     GONE,
+    SPARE_BYTE,
     Access,
     Attr,
     Backend,
     Changes,
     File,
     FsError,
+    Range,
     flush_if_possible,
     is_unchanged,
     same_id,
@@ -109,6 +112,9 @@ class Uploader:
                 await self._append(node, node.patch.up_to(attempt.last))
             if found is not None:
                 self._journal.set_seen(node, await self._with_fixed_mtime(node, found))
+        except _Changed:
+            # The append has not arrived, and the next pass meets the same conflict.
+            pass
         except RemoteFileGone:
             if await self._finder.follow(node):
                 return
@@ -198,6 +204,8 @@ class Uploader:
                 # Writes under a lock belong in the locked file, wherever it has gone.
                 if not self._handles.is_locked(node):
                     nursery.start_soon(self._check_name, node)
+                    if node in self._journal.bases:
+                        nursery.start_soon(self._check_unlocked, handle.file)
                 found = await handle.file.stat()
             assert node.seen is not None
             # Programs that lock agree among themselves who writes where. And an empty file has
@@ -225,6 +233,7 @@ class Uploader:
         changes = node.changes if is_last else NO_CHANGES
         await self._handles.finish_cut_off(node, mtime)
         stored = await end(handle.file, changes, mtime)
+        await self._journal.bases.absorb(node, part)
         self._journal.record_flushed(node, part, changes, stored, is_shared)
 
     async def _append(self, node: Node, part: Patch) -> None:
@@ -239,6 +248,8 @@ class Uploader:
             async with plain_nursery() as nursery:
                 nursery.start_soon(self._check_name, node)
                 found = await handle.file.stat()
+            if not arrived and await self._was_rewritten(node, found):
+                raise _Changed
             if not arrived:
                 journal.begin(node, None, Attempt(part.last, found.size))
                 journal.commit()
@@ -261,6 +272,35 @@ class Uploader:
                     node, part, NO_CHANGES, await self._confirmed(node, grown), is_shared
                 )
                 raise
+
+    async def _check_unlocked(self, file: File) -> None:
+        """The locks under which a file was written offline have kept no other client out. One that
+        holds a lock now may be in the middle of a transaction."""
+        if not self._inner.capabilities.locks:
+            return
+        for start, end in ((0, SPARE_BYTE), (FLOCK_BYTE, FLOCK_BYTE + 1)):
+            try:
+                conflict = await file.find_conflict(Range(start, end, exclusive=True))
+            except FsError as error:
+                if error.code == errno.EIO:
+                    raise
+                return
+            if conflict is not None:
+                raise FileLocked
+
+    async def _was_rewritten(self, node: Node, found: Attr) -> bool:
+        """Whether another client has done more than append to a file of which we have a base.
+
+        Our append would then follow text that our programs never saw. Of a large file, only the end
+        is compared.
+        """
+        patch, bases = node.patch, self._journal.bases
+        if node not in bases or patch is None or not node.seen or is_unchanged(node.seen, found):
+            return False
+        start = max(0, patch.kept - RUN)
+        ours = bases.read(node, patch, start, patch.kept)
+        async with self._handles.using(node, Access()) as reader:
+            return await reader.file.read(start, len(ours)) != ours
 
     async def _confirmed(self, node: Node, guess: Attr) -> Attr:
         """Return the server's attributes if they match `guess` in id and size, and otherwise
@@ -309,8 +349,8 @@ class Uploader:
         """Turn our version of a file into a conflict copy, since another client has changed or
         removed it.
 
-        The copy is our writes laid over their file, or over zeros if theirs is gone (`is_there` is
-        false).
+        The copy is our writes laid over the base, if the journal has one. Otherwise they are laid
+        over their file, or over zeros if theirs is gone (`is_there` is false).
         """
         if node.remote is None:
             return
@@ -323,7 +363,8 @@ class Uploader:
             journal.give_up(node)
             return
         # The journal has all of the copy, so the next pass makes it like any new file.
-        if not patch.kept or (patch.only_appends and not is_there):
+        has_base = node in journal.bases
+        if not patch.kept or (patch.only_appends and not (is_there or has_base)):
             is_fragment = bool(patch.kept)
             if is_fragment:
                 journal.keep_only_appends(node)
@@ -332,7 +373,11 @@ class Uploader:
             return
         part = patch.copy()
         async with self._creator.temp_file_beside(node) as (place, file):
-            if is_there:
+            if has_base:
+                for start in range(0, part.kept, RUN):
+                    end = min(start + RUN, part.kept)
+                    await file.write(start, journal.bases.read(node, part, start, end))
+            elif is_there:
                 async with self._handles.using(node, Access()) as theirs:
                     size = (await theirs.file.stat()).size
                     for start in range(0, size if part.cut is None else min(size, part.cut), RUN):
@@ -342,7 +387,8 @@ class Uploader:
             await self._sender.write(node, file, part)
             stored: Attr = await finish(file, changes := node.changes, node.attr.mtime)
             self._handles.abandon(node)
-            self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=not is_there)
+            is_fragment = not (is_there or has_base)
+            self._conflicts.split_from_theirs(node, what, is_for_programs, is_fragment=is_fragment)
             journal.record_remote(node, place, stored)
             journal.record_in_temp_file(node, part, changes, stored)
         journal.commit()

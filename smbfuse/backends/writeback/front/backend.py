@@ -15,7 +15,6 @@ import stat
 from collections.abc import Awaitable, Callable
 
 from smbfuse.backends.writeback.front.components import Components
-from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.front.view import View
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.states import Move
@@ -108,7 +107,7 @@ class WritebackBackend(View):
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         if (node := await self._make(path, stat.S_IFREG, mode, owner)) is not None:
             node.create_flags = access.create_flags
-            opened = JournaledFile(self.parts, node, access)
+            opened = self._new_file(node, access)
             self.note_open(node)
             return Opened(opened, node.attr, b"")
         made: list[Opened] = []
@@ -126,7 +125,7 @@ class WritebackBackend(View):
             node = self._overlay.adopt(Place(folder, path[-1]), attr, attr)
             node.owner = Owner(owner.uid, owner.gid)
             node.move(Move.HOLD_PLACE)
-            opened = JournaledFile(self.parts, node, access)
+            opened = self._new_file(node, access)
         self._handles.add(node, made[0].file, access)
         self.note_open(node)
         return Opened(opened, attr, b"")
@@ -242,18 +241,22 @@ class WritebackBackend(View):
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         self.probes.note_removal(path[:-1])
         if expected is not None and self._may_take_name(path, expected):
-            return await self._remove(path, expected)
-        return await self._remove_directly(
-            path, lambda at: self._inner.unlink(at, self._server_expected(expected))
-        )
+            await self._remove(path, expected)
+        else:
+            await self._remove_directly(
+                path, lambda at: self._inner.unlink(at, self._server_expected(expected))
+            )
+        self._journal.unsettled.note_moved(path, None)
 
     async def discard(self, path: Path, last_path: Path) -> None:
         """Remove a silly-renamed file, whose last program has closed it. Its pending writes are
         dropped.
         """
-        if (node := self._unmade_at(path)) is not None:
+        node = self._pending_at(path)
+        # A file that was silly-renamed offline still has its old name on the server.
+        if node is not None and (node.is_unmade or node.is_misplaced):
             return await self._remove(path, Expected(node.attr))
-        if (node := self._pending_at(path)) is not None and not node.is_flushing:
+        if node is not None and not node.is_flushing:
             self._journal.give_up(node)
             await self._handles.await_closes(node)
         async with self.parts.directly(path, last_path) as (at, last):
@@ -263,7 +266,7 @@ class WritebackBackend(View):
         return None
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
-        if expected is None and (node := self._unmade_at(path)) is not None:
+        if expected is None and (node := self._pending_at(path)) and node.is_misplaced:
             expected = Expected(node.attr)
         if expected is not None and not self._may_defer_in(path[:-1]):
             await self._probe_rmdir(path, expected)
@@ -325,6 +328,7 @@ class WritebackBackend(View):
                 self._displaced.add(source)
         if expected is None or stat.S_ISDIR(expected.attr.mode):
             self.parts.policy.move(source, target)
+        self._journal.unsettled.note_moved(source, target)
         return copy
 
     def _pending_at_or_none(self, path: Path) -> Node | None:

@@ -4,12 +4,12 @@ share.
 
 import contextlib
 import stat
-import time
 from collections.abc import AsyncIterator
 from typing import NamedTuple
 
 import trio
 
+from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.settings import WritebackSettings
 from smbfuse.backends.writeback.flush.fingerprint import TreeGuard
 from smbfuse.backends.writeback.flush.flush_pass import FlushPass
@@ -19,11 +19,11 @@ from smbfuse.backends.writeback.flush.handles import HandlePool
 from smbfuse.backends.writeback.flush.temp_names import TempNames
 from smbfuse.backends.writeback.front.deferral import DeferralPolicy
 from smbfuse.backends.writeback.front.space import FreeSpace
-from smbfuse.backends.writeback.model.node import NO_CHANGES, Node
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Node, boot_time
 from smbfuse.backends.writeback.model.ordering import FlushOrder
 from smbfuse.backends.writeback.model.overlay import Overlay
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.vfs.backend import Backend, Changes, FsError, Path
+from smbfuse.vfs.backend import Backend, Changes, FsError, HostDown, Path
 from smbfuse.vfs.caller import caller_uid
 
 # How long `catch_up` waits for the server, besides some round trips.
@@ -44,16 +44,26 @@ class Components(NamedTuple):
     space: FreeSpace
     guard: TreeGuard
     attr_lifetime: float
+    connectivity: Connectivity
 
     @classmethod
-    def around(cls, inner: Backend, journal: Journal, settings: WritebackSettings) -> "Components":
+    def around(
+        cls, inner: Backend, journal: Journal, settings: WritebackSettings, *,
+        front: Backend | None = None, unrecorded: Backend | None = None,
+        policy: DeferralPolicy | None = None,
+    ) -> "Components":  # fmt: skip
+        """A mount that works offline has two more ways to the server. Programs go by `front`, which
+        may answer from a cache. The check of a server that may be the wrong one is `unrecorded`."""
+        connectivity = settings.connectivity
+        journal.overlay.is_offline = lambda: connectivity.is_offline
         handles, order = HandlePool(inner, journal), FlushOrder(inner.capabilities.folds_case)
         flush_pass = FlushPass(inner, journal, handles, order)
         flusher = Flusher(inner, journal, flush_pass, order, settings.limit)
         return cls(
-            inner, journal, handles, flusher, journal.overlay, flush_pass.temp_names,
-            DeferralPolicy(inner.capabilities), flush_pass.folders, FreeSpace(inner, journal),
-            TreeGuard(inner, journal), settings.attr_lifetime,
+            front or inner, journal, handles, flusher, journal.overlay, flush_pass.temp_names,
+            policy or DeferralPolicy(inner.capabilities), flush_pass.folders,
+            FreeSpace(inner, journal), TreeGuard(unrecorded or inner, journal, connectivity),
+            settings.attr_lifetime, connectivity,
         )  # fmt: skip
 
     def has_changes_of_another_user(self, node: Node, uid: int | None) -> bool:
@@ -79,7 +89,7 @@ class Components(NamedTuple):
         """
         if node is None or node.patch is None or not node.patch.only_appends or node.is_temporary:
             return
-        age_at_append = time.monotonic() - node.seen_at - (trio.current_time() - node.pending_at)
+        age_at_append = boot_time() - node.seen_at - (trio.current_time() - node.pending_at)
         if node.remote is None or node.error or age_at_append <= self.attr_lifetime:
             return
         if (link := self.inner.status()).connected:
@@ -87,7 +97,7 @@ class Components(NamedTuple):
             with contextlib.suppress(FsError), trio.move_on_after(patience):
                 await self.flusher.flush([node])
             # If that was in vain, the next question need not wait again.
-            node.seen_at = time.monotonic()
+            node.seen_at = boot_time()
 
     async def sync_journal(self) -> None:
         self.journal.commit()
@@ -150,6 +160,8 @@ class Components(NamedTuple):
         4. The reply arrives, and the log's node is detached, which drops what is pending for it.
         """
         overlay = self.overlay
+        if self.connectivity.is_offline:
+            raise HostDown
         if evicts and (evicted := overlay.at(paths[-1])) is not None and evicted.opens:
             evicted.is_direct = True
         with contextlib.ExitStack() as pins:

@@ -33,7 +33,7 @@ class DeferralPolicy:
 
     def __init__(self, capabilities: Capabilities) -> None:
         self._has_modes = capabilities.modes
-        self._is_plain_name = capabilities.is_plain_name
+        self._capabilities = capabilities
         # For each folder, by its local path, the users who may change names in it.
         self._folders: dict[Path, set[int | None]] = {}
         self._clashes: dict[object, None] = {}
@@ -80,7 +80,8 @@ class DeferralPolicy:
         name = path[-1]
         if len(name) > _MAX_NAME or sum(map(len, path)) + len(path) > _MAX_PATH:
             return False
-        return self._is_plain_name(name) and not (self._clashes and caseless(name) in self._clashes)
+        has_clashed = bool(self._clashes) and caseless(name) in self._clashes
+        return self._capabilities.is_plain_name(name) and not has_clashed
 
     def allows_mode(self, kind: int, mode: int) -> bool:
         """Whether a file of this type and mode can be journaled.

@@ -19,7 +19,17 @@ from smbfuse.backends.forwarding import Call, Effect, ForwardingFile
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.patch import PieceKind
-from smbfuse.vfs.backend import Access, Attr, Buffer, Changes, DataMap, File, FsError, Range
+from smbfuse.vfs.backend import (
+    Access,
+    Attr,
+    Buffer,
+    Changes,
+    DataMap,
+    File,
+    FsError,
+    HostDown,
+    Range,
+)
 from smbfuse.vfs.caller import caller_uid
 
 T = TypeVar("T")
@@ -91,6 +101,8 @@ class JournaledFile(ForwardingFile):
         The journal does not learn how that leaves the file, and so could no longer tell our changes
         from another client's. So all later writes go this way too.
         """
+        if self._parts.connectivity.is_offline:
+            raise HostDown
         self.node.is_direct = True
         await self._flusher.flush([self.node])
         self._journal.stable_attrs.drop_receipt(self.node.attr)
@@ -110,17 +122,22 @@ class JournaledFile(ForwardingFile):
         await self._parts.catch_up(node)
         if (patch := node.patch) is None:
             is_empty = node.is_unmade
-            return b"" if is_empty else await self._use(lambda it: it.read(offset, size), _READING)
+            return b"" if is_empty else await self._read_on_server(offset, size)
         end = min(offset + size, patch.size)
+        if node in self._journal.bases:
+            return self._journal.bases.read(node, patch, offset, end)
         # The journal is read before the next await, during which a flush may drop these pieces.
         data, gaps = self._journal.store.read(patch, offset, end), list(patch.gaps(offset, end))
         if gaps and node.remote is not None:
             first, last = gaps[0][0], gaps[-1][1]
-            old = await self._use(lambda it: it.read(first, last - first), _READING)
+            old = await self._read_on_server(first, last - first)
             for start, stop in gaps:
                 part = old[start - first : stop - first]
                 data[start - offset : start - offset + len(part)] = part
         return data
+
+    async def _read_on_server(self, offset: int, size: int) -> Buffer:
+        return await self._use(lambda it: it.read(offset, size), _READING)
 
     async def read_cached(self, offset: int, size: int, known: Attr) -> Buffer | None:
         if self.node.is_dirty or (handle := self._handles.owned_by(self)) is None:
@@ -142,17 +159,25 @@ class JournaledFile(ForwardingFile):
             on_server = node.attr.size if node.patch is None else node.patch.kept
             growth = len(data) if kind is PieceKind.APPEND else offset + len(data) - on_server
             await self._parts.space.check(node, max(0, min(growth, len(data))))
-        await self._handles.check_locks(node)
-        while self._parts.has_changes_of_another_user(node, self._uid):
-            await self._flusher.flush([node])
-        # During the waits above, another call may have made the file bypass the journal.
-        if self._is_direct:
-            return False
-        self._journal.store.check_room(len(data))
-        if node.local is None:
-            raise FsError(errno.ESTALE, "its changes were dropped")
-        self._journal.write(node, kind, offset, data, self._uid)
+        await self._prepare_write(kind, offset)
+        try:
+            # During the waits above, another call may have made the file bypass the journal.
+            if self._is_direct:
+                return False
+            self._journal.store.check_room(len(data))
+            if node.local is None:
+                raise FsError(errno.ESTALE, "its changes were dropped")
+            self._journal.write(node, kind, offset, data, self._uid)
+        finally:
+            if node.patch is None:
+                self._journal.bases.drop(node)
         return True
+
+    async def _prepare_write(self, kind: PieceKind, offset: int) -> None:
+        """This is the last step that may wait before a piece is journaled."""
+        await self._handles.check_locks(self.node)
+        while self._parts.has_changes_of_another_user(self.node, self._uid):
+            await self._flusher.flush([self.node])
 
     async def write(self, offset: int, data: Buffer) -> int:
         if await self._record(PieceKind.WRITE, offset, data):

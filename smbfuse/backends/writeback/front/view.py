@@ -10,7 +10,6 @@ which a question went to the server, by which an answer from before a flush is r
 """
 
 import contextlib
-import dataclasses
 import errno
 import math
 import stat
@@ -27,6 +26,7 @@ from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.overlay import RemotePathLock
 from smbfuse.vfs.backend import (
     GONE,
+    UNKNOWN_FOLDER,
     Access,
     Attr,
     CachedFolder,
@@ -34,6 +34,7 @@ from smbfuse.vfs.backend import (
     Claim,
     Entry,
     Expected,
+    File,
     FsError,
     LinkStatus,
     Opened,
@@ -51,9 +52,6 @@ _MAX_OPENS = 3
 # How long a question about a folder above pending changes waits for the server. After such a wait
 # has been in vain, the server is not asked at all for the second of these.
 _PATIENCE, _SILENT_SECONDS = 1.0, 3.0
-
-
-_SOME_FOLDER = Attr(stat.S_IFDIR | 0o755, 0, 0, 0, 0, is_guess=True)
 
 
 def _leads_to_changes(folder: Node) -> bool:
@@ -80,8 +78,7 @@ class View(ForwardingBackend):
         self.probes = AccessProbes(parts.policy, self.may_remove)
         birth_of, is_cached = parts.inner.capabilities.birth_of, parts.inner.capabilities.is_cached
         as_on_server = self._stable_attrs.as_on_server
-        self.capabilities = dataclasses.replace(
-            parts.inner.capabilities,
+        self.capabilities = parts.inner.capabilities.derive(
             defers_changes=True,
             # The journal reaches a file by its name, so a removed file that is open has to keep
             # one.
@@ -174,7 +171,7 @@ class View(ForwardingBackend):
             return node.attr
         asked = self._journal.tick()
         found = await self._unless_silent(path, lambda: self._ask(path, self._inner.stat))
-        return _SOME_FOLDER if found is None else self._shown(path, found, asked)
+        return UNKNOWN_FOLDER if found is None else self._shown(path, found, asked)
 
     async def lookup(self, path: Path) -> Entry:
         if (
@@ -187,7 +184,7 @@ class View(ForwardingBackend):
         asked = self._journal.tick()
         found = await self._unless_silent(path, lambda: self._ask(path, self._inner.lookup))
         if found is None:
-            return Entry(path[-1], _SOME_FOLDER)
+            return Entry(path[-1], UNKNOWN_FOLDER)
         name, attr = found
         if name != path[-1]:
             self.parts.policy.note_clash(name)
@@ -284,7 +281,7 @@ class View(ForwardingBackend):
                 raise FsError(errno.EISDIR)
             needed = 0o200 * access.write | 0o400 * access.read
             if node is not None and node.is_whole and node.attr.mode & needed == needed:
-                opened: Opened | None = Opened(JournaledFile(self.parts, node, access), node.attr)
+                opened: Opened | None = Opened(self._new_file(node, access), node.attr)
             elif node is not None and node.is_whole:
                 # Only the server knows whether this user may, despite the mode.
                 await self._flusher.flush([node])
@@ -340,8 +337,8 @@ class View(ForwardingBackend):
                     raise
                 node = self._node_for(Place(folder, path[-1]), attr, None if rest else known, moved)
                 if node is not None:
-                    opened = JournaledFile(self.parts, node, access)
-                    self._handles.add(node, file, sent)
+                    opened = self._new_file(node, access)
+                    self._keep_handle(node, file, sent)
             if node is None:
                 await file.close()
                 await self._flusher.flush([known])
@@ -354,6 +351,12 @@ class View(ForwardingBackend):
         if truncates:
             return Opened(opened, shown._replace(size=attr.size))
         return Opened(opened, shown, None if node.is_dirty or node.finished > asked else head)
+
+    def _new_file(self, node: Node, access: Access) -> JournaledFile:
+        return JournaledFile(self.parts, node, access)
+
+    def _keep_handle(self, node: Node, file: File, access: Access) -> None:
+        self._handles.add(node, file, access)
 
     def note_open(self, node: Node) -> None:
         if len(self._open_nodes) > 2 * len(self._handles) + 64:

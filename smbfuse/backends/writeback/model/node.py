@@ -22,6 +22,11 @@ NO_CHANGES = Changes()
 SMALL_FILE_BYTES = 256 << 10
 
 
+def boot_time() -> float:
+    """Read the clock that the daemon gives to trio. A node may be made outside of trio."""
+    return time.clock_gettime(time.CLOCK_BOOTTIME)
+
+
 class Place(NamedTuple):
     """A name in a folder. Unlike a path, it stays valid when a folder above it is renamed."""
 
@@ -97,7 +102,8 @@ class Node:
 
     __slots__ = (
         "attempt", "attr", "changed_at", "changes", "create_flags", "error", "failures", "finished",
-        "flush_state", "has_gone_missing", "has_lost_data", "in_flight", "in_flight_mtime",
+        "flush_state", "has_gone_missing", "has_local_locks", "has_lost_data",
+        "has_lost_locks", "in_flight", "in_flight_mtime",
         "in_flight_names", "is_direct", "is_folder", "is_recovered", "landed", "local",
         "local_names", "local_state", "lockers", "name_tables", "number", "opens", "outdated_opens",
         "owner", "patch", "path_users", "pending_at", "pins", "remote", "remote_names",
@@ -138,8 +144,8 @@ class Node:
         )
         # The node was read from a journal that an earlier mount left behind.
         self.is_recovered = False
-        # When the server last told us the size, by `time.monotonic`.
-        self.seen_at = time.monotonic()
+        # When the server last told us the size, by `boot_time`.
+        self.seen_at = boot_time()
 
         # The programs' open files.
         self.opens: dict[object, Access] = {}
@@ -151,6 +157,9 @@ class Node:
         # whether we may share a file of the same name that another client has made first.
         self.create_flags = os.O_EXCL
         self.lockers = 0
+        # Programs hold locks that the server does not know of, as after an outage. They are lost
+        # once another client proves to have changed the file.
+        self.has_local_locks = self.has_lost_locks = False
 
         # A pin keeps the node in the overlay although nothing is pending.
         self.pins = 0

@@ -42,6 +42,8 @@ class Overlay:
         self._last_number = time.time_ns() // 1000
         self._on_dropped = on_dropped
         self.paths_released = Signal()
+        # While this says so, no request reaches the server, and so no path needs a lock.
+        self.is_offline: Callable[[], bool] = lambda: False
 
     def new_number(self, above: int = 0) -> int:
         self._last_number = max(self._last_number, above) + 1
@@ -231,7 +233,7 @@ class RemotePathLock:
         while True:
             self._nodes = self._choose()
             self._held = [each for node in self._nodes for each in node.remote_lineage()]
-            if not self._nodes or self._is_free():
+            if not self._nodes or self._overlay.is_offline() or self._is_free():
                 break
             await self._overlay.paths_released.wait()
         for each in self._held:

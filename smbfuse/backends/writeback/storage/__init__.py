@@ -10,6 +10,8 @@ open.
 
     store.py         the tables, and the transactions on them
     records.py       the stored form of a node
+    bases.py         copies of the files that were changed in place while offline
+    unsettled.py     the conflicts and refusals that the user has yet to settle
     checkpoints.py   keeps the database's files small, on a thread
     location.py      where journals are kept, and their locks
     rescue.py        copies changes out of a journal, for `smbfuse sync --save`

@@ -15,18 +15,20 @@ import operator
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import trio
 
-from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
+from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place, boot_time
 from smbfuse.backends.writeback.model.overlay import ROOT, Overlay
 from smbfuse.backends.writeback.model.patch import Patch, Piece, PieceKind
 from smbfuse.backends.writeback.model.stable_attrs import StableAttrs, local_id
 from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage import records
+from smbfuse.backends.writeback.storage.bases import Bases
 from smbfuse.backends.writeback.storage.store import Store
-from smbfuse.vfs.backend import Attr, Buffer, Changes, Owner, Path
+from smbfuse.backends.writeback.storage.unsettled import NOTICE, Conflict, Unsettled
+from smbfuse.vfs.backend import Attr, Buffer, Changes, Owner, Path, is_unchanged
 from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import is_silly_name, is_upload_name
 
@@ -71,9 +73,12 @@ class Journal:
         # The room on the server that flushes have taken so far.
         self.flushed_growth = 0
         self.notes = [ConflictNote(*row) for row in store.notes()]
+        self.bases, self.unsettled = Bases(store), Unsettled(store.extras())
         # The flusher sets this, to hear of each node that may have become due.
         self.on_change: Callable[[Node], None] = lambda node: None
         self._clock = 0
+        # A program's change has yet to be committed, so nothing may be deleted for it.
+        self._may_roll_back = False
         self._last_piece = 0
         # The nodes that have a row in the database. The root needs none.
         self._stored: set[Node] = {self.overlay.root}
@@ -93,6 +98,7 @@ class Journal:
         decoded = [records.decode(*row) for row in self.store.rows()]
         nodes = {node.number: node for node, _ in decoded} | {ROOT: overlay.root}
         overlay.new_number(above=max([*nodes, *(note.number for note in self.notes)]))
+        overlay.new_number(above=max(self.unsettled.conflicts, default=0))
         for node, record in decoded:
             overlay.load(node, records.places(record, nodes))
             node.is_recovered = True
@@ -103,6 +109,7 @@ class Journal:
             self._last_piece = piece.number
             if piece.kind is not PieceKind.BEFORE and (patch := nodes[number].patch) is not None:
                 patch.add(piece)
+        self.bases.recover(node for node, _ in decoded)
         for node, _ in decoded:
             if node.patch is not None:
                 node.attr = node.attr._replace(size=node.patch.size, allocated=None)
@@ -116,7 +123,10 @@ class Journal:
         """Write all that has changed in one transaction, with a new piece of a node if one is
         given.
         """
-        if not (piece or self._uncommitted or self._new_notes or any(self._gone.values())):
+        extras = self.unsettled.uncommitted
+        if not (
+            piece or self._uncommitted or self._new_notes or extras or any(self._gone.values())
+        ):
             return
         saved, unsaved = set[Node](), list(self._uncommitted)
         while unsaved:
@@ -126,7 +136,8 @@ class Journal:
                 if place and place.folder not in self._stored and place.folder not in saved:
                     unsaved.append(place.folder)
         rows = [(node.number, node.is_pending, records.encode(node)) for node in saved]
-        self.store.commit(rows, self._gone, piece, self._new_notes)
+        self.store.commit(rows, self._gone, piece, self._new_notes, extras)
+        extras.clear()
         self._stored |= saved
         self._uncommitted, self._new_notes = set(), []
         self._gone = {table: [] for table in self._gone}
@@ -165,6 +176,9 @@ class Journal:
         else:
             self.pending.pop(node, None)
             node.error, node.failures = None, 0
+            self.unsettled.forget_refusal(node.number)
+        if node.patch is None and not self._may_roll_back:
+            self.bases.drop(node)
         self.on_change(node)
         self.overlay.prune(node)
 
@@ -203,6 +217,7 @@ class Journal:
         for node in nodes:
             node.pins += 1
         try:
+            self._may_roll_back = True
             yield
             self.commit()
         except BaseException:
@@ -217,8 +232,11 @@ class Journal:
                     self.review(node)
             raise
         finally:
+            self._may_roll_back = False
             for node in nodes:
                 node.pins -= 1
+                if node.patch is None:
+                    self.bases.drop(node)
                 if node.is_folder and node.seen is not None:
                     self.stable_attrs.note_shown(node.attr)
                 self.overlay.prune(node)
@@ -379,11 +397,12 @@ class Journal:
         not as programs have been shown it, as after another client's change, so that the server's
         times must show.
         """
-        node.seen, node.seen_at, node.in_flight_mtime = stored, time.monotonic(), None
+        node.seen, node.seen_at, node.in_flight_mtime = stored, boot_time(), None
         if node.patch is not None and part.pieces:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
             self.flushed_growth += max(0, min(part.covered, part.size - part.origin))
             node.landed, node.temp_progress = 0, None
+            self.bases.note_flushed(node, part, stored.size)
             if node.patch.last == part.last:
                 node.patch = None
             else:
@@ -424,7 +443,9 @@ class Journal:
         """
         if node.is_dirty or (node.is_flushing and not node.is_folder) or node.finished > asked:
             return node.attr
-        node.seen, node.seen_at, node.attr = attr, time.monotonic(), self.stable_attrs.shown(attr)
+        if node.has_local_locks and node.seen is not None:
+            node.has_lost_locks |= not is_unchanged(node.seen, attr)
+        node.seen, node.seen_at, node.attr = attr, boot_time(), self.stable_attrs.shown(attr)
         return node.attr
 
     def set_seen(self, node: Node, seen: Attr) -> None:
@@ -497,15 +518,19 @@ class Journal:
         if replaced and replaced is not node and replaced.is_replaced:
             self.give_up(replaced)
 
-    def note(self, path: Path, text: str) -> None:
-        """Log a conflict, and keep it for `smbfuse sync`."""
+    def note(self, path: Path, text: str, **details: Any) -> None:
+        """Log a conflict, and keep it for the user. `details` are further fields of `Conflict`."""
         note = ConflictNote(self.overlay.new_number(), b"/".join(path), text)
         log.warning("%r: %s", os.fsdecode(note.path), text)
         self.notes.append(note)
         self._new_notes.append(note)
+        self.unsettled.add(Conflict(note.number, os.fsdecode(note.path), text, **details))
 
     def clear_notes(self, numbers: Iterable[int]) -> None:
         told = set(numbers)
         self.notes = [note for note in self.notes if note.number not in told]
         self._gone["notes"] += told
+        for number in told:
+            if (conflict := self.unsettled.conflicts.get(number)) and conflict.kind == NOTICE:
+                self.unsettled.settle(number)
         self.commit()

@@ -213,24 +213,31 @@ def connect(folder: str) -> sqlite3.Connection:
     return database
 
 
+def extras(database: sqlite3.Connection, pattern: str = "*") -> dict[str, dict[str, Any]]:
+    """Return the values in the table `extras` whose keys match, but none of a later version."""
+    if not database.execute("SELECT 1 FROM sqlite_master WHERE name = 'extras'").fetchall():
+        return {}
+    rows = database.execute("SELECT key, value FROM extras WHERE key GLOB ?", [pattern]).fetchall()
+    values = {key: dict(json.loads(text)) for key, text in rows}
+    return {key: value for key, value in values.items() if value.get("version") == 1}
+
+
 def extra(database: sqlite3.Connection, key: str) -> dict[str, Any] | None:
-    """Return a value from the table `extras`, or None if it is missing or of a later version."""
-    if database.execute("SELECT 1 FROM sqlite_master WHERE name = 'extras'").fetchall():
-        for (text,) in database.execute("SELECT value FROM extras WHERE key = ?", [key]).fetchall():
-            value = dict(json.loads(text))
-            return value if value.get("version") == 1 else None
-    return None
+    return extras(database, key).get(key)
 
 
-def summary_of(folder: str) -> Summary | None:
-    """Describe a journal, or return None if it holds nothing that a user should hear of."""
+def summary_of(folder: str, *, counts_told: bool = False) -> Summary | None:
+    """Describe a journal, or return None if it holds nothing that a user should hear of.
+
+    With `counts_told`, a conflict that has been reported counts until it has been settled.
+    """
     try:
         if not is_begun(folder):
             return None
         if (held := lock(folder)) is None:
             return Summary(folder, is_held=True) if os.path.exists(folder) else None
         try:
-            return _read_summary(folder)
+            return _read_summary(folder, counts_told)
         finally:
             os.close(held)
     except FileNotFoundError:
@@ -243,7 +250,7 @@ def summary_of(folder: str) -> Summary | None:
         return Summary(folder, problem=damaged(folder, error))
 
 
-def _read_summary(folder: str) -> Summary | None:
+def _read_summary(folder: str, counts_told: bool) -> Summary | None:
     is_emptied = was_emptied(folder)
     with contextlib.closing(connect(folder)) as database:
         if is_emptied:
@@ -255,12 +262,13 @@ def _read_summary(folder: str) -> Summary | None:
             " (SELECT coalesce(sum(length(data)), 0) FROM pieces), (SELECT count(*) FROM notes)"
         ).fetchone()
         mountpoint = (extra(database, "mount") or {}).get("mountpoint")
-    if not (changes or size or conflicts):
+        is_unsettled = counts_told and extras(database, "conflict-*")
+    if not (changes or size or conflicts or is_unsettled):
         return None
     return Summary(folder, os.fsdecode(source), changes, size, conflicts, mountpoint)
 
 
-def summaries(name: str = "") -> Iterator[Summary]:
+def summaries(name: str = "", *, counts_told: bool = False) -> Iterator[Summary]:
     """Describe this user's journals, or only those of the source whose `name_for` is `name`."""
     folders = {
         os.path.realpath(entry.path)
@@ -269,5 +277,7 @@ def summaries(name: str = "") -> Iterator[Summary]:
         for entry in os.scandir(base)
     }
     for folder in sorted(folders):
-        if os.path.basename(folder).startswith(name) and (summary := summary_of(folder)):
+        if os.path.basename(folder).startswith(name) and (
+            summary := summary_of(folder, counts_told=counts_told)
+        ):
             yield summary

@@ -69,10 +69,11 @@ def _kind(node: Node) -> str:
     return "folder" if node.is_folder else "symlink" if stat.S_ISLNK(node.attr.mode) else "file"
 
 
-def refusal_of(node: Node, reason: str) -> Refusal:
+def refusal_of(journal: Journal, node: Node, reason: str) -> Refusal:
     path, target = os.fsdecode(b"/".join(node.path())), os.fsdecode(node.target)
+    is_whole = node.is_whole or node in journal.bases
     return Refusal(
-        node.number, node.version, path, _action(node), reason, _kind(node), node.is_whole, target
+        node.number, node.version, path, _action(node), reason, _kind(node), is_whole, target
     )
 
 
@@ -80,6 +81,14 @@ def read(journal: Journal, node: Node) -> tuple[JournaledContent, Iterator[tuple
     """Describe what can be saved of a file, and give its data as pairs of an offset and bytes."""
     attr = node.attr
     patch = node.patch.copy() if node.patch else Patch(0 if node.is_whole else attr.size)
+    if node in journal.bases:
+        held = JournaledContent(
+            "whole", patch.size, stat.S_IMODE(attr.mode), attr.atime, attr.mtime, [], False
+        )
+        return held, (
+            (start, bytes(journal.bases.read(node, patch, start, min(start + _CHUNK, patch.size))))
+            for start in range(0, patch.size, _CHUNK)
+        )
     is_appended = bool(patch.kept and patch.pieces and patch.only_appends)
     form = "appended" if is_appended else "partial" if patch.kept else "whole"
     shift = patch.origin if is_appended else 0

@@ -8,7 +8,8 @@ some point, and none after. `Store.sync` moves that point up to the present.
     nodes    one JSON record for each node (records.py)
     pieces   the pending writes and truncations, with their data
     notes    the conflicts that the user has not been told of
-    extras   further values by key, such as the fingerprint of the server's tree
+    extras   further values by key, such as the fingerprint of the server's tree and the
+             conflicts that have not been settled
 """
 
 import contextlib
@@ -17,7 +18,7 @@ import json
 import os
 import secrets
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import trio
@@ -103,6 +104,9 @@ class Store:
     def extra(self, key: str) -> dict[str, Any] | None:
         return location.extra(self._database, key)
 
+    def extras(self) -> list[tuple[str, dict[str, Any]]]:
+        return list(location.extras(self._database).items())
+
     def set_extra(self, key: str, value: dict[str, Any]) -> None:
         if self.extra(key) != value:
             self._commits += 1
@@ -157,6 +161,7 @@ class Store:
         gone: dict[str, list[int]],
         piece: tuple[int, Piece, Buffer] | None,
         notes: Sequence[tuple[int, bytes, str]],
+        extras: Mapping[str, dict[str, Any] | None],
     ) -> None:
         """Make one transaction. `gone` has the numbers of the rows to delete from each table."""
         database = self._database
@@ -165,6 +170,11 @@ class Store:
             database.execute("BEGIN")
             if notes:
                 database.executemany("INSERT INTO notes VALUES (?, ?, ?)", notes)
+            if extras:
+                database.execute(_EXTRAS)
+                database.executemany("DELETE FROM extras WHERE key = ?", zip(extras))
+                kept = [(key, json.dumps(value)) for key, value in extras.items() if value]
+                database.executemany("INSERT INTO extras VALUES (?, ?)", kept)
             for table, numbers in gone.items():
                 if numbers:
                     database.executemany(f"DELETE FROM {table} WHERE number = ?", zip(numbers))

@@ -1,0 +1,142 @@
+"""Runs the replica's work on a thread, in the order in which it was asked for.
+
+Most of that work only records something, and nobody waits for it. It is gathered for a moment, and
+each batch is stored together. A question joins the same queue, and so sees all that came before it.
+"""
+
+import contextlib
+import logging
+from collections import deque
+from collections.abc import Callable
+from typing import Any, TypeVar, TypeVarTuple
+
+import trio
+
+from smbfuse.backends.diskcache.backend import CachingBackend
+from smbfuse.backends.offline import state
+from smbfuse.backends.offline.files import Files
+from smbfuse.backends.offline.tree import Tree
+from smbfuse.vfs.backend import FsError, HostDown
+from smbfuse.vfs.signal import Signal
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+_GATHER_SECONDS = 0.05
+# Those who bring data wait while this much is queued, and this much is stored at a time.
+_MAX_WAITING, _MAX_UNSAVED = 32 << 20, 16 << 20
+# Beyond this share of the cache's limit, a file's data is the first to be evicted.
+_FAIR_SHARE = 1 / 4
+
+
+class _Job:
+    __slots__ = ("arguments", "error", "result", "work")
+
+    def __init__(self, work: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.work, self.arguments = work, arguments
+        self.result: Any = None
+        self.error: FsError | None = None
+
+
+class Replica:
+    """Callers pass the methods of `tree` to `tell` and `ask`, and never call them themselves."""
+
+    def __init__(self, cache: CachingBackend, stored: state.State) -> None:
+        self._writer = cache.writer
+        self._files = Files(cache.store)
+        self.tree = Tree(self._files, cache.stem_of)
+        self.state = stored
+        self._jobs: deque[_Job] = deque()
+        # How many jobs have been queued, have been stored, and are waited for.
+        self._queued = self._done = self._awaited = 0
+        self._waiting_bytes = 0
+        self._needs_cache = False
+        self._wanted, self._progress = Signal(), Signal()
+
+    def tell(self, work: Callable[[*Arguments], object], *arguments: *Arguments) -> None:
+        if not self._jobs:
+            self._wanted.notify()
+        self._jobs.append(_Job(work, arguments))
+        self._queued += 1
+
+    async def make_room(self, size: int) -> None:
+        """Count data that has just been queued, and wait if the disk has fallen behind."""
+        self._waiting_bytes += size
+        if self._waiting_bytes > _MAX_WAITING:
+            await self.commit()
+
+    def follow_cache(self) -> None:
+        """Make the queued jobs wait until the disk cache has stored what it has been given."""
+        self._needs_cache = True
+
+    async def commit(self) -> None:
+        """Wait until all that has been told so far would survive the death of the daemon."""
+        last = self._awaited = self._queued
+        if self._done < last:
+            self._wanted.notify()
+        while self._done < last:
+            await self._progress.wait()
+
+    async def ask(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        self.tell(work, *arguments)
+        job = self._jobs[-1]
+        await self.commit()
+        if job.error is not None:
+            raise job.error
+        return job.result  # type: ignore[no-any-return]
+
+    def update_state(self, *, even_if_same: bool = False, **changes: Any) -> None:
+        if (updated := self.state._replace(**changes)) != self.state or even_if_same:
+            self.state = updated
+            self.tell(self._save_state, updated)
+
+    def _save_state(self, updated: state.State) -> None:
+        with contextlib.suppress(OSError):
+            self._writer.open()
+            state.save(self._files.store.descriptor, updated)
+
+    async def run(self) -> None:
+        while True:
+            while not self._jobs:
+                await self._wanted.wait()
+            with trio.move_on_after(_GATHER_SECONDS):
+                while self._awaited <= self._done:
+                    await self._wanted.wait()
+            jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
+            if self._needs_cache:
+                self._needs_cache = False
+                await self._writer.catch_up()
+            await trio.to_thread.run_sync(self._run_batch, jobs)
+            self._done += len(jobs)
+            self._progress.notify()
+
+    def _run_batch(self, jobs: deque[_Job]) -> None:
+        for job in (*jobs, _Job(self.save, ())):
+            try:
+                job.result = job.work(*job.arguments)
+                if self.tree.contents.unsaved > _MAX_UNSAVED:
+                    self.save()
+            except FsError as error:
+                job.error = error
+            except Exception:
+                log.exception("internal error in the replica")
+                job.error = HostDown()
+
+    def save(self) -> None:
+        """Store what has changed: first the data, then the entries that refer to it. It blocks."""
+        contents, folders, files = self.tree.contents, self.tree.folders, self._files
+        if folders.unsaved or contents.unsaved or contents.garbage or files.grown:
+            with contextlib.ExitStack() as stack:
+                budget, has_room = None, False
+                with contextlib.suppress(OSError):
+                    budget = stack.enter_context(self._writer.locked())
+                    has_room = budget.make_room(contents.unsaved)
+                contents.flush(has_room, int(self._writer.limit * _FAIR_SHARE))
+                folders.flush()
+                files.remove(contents.garbage)
+                if budget is not None:
+                    budget.used += files.grown
+                contents.garbage, files.grown = [], 0
+        folders.trim()
