@@ -224,5 +224,7 @@ def soak_writeback(kind, faults, seed, say=print, make=Soak):
         finally:
             soak.ours.close()
             soak.model.close()
+            if not soak.mount.is_running():
+                say(f"the daemon has ended with {soak.mount.process.poll()}")
             say(f"{kind}: {dict(soak.counts)} in {time.monotonic() - began:.0f} s")
         return []

@@ -18,9 +18,9 @@ _SECONDS_FOR_NAMES = 8.0
 def share_capabilities(settings: SmbSettings) -> Capabilities:
     """What the back end of any share will be able to do, before one has been connected."""
     if settings.smb1:
-        from smbfuse.backends.smb1.backend import Smb1Backend
+        from smbfuse.backends.smb1 import backend
 
-        return Smb1Backend.capabilities
+        return backend.capabilities_for(settings)
     return dataclasses.replace(capabilities_for(settings), modes=settings.posix)
 
 

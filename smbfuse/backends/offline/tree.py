@@ -169,7 +169,9 @@ class Tree:
         elif not is_same:
             self._note_gone(folder, name)
             return self._note(folder, path, attr)
-        if (old.size, old.mtime, old.ctime) != (attr.size, attr.mtime, attr.ctime):
+        # On SMB, the mtime of a symlink that we have just made moves once more.
+        is_same_link = old.mtime == attr.mtime or (old.has_fixed_birth and old.born == attr.born)
+        if not (is_same_link and old.size == attr.size):
             item.target = None
         item.attr = attr
         self.folders.note_changed(folder, name)

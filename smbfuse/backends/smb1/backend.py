@@ -38,6 +38,7 @@ from smbfuse.vfs.backend import (
     Access,
     Attr,
     Backend,
+    Capabilities,
     Changes,
     Entry,
     Expected,
@@ -51,12 +52,16 @@ from smbfuse.vfs.backend import (
 )
 
 
+def capabilities_for(settings: SmbSettings) -> Capabilities:
+    return dataclasses.replace(CAPABILITIES, holes=False, symlinks=settings.mfsymlinks)
+
+
 class Smb1Backend(BaseBackend):
     share: Share
-    capabilities = dataclasses.replace(CAPABILITIES, holes=False)
 
     def __init__(self, share: Share) -> None:
         self.share = share
+        self.capabilities = capabilities_for(share.settings)
 
     def _may_be_link(self, found: FileInfo) -> bool:
         is_plain = not found.attributes & (fscc.DIRECTORY | COSTLY)

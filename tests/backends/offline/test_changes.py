@@ -102,6 +102,7 @@ def test_a_conflict_keeps_both_versions_whole(laptop, theirs):
     before = tree(laptop.disk)
     laptop.mount.kill_and_remount()
     assert len(laptop.back()) == 2
+    wait_until(lambda: not laptop.mount.status()["pending_changes"], "the last flush")
     assert {name: data for name, data in tree(laptop.disk).items() if "(" not in name} == before
     assert laptop.copies() == [LARGE + b"ours", LARGE[:1_000_000] + b"ours" + LARGE[1_000_004:]]
 

@@ -127,12 +127,13 @@ class FlushPass:
             await self._creator.make(node)
             if node.remote is None or node.local is None:
                 return False
-        if node.patch is not None and node.is_temporary:
-            return await self._upload_via_temp_file(node, may_replace)
-        if node.patch is not None and node.patch.pieces[0].number <= last:
+        if node.patch is not None and not node.is_temporary and node.patch.pieces[0].number <= last:
             await self._uploader.patch(node)
         if node.remote is None or node.local is None:
             return False
+        # A conflict may just have put our version into a temporary file.
+        if node.patch is not None and node.is_temporary:
+            return await self._upload_via_temp_file(node, may_replace)
         if node.changes != NO_CHANGES and not node.is_folder:
             await self._set_attributes(node)
         # If a program has renamed the node during this pass, that rename waits until it is due.
