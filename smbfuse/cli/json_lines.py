@@ -1,4 +1,4 @@
-"""The daemon's end of a socket on which it exchanges JSON objects with a command, one on each line."""
+"""The daemon's end of a socket on which it exchanges lines of JSON with a command."""
 
 import contextlib
 import json
@@ -42,7 +42,7 @@ class JsonLines:
         async def send_progress() -> None:
             with contextlib.suppress(trio.BrokenResourceError):
                 while True:
-                    # A cancelled send could leave half a line, which would corrupt the next message.
+                    # A cancelled send could leave half a line, and corrupt the next message.
                     with trio.CancelScope(shield=True), trio.move_on_after(5):
                         await self.send(**progress())
                     await trio.sleep(_PROGRESS_SECONDS)

@@ -207,8 +207,8 @@ def _text(report: Report) -> str:
         if folder := report.get("disk_cache"):
             rows |= {"disk hits": _percent(report["disk_cache_hit_rate"]), "disk cache": folder}
         if report.get("offline_by_choice"):
-            rows["state"] = (
-                f"offline by choice, until: smbfuse online {shlex.quote(report['mountpoint'] or '')}"
+            rows["state"] = "offline by choice, until: smbfuse online " + shlex.quote(
+                report["mountpoint"] or ""
             )
         if report.get("pins"):
             rows["pins"] = (

@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.bench import clients, data, disk_cache, workloads
+from tests.bench import clients, data, disk_cache, offline, workloads
 from tests.bench.chart import chart
 from tests.bench.measure import measure
 from tests.bench.multichannel import measure_multichannel
@@ -26,7 +26,7 @@ _REPEATED_BELOW = 3.0
 _NARROW = {"documents": VPN, "upload": HOME_LINE, "download": HOME_LINE}
 _ELSEWHERE = {*_NARROW, *workloads.REPEATED, *workloads.FOLDER_SIZES}
 _ON_CIFS = ("find", "tar", *workloads.WRITING, *workloads.FILES, *workloads.BUSY)
-_EVERYTHING = [*workloads.ALL, "multichannel", "notify", "large-cache"]
+_EVERYTHING = [*workloads.ALL, "multichannel", "notify", "large-cache", "pin", "delivery"]
 _OUTPUT = Path(__file__).parents[2] / "build/bench"
 
 
@@ -171,6 +171,8 @@ def main():
                 if result["seconds"] >= _REPEATED_BELOW:
                     break
         for result in disk_cache.measure_all(disk, options):
+            record("", result)
+        for result in offline.measure_all(disk, options):
             record("", result)
         if "multichannel" in options.workloads:
             for result in measure_multichannel(disk, min(options.repeats, 3), 60):

@@ -8,6 +8,7 @@ from tests.bench.disk_cache import FILES_IN_LARGE_CACHE
 from tests.bench.multichannel import MEGABITS, ONE_LINK, TWO_LINKS
 from tests.bench.network import HEADLINE, HOME_LINE, OFFICE_LINE, VPN, Link
 from tests.bench.notify import FOLDERS
+from tests.bench.offline import PIN_LINK
 
 _OF_PEER, _OF_CIFS = "times the best peer", "times cifs"
 _WRITEBACK_TARGET = 10
@@ -197,6 +198,19 @@ def _notify(results):
     return rows and _table(f"`notify`, {FOLDERS:,} folders (target)", columns, rows)
 
 
+def _offline(results):
+    rows = []
+    for name, link in (("pin", PIN_LINK), ("delivery", HEADLINE)):
+        for client in ("smbfuse", "9pmount"):
+            ours, usual = (
+                cell(results, f"{client}: {way}", name, link) for way in ("offline", "usual")
+            )
+            times = ratio(ours, usual)
+            rows.append((f"{client}: {name}, {link}", [ours, usual, times and f"{times} (1)"]))
+    columns = ["`offline`", "`tar`, or `writeback`", "Times as fast"]
+    return any(any(row) for _, row in rows) and _table("Seconds (target)", columns, rows)
+
+
 def _responsiveness(results):
     def waits(run):
         return f"{statistics.median(run['waits']):.2f}, {max(run['waits']):.2f}"
@@ -254,5 +268,5 @@ def tables(results):
     ]
     parts += _writing(results), _responsiveness(results), _notify(results)
     parts += _second_runs(results), _large_cache(results), _small_changes(results)
-    parts += _footprint(results), _multichannel(results)
+    parts += _offline(results), _footprint(results), _multichannel(results)
     return "\n".join(filter(None, parts))

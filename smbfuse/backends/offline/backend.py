@@ -205,7 +205,7 @@ class OfflineBackend(WritebackBackend):
             raise FsError(errno.EOPNOTSUPP) from None
 
     async def server_path_of(self, path: Path) -> Path:
-        """Flush the names on a path if the server is there, and return the path that it has there."""
+        """Flush the names on a path if the server is there, and return the server's path."""
         node, rest = self._overlay.locate(path)
         with self._overlay.pinned(node):
             with contextlib.suppress(HostDown):

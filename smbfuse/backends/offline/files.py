@@ -29,7 +29,7 @@ class Files:
         self.grown = 0
 
     def load(self, name: str) -> list[records.Extent] | None:
-        """Return a file's records. One that is damaged is removed, so that a pin fetches it anew."""
+        """Return a file's records. A damaged file is removed, so that a pin fetches it anew."""
         for is_pinned in (False, True):
             if extents := self.store.load(_path(name, is_pinned), math.inf):
                 return extents

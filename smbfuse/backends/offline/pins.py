@@ -253,7 +253,7 @@ class Pins:
 
     async def _list(self, pins: Sequence[Path]) -> None:
         """List the folders above the pins, and all beneath them. The replica hears of each."""
-        self._problems = {}
+        self._problems, tops = {}, set(pins)
         slots = trio.Semaphore((_URGENT if self._is_urgent else _IDLE)[0])
 
         async def descend(path: Path, above: tuple[int, ...]) -> None:
@@ -276,8 +276,8 @@ class Pins:
                     self._problems[path] = "the share forbids offline copies"
                     return
                 attr = await self._recorder.stat(path)
-                if stat.S_ISDIR(attr.mode) and path in pins:
-                    if not (path and any(path[:depth] in pins for depth in range(len(path)))):
+                if stat.S_ISDIR(attr.mode) and path in tops:
+                    if not (path and any(path[:depth] in tops for depth in range(len(path)))):
                         due.append((path, (attr.file_id,)))
                 elif stat.S_ISDIR(attr.mode):
                     # The pin can be reached even through a folder that cannot be listed.

@@ -1,4 +1,4 @@
-"""Goes through what the replica has of the pins, keeps that from eviction, and finds what is missing.
+"""Keeps what the replica has of the pins from eviction, and finds what is missing.
 
 It needs no server, blocks, and runs on the replica's thread.
 """

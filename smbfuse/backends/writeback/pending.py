@@ -1,4 +1,4 @@
-"""Lists what a journal holds by path, for `smbfuse pending`, and helps `smbfuse resolve` to settle it.
+"""Lists what a journal holds by path, for `smbfuse pending` and `smbfuse resolve`.
 
 `resolve` makes its changes through the mount, like any program. All that it needs from here is the
 versions that the user was last shown, so that it never discards a later one.

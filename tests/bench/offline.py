@@ -1,0 +1,80 @@
+"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`."""
+
+import contextlib
+import itertools
+import shutil
+import subprocess
+import tempfile
+import time
+from pathlib import Path
+
+from tests.bench import clients
+from tests.bench.network import HEADLINE, Link
+from tests.support.mounts import command
+from tests.support.relay import Relay
+
+PIN_LINK = Link(30)
+FOLDERS, FILES_IN_EACH = 100, 99
+_RELAY_HOST = "127.0.0.2"
+
+
+@contextlib.contextmanager
+def _mounted(disk, client, link, option):
+    """The cache and the journal are on a real disk, as a user's would be."""
+    port = clients.port_of(client)
+    with (
+        tempfile.TemporaryDirectory(dir=disk.parent) as home,
+        tempfile.TemporaryDirectory(dir="/var/tmp") as state,
+        Relay(port, link.delay_ms / 1000, host=_RELAY_HOST, port=port) as relay,
+    ):
+        journal, cache = f"writeback_dir={state}/journal", f"diskcache_dir={state}/cache"
+        options = {"offline": (option, journal, cache), "writeback": (option, journal)}
+        target = clients.Target(_RELAY_HOST, disk, Path(home), options.get(option, ()))
+        with clients.ALL[client](target) as mounted:
+            time.sleep(1.1)
+            yield mounted.root, relay
+
+
+def _timed(*words):
+    began = time.monotonic()
+    done = subprocess.run(words, capture_output=True, timeout=300, check=False)
+    return time.monotonic() - began, done.returncode == 0
+
+
+def _pin(disk, client, is_offline):
+    with _mounted(disk, client, PIN_LINK, "offline" if is_offline else None) as (root, _):
+        if is_offline:
+            return _timed(command("smbfuse"), "pin", root / "tree")
+        return _timed("tar", "cf", root.parent / "archive", "-C", root, "tree")
+
+
+def _delivery(disk, client, is_offline):
+    """Both mounts take the changes while the link is down, and are timed from its return."""
+    with _mounted(disk, client, HEADLINE, "offline" if is_offline else "writeback") as mounted:
+        root, relay = mounted
+        (root / "new").mkdir()
+        subprocess.run([command("smbfuse"), "sync", root], check=True, timeout=60)
+        (root / "new/all").mkdir()
+        relay.stall()
+        if is_offline:
+            subprocess.run([command("smbfuse"), "offline", root], check=True, capture_output=True)
+        for folder in range(FOLDERS):
+            (root / f"new/all/{folder}").mkdir()
+            for file in range(FILES_IN_EACH):
+                (root / f"new/all/{folder}/{file}").write_bytes(b"%d\n" % file * 500)
+        relay.resume()
+        online = '"$0" online "$1" && ' * is_offline
+        seconds, is_done = _timed("sh", "-c", online + '"$0" sync "$1"', command("smbfuse"), root)
+    delivered = sum(each.stat().st_size > 0 for each in disk.glob("new/all/*/*"))
+    shutil.rmtree(disk / "new")
+    return seconds, is_done and delivered == FOLDERS * FILES_IN_EACH
+
+
+def measure_all(disk, options):
+    for name, link, run in (("pin", PIN_LINK, _pin), ("delivery", HEADLINE, _delivery)):
+        chosen = [each for each in ("smbfuse", "9pmount") if each in options.clients]
+        repeats = range(min(options.repeats, 3) * (name in options.workloads))
+        for _, client, way in itertools.product(repeats, chosen, ("offline", "usual")):
+            seconds, is_right = run(disk, client, way == "offline")
+            result = {"client": f"{client}: {way}", "workload": name, "link": str(link)}
+            yield result | {"seconds": seconds, "outcome": "ok" if is_right else "failed"}
