@@ -24,8 +24,15 @@ time cp -r far/tree copy  # 528 files; one round trip for each would take 16 s
 time (cp -r copy far/back && smbfuse sync far) && diff -r {samba.root}/tree {samba.root}/back
 (sleep 1; echo scanned > {samba.root}/inbox/scan.pdf) & inotifywait -t 30 -e close_write far/inbox
 smbfuse status far
+fusermount3 -u far && smbfuse sync  # one journal serves one mount at a time
+smbfuse {far} laptop -o credentials={samba.credentials},offline && smbfuse pin laptop/trip
+smbfuse offline laptop && cat laptop/trip/plan.txt  # as on a train
+echo 'Take the ferry.' > laptop/trip/plan.txt; echo Tent > laptop/trip/packing.txt; smbfuse pending
+echo 'Take the night bus.' > {samba.root}/trip/plan.txt  # a colleague, meanwhile
+smbfuse online laptop && ! smbfuse sync laptop  # sync fails, as it has a conflict to report
+smbfuse resolve laptop/trip/plan.txt --mine && head {samba.root}/trip/*
 """
-POINTS = "smb", "9p", "far"
+POINTS = "smb", "9p", "far", "laptop"
 
 
 def main():
@@ -40,9 +47,11 @@ def main():
     ):
         data.make_tree(samba.root / "tree", data.TREE)
         (samba.root / "inbox").mkdir()
+        (samba.root / "trip").mkdir()
+        (samba.root / "trip/plan.txt").write_text("Take the train.\n")
         far = f"//127.0.0.1:{relay.port}/share"
         (samba.root / "cafe\u0301.txt").write_text("It just opens.\n")
-        os.environ["XDG_STATE_HOME"] = home
+        os.environ["XDG_STATE_HOME"] = os.environ["XDG_CACHE_HOME"] = home
         for name in POINTS:
             Path(home, name).mkdir()
         try:

@@ -1,5 +1,6 @@
 """The manual's examples. Where one would ask for a password, $PASSWD has it."""
 
+import errno
 import os
 import shlex
 import socket
@@ -15,7 +16,7 @@ from tests.support.examples import Reader, example
 from tests.support.kdc import Kdc
 from tests.support.mounts import is_mounted
 from tests.support.ninep_servers import P9fs, diod_command
-from tests.support.processes import need, spawn, start_server, stop
+from tests.support.processes import need, spawn, start_server, stop, wait_until
 from tests.support.samba import PASSWORD, USER, NewSamba, Samba
 from tests.support.sshd import Sshd
 
@@ -79,6 +80,20 @@ def write_login(path, page):
 def may(uid, redirection):
     """Whether that user's shell can open a file, as in `may(0, "< /mnt/f")`."""
     return not run(*as_user(uid), "sh", "-c", f": {redirection}").returncode
+
+
+def start_unit(reader, page):
+    """Play the part of systemd: start the command of the page's unit, and await its word."""
+    line = example(page, "[Unit]").partition("ExecStart=")[2].splitlines()[0]
+    (address := reader.home / "notify").unlink(missing_ok=True)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+        systemd.bind(str(address))
+        systemd.settimeout(60)
+        words = shlex.split(line.replace("%h", str(reader.home)))
+        daemon = spawn(words, env=reader.env | {"NOTIFY_SOCKET": str(address)})
+        reader.callback(stop, daemon)
+        assert systemd.recv(100) == b"READY=1"
+    return daemon
 
 
 def test_the_readme(reader):
@@ -156,18 +171,62 @@ def test_services(reader):
     reader.run(script + example(page, "www-data").replace("/etc/nas.cred", str(login)))
     assert may(WWW_DATA, ">> /mnt/video/f") and not may(NOBODY, "< /mnt/video/f")
 
-    # We play the part of systemd: start the unit's command, await its word, and stop it.
-    line = example(page, "[Unit]").partition("ExecStart=")[2].splitlines()[0]
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
-        systemd.bind(address := str(reader.home / "notify"))
-        systemd.settimeout(60)
-        words = shlex.split(line.replace("%h", str(reader.home)))
-        daemon = spawn(words, env=reader.env | {"NOTIFY_SOCKET": address})
-        reader.callback(stop, daemon)
-        assert systemd.recv(100) == b"READY=1"
+    daemon = start_unit(reader, page)
     assert (reader.home / "photos/f").read_text() == "there\n"
     daemon.terminate()
     assert daemon.wait(60) == 0 and not is_mounted(reader.home / "photos")
+
+
+def test_a_laptop(reader):
+    page = "docs/guide/laptop.md"
+    (report := nas(reader) / "report").mkdir()
+    (report / "plan.txt").write_text("old\n")
+    del reader.env["PASSWD"]
+    reader.env["XDG_CACHE_HOME"] = str(reader.home / ".cache")
+    write_login(reader.home / ".nas.cred", "docs/guide/first-mount.md")
+    (work := reader.home / "work").mkdir()
+    daemon = start_unit(reader, page)
+    assert "report: 1 files, 4 B, complete" in reader.run(example(page, "smbfuse pin"))
+    assert f"{work}/report/plan.txt: write" in reader.run(example(page, "smbfuse offline"))
+
+    # This is what Restart=on-abnormal does.
+    daemon.kill()
+    daemon.wait(60)
+    start_unit(reader, page)
+    assert (work / "report/plan.txt").read_text() == "Written on the train\n"
+
+    (report / "plan.txt").write_text("a colleague's\n")
+    reader.run(example(page, "smbfuse online"))
+    wait_until(lambda: status(work)["unsettled_conflicts"], "the conflict")
+    assert "plan (conflict " in reader.run("smbfuse pending")
+    assert "Discarding their version" in reader.run(example(page, "smbfuse resolve"))
+    assert [each.read_text() for each in report.iterdir()] == ["Written on the train\n"]
+
+
+def test_what_the_reference_says_is_refused_offline(reader):
+    diod(reader, 564)
+    Path("/srv/export/linked").write_text("twice\n")
+    os.link("/srv/export/linked", "/srv/export/again")
+    reader.env["XDG_CACHE_HOME"] = str(reader.home / ".cache")
+    mounting = "9pmount fileserver export -a /srv/export -o offline"
+    reader.run("mkdir export")
+    for wrong in (
+        f"{mounting},access=user", f"{mounting},actimeo=0", "smbfuse //nas export -o guest,offline",
+    ):  # fmt: skip
+        assert ": offline " in reader.run(f"! {wrong}")
+    reader.run(f"{mounting}; smbfuse pin export; smbfuse offline export")
+    top = reader.home / "export"
+    for code, call, *arguments in (
+        (errno.EHOSTDOWN, os.link, top / "f", top / "new"),
+        (errno.EHOSTDOWN, os.mkfifo, top / "new"),
+        (errno.EHOSTDOWN, os.chown, top / "f", ALICE, -1),
+        (errno.EHOSTDOWN, (top / "linked").write_text, "new"),
+        (errno.EOPNOTSUPP, os.getxattr, top / "f", "user.a"),
+        (errno.EOPNOTSUPP, os.setxattr, top / "f", "user.a", b"b"),
+    ):
+        with pytest.raises(OSError) as caught:
+            call(*arguments)
+        assert caught.value.errno == code, call
 
 
 def test_writeback_and_status(reader):
