@@ -16,7 +16,7 @@ from smbfuse.backends.routing import Level, UniqueIds
 from smbfuse.backends.settings import SmbSettings, WritebackSettings
 from smbfuse.backends.smb.backend import capabilities_for
 from smbfuse.backends.smb.dfs.backend import DfsBackend
-from smbfuse.backends.smb1.backend import Smb1Backend
+from smbfuse.backends.smb1.backend import capabilities_for as smb1_capabilities
 from smbfuse.backends.writeback.front.backend import WritebackBackend
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
@@ -108,7 +108,7 @@ def test_every_wrapper_forwards_by_the_one_mechanism(wrapper):
 @pytest.mark.parametrize("changes", [{}, {"mfsymlinks": False}, {"smb1": True}])
 async def test_a_wrapper_keeps_the_capabilities(changes):
     settings = dataclasses.replace(SmbSettings("nas"), **changes)
-    wanted = Smb1Backend.capabilities if settings.smb1 else capabilities_for(settings)
+    wanted = (smb1_capabilities if settings.smb1 else capabilities_for)(settings)
     assert HostBackend(settings, None, None, False).capabilities == wanted
     assert NeighborhoodBackend(settings, None, None, None).capabilities == wanted
     assert settings.smb1 or DfsBackend(None, (), settings).capabilities == wanted

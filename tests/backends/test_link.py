@@ -27,6 +27,8 @@ class Server:
 
 
 class Session:
+    sockets = ()
+
     def __init__(self, server):
         self.server, self.ended, self.last_heard = server, trio.Event(), trio.current_time()
 

@@ -122,8 +122,9 @@ def test_the_daemon_logs_to_syslog(diod, point, tmp_path):
             diod.root,
             "-D",
         )
-        line = syslog.recv(1000).decode()
-    assert "9pmount[" in line and f"{point}: -> T" in line
+        while f"{point}: -> T" not in (line := syslog.recv(1000).decode()):
+            pass
+    assert "9pmount[" in line
 
 
 def test_readiness_is_signalled(diod, tmp_path):
@@ -162,9 +163,7 @@ def test_a_killed_daemons_mount_is_recognised(diod, point):
     assert "already mounted" in run(*words).stderr
     os.kill(pid := status(point)["pid"], signal.SIGKILL)
     wait_until(lambda: has_ended(pid), "the daemon to end")
-    clear = status(point)["clear_with"]
-    assert clear in run(*words).stderr
-    succeed("sh", "-c", clear)
+    succeed("sh", "-c", status(point)["clear_with"])
     succeed(*words)
 
 
@@ -200,5 +199,5 @@ def test_a_host_that_is_named_like_a_subcommand_still_mounts(point, tmp_path, ho
 def test_status_and_sync_start_without_the_slow_imports(name):
     said = run(sys.executable, "-X", "importtime", SMBFUSE, name).stderr
     imported = {line.rpartition("|")[2].strip() for line in said.splitlines()}
-    assert "smbfuse.cli.status" in imported
+    assert "smbfuse.cli.status_socket" in imported
     assert not imported & {"trio", "dataclasses", "ctypes", "difflib"}

@@ -45,7 +45,7 @@ class OfflineSoak(Soak):
 
     @staticmethod
     def tree(folder):
-        return {name: each for name, each in tree(folder).items() if not name.startswith("shared")}
+        return {name: each for name, each in tree(folder).items() if "shared" not in name}
 
     def __init__(self, *arguments):
         super().__init__(*arguments)

@@ -240,7 +240,7 @@ def test_a_name_that_a_removed_file_still_holds_is_waited_for(desk, program, sit
             program.run(f"os.unlink('f'); {again}")
             complaints = desk.mount.sync()
             assert bool(complaints) == (site.kind == "samba")
-            assert all("busy" in line for line in complaints[:1]), complaints
+            assert all("removed file open" in line for line in complaints[:1]), complaints
         wait_until(lambda: not desk.mount.sync(), "the name to be free")
     assert [path.read_bytes() for path in desk.disk.rglob("*") if path.is_file()] == [b"new"]
     assert os.listdir(desk.disk) == ["f"]

@@ -411,7 +411,8 @@ class Flusher:
                 return None
             if self._is_offline():
                 return HostDown()
-            if (error := self.obstacle(node, moment)) is not None:
+            # A flush that met an outage which is now over is about to be tried again.
+            if (error := self.obstacle(node, moment)) and not isinstance(error, HostDown):
                 return error
             self._urge(node, moment)
             await self.progress.wait()
