@@ -10,6 +10,7 @@ TEST_PACKAGES=(
     samba-vfs-modules smbclient drawterm-9front avahi-daemon fio sqlite3 rsync git patch man-db procps
     krb5-kdc krb5-admin-server krb5-user libkrb5-dev stress-ng munge strace
     openssh-server openssh-client dbus-daemon python3-dbusmock vim-tiny make
+    cifs-utils gnome-keyring libsecret-tools
     samba-ad-dc samba-ad-provision samba-dsdb-modules winbind
 )
 

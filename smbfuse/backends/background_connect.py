@@ -17,6 +17,7 @@ import trio
 from smbfuse.backends.forwarding import Call, ForwardingBackend
 from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.link import LoginRejected, Unreachable, first_error
+from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.vfs.backend import (
     Backend,
@@ -52,6 +53,7 @@ class LateBackend(ForwardingBackend):
         self._failure: MountError | None = None
         self._attempt = trio.CancelScope()
         self._tried = Signal()
+        connectivity.is_starting = True
 
     def status(self) -> LinkStatus:
         if self._inner is not None:
@@ -94,16 +96,23 @@ class LateBackend(ForwardingBackend):
     def _has_result(self) -> bool:
         return self._inner is not None or self._failure is not None
 
-    async def run(self, connect: Connect, notices: Notices, nursery: trio.Nursery) -> None:
+    async def run(
+        self, connect: Connect, notices: Notices, nursery: trio.Nursery,
+        passwords: PasswordSource | None,
+    ) -> None:  # fmt: skip
         """Dial until there is a connection, which then lives on in `nursery`."""
         pause = _FIRST_PAUSE
         with self._connectivity.including(self):
-            while self._inner is None and not isinstance(self._failure, LoginRejected):
+            while self._inner is None:
+                if isinstance(self._failure, LoginRejected):
+                    if passwords is None:
+                        break
+                    await passwords.await_change(passwords.version)
                 await self._connectivity.await_unpaused()
                 with trio.CancelScope() as self._attempt:
                     if await self._try(connect, notices, nursery):
                         break
-                    is_refused = not isinstance(self._failure, Unreachable)
+                    is_refused = not isinstance(self._failure, Unreachable | LoginRejected)
                     await trio.sleep(_REFUSED_PAUSE if is_refused else pause)
                 pause = min(2 * pause, _LONGEST_PAUSE)
         if self._inner is not None:
@@ -116,6 +125,7 @@ class LateBackend(ForwardingBackend):
                 await trio.lowlevel.checkpoint_if_cancelled()
                 self.capabilities.become(inner.capabilities)
                 self._inner, self._failure = inner, None
+                self._connectivity.is_starting = False
                 # A cancellation from here on would end a connection that is in use.
                 self._attempt = trio.CancelScope()
                 task_status.started()
@@ -134,11 +144,11 @@ class LateBackend(ForwardingBackend):
 @contextlib.asynccontextmanager
 async def open_backend(
     server: str, expected: Capabilities, connectivity: Connectivity, connect: Connect,
-    notices: Notices,
+    notices: Notices, passwords: PasswordSource | None = None,
 ) -> AsyncIterator[Backend]:  # fmt: skip
     backend = LateBackend(server, expected, connectivity)
     async with plain_nursery() as nursery:
-        nursery.start_soon(backend.run, connect, notices, nursery)
+        nursery.start_soon(backend.run, connect, notices, nursery, passwords)
         await backend.await_first_attempt()
         yield backend
         nursery.cancel_scope.cancel()

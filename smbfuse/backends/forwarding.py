@@ -94,6 +94,10 @@ class ForwardingBackend(Backend):
     list = _forwarded(Backend.list, Effect.READ)
     open = _forwarded(Backend.open, Effect.READ)
     space = _forwarded(Backend.space, Effect.READ)
+    has_cached = _forwarded(Backend.has_cached, Effect.READ)
+    details = _forwarded(Backend.details, Effect.READ)
+    snapshots = _forwarded(Backend.snapshots, Effect.READ)
+    may_read = _forwarded(Backend.may_read, Effect.READ)
     may_write = _forwarded(Backend.may_write, Effect.READ)
     may_remove = _forwarded(Backend.may_remove, Effect.READ)
     # A claim marks a folder's silly-renamed files as in use, and changes no file.

@@ -43,6 +43,7 @@ class Level(enum.IntEnum):
     DFS_TARGET = 64
     SHARE = 128
     HOST = 192
+    SNAPSHOT = 256
 
 
 class UniqueIds(ForwardingBackend):
@@ -109,6 +110,8 @@ def combined_status(parts: Sequence[LinkStatus]) -> LinkStatus:
         requests=sum(part.requests for part in parts),
         reconnects=sum(part.reconnects for part in parts),
         last_error=next((part.last_error for part in parts if part.last_error), None),
+        acl_failures=sum(part.acl_failures for part in parts),
+        last_acl_failure=next(filter(None, (part.last_acl_failure for part in parts)), None),
     )
 
 

@@ -36,7 +36,7 @@ class Login:
 
     @property
     def passwords(self) -> list[str]:
-        both = dict.fromkeys((self.password, self.second_password))
+        both = dict.fromkeys(self.history.source.newer or (self.password, self.second_password))
         return [each for each in both if each is not None]
 
     def trying(self, password: str) -> "Login":
@@ -87,6 +87,7 @@ class SmbSettings:
     snapshot: int | None = None
     name_mapping: Literal["posix", "chars", "none"] = "posix"
     mfsymlinks: bool = True
+    keeps_acls: bool = True
     # Whether to use the SMB 3.1.1 POSIX extensions.
     posix: bool = False
     # `writeback` sets this, as it must not forget a rename that a power cut could still undo.

@@ -24,6 +24,9 @@ _SUMMARIES = {
     "unpin": "undo pin",
     "offline": "work offline by choice",
     "online": "undo offline",
+    "info": "show a file's Windows path, owner, ACL and attributes",
+    "versions": "list or restore the earlier versions of a file or a folder",
+    "login": "store a password in the keyring, and hand it to running mounts",
     "cache": "show what the disk caches hold, or empty one",
     "migrate": "move an fstab's cifs and 9p lines over",
     "install-helpers": "set up fstab types, man pages and completion",
@@ -157,6 +160,26 @@ def subcommand_parser(program: str, name: str) -> Parser:
             choices.add_argument(
                 f"--{choice}", dest="choice", action="store_const", const=choice, help=meaning
             )
+    elif name == "info":
+        parser = described("Shows whose a file is, who may do what with it, and where it is kept.")
+        parser.add_argument("path", metavar="PATH", help="a file or a folder in a mount")
+        parser.add_argument("--json", action="store_true", help="print JSON")
+    elif name == "versions":
+        parser = described("Lists the earlier versions in the server's snapshots, or restores one.")
+        parser.add_argument("path", metavar="PATH", help="in an SMB mount, even if deleted")
+        parser.add_argument("--json", action="store_true", help="print JSON")
+        parser.add_argument(
+            "--restore", metavar="WHEN", help="copy back the last version up to this date or time"
+        )
+        parser.add_argument("--to", metavar="PATH", help="default: beside the present file")
+    elif name == "login":
+        parser = described(
+            "Asks for a password, checks it, stores it in the keyring, and hands it to your "
+            "running mounts of the host."
+        )
+        parser.add_argument("host", metavar="HOST", help="or USER@HOST, or a mount's source")
+        _add_options_argument(parser)
+        parser.add_argument("--forget", action="store_true", help="remove it from the keyring")
     elif name in _ON_PATHS:
         parser = described(_ON_PATHS[name])
         parser.add_argument("paths", nargs="+", metavar="PATH", help="a file or a folder")

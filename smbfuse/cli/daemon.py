@@ -18,6 +18,7 @@ from contextlib import AbstractAsyncContextManager
 import trio
 
 from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.backends.settings import SmbSettings
 from smbfuse.cli import services
 from smbfuse.cli.errors import FAILED, OK, causes, complain
 from smbfuse.cli.logs import LogHandler
@@ -36,13 +37,14 @@ Connect = Callable[[Notices], AbstractAsyncContextManager[Backend]]
 def run(
     kernel: KernelSettings, vfs: VfsSettings, connect: Connect, foreground: bool, trace: bool,
     reports: Sequence[Report] = (), connectivity: Connectivity | None = None,
+    smb: SmbSettings | None = None,
 ) -> int:  # fmt: skip
     """Mount, and return the exit code. Unless `foreground`, both parent and child return.
 
     Each of `reports` returns further keys for `smbfuse status`.
     """
     logs = LogHandler(kernel.subtype, trace)
-    start = functools.partial(services.start, kernel, connectivity or Connectivity(), reports)
+    start = functools.partial(services.start, kernel, connectivity or Connectivity(), reports, smb)
     if foreground:
         return _serve(kernel, vfs, connect, start, _notify_systemd)
     # The fork must come before trio starts, since a running event loop does not survive one.

@@ -81,6 +81,18 @@ SUBCOMMAND_EXAMPLES = {
     "unpin": (Example("Stop keeping it", "{program} unpin {mountpoint}/project"),),
     "offline": (Example("Keep a mount off a metered link", "{program} offline {mountpoint}"),),
     "online": (Example("Let it use the network again", "{program} online {mountpoint}"),),
+    "info": (Example("See who may read a file", "{program} info {mountpoint}/plan.odt"),),
+    "versions": (
+        Example("List a file's earlier versions", "{program} versions {mountpoint}/plan.odt"),
+        Example(
+            "Get yesterday's back, beside the present one",
+            "{program} versions {mountpoint}/plan.odt --restore yesterday",
+        ),
+    ),
+    "login": (
+        Example("Give your mounts a new password, and store it", "{program} login alice@nas"),
+        Example("Remove it from the keyring", "{program} login nas --forget"),
+    ),
     "cache": (
         Example("Show all your disk caches", "{program} cache"),
         Example("Empty the cache of one mount", "{program} cache {mountpoint} --clear"),

@@ -62,7 +62,7 @@ WARNED = {
     },
 }
 
-_ONE_LOGIN = "a mount has one login; make a mount for each user"
+_ONE_LOGIN = "a mount has one login; make a mount for each user, as docs/guide/office.md shows"
 _NO_ACLS = "modes are not mapped to ACLs; use file_mode= and dir_mode="
 _NO_SOCKET = "only sockets and pipes can be served; use the kernel's v9fs"
 _REFUSED = {

@@ -5,16 +5,19 @@ The imports are inside the functions, so that a mount loads only the layers that
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.backends.settings import SmbSettings
 from smbfuse.cli import settings
 from smbfuse.cli.daemon import Connect
 from smbfuse.cli.errors import UsageError
 from smbfuse.cli.options import Options
 from smbfuse.cli.services import Report
 from smbfuse.cli.sources import Source
+from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import Capabilities
 
 Warn = Callable[[str], None]
@@ -30,6 +33,7 @@ class Server(NamedTuple):
     connect: Connect
     connectivity: Connectivity
     expected_capabilities: Callable[[], Capabilities]
+    smb: SmbSettings | None = None
 
 
 def smb_server(source: Source, options: Options, warn: Warn) -> Server:
@@ -42,7 +46,7 @@ def smb_server(source: Source, options: Options, warn: Warn) -> Server:
         raise UsageError(f"{option} needs a source that names a share")
     return Server(
         source.shown, smb.host, smb.identity, functools.partial(browse.open_backend, smb),
-        smb.link.connectivity, functools.partial(browse.expected_capabilities, smb),
+        smb.link.connectivity, functools.partial(browse.expected_capabilities, smb), smb,
     )  # fmt: skip
 
 
@@ -61,7 +65,22 @@ def around(
     server: Server, options: Options, mountpoint: str, warn: Warn
 ) -> tuple[Connect, list[Report]]:
     """Return the whole stack, and what its layers add to `smbfuse status`."""
-    source, name, identity, connect, connectivity, _ = server
+    connect, reports = _live_tree(server, options, mountpoint, warn)
+    if options.get("snapdir"):
+        from smbfuse.backends import snapdir
+
+        connect = functools.partial(snapdir.open_backend, connect)
+    taken = options.get("snapshot")
+    snapshot = taken and time.strftime(
+        "@GMT-%Y.%m.%d-%H.%M.%S", time.gmtime(unix_time(taken) // 10**9)
+    )
+    return connect, [*reports, lambda: {"snapshot": snapshot}]
+
+
+def _live_tree(
+    server: Server, options: Options, mountpoint: str, warn: Warn
+) -> tuple[Connect, list[Report]]:
+    source, name, identity, connect, connectivity, _, smb = server
     reports: list[Report] = []
     cached = settings.disk_cache_settings(options, source, identity, mountpoint, warn)
     journaled = settings.writeback_settings(options, source, identity, mountpoint, connectivity)
@@ -70,8 +89,9 @@ def around(
 
         expected = dataclasses.replace(server.expected_capabilities())
         connect = functools.partial(
-            background_connect.open_backend, name, expected, connectivity, connect
-        )
+            background_connect.open_backend, name, expected, connectivity, connect,
+            passwords=smb.login.history.source if smb and not smb.kerberos else None,
+        )  # fmt: skip
     if cached:
         from smbfuse.backends.diskcache.opening import DiskCache
 

@@ -183,5 +183,5 @@ def _mount(program: str, words: list[str]) -> int:
     return daemon.run(
         dataclasses.replace(kernel, replaces_dead_mount=replaces_dead_mount),
         settings.vfs_settings(options), connect, arguments.foreground, arguments.trace, reports,
-        server.connectivity,
+        server.connectivity, server.smb,
     )  # fmt: skip

@@ -9,12 +9,11 @@ import trio
 from smbfuse.backends.offline.backend import OfflineBackend
 from smbfuse.backends.offline.pins import DoesNotFit
 from smbfuse.backends.offline.state import Pin
-from smbfuse.backends.writeback.storage.unsettled import path_of, path_text
 from smbfuse.cli.control_server import ControlServer
 from smbfuse.cli.errors import UsageError
 from smbfuse.cli.json_lines import Message
 from smbfuse.cli.status import size_text
-from smbfuse.vfs.backend import FsError, HostDown, Path
+from smbfuse.vfs.backend import Backend, FsError, HostDown, Path, path_of, path_text
 from smbfuse.vfs.filesystem import FileSystem
 
 # `smbfuse online` waits this long for the server, so that the next command finds the mount online.
@@ -22,10 +21,12 @@ _CONNECT_SECONDS = 5.0
 
 
 class OfflineCommands:
-    def __init__(self, system: FileSystem, mountpoint: str, server: ControlServer) -> None:
-        assert isinstance(system.backend, OfflineBackend)
-        self._system, self._backend, self._mountpoint = system, system.backend, mountpoint
-        self._connectivity, self._pins = system.backend.parts.connectivity, system.backend.pins
+    def __init__(
+        self, system: FileSystem, backend: Backend, mountpoint: str, server: ControlServer
+    ) -> None:
+        assert isinstance(backend, OfflineBackend)
+        self._system, self._backend, self._mountpoint = system, backend, mountpoint
+        self._connectivity, self._pins = backend.parts.connectivity, backend.pins
         server.handlers |= {
             "offline": self._offline, "online": self._online, "pin": self._pin,
             "unpin": self._unpin, "refresh": self._refresh,

@@ -217,6 +217,14 @@ _SMB = (
            "Use at most this many connections. This implies multichannel. Default: 2."),
     _value("snapshot", "TIME", values.snapshot,
            "Mount a previous version, read-only. TIME is @GMT-YYYY.MM.DD-HH.MM.SS or an NT time."),
+    _flag("snapdir",
+          "Give every folder an unlisted, read-only .snapshots, with a subfolder for each of the "
+          "server's snapshots."),
+    _flag("nosnapdir", "Undo snapdir.", "snapdir", False),
+    _flag("nokeepacl",
+          "Let a file that is saved by a rename get its folder's default ACL, and not the old "
+          "file's.", "keepacl", False),
+    _flag("keepacl", "Undo nokeepacl."),
 )
 
 _NINEP = (

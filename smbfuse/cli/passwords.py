@@ -46,7 +46,7 @@ def hide_from_process_list() -> None:
 
 def from_environment(warn: Callable[[str], None]) -> str | None:
     """Return the password from PASSWD, PASSWD_FD or PASSWD_FILE, as mount.cifs does."""
-    from smbfuse.cli.credentials import decode, lines_of, read_text
+    from smbfuse.cli.credentials import decode, lines_of
 
     if (password := os.environ.pop("PASSWD", None)) is not None:
         return password
@@ -56,9 +56,13 @@ def from_environment(warn: Callable[[str], None]) -> str | None:
                 return lines_of(decode(file.readline(4096), "PASSWD_FD"))[0]
         except (OSError, ValueError):
             raise UsageError(f"PASSWD_FD={descriptor} is no readable descriptor") from None
-    if path := os.environ.get("PASSWD_FILE"):
-        return lines_of(read_text(path, warn))[0]
-    return None
+    return from_file(path, warn) if (path := os.environ.get("PASSWD_FILE")) else None
+
+
+def from_file(path: str, warn: Callable[[str], None] = lambda _: None) -> str:
+    from smbfuse.cli.credentials import lines_of, read_text
+
+    return lines_of(read_text(path, warn))[0]
 
 
 def ask(whose: str) -> str | None:

@@ -6,12 +6,12 @@ import trio
 
 from smbfuse.backends.writeback.front.view import View
 from smbfuse.backends.writeback.pending import Resolver
-from smbfuse.backends.writeback.storage.unsettled import path_of, path_text
 from smbfuse.cli.control_server import ControlServer
 from smbfuse.cli.errors import printable
 from smbfuse.cli.json_lines import Message
 from smbfuse.desktop.notifications import notify
 from smbfuse.fuse.mount import MountSession
+from smbfuse.vfs.backend import Backend, path_of, path_text
 
 # Conflicts come in bursts when the server is back. One alert covers all until it has been quiet for
 # the first of these, or for at most the second.
@@ -20,8 +20,9 @@ _MOST_NAMED = 3
 
 
 class PendingCommands:
-    def __init__(self, session: MountSession, mountpoint: str, server: ControlServer) -> None:
-        backend = session.system.backend
+    def __init__(
+        self, session: MountSession, backend: Backend, mountpoint: str, server: ControlServer
+    ) -> None:
         assert isinstance(backend, View)
         self._session, self._mountpoint = session, mountpoint
         self._unsettled, self._resolver = backend.parts.journal.unsettled, Resolver(backend)

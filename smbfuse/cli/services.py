@@ -11,8 +11,11 @@ from typing import Any
 import trio
 
 from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.snapdir import SnapdirBackend
 from smbfuse.cli import status_socket
 from smbfuse.cli.control_server import ControlServer
+from smbfuse.cli.info_server import InfoCommand
 from smbfuse.cli.status_server import StatusServer
 from smbfuse.desktop.network import watch_network
 from smbfuse.desktop.sleep import SleepWatcher
@@ -30,22 +33,30 @@ _ASLEEP_SECONDS, _ASLEEP_OFFLINE_SECONDS = 0.05, 1.0
 
 def start(
     kernel: KernelSettings, connectivity: Connectivity, reports: Sequence[Report],
-    session: MountSession, nursery: trio.Nursery,
+    smb: SmbSettings | None, session: MountSession, nursery: trio.Nursery,
 ) -> None:  # fmt: skip
     """Each of `reports` returns further keys for `smbfuse status`."""
     system, extras, control = session.system, list(reports), ControlServer(kernel.mountpoint)
     with contextlib.suppress(OSError):
         status_socket.retire_stale_sockets(kernel.mountpoint)
-    if system.backend.capabilities.defers_changes:
+    live = system.backend.inner if isinstance(system.backend, SnapdirBackend) else system.backend
+    InfoCommand(system, live, smb, control)
+    if smb is not None:
+        from smbfuse.cli.login_server import LoginCommands
+        from smbfuse.cli.versions_server import VersionCommands
+
+        LoginCommands(smb, live, control)
+        VersionCommands(system, live, control)
+    if live.capabilities.defers_changes:
         from smbfuse.cli import pending_server, sync_server
 
-        extras.append(sync_server.start(system.backend, kernel, nursery))
-        pending = pending_server.PendingCommands(session, kernel.mountpoint, control)
+        extras.append(sync_server.start(live, kernel, nursery))
+        pending = pending_server.PendingCommands(session, live, kernel.mountpoint, control)
         nursery.start_soon(_logging_failure, pending.run)
     if connectivity.works_offline:
         from smbfuse.cli.offline_server import OfflineCommands
 
-        extras.append(OfflineCommands(system, kernel.mountpoint, control).report)
+        extras.append(OfflineCommands(system, live, kernel.mountpoint, control).report)
         nursery.start_soon(_revalidate_when_back, session, connectivity)
     control.start(nursery)
     StatusServer(system, kernel.mountpoint, extras).start(nursery)

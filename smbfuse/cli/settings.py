@@ -157,5 +157,6 @@ def vfs_settings(options: Options) -> VfsSettings:
         write_through=options.get("sync", usual.write_through),
         read_only=bool(options.get("ro")) or "snapshot" in options,
         link_counts=bool(options.get("linkcounts")),
+        snapdir=bool(options.get("snapdir")),
         notify=options.get("notify"),
     )

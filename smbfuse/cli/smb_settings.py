@@ -2,13 +2,17 @@
 
 A login can be given in several places. For each field, the options come first, then an `smb://`
 source, and then the credentials file. A password that none of them has is taken from the
-environment, or else asked for on the terminal.
+environment or the keyring, or else asked for on the terminal. A file and the keyring are read again
+if the server later rejects the password.
 """
 
+import contextlib
 import dataclasses
 import os
 import re
 from collections.abc import Callable
+
+import trio
 
 from smbfuse.backends.settings import Login, SmbSettings
 from smbfuse.cli import credentials, passwords
@@ -69,8 +73,12 @@ def smb_settings(
     else:
         if not (fields or "guest" in options):
             saved.warn_if_for_others(source.host, warn)
-        login = _password_login(source.host, fields, "guest" in options, browsing, warn)
-        login = dataclasses.replace(login, suspicion=saved.likely_cause(from_file, login.password))
+        port = source.port or options.get("port")
+        login = _password_login(source.host, port, fields, "guest" in options, browsing, warn)
+        suspicion = login.suspicion or saved.likely_cause(from_file, login.password)
+        login = dataclasses.replace(login, suspicion=suspicion)
+        if login.password == from_file.get("password", from_file.get("password2")):
+            _follow_file(login, saved.path, source.host, from_file)
     return SmbSettings(
         host=source.host,
         share=source.share,
@@ -79,7 +87,10 @@ def smb_settings(
         port=source.port or options.get("port"),
         wins=options.get("wins"),
         login=login,
-        host_logins={host: _login(_split_domain(each)) for host, each in saved.hosts.items()},
+        host_logins={
+            host: _follow_file(_login(_split_domain(each)), saved.path, host, each)
+            for host, each in saved.hosts.items()
+        },
         dialects=dialects or SMB_VERSIONS["default"],
         smb1=not dialects,
         extended_security=not security.startswith("ntlmv2"),
@@ -98,10 +109,49 @@ def smb_settings(
         snapshot=options.get("snapshot"),
         name_mapping=options.get("mapping", "posix"),
         mfsymlinks=options.get("mfsymlinks", True),
+        keeps_acls=options.get("keepacl", True),
         flushes_folders=bool(options.get("writeback")),
         posix=bool(options.get("posix")) and not browsing,
         link=link_settings(options),
     )
+
+
+def given_login(source: Source, options: Options, warn: Warn) -> Fields:
+    """Return as much of a login as the source, the options and the credentials file give."""
+    from_file = credentials.load(options.get("credentials"), warn).for_host(source.host)
+    return _split_domain(from_file) | _split_domain(source.login) | _fields_from_options(options)
+
+
+def own_name() -> str:
+    return os.environ.get("USER") or user_name(os.getuid())
+
+
+def _follow(login: Login, read: Callable[[], list[str]]) -> Login:
+    """Let the mount call `read`, on a thread, for the login's new passwords."""
+
+    def read_or_none() -> list[str]:
+        try:
+            return [each for each in dict.fromkeys(read()) if each]
+        except UsageError:
+            return []
+
+    async def read_again() -> list[str]:
+        return await trio.to_thread.run_sync(read_or_none, abandon_on_cancel=True)
+
+    login.history.source.follow(read_again, login.passwords)
+    return login
+
+
+def _follow_file(login: Login, path: str, host: str, before: Fields) -> Login:
+    def read() -> list[str]:
+        # A pipe gives its text only once.
+        now = credentials.load(path, lambda _: None).for_host(host) if os.path.isfile(path) else {}
+        # Another user's password must not be tried for this one.
+        is_same_user = now.get("username", "").lower() == before.get("username", "").lower()
+        return [now.get(key, "") for key in ("password", "password2")] if is_same_user else []
+
+    path = os.path.abspath(path)
+    return _follow(login, read)
 
 
 def _fields_from_options(options: Options) -> Fields:
@@ -134,7 +184,9 @@ def _is_guest(user: str) -> bool:
     return user.lower() == "guest"
 
 
-def _password_login(host: str, fields: Fields, guest: bool, browsing: bool, warn: Warn) -> Login:
+def _password_login(
+    host: str, port: int | None, fields: Fields, guest: bool, browsing: bool, warn: Warn
+) -> Login:
     """Complete a login with the user name and the password that were not given."""
     if guest or fields.get("username") == "":
         return _login(fields, guest=True)
@@ -143,11 +195,44 @@ def _password_login(host: str, fields: Fields, guest: bool, browsing: bool, warn
         password = fields.get("password2", "" if _is_guest(fields.get("username", "")) else None)
     if browsing and password is None and "username" not in fields:
         return Login(guest=True)
-    user = fields.get("username") or os.environ.get("USER") or user_name(os.getuid())
     if password is None:
-        password = passwords.ask(printable(f"{user}@{host}"))
+        return _keyring_login(host, port, fields)
+    login = _login(
+        fields | {"username": fields.get("username") or own_name(), "password": password}
+    )
+    if "password" not in fields and (path := os.environ.get("PASSWD_FILE")):
+        path = os.path.abspath(path)
+        if os.path.isfile(path) and passwords.from_file(path) == password:
+            _follow(login, lambda: [passwords.from_file(path)])
+    return login
+
+
+def _keyring_login(host: str, port: int | None, fields: Fields) -> Login:
+    """Take the password from the keyring, and the user too if none was given, or else ask."""
+    from smbfuse.desktop import keyring
+
+    account = keyring.Account(host, fields.get("username", ""), fields.get("domain", ""), port)
+    saved, trouble = None, ""
+    try:
+        saved = trio.run(keyring.find, account)
+    except keyring.KeyringError as error:
+        trouble = "" if error.is_absent else f" (the keyring cannot be used: {error})"
+    user = account.user or (saved.user if saved else own_name())
+    password = saved.password if saved else passwords.ask(printable(f"{user}@{host}"))
     if password is None:
         raise UsageError(
-            f"no password for {user}, and no terminal to ask on; give credentials=FILE, or guest"
+            f"no password for {user}{trouble}, and no terminal to ask on; give credentials=FILE, "
+            "or guest, or run smbfuse login"
         )
-    return _login(fields | {"username": user, "password": password})
+    domain = account.domain or (saved.domain if saved else "")
+    login = _login(fields | {"username": user, "password": password, "domain": domain})
+
+    async def read_again() -> list[str]:
+        with contextlib.suppress(keyring.KeyringError):
+            if now := await keyring.find(dataclasses.replace(account, user=user)):
+                return [now.password]
+        return []
+
+    login.history.source.follow(read_again, login.passwords)
+    hint = "it came from the keyring, which `smbfuse login` updates" if saved else ""
+    return dataclasses.replace(login, suspicion=hint)

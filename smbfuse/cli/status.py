@@ -185,6 +185,8 @@ def _text(report: Report) -> str:
     else:
         round_trip = report["round_trip_seconds"]
         speeds = (size_text(report[f"{way}_bytes_per_second"]) for way in ("read", "written"))
+        if report.get("snapshot"):
+            rows["snapshot"] = f"{report['snapshot']}, read-only; this is not the live share"
         rows |= {
             "server": report["server"],
             "dialect": report["dialect"],
@@ -218,6 +220,8 @@ def _text(report: Report) -> str:
             rows |= {"pending": pending_text(report), "journal": report["journal"]}
             rows["pending"] += "; `smbfuse pending` lists them" * bool(report["pending_changes"])
             warnings = _warnings(report)
+        if count := report.get("acl_failures"):
+            warnings.append(f"{count} saves lost their ACL; the last: {report['last_acl_failure']}")
     title = report["source"] or "A journal"
     lines = [
         title + (f" on {report['mountpoint']}" if report["mountpoint"] else ""),

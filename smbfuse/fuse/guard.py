@@ -9,8 +9,10 @@ never cancelled for its caller's sake. If the caller cannot wait, it gets EIO ea
 runs to its end.
 """
 
+import contextlib
 import errno
 import logging
+import os
 import struct
 from collections import deque
 from collections.abc import Awaitable
@@ -39,6 +41,13 @@ _INTERRUPT = struct.Struct("=Q")
 # whole mount lacks the operation, and from then on reports success for flush or fsync without
 # asking. EINTR would tell the program that nothing was done.
 _ERRNO_SUBSTITUTES = {errno.ENOSYS: errno.EOPNOTSUPP, errno.EINTR: errno.EIO}
+# The calls whose second argument is a name in the request's folder.
+_BY_NAME = ("lookup", "create", "mkdir", "mknod", "symlink", "unlink", "rmdir", "rename")
+_VERBS = {
+    "open": "open", "read": "read", "write": "write", "flush": "write", "fsync": "write",
+    "readdir": "list", "create": "create", "mkdir": "create", "unlink": "remove", "rmdir": "remove",
+    "rename": "rename", "setattr": "change", "setxattr": "change",
+}  # fmt: skip
 _WORTH_A_WARNING = {errno.EIO, errno.EOVERFLOW, errno.EPROTO}
 
 
@@ -95,6 +104,8 @@ class RequestGuard:
             raise
         except FsError as error:
             code = self._errno_for(error)
+            if code in (errno.EACCES, errno.EBUSY):
+                self._note_denial(request, error)
         except Exception as error:
             self.report_bug(error)
             code = errno.EIO
@@ -105,6 +116,20 @@ class RequestGuard:
     def report_bug(self, error: Exception) -> None:
         log.error("internal error in a request", exc_info=error)
         self._system.note_error(f"internal error: {type(error).__name__}")
+
+    def _note_denial(self, request: Request, error: FsError) -> None:
+        """Tell `smbfuse status` which path was refused and why, since an errno says neither."""
+        call, arguments = request.call
+        with contextlib.suppress(FsError):
+            node, name = self._system.table.get(request.node), None
+            if call in _BY_NAME and isinstance(arguments[1], bytes):
+                name = arguments[1]
+            cause, what = error.cause, f"{_VERBS.get(call, 'use')} {node.describe(name)}"
+            if call == "open" and not node.attr.mode & 0o222:
+                is_writing = isinstance(arguments[1], int) and arguments[1] & os.O_ACCMODE
+                cause = "the file is read-only" if is_writing else cause
+            text = f"cannot {what}: {cause}"
+            self._system.note_error(text if text.isprintable() else ascii(text))
 
     def _errno_for(self, error: FsError) -> int:
         if isinstance(error, HostDown):

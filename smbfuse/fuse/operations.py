@@ -54,6 +54,7 @@ def guarded(kind: RequestKind | None) -> Callable[[Handler], Handler]:
             request, scope = self.workers.current()
             if self.only_uid is not None:
                 self.check_caller(arguments[-1])
+            request.call = handler.__name__, arguments
             running = request, scope, kind or self.kind_of_transfer(arguments[0])
             self.guard.register(running)
             return self.guard.run(running, handler(self, *arguments))
@@ -190,6 +191,8 @@ class Operations(pyfuse3.Operations):
         # estimate, since the server decides when the file is really opened.
         node = self._node(inode)
         if mode & os.W_OK and not await self._system.metadata.may_write(node):
+            return False
+        if mode & os.R_OK and not await self._system.metadata.may_read(node):
             return False
         if node.folder is not None or not mode & (os.W_OK | os.X_OK):
             return True
@@ -332,6 +335,7 @@ class Operations(pyfuse3.Operations):
         if not opened.handle.access.write:
             self._system.opener.release(opened)
             return
+        self._system.saves.note_closed(opened.node)
         with self._system.own_change(opened.node):
             self._system.opener.release(opened)
 
@@ -378,7 +382,12 @@ class Operations(pyfuse3.Operations):
 
     @change
     async def setxattr(self, inode: int, name: bytes, value: bytes, ctx: RequestContext) -> None:
-        await self._system.metadata.set_xattr(self._node(inode), name, value)
+        node, metadata = self._node(inode), self._system.metadata
+        # The kernel checks nothing for `system.*`, and these can do all that a chmod can.
+        owner = self._system.attributes.shown(node)[2]
+        if metadata.is_windows_xattr(name) and ctx.uid not in (owner, *self._trusted_users):
+            raise FsError(errno.EPERM)
+        await metadata.set_xattr(node, name, value)
 
     @change
     async def removexattr(self, inode: int, name: bytes, ctx: RequestContext) -> None:

@@ -37,10 +37,12 @@ class Request(Caller):
     gives the answer that is safest when the truth is unknown.
     """
 
-    __slots__ = ("node", "opcode", "raw", "unique")
+    __slots__ = ("call", "node", "opcode", "raw", "unique")
 
     def __init__(self, raw: bytes, unique: int = 0) -> None:
         self.raw = raw
+        # The name and the arguments of the pyfuse3 handler, if the request goes to one.
+        self.call: tuple[str, tuple[object, ...]] = "", ()
         self.is_committed = self.is_answered = False
         if raw:
             _, self.opcode, self.unique, self.node, self.uid, _, self.pid = HEADER.unpack_from(raw)

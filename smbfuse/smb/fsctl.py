@@ -6,12 +6,14 @@ reparse point is a tagged record attached to a file, and is how symlinks, device
 are stored.
 """
 
+import calendar
 import ipaddress
 import itertools
 import os
 import re
 import stat
 import struct
+import time
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -159,3 +161,11 @@ def parse_reparse(data: memoryview) -> Reparse:
     else:
         return Reparse(tag, None)
     return Reparse(tag, text.encode("utf-8", "surrogatepass"))
+
+
+def snapshot_time(name: str) -> int | None:
+    """Return the Unix time that a snapshot's name stands for, or None if there is no such time."""
+    try:
+        return calendar.timegm(time.strptime(name, "@GMT-%Y.%m.%d-%H.%M.%S"))
+    except ValueError:
+        return None

@@ -60,6 +60,7 @@ _IOCTL_REPLY = struct.Struct("<32xII")
 _QUERY_DIRECTORY = struct.Struct("<HBB4x16sHHI")
 _QUERY_INFO = struct.Struct("<HBBI12xI16sx")
 _QUERY_REPLY = struct.Struct("<2xHI")
+_QUERY_SECURITY = struct.Struct("<HBxI8xI4x16sx")
 _SET_INFO = struct.Struct("<HBBIH2xI16s")
 _CHANGE_NOTIFY = struct.Struct("<HHI16sI4x")
 _LEASE_BREAK = struct.Struct("<H2xI16s4xI12x")
@@ -206,6 +207,12 @@ def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE
 
 
 @parser
+def query_security(handle: bytes, parts: int, limit: int) -> SmbRequest:
+    """Ask for those `parts` of a file's security descriptor (security.py)."""
+    body = _QUERY_SECURITY.pack(41, INFO_SECURITY, limit, parts, handle)
+    return SmbRequest(Command.QUERY_INFO, body, limit)
+
+
 def parse_query(data: memoryview) -> memoryview:
     """Return the output in a reply to QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY."""
     return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))

@@ -29,6 +29,7 @@ In the other direction, a back end reaches the file system only through `Notices
 
 import errno
 import os
+import re
 import stat
 from abc import ABC, abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
@@ -56,6 +57,18 @@ SET_ID = stat.S_ISUID | stat.S_ISGID
 GONE = (errno.ENOENT, errno.ENOTDIR)
 # The errors with which servers decline to flush, as opposed to failing at it.
 CANNOT_FLUSH = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES, errno.EPERM)
+# The extended attributes of `Capabilities.windows_xattrs`, as the kernel's cifs names them.
+WINDOWS_XATTR = re.compile(
+    rb"system\.(?:cifs|smb3)_(acl|ntsd|ntsd_full)|user\.(?:cifs|smb3)\.(dosattrib|creationtime)"
+)
+
+
+def path_text(path: Path) -> str:
+    return os.fsdecode(b"/".join(path))
+
+
+def path_of(text: str) -> Path:
+    return tuple(filter(None, os.fsencode(text).split(b"/")))
 
 
 class FsError(Exception):
@@ -65,6 +78,11 @@ class FsError(Exception):
         super().__init__(detail or os.strerror(code))
         self.code = code
         self.detail = detail
+
+    @property
+    def cause(self) -> str:
+        """Why it failed, in words for the user."""
+        return str(self)
 
 
 class HostDown(FsError):
@@ -190,6 +208,8 @@ class Expected(NamedTuple):
     must_be_unchanged: bool = False
     # For the removal of a folder: a fresh listing shows nothing in it.
     seems_empty: bool = False
+    # For a rename, as in `Owner`.
+    acl_from: bytes = b""
 
 
 class Replaced(NamedTuple):
@@ -278,6 +298,9 @@ class Owner(NamedTuple):
     uid: int
     gid: int
     folder: Attr | None = None
+    # The new file is a later version of the one that has this name in the folder, or had it until
+    # we renamed it. Where the server has ACLs, it gets that file's.
+    acl_from: bytes = b""
 
 
 class Access(NamedTuple):
@@ -328,6 +351,16 @@ class CachedFolder(NamedTuple):
     path: Path
     # As its parent's listing showed it then, or None for the folder that was asked about.
     attr: Attr | None
+
+
+class Snapshot(NamedTuple):
+    """An earlier state of a folder, which the server has kept."""
+
+    name: bytes
+    # When it was taken, in seconds since the Unix epoch.
+    taken: int
+    # A read-only tree whose root is that folder. The folder may be missing in it.
+    tree: "Backend"
 
 
 class Range(NamedTuple):
@@ -399,6 +432,8 @@ class Capabilities:
     # The server refuses I/O that conflicts with a lock on another handle, with EACCES.
     mandatory_locks: bool = False
     xattrs: bool = False
+    # The names that match `WINDOWS_XATTR` show and change a file's ACL and its attributes.
+    windows_xattrs: bool = False
     # `Backend.symlink` is sure to be supported. If this is False, it may still work.
     symlinks: bool = False
     # `File.copy_from` is worth trying.
@@ -455,6 +490,9 @@ class LinkStatus:
     requests: int = 0
     reconnects: int = 0
     last_error: str | None = None
+    # The number of saves that could not keep the file's ACL, and what happened in the last.
+    acl_failures: int = 0
+    last_acl_failure: str | None = None
 
 
 class Notices(Protocol):
@@ -798,6 +836,22 @@ class Backend(ABC):
         since nobody would find it there under its hidden name."""
         await self.unlink(path)
 
+    async def has_cached(self, path: Path, attr: Attr) -> bool:
+        """Return whether a disk cache has all of this version of a file. It sends no request."""
+        return False
+
+    async def details(self, path: Path) -> dict[str, Any]:
+        """Return what else the protocol knows of a file, under the keys of `smbfuse info`."""
+        return {}
+
+    async def snapshots(self, folder: Path) -> Sequence[Snapshot]:
+        """Return the snapshots of the volume that holds `folder`, oldest first."""
+        raise _unsupported()
+
+    async def may_read(self, path: Path) -> bool:
+        """Return False if the server would refuse to read or list it, and True if unsure."""
+        return True
+
     async def may_write(self, path: Path) -> bool:
         """Return False if the server says that it would refuse a write, and True if unsure."""
         return True
@@ -839,7 +893,10 @@ class Backend(ABC):
         raise FsError(errno.EPERM)
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        """Return an extended attribute, or fail with ENODATA. All names begin with `user.`."""
+        """Return an extended attribute, or fail with ENODATA.
+
+        All names begin with `user.`, but for `Capabilities.windows_xattrs`.
+        """
         raise _unsupported()
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:

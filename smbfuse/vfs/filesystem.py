@@ -98,6 +98,7 @@ class FileSystem:
         self.estale_retry = EstaleRetry(
             registry, path_opener, self.opener, self.lookups, self.metadata
         )
+        self.saves = editor.saves
         self.holes = Holes(nodes)
         self._watcher: Watcher | None = None
         background.spawn(self._sweep)
@@ -162,6 +163,14 @@ class FileSystem:
             stored = node.path()
             return stored + path[len(stored) :]
         return path
+
+    async def await_writes(self, path: Path) -> None:
+        """Wait until the back end has what programs have written to the file at `path`."""
+        node: Inode | None = self.table.root
+        for name in path:
+            node = node.folder.children.get(name) if node and node.folder else None
+        if node is not None:
+            await self._registry.drain(node)
 
     async def lease_broken(self, lease_key: int) -> None:
         """Drop what is cached of the file, and send its unsent writes before another client opens

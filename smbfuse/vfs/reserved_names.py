@@ -113,3 +113,7 @@ def original_name(displaced: bytes) -> bytes | None:
     """Return the name that a displaced file had, or None if this name does not tell."""
     match = _DISPLACED.fullmatch(displaced)
     return match[1] if match else None
+
+
+# With `snapdir`, each folder has this unlisted entry, unless a real one has the name.
+SNAPSHOT_FOLDER = b".snapshots"

@@ -40,5 +40,7 @@ class VfsSettings:
     read_only: bool = False
     # Ask for each file's link count where listings lack it.
     link_counts: bool = False
+    # Each folder has the unlisted entry `SNAPSHOT_FOLDER`.
+    snapdir: bool = False
     # Seconds between the listings of a folder that inotify watches, or None for no polling.
     notify: float | None = None

@@ -1,13 +1,13 @@
-"""The parsers of the neighborhood's datagrams, of RPC replies and of SMB1."""
+"""The parsers of the neighborhood's datagrams, of RPC replies, of ACLs and of SMB1."""
 
 import struct
 
 from smbfuse.discovery import browser_frames, dns, netbios, wsd_messages
 from smbfuse.discovery.local_names import addresses_in
 from smbfuse.discovery.wire import Malformed
-from smbfuse.smb import fscc
+from smbfuse.smb import fscc, security
 from smbfuse.smb.errors import NoCommonDialect, ProtocolError
-from smbfuse.smb.rpc import dcerpc, rap, srvsvc
+from smbfuse.smb.rpc import dcerpc, lsa, rap, srvsvc
 from smbfuse.smb.rpc.types import RpcError
 from smbfuse.smb.smb1 import handshake, header, info, messages, transaction
 from tests.discovery import samples
@@ -15,6 +15,26 @@ from tests.discovery.samples import smb1_reply
 
 FRAMES = [samples.announcement(1, b"A", b"note"), b"\x0a\2\7\0\0\0ONE\0TWO\0", b"\x08" + bytes(14)]
 ENTRY = struct.pack("<I56xI16x", 88, 2) + b"a\0" + bytes(6)
+
+
+SID = security.encode_sid("S-1-5-32-544")
+ACL = struct.pack("<BxHH2xBBHI", 2, 16 + len(SID), 1, 0, 0, 8 + len(SID), 0x1F01FF) + SID
+DESCRIPTOR = struct.pack("<BxH4I", 1, 0x8014, 20, 20, *[20 + len(SID)] * 2) + SID + ACL
+NAME = struct.pack("<3I", 2, 0, 2) + b"a\0b\0"
+LSA_NAMES = b"".join((
+    struct.pack("<8I", 1, 1, 2, 32, 1, 4, 3, 4), NAME, struct.pack("<I", 2), SID,
+    struct.pack("<7I", 1, 5, 1, 1, 4, 6, 0), NAME, struct.pack("<2I", 1, 0),
+))  # fmt: skip
+
+
+def descriptor(data):
+    """What parses is also compared and encoded again, as in a save."""
+    parsed = security.parse_descriptor(data)
+    if parsed.dacl is not None:
+        assert (
+            security.parse_descriptor(memoryview(security.with_dacl_of(parsed))).dacl == parsed.dacl
+        )
+    assert not security.needs_acl_of(parsed, parsed)
 
 
 def bind_reply(data):
@@ -52,6 +72,12 @@ TARGETS = {
     "wsd_description": datagrams(wsd_messages.decode_description, samples.DESCRIPTION),
     "rpc_bind": rpc(bind_reply, samples.BIND_ACK),
     "srvsvc_shares": rpc(srvsvc.decode_reply, samples.share_page(["one", "two"], 2)),
+    "lsa_names": rpc(lsa.decode_reply, LSA_NAMES),
+    "security_descriptor": level(descriptor, DESCRIPTOR),
+    "smb1_nt_transaction": reply(
+        lambda each: transaction.TransactionReply().add(each),
+        smb1_reply(0xA0, struct.pack("<3x8Ix", 0, 2, 0, 0, 0, 2, 71, 0), b"ok"),
+    ),
     "rap_servers": rpc(
         lambda data: rap.decode_servers(data[:8], data[8:]), b"".join(samples.server_page([b"A"]))
     ),

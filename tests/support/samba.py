@@ -75,9 +75,9 @@ class Samba:
         host = f"[{self.host}]" if ":" in self.host else self.host
         return f"//{host}:{self.port}/share"
 
-    def set_password(self, password):
+    def set_password(self, password, user=None):
         subprocess.run(
-            [need("smbpasswd"), "-c", self.config, "-s", "-a", self.user],
+            [need("smbpasswd"), "-c", self.config, "-s", "-a", user or self.user],
             input=f"{password}\n{password}\n".encode(),
             check=True,
             capture_output=True,

@@ -16,6 +16,7 @@ from smbfuse.backends.browse.submounts import Submount, id_of
 from smbfuse.backends.forwarding import Call, Effect, ForwardingBackend
 from smbfuse.backends.routing import ChangeWatches, Level, OnChange, UniqueIds, combined_status
 from smbfuse.vfs.backend import (
+    WINDOWS_XATTR,
     Attr,
     Backend,
     Capabilities,
@@ -25,6 +26,7 @@ from smbfuse.vfs.backend import (
     FsError,
     LinkStatus,
     Path,
+    Snapshot,
     Space,
     Spellings,
 )
@@ -172,6 +174,16 @@ class Router(ForwardingBackend):
     async def readlink(self, path: Path) -> bytes:
         return await (self._spelling(path[0]) if len(path) == 1 else super().readlink(path))
 
+    async def may_read(self, path: Path) -> bool:
+        is_reached = len(path) > 1 or (path and self._connected(text(path[0])))
+        return not is_reached or await super().may_read(path)
+
+    async def details(self, path: Path) -> dict[str, Any]:
+        return await super().details(path) if path else {}
+
+    async def snapshots(self, folder: Path) -> Sequence[Snapshot]:
+        return await super().snapshots(folder) if folder else ()
+
     async def may_write(self, path: Path) -> bool:
         if len(path) < 2 and not (path and self._connected(text(path[0]))):
             # The top folder takes no files. For a share, the answer is not worth a connection.
@@ -196,7 +208,7 @@ class Router(ForwardingBackend):
             await (await self._route(path)).sync_folder(path[1:])
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        if len(path) < 2:
+        if len(path) < (1 if WINDOWS_XATTR.fullmatch(name) else 2):
             raise FsError(errno.ENODATA)
         return await super().get_xattr(path, name)
 

@@ -116,6 +116,12 @@ class CachingBackend(ForwardingBackend):
         folder, name = records.folder_key(path[:-1]), records.name_key(path[-1])
         return f"{folder}/{name}-{self._index.version_of(attr)}"
 
+    async def has_cached(self, path: Path, attr: Attr) -> bool:
+        await self.writer.catch_up()
+        copy = self._index.peek(path) if await self.has_copy(path) else None
+        is_current = copy is not None and copy.version == self._index.version_of(attr)
+        return copy is not None and is_current and copy.seems_whole(attr.size)
+
     async def has_copy(self, path: Path) -> bool:
         await self._index.load(path[:-1])
         return bool(path and (copy := self._index.peek(path)) and copy.sizes)

@@ -97,6 +97,22 @@ class NinepBackend(Backend):
     async def stat(self, path: Path) -> Attr:
         return self.server.attr(await self.server.call(lambda session: self._stat(session, path)))
 
+    async def may_read(self, path: Path) -> bool:
+        """9P has no query for rights, so this tries, unless that could have side effects."""
+        mode = (await self.stat(path)).mode
+        if self.capabilities.side_effects or not (stat.S_ISREG(mode) or stat.S_ISDIR(mode)):
+            return bool(mode & 0o444)
+        if mode & 0o444 == 0o444:
+            return True
+        try:
+            if stat.S_ISDIR(mode):
+                await self.list(path)
+            else:
+                await (await self.open(path, Access())).file.close()
+        except FsError as error:
+            return error.code not in (errno.EACCES, errno.EPERM)
+        return True
+
     async def _stat(self, session: Attached, path: Path) -> ninep.Stat:
         if not path:
             return await session.dialect.stat(session.root)

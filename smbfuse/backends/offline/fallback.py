@@ -23,7 +23,7 @@ from smbfuse.vfs.caller import caller_uid
 # What the calls that are only hints answer without the server.
 _DEFAULTS = {
     "search": None, "claim": None, "is_claimed": False, "may_write": True, "may_remove": False,
-    "cached_folders": (),
+    "cached_folders": (), "may_read": True,
 }  # fmt: skip
 
 

@@ -21,7 +21,6 @@ from smbfuse.backends.offline.state import Pin
 from smbfuse.backends.offline.survey import Findings, Survey, is_worth_pinning
 from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.tasks import gather, plain_nursery
-from smbfuse.backends.writeback.storage.unsettled import path_of, path_text
 from smbfuse.vfs.backend import (
     GONE,
     Access,
@@ -32,6 +31,8 @@ from smbfuse.vfs.backend import (
     HostDown,
     Path,
     is_unchanged,
+    path_of,
+    path_text,
 )
 from smbfuse.vfs.reserved_names import is_valid_name
 from smbfuse.vfs.signal import Signal

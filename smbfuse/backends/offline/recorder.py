@@ -62,6 +62,10 @@ class Recorder(ForwardingBackend):
                 self.replica.tell(self._tree.made, path, attr, data)
         return attr
 
+    async def has_cached(self, path: Path, attr: Attr) -> bool:
+        self.replica.follow_cache()
+        return await self.replica.ask(self._tree.has_all, path)
+
     async def may_store(self, folder: Path) -> bool:
         """Return False on a share that forbids offline copies."""
         return await self.cache.may_store(folder)

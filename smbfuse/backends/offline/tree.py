@@ -422,6 +422,12 @@ class Tree:
             raise HostDown
         return item.target
 
+    def has_all(self, path: Path) -> bool:
+        item = self.item(path)
+        return item is not None and self.contents.is_whole(
+            item.content or self.cached_content(path, item)
+        )
+
     def describe(self, path: Path) -> tuple[Attr, bool]:
         """Return a file's attributes, and whether any of its data is here."""
         item = self._known(path)[1]

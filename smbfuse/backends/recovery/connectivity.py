@@ -43,6 +43,8 @@ class Connectivity:
         self.is_at_wrong_server = False
         # The first connection has got as far as the login, so its result is worth waiting for.
         self.has_answered = False
+        # The first connection is not ready for requests yet, even if its link is already up.
+        self.is_starting = False
         # This is notified whenever `is_offline` or `is_paused` may have changed.
         self.changed = Signal()
         self._dialers: list[Dialer] = []
@@ -56,7 +58,7 @@ class Connectivity:
     def is_offline(self) -> bool:
         if not self.works_offline:
             return False
-        if self.is_paused or self.is_at_wrong_server:
+        if self.is_paused or self.is_at_wrong_server or self.is_starting:
             return True
         return all(dialer.is_down for dialer in self._dialers)
 

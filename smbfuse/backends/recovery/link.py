@@ -28,6 +28,7 @@ import trio
 from smbfuse.backends.recovery import liveness
 from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.liveness import LinkSession, Route
+from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.recovery.poison import PoisonRequestDetector
 from smbfuse.vfs.backend import FsError, HostDown, MountError
 from smbfuse.vfs.signal import Signal
@@ -54,6 +55,7 @@ _MAX_LOST_RACES = 32
 _HEARTBEAT_SECONDS, _SILENT_SECONDS = 1.0, 3.0
 # After a change of network, a connection has this long to show that it has survived.
 _PROBE_SECONDS = 2.0
+_NEW_PASSWORD = "the password is corrected where it came from, or given to `smbfuse login`"
 _PORT_ADVICE = re.compile(r"; [^;]*\bcheck [^;]*\bport\b[^;]*")
 
 
@@ -157,7 +159,8 @@ class Link(Generic[S]):
     `connect` resolves, dials and logs in, or raises `MountError`. Leaving its context logs off,
     briefly and shielded, if the session still works. `broken` are the exceptions with which a
     request says that its session is gone. `is_transient` picks out the refusals that are worth
-    sending again after a pause, as during the failover of a cluster.
+    sending again after a pause, as during the failover of a cluster. After a rejected login, a
+    change in `passwords` allows another.
     """
 
     def __init__(
@@ -168,7 +171,9 @@ class Link(Generic[S]):
         broken: tuple[type[Exception], ...],
         on_reconnect: Callable[[], None],
         is_transient: Callable[[Exception], bool] = lambda _: False,
+        passwords: PasswordSource | None = None,
     ) -> None:
+        self._passwords = passwords
         self._name = name
         self._settings = settings
         self._connect = connect
@@ -185,7 +190,8 @@ class Link(Generic[S]):
         self._slow = settings.timeout * _SLOW_REPLY_FACTOR
         self._busy_since = 0.0
         self._outage_expired = False
-        self._rejected = False
+        # The version of the password with which the login was rejected.
+        self._rejected: int | None = None
         self._tick = min(settings.timeout / 8, 1.0)
         self._looked_at = trio.current_time()
         self._woke_at = -math.inf
@@ -260,7 +266,10 @@ class Link(Generic[S]):
 
     async def _keep_reconnecting(self) -> None:
         pause = _FIRST_PAUSE
-        while not self._rejected:
+        while self._rejected is None or self._passwords is not None:
+            if self._rejected is not None and self._passwords is not None:
+                await self._passwords.await_change(self._rejected)
+                self._rejected = None
             if self._connectivity.is_paused:
                 self._note_down()
                 await self._connectivity.await_unpaused()
@@ -389,8 +398,10 @@ class Link(Generic[S]):
                 raise HostDown
             if not self._settings.reconnects:
                 raise FsError(errno.EIO, f"{self._name} is gone for good: {self.last_error}")
-            if self._rejected:
+            if await self._is_still_rejected():
                 raise FsError(errno.EACCES, self.last_error or "")
+            if self.session is not None:
+                continue
             self._wanted.set()
             with trio.move_on_at(deadline):
                 await self._changed.wait()
@@ -399,6 +410,11 @@ class Link(Generic[S]):
             raise HostDown
         self._outage_expired = self.session is None
         raise FsError(errno.EIO, f"gave up waiting for {self._name}: {self.last_error}")
+
+    async def _is_still_rejected(self) -> bool:
+        if self._rejected is None or self._passwords is None:
+            return self._rejected is not None
+        return not await self._passwords.has_changed(self._rejected)
 
     async def _steady_session(self, deadline: float, seconds: float) -> S:
         """Wait for a session that then lasts for `seconds`."""
@@ -431,9 +447,10 @@ class Link(Generic[S]):
                 self._publish(session)
                 await self._watch(session)
         except* LoginRejected as group:
-            self.last_error = f"{first_error(group)}; not trying again until remounted"
+            until = "remounted" if self._passwords is None else _NEW_PASSWORD
+            self.last_error = f"{first_error(group)}; not trying again until {until}"
             log.error("%s", self.last_error)
-            self._rejected = True
+            self._rejected = 0 if self._passwords is None else self._passwords.version
             self._publish(None)
         except* self._expected as group:
             # A mount that has worked has the right port, whatever a first attempt would advise.

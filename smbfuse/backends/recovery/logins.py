@@ -8,11 +8,12 @@ for its result, and a refused password is not sent again.
 
 import contextlib
 import math
-from collections.abc import AsyncIterator, Hashable, Iterable
+from collections.abc import AsyncIterator, Hashable, Iterable, Sequence
 
 import trio
 
 from smbfuse.backends.recovery.link import LoginRejected
+from smbfuse.backends.recovery.password_source import PasswordSource
 
 
 class LoginHistory:
@@ -25,6 +26,15 @@ class LoginHistory:
         self._accepted: set[tuple[Hashable, str]] = set()
         # By server and password. The server None stands for all servers.
         self._refusals: dict[tuple[Hashable, str], LoginRejected] = {}
+        self.source = PasswordSource(self._forget_refusals)
+
+    def _forget_refusals(self, passwords: Sequence[str]) -> None:
+        """A password that the user has given anew is worth one more try."""
+        self._refusals = {k: v for k, v in self._refusals.items() if k[1] not in passwords}
+
+    @property
+    def has_succeeded(self) -> bool:
+        return bool(self._accepted)
 
     def refusal(self, server: Hashable, password: str) -> LoginRejected | None:
         return self._refusals.get((server, password)) or self._refusals.get((None, password))

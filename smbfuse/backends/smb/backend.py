@@ -18,10 +18,17 @@ from smbfuse.backends.smb.common.backend import CAPABILITIES, BaseBackend
 from smbfuse.backends.smb.common.errors import Refused, name_errors
 from smbfuse.backends.smb.common.names import BadName, names_a_device
 from smbfuse.backends.smb.common.open_files import set_mtime_on_writers
-from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, opened_info
+from smbfuse.backends.smb.connection.share import (
+    CLOSE,
+    QUERY_ALL,
+    Share,
+    SnapshotShare,
+    opened_info,
+)
 from smbfuse.backends.smb.files.file import SmbFile, change_requests
 from smbfuse.backends.smb.paths import change_notify, listing, mutations
 from smbfuse.backends.smb.paths.rename import rename
+from smbfuse.backends.smb.snapshots import snapshot_names
 from smbfuse.backends.tasks import gather
 from smbfuse.smb import create, fscc, messages
 from smbfuse.smb.errors import StatusError
@@ -32,6 +39,7 @@ from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import (
     Access,
     Attr,
+    Backend,
     Buffer,
     Capabilities,
     Changes,
@@ -151,7 +159,7 @@ class ShareBackend(BaseBackend):
         # The right to write attributes is needed to stamp the file.
         file = self._file_type(self.share, self._root + path, access._replace(write=True))
         async with self._making(path):
-            return await file.create(mode, owner)
+            return await self._keep_acl(path, owner, await file.create(mode, owner))
 
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
@@ -160,6 +168,8 @@ class ShareBackend(BaseBackend):
         fits = size <= min(
             _MOST_PUT, share.settings.write_size or size, share.tree.write_size(size)
         )
+        # An ACL has to be in place before the data.
+        fits &= not share.acls.may_have_to_carry(self._root + path, owner.acl_from)
         if not (fits and share.chains_writes and share.tree.has_reliable_sizes):
             return await super().put(path, data, mode, owner, changes, via)
         async with self._making(path):
@@ -187,6 +197,23 @@ class ShareBackend(BaseBackend):
     async def may_write(self, path: Path) -> bool:
         rights = await self._maximal_access(path)
         return rights is None or bool(rights & create.WRITE_DATA)
+
+    async def _rights(self, path: Path, wanted: int) -> int | None:
+        try:
+            return await self._maximal_access(path)
+        except Refused as error:
+            if error.code != errno.EACCES:
+                raise
+        return 0
+
+    async def _snapshot_names(self, folder: Path) -> Sequence[str]:
+        share, path = self.share, self._root + folder
+        return await share.call(
+            lambda tree: snapshot_names(tree, share.wire_path(path, tree.dfs_root))
+        )
+
+    def _in_snapshot(self, folder: Path, name: str, taken: int) -> Backend:
+        return type(self)(SnapshotShare(self.share, taken), self._root + folder)
 
     async def may_remove(self, path: Path) -> bool:
         # Samba shows the right to delete even on a file that its folder's mode protects.

@@ -1,11 +1,11 @@
-"""Lists the snapshots ("previous versions") of a share, for `smbfuse browse --snapshots`."""
+"""Lists the snapshots ("previous versions") of a share."""
 
 import trio
 
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.backends.smb.common.names import NameMap, local_path
 from smbfuse.backends.smb.connection.connect import connect
-from smbfuse.smb import create, fsctl
+from smbfuse.smb import create, fsctl, messages
 from smbfuse.smb.errors import SmbError, StatusError
 from smbfuse.smb.header import to_wire
 from smbfuse.smb.status import Status
@@ -34,6 +34,11 @@ async def list_snapshots(settings: SmbSettings) -> list[str]:
 async def _enumerate(tree: Tree, settings: SmbSettings) -> list[str]:
     folder = to_wire(NameMap(settings.name_mapping).remote_path(local_path(settings.prefix)))
     name = b"\\\0".join(filter(None, (tree.dfs_root, folder)))
+    return await snapshot_names(tree, name)
+
+
+async def snapshot_names(tree: Tree, name: bytes) -> list[str]:
+    """Ask through the folder `name`, which is as a CREATE takes it."""
     opening = create.create(name, create.READ_DATA | create.READ_ATTRIBUTES, create.DIRECTORY_FILE)
     handle = create.parse_create(await tree.ask(opening)).handle
 
@@ -42,5 +47,8 @@ async def _enumerate(tree: Tree, settings: SmbSettings) -> list[str]:
         return fsctl.parse_snapshots(output)
 
     # The first request only learns how much room the names need, and gets none of them.
-    needed, _ = await ask(_SIZE_PROBE)
-    return (await ask(needed + 4096))[1]
+    try:
+        needed, _ = await ask(_SIZE_PROBE)
+        return (await ask(needed + 4096))[1]
+    finally:
+        tree.post(messages.close(handle))

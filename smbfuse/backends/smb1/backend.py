@@ -7,6 +7,7 @@ of exactly their size has to be read before its type is known.
 import contextlib
 import dataclasses
 import errno
+import stat
 from collections.abc import AsyncIterator, Sequence
 
 from smbfuse.backends.recovery.replay import Rename, ReplayGuard
@@ -24,16 +25,18 @@ from smbfuse.backends.smb.common.names import BadName
 from smbfuse.backends.smb.common.open_files import set_mtime_on_writers
 from smbfuse.backends.smb1 import mutations
 from smbfuse.backends.smb1.file import Smb1File, apply_changes
-from smbfuse.backends.smb1.share import Share
+from smbfuse.backends.smb1.share import Share, SnapshotShare
 from smbfuse.backends.tasks import gather, plain_nursery
-from smbfuse.smb import create, fscc
+from smbfuse.smb import create, fscc, fsctl
 from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.smb1 import info
+from smbfuse.smb.security import ALL_BUT_SACL
+from smbfuse.smb.smb1 import info, transaction
 from smbfuse.smb.smb1.header import RequestTooLarge
 from smbfuse.smb.smb1.tree import Tree
 from smbfuse.smb.status import Status
 from smbfuse.vfs.backend import (
+    GONE,
     MAX_LISTING_ENTRIES,
     Access,
     Attr,
@@ -141,9 +144,10 @@ class Smb1Backend(BaseBackend):
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         attributes = fscc.ARCHIVE | (0 if mode & 0o222 else fscc.READONLY)
         with name_errors(path, new=True):
-            return await Smb1File(self.share, path, access).open(
+            opened = await Smb1File(self.share, path, access).open(
                 access, new_attributes=attributes, owner=owner
             )
+        return await self._keep_acl(path, owner, opened)
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
         with name_errors(path, new=True):
@@ -158,6 +162,33 @@ class Smb1Backend(BaseBackend):
         except Refused:
             last_path = path
         await self.unlink(last_path)
+
+    async def _rights(self, path: Path, wanted: int) -> int | None:
+        """Try to open the path with each right. A sharing violation comes after that check."""
+        share = self.share
+
+        async def granted(right: int) -> int:
+            try:
+                await share.call(lambda tree: share.check_access(tree, path, right))
+            except Refused as error:
+                if error.code in GONE:
+                    raise
+                return 0 if error.code in (errno.EACCES, errno.EROFS) else right
+            return right
+
+        return sum(await gather(granted, [1 << bit for bit in range(32) if wanted >> bit & 1]))
+
+    async def _snapshot_names(self, folder: Path) -> Sequence[str]:
+        async def request(tree: Tree) -> Sequence[str]:
+            opening = self.share.wire(folder), create.READ_DATA, create.DIRECTORY_FILE
+            async with tree.opened(*opening) as (fid, _):
+                answer = await tree.transact(transaction.control(fid, fsctl.ENUMERATE_SNAPSHOTS))
+            return fsctl.parse_snapshots(memoryview(answer.data))[1]
+
+        return await self.share.call(request)
+
+    def _in_snapshot(self, folder: Path, name: str, taken: int) -> Backend:
+        return Smb1Backend(SnapshotShare(self.share, folder, name, taken))
 
     async def may_write(self, path: Path) -> bool:
         """Try to open the path for writing, as we have no query for our rights over SMB1."""
@@ -189,8 +220,19 @@ class Smb1Backend(BaseBackend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
+        share, own = self.share, None
+        if expected and (name := expected.acl_from):
+            old = target if replace else None
+            own = await share.call(
+                lambda tree: share.acls.carry(tree, source, target, name, expected, old)
+            )
+        if own is None and share.acls.is_on and expected and stat.S_ISREG(expected.attr.mode):
+            # A new file may yet take the name, when this one is gone. SMB1 has no compounds.
+            with contextlib.suppress(Refused):
+                own = await share.call(lambda tree: share.read_security(tree, source, ALL_BUT_SACL))
         with name_errors(target, new=True):
-            await mutations.rename(self.share, Rename(source, target, replace, expected, replaced))
+            await mutations.rename(share, Rename(source, target, replace, expected, replaced))
+        share.acls.note_renamed(source, target, own)
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:
         if changes.size is not None:

@@ -6,20 +6,24 @@ Paths here start at the mounted folder, which `Share.wire` puts in front of them
 import contextlib
 import errno
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from typing import TypeVar
 
 import trio
 
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.names import NameMap, local_path
-from smbfuse.backends.smb.common.share import BaseShare
+from smbfuse.backends.smb.common.share import BaseShare, SnapshotView
 from smbfuse.backends.smb1.connect import connect
-from smbfuse.smb import create, fscc
+from smbfuse.smb import create, security
+from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
-from smbfuse.smb.smb1 import handshake, info
-from smbfuse.smb.smb1.header import RequestTooLarge
-from smbfuse.smb.smb1.tree import Tree
+from smbfuse.smb.smb1 import handshake, info, messages, transaction
+from smbfuse.smb.smb1.header import RequestTooLarge, SmbRequest
+from smbfuse.smb.smb1.tree import IN_SNAPSHOT, Tree, result
+from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
 from smbfuse.vfs.backend import FsError, LinkStatus, MountError, Notices, Path
 
@@ -80,9 +84,50 @@ class Share(BaseShare[Tree]):
         async with tree.opened(self.wire(path), create.WRITE_DATA, 0, create.OVERWRITE):
             pass
 
-    async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
-        async with tree.opened(self.wire(path), create.WRITE_ATTRIBUTES) as (fid, _):
-            await tree.transact(info.change(fid, info.SET_BASIC, fscc.basic(attributes=attributes)))
+    async def _change(
+        self, tree: Tree, path: Path, rights: int, guard: ReplayGuard | None,
+        change: Callable[[int], SmbRequest],
+    ) -> None:  # fmt: skip
+        rights |= create.READ_ATTRIBUTES if guard and guard.must_look else 0
+        async with tree.opened(self.wire(path), rights) as (fid, _):
+            if guard and guard.must_look:
+                guard.check(to_attr(await tree.describe(fid)))
+            await tree.transact(change(fid))
+
+    async def set_basic(
+        self, tree: Tree, path: Path, content: bytes, guard: ReplayGuard | None = None
+    ) -> None:
+        await self._change(
+            tree, path, create.WRITE_ATTRIBUTES, guard,
+            lambda fid: info.change(fid, info.SET_BASIC, content),
+        )  # fmt: skip
+
+    async def read_security(self, tree: Tree, path: Path, parts: int) -> bytes:
+        fid, _ = await tree.open(self.wire(path), security.rights_to_read(parts))
+        calls = [
+            tree.start(transaction.query_security(fid, parts)),
+            tree.start(messages.close(fid)),
+        ]
+        await tree.connection.finish(*calls)
+        return bytes(result(calls[0]).data)
+
+    async def write_security(
+        self, tree: Tree, path: Path, parts: int, descriptor: bytes, guard: ReplayGuard
+    ) -> None:
+        try:
+            await self._change(
+                tree, path, security.rights_to_write(parts), guard,
+                lambda fid: transaction.set_security(fid, parts, descriptor),
+            )  # fmt: skip
+        except RequestTooLarge:
+            raise StatusError(Status.EA_TOO_LARGE) from None
+
+    async def look_up_sids(self, ipc: SmbSettings, sids: Sequence[str]) -> dict[str, str]:
+        from smbfuse.smb.rpc import lsa
+        from smbfuse.smb.smb1.pipes import open_pipe
+
+        async with connect(ipc) as tree, open_pipe(tree, lsa.PIPE_NAME) as pipe:
+            return await lsa.look_up(pipe, sids)
 
     def status(self) -> LinkStatus:
         connection = self.tree.connection
@@ -97,3 +142,18 @@ class Share(BaseShare[Tree]):
             reconnects=self.link.reconnects,
             last_error=self.link.last_error,
         )
+
+
+class SnapshotShare(SnapshotView, Share):
+    """SMB1 takes the snapshot's name as the first in a path."""
+
+    def __init__(self, live: Share, folder: Path, name: str, taken: int) -> None:
+        super().__init__(live, taken)
+        self._root = (name.encode(), *live._root, *folder)
+
+    async def call(self, request: Callable[[Tree], Awaitable[T]], *, patient: bool = False) -> T:
+        token = IN_SNAPSHOT.set(True)
+        try:
+            return await super().call(request, patient=patient)
+        finally:
+            IN_SNAPSHOT.reset(token)

@@ -16,15 +16,8 @@ from smbfuse.backends.writeback.front.view import View
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage import rescue
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.backends.writeback.storage.unsettled import (
-    COPY,
-    NOTICE,
-    Conflict,
-    Version,
-    path_of,
-    path_text,
-)
-from smbfuse.vfs.backend import GONE, FsError, HostDown
+from smbfuse.backends.writeback.storage.unsettled import COPY, NOTICE, Conflict, Version
+from smbfuse.vfs.backend import GONE, FsError, HostDown, path_of, path_text
 from smbfuse.vfs.reserved_names import is_set_aside, is_upload_name
 
 Item = dict[str, Any]

@@ -1,8 +1,6 @@
 """Lists a server's shares with the RPC call NetrShareEnum (MS-SRVS 3.1.4.8).
 
-Information level 1 gives each share's name, type and comment. Arguments and results are in NDR, the
-data encoding of DCE/RPC. There a pointer is sent as a number that is 0 for null, and what it points
-to follows after the structure or the array that holds it.
+Information level 1 gives each share's name, type and comment.
 """
 
 import struct
@@ -10,6 +8,7 @@ import uuid
 from typing import NamedTuple
 
 from smbfuse.smb.rpc.dcerpc import Client, Pipe
+from smbfuse.smb.rpc.ndr import Reader
 from smbfuse.smb.rpc.types import MAX_ENTRIES, MORE_DATA, ListedShare, RpcError
 
 PIPE_NAME = "srvsvc"
@@ -26,30 +25,6 @@ class SharePage(NamedTuple):
     resume: int | None
 
 
-class _Ndr:
-    """Reads NDR's 32-bit numbers and strings, each of which is aligned to 4 bytes."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-        self._position = 0
-
-    def _take(self, size: int) -> bytes:
-        taken = self._data[self._position : self._position + size]
-        if len(taken) < size:
-            raise RpcError("the list of shares is cut short")
-        self._position += (size + 3) & ~3
-        return taken
-
-    def number(self) -> int:
-        return int.from_bytes(self._take(4), "little")
-
-    def string(self) -> str:
-        capacity, offset, length = self.number(), self.number(), self.number()
-        if offset or length > capacity:
-            raise RpcError("a malformed string in the list of shares")
-        return self._take(2 * length).decode("utf-16-le", "replace").partition("\0")[0]
-
-
 def encode_request(host: str, resume: int) -> bytes:
     name = f"\\\\{host}\0".encode("utf-16-le", "replace")
     server = struct.pack("<4I", 1, len(name) // 2, 0, len(name) // 2) + name + bytes(len(name) % 4)
@@ -61,7 +36,7 @@ def decode_reply(data: bytes) -> SharePage:
     status = int.from_bytes(data[-4:], "little")
     if status not in (0, MORE_DATA):
         raise RpcError(f"error {status}", status)
-    ndr = _Ndr(data)
+    ndr = Reader(data, "the list of shares")
     if (ndr.number(), ndr.number()) != (_LEVEL, _LEVEL):
         raise RpcError("the list of shares is of another level")
     fixed = []

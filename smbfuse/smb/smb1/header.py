@@ -24,6 +24,8 @@ PID = 0xFEFF
 NO_ANDX = b"\xff\0\0\0"
 
 FLAGS2_SIGNED = 0x0004
+# The path has the name of a snapshot in it.
+FLAGS2_REPARSE_PATH = 0x0400
 FLAGS2_EXTENDED_SECURITY = 0x0800
 FLAGS2_NT_STATUS = 0x4000
 FLAGS2_UNICODE = 0x8000
@@ -86,6 +88,7 @@ class Command(IntEnum):
     SESSION_SETUP_ANDX = 0x73
     LOGOFF_ANDX = 0x74
     TREE_CONNECT_ANDX = 0x75
+    NT_TRANSACT = 0xA0
     NT_CREATE_ANDX = 0xA2
     NT_RENAME = 0xA5
 
@@ -96,6 +99,8 @@ class SmbRequest(NamedTuple):
     data: Buffer = b""
     # A short description of the request, for the debug trace.
     summary: str = ""
+    # Flags for this request, beyond those of the connection.
+    flags2: int = 0
 
 
 class Reply(NamedTuple):
@@ -122,7 +127,8 @@ def data_offset(words_size: int) -> int:
 
 
 def encode(request: SmbRequest, flags2: int, tid: int, uid: int, mid: int) -> bytearray:
-    command, words, data, _ = request
+    command, words, data, _, more_flags = request
+    flags2 |= more_flags
     header = _HEADER.pack(
         PROTOCOL_ID, command, 0, _FLAGS, flags2, tid, PID, uid, mid, len(words) // 2
     )

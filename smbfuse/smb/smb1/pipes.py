@@ -4,6 +4,9 @@ Both kinds go through the special share IPC$: srvsvc as writes and reads on a na
 older Remote Administration Protocol (RAP) as transactions.
 """
 
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.rpc import rap, srvsvc
 from smbfuse.smb.rpc.types import ListedShare, RpcError
@@ -37,6 +40,12 @@ class _Pipe:
         return bytes(messages.parse_read(reply, size))
 
 
+@asynccontextmanager
+async def open_pipe(ipc: Tree, name: str) -> AsyncIterator[_Pipe]:
+    async with ipc.opened(f"\\{name}", _PIPE_ACCESS) as pipe:
+        yield _Pipe(ipc, pipe.fid)
+
+
 async def call_rap(ipc: Tree, parameters: bytes) -> tuple[bytes, bytes]:
     """Make one RAP call, and return the reply's parameters and data."""
     request = transaction.request(
@@ -50,8 +59,8 @@ async def list_shares(ipc: Tree, host: str) -> list[ListedShare]:
     """List the shares through srvsvc, or through RAP if the server lacks or refuses that."""
     if ipc.terms.unicode and ipc.terms.capabilities & handshake.CAP_NT_SMBS:
         try:
-            async with ipc.opened(f"\\{srvsvc.PIPE_NAME}", _PIPE_ACCESS) as pipe:
-                return await srvsvc.list_shares(_Pipe(ipc, pipe.fid), host)
+            async with open_pipe(ipc, srvsvc.PIPE_NAME) as pipe:
+                return await srvsvc.list_shares(pipe, host)
         except (StatusError, RpcError):
             pass
     return await rap.list_shares(lambda parameters: call_rap(ipc, parameters))

@@ -1,8 +1,9 @@
-"""SMB1's TRANSACTION and TRANSACTION2 messages (MS-CIFS 2.2.4.33, 2.2.4.46). It does no I/O.
+"""SMB1's three kinds of transaction (MS-CIFS 2.2.4.33, 2.2.4.46, 2.2.4.62). It does no I/O.
 
 A transaction is an envelope for a further command, with a block of parameters and a block of data
 in each direction. TRANSACTION2 carries listings and attributes, and TRANSACTION carries calls to a
-named pipe. Our requests always fit one message, but a reply may be split over several.
+named pipe. NT_TRANSACT carries security descriptors and file system controls. Our requests always
+fit one message, but a reply may be split over several.
 """
 
 import struct
@@ -22,6 +23,10 @@ from smbfuse.smb.status import Status
 
 _REQUEST = struct.Struct("<HHHH10xHHHHBx")
 _REPLY = struct.Struct("<HH2x6H")
+_NT_REQUEST = struct.Struct("<B2x8IBH")
+_NT_REPLY = struct.Struct("<3x8I")
+_NT_IOCTL, _NT_SET_SECURITY, _NT_QUERY_SECURITY = 2, 3, 6
+_MAX_NT_DATA = 0xFFFF
 _MAX_PARAMETERS = 16
 
 
@@ -55,6 +60,31 @@ def request(
     )
 
 
+def _nt_request(function: int, setup: bytes, parameters: bytes, data: bytes = b"") -> SmbRequest:
+    start = data_offset(_NT_REQUEST.size + len(setup))
+    padding = bytes(-start % 4)
+    parameters_at = start + len(padding)
+    words = _NT_REQUEST.pack(
+        len(setup) // 2, len(parameters), len(data), _MAX_PARAMETERS, _MAX_NT_DATA,
+        len(parameters), parameters_at, len(data), parameters_at + len(parameters),
+        len(setup) // 2, function,
+    )  # fmt: skip
+    return SmbRequest(Command.NT_TRANSACT, words + setup, padding + parameters + data)
+
+
+def query_security(fid: int, parts: int) -> SmbRequest:
+    return _nt_request(_NT_QUERY_SECURITY, b"", struct.pack("<H2xI", fid, parts))
+
+
+def set_security(fid: int, parts: int, descriptor: bytes) -> SmbRequest:
+    return _nt_request(_NT_SET_SECURITY, b"", struct.pack("<H2xI", fid, parts), descriptor)
+
+
+def control(fid: int, code: int) -> SmbRequest:
+    """Make a file system control (FSCTL) that has no input."""
+    return _nt_request(_NT_IOCTL, struct.pack("<IHBx", code, fid, 1), b"")
+
+
 def with_max_data(transaction: SmbRequest, limit: int) -> SmbRequest:
     """Return the same transaction, with a MaxDataCount of at most `limit`."""
     words = transaction.words
@@ -77,7 +107,10 @@ class TransactionReply:
         """Add one message, and return whether the reply is complete. An error completes it."""
         if reply.status and (reply.status != Status.BUFFER_OVERFLOW or not reply.words):
             return True
-        all_parameters, all_data, *fields = _REPLY.unpack_from(reply.words)
+        layout = _NT_REPLY if reply.command == Command.NT_TRANSACT else _REPLY
+        all_parameters, all_data, *fields = layout.unpack_from(reply.words)
+        if max(all_parameters, all_data) > _MAX_NT_DATA:
+            raise ProtocolError("a transaction that is longer than was asked for")
         for whole, (count, offset, place) in (self.parameters, fields[:3]), (self.data, fields[3:]):
             if count and place != len(whole):
                 raise ProtocolError("the parts of a transaction out of order")

@@ -8,6 +8,7 @@ some queries fall back to a simpler form.
 import socket
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, suppress
+from contextvars import ContextVar
 
 import trio
 
@@ -16,7 +17,14 @@ from smbfuse.smb.errors import ProtocolError, StatusError
 from smbfuse.smb.header import Buffer
 from smbfuse.smb.smb1 import handshake, info, messages
 from smbfuse.smb.smb1.connection import Connection, Exchange
-from smbfuse.smb.smb1.header import Command, Reply, RequestTooLarge, SmbRequest, data_offset
+from smbfuse.smb.smb1.header import (
+    FLAGS2_REPARSE_PATH,
+    Command,
+    Reply,
+    RequestTooLarge,
+    SmbRequest,
+    data_offset,
+)
 from smbfuse.smb.smb1.transaction import TransactionReply, with_max_data
 from smbfuse.smb.status import Status
 
@@ -37,8 +45,11 @@ _LARGE_IO = 60 << 10
 _IO_OVERHEAD = 128
 # The size of a transaction's reply without its data: header, words, parameters and padding.
 _TRANSACTION_OVERHEAD = 76
-_TRANSACTIONS = (Command.TRANSACTION, Command.TRANSACTION2)
+_TRANSACTIONS = (Command.TRANSACTION, Command.TRANSACTION2, Command.NT_TRANSACT)
 _NO_MATCH = (Status.NO_SUCH_FILE, Status.NO_MORE_FILES)
+# While this is set, each path begins with the name of a snapshot. The server has to be told, since
+# a real folder may have such a name too.
+IN_SNAPSHOT = ContextVar("in_snapshot", default=False)
 
 
 class Tree:
@@ -99,6 +110,8 @@ class Tree:
         size = data_offset(len(request.words)) + len(request.data)
         if size > self.terms.max_buffer and request.command != Command.WRITE_ANDX:
             raise RequestTooLarge
+        if IN_SNAPSHOT.get():
+            request = request._replace(flags2=FLAGS2_REPARSE_PATH)
         if request.command not in _TRANSACTIONS:
             return self.connection.start(Exchange(request, self._tid, None))
         # The reply must fit the server's buffer too. A RAP call (TRANSACTION) is exempt, because a

@@ -143,7 +143,9 @@ class Creation:
         self, parent: Inode, name: bytes, mode: int, flags: int, owner: Owner
     ) -> OpenFile:
         stored = self._editor.new_name(parent, name)
-        owner = owner._replace(folder=parent.attr)
+        saves = self._editor.saves
+        acl_from = stored if saves.was_vacated(parent, stored) else b""
+        owner = owner._replace(folder=parent.attr, acl_from=acl_from)
         await self._refuse_clash(parent, stored)
         state = self._registry.new()
         access = self._opener.access_for(flags & ~os.O_TRUNC, state)
@@ -154,7 +156,10 @@ class Creation:
             )
             await self._editor.case_clashes.restore_case(parent, stored)
             self._registry.attach(self._added(parent, stored, attr), state)
-        return self._opener.register(state, state.add_handle(file, access), flags)
+        opened = self._opener.register(state, state.add_handle(file, access), flags)
+        if self._backend.capabilities.windows_xattrs:
+            saves.note_created(opened.node)
+        return opened
 
     async def link(self, node: Inode, parent: Inode, name: bytes) -> Inode:
         name = self._editor.new_name(parent, name)

@@ -13,6 +13,7 @@ from smbfuse.vfs.backend import FsError
 from smbfuse.vfs.names.case_clashes import CaseClashes
 from smbfuse.vfs.names.folder_cache import FolderCache
 from smbfuse.vfs.names.lookups import Lookups
+from smbfuse.vfs.names.saves import Saves
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import Inode
@@ -36,6 +37,7 @@ class NameEditor:
         self.cache = cache
         self.lookups = lookups
         self.case_clashes = case_clashes
+        self.saves = Saves()
         self._under_way: dict[object, tuple[Inode, ...]] = {}
         self._ended = Signal()
 

@@ -19,7 +19,7 @@ from smbfuse.vfs.names.listing import Listing
 from smbfuse.vfs.names.spelling import Spelling
 from smbfuse.vfs.nodes.core import Nodes
 from smbfuse.vfs.nodes.inode import NEVER, Inode
-from smbfuse.vfs.reserved_names import is_silly_name, is_valid_name
+from smbfuse.vfs.reserved_names import SNAPSHOT_FOLDER, is_silly_name, is_valid_name
 
 # A lookup waits this long for a listing that is on its way, then asks for itself.
 _LISTING_WAIT_SECONDS = 0.5
@@ -140,11 +140,13 @@ class Lookups:
             elif folder.changed_tick == changed or not self._was_overtaken(node, answer):
                 return self._conclude(parent, name, answer)
 
-    @staticmethod
-    def _can_answer(parent: Inode, listing: Listing, name: bytes) -> bool:
+    def _can_answer(self, parent: Inode, listing: Listing, name: bytes) -> bool:
         """Return whether the listing is the last word on this name."""
         attr = listing.entries.get(name)
-        return not (parent.attr.has_unlisted if attr is None else attr.per_lookup)
+        if attr is not None:
+            return not attr.per_lookup
+        is_snapdir = name == SNAPSHOT_FOLDER and self._context.settings.snapdir
+        return not (parent.attr.has_unlisted or is_snapdir)
 
     @staticmethod
     def _was_overtaken(node: Inode | None, answer: _Answer) -> bool:

@@ -9,17 +9,30 @@ import errno
 import stat
 from collections.abc import Sequence
 
-from smbfuse.vfs.backend import SET_ID, Attr, Changes, FsError, Space, same_id
-from smbfuse.vfs.caller import acting_as, commit
+import trio
+
+from smbfuse.vfs.backend import (
+    SET_ID,
+    WINDOWS_XATTR,
+    Attr,
+    Changes,
+    Expected,
+    FsError,
+    Path,
+    Space,
+    same_id,
+)
+from smbfuse.vfs.caller import acting_as, caller_uid, commit
 from smbfuse.vfs.data.descriptor import OpenFile
 from smbfuse.vfs.data.file_state import FileState
 from smbfuse.vfs.data.handle import SharedHandle
 from smbfuse.vfs.data.registry import FileRegistry
 from smbfuse.vfs.names.deferred_setattr import DeferredSetattr
 from smbfuse.vfs.nodes.core import Nodes
-from smbfuse.vfs.nodes.inode import Inode
+from smbfuse.vfs.nodes.inode import NEVER, Inode
 
 _USER = b"user."
+_MAX_READABLE = 1024
 
 
 class Metadata:
@@ -29,6 +42,8 @@ class Metadata:
         self._backend = self._context.backend
         self._registry = registry
         self._deferred = DeferredSetattr(nodes)
+        # For each inode and user, when the server last allowed a read, and our last change by then.
+        self._readable: dict[tuple[int, int | None], tuple[float, int]] = {}
 
     async def change(self, node: Inode, changes: Changes, opened: OpenFile | None = None) -> None:
         """Set attributes. `opened` is the descriptor through which the program asked, if any."""
@@ -42,6 +57,8 @@ class Metadata:
                 uid=None if changes.uid == uid else changes.uid,
                 gid=None if changes.gid == gid else changes.gid,
             )
+        if (changes.mode, changes.uid, changes.gid) != (None, None, None):
+            self._readable.clear()
         if changes == Changes():
             await self._revalidator.refresh(node)
             return
@@ -129,6 +146,20 @@ class Metadata:
             with acting_as(None):
                 await self.change(node, Changes(mode=stat.S_IMODE(node.attr.mode) & ~SET_ID))
 
+    async def may_read(self, node: Inode) -> bool:
+        """git and shells ask this often, so a yes is believed for as long as attributes are."""
+        key, now, tick = (node.number, caller_uid()), trio.current_time(), node.changed_tick
+        allowed_at, tick_then = self._readable.get(key, (NEVER, 0))
+        is_fresh = now < allowed_at + self._context.settings.file_timeout
+        if not node.has_name or (is_fresh and (node.folder or tick_then == tick)):
+            return True
+        if not await self._revalidator.ask(node, self._backend.may_read):
+            return False
+        if len(self._readable) >= _MAX_READABLE:
+            self._readable.clear()
+        self._readable[key] = now, tick
+        return True
+
     async def may_write(self, node: Inode) -> bool:
         return not node.has_name or await self._revalidator.ask(node, self._backend.may_write)
 
@@ -161,10 +192,19 @@ class Metadata:
         return [name for name in names if name.startswith(_USER) and b"\0" not in name]
 
     async def set_xattr(self, node: Inode, name: bytes, value: bytes) -> None:
+        async def request(path: Path, expected: Expected) -> None:
+            await self._backend.set_xattr(path, name, value, expected)
+            # This may have changed the mode, or the birth time by which the file is recognized.
+            if self.is_windows_xattr(name):
+                self._readable.clear()
+                if same_id(node.attr, attr := await self._backend.stat(path)):
+                    self._attributes.replace(node, attr)
+                if node.parent is not None:
+                    self._table.invalidate_listings(node.parent)
+                self._context.kernel.invalidate_attributes(node)
+
         self._check_xattr(name)
-        await self._revalidator.change(
-            node, lambda path, expected: self._backend.set_xattr(path, name, value, expected)
-        )
+        await self._revalidator.change(node, request)
         self._table.expire(node)
 
     async def remove_xattr(self, node: Inode, name: bytes) -> None:
@@ -174,6 +214,9 @@ class Metadata:
         )
         self._table.expire(node)
 
+    def is_windows_xattr(self, name: bytes) -> bool:
+        return self._backend.capabilities.windows_xattrs and bool(WINDOWS_XATTR.fullmatch(name))
+
     def _check_xattr(self, name: bytes) -> None:
-        if not self.has_xattrs or not name.startswith(_USER):
+        if not (self.is_windows_xattr(name) or (self.has_xattrs and name.startswith(_USER))):
             raise FsError(errno.EOPNOTSUPP)

@@ -111,6 +111,8 @@ class Renaming:
             if target is not None:
                 await self._registry.quiesce(target)
             async with self._editor.changing(new.name, *{old.folder, new.folder}):
+                saves = self._editor.saves
+                is_save = saves.is_save(source, target, *new)
                 if target and replace and self._silly_renames.is_needed(target, is_replaced=True):
                     await self._replace_open(source, old, target, new)
                 else:
@@ -121,6 +123,8 @@ class Renaming:
                 for node in nodes:
                     self._table.expire(node)
                 self._revalidator.note_renamed(*nodes)
+                if self._backend.capabilities.windows_xattrs:
+                    saves.note_renamed(source, *old, is_save)
                 self._editor.cache.edit(*old, None)
                 self._editor.cache.edit(*new, source.attr)
             await self._editor.case_clashes.restore_case(*new)
@@ -138,6 +142,8 @@ class Renaming:
     ) -> None:
         """Send one rename, and record it in the inode table."""
         backend, expected = self._backend, self._revalidator.expect(source)
+        if self._editor.saves.is_save(source, target, *new):
+            expected = expected._replace(acl_from=new.name)
         replaced = None if target is None else Replaced(target.attr, survivor, target.is_as_told)
         # A server that folds case would replace `a` in a rename to `A`. So we allow it to replace
         # only a target that we have seen under this spelling.
@@ -216,6 +222,7 @@ class Renaming:
             if error.code in (errno.ESTALE, *GONE):
                 raise _TargetMoved from None
             raise
+        self._editor.saves.note_renamed(target, *new, was_save=False)
         try:
             await self._send(source, old, new, False)
         except FsError as error:

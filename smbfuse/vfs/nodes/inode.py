@@ -198,7 +198,7 @@ class Inode:
         """
         return FsError(errno.ENOENT if self.is_removed and self.folder else errno.ESTALE)
 
-    def describe(self) -> str:
+    def describe(self, child: bytes | None = None) -> str:
         """Return the path for a log line, with anything unprintable escaped."""
-        names = [node.name for node in self.lineage() if node.name]
+        names = [name for name in (child, *(node.name for node in self.lineage())) if name]
         return repr(b"/".join(reversed(names)).decode(errors="backslashreplace"))

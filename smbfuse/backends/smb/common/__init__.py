@@ -9,5 +9,5 @@ nothing in this package builds a message. Each protocol subclasses `BaseShare`, 
 Read share.py first, and then open.py, which has the life cycle of an open file. file.py and
 backend.py build on those two, and mutations.py makes, links and renames names. The other modules
 each solve one problem: translating names, attributes and errors, appending safely, and turning
-POSIX locks into SMB locks.
+POSIX locks into SMB locks. acl_carrier.py, cifs_xattrs.py and details.py deal with ACLs.
 """

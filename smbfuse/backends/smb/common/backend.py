@@ -1,5 +1,6 @@
 """The methods of the back-end interface that are the same over SMB1 and SMB2."""
 
+import dataclasses
 import errno
 import re
 import stat
@@ -8,12 +9,15 @@ from collections.abc import Sequence
 from typing import Any
 
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common import cifs_xattrs
 from smbfuse.backends.smb.common.attributes import birth_of
 from smbfuse.backends.smb.common.errors import Refused, name_errors
 from smbfuse.backends.smb.common.names import BadName, is_plain_name
 from smbfuse.backends.smb.common.share import BaseShare
+from smbfuse.smb import create, fsctl
 from smbfuse.smb.times import unix_time
 from smbfuse.vfs.backend import (
+    WINDOWS_XATTR,
     Access,
     Attr,
     Backend,
@@ -25,7 +29,10 @@ from smbfuse.vfs.backend import (
     FsError,
     LinkStatus,
     MountError,
+    Opened,
+    Owner,
     Path,
+    Snapshot,
     Spellings,
     same_file,
 )
@@ -39,6 +46,7 @@ CAPABILITIES = Capabilities(
     locks=True,
     mandatory_locks=True,
     xattrs=True,
+    windows_xattrs=True,
     copies=True,
     holes=True,
     birth_of=birth_of,
@@ -55,6 +63,18 @@ _MAX_XATTR_SIZE = 0xFFFF
 
 class BaseBackend(Backend):
     share: BaseShare[Any]
+    # What has to go before a path, to make it one of `share`.
+    _root: Path = ()
+
+    @abstractmethod
+    async def _rights(self, path: Path, wanted: int) -> int | None:
+        """Return this login's rights on a file, or at least those of `wanted`. None is unknown."""
+
+    @abstractmethod
+    async def _snapshot_names(self, folder: Path) -> Sequence[str]: ...
+
+    @abstractmethod
+    def _in_snapshot(self, folder: Path, name: str, taken: int) -> Backend: ...
 
     @abstractmethod
     async def _list(self, path: Path, pattern: str) -> Sequence[Entry]: ...
@@ -73,7 +93,45 @@ class BaseBackend(Backend):
         """Set an extended attribute by the server's name for it. An empty value removes it."""
 
     def status(self) -> LinkStatus:
-        return self.share.status()
+        acls = self.share.acls
+        return dataclasses.replace(
+            self.share.status(), acl_failures=acls.failures, last_acl_failure=acls.last_failure
+        )
+
+    async def may_read(self, path: Path) -> bool:
+        rights = await self._rights(path, create.READ_DATA)
+        return rights is None or bool(rights & create.READ_DATA)
+
+    async def details(self, path: Path) -> dict[str, Any]:
+        from smbfuse.backends.smb.common import details
+
+        rights = await self._rights(path, details.ALL_RIGHTS)
+        return await details.details(self.share, self._root + path, rights)
+
+    async def snapshots(self, folder: Path) -> Sequence[Snapshot]:
+        try:
+            names = await self._snapshot_names(folder)
+        except Refused as error:
+            if error.code != errno.EOPNOTSUPP:
+                raise
+            return []
+        times = {name: fsctl.snapshot_time(name) for name in sorted(names)}
+        return [
+            Snapshot(name.encode(), taken, self._in_snapshot(folder, name, taken))
+            for name, taken in times.items()
+            if taken is not None
+        ]
+
+    async def _keep_acl(self, path: Path, owner: Owner, opened: Opened) -> Opened:
+        """Give a file that has just been made the ACL of its predecessor, if it has one."""
+        share, path = self.share, self._root + path
+        if share.acls.may_have_to_carry(path, owner.acl_from):
+            try:
+                await share.call(lambda tree: share.acls.carry(tree, path, path, owner.acl_from))
+            except BaseException:
+                share.nursery.start_soon(opened.file.close)
+                raise
+        return opened
 
     async def await_connection(self, path: Path) -> None:
         await self.share.link.await_session()
@@ -119,6 +177,8 @@ class BaseBackend(Backend):
         return [_XATTR_PREFIX + name for name in stored if name and b"\0" not in name]
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
+        if WINDOWS_XATTR.fullmatch(name):
+            return await cifs_xattrs.read(self.share, self._root + path, name)
         stored, bare = await self._xattrs(path), name.removeprefix(_XATTR_PREFIX)
         # Windows stores the names in capitals.
         if value := stored.get(bare) or stored.get(bare.upper()):
@@ -128,6 +188,9 @@ class BaseBackend(Backend):
     async def set_xattr(
         self, path: Path, name: bytes, value: bytes, expected: Expected | None = None
     ) -> None:
+        if WINDOWS_XATTR.fullmatch(name):
+            await cifs_xattrs.write(self.share, self._root + path, name, value, expected)
+            return
         if not value:
             raise FsError(errno.EINVAL, "SMB cannot store an empty extended attribute")
         if len(value) > _MAX_XATTR_SIZE:
@@ -135,6 +198,8 @@ class BaseBackend(Backend):
         await self._store_xattr(path, _remote_xattr_name(name), value, expected)
 
     async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
+        if WINDOWS_XATTR.fullmatch(name):
+            raise FsError(errno.EOPNOTSUPP)
         # This raises ENODATA for a missing attribute, which the removal itself would not.
         await self.get_xattr(path, name)
         await self._store_xattr(path, _remote_xattr_name(name), b"", expected)

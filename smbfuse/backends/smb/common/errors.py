@@ -62,6 +62,16 @@ _STATUSES = {
 _ERRNOS: dict[int, int] = {status: code for code, group in _STATUSES.items() for status in group}
 
 
+_CAUSES: dict[int, str] = {
+    Status.ACCESS_DENIED: "an ACL or the share's permissions deny it",
+    Status.NETWORK_ACCESS_DENIED: "the share's permissions deny it",
+    Status.CANNOT_DELETE: "the file is read-only, or in use on the server",
+    Status.FILE_LOCK_CONFLICT: "another client holds a lock on that part of the file",
+    Status.SHARING_VIOLATION: "another client has it open, with a share mode that forbids this",
+    Status.USER_MAPPED_FILE: "a program on the server has the file mapped",
+}
+
+
 def errno_of(status: int) -> int:
     return _ERRNOS.get(status, errno.EIO)
 
@@ -72,6 +82,12 @@ class Refused(FsError):
     def __init__(self, status: int) -> None:
         super().__init__(errno_of(status), status_name(status))
         self.status = status
+        # A caller that knows more than the status tells may set this.
+        self.reason = _CAUSES.get(status)
+
+    @property
+    def cause(self) -> str:
+        return f"{self.reason} ({self})" if self.reason else str(self)
 
 
 @contextlib.contextmanager

@@ -135,8 +135,21 @@ async def _retry_while_obstructed(share: BaseShare[Any], move: Rename, send: Sen
                 if await _is_worth_a_long_wait(share, move.source):
                     pauses += _PREFETCH_PAUSES
             if not pauses:
+                if error.status == Status.ACCESS_DENIED:
+                    await _explain_denial(share, move, error)
                 raise
         await trio.sleep(pauses.pop(0))
+
+
+async def _explain_denial(share: BaseShare[Any], move: Rename, error: Refused) -> None:
+    """Servers give one status for a lack of rights, and for an open file in a rename's way."""
+    try:
+        for path in (move.source, *[move.target] * (move.replaced is not None)):
+            await share.call(functools.partial(share.check_access, path=path, rights=create.DELETE))
+        error.reason = "another client has it, its target or a file in it open, or an ACL denies it"
+    except FsError as refusal:
+        if isinstance(refusal, Refused) and refusal.status == Status.SHARING_VIOLATION:
+            error.reason = refusal.reason
 
 
 async def _is_worth_a_long_wait(share: BaseShare[Any], folder: Path) -> bool:

@@ -74,8 +74,15 @@ async def with_either_password(
     settings: SmbSettings, connect: Callable[[SmbSettings], AbstractAsyncContextManager[T]]
 ) -> AsyncIterator[T]:
     login, server = settings.login, _server(settings)
+
+    async def next_password() -> str | None:
+        history = login.history
+        if history.best(server, login.passwords) is None:
+            await history.source.has_changed(history.source.version)
+        return history.best(server, login.passwords)
+
     async with contextlib.AsyncExitStack() as stack:
-        while (password := login.history.best(server, login.passwords)) is not None:
+        while (password := await next_password()) is not None:
             attempt = connect(dataclasses.replace(settings, login=login.trying(password)))
             try:
                 connected = await stack.enter_async_context(attempt)
@@ -85,5 +92,5 @@ async def with_either_password(
             return
     refusal = login.history.refusal(server, login.passwords[-1])
     both = "; password2 was refused too" * (len(login.passwords) > 1)
-    suspicion = login.suspicion and f"; {login.suspicion}"
+    suspicion = f"; {login.suspicion}" if login.suspicion and not login.history.source.newer else ""
     raise LoginRejected(f"{refusal}{both}{suspicion}")

@@ -4,23 +4,28 @@ A share outlives its connections. It owns the `Link` that replaces them, and the
 files. Each protocol adds the few requests by path that the code in this package needs.
 """
 
+import dataclasses
 import errno
 from abc import ABC, abstractmethod
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import trio
 
 from smbfuse.backends.recovery.link import Link
 from smbfuse.backends.recovery.liveness import LinkSession
+from smbfuse.backends.recovery.replay import ReplayGuard
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common.acl_carrier import AclCarrier
 from smbfuse.backends.smb.common.attributes import CreationTimes, to_attr
 from smbfuse.backends.smb.common.errors import Refused, errno_of
 from smbfuse.backends.smb.common.names import NameMap
 from smbfuse.backends.smb.common.open_files import OpenFiles, RenameLocks
+from smbfuse.smb import fscc
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, SecurityError, StatusError
 from smbfuse.smb.fscc import FileInfo
+from smbfuse.smb.times import nt_time
 from smbfuse.vfs.backend import Attr, FsError, LinkStatus, Notices, Path
 
 
@@ -49,11 +54,12 @@ class BaseShare(ABC, Generic[C]):
         self.names = names
         self.link: Link[C] = Link(
             settings.host, settings.link, self._connect, (ConnectionLost,), self._reconnected,
-            self._is_transient,
+            self._is_transient, None if settings.kerberos else settings.login.history.source,
         )  # fmt: skip
         self.files = OpenFiles()
         self.renames = RenameLocks()
         self.creation_times = CreationTimes()
+        self.acls: AclCarrier[C] = AclCarrier(self, settings.keeps_acls, settings.posix)
         self._notices = notices
         self._earlier_requests = 0
 
@@ -74,7 +80,26 @@ class BaseShare(ABC, Generic[C]):
     async def info(self, tree: C, path: Path) -> FileInfo: ...
 
     @abstractmethod
-    async def set_attributes(self, tree: C, path: Path, attributes: int) -> None: ...
+    async def set_basic(
+        self, tree: C, path: Path, content: bytes, guard: ReplayGuard | None = None
+    ) -> None:
+        """Set times and attributes, as `fscc.basic` has encoded them."""
+
+    async def set_attributes(self, tree: C, path: Path, attributes: int) -> None:
+        await self.set_basic(tree, path, fscc.basic(attributes=attributes))
+
+    @abstractmethod
+    async def read_security(self, tree: C, path: Path, parts: int) -> bytes:
+        """Return those parts of a file's security descriptor, unparsed."""
+
+    @abstractmethod
+    async def write_security(
+        self, tree: C, path: Path, parts: int, descriptor: bytes, guard: ReplayGuard
+    ) -> None: ...
+
+    @abstractmethod
+    async def look_up_sids(self, ipc: SmbSettings, sids: Sequence[str]) -> dict[str, str]:
+        """Return the names of accounts. This connects to IPC$, for which `ipc` are the settings."""
 
     @abstractmethod
     async def check_access(self, tree: C, path: Path, rights: int) -> None:
@@ -121,3 +146,18 @@ class BaseShare(ABC, Generic[C]):
 
     async def folder_attr(self, path: Path) -> Attr | None:
         return await self.call(lambda tree: self.find_folder(tree, path))
+
+
+class SnapshotView:
+    """Makes a subclass of a share show one of its snapshots, through the live share's connection.
+
+    It has open files of its own, since the live share's renames do not move those.
+    """
+
+    def __init__(self, live: BaseShare[Any], taken: int) -> None:
+        self._live = live
+        self.settings = dataclasses.replace(live.settings, snapshot=nt_time(taken * 10**9))
+        self.files, self.renames = OpenFiles(), RenameLocks()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._live, name)

@@ -19,11 +19,11 @@ from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import NOT_THERE, errno_of
 from smbfuse.backends.smb.common.names import NameMap
 from smbfuse.backends.smb.common.open_files import TrackedFile
-from smbfuse.backends.smb.common.share import BaseShare
+from smbfuse.backends.smb.common.share import BaseShare, SnapshotView
 from smbfuse.backends.smb.connection.connect import ReconnectState, connect
 from smbfuse.backends.smb.connection.leases import Leases
 from smbfuse.backends.tasks import gather, plain_nursery
-from smbfuse.smb import create, fscc, messages, posix
+from smbfuse.smb import create, fscc, messages, posix, security
 from smbfuse.smb.errors import StatusError
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, SmbRequest, to_wire
@@ -37,6 +37,9 @@ CLOSE = messages.close(CHAINED)
 # FileAllInformation ends with the path, which may be cut short.
 INFO_LIMIT = 4096
 QUERY_ALL = messages.query_info(CHAINED, fscc.ALL, INFO_LIMIT)
+# This rides along in other compounds. A larger descriptor is asked for by itself.
+QUERY_ACL = messages.query_security(CHAINED, security.ALL_BUT_SACL, INFO_LIMIT)
+_MAX_DESCRIPTOR = 65535
 _ATTRIBUTES_ONLY = create.READ_ATTRIBUTES | create.WRITE_ATTRIBUTES
 _MAX_PATH_BYTES = 65534
 
@@ -75,7 +78,6 @@ class Share(BaseShare[Tree]):
         self.append_lock = APPEND_LOCK
         self.directory_class = posix.INFO_CLASS if settings.posix else fscc.ID_FULL_DIRECTORY
         self._history = ReconnectState.begin(settings)
-        self._snapshot = [create.timewarp(settings.snapshot)] if settings.snapshot else []
 
     @contextlib.asynccontextmanager
     async def _connect(self) -> AsyncIterator[Tree]:
@@ -144,10 +146,10 @@ class Share(BaseShare[Tree]):
         """Build a CREATE request, with the contexts that the mount's options call for."""
         if self.settings.posix:
             contexts = [*contexts, create.posix_open(mode)]
-        if self._snapshot:
+        if self.settings.snapshot:
             if access & create.MODIFYING:
                 raise FsError(errno.EROFS)
-            contexts = [*contexts, *self._snapshot]
+            contexts = [*contexts, create.timewarp(self.settings.snapshot)]
         name = self.wire_path(path, tree.dfs_root)
         return create.create(name, access, options, disposition, attributes, contexts)
 
@@ -251,9 +253,58 @@ class Share(BaseShare[Tree]):
         opening = self.opening(tree, path, create.WRITE_DATA, 0, create.OVERWRITE)
         (await tree.call((opening, CLOSE)))[0].check()
 
-    async def set_attributes(self, tree: Tree, path: Path, attributes: int) -> None:
-        change = messages.set_info(CHAINED, fscc.BASIC, fscc.basic(attributes=attributes))
-        (await self.compound(tree, path, _ATTRIBUTES_ONLY, change))[1].check()
+    async def set_basic(
+        self, tree: Tree, path: Path, content: bytes, guard: ReplayGuard | None = None
+    ) -> None:
+        change = messages.set_info(CHAINED, fscc.BASIC, content)
+        (await self.compound(tree, path, _ATTRIBUTES_ONLY, change, guard=guard))[1].check()
+
+    async def read_security(self, tree: Tree, path: Path, parts: int) -> bytes:
+        query = messages.query_security(CHAINED, parts, tree.transact_size(_MAX_DESCRIPTOR))
+        _, reply, _ = await self.compound(
+            tree, path, security.rights_to_read(parts), query, options=0
+        )
+        return bytes(messages.parse_query(reply.check().data))
+
+    async def write_security(
+        self, tree: Tree, path: Path, parts: int, descriptor: bytes, guard: ReplayGuard
+    ) -> None:
+        change = messages.set_security(CHAINED, parts, descriptor)
+        if change.size > tree.session.terms.max_transact:
+            raise StatusError(Status.EA_TOO_LARGE)
+        rights = security.rights_to_write(parts)
+        (await self.compound(tree, path, rights, change, options=0, guard=guard))[1].check()
+
+    def acl_from(self, reply: Reply) -> bytes | None:
+        """Return the descriptor in the reply to `QUERY_ACL`, if there is one."""
+        if reply.status:
+            self.acls.note_refusal(reply.status)
+            return None
+        return bytes(messages.parse_query(reply.data))
+
+    async def compound_with_acl(
+        self, tree: Tree, path: Path, access: int, *requests: SmbRequest,
+        guard: ReplayGuard | None = None,
+    ) -> tuple[list[Reply], bytes | None]:  # fmt: skip
+        """Like `compound`, and also return the file's descriptor if that can be had for free."""
+        if self.acls.is_on:
+            try:
+                *replies, acl, closed = await self.compound(
+                    tree, path, access | create.READ_CONTROL, *requests, QUERY_ACL, guard=guard
+                )
+                is_own_answer = not any(each.status for each in replies)
+                return [*replies, closed], self.acl_from(acl) if is_own_answer else None
+            except StatusError as error:
+                if error.status != Status.ACCESS_DENIED:
+                    raise
+        return await self.compound(tree, path, access, *requests, guard=guard), None
+
+    async def look_up_sids(self, ipc: SmbSettings, sids: Sequence[str]) -> dict[str, str]:
+        from smbfuse.smb.pipe import open_pipe
+        from smbfuse.smb.rpc import lsa
+
+        async with connect(ipc) as tree, open_pipe(tree, lsa.PIPE_NAME) as pipe:
+            return await lsa.look_up(pipe, sids)
 
     def status(self) -> LinkStatus:
         session, link = self.tree.session, self.link
@@ -271,6 +322,10 @@ class Share(BaseShare[Tree]):
             reconnects=link.reconnects,
             last_error=link.last_error,
         )
+
+
+class SnapshotShare(SnapshotView, Share):
+    pass
 
 
 @contextlib.asynccontextmanager

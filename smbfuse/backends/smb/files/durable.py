@@ -71,6 +71,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
         disposition: int = create.OPEN,
         attributes: int = 0,
         mode: int = 0,
+        more_rights: int = 0,
     ) -> list[Reply]:
         """Open the file, and send `requests` in the same round trip.
 
@@ -93,7 +94,7 @@ class DurableOpen(BaseFile[Tree, bytes]):
 
         def send() -> Awaitable[list[Reply]]:
             opening = self.share.opening(
-                tree, self.path, self._rights, create.NON_DIRECTORY_FILE,
+                tree, self.path, self._rights | more_rights, create.NON_DIRECTORY_FILE,
                 disposition, attributes, contexts, mode,
             )  # fmt: skip
             return tree.call((opening, *requests), no_wait=self._speculative)

@@ -14,6 +14,7 @@ from smbfuse.backends.smb.common.attributes import HIDDEN, attributes_for
 from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.connection.share import (
     INFO_LIMIT,
+    QUERY_ACL,
     QUERY_ALL,
     Share,
     info_from,
@@ -140,7 +141,7 @@ class SmbFile(DurableOpen):
 
     async def create(self, mode: int, owner: Owner) -> Opened:
         read_only = not (mode & 0o222 or self.share.settings.posix)
-        attempt = StampedCreate(self.share, self.path, owner)
+        attempt, acls = StampedCreate(self.share, self.path, owner), self.share.acls
         attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
         is_dotted = self.path[-1].startswith(b".")
         # Samba hides dot files. Few other names are hidden, so those are mended only if need be.
@@ -150,16 +151,25 @@ class SmbFile(DurableOpen):
             if info := await attempt.begin(tree):
                 self.info = info
                 self.info = await self._open_again(tree)
+                acls.note_created(self.path, None)
             else:
+                # This handle's maker may always read the ACL. A later reopen may not.
+                queries, rights = [QUERY_ACL] * acls.is_on, create.READ_CONTROL * acls.is_on
                 replies = await self.open_with(
                     tree,
                     attempt.stamp(),
                     *unhiding,
                     QUERY_ALL,
+                    *queries,
+                    more_rights=rights,
                     disposition=create.CREATE,
                     attributes=attributes,
                     mode=mode,
                 )
+                if queries:
+                    *replies, acl = replies
+                    is_answer = not any(each.status for each in replies)
+                    acls.note_created(self.path, self.share.acl_from(acl) if is_answer else None)
                 self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
             if self.info.attributes & HIDDEN and not is_dotted:
                 await tree.call((messages.with_handle(self._handle, own_attributes(attributes)),))

@@ -10,7 +10,14 @@ from smbfuse.backends.recovery.replay import ReplayGuard, remove_once
 from smbfuse.backends.smb.common.attributes import with_read_only
 from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.common.mutations import link_once
-from smbfuse.backends.smb.connection.share import CLOSE, QUERY_ALL, Share, info_from, opened_info
+from smbfuse.backends.smb.connection.share import (
+    CLOSE,
+    QUERY_ACL,
+    QUERY_ALL,
+    Share,
+    info_from,
+    opened_info,
+)
 from smbfuse.backends.smb.paths.listing import link_target
 from smbfuse.backends.smb.paths.stamps import StampedCreate, despite_stamp, own_attributes
 from smbfuse.smb import create, fscc, fsctl, messages
@@ -21,6 +28,7 @@ from smbfuse.smb.status import Status
 from smbfuse.smb.times import nt_time
 from smbfuse.smb.tree import Tree
 from smbfuse.vfs.backend import Changes, Expected, FsError, Owner, Path
+from smbfuse.vfs.reserved_names import is_upload_name
 
 _DELETE = messages.set_info(CHAINED, fscc.DISPOSITION, b"\1")
 # A FLUSH waits for the disk, so it has to be the last part of its compound.
@@ -112,16 +120,22 @@ async def put(
     atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
 
     async def request(tree: Tree) -> FileInfo | None:
+        share.acls.note_created(path, None)
         if await attempt.begin(tree):
             return None
         rights, options = _ATTRIBUTES | create.WRITE_DATA, create.NON_DIRECTORY_FILE
         writes = [messages.write(CHAINED, 0, data)] if data else []
         unhiding = [own_attributes(attributes)] if path[-1].startswith(b".") else []
+        # A temporary upload file is about to replace another, whose ACL it may need.
+        queries = [QUERY_ACL] * (share.acls.is_on and is_upload_name(path[-1]))
+        rights |= create.READ_CONTROL * len(queries)
         opened, *steps, queried, flushed = await tree.call((
-            share.opening(tree, path, rights, options, create.CREATE, attributes),
-            *writes, attempt.stamp(atime, mtime, attributes), *unhiding, QUERY_ALL, _FLUSH,
+            share.opening(tree, path, rights, options, create.CREATE, attributes), *writes,
+            attempt.stamp(atime, mtime, attributes), *unhiding, *queries, QUERY_ALL, _FLUSH,
         ))  # fmt: skip
         tree.post(messages.close(create.created_handle(opened.check().data)))
+        if queries and not any(each.status for each in steps[:-1]):
+            share.acls.note_created(path, share.acl_from(steps.pop()))
         if data and not share.is_whole(steps[0], len(data)):
             return None
         if any(each.status for each in (*steps, flushed)):

@@ -23,7 +23,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError
+from smbfuse.vfs.backend import FsError, Path
 
 # Any of these may mean that the target is in the way. Each server picks its own.
 _OBSTRUCTED = (
@@ -84,6 +84,7 @@ async def _move(share: Share, move: Rename) -> None:
     content = fscc.new_name(share.wire_path(move.target), move.replace)
     renaming = messages.set_info(CHAINED, fscc.RENAME, content)
     born = move.expected.attr.born if move.expected else 0
+    acl_from = move.expected.acl_from if move.expected else b""
 
     async def request(tree: Tree) -> FileInfo | None:
         """Return the renamed file's attributes, if they are needed afterwards."""
@@ -92,17 +93,26 @@ async def _move(share: Share, move: Rename) -> None:
         if guard.is_rerun:
             there = await share.find(tree, move.target)
             if guard.is_renamed(move, there and to_attr(there)):
+                share.acls.note_renamed(move.source, move.target, None)
                 return there
+        old: bytes | Path | None = move.target if move.replace else None
         if move.replace:
             # Samba replaces a file that another client has cached without breaking its lease.
             # Opening the file does break it.
             with contextlib.suppress(StatusError):
-                opened, _ = await share.compound(tree, move.target, create.DELETE)
+                if acl_from:
+                    (opened, _), acl = await share.compound_with_acl(
+                        tree, move.target, create.DELETE
+                    )
+                    old = acl or old
+                else:
+                    opened, _ = await share.compound(tree, move.target, create.DELETE)
                 is_folder = move.replaced and stat.S_ISDIR(move.replaced.attr.mode)
                 if opens_as_link(create.created_attributes(opened.data)) and not (
                     is_folder or share.settings.posix
                 ):
                     raise _TargetIsLink
+        own = await share.acls.carry(tree, move.source, move.target, acl_from, move.expected, old)
         if keeping := await _to_stay_special(share, tree, move):
             rights = create.DELETE | create.WRITE_ATTRIBUTES
             replies = await share.compound(
@@ -110,16 +120,16 @@ async def _move(share: Share, move: Rename) -> None:
             )
             replies[1].check()
             return None
-        if not (move.source[-1].startswith(b".") or share.files.at(move.source)):
-            (await share.compound(tree, move.source, create.DELETE, renaming, guard=guard))[
-                1
-            ].check()
-            return None
-        rights = create.DELETE | create.READ_ATTRIBUTES
-        opened, renamed, queried, _ = await share.compound(
-            tree, move.source, rights, renaming, QUERY_ALL, guard=guard
+        needs_info = move.source[-1].startswith(b".") or share.files.at(move.source)
+        queries = [QUERY_ALL] if needs_info else []
+        rights = create.DELETE | create.READ_ATTRIBUTES * len(queries)
+        (opened, renamed, queried, *_), acl = await share.compound_with_acl(
+            tree, move.source, rights, renaming, *queries, guard=guard
         )
         renamed.check()
+        share.acls.note_renamed(move.source, move.target, own or acl)
+        if not queries:
+            return None
         born = create.parse_create(opened.data).info.created
         return opened_info(opened, queried)
 

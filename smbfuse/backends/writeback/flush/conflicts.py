@@ -17,8 +17,8 @@ from smbfuse.backends.writeback.flush.in_doubt import find
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.stable_attrs import local_id
 from smbfuse.backends.writeback.storage.journal import Journal
-from smbfuse.backends.writeback.storage.unsettled import COPY, NOTICE, REMOVAL, path_text
-from smbfuse.vfs.backend import Attr, Backend, FsError
+from smbfuse.backends.writeback.storage.unsettled import COPY, NOTICE, REMOVAL
+from smbfuse.vfs.backend import Attr, Backend, FsError, path_text
 from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import conflict_name, is_silly_name, tool_safe_conflict_name
 
@@ -109,6 +109,8 @@ class Conflicts:
             if not folder.has_name_like(name):
                 break
         replaced = folder.remote_names.get(place.name)
+        # Our version of a private file must be as private.
+        node.note_acl_from(place.name if stat.S_ISREG(node.attr.mode) else b"")
         self._journal.redirect(node, Place(folder, name))
         if replaced is not None and replaced.is_replaced:
             self._journal.give_up(replaced)

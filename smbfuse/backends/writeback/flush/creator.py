@@ -190,7 +190,8 @@ class Creator:
         mode = stat.S_IMODE(node.attr.mode)
         via = b"" if is_upload_name(place.name) else self._temp_names.name_for(node)
         try:
-            stored = await self._inner.put(path, data, mode, node.owner, times.then(changes), via)
+            owner = node.owner_at(place)
+            stored = await self._inner.put(path, data, mode, owner, times.then(changes), via)
         except FsError as error:
             self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
             raise
@@ -215,8 +216,8 @@ class Creator:
         """Make an empty file, and keep its handle for the upload and for the programs that have it
         open.
         """
-        access = _access_for(node)
-        file, made, _ = await self._inner.create(path, access, node.attr.mode & 0o7777, node.owner)
+        access, owner = _access_for(node), node.owner_at(place)
+        file, made, _ = await self._inner.create(path, access, node.attr.mode & 0o7777, owner)
         if made.is_guess:
             # The true times would later pass for another client's change, so we fetch them now.
             try:
@@ -248,7 +249,7 @@ class Creator:
             journal.begin(orphan, place, None)
             journal.commit()
             path = overlay.path_of(place)
-            return place, (await self._inner.create(path, access, mode, node.owner)).file
+            return place, (await self._inner.create(path, access, mode, node.owner_at(place))).file
 
         with overlay.pinned(folder):
             try:

@@ -341,10 +341,11 @@ class FlushPass:
         except FsError:
             self._journal.end(node)
             raise
+        acl_from = node.owner_at(place).acl_from
+        expected = node.seen and Expected(node.seen, not node.is_temporary, acl_from=acl_from)
         try:
             await self._inner.rename(
-                source, target, replace=found is not None,
-                expected=node.seen and Expected(node.seen, must_check=not node.is_temporary),
+                source, target, replace=found is not None, expected=expected,
                 replaced=found and Replaced(found),
             )  # fmt: skip
         except FsError as error:

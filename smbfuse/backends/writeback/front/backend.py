@@ -20,6 +20,7 @@ from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.states import Move
 from smbfuse.backends.writeback.storage.journal import now_ns
 from smbfuse.vfs.backend import (
+    WINDOWS_XATTR,
     Access,
     Attr,
     Backend,
@@ -361,6 +362,11 @@ class WritebackBackend(View):
             return False
         if replaced is None and self._pending_at_or_none(target):
             return False
+        # A saved file has to get its ACL first, or that would go with the old file.
+        if node and node.local and node.owner.acl_from and not expected.acl_from:
+            old = node.local.folder.remote_names.get(node.owner.acl_from)
+            if old is not None or source[:-1] != target[:-1]:
+                return False
         is_movable = is_local or not self.capabilities.moves_by_copy
         # A new file that the server has refused may move even to a folder that we know nothing of,
         # since a direct rename would have to flush it first.
@@ -397,6 +403,8 @@ class WritebackBackend(View):
                 overlay.detach(other)
             if node.local is None:
                 raise FsError(errno.ESTALE)
+            if expected.acl_from or node.local.folder is not folder:
+                node.note_acl_from(expected.acl_from)
             self._journal.rename(node, Place(folder, target[-1]), old)
 
     async def _rename_directly(
@@ -503,6 +511,12 @@ class WritebackBackend(View):
     ) -> None:
         async with self.parts.directly(path) as (at,):
             await self._inner.set_xattr(at, name, value, self._server_expected(expected))
+            if WINDOWS_XATTR.fullmatch(name):
+                # A new creation time would otherwise pass for another client's new file.
+                attr = await self._inner.stat(at)
+                self._stable_attrs.drop_receipt(self._stable_attrs.shown(attr))
+                if (changed := self._overlay.at(path)) is not None:
+                    self._journal.record_seen(changed, attr, self._journal.tick())
 
     async def remove_xattr(self, path: Path, name: bytes, expected: Expected | None = None) -> None:
         async with self.parts.directly(path) as (at,):

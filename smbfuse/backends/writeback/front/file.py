@@ -355,7 +355,9 @@ class JournaledFile(ForwardingFile):
         """Copy on the server if it has all of the source. After EOPNOTSUPP the caller reads and
         writes.
         """
-        assert isinstance(source, JournaledFile)
+        if not isinstance(source, JournaledFile):
+            # It is in a snapshot.
+            raise FsError(errno.EXDEV)
         is_worth_it = source.node.attr.size >= _LEAST_COPY and self._backend.capabilities.copies
         if source.node.is_pending or not is_worth_it:
             raise FsError(errno.EOPNOTSUPP)

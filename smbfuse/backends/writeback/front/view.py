@@ -27,6 +27,7 @@ from smbfuse.backends.writeback.model.overlay import RemotePathLock
 from smbfuse.vfs.backend import (
     GONE,
     UNKNOWN_FOLDER,
+    WINDOWS_XATTR,
     Access,
     Attr,
     CachedFolder,
@@ -421,6 +422,19 @@ class View(ForwardingBackend):
         found = await self._unless_silent(path, lambda: self._ask(path, space.ask))
         return space.shown(found or space.last or Space())
 
+    async def may_read(self, path: Path) -> bool:
+        return self._unmade_at(path) is not None or await super().may_read(path)
+
+    async def has_cached(self, path: Path, attr: Attr) -> bool:
+        node = self._pending_at(path)
+        if node is not None and node.is_whole:
+            return True
+        seen = (node and node.seen) or self._stable_attrs.as_on_server(attr)
+        return await self._ask(path, lambda at: self._inner.has_cached(at, seen))
+
+    async def details(self, path: Path) -> dict[str, Any]:
+        return {} if self._unmade_at(path) else await super().details(path)
+
     async def may_write(self, path: Path) -> bool:
         if (node := self._unmade_at(path)) is not None:
             return self.capabilities.modes or bool(node.attr.mode & 0o222)
@@ -461,7 +475,11 @@ class View(ForwardingBackend):
         return [CachedFolder(below, attr and shown(attr)) for below, attr in found]
 
     async def get_xattr(self, path: Path, name: bytes) -> bytes:
-        if self._unmade_at(path):
+        if WINDOWS_XATTR.fullmatch(name):
+            # The answer must allow for a pending save or chmod.
+            if (node := self._pending_at(path)) is not None:
+                await self.parts.flush_with_path(node)
+        elif self._unmade_at(path):
             raise FsError(errno.ENODATA)
         return await super().get_xattr(path, name)
 

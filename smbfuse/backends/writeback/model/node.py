@@ -196,6 +196,15 @@ class Node:
         self.has_gone_missing |= had_an_identity and attr.file_id != self.attr.file_id
         self.attr, self.seen = attr, seen
 
+    def note_acl_from(self, name: bytes) -> None:
+        """Have the file get the ACL of the file `name` when it takes its place on the server."""
+        if name != self.owner.acl_from:
+            self.owner = self.owner._replace(acl_from=name)
+
+    def owner_at(self, place: Place) -> Owner:
+        """`acl_from` is a name in the local place's folder, and applies only to that place."""
+        return self.owner if place == self.local else self.owner._replace(acl_from=b"")
+
     def end_placeholder(self) -> None:
         if self.remote_state is states.PLACEHOLDER:
             self.move(states.Move.END_PLACEHOLDER)

@@ -61,10 +61,13 @@ class FlushOrder:
 
     def replacement(self, node: Node) -> Node | None:
         """Return the file that is to be renamed over this one, which then needs no removal."""
-        if not node.is_replaced or node.is_folder or node.remote is None:
+        if node.local is not None or node.is_folder or node.remote is None:
             return None
         other = node.remote.folder.local_names.get(node.remote.name)
-        return None if other is None or other.is_folder else other
+        if other is None or other.is_folder:
+            return None
+        # A removed file stays for a successor that is to get its ACL.
+        return other if node.is_replaced or other.owner.acl_from == node.remote.name else None
 
     def victim(self, node: Node) -> Node | None:
         """Return the file on the server that this one is to be renamed over."""

@@ -244,7 +244,7 @@ class Journal:
     def make(self, place: Place, attr: Attr, owner: Owner, target: bytes = b"") -> Node:
         number = self.overlay.new_number()
         node = Node(number, attr._replace(file_id=local_id(number)))
-        node.owner, node.target, node.uid = Owner(owner.uid, owner.gid), target, caller_uid()
+        node.owner, node.target, node.uid = owner._replace(folder=None), target, caller_uid()
         with self._atomically(node, place.folder):
             self.overlay.set_local(node, place, Move.ENTER)
             self._names_changed(place.folder, node.is_folder)
@@ -372,6 +372,8 @@ class Journal:
         else:
             self.overlay.set_remote(node, place, Move.APPEAR if stored else Move.RENAME_ON_SERVER)
             is_empty = node.seen is not None and not node.seen.size
+            if place == node.local:
+                node.note_acl_from(b"")
             if not is_upload_name(place.name):
                 if node.is_temporary:
                     node.move(Move.PUBLISH)

@@ -52,6 +52,11 @@ def _place(place: Place | None) -> tuple[int, str] | None:
     return place and (place.folder.number, place.name.decode("latin-1"))
 
 
+def _encode_owner(owner: Owner) -> tuple[Any, ...]:
+    """`acl_from` is an optional third value, which earlier versions ignore."""
+    return (*_OWNER.encode(owner), *filter(None, [owner.acl_from.decode("latin-1")]))
+
+
 def encode(node: Node) -> str:
     attempt = node.attempt
     return _to_json((
@@ -59,7 +64,7 @@ def encode(node: Node) -> str:
         _place(node.local), _place(node.remote), _place(node.in_flight),
         node.patch and node.patch.origin, _CHANGES.encode(node.changes),
         attempt and (attempt.last, attempt.end, attempt.before and _PIECE.encode(attempt.before)),
-        node.target.decode("latin-1"), _OWNER.encode(node.owner), node.uid,
+        node.target.decode("latin-1"), _encode_owner(node.owner), node.uid,
         node.is_replaced, node.is_temporary, node.in_flight_mtime,
     ))  # fmt: skip
 
@@ -74,6 +79,7 @@ def decode(number: int, text: str) -> tuple[Node, Record]:
     node = Node(number, _ATTR.decode(Attr, record["attr"]), seen)
     node.changes = _CHANGES.decode(Changes, record["changes"])
     node.owner, node.uid = _OWNER.decode(Owner, record["owner"]), record["uid"]
+    node.note_acl_from("".join(record["owner"][2:3]).encode("latin-1"))
     node.target, node.in_flight_mtime = (
         record["target"].encode("latin-1"),
         record["in_flight_mtime"],

@@ -4,11 +4,10 @@ Each is a row of the table `extras`, so that `smbfuse pending` can list it witho
 Earlier versions ignore these rows.
 """
 
-import os
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from smbfuse.vfs.backend import Path
+from smbfuse.vfs.backend import Path, path_text
 from smbfuse.vfs.signal import Signal
 
 CONFLICT, REFUSAL = "conflict-", "refusal-"
@@ -17,14 +16,6 @@ COPY, REMOVAL, NOTICE = "copy", "removal", "notice"
 
 # The size and the mtime of a file, or an empty list if there is no such file.
 Version = list[int]
-
-
-def path_text(path: Path) -> str:
-    return os.fsdecode(b"/".join(path))
-
-
-def path_of(text: str) -> Path:
-    return tuple(filter(None, os.fsencode(text).split(b"/")))
 
 
 class Conflict(NamedTuple):
