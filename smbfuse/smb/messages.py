@@ -206,13 +206,13 @@ def query_info(handle: bytes, info_class: int, limit: int, kind: int = INFO_FILE
     )
 
 
-@parser
 def query_security(handle: bytes, parts: int, limit: int) -> SmbRequest:
     """Ask for those `parts` of a file's security descriptor (security.py)."""
     body = _QUERY_SECURITY.pack(41, INFO_SECURITY, limit, parts, handle)
     return SmbRequest(Command.QUERY_INFO, body, limit)
 
 
+@parser
 def parse_query(data: memoryview) -> memoryview:
     """Return the output in a reply to QUERY_INFO, QUERY_DIRECTORY or CHANGE_NOTIFY."""
     return section(data, *_QUERY_REPLY.unpack_from(data, HEADER_SIZE))
