@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Literal
 from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.link import LinkSettings
 from smbfuse.backends.recovery.logins import LoginHistory
+from smbfuse.backends.recovery.password_source import PasswordSource
 
 if TYPE_CHECKING:
     import ninep
@@ -154,6 +155,8 @@ class NinepSettings:
     keys: tuple["ninep.Key", ...] = ()
     # This key is tried if the first one is refused.
     second_key: "ninep.Key | None" = None
+    # If the first key is a password, this tells of changes to it.
+    passwords: PasswordSource | None = field(default=None, compare=False, repr=False)
     # A hint to add if the password is refused, when the way it was written looks like a mistake.
     suspicion: str = ""
     # Asks for a password, given the user and the domain, if no key and no factotum will do. It

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from smbfuse.backends.recovery.connectivity import Connectivity
+from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.settings import SmbSettings
 from smbfuse.cli import settings
 from smbfuse.cli.daemon import Connect
@@ -33,6 +34,7 @@ class Server(NamedTuple):
     connect: Connect
     connectivity: Connectivity
     expected_capabilities: Callable[[], Capabilities]
+    passwords: PasswordSource | None
     smb: SmbSettings | None = None
 
 
@@ -46,7 +48,8 @@ def smb_server(source: Source, options: Options, warn: Warn) -> Server:
         raise UsageError(f"{option} needs a source that names a share")
     return Server(
         source.shown, smb.host, smb.identity, functools.partial(browse.open_backend, smb),
-        smb.link.connectivity, functools.partial(browse.expected_capabilities, smb), smb,
+        smb.link.connectivity, functools.partial(browse.expected_capabilities, smb),
+        None if smb.kerberos else smb.login.history.source, smb,
     )  # fmt: skip
 
 
@@ -58,6 +61,7 @@ def ninep_server(source: str, options: Options, warn: Warn) -> Server:
     return Server(
         source, str(plan9.address), plan9.identity, functools.partial(ninep.open_backend, plan9),
         plan9.link.connectivity, functools.partial(ninep.expected_capabilities, plan9),
+        plan9.passwords,
     )  # fmt: skip
 
 
@@ -80,7 +84,7 @@ def around(
 def _live_tree(
     server: Server, options: Options, mountpoint: str, warn: Warn
 ) -> tuple[Connect, list[Report]]:
-    source, name, identity, connect, connectivity, _, smb = server
+    source, name, identity, connect, connectivity, *_ = server
     reports: list[Report] = []
     cached = settings.disk_cache_settings(options, source, identity, mountpoint, warn)
     journaled = settings.writeback_settings(options, source, identity, mountpoint, connectivity)
@@ -90,7 +94,7 @@ def _live_tree(
         expected = dataclasses.replace(server.expected_capabilities())
         connect = functools.partial(
             background_connect.open_backend, name, expected, connectivity, connect,
-            passwords=smb.login.history.source if smb and not smb.kerberos else None,
+            passwords=server.passwords,
         )  # fmt: skip
     if cached:
         from smbfuse.backends.diskcache.opening import DiskCache

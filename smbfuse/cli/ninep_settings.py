@@ -12,8 +12,9 @@ from collections.abc import Callable
 import ninep
 from ninep.address import EXEC, FD, NS, RCPU, TLS, descriptors, kind_of
 from ninep.transports.descriptors import check
+from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.settings import NinepSettings
-from smbfuse.cli import credentials, passwords
+from smbfuse.cli import credentials, password_files, passwords
 from smbfuse.cli.credentials import Fields
 from smbfuse.cli.errors import UsageError, printable
 from smbfuse.cli.options import Options
@@ -79,6 +80,11 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
     )
     if preferred := first or second:
         keys.insert(0, preferred)
+    renewal = PasswordSource() if password is not None else None
+    if renewal and password == fields.get("password"):
+        password_files.follow_credentials(renewal, saved, address.host)
+    elif renewal and password:
+        password_files.follow_environment(renewal, password)
     link = dataclasses.replace(link_settings(options), reconnects=kind_of(address) != FD)
     # `bg` must not go on in the background while a command such as ssh may be prompting.
     link.connectivity.has_answered = kind_of(address) == EXEC and os.isatty(0)
@@ -105,6 +111,7 @@ def ninep_settings(source: str, options: Options, warn: Callable[[str], None]) -
         auth_server=auth_server,
         keys=tuple(keys),
         second_key=first and second,
+        passwords=renewal,
         suspicion=saved.likely_cause(fields, password),
         ask_password=ask_password,
         length_lifetime=vfs_settings(options).file_timeout,

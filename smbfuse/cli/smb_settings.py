@@ -15,7 +15,7 @@ from collections.abc import Callable
 import trio
 
 from smbfuse.backends.settings import Login, SmbSettings
-from smbfuse.cli import credentials, passwords
+from smbfuse.cli import credentials, password_files, passwords
 from smbfuse.cli.credentials import Fields
 from smbfuse.cli.errors import UsageError, printable
 from smbfuse.cli.options import Options
@@ -78,7 +78,7 @@ def smb_settings(
         suspicion = login.suspicion or saved.likely_cause(from_file, login.password)
         login = dataclasses.replace(login, suspicion=suspicion)
         if login.password == from_file.get("password", from_file.get("password2")):
-            _follow_file(login, saved.path, source.host, from_file)
+            password_files.follow_credentials(login.history.source, saved, source.host)
     return SmbSettings(
         host=source.host,
         share=source.share,
@@ -87,10 +87,7 @@ def smb_settings(
         port=source.port or options.get("port"),
         wins=options.get("wins"),
         login=login,
-        host_logins={
-            host: _follow_file(_login(_split_domain(each)), saved.path, host, each)
-            for host, each in saved.hosts.items()
-        },
+        host_logins={host: _host_login(saved, host) for host in saved.hosts},
         dialects=dialects or SMB_VERSIONS["default"],
         smb1=not dialects,
         extended_security=not security.startswith("ntlmv2"),
@@ -126,32 +123,10 @@ def own_name() -> str:
     return os.environ.get("USER") or user_name(os.getuid())
 
 
-def _follow(login: Login, read: Callable[[], list[str]]) -> Login:
-    """Let the mount call `read`, on a thread, for the login's new passwords."""
-
-    def read_or_none() -> list[str]:
-        try:
-            return [each for each in dict.fromkeys(read()) if each]
-        except UsageError:
-            return []
-
-    async def read_again() -> list[str]:
-        return await trio.to_thread.run_sync(read_or_none, abandon_on_cancel=True)
-
-    login.history.source.follow(read_again, login.passwords)
+def _host_login(saved: credentials.Credentials, host: str) -> Login:
+    login = _login(_split_domain(saved.hosts[host]))
+    password_files.follow_credentials(login.history.source, saved, host)
     return login
-
-
-def _follow_file(login: Login, path: str, host: str, before: Fields) -> Login:
-    def read() -> list[str]:
-        # A pipe gives its text only once.
-        now = credentials.load(path, lambda _: None).for_host(host) if os.path.isfile(path) else {}
-        # Another user's password must not be tried for this one.
-        is_same_user = now.get("username", "").lower() == before.get("username", "").lower()
-        return [now.get(key, "") for key in ("password", "password2")] if is_same_user else []
-
-    path = os.path.abspath(path)
-    return _follow(login, read)
 
 
 def _fields_from_options(options: Options) -> Fields:
@@ -200,10 +175,8 @@ def _password_login(
     login = _login(
         fields | {"username": fields.get("username") or own_name(), "password": password}
     )
-    if "password" not in fields and (path := os.environ.get("PASSWD_FILE")):
-        path = os.path.abspath(path)
-        if os.path.isfile(path) and passwords.from_file(path) == password:
-            _follow(login, lambda: [passwords.from_file(path)])
+    if "password" not in fields:
+        password_files.follow_environment(login.history.source, password)
     return login
 
 

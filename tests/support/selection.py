@@ -59,12 +59,33 @@ _ONLY_WITH_ALL = (
     "is_mended[diod-fol", "is_mended[diod-trunc", "is_mended[diod-garbage", "is_mended[diod-sym",
     "is_mended[diod-files", "is_mended[diod-a file for its", "within_a_tick_shows[diod",
 )  # fmt: skip
+# The tests of `offline` that run on both servers. Without `--all`, the others run on one: Samba for
+# the second list, and diod for the rest.
+_OFFLINE_ON_BOTH = ("keeps_both_versions", "what_is_cached_can", "their_locks_go_on")
+_OFFLINE_ON_SAMBA = (
+    "vim_make_sqlite", "waits_for_another_clients_lock", "whose_reply_never_comes", "bg_mounts",
+    "a_pinned_tree", "forbids_copies", "a_server_that_refuses", "did_not_keep_a_writer",
+)  # fmt: skip
+# The tests of tests/office that run on every kind of mount. The others run on a plain one.
+_OFFICE_EVERYWHERE = (
+    "the_acl[writeback", "-sed]", "-vim]", "getcifsacl", "creation_time[writeback",
+    "lists_each_distinct", "snapdir[offline", "tried_twice[smb1",
+)  # fmt: skip
+_OFFICE_KINDS = ("[writeback", "[offline", "[smb1", "[host", "-writeback]", "-smb1]", "-host]")
+
+
+def _has(test, parts):
+    return any(part in test for part in parts)
 
 
 def is_left_to_all(test, kind):
     """For a test outside tests/mount."""
+    if "/offline/" in test and kind in ("samba", "diod") and not _has(test, _OFFLINE_ON_BOTH):
+        return _has(test, _OFFLINE_ON_SAMBA) != (kind == "samba")
+    if "/office/" in test:
+        return _has(test, _OFFICE_KINDS) and not _has(test, _OFFICE_EVERYWHERE)
     is_repeat = kind == "samba" and "/writeback/" in test
-    return any(part in test for part in _ONLY_WITH_ALL + _ANY_SERVER * is_repeat)
+    return _has(test, _ONLY_WITH_ALL + _ANY_SERVER * is_repeat)
 
 
 def is_chosen(check, kind, its_kinds):
@@ -76,4 +97,4 @@ def is_chosen(check, kind, its_kinds):
         # It is about this kind.
         return True
     parts = _CHOSEN.get(kind, ()) + (() if is_emulated else _EVERYWHERE)
-    return any(part in check for part in parts)
+    return _has(check, parts)

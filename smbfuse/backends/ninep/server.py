@@ -5,6 +5,7 @@ connection, with the small lookups that the rest of the back end is built from.
 """
 
 import contextlib
+import dataclasses
 import errno
 import os
 import socket
@@ -158,11 +159,12 @@ class NinepServer:
             settings.address, os.fsencode(settings.aname), self._login.run_on_stream
         )
         self._other_key = settings.second_key
+        self._password_version = 0
         self._users: Users | None = None
         self._must_log_in = settings.auth in ("dp9ik", "p9sk1")
         self.link: Link[Attached] = Link(
             str(settings.address), settings.link, self._connect, (ninep.ConnectionLost,),
-            self._reconnected,
+            self._reconnected, passwords=settings.passwords,
         )  # fmt: skip
 
     def _reconnected(self) -> None:
@@ -202,8 +204,18 @@ class NinepServer:
             self.session, self._version = session, session.dialect.version
             yield session
 
+    def _take_new_passwords(self) -> None:
+        source = self._settings.passwords
+        if source is not None and source.version != self._password_version:
+            self._password_version = source.version
+            model = self._settings.keys[0]
+            first, *others = (dataclasses.replace(model, password=each) for each in source.newer)
+            self._login.swap_first_key(first)
+            self._other_key = next(iter(others), None)
+
     async def _attach(self, stack: contextlib.AsyncExitStack) -> Attached:
         """Log in with the first key, and with the second one if that is refused."""
+        self._take_new_passwords()
         try:
             return await self._try_key(stack)
         except LoginRejected:

@@ -55,7 +55,7 @@ _MAX_LOST_RACES = 32
 _HEARTBEAT_SECONDS, _SILENT_SECONDS = 1.0, 3.0
 # After a change of network, a connection has this long to show that it has survived.
 _PROBE_SECONDS = 2.0
-_NEW_PASSWORD = "the password is corrected where it came from, or given to `smbfuse login`"
+_NEW_PASSWORD = "there is a new password, in its file or (on SMB) from `smbfuse login`"
 _PORT_ADVICE = re.compile(r"; [^;]*\bcheck [^;]*\bport\b[^;]*")
 
 

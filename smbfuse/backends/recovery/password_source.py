@@ -17,7 +17,7 @@ _READ_SECONDS = 4.0
 
 
 class PasswordSource:
-    def __init__(self, on_change: Callable[[Sequence[str]], None]) -> None:
+    def __init__(self, on_change: Callable[[Sequence[str]], None] = lambda _: None) -> None:
         self._on_change = on_change
         self._read: Read | None = None
         self._last_read: Sequence[str] = ()

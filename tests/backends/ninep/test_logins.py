@@ -101,6 +101,7 @@ def test_a_refusal_names_the_quotes_around_a_password(bridge):
 
 
 def test_a_reconnect_logs_in_again_but_does_not_repeat_a_rejected_password(bridge, monkeypatch):
+    (bridge.home / "credentials").write_text(f"user=glenda\npass={PASSWORDS['glenda']}\n")
     with Mount("9pmount", bridge.address, *bridge.options, "actimeo=0") as mount:
         bridge.gate.hang_up()
         assert (mount.path / "root/f").read_text() == "served"
@@ -109,7 +110,10 @@ def test_a_reconnect_logs_in_again_but_does_not_repeat_a_rejected_password(bridg
         for _ in range(3):
             with pytest.raises(PermissionError):
                 (mount.path / "root/f").read_text()
-    assert (len(bridge.side.logins), len(bridge.side.attempts)) == (2, 3)
+        assert (len(bridge.side.logins), len(bridge.side.attempts)) == (2, 3)
+        (bridge.home / "credentials").write_text("user=glenda\npass=changed\n")
+        assert (mount.path / "root/f").read_text() == "served"
+    assert (len(bridge.side.logins), len(bridge.side.attempts)) == (3, 4)
 
 
 @contextlib.contextmanager
