@@ -12,6 +12,9 @@ everything else. Files that have been read back are spared while they take up to
 (a segmented LRU). And most of a huge file is stored as expendable, with an mtime so old that it
 goes before anything else.
 
+The folders of an offline mount's replica are spared while they take up to a quarter of the limit.
+Without a folder, nothing that is cached beneath it can be reached.
+
 Every method waits for the disk, and so must not be called on trio's thread.
 """
 
@@ -53,6 +56,15 @@ def default_limit(folder: int) -> int:
 def _keep_oldest(files: list[_Candidate]) -> None:
     files.sort()
     del files[_MAX_CANDIDATES:]
+
+
+def _oldest(files: list[_Candidate], size: int) -> Iterator[_Candidate]:
+    """Yield the oldest files, until they make up `size` bytes."""
+    for each in sorted(files):
+        if size <= 0:
+            return
+        size -= each[2]
+        yield each
 
 
 class Budget:
@@ -156,7 +168,8 @@ class Budget:
         return freed
 
     def _scan(self) -> None:
-        began, self.used, reused_bytes = time.monotonic(), 0, 0
+        began, self.used, reused_bytes, folder_bytes = time.monotonic(), 0, 0, 0
+        folders: list[_Candidate] = []
         once: list[_Candidate] = []
         reused: list[_Candidate] = []
         for path, found in location.scan(self._store.descriptor):
@@ -172,18 +185,15 @@ class Budget:
             if path.startswith(location.PINNED) or (is_shared and stat.S_ISREG(found.st_mode)):
                 continue
             files = reused if was_reused(found) else once
+            if path.startswith(location.REPLICA) and path.endswith(location.FOLDER_LOG):
+                files, folder_bytes = folders, folder_bytes + size
             reused_bytes += size * (files is reused)
             files.append((found.st_mtime_ns, path, size))
             if len(files) > 2 * _MAX_CANDIDATES:
                 _keep_oldest(files)
-        _keep_oldest(reused)
-        # Reused files are candidates as far as they exceed their half, or if there are no others.
-        excess = reused_bytes - self.limit // 2 if once else reused_bytes
-        for each in reused:
-            if excess <= 0:
-                break
-            once.append(each)
-            excess -= each[2]
+        # Spared files are candidates as far as they exceed their share, or if there are no others.
+        once += _oldest(reused, reused_bytes - self.limit // 2 if once else reused_bytes)
+        once += _oldest(folders, folder_bytes - self.limit // 4 if once else folder_bytes)
         _keep_oldest(once)
         self._candidates = deque(once)
         self.expendable.clear()

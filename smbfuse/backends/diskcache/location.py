@@ -29,6 +29,8 @@ VERSION = 1
 DATA, USAGE, LISTING = "data", "usage", "listing"
 # The folders of a mount that works offline begin like this. Eviction spares the pinned ones.
 REPLICA, PINNED = f"{DATA}/replica-", f"{DATA}/pinned-"
+# In those two, the name of a file that holds a folder ends with this.
+FOLDER_LOG = "-listing"
 OPEN_FOLDER = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 # Anything may lie in a damaged cache. A symlink must not be followed, nor a FIFO waited for.
 OPEN_FILE = os.O_NOFOLLOW | os.O_NONBLOCK

@@ -6,6 +6,7 @@ Every method blocks. A log that is missing or damaged gives a folder of which no
 import math
 import time
 
+from smbfuse.backends.diskcache.location import FOLDER_LOG
 from smbfuse.backends.diskcache.records import HEADER
 from smbfuse.backends.offline import records
 from smbfuse.backends.offline.files import Files
@@ -26,7 +27,7 @@ class Folder:
     )  # fmt: skip
 
     def __init__(self, token: str) -> None:
-        self.name = f"{token}-listing"
+        self.name = token + FOLDER_LOG
         self.items: dict[bytes, Item] = {}
         # The server has no name here that `items` lacks.
         self.is_complete = False
@@ -74,7 +75,7 @@ class Folders:
             self.unsaved[folder] = None
 
     def _load(self, token: str) -> Folder:
-        folder, extents = Folder(token), self._files.load(f"{token}-listing") or []
+        folder, extents = Folder(token), self._files.load(token + FOLDER_LOG) or []
         # A record's offset is its number. The log may have been evicted, and then appended to.
         if [number for number, _ in extents] == list(range(len(extents))):
             for _, record in extents:
