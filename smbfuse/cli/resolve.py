@@ -13,6 +13,7 @@ import time
 from argparse import Namespace
 from typing import Any
 
+from smbfuse.backends.writeback.model.sidecars import LOG_SUFFIXES, SUFFIXES
 from smbfuse.cli import control
 from smbfuse.cli.errors import OK, CommandError, UsageError, printable
 from smbfuse.cli.pending import version_text
@@ -46,6 +47,10 @@ def _say(text: str) -> None:
 def _remove(path: str) -> None:
     """A folder has to be empty, since nobody has listed what is in it."""
     (os.rmdir if stat.S_ISDIR(os.lstat(path).st_mode) else os.unlink)(path)
+
+
+def _sidecars(path: str, suffixes: tuple[bytes, ...]) -> list[str]:
+    return [each for suffix in suffixes if os.path.isfile(each := path + suffix.decode())]
 
 
 def _deliver(path: str) -> None:
@@ -98,10 +103,19 @@ class _Settlement:
         copy = control.in_mount(self._mounted, self._item["copy"])
         if choice == "both":
             return _say(f"Nothing is discarded. Theirs is {path}, and yours is {copy}.")
+        logs = [*_sidecars(copy, LOG_SUFFIXES), *_sidecars(path, LOG_SUFFIXES)]
+        if choice == "mine" and (log := next(filter(os.path.getsize, logs), None)):
+            raise CommandError(
+                f"{log} would end up beside the wrong database, so nothing was done; read its "
+                "database once with SQLite, close it, and run `smbfuse pending` again"
+            )
         if choice == "theirs":
             if ours := _as_listed(copy, listed["ours"]):
                 _say(f"Discarding your version, {copy} ({ours}).")
                 _remove(copy)
+                for sidecar in _sidecars(copy, SUFFIXES):
+                    _say(f"Discarding {sidecar}, which belongs to it.")
+                    _remove(sidecar)
         elif theirs := _as_listed(path, listed["theirs"]):
             if listed["is_partial"]:
                 raise CommandError(f"{copy} is only a part of your version; merge the two by hand")

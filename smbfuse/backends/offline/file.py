@@ -19,6 +19,7 @@ from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.patch import PieceKind
+from smbfuse.backends.writeback.model.sidecars import LOG_SUFFIXES, main_file_of
 from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import Access, Attr, Buffer, DataMap, File, FsError, HostDown, Range
 
@@ -46,6 +47,19 @@ async def keep_base(parts: Components, replica: Replica, node: Node) -> None:
 
     if node not in parts.journal.bases and (node.patch.kept if node.patch else node.attr.size):
         await parts.journal.bases.keep(node, read)
+
+
+async def tie_to_main_file(parts: Components, replica: Replica, node: Node) -> None:
+    """If this is the log of an open database, journal a write to the database that changes nothing.
+
+    The journal then keeps the version that the log belongs to, and checks it for a conflict.
+    """
+    main = main_file_of(node, LOG_SUFFIXES)
+    if main is None or main.is_direct or main.is_unmade or not main.has_writers:
+        return
+    await keep_base(parts, replica, main)
+    if main.patch is None and main.local is not None:
+        parts.journal.write(main, PieceKind.TRUNCATE, main.attr.size, b"", node.uid)
 
 
 class OfflineFile(JournaledFile):
@@ -132,6 +146,8 @@ class OfflineFile(JournaledFile):
             raise FsError(errno.EIO, "another client changed the file while it was locked offline")
         is_emptied = kind is PieceKind.TRUNCATE and not offset
         if (self._connectivity.is_offline or node.has_local_locks) and not is_emptied:
+            if self._connectivity.is_offline:
+                await tie_to_main_file(self._parts, self._replica, node)
             try:
                 await keep_base(self._parts, self._replica, node)
             except HostDown:
@@ -139,6 +155,7 @@ class OfflineFile(JournaledFile):
                 # append does not need it, since it can follow whatever the server has.
                 if kind is not PieceKind.APPEND and self._connectivity.is_offline:
                     raise
+                node.lacks_base = True
 
     async def sync(self) -> None:
         reconnects = self._backend.status().reconnects

@@ -11,7 +11,7 @@ from smbfuse.backends.diskcache.backend import CachingBackend
 from smbfuse.backends.offline import state
 from smbfuse.backends.offline.backend import OfflineBackend, OfflinePolicy
 from smbfuse.backends.offline.fallback import Fallback
-from smbfuse.backends.offline.file import OfflineFile, keep_base
+from smbfuse.backends.offline.file import OfflineFile, keep_base, tie_to_main_file
 from smbfuse.backends.offline.pins import Pins
 from smbfuse.backends.offline.recorder import Committing, Recorder
 from smbfuse.backends.offline.replica import Replica
@@ -100,11 +100,15 @@ async def _undo_unrecorded_renames(parts: Components, replica: Replica) -> None:
 
 async def _keep_bases(parts: Components, replica: Replica) -> None:
     """Secure the files that were changed in place just before the link failed."""
-    for node in [each for each in parts.journal.pending if each.patch and each.patch.kept]:
+    for node in [each for each in parts.journal.pending if each.patch]:
+        with contextlib.suppress(FsError):
+            await tie_to_main_file(parts, replica, node)
         with contextlib.suppress(FsError):
             await keep_base(parts, replica, node)
         if node.patch is None:
             parts.journal.bases.drop(node)
+        else:
+            node.lacks_base = node not in parts.journal.bases
 
 
 async def _follow_connectivity(backend: OfflineBackend, recorder: Recorder) -> None:
@@ -115,6 +119,8 @@ async def _follow_connectivity(backend: OfflineBackend, recorder: Recorder) -> N
             await connectivity.await_offline()
             nursery.cancel_scope.cancel()
         parts.flusher.went_offline()
+        # What programs have just seen must not look absent to a mount that follows a crash.
+        await backend.replica.commit()
         await _keep_bases(parts, backend.replica)
         await connectivity.await_offline(False)
         parts.flusher.reconnected()

@@ -146,3 +146,37 @@ def test_a_share_that_forbids_copies_gets_none(laptop_of):
     stored = [each for each in (laptop.mount.state / "caches").rglob("*") if each.is_file()]
     assert not any(b"secret" in each.read_bytes() for each in stored)
     assert errno_of((laptop.top / "secret").read_bytes) == errno.EHOSTDOWN
+
+
+def test_eviction_spares_the_folders_that_lead_to_cached_files(new_laptop):
+    laptop = new_laptop("diskcache_limit=16M")
+    laptop.given(**{f"file{number}": LARGE[number:] for number in range(8)})
+    for number in range(8):
+        os.utime(laptop.disk / f"file{number}", (1e9, 1e9))
+    # The disk cache stores no file that has only just been changed.
+    time.sleep(3)
+    for number in range(8):
+        (laptop.top / f"file{number}").read_bytes()
+    laptop.cut()
+    laptop.mount.remount()
+    assert laptop.top.name in os.listdir(laptop.mount.root)
+    assert len(os.listdir(laptop.top)) == 8
+    assert (laptop.top / "file7").read_bytes() == LARGE[7:]
+
+
+def test_going_offline_stores_what_has_just_been_seen(new_laptop, tmp_path):
+    # The daemon would otherwise store it a moment later anyway, and the test would be a race.
+    (tmp_path / "sitecustomize.py").write_text(
+        "from smbfuse.backends.offline import replica\nreplica._GATHER_SECONDS = 60\n"
+    )
+    search = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    laptop = new_laptop("prefetch=off", "actimeo=0.1", env=os.environ | {"PYTHONPATH": search})
+    laptop.sh("touch old; sync .")
+    laptop.mount.sync()
+    laptop.given(new=b"x")
+    time.sleep(0.3)
+    assert sorted(os.listdir(laptop.top)) == ["new", "old"]
+    laptop.cut()
+    time.sleep(0.5)
+    laptop.mount.kill_and_remount()
+    assert (laptop.top / "new").stat().st_size == 1

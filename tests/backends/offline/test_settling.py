@@ -126,3 +126,45 @@ def test_a_conflict_raises_one_notification(new_laptop):
         time.sleep(2)
         [call] = bus.calls("Notify")
         assert "&lt;b&gt;file" in call and "another client changed it" in call
+
+
+@pytest.mark.parametrize(
+    "script", ["rm d/a", "mv d/a d/a~; touch d/a; rm d/a~", "rm -r d; mkdir d"]
+)
+def test_mine_never_removes_our_file_of_a_name_that_we_used_again(laptop, script):
+    laptop.cached(**{"d/a": b"old"})
+    laptop.cut()
+    laptop.sh(f"{script}; echo ours > d/a")
+    laptop.given(**{"d/a": b"theirs"})
+    laptop.back()
+    laptop.sh("cat d/*conflict* >> d/a; rm d/*conflict*")
+    assert laptop.mount.sync() == []
+    assert [each for each in laptop.pending() if each["path"].endswith("/a")] == []
+    laptop.run("resolve", laptop.top / "d/a", "--mine", code=1)
+    assert (laptop.disk / "d/a").read_bytes() == b"theirsours\n"
+
+
+def test_our_file_against_their_folder_becomes_a_conflict_copy(laptop):
+    laptop.cached(**{"d/a": b"old"})
+    laptop.cut()
+    laptop.sh("rm -r d; echo ours > d")
+    laptop.given(**{"d/new": b"theirs"})
+    laptop.back()
+    assert states(laptop) == [("d", "conflict", None)]
+    assert "not empty" in laptop.run("resolve", laptop.top / "d", "--mine", code=32)
+    assert (laptop.copies(), (laptop.disk / "d/new").read_bytes()) == ([b"ours\n"], b"theirs")
+
+
+@pytest.mark.parametrize("is_killed", [False, True])
+def test_an_append_is_not_joined_to_an_uncached_file_that_has_shrunk(new_laptop, is_killed):
+    laptop = new_laptop("prefetch=off")
+    laptop.given(log=b"first\n" * 5000)
+    os.listdir(laptop.top)
+    laptop.cut()
+    laptop.sh("echo ours >> log")
+    if is_killed:
+        laptop.mount.kill_and_remount()
+    laptop.given(log=b"theirs")
+    assert len(laptop.back()) == 1
+    assert "only a part" in laptop.run("resolve", laptop.top / "log", "--mine", code=32)
+    assert ((laptop.disk / "log").read_bytes(), laptop.copies()) == (b"theirs", [b"ours\n"])

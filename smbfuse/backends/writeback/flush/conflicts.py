@@ -14,6 +14,7 @@ import time
 
 from smbfuse.backends.tasks import gather
 from smbfuse.backends.writeback.flush.in_doubt import find
+from smbfuse.backends.writeback.model import sidecars
 from smbfuse.backends.writeback.model.node import Node, Place
 from smbfuse.backends.writeback.model.stable_attrs import local_id
 from smbfuse.backends.writeback.storage.journal import Journal
@@ -108,24 +109,35 @@ class Conflicts:
             name = name_for(place.name, f"{moment} {os.urandom(2).hex()}")
             if not folder.has_name_like(name):
                 break
-        replaced = folder.remote_names.get(place.name)
-        # Our version of a private file must be as private.
-        node.note_acl_from(place.name if stat.S_ISREG(node.attr.mode) else b"")
-        self._journal.redirect(node, Place(folder, name))
-        if replaced is not None and replaced.is_replaced:
-            self._journal.give_up(replaced)
+        self._redirect(node, place, name)
+        for suffix in () if node.is_folder else sidecars.SUFFIXES:
+            sidecar = folder.local_names.get(place.name + suffix)
+            if sidecar and sidecar.local and sidecar.is_pending and not sidecar.is_folder:
+                self._redirect(sidecar, sidecar.local, name + suffix)
         if not is_silly_name(place.name):
-            self._journal.outdate_opens(node)
             self._journal.note(
                 path, f"another client {what}; ours is {os.fsdecode(name)!r}", kind=COPY,
                 copy=path_text(node.path()), is_partial=is_partial or node.has_lost_data,
             )  # fmt: skip
 
+    def _redirect(self, node: Node, place: Place, name: bytes) -> None:
+        replaced = place.folder.remote_names.get(place.name)
+        # Our version of a private file must be as private.
+        node.note_acl_from(place.name if stat.S_ISREG(node.attr.mode) else b"")
+        self._journal.redirect(node, Place(place.folder, name))
+        if replaced is not None and replaced.is_replaced:
+            self._journal.give_up(replaced)
+        if not is_silly_name(place.name):
+            self._journal.outdate_opens(node)
+
     def drop_ours(self, node: Node, what: str, ours: str) -> None:
         """Give up our change. `ours` says what was not done to the file, such as "renamed"."""
         path, kind = node.path(), NOTICE
         if ours == "removed" and node.remote is not None:
-            path, kind = (*node.remote.folder.path(), node.remote.name), REMOVAL
+            path = (*node.remote.folder.path(), node.remote.name)
+            # If we have used the name again, that file gets a conflict of its own. An offer to
+            # remove what has the name could then hit ours.
+            kind = REMOVAL if self._overlay.at(path) is None else NOTICE
         self._journal.note(path, f"another client {what}, so it was not {ours}", kind=kind)
         self._journal.give_up(node)
 

@@ -28,8 +28,10 @@ from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Access, Attr, Backend, Changes, File, FsError, Path
 from smbfuse.vfs.reserved_names import is_upload_name
 
+# Samba gives EISDIR if it is a folder that has the name.
+_TAKEN = (errno.EEXIST, errno.EISDIR)
 # A create that fails with one of these has left nothing on the server.
-_NO_EFFECT = (errno.EEXIST, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
+_NO_EFFECT = (*_TAKEN, errno.ENOENT, errno.ENOTDIR, errno.EINVAL, errno.EROFS)
 
 
 class TryAgain(Exception):
@@ -98,7 +100,7 @@ class Creator:
         try:
             await self._try(node, local, send)
         except FsError as error:
-            if error.code != errno.EEXIST:
+            if error.code not in _TAKEN:
                 raise
             if not await self._is_as_good(node, local):
                 await self._conflicts.make_conflict_copy(node, local, "made a file of this name")

@@ -27,6 +27,7 @@ from smbfuse.backends.writeback.flush.handles import HandlePool, RemoteFileGone,
 from smbfuse.backends.writeback.flush.in_doubt import InDoubtResolver, find, grew_only_by
 from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
 from smbfuse.backends.writeback.flush.sender import RUN, Sender, finish, set_attributes
+from smbfuse.backends.writeback.model import sidecars
 from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node
 from smbfuse.backends.writeback.model.patch import Patch
 from smbfuse.backends.writeback.storage.journal import Journal, now_ns
@@ -207,6 +208,8 @@ class Uploader:
                     if node in self._journal.bases:
                         nursery.start_soon(self._check_unlocked, handle.file)
                 found = await handle.file.stat()
+            if await self._has_their_log(node):
+                raise _Changed
             assert node.seen is not None
             # Programs that lock agree among themselves who writes where. And an empty file has
             # nothing to lose.
@@ -288,15 +291,37 @@ class Uploader:
             if conflict is not None:
                 raise FileLocked
 
+    async def _has_their_log(self, node: Node) -> bool:
+        """Whether this is a database that was changed offline, and another client has left
+        transactions in its log. They are a change to it, although the file itself shows none."""
+        bases, header = self._journal.bases, sidecars.DATABASE_HEADER
+        if node not in bases or node.patch is None or node.patch.size < len(header):
+            return False
+        if bases.read(node, node.patch, 0, len(header)) != header or self._handles.is_locked(node):
+            return False
+        async with self._journal.overlay.lock_paths(node):
+            for suffix in sidecars.LOG_SUFFIXES:
+                if node.remote is None:
+                    break
+                log = node.remote._replace(name=node.remote.name + suffix)
+                found = await find(self._inner, self._journal.overlay.path_of(log))
+                ours = log.folder.remote_names.get(log.name)
+                is_known = found and ours and ours.seen and is_unchanged(ours.seen, found)
+                if found and found.size and not is_known:
+                    return True
+        return False
+
     async def _was_rewritten(self, node: Node, found: Attr) -> bool:
-        """Whether another client has done more than append to a file of which we have a base.
+        """Whether another client has done more than append to a file that we appended to offline.
 
         Our append would then follow text that our programs never saw. Of a large file, only the end
-        is compared.
+        is compared, and without a base only the size.
         """
         patch, bases = node.patch, self._journal.bases
-        if node not in bases or patch is None or not node.seen or is_unchanged(node.seen, found):
+        if patch is None or not node.seen or is_unchanged(node.seen, found):
             return False
+        if node not in bases:
+            return node.lacks_base and found.size < node.seen.size
         start = max(0, patch.kept - RUN)
         ours = bases.read(node, patch, start, patch.kept)
         async with self._handles.using(node, Access()) as reader:
@@ -364,7 +389,7 @@ class Uploader:
             return
         # The journal has all of the copy, so the next pass makes it like any new file.
         has_base = node in journal.bases
-        if not patch.kept or (patch.only_appends and not (is_there or has_base)):
+        if not patch.kept or (patch.only_appends and not has_base):
             is_fragment = bool(patch.kept)
             if is_fragment:
                 journal.keep_only_appends(node)

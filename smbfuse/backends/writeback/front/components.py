@@ -56,7 +56,8 @@ class Components(NamedTuple):
         may answer from a cache. The check of a server that may be the wrong one is `unrecorded`."""
         connectivity = settings.connectivity
         journal.overlay.is_offline = lambda: connectivity.is_offline
-        handles, order = HandlePool(inner, journal), FlushOrder(inner.capabilities.folds_case)
+        handles = HandlePool(inner, journal)
+        order = FlushOrder(inner.capabilities.folds_case, journal.bases)
         flush_pass = FlushPass(inner, journal, handles, order)
         flusher = Flusher(inner, journal, flush_pass, order, settings.limit)
         return cls(

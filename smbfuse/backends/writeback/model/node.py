@@ -104,11 +104,11 @@ class Node:
         "attempt", "attr", "changed_at", "changes", "create_flags", "error", "failures", "finished",
         "flush_state", "has_gone_missing", "has_local_locks", "has_lost_data",
         "has_lost_locks", "in_flight", "in_flight_mtime",
-        "in_flight_names", "is_direct", "is_folder", "is_recovered", "landed", "local",
-        "local_names", "local_state", "lockers", "name_tables", "number", "opens", "outdated_opens",
-        "owner", "patch", "path_users", "pending_at", "pins", "remote", "remote_names",
-        "remote_state", "renamers", "seen", "seen_at", "since", "target", "temp_progress", "uid",
-        "version",
+        "in_flight_names", "is_direct", "is_folder", "is_recovered", "lacks_base", "landed",
+        "local", "local_names", "local_state", "lockers", "name_tables", "number", "opens",
+        "outdated_opens", "owner", "patch", "path_users", "pending_at", "pins", "remote",
+        "remote_names", "remote_state", "renamers", "seen", "seen_at", "since", "target",
+        "temp_progress", "uid", "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -144,6 +144,8 @@ class Node:
         )
         # The node was read from a journal that an earlier mount left behind.
         self.is_recovered = False
+        # Its writes have waited through an outage, and the cache could not supply their base.
+        self.lacks_base = False
         # When the server last told us the size, by `boot_time`.
         self.seen_at = boot_time()
 

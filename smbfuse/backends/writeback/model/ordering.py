@@ -6,20 +6,23 @@ follows from the nodes' places:
 - A folder is made before anything in it, and removed after everything in it.
 - A name is left before another node takes it, unless that node replaces the first in one rename.
 - A folder's own times are set after its names have changed.
+- A database is checked for a conflict before its sidecars are sent (sidecars.py).
 
 Renames can wait for each other in a cycle, as when two files swap their names. One of them then has
 to move aside first.
 """
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 
 from smbfuse.backends.writeback.model.node import Node, Place
+from smbfuse.backends.writeback.model.sidecars import main_file_of
 
 
 class FlushOrder:
-    def __init__(self, folds_case: bool) -> None:
-        self._folds_case = folds_case
+    def __init__(self, folds_case: bool, bases: Container[Node] = ()) -> None:
+        """`bases` has the files that were changed in place while the mount was offline."""
+        self._folds_case, self._bases = folds_case, bases
 
     def blocker(self, node: Node) -> Node | None:
         """Return a node that has to be flushed before this one can take its next step."""
@@ -29,6 +32,9 @@ class FlushOrder:
         if node.local is None:
             arriving = node.remote and node.remote.folder.in_flight_names.get(node.remote.name)
             return arriving or self.successor(node) or _misplaced(node.entries())
+        main = main_file_of(node)
+        if main and (main.is_misplaced or (main.patch and (main.is_whole or main in self._bases))):
+            return main
         if node.local == node.remote:
             # A folder's times wait for its names, since a new name would move its mtime again.
             return _misplaced(each for each in node.entries() if not each.is_scratch)

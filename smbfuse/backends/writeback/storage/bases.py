@@ -49,7 +49,7 @@ class Bases:
         self._kept: dict[Node, int] = {}
         self._copying = trio.Lock()
 
-    def __contains__(self, node: Node) -> bool:
+    def __contains__(self, node: object) -> bool:
         return node in self._kept
 
     def _path(self, node: Node) -> str:

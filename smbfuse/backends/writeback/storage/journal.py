@@ -406,7 +406,7 @@ class Journal:
             node.landed, node.temp_progress = 0, None
             self.bases.note_flushed(node, part, stored.size)
             if node.patch.last == part.last:
-                node.patch = None
+                node.patch, node.lacks_base = None, False
             else:
                 node.patch.drop(part, stored.size)
                 node.attr = node.attr._replace(size=node.patch.size)

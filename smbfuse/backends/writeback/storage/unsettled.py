@@ -72,8 +72,8 @@ class Unsettled:
             return
         old, new = path_text(source), None if target is None else path_text(target)
         for each in list(self.conflicts.values()):
-            is_removed_after_all = each.kind == REMOVAL and each.path == old and new is None
-            if is_removed_after_all or (each.copy == old and new in (None, each.path)):
+            has_theirs_gone = each.kind == REMOVAL and each.path in (old, new)
+            if has_theirs_gone or (each.copy == old and new in (None, each.path)):
                 self.settle(each.number)
             elif new is not None and each.path.startswith(f"{old}/"):
                 copy = each.copy and new + each.copy[len(old) :]
