@@ -10,18 +10,22 @@ from pathlib import Path
 
 import pytest
 
+from smbfuse.cli.examples import subcommand_examples
 from tests.cli.support import NOBODY, as_user, install_helpers, run, status
+from tests.office.test_passwords import Keyring
 from tests.support import plan9_auth
 from tests.support.examples import Reader, example
 from tests.support.kdc import Kdc
 from tests.support.mounts import is_mounted
 from tests.support.ninep_servers import P9fs, diod_command
-from tests.support.processes import need, spawn, start_server, stop, wait_until
+from tests.support.office import Office
+from tests.support.processes import has_ended, need, spawn, start_server, stop, wait_until
 from tests.support.samba import PASSWORD, USER, NewSamba, Samba
 from tests.support.sshd import Sshd
 
 SNAPSHOT = "@GMT-2024.01.31-12.00.00"
-ALICE, WWW_DATA = 4321, 33
+OFFICE_PAGE = "docs/guide/office.md"
+ALICE, BOB, WWW_DATA = 4321, 4322, 33
 
 
 @pytest.fixture
@@ -69,6 +73,29 @@ def add_alice(reader):
         Path("/etc/passwd").read_text() + f"alice:x:{ALICE}:65534::/:/bin/false\n"
     )
     reader.put_over("/etc/passwd", users)
+
+
+def office(reader, settings=None, **keywords):
+    """Its share `work` holds `plan.odt`, which admits only alice and bob, and has one snapshot."""
+    people = "".join(
+        f"{name}:x:{uid}:100::/home/{name}:/bin/false\n"
+        for name, uid in (("alice", ALICE), ("bob", BOB))
+    )
+    (users := reader.home / "passwd").write_text(Path("/etc/passwd").read_text() + people)
+    reader.put_over("/etc/passwd", users)
+    server = Office(settings, port=445, **keywords)
+    with server.config.open("a") as config:
+        config.write("[work]\ncopy = share\n")
+    for name in ("alice", "bob"):
+        server.set_password(PASSWORD, name)
+    reader.enter_context(server)
+    reader.callback(reader.unmount_all)
+    server.put("plan.odt", "budget\n", "alice")
+    private = {f"OFFICE\\{name}:ALLOWED/0x0/FULL" for name in ("alice", "bob")}
+    server.set_acl("plan.odt", private, "alice")
+    server.take_snapshot(SNAPSHOT)
+    server.put("plan.odt", "the present\n", "alice")
+    return server
 
 
 def write_login(path, page):
@@ -203,6 +230,82 @@ def test_a_laptop(reader):
     assert [each.read_text() for each in report.iterdir()] == ["Written on the train\n"]
 
 
+def test_an_office_share(reader):
+    def lasting(text):
+        return [line for line in text.splitlines()[1:] if "created" not in line]
+
+    server, work = office(reader), reader.home / "work"
+    reader.run("mkdir work\n" + example(OFFICE_PAGE, "snapdir"))
+    said = reader.run(example(OFFICE_PAGE, "smbfuse info"))
+    assert lasting(said) == lasting(example(OFFICE_PAGE, "Windows path"))
+    reader.run(example(OFFICE_PAGE, "setcifsacl"))
+    assert "Everyone:ALLOWED/0x0/READ" in server.acl("plan.odt", "alice")
+
+    server.put("salaries", user="bob")
+    server.set_acl("salaries", {"OFFICE\\bob:ALLOWED/0x0/FULL"}, "bob")
+    said = reader.run("! cat work/salaries\n" + example(OFFICE_PAGE, "last error"))
+    assert "'salaries': an ACL or the share's permissions deny it" in said
+
+    reader.run(example(OFFICE_PAGE, "--restore"))
+    assert [each.read_text() for each in work.glob("plan (2024-*).odt")] == ["budget\n"]
+
+    keyring = reader.enter_context(Keyring())
+    reader.env["DBUS_SESSION_BUS_ADDRESS"] = keyring.address
+    del reader.env["PASSWD"]
+    server.set_password("the new one", "alice")
+    server.kill()
+    server.start()
+    wait_until(lambda: "not trying again" in (status(work)["last_error"] or ""), "the refusal")
+    said = reader.run("! cat work/plan.odt\n" + example(OFFICE_PAGE, "last error"))
+    assert "Permission denied" in said and "not trying again" in said
+    said = reader.run(example(OFFICE_PAGE, "alice@nas") + "cat work/plan.odt", "the new one\n")
+    assert "in the keyring" in said and said.endswith("the present\n")
+
+
+def test_a_password_file_is_read_again(reader):
+    server = office(reader)
+    (secret := reader.home / "secret").write_text(reader.env.pop("PASSWD"))
+    reader.run("mkdir work; PASSWD_FILE=secret smbfuse //nas/work work -o user=alice")
+    server.set_password("the new one", "alice")
+    secret.write_text("the new one")
+    server.kill()
+    server.start()
+    assert reader.run("cat work/plan.odt") == "the present\n"
+
+
+@pytest.mark.parametrize("login", ["kerberos", "keyring"])
+def test_several_people_on_one_machine(open_machine, reader, login):
+    kdc = reader.enter_context(Kdc())
+    server = office(reader, kdc.samba_settings, prefix=kdc.prefix)
+    del reader.env["PASSWD"]
+    kdc.home.chmod(0o755)
+    reader.env |= kdc.env
+    script = example(OFFICE_PAGE, "sec=krb5")
+    if login == "keyring":
+        script = "printf own | gnome-keyring-daemon --unlock --components=secrets\n"
+        script += example(OFFICE_PAGE, "login nas") + example(OFFICE_PAGE, "//nas/work ~/work\n")
+    for name, uid in (("alice", ALICE), ("bob", BOB)):
+        kdc.add_user(name, PASSWORD)
+        (home := Path("/srv", name)).mkdir()
+        os.chown(home, uid, uid)
+        own = f"USER={name} HOME={home} XDG_RUNTIME_DIR={home} KRB5CCNAME=FILE:{home}/tickets"
+        session = "dbus-run-session", "--", "bash", "-ec", f"cd; {script} touch ~/work/{name}"
+        reader.run(f"{own} {shlex.join([*as_user(uid), *session])}", typed=PASSWORD + "\n")
+        assert (server.root / name).stat().st_uid == uid
+    assert may(ALICE, "< /srv/alice/work/plan.odt") and not may(BOB, "< /srv/alice/work/plan.odt")
+
+
+def test_the_help_of_info_versions_and_login(reader):
+    office(reader)
+    reader.env["DBUS_SESSION_BUS_ADDRESS"] = reader.enter_context(Keyring()).address
+    script = "mkdir work; smbfuse //nas/work work -o user=alice\n"
+    for name in ("info", "versions", "login"):
+        script += "".join(f"{each.line}\n" for each in subcommand_examples("smbfuse", name))
+    said = reader.run(script)
+    for text in ("OFFICE\\bob", "Restored the version", "Stored the password", "Removed the"):
+        assert text in said
+
+
 def test_what_the_reference_says_is_refused_offline(reader):
     diod(reader, 564)
     Path("/srv/export/linked").write_text("twice\n")
@@ -227,6 +330,10 @@ def test_what_the_reference_says_is_refused_offline(reader):
         with pytest.raises(OSError) as caught:
             call(*arguments)
         assert caught.value.errno == code, call
+    # As it ends, the daemon writes to its cache, which is in the home that is about to be removed.
+    pid = status(top)["pid"]
+    reader.unmount_all()
+    wait_until(lambda: has_ended(pid), "the daemon to end")
 
 
 def test_writeback_and_status(reader):
@@ -272,9 +379,8 @@ def test_kerberos_snapshots_and_multichannel(reader):
     (disk / ".snapshots" / SNAPSHOT / "f").write_text("then\n")
     reader.env |= kdc.env
     script = "mkdir /mnt/projects /mnt/then /mnt/video\n"
-    script += "".join(
-        example("docs/reference/smb.md", text) for text in ("kinit", "snapshot=", "max_chan")
-    )
+    script += "".join(example("docs/reference/smb.md", text) for text in ("kinit", "max_chan"))
+    script += example("docs/reference/versions.md", "snapshot=")
     said = reader.run(script + "cat /mnt/*/f", typed=PASSWORD + "\n")
     assert SNAPSHOT in said and said.endswith("there\nthen\nthere\n")
 
