@@ -4,8 +4,12 @@ Both sides also edit a few shared files in the same folder. Each edit adds a lin
 the editor has read, so every line that was acknowledged has to be in some file at the end, and each
 conflict copy has to begin with a whole version. The colleague works while our link is down, since a
 change within one round trip of ours is a known window.
+
+Two limits that docs/reference/offline.md states are expected, and counted. Both follow an outage in
+the middle of a flush: a file is no longer cached whole, or on SMB1 a discarded one stays behind.
 """
 
+import errno
 import itertools
 import os
 import time
@@ -15,6 +19,8 @@ from tests.support.processes import wait_until
 
 SHARED = ("shared0", "shared1", "shared2")
 EDITS = ("in place", "in place", "truncate", "rename", "append", "remove")
+# Few faults meet a write in flight. More uncached files than this mean that the replica loses data.
+MOST_UNCACHED = 3
 
 
 def edit(path, how, line):
@@ -43,9 +49,9 @@ class OfflineSoak(Soak):
     options = ("offline",)
     faults = {"cut": 10, "back": 8, "kill": 5, "reset": 2, "by choice": 1, "silence": 0.5}  # noqa: RUF012
 
-    @staticmethod
-    def tree(folder):
-        return {name: each for name, each in tree(folder).items() if "shared" not in name}
+    def tree(self, folder):
+        """The shared files are not even read, since a delivery may be taking one of them away."""
+        return tree(folder, ("shared", *self.leftovers))
 
     def __init__(self, *arguments):
         super().__init__(*arguments)
@@ -53,6 +59,8 @@ class OfflineSoak(Soak):
         self.lines, self.versions = set(), {b""}
         self.numbers = itertools.count()
         self.is_cut = False
+        self.uncached = set()
+        self.leftovers = ("smbfuse-old-2-", "smbfuse-deleted-2-") * (self.site.kind == "smb1")
         os.listdir(self.mount.path)
 
     def strike(self, fault, pause, chance):
@@ -75,6 +83,14 @@ class OfflineSoak(Soak):
         self.relay.black_hole()
         wait_until(lambda: self.mount.status()["offline"], "the mount to go offline")
         self.relay.cut()
+
+    def is_known_limit(self, step, result):
+        call, _, _, slot, *_ = step
+        if result != errno.EHOSTDOWN or call not in ("write", "resize"):
+            return False
+        self.uncached.add(os.fstat(self.model.files[slot]).st_ino)
+        self.counts["uncached files"] = len(self.uncached)
+        return len(self.uncached) <= MOST_UNCACHED
 
     def edit_shared(self, who, top):
         for _ in range(self.chance.randrange(4)):
@@ -111,6 +127,11 @@ class OfflineSoak(Soak):
     def delivered(self):
         """The shared files may have conflicts, and no others."""
         said = self.mount.sync()
+        for prefix in self.leftovers:
+            for path in list(self.site.disk.rglob(f"{prefix}*")):
+                self.counts["left behind"] += 1
+                (self.mount.path / path.relative_to(self.site.disk)).unlink(missing_ok=True)
+                said += self.mount.sync()
         self.counts["conflicts"] += len(said)
         return [
             each for each in said if not (each.startswith("shared") and "another client" in each)

@@ -33,12 +33,12 @@ def content(path):
     return os.fsdecode(mfsymlink.decode(data) or b"") or data
 
 
-def tree(folder):
-    """Each name with its bytes, its target or its own tree."""
+def tree(folder, ignored=()):
+    """Each name with its bytes, its target or its own tree, unless it begins as in `ignored`."""
     return {
         entry.name: os.readlink(entry) if entry.is_symlink()
-        else tree(entry) if entry.is_dir() else content(Path(entry))
-        for entry in os.scandir(folder)
+        else tree(entry, ignored) if entry.is_dir() else content(Path(entry))
+        for entry in os.scandir(folder) if not entry.name.startswith(ignored)
     }  # fmt: skip
 
 
@@ -144,6 +144,8 @@ class Soak:
                 self.counts[errno.errorcode[result]] += 1
                 break
             self.counts["calls"] += 1
+            if self.is_known_limit(step, result):
+                continue
             if result != (expected := outcome(self.model, step)):
                 yield f"{step[:5]} gave {os.strerror(result)}, not {os.strerror(expected)}"
                 return
@@ -164,6 +166,9 @@ class Soak:
         if doubtful or fault == "kill":
             self.ours.close()
             self.model.close()
+
+    def is_known_limit(self, step, result):
+        return False
 
     def delivered(self):
         return self.mount.sync()

@@ -253,3 +253,34 @@ def test_a_full_journal_says_so_at_once(new_laptop):
     assert caught.value.errno == errno.ENOSPC
     assert laptop.back() == []
     assert (laptop.disk / "big").stat().st_size >= 1_000_000
+
+
+def test_our_commit_is_delivered_although_their_refs_win(laptop):
+    def on_server(script):
+        return subprocess.check_output(
+            ["bash", "-ec", script], cwd=laptop.disk, text=True, timeout=30
+        )
+
+    laptop.given(a=b"1", b=b"1")
+    on_server(f"{GIT} init -q; {GIT} add -A; {GIT} commit -qm first")
+    tree(laptop.top)
+    laptop.cut()
+    ours = laptop.sh(f"echo 2 > a; {GIT} commit -qam ours; {GIT} gc -q; {GIT} rev-parse HEAD")
+    on_server(f"echo 2 > b; {GIT} commit -qam theirs")
+    laptop.back()
+    assert on_server(f"{GIT} log --format=%s").split() == ["theirs", "first"]
+    assert f"dangling commit {ours}" in on_server(f"{GIT} fsck --no-reflogs")
+
+
+def test_a_save_with_a_lock_file_and_a_temporary_file_survives_a_kill(laptop):
+    """These are the kinds of step that an office suite takes."""
+    laptop.cached(**{"a.odt": b"old"})
+    laptop.cut()
+    laptop.sh(
+        "set -C; echo me > '.~lock.a.odt#'; exec 3<> a.odt; flock 3; echo new > lu1.tmp; "
+        "sync lu1.tmp; exec 3>&-; mv lu1.tmp a.odt; rm '.~lock.a.odt#'"
+    )
+    laptop.mount.kill_and_remount()
+    assert tree(laptop.top) == {"a.odt": b"new\n"}
+    assert laptop.back() == []
+    assert tree(laptop.disk) == {"a.odt": b"new\n"}
