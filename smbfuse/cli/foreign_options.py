@@ -83,7 +83,7 @@ REFUSED = {
     NINEP: _REFUSED | {
         "trans=virtio": _NO_SOCKET, "trans=xen": _NO_SOCKET, "trans=rdma": _NO_SOCKET,
         "trans=usbg": _NO_SOCKET,
-        "posixacl": "ACLs are not carried",
+        "posixacl": "POSIX ACLs are not supported",
         "privport": "connections are made from an ordinary port",
     },
 }

@@ -31,7 +31,7 @@ class InfoCommand:
             if error.code != errno.EACCES:
                 raise
             return report | {"rights": [], "problem": error.cause}
-        report |= {"type": _KINDS.get(stat.S_IFMT(attr.mode), "special file"), "size": attr.size}
+        report |= {"type": _KINDS.get(stat.S_IFMT(attr.mode), "special"), "size": attr.size}
         if backend.capabilities.modes:
             report |= {"mode": stat.filemode(attr.mode), "uid": attr.uid, "gid": attr.gid}
         report |= await self._local_state(stored, attr)

@@ -221,7 +221,7 @@ def _text(report: Report) -> str:
             rows["pending"] += "; `smbfuse pending` lists them" * bool(report["pending_changes"])
             warnings = _warnings(report)
         if count := report.get("acl_failures"):
-            warnings.append(f"{count} saves lost their ACL; the last: {report['last_acl_failure']}")
+            warnings.append(report["last_acl_failure"] + f" ({count} such saves)" * (count > 1))
     title = report["source"] or "A journal"
     lines = [
         title + (f" on {report['mountpoint']}" if report["mountpoint"] else ""),

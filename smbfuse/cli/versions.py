@@ -41,7 +41,9 @@ def run(arguments: Namespace) -> int:
 
     version = _pick(found, *span)
     target = _target(path, arguments.to, version, is_top=not inside)
-    Restorer(mounted, answer["folder"], version["snapshot"]).restore(version["inside"], target)
+    Restorer(mounted, answer["folder"], version["snapshot"]).restore(
+        version["inside"], target, path
+    )
     said = f"Restored the version of {_text(version['taken'])} as {target}"
     print(json.dumps(_row(version) | {"path": target}) if arguments.json else printable(said))
     return OK

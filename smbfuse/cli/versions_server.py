@@ -16,6 +16,7 @@ from smbfuse.backends.tasks import gather
 from smbfuse.cli.control import Message
 from smbfuse.cli.control_server import ControlServer
 from smbfuse.vfs.backend import (
+    ACL_XATTR,
     GONE,
     Access,
     Attr,
@@ -35,7 +36,6 @@ _CHUNK = 4 << 20
 # Versions of a folder are compared through this many of its subfolders. A larger one counts as
 # different in each snapshot.
 _MAX_FOLDERS = 500
-_ACL = b"system.cifs_acl"
 _SNAPSHOTS_AT_ONCE = 8
 _NEEDS_FOLDER = "this server reads it only while its folder exists; restore it without --to"
 
@@ -172,7 +172,7 @@ async def _content(tree: Backend, path: Path, offset: int) -> Message:
     answer = _described(attr := await tree.stat(path))
     if not offset:
         with contextlib.suppress(FsError):
-            answer["acl"] = base64.b64encode(await tree.get_xattr(path, _ACL)).decode()
+            answer["acl"] = base64.b64encode(await tree.get_xattr(path, ACL_XATTR)).decode()
     if answer["type"] == "folder":
         answer["entries"] = [os.fsdecode(name) for name, _ in await _entries(tree, path)]
     elif answer["type"] == "symlink":

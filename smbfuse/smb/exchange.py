@@ -13,6 +13,7 @@ import trio
 from smbfuse.smb.create import created_handle
 from smbfuse.smb.errors import ConnectionLost
 from smbfuse.smb.header import HEADER_SIZE, Command, Reply, SmbRequest
+from smbfuse.smb.messages import INFO_SECURITY
 
 # The status that we give a reply whose signature or encryption did not verify. It has NTSTATUS's
 # "customer" bit set, so it cannot clash with a status that Microsoft defines.
@@ -93,11 +94,11 @@ class Exchange:
         """Whether the connection can go on although the reply to request `index` did not verify.
 
         ksmbd leaves some replies unsigned or signs them wrongly, and ending the connection for each
-        would make it unusable. We tolerate only replies that carry no data and can change no
-        outcome:
+        would make it unusable. We tolerate only replies that we can do without:
 
         - the reply to an ECHO, or to the acknowledgement of a lease break
         - an error for a READ
+        - the reply to a query for a security descriptor
         - an error for a part of a compound whose CREATE has already failed
         - an error for a LOCK that we have cancelled
 
@@ -106,6 +107,8 @@ class Exchange:
         size = len(reply.data) - HEADER_SIZE
         if reply.command in (Command.ECHO, Command.OPLOCK_BREAK):
             return size <= _ACKNOWLEDGEMENT
+        if reply.command == Command.QUERY_INFO and self.requests[index].body[2] == INFO_SECURITY:
+            return True
         if not reply.status or size > _EMPTY_BODY:
             return False
         first = self.replies.get(0) if index else None

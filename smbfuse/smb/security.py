@@ -27,6 +27,8 @@ _HEADER = struct.Struct("<BxHIIII")
 _ACL = struct.Struct("<BxHH2x")
 _ACE = struct.Struct("<BBHI")
 _MAX_SUBAUTHORITIES = 15
+# FILE_GENERIC_READ and FILE_GENERIC_WRITE.
+_READ_WRITE = 0x0012019F
 # In these types of ACE the SID follows the mask. The others are for directory services.
 _PLAIN_TYPES = (0x00, 0x01, 0x02, 0x09, 0x0A, 0x0D, 0x11, 0x12, 0x13)
 # SIDs with this prefix are no accounts, but carry a Unix mode or id.
@@ -68,6 +70,11 @@ class Descriptor(NamedTuple):
             return True
         is_marked = all(ace.flags & INHERITED for ace in self.dacl)
         return bool(self.dacl) and is_marked and not self.is_protected
+
+    @property
+    def admits_everyone(self) -> bool:
+        public = (ace for ace in self.dacl or () if (ace.type, ace.sid) == (ALLOW, EVERYONE))
+        return self.dacl is None or any(ace.mask & create.READ_DATA for ace in public)
 
     @property
     def is_like_a_mode(self) -> bool:
@@ -129,12 +136,20 @@ def parse_descriptor(data: memoryview) -> Descriptor:
     return Descriptor(control, owner, group, *_acl(data, offsets[3]))
 
 
-def with_dacl_of(model: Descriptor) -> bytes:
-    """Encode a descriptor that gives another file the DACL of `model`."""
+def with_dacl_of(model: Descriptor, writer: str | None = None) -> bytes:
+    """Encode a descriptor that gives another file the DACL of `model`. The account `writer` is
+    allowed to read and write it besides."""
+    acl = model.raw_dacl
+    if writer is not None:
+        revision, size, count = _ACL.unpack_from(acl)
+        entry = _ACE.pack(ALLOW, 0, _ACE.size + len(sid := encode_sid(writer)), _READ_WRITE) + sid
+        if size + len(entry) > 0xFFFF:
+            raise ProtocolError("an ACL with no room for another entry")
+        acl = _ACL.pack(revision, size + len(entry), count + 1) + entry + acl[_ACL.size :]
     control = _SELF_RELATIVE | _DACL_PRESENT | model.control & (_PROTECTED | _AUTO_INHERITED)
     # Without the request, a server clears the flag that marks a DACL as taking part in inheritance.
     control |= _INHERIT_REQUESTED * bool(control & _AUTO_INHERITED)
-    return _HEADER.pack(1, control, 0, 0, 0, _HEADER.size) + model.raw_dacl
+    return _HEADER.pack(1, control, 0, 0, 0, _HEADER.size) + acl
 
 
 def _entries(descriptor: Descriptor) -> list[Ace]:
@@ -157,7 +172,7 @@ def needs_acl_of(new: Descriptor, old: Descriptor) -> bool:
     Two that stand for Unix modes are compared only by who may read and write. Otherwise each save
     would turn a plain mode on the server into an ACL, over no more than an execute bit.
     """
-    if old.is_only_inherited or old.dacl is None:
+    if old.dacl is None:
         return False
     if new.dacl is None:
         return True

@@ -58,6 +58,7 @@ GONE = (errno.ENOENT, errno.ENOTDIR)
 # The errors with which servers decline to flush, as opposed to failing at it.
 CANNOT_FLUSH = (errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL, errno.EACCES, errno.EPERM)
 # The extended attributes of `Capabilities.windows_xattrs`, as the kernel's cifs names them.
+ACL_XATTR = b"system.cifs_acl"
 WINDOWS_XATTR = re.compile(
     rb"system\.(?:cifs|smb3)_(acl|ntsd|ntsd_full)|user\.(?:cifs|smb3)\.(dosattrib|creationtime)"
 )
@@ -208,8 +209,9 @@ class Expected(NamedTuple):
     must_be_unchanged: bool = False
     # For the removal of a folder: a fresh listing shows nothing in it.
     seems_empty: bool = False
-    # For a rename, as in `Owner`.
+    # These two are for a rename, and mean the same as in `Owner`.
     acl_from: bytes = b""
+    acl: bytes = b""
 
 
 class Replaced(NamedTuple):
@@ -301,6 +303,8 @@ class Owner(NamedTuple):
     # The new file is a later version of the one that has this name in the folder, or had it until
     # we renamed it. Where the server has ACLs, it gets that file's.
     acl_from: bytes = b""
+    # That file's `ACL_XATTR`, if the name would not lead to it on the server.
+    acl: bytes = b""
 
 
 class Access(NamedTuple):

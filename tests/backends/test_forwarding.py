@@ -72,7 +72,10 @@ def arguments_for(method):
     """Values that are all different, so that a swap shows."""
     _, *parameters = inspect.signature(method).parameters.values()
     keywords = {p.name: p.name for p in parameters if p.kind is p.KEYWORD_ONLY}
-    return tuple((p.name.encode(),) for p in parameters if p.name not in keywords), keywords
+    given = [p for p in parameters if p.name not in keywords]
+    return tuple(
+        p.name.encode() if p.annotation is bytes else (p.name.encode(),) for p in given
+    ), keywords
 
 
 async def passes_on(wrapper, inner, interface, name):

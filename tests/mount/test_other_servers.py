@@ -184,3 +184,15 @@ def test_a_reconnect_spares_the_mount_that_was_given_its_sessions_number(place):
     finally:
         os.close(holder)
     assert reconnects(newcomer.parents[1]) == 0
+
+
+@on_ksmbd
+@signed_or_sealed
+@pytest.mark.needs("no posix")
+def test_asking_for_acls_costs_no_connection(place, options):
+    top = place.through(*options, copy=2)
+    sh("echo old > f; sed -i s/old/new/ f; mv f f~; cat f~ > f; test -r f", top)
+    assert (top / "f").read_text() == "new\n"
+    assert ("ACL:" in sh("getcifsacl -r f 2>&1 || true", top)) == bool(options)
+    report = status_of(top.parent)
+    assert (report["reconnects"], report["acl_failures"]) == (0, 0 if options else 1)

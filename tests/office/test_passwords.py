@@ -106,6 +106,13 @@ def test_a_corrected_file_is_read_again_and_no_password_is_tried_twice(office, w
         assert NEW not in mount.log and PASSWORD not in mount.log
 
 
+def test_a_second_password_that_is_added_does_not_revive_the_first(office):
+    with Relay(office.port) as relay, mounted(office, "actimeo=0", port=relay.port) as mount:
+        lock_out(office, relay, mount)
+        write_password(office, f"{PASSWORD}\npassword2={NEW}")
+        assert (outcome(mount), bad_logins(office)) == ("there", 1)
+
+
 def test_a_file_that_was_corrected_in_time_lets_no_call_fail(office):
     with Relay(office.port) as relay, mounted(office, "actimeo=0", port=relay.port) as mount:
         office.set_password(NEW)

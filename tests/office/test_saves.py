@@ -29,8 +29,10 @@ SAVES = {
     "open meanwhile": "exec 3<f; sed -i s/old/new/ f",
     "from another folder": "mkdir d; echo new > d/tmp; mv d/tmp f",
     "large": "(echo new; head -c 600000 /dev/zero) > tmp; mv tmp f",
+    "edited first": "echo old > t; sed -i s/old/new/ t; mv t f",
     "then moved": "sed -i s/old/new/ f; mv f g; sleep 0.1; mv g f",
 }
+READER = f"OFFICE\\{ME}:ALLOWED/0x0/READ"
 EVERY_SAVE = [(way, save) for way in ("plain", "writeback", "smb1") for save in SAVES]
 EVERY_SAVE += [(way, save) for way in ("host", "offline") for save in ("sed", "vim")]
 
@@ -70,6 +72,30 @@ def test_a_save_keeps_the_acl_while_a_colleague_has_the_file_open(office, mounts
     with office.holding_open(f"{folder}/f"):
         said = sh(mounts().root / folder, f"{SAVES['sed']} 2>&1 || true")
     assert is_kept(office, f"{folder}/f") or "busy" in said
+
+
+@pytest.mark.parametrize("way", ["plain", "writeback"])
+def test_a_file_from_a_public_folder_does_not_open_up_a_private_one(office, mounts, way):
+    public, private = office.new_folder(), office.new_folder()
+    office.smbcacls(private, "-D", "ACL:Everyone:ALLOWED/OI|CI/FULL")
+    office.mark_inherited(private)
+    office.put(f"{private}/f")
+    [inherited] = office.acl(f"{private}/f")
+    assert "/I/" in inherited
+    sh(mounts(way).root, f"echo new > {public}/tmp; mv {public}/tmp {private}/f")
+    deliver(mounts(way))
+    assert office.acl(f"{private}/f") == {inherited}
+
+
+def test_a_new_file_stays_writable_for_its_author_who_could_only_read_the_old(office, mounts):
+    folder, mount = private_file(office), mounts("writeback")
+    office.set_acl(f"{folder}/f", PRIVATE - {f"OFFICE\\{ME}:ALLOWED/0x0/FULL"} | {READER})
+    sh(mount.root / folder, "mv f f~; touch f")
+    deliver(mount)
+    sh(mount.root / folder, "echo new > f")
+    deliver(mount)
+    assert (office.root / folder / "f").read_text() == "new\n"
+    assert not office.smbclient(OUTSIDER, f"get {folder}/f /dev/null")
 
 
 def test_without_keepacl_a_save_makes_the_file_public(office, mounts):

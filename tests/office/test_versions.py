@@ -11,7 +11,7 @@ import pytest
 
 from smbfuse.cli import dates
 from tests.office.conftest import deliver, mounted, sh, smbfuse
-from tests.support.office import PRIVATE, Office
+from tests.support.office import ME, OUTSIDER, PRIVATE, Office
 from tests.support.relay import Relay
 
 FIRST, SECOND, THIRD = (f"@GMT-2024.01.{day}-12.00.00" for day in (10, 20, 30))
@@ -37,7 +37,14 @@ def office():
         write("kept/large", LARGE, "05")
         server.put("d/private")
         server.set_acl("d/private")
+        (server.root / server.new_folder()).rename(server.root / "hr")
+        server.smbcacls("hr", "-D", "ACL:Everyone:ALLOWED/OI|CI/FULL")
+        server.mark_inherited("hr")
+        server.put("hr/f")
+        server.put("d/public then")
         server.take_snapshot(FIRST)
+        server.set_acl("d/public then")
+        shutil.rmtree(server.root / "hr")
         server.take_snapshot(SECOND)
         write("f.txt", b"second", "25")
         shutil.rmtree(server.root / "d/gone")
@@ -108,6 +115,21 @@ def test_a_deleted_folder_comes_back_whole_and_a_private_file_private(office, mo
     assert office.acl("d/copy") == PRIVATE
     sh(top, "rm -r gone copy")
     deliver(mounts(way))
+
+
+def test_no_restored_copy_is_more_public_than_its_file(office, mounts, tmp_path):
+    def restore(path, *more):
+        said = smbfuse("versions", top / path, "--restore", FIRST, "--json", *more)
+        return os.path.relpath(json.loads(said)["path"], top)
+
+    top = mounts().root
+    copies = restore("hr/f"), restore("hr/f", "--to", top / "d/hr"), restore("d/public then")
+    for copy in copies:
+        getting = f'get "{copy}" /dev/null'
+        assert (office.smbclient(ME, getting), office.smbclient(OUTSIDER, getting)) == (True, False)
+        (top / copy).unlink()
+    restore("d/private", "--to", tmp_path)
+    assert (tmp_path / "private").stat().st_mode & 0o777 == 0o600
 
 
 def test_a_restore_that_cannot_be_done_says_why_and_leaves_nothing(mounts, tmp_path):

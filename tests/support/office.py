@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import re
 import shutil
 import subprocess
 
@@ -83,13 +84,17 @@ class Office(Samba):
         entries = f"ACL:Everyone:ALLOWED/OI|CI/FULL,ACL:OFFICE\\{ME}:ALLOWED/OI|CI/FULL"
         self.smbcacls(folder.name, "-S", entries)
         if marks_inherited:
-            descriptor = self.smbcacls(folder.name, "--sddl").strip()
-            self.smbcacls(folder.name, "--sddl", "-S", descriptor.replace("D:", "D:ARAI", 1))
+            self.mark_inherited(folder.name)
         return folder.name
+
+    def mark_inherited(self, folder):
+        """Have the entries that its new files inherit marked as such, as on Windows."""
+        descriptor = self.smbcacls(folder, "--sddl").strip()
+        self.smbcacls(folder, "--sddl", "-S", re.sub(r"D:\w*", "D:ARAI", descriptor, count=1))
 
     def put(self, path, text="old\n", user=ME):
         (local := self.home / f"put{next(self._numbers)}").write_text(text)
-        assert self.smbclient(user, f"put {local} {path}")
+        assert self.smbclient(user, f'put {local} "{path}"')
 
     def take_snapshot(self, name):
         """`name` is such as @GMT-2024.01.31-12.00.00."""

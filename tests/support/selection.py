@@ -29,6 +29,7 @@ _CHOSEN = {
         "unreadable_file", "changes_while_it_is_asked", "sessions_number", "test_lseek",
         "test_overwrite_append", "test_symlinks", "test_extended_attributes", "test_df",
         "test_rename_noreplace", "unlocking_one_range", "test_inode_numbers", "slow_poller",
+        "asking_for_acls",
     ),
     "ksmbd-leases": (
         "rename_of_the_folder", "cost_no_connection[ksmbd-leases-signed", "deny_mode_is_ebusy",

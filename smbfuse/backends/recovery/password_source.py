@@ -18,6 +18,7 @@ _READ_SECONDS = 4.0
 
 class PasswordSource:
     def __init__(self, on_change: Callable[[Sequence[str]], None] = lambda _: None) -> None:
+        """`on_change` is told of the passwords that are new."""
         self._on_change = on_change
         self._read: Read | None = None
         self._last_read: Sequence[str] = ()
@@ -30,9 +31,9 @@ class PasswordSource:
         """`read` gave `passwords` at first. It returns none while the source cannot be read."""
         self._read, self._last_read = read, passwords
 
-    def replace(self, passwords: Sequence[str]) -> None:
+    def replace(self, passwords: Sequence[str], unchanged: Sequence[str] = ()) -> None:
         self.newer, self.version = passwords, self.version + 1
-        self._on_change(passwords)
+        self._on_change([each for each in passwords if each not in unchanged])
         self._changed.notify()
 
     async def has_changed(self, version: int) -> bool:
@@ -41,10 +42,10 @@ class PasswordSource:
             async with self._reading:
                 found = await self._read() if self._read and version == self.version else ()
                 if found and found != self._last_read:
-                    self._last_read = found
+                    before, self._last_read = self._last_read, found
                     # `smbfuse login` both stores a password and hands it over, which is one change.
                     if found != self.newer:
-                        self.replace(found)
+                        self.replace(found, before)
         return version != self.version
 
     async def await_change(self, version: int) -> None:

@@ -169,7 +169,7 @@ class ShareBackend(BaseBackend):
             _MOST_PUT, share.settings.write_size or size, share.tree.write_size(size)
         )
         # An ACL has to be in place before the data.
-        fits &= not share.acls.may_have_to_carry(self._root + path, owner.acl_from)
+        fits &= not share.acls.may_have_to_carry(self._root + path, owner)
         if not (fits and share.chains_writes and share.tree.has_reliable_sizes):
             return await super().put(path, data, mode, owner, changes, via)
         async with self._making(path):

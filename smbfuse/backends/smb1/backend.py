@@ -220,18 +220,14 @@ class Smb1Backend(BaseBackend):
         expected: Expected | None = None,
         replaced: Replaced | None = None,
     ) -> None:
-        share, own = self.share, None
-        if expected and (name := expected.acl_from):
-            old = target if replace else None
-            own = await share.call(
-                lambda tree: share.acls.carry(tree, source, target, name, expected, old)
-            )
+        share, move = self.share, Rename(source, target, replace, expected, replaced)
+        own = await share.call(lambda tree: share.acls.before_rename(tree, move))
         if own is None and share.acls.is_on and expected and stat.S_ISREG(expected.attr.mode):
             # A new file may yet take the name, when this one is gone. SMB1 has no compounds.
             with contextlib.suppress(Refused):
                 own = await share.call(lambda tree: share.read_security(tree, source, ALL_BUT_SACL))
         with name_errors(target, new=True):
-            await mutations.rename(share, Rename(source, target, replace, expected, replaced))
+            await mutations.rename(share, move)
         share.acls.note_renamed(source, target, own)
 
     async def change(self, path: Path, changes: Changes, expected: Expected | None = None) -> Attr:

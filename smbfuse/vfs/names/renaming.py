@@ -124,7 +124,9 @@ class Renaming:
                     self._table.expire(node)
                 self._revalidator.note_renamed(*nodes)
                 if self._backend.capabilities.windows_xattrs:
-                    saves.note_renamed(source, *old, is_save)
+                    saves.note_left(source, *old)
+                if is_save:
+                    saves.note_saved(source, target)
                 self._editor.cache.edit(*old, None)
                 self._editor.cache.edit(*new, source.attr)
             await self._editor.case_clashes.restore_case(*new)
@@ -222,7 +224,7 @@ class Renaming:
             if error.code in (errno.ESTALE, *GONE):
                 raise _TargetMoved from None
             raise
-        self._editor.saves.note_renamed(target, *new, was_save=False)
+        self._editor.saves.note_left(target, *new)
         try:
             await self._send(source, old, new, False)
         except FsError as error:

@@ -39,11 +39,13 @@ class Saves:
         if self._recent.get(node.number) == math.inf:
             self._note(node.number)
 
-    def note_renamed(self, node: Inode, folder: Inode, name: bytes, was_save: bool) -> None:
-        """`folder` and `name` are where the file was."""
+    def note_left(self, node: Inode, folder: Inode, name: bytes) -> None:
         if stat.S_ISREG(node.attr.mode):
             self._note((folder.number, name))
-        if was_save:
+
+    def note_saved(self, node: Inode, replaced: Inode | None) -> None:
+        """A saved file is only as new as the one that it has replaced."""
+        if replaced is None or not self._is_recent(replaced.number):
             self._recent.pop(node.number, None)
 
     def was_vacated(self, folder: Inode, name: bytes) -> bool:

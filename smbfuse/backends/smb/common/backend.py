@@ -125,9 +125,9 @@ class BaseBackend(Backend):
     async def _keep_acl(self, path: Path, owner: Owner, opened: Opened) -> Opened:
         """Give a file that has just been made the ACL of its predecessor, if it has one."""
         share, path = self.share, self._root + path
-        if share.acls.may_have_to_carry(path, owner.acl_from):
+        if share.acls.may_have_to_carry(path, owner):
             try:
-                await share.call(lambda tree: share.acls.carry(tree, path, path, owner.acl_from))
+                await share.call(lambda tree: share.acls.after_create(tree, path, owner))
             except BaseException:
                 share.nursery.start_soon(opened.file.close)
                 raise

@@ -48,7 +48,10 @@ async def _descriptor(share: BaseShare[Any], tree: Any, path: Path, parts: int) 
     `getcifsacl` asks for it first, and its versions disagree on the errno after which they go on.
     """
     try:
-        return await share.read_security(tree, path, parts)
+        descriptor = await share.read_security(tree, path, parts)
+        # If ksmbd is asked for the SACL, it answers with a descriptor that has no parts at all.
+        if not parts & SACL or security.parse_descriptor(memoryview(descriptor)).parts:
+            return descriptor
     except StatusError as error:
         if not parts & SACL or errno_of(error.status) not in (errno.EPERM, errno.EACCES):
             raise

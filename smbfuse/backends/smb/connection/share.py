@@ -14,6 +14,7 @@ import trio
 
 from smbfuse.backends.recovery.replay import NoLongerThere, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
+from smbfuse.backends.smb.common.acl_carrier import UnverifiedAcl
 from smbfuse.backends.smb.common.appending import APPEND_LOCK, LOW_APPEND_LOCK
 from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import NOT_THERE, errno_of
@@ -25,6 +26,7 @@ from smbfuse.backends.smb.connection.leases import Leases
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.smb import create, fscc, messages, posix, security
 from smbfuse.smb.errors import StatusError
+from smbfuse.smb.exchange import UNVERIFIED
 from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, Reply, SmbRequest, to_wire
 from smbfuse.smb.negotiate import DIALECT_NAMES
@@ -261,9 +263,10 @@ class Share(BaseShare[Tree]):
 
     async def read_security(self, tree: Tree, path: Path, parts: int) -> bytes:
         query = messages.query_security(CHAINED, parts, tree.transact_size(_MAX_DESCRIPTOR))
-        _, reply, _ = await self.compound(
-            tree, path, security.rights_to_read(parts), query, options=0
-        )
+        rights = security.rights_to_read(parts)
+        _, reply, _ = await self.compound(tree, path, rights, query, options=0)
+        if reply.status == UNVERIFIED:
+            raise UnverifiedAcl
         return bytes(messages.parse_query(reply.check().data))
 
     async def write_security(
@@ -274,6 +277,10 @@ class Share(BaseShare[Tree]):
             raise StatusError(Status.EA_TOO_LARGE)
         rights = security.rights_to_write(parts)
         (await self.compound(tree, path, rights, change, options=0, guard=guard))[1].check()
+
+    def chains_acl_queries(self, tree: Tree) -> bool:
+        """ksmbd, known by its sequential session ids, signs the reply wrongly."""
+        return self.acls.is_on and not tree.session.has_sequential_id
 
     def acl_from(self, reply: Reply) -> bytes | None:
         """Return the descriptor in the reply to `QUERY_ACL`, if there is one."""
@@ -287,7 +294,8 @@ class Share(BaseShare[Tree]):
         guard: ReplayGuard | None = None,
     ) -> tuple[list[Reply], bytes | None]:  # fmt: skip
         """Like `compound`, and also return the file's descriptor if that can be had for free."""
-        if self.acls.is_on:
+        # The query may be what has broken the connection in an earlier attempt.
+        if self.chains_acl_queries(tree) and not (guard and guard.is_rerun):
             try:
                 *replies, acl, closed = await self.compound(
                     tree, path, access | create.READ_CONTROL, *requests, QUERY_ACL, guard=guard

@@ -154,18 +154,19 @@ class SmbFile(DurableOpen):
                 acls.note_created(self.path, None)
             else:
                 # This handle's maker may always read the ACL. A later reopen may not.
-                queries, rights = [QUERY_ACL] * acls.is_on, create.READ_CONTROL * acls.is_on
+                queries = [QUERY_ACL] * self.share.chains_acl_queries(tree)
                 replies = await self.open_with(
                     tree,
                     attempt.stamp(),
                     *unhiding,
                     QUERY_ALL,
                     *queries,
-                    more_rights=rights,
+                    more_rights=create.READ_CONTROL * len(queries),
                     disposition=create.CREATE,
                     attributes=attributes,
                     mode=mode,
                 )
+                acls.note_created(self.path, None)
                 if queries:
                     *replies, acl = replies
                     is_answer = not any(each.status for each in replies)

@@ -127,7 +127,7 @@ async def put(
         writes = [messages.write(CHAINED, 0, data)] if data else []
         unhiding = [own_attributes(attributes)] if path[-1].startswith(b".") else []
         # A temporary upload file is about to replace another, whose ACL it may need.
-        queries = [QUERY_ACL] * (share.acls.is_on and is_upload_name(path[-1]))
+        queries = [QUERY_ACL] * (share.chains_acl_queries(tree) and is_upload_name(path[-1]))
         rights |= create.READ_CONTROL * len(queries)
         opened, *steps, queried, flushed = await tree.call((
             share.opening(tree, path, rights, options, create.CREATE, attributes), *writes,

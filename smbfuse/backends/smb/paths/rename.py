@@ -23,7 +23,7 @@ from smbfuse.smb.fscc import FileInfo
 from smbfuse.smb.header import CHAINED, SmbRequest
 from smbfuse.smb.status import Status
 from smbfuse.smb.tree import Tree
-from smbfuse.vfs.backend import FsError, Path
+from smbfuse.vfs.backend import FsError
 
 # Any of these may mean that the target is in the way. Each server picks its own.
 _OBSTRUCTED = (
@@ -95,16 +95,15 @@ async def _move(share: Share, move: Rename) -> None:
             if guard.is_renamed(move, there and to_attr(there)):
                 share.acls.note_renamed(move.source, move.target, None)
                 return there
-        old: bytes | Path | None = move.target if move.replace else None
+        old = None
         if move.replace:
             # Samba replaces a file that another client has cached without breaking its lease.
             # Opening the file does break it.
             with contextlib.suppress(StatusError):
                 if acl_from:
-                    (opened, _), acl = await share.compound_with_acl(
+                    (opened, _), old = await share.compound_with_acl(
                         tree, move.target, create.DELETE
                     )
-                    old = acl or old
                 else:
                     opened, _ = await share.compound(tree, move.target, create.DELETE)
                 is_folder = move.replaced and stat.S_ISDIR(move.replaced.attr.mode)
@@ -112,7 +111,7 @@ async def _move(share: Share, move: Rename) -> None:
                     is_folder or share.settings.posix
                 ):
                     raise _TargetIsLink
-        own = await share.acls.carry(tree, move.source, move.target, acl_from, move.expected, old)
+        own = await share.acls.before_rename(tree, move, old)
         if keeping := await _to_stay_special(share, tree, move):
             rights = create.DELETE | create.WRITE_ATTRIBUTES
             replies = await share.compound(
