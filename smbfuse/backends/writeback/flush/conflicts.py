@@ -122,10 +122,12 @@ class Conflicts:
 
     def _redirect(self, node: Node, place: Place, name: bytes) -> None:
         replaced = place.folder.remote_names.get(place.name)
+        # A save that removes the old file, and passes its ACL on, replaces it just as well.
+        is_saved_over = node.owner.acl_from == place.name
         # Our version of a private file must be as private.
         node.note_acl_from(place.name if stat.S_ISREG(node.attr.mode) else b"")
         self._journal.redirect(node, Place(place.folder, name))
-        if replaced is not None and replaced.is_replaced:
+        if replaced and (replaced.is_replaced or (is_saved_over and replaced.local is None)):
             self._journal.give_up(replaced)
         if not is_silly_name(place.name):
             self._journal.outdate_opens(node)
