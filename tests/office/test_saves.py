@@ -177,6 +177,27 @@ def test_a_save_that_was_made_offline_keeps_the_acl_through_a_kill(office, save)
     assert is_kept(office, f"{folder}/f")
 
 
+@pytest.mark.parametrize(
+    ("script", "path"),
+    [
+        ("mv f g; sed -i s/old/new/ g", "g"),
+        ("mv f g; mv g g~; echo new > g; rm g~", "g"),
+        ("sed -i s/old/new/ f; mkdir d; mv f d", "d/f"),
+        ("sed -i s/old/x/ f; mv f g; sed -i s/x/new/ g; echo other > f", "g"),
+    ],
+)
+def test_so_does_one_that_is_also_renamed(office, script, path):
+    folder = private_file(office)
+    with mounted(office, "offline") as mount:
+        sh(mount.root / folder, "ls; cat f")
+        mount.ask("offline")
+        sh(mount.root / folder, script)
+        mount.kill_and_remount()
+        mount.ask("online")
+        deliver(mount)
+    assert is_kept(office, f"{folder}/{path}")
+
+
 @pytest.mark.parametrize("edit", [SAVES["sed"], "echo new > f", "printf new 1<> f"])
 def test_a_conflict_copy_of_a_private_file_is_private(office, mounts, edit):
     folder, mount = private_file(office), mounts("offline")

@@ -49,6 +49,7 @@ def check_mode(attr: Attr, access: Access, has_modes: bool) -> None:
 
 class Fallback(ForwardingBackend):
     def __init__(self, recorder: Recorder, on_use: Callable[[], None]) -> None:
+        """`on_use` is called for each request, so that background work can give way."""
         self._on_use = on_use
         self._recorder, self._committing = recorder, Committing(recorder)
         self._replica, self._tree = recorder.replica, recorder.replica.tree
@@ -66,6 +67,7 @@ class Fallback(ForwardingBackend):
         except HostDown:
             if call.name in _DEFAULTS:
                 return _DEFAULTS[call.name]
+            # The replica's answer to a call such as `lookup` is the method `_lookup` below.
             if (answer := getattr(self, f"_{call.name}", None)) is None:
                 raise
         return await answer(*call.paths, *call.arguments, **call.keywords)
@@ -94,14 +96,15 @@ class Fallback(ForwardingBackend):
         if stat.S_ISDIR(attr.mode):
             raise FsError(errno.EISDIR)
         check_mode(attr, access, self.capabilities.modes)
-        # On such a server, a file that seems empty may be synthetic.
+        # Where reads may have side effects, a file without a version may be synthetic. An open for
+        # writing succeeds without the data, since the program may only append or truncate.
         is_unknown = not has_data or (self.capabilities.side_effects and not attr.version)
         if is_unknown and access.read and not access.write:
             raise HostDown
         return Opened(NoHandle(), attr)
 
     async def _get_xattr(self, path: Path, name: bytes) -> bytes:
-        """They are not cached. Programs that copy or save a file put up with this errno alone."""
+        """They are not cached. With any other errno, programs that copy or save a file fail."""
         raise FsError(errno.EOPNOTSUPP)
 
     async def _list_xattrs(self, path: Path) -> Sequence[bytes]:

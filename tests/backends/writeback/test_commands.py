@@ -1,5 +1,6 @@
 """`smbfuse sync` and `status` when the server, the password or the daemon is gone."""
 
+import contextlib
 import json
 import os
 import subprocess
@@ -96,6 +97,13 @@ def test_a_rejected_password_is_named_and_does_not_stop_a_save(tmp_path):
         assert mount.unmount() == 0 and not list(mount.state.rglob("*.sqlite*"))
 
 
+def _has_socket(pid):
+    """One of its own, beyond the standard streams."""
+    with contextlib.suppress(OSError):
+        links = (os.readlink(each) for each in os.scandir(f"/proc/{pid}/fd") if int(each.name) > 2)
+        return any(link.startswith("socket:") for link in links)
+
+
 @pytest.mark.parametrize("is_bound", [False, True])
 def test_both_commands_know_a_daemon_that_has_no_mount_here(own, tmp_path, is_bound):
     mount, wire, top, disk = own
@@ -109,6 +117,8 @@ def test_both_commands_know_a_daemon_that_has_no_mount_here(own, tmp_path, is_bo
         assert (report["state"], report["pid"]) == ("detached", mount.process.pid)
         assert f"process {mount.process.pid}" in mount.run("status").stdout
         syncing = mount.start("sync")
+        # If it were slow to start, it would find the daemon gone.
+        wait_until(lambda: _has_socket(syncing.pid), "the command to connect")
         with pytest.raises(subprocess.TimeoutExpired):
             syncing.wait(0.7)
         trap.release()

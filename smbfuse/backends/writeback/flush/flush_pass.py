@@ -15,6 +15,7 @@ from collections.abc import AsyncIterator
 
 from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import plain_nursery
+from smbfuse.backends.writeback.flush.acls import secure_acls
 from smbfuse.backends.writeback.flush.conflicts import Conflicts
 from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
 from smbfuse.backends.writeback.flush.folders import FolderTracker, sync_folder
@@ -93,6 +94,9 @@ class FlushPass:
 
     async def _run(self, node: Node, may_replace: bool) -> bool:
         async with self._tidying_up(node):
+            for each in (node, self._order.victim(node)):
+                if each is not None and (each.predecessor or each.heirs):
+                    await secure_acls(self._inner, self._journal, each)
             if node.in_flight_mtime is not None:
                 await self._in_doubt.resolve_mtime(node)
             if node.in_flight is not None:
@@ -341,8 +345,10 @@ class FlushPass:
         except FsError:
             self._journal.end(node)
             raise
-        acl_from = node.owner_at(place).acl_from
-        expected = node.seen and Expected(node.seen, not node.is_temporary, acl_from=acl_from)
+        owner = node.owner_at(place)
+        expected = node.seen and Expected(
+            node.seen, not node.is_temporary, acl_from=owner.acl_from, acl=owner.acl
+        )
         try:
             await self._inner.rename(
                 source, target, replace=found is not None, expected=expected,

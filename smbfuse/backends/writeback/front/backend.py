@@ -37,6 +37,7 @@ from smbfuse.vfs.caller import caller_uid
 from smbfuse.vfs.reserved_names import is_displaced_name, is_set_aside, is_silly_name
 
 # A symlink with a longer target is not journaled, since some server may refuse it.
+_MAX_DEPARTED = 256
 _MAX_TARGET = 1000
 
 
@@ -52,6 +53,8 @@ class WritebackBackend(View):
         # That rename is direct too. Only then can the file system put the old file back if the
         # server refuses the new one.
         self._displaced: set[Path] = set()
+        # The files that were last renamed away in the journal, by where they were.
+        self._departed: dict[Place, Node] = {}
 
     def _server_expected(self, expected: Expected | None) -> Expected | None:
         as_on_server = self._stable_attrs.as_on_server
@@ -93,7 +96,9 @@ class WritebackBackend(View):
                 if other.is_pending:
                     raise FsError(errno.EEXIST)
                 self._overlay.detach(other)
-            return journal.make(Place(folder, path[-1]), attr, owner, target)
+            place = Place(folder, path[-1])
+            old = self._departed.get(place) if owner.acl_from else None
+            return journal.make(place, attr, owner, target, old)
 
     async def _make_directly(self, path: Path, send: Callable[[Path], Awaitable[Attr]]) -> Attr:
         async with self.parts.directly(path, evicts=True) as (at,):
@@ -362,11 +367,10 @@ class WritebackBackend(View):
             return False
         if replaced is None and self._pending_at_or_none(target):
             return False
-        # A saved file has to get its ACL first, or that would go with the old file.
-        if node and node.local and node.owner.acl_from and not expected.acl_from:
-            old = node.local.folder.remote_names.get(node.owner.acl_from)
-            if old is not None or source[:-1] != target[:-1]:
-                return False
+        # A saved file that knows the old one only by name has to get its ACL in that folder.
+        needs_name = node and node.owner.acl_from and not (node.is_heir or expected.acl_from)
+        if needs_name and source[:-1] != target[:-1]:
+            return False
         is_movable = is_local or not self.capabilities.moves_by_copy
         # A new file that the server has refused may move even to a folder that we know nothing of,
         # since a direct rename would have to flush it first.
@@ -403,9 +407,21 @@ class WritebackBackend(View):
                 overlay.detach(other)
             if node.local is None:
                 raise FsError(errno.ESTALE)
-            if expected.acl_from or node.local.folder is not folder:
-                node.note_acl_from(expected.acl_from)
+            self._note_save(node, Place(folder, target[-1]), expected.acl_from, old)
             self._journal.rename(node, Place(folder, target[-1]), old)
+
+    def _note_save(self, node: Node, to: Place, acl_from: bytes, replaced: Node | None) -> None:
+        """Keep track of which file is a later version of which, just before a rename."""
+        assert node.local is not None
+        self._departed.pop(node.local, None)
+        # The name of a save's temporary file may be used again for any other file.
+        if self.capabilities.windows_xattrs and (node.is_heir or not acl_from):
+            self._departed[node.local] = node
+            if len(self._departed) > _MAX_DEPARTED:
+                del self._departed[next(iter(self._departed))]
+        if not node.is_heir and (acl_from or node.local.folder is not to.folder):
+            node.note_acl_from(acl_from)
+            node.note_saved_over((replaced or self._departed.get(to)) if acl_from else None)
 
     async def _rename_directly(
         self,
@@ -434,6 +450,8 @@ class WritebackBackend(View):
                 replaced=replaced,
             )
             folder, node = overlay.folder(target[:-1]), overlay.at(source)
+            if (left := overlay.at(source[:-1])) is not None:
+                self._departed.pop(Place(left, source[-1]), None)
             if node is None and copy is not None and expected is not None:
                 # It may be open under a name that another client has changed. Its handles have
                 # gone on in the copy, which has another id, so only they can take its writes.

@@ -101,14 +101,53 @@ class Node:
     """
 
     __slots__ = (
-        "attempt", "attr", "changed_at", "changes", "create_flags", "error", "failures", "finished",
-        "flush_state", "has_gone_missing", "has_local_locks", "has_lost_data",
-        "has_lost_locks", "in_flight", "in_flight_mtime",
-        "in_flight_names", "is_direct", "is_folder", "is_recovered", "lacks_base", "landed",
-        "local", "local_names", "local_state", "lockers", "name_tables", "number", "opens",
-        "outdated_opens", "owner", "patch", "path_users", "pending_at", "pins", "remote",
-        "remote_names", "remote_state", "renamers", "seen", "seen_at", "since", "target",
-        "temp_progress", "uid", "version",
+        "attempt",
+        "attr",
+        "changed_at",
+        "changes",
+        "create_flags",
+        "error",
+        "failures",
+        "finished",
+        "flush_state",
+        "has_gone_missing",
+        "has_local_locks",
+        "has_lost_data",
+        "has_lost_locks",
+        "heirs",
+        "in_flight",
+        "in_flight_mtime",
+        "in_flight_names",
+        "is_direct",
+        "is_folder",
+        "is_recovered",
+        "lacks_base",
+        "landed",
+        "local",
+        "local_names",
+        "local_state",
+        "lockers",
+        "name_tables",
+        "number",
+        "opens",
+        "outdated_opens",
+        "owner",
+        "patch",
+        "path_users",
+        "pending_at",
+        "pins",
+        "predecessor",
+        "remote",
+        "remote_names",
+        "remote_state",
+        "renamers",
+        "seen",
+        "seen_at",
+        "since",
+        "target",
+        "temp_progress",
+        "uid",
+        "version",
     )  # fmt: skip
 
     def __init__(self, number: int, attr: Attr, seen: Attr | None = None) -> None:
@@ -137,6 +176,10 @@ class Node:
         self.owner = _MOUNTER
         # The local user who last changed the node, and as whom it is flushed.
         self.uid: int | None = None
+        # For a saved file, the old one whose ACL it is to get, if that has pending changes too.
+        # `heirs` is the reverse, and is not stored.
+        self.predecessor: Node | None = None
+        self.heirs: tuple[Node, ...] = ()
 
         # The rest is not stored. For a folder, these are the nodes that have a place in it.
         self.local_names, self.remote_names, self.in_flight_names = self.name_tables = (
@@ -202,6 +245,28 @@ class Node:
         """Have the file get the ACL of the file `name` when it takes its place on the server."""
         if name != self.owner.acl_from:
             self.owner = self.owner._replace(acl_from=name)
+            if not name:
+                self.succeed(None)
+
+    @property
+    def is_heir(self) -> bool:
+        """Whether the ACL that the file is to get is known by more than a name."""
+        return self.predecessor is not None or bool(self.owner.acl)
+
+    def succeed(self, old: "Node | None", acl: bytes = b"") -> None:
+        """Have the file get the ACL of `old`, or else `acl`."""
+        if self.predecessor is not None:
+            self.predecessor.heirs = tuple(n for n in self.predecessor.heirs if n is not self)
+        self.predecessor, self.owner = old, self.owner._replace(acl=acl)
+        if old is not None:
+            old.heirs += (self,)
+
+    def note_saved_over(self, old: "Node | None") -> None:
+        """Note that this is a later version of `old`, which may itself be waiting for an ACL."""
+        if old is not None and old.is_heir:
+            self.succeed(old.predecessor, old.owner.acl)
+        elif old is not None and old.remote is not None and old is not self:
+            self.succeed(old)
 
     def owner_at(self, place: Place) -> Owner:
         """`acl_from` is a name in the local place's folder, and applies only to that place."""

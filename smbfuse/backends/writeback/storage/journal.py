@@ -101,6 +101,7 @@ class Journal:
         overlay.new_number(above=max(self.unsettled.conflicts, default=0))
         for node, record in decoded:
             overlay.load(node, records.places(record, nodes))
+            records.restore_save(node, record, nodes)
             node.is_recovered = True
             self._stored.add(node)
             if node.seen is not None and node.seen.file_id != node.attr.file_id:
@@ -241,10 +242,14 @@ class Journal:
                     self.stable_attrs.note_shown(node.attr)
                 self.overlay.prune(node)
 
-    def make(self, place: Place, attr: Attr, owner: Owner, target: bytes = b"") -> Node:
+    def make(
+        self, place: Place, attr: Attr, owner: Owner, target: bytes = b"", old: Node | None = None
+    ) -> Node:
+        """`old` is the file that this one is a later version of."""
         number = self.overlay.new_number()
         node = Node(number, attr._replace(file_id=local_id(number)))
         node.owner, node.target, node.uid = owner._replace(folder=None), target, caller_uid()
+        node.note_saved_over(old)
         with self._atomically(node, place.folder):
             self.overlay.set_local(node, place, Move.ENTER)
             self._names_changed(place.folder, node.is_folder)

@@ -52,9 +52,21 @@ def _place(place: Place | None) -> tuple[int, str] | None:
     return place and (place.folder.number, place.name.decode("latin-1"))
 
 
-def _encode_owner(owner: Owner) -> tuple[Any, ...]:
-    """`acl_from` is an optional third value, which earlier versions ignore."""
-    return (*_OWNER.encode(owner), *filter(None, [owner.acl_from.decode("latin-1")]))
+def _encode_owner(node: Node) -> tuple[Any, ...]:
+    """A saved file has a third value, which earlier versions ignore."""
+    if not (owner := node.owner).acl_from:
+        return _OWNER.encode(owner)
+    return *_OWNER.encode(owner), {
+        "version": 1, "acl_from": owner.acl_from.decode("latin-1"), "acl": owner.acl.hex(),
+        "predecessor": node.predecessor and node.predecessor.number,
+    }  # fmt: skip
+
+
+def restore_save(node: Node, record: Record, nodes: Mapping[int, Node]) -> None:
+    """Give a saved file its predecessor. `nodes` has every node by number."""
+    for save in record["owner"][2:3]:
+        node.note_acl_from(save["acl_from"].encode("latin-1"))
+        node.succeed(nodes.get(save["predecessor"]), bytes.fromhex(save["acl"]))
 
 
 def encode(node: Node) -> str:
@@ -64,7 +76,7 @@ def encode(node: Node) -> str:
         _place(node.local), _place(node.remote), _place(node.in_flight),
         node.patch and node.patch.origin, _CHANGES.encode(node.changes),
         attempt and (attempt.last, attempt.end, attempt.before and _PIECE.encode(attempt.before)),
-        node.target.decode("latin-1"), _encode_owner(node.owner), node.uid,
+        node.target.decode("latin-1"), _encode_owner(node), node.uid,
         node.is_replaced, node.is_temporary, node.in_flight_mtime,
     ))  # fmt: skip
 
@@ -79,7 +91,6 @@ def decode(number: int, text: str) -> tuple[Node, Record]:
     node = Node(number, _ATTR.decode(Attr, record["attr"]), seen)
     node.changes = _CHANGES.decode(Changes, record["changes"])
     node.owner, node.uid = _OWNER.decode(Owner, record["owner"]), record["uid"]
-    node.note_acl_from("".join(record["owner"][2:3]).encode("latin-1"))
     node.target, node.in_flight_mtime = (
         record["target"].encode("latin-1"),
         record["in_flight_mtime"],
