@@ -19,7 +19,7 @@ _RELAY_HOST = "127.0.0.2"
 
 
 @contextlib.contextmanager
-def _mounted(disk, client, link, option):
+def _mounted(disk, client, link, option, *more):
     """The cache and the journal are on a real disk, as a user's would be."""
     port = clients.port_of(client)
     with (
@@ -29,7 +29,7 @@ def _mounted(disk, client, link, option):
     ):
         journal, cache = f"writeback_dir={state}/journal", f"diskcache_dir={state}/cache"
         options = {"offline": (option, journal, cache), "writeback": (option, journal)}
-        target = clients.Target(_RELAY_HOST, disk, Path(home), options.get(option, ()))
+        target = clients.Target(_RELAY_HOST, disk, Path(home), (*options.get(option, ()), *more))
         with clients.ALL[client](target) as mounted:
             time.sleep(1.1)
             yield mounted.root, relay
@@ -50,12 +50,15 @@ def _pin(disk, client, is_offline):
 
 def _delivery(disk, client, is_offline):
     """Both mounts take the changes while the link is down, and are timed from its return."""
-    with _mounted(disk, client, HEADLINE, "offline" if is_offline else "writeback") as mounted:
+    option = "offline" if is_offline else "writeback"
+    # With `writeback`, a name that expired would wait for the link.
+    with _mounted(disk, client, HEADLINE, option, "actimeo=600") as mounted:
         root, relay = mounted
         (root / "new").mkdir()
         subprocess.run([command("smbfuse"), "sync", root], check=True, timeout=60)
         (root / "new/all").mkdir()
-        relay.stall()
+        time.sleep(1)
+        relay.cut()
         if is_offline:
             subprocess.run([command("smbfuse"), "offline", root], check=True, capture_output=True)
         for folder in range(FOLDERS):

@@ -43,7 +43,7 @@ from smbfuse.vfs.traffic.pacer import Pacer
 _HEAD = 128 << 10
 # How many folders, small files and large files are fetched at once for a user who is waiting, and
 # in the background.
-_URGENT, _IDLE = (64, 128, 4), (4, 4, 1)
+_URGENT, _IDLE = (64, 256, 4), (4, 4, 1)
 _BLOCKS_AT_ONCE = 4
 # Pins may take this share of the cache's limit. The rest is for what programs read.
 _SHARE = 0.9
