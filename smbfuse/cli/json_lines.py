@@ -42,10 +42,13 @@ class JsonLines:
         async def send_progress() -> None:
             with contextlib.suppress(trio.BrokenResourceError):
                 while True:
+                    began, message = trio.current_time(), progress()
+                    # To count a large journal takes a while, which must not slow its delivery.
+                    pause = min(1.0, max(_PROGRESS_SECONDS, 100 * (trio.current_time() - began)))
                     # A cancelled send could leave half a line, and corrupt the next message.
                     with trio.CancelScope(shield=True), trio.move_on_after(5):
-                        await self.send(**progress())
-                    await trio.sleep(_PROGRESS_SECONDS)
+                        await self.send(**message)
+                    await trio.sleep(pause)
 
         async with plain_nursery() as nursery:
             nursery.start_soon(send_progress)

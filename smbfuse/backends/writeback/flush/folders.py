@@ -42,6 +42,8 @@ class FolderTracker:
         # The server's paths of the folders to sync, each with whether a sync of it has failed.
         self._unsynced: dict[Path, bool] = {}
         self._syncing = trio.Lock()
+        # The stats that are under way before a flush, for others in the same folder to wait for.
+        self._asking: dict[Node, trio.Event] = {}
 
     def describe(self, node: Node, found: Attr, asked: int) -> Attr:
         """Record that the server has described a folder as `found`, and return what programs see.
@@ -76,7 +78,7 @@ class FolderTracker:
             if node.is_recovered or trio.current_time() > node.pending_at + _USUAL_WAIT:
                 for folder in folders:
                     if folder not in self._in_flux:
-                        await self._stat(folder)
+                        await self._stat_together(folder)
             self._in_flux.update(folders)
             self._changing.update(folders)
             try:
@@ -95,6 +97,17 @@ class FolderTracker:
             for folder in folders:
                 folder.pins -= 1
                 self._overlay.prune(folder)
+
+    async def _stat_together(self, folder: Node) -> None:
+        """After an outage, all the flushes in a folder start at once, and one stat serves them."""
+        if folder in self._asking:
+            await self._asking[folder].wait()
+            return
+        self._asking[folder] = trio.Event()
+        try:
+            await self._stat(folder)
+        finally:
+            self._asking.pop(folder).set()
 
     async def _stat(self, folder: Node) -> Attr | None:
         """Refresh what we know of a folder, and return its attributes if it is still the same
