@@ -48,7 +48,9 @@ def test_a_closed_write_on_one_mount_is_read_at_once_on_another(place):
 def test_a_cached_handle_is_in_no_other_clients_way(place, age):
     # These ask for no handle back before a folder's rename, which has to outwait them.
     must_outwait = place.kind in ("ksmbd-leases", "windows")
-    prefetch(place, place.through(copy=1) if must_outwait else place.through(*LONG), age)
+    # Each age has its own mount, or it would wait for the other's listing to expire.
+    other = place.through(copy=1) if must_outwait else place.through(*LONG, copy=1 + bool(age))
+    prefetch(place, other, age)
     sh("rm f0 f5; mv f1 moved; mv f6 f7; mv f8 f2", place.path)
     with (
         contextlib.closing(Peer.of(place.site.server)) as peer,

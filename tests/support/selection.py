@@ -59,6 +59,9 @@ _ONLY_WITH_ALL = (
     "keeps_its_file[diod", "another_kind_fetches_no_data[samba-4", "is_mended[diod-zeros",
     "is_mended[diod-fol", "is_mended[diod-trunc", "is_mended[diod-garbage", "is_mended[diod-sym",
     "is_mended[diod-files", "is_mended[diod-a file for its", "within_a_tick_shows[diod",
+    "a_short_soak_loses_nothing[samba]", "no_call_gives_eio_or_estale[diod]",
+    "no_call_gives_eio_or_estale[samba+writeback]", "breaks_no_rule[diod]",
+    "break_the_daemon[samba+writeback-locks]", "no_write_of_either_side[diod]",
 )  # fmt: skip
 # The tests of `offline` that run on both servers. Without `--all`, the others run on one: Samba for
 # the second list, and diod for the rest.
@@ -80,7 +83,7 @@ def _has(test, parts):
 
 
 def is_left_to_all(test, kind):
-    """For a test outside tests/mount."""
+    """For any test. One in tests/mount also has to be chosen by `is_chosen`."""
     if "/offline/" in test and kind in ("samba", "diod") and not _has(test, _OFFLINE_ON_BOTH):
         return _has(test, _OFFLINE_ON_SAMBA) != (kind == "samba")
     if "/office/" in test:
