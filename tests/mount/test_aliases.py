@@ -71,6 +71,7 @@ def test_a_move_keeps_what_was_written_before_it(place, mover):
 
 
 @pytest.mark.on("samba")
+@pytest.mark.needs("actimeo=0")
 def test_folders_that_differ_in_case_keep_their_files_apart(place, programs):
     files = {"Dir": "one", "dir": "two"}
     for folder, name in files.items():

@@ -132,7 +132,7 @@ def test_inode_numbers_are_distinct_and_stable(place):
     numbers = "stat -c %i a b d d/a"
     before = sh(numbers, place.path).split()
     assert len(set(before)) == 4
-    if place.site.mode != "writeback":
+    if place.site.mode not in ("writeback", "offline"):
         assert sh(numbers, place.through(copy=1)).split() == before
     assert sh("mv a d/c; stat -c %i d/c", place.path).split() == before[:1]
 

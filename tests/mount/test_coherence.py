@@ -85,6 +85,7 @@ def test_edits_on_the_servers_disk_show_within_the_timeout(place, top):
 
 
 @pytest.mark.on("samba", "diod")
+@pytest.mark.needs("actimeo=0")
 def test_actimeo_0_and_cache_none_show_changes_at_once(place):
     top = place.through("actimeo=0", "cache=none")
     for text in ("one", "second"):

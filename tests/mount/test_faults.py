@@ -38,6 +38,7 @@ def relay(own):
 
 
 @pytest.mark.parametrize("fault", ["reset", "restart"])
+@pytest.mark.needs("waits")
 def test_open_files_survive(own, relay, fault):
     with opened(own.mount(relay=relay).root / "f") as file:
         os.pwrite(file, b"1", 3)
@@ -85,6 +86,7 @@ def denies(peer, stack):
         return None
 
 
+@pytest.mark.needs("waits")
 def test_soft_fails_and_recovers(own, relay):
     root = own.mount("timeo=2", relay=relay).root
     relay.black_hole()
@@ -96,6 +98,7 @@ def test_soft_fails_and_recovers(own, relay):
     assert (root / "f").read_bytes() == b"old"
 
 
+@pytest.mark.needs("waits")
 def test_hard_waits(own):
     root = own.folder("hard", "timeo=1")
     own.server.kill()
@@ -107,6 +110,7 @@ def test_hard_waits(own):
 
 
 @pytest.mark.parametrize("mode", ["soft", "hard"])
+@pytest.mark.needs("waits")
 def test_a_wait_for_the_server_can_be_interrupted(own, mode):
     root = own.folder(mode, "timeo=120")
     own.server.kill()
@@ -118,6 +122,7 @@ def test_a_wait_for_the_server_can_be_interrupted(own, mode):
         assert reader.wait(20) == -signal.SIGINT
 
 
+@pytest.mark.needs("waits")
 def test_a_writer_on_a_hard_mount_can_be_killed(own):
     root = own.folder("hard")
     code = "f = os.open(sys.argv[1], 1); print(); input(); os.write(f, b'new'); os.fsync(f)"
@@ -134,6 +139,7 @@ def test_a_writer_on_a_hard_mount_can_be_killed(own):
     assert (root / "f").read_bytes() in (b"old", b"new")
 
 
+@pytest.mark.needs("losing locks")
 def test_io_fails_after_a_lock_was_lost(own, relay):
     root = own.mount(relay=relay).root
     with fails_with(errno.EIO, errno.ENOLCK, errno.ESTALE), opened(root / "f") as file:

@@ -97,6 +97,7 @@ def test_a_repeated_append_spares_a_rivals_line(place, programs, fate, access, t
 
 @pytest.mark.parametrize("access", ["O_WRONLY", "O_RDWR"])
 @pytest.mark.parametrize("lock", ["flock", "lockf"])
+@pytest.mark.needs("losing locks")
 def test_appends_end_with_the_lock_that_guarded_them(place, programs, lock, access):
     (place.disk / "log").write_bytes(b"first\n")
     wire, top = place.wired()
@@ -116,6 +117,7 @@ def test_appends_end_with_the_lock_that_guarded_them(place, programs, lock, acce
 @pytest.mark.parametrize("access", ["O_RDWR", "O_RDONLY"])
 # With `posix` the server shows the true ctime, which this way of setting the atime moves.
 @pytest.mark.needs("no posix")
+@pytest.mark.needs("waits")
 def test_a_read_on_the_servers_disk_during_an_outage_stalls_nothing(place, programs, access):
     path = place.disk / "f"
     path.write_bytes(b"old" * 10**6)
@@ -147,6 +149,7 @@ def test_a_name_is_not_made_again_in_a_folder_that_was_swapped_in(place, program
 
 
 @pytest.mark.parametrize("call", ["os.unlink('file')", "os.rmdir('folder')"])
+@pytest.mark.needs("no extra listings")
 def test_a_name_that_moved_with_its_folder_is_not_said_to_be_removed(place, programs, call):
     wire, top = place.wired()
     program = programs(top)
@@ -241,6 +244,7 @@ def test_a_log_that_is_rotated_while_it_is_opened_again_is_never_said_to_be_miss
     ],
     ids=["write", "write, eight times", "read"],
 )
+@pytest.mark.needs("actimeo=0")
 def test_a_hard_mount_outlasts_replies_that_are_lost_in_a_row(place, programs, call, effect, times):
     (place.disk / "f").write_bytes(b"old" * 10**6)
     wire, top = place.wired("hard", "cache=none")

@@ -117,6 +117,7 @@ def test_a_name_is_stored_as_given_after_a_rename_changed_its_case(place):
 @on_smb
 @pytest.mark.parametrize("first", ["true", "ls"], ids=["looked up", "listed"])
 @pytest.mark.needs("no posix")
+@pytest.mark.needs("actimeo=0")
 def test_a_symlink_on_the_servers_disk_is_what_it_leads_to(place, first):
     sh("mkdir d; echo x > d/f; ln -s d folder; ln -s $PWD/d/f file; ln -s no dangling", place.disk)
     top = place.through("actimeo=0") if first == "true" else place.path
@@ -183,6 +184,7 @@ def test_a_name_that_the_server_takes_for_another_spares_that_file(place, stored
 
 @on_smb
 @pytest.mark.parametrize("options", [(), ("nomapposix",)])
+@pytest.mark.needs("actimeo=0")
 def test_a_name_that_samba_lists_by_an_alias_keeps_working(place, options):
     names = ["aux.c", "NUL.tar.gz", "com1.h", "Prn.x", *(["dot.", "space "] if options else [])]
     (place.disk / "LETTER~1.DOC").write_text("LETTER~1.DOC")

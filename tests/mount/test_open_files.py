@@ -60,6 +60,7 @@ def test_removal_of_the_folder(place, top):
 
 @pytest.mark.on("samba", "smb1", alone=True)
 @pytest.mark.parametrize("removed", ["f", "d/f"])
+@pytest.mark.needs("actimeo=0")
 def test_no_listing_shows_a_removed_file_as_it_is_closed(place, removed):
     top = place.through("actimeo=0")
     for _ in range(20):

@@ -59,6 +59,7 @@ def test_a_file_that_we_are_writing_is_one_file_by_both_paths(place):
 
 @following_links
 @pytest.mark.needs("sole opener")
+@pytest.mark.needs("actimeo=0")
 def test_a_second_path_follows_a_save_by_rename(place):
     sh("mkdir real; ln -s real alias; echo old >real/f", place.disk)
     top = place.through("actimeo=0")

@@ -57,7 +57,7 @@ def test_lseek_finds_data_and_holes(place):
         assert extents(file) == [(8, 9), (40, 41)]
         assert os.lseek(file, 50 * MIB, os.SEEK_HOLE) == 50 * MIB
         os.pwrite(file, b"x" * MIB, 20 * MIB)
-        if place.site.mode == "writeback":
+        if place.site.mode in ("writeback", "offline"):
             # While the journal holds a part of a file, all of it counts as data.
             os.fsync(file)
         assert extents(file) == [(8, 9), (20, 21), (40, 41)]

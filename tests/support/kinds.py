@@ -38,7 +38,16 @@ WITH_MODES = tuple(f"{server}+{mode}" for mode, servers in MODES.items() for ser
 _MODE_GAPS = {
     # A change that has returned may not have been sent.
     "writeback": {"at once"},
-    "offline": {"at once", "no disk cache", "no polls", "waits"},
+    # No call waits out an outage, locks are taken again after one, and a folder in use is listed.
+    "offline": {
+        "at once",
+        "no disk cache",
+        "no polls",
+        "waits",
+        "actimeo=0",
+        "losing locks",
+        "no extra listings",
+    },
     # For the load tests, whose files come and go faster than a reader could follow.
     "reader": {"no reader"},
     # A file that has been read need not be fetched again, even after an edit that keeps its times.

@@ -21,6 +21,7 @@ from smbfuse.backends.settings import DiskCacheSettings, WritebackSettings
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.front.backend import WritebackBackend
 from smbfuse.backends.writeback.front.components import Components
+from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Backend, Capabilities, FsError, MountError
 
@@ -98,9 +99,13 @@ async def _undo_unrecorded_renames(parts: Components, replica: Replica) -> None:
         await replica.ask(tree.undo_rename, node.server_names(), new, node.seen)
 
 
+def _with_writes(parts: Components) -> list[Node]:
+    return [node for node in parts.journal.pending if node.patch]
+
+
 async def _keep_bases(parts: Components, replica: Replica) -> None:
     """Secure the files that were changed in place just before the link failed."""
-    for node in [each for each in parts.journal.pending if each.patch]:
+    for node in _with_writes(parts):
         with contextlib.suppress(FsError):
             await tie_to_main_file(parts, replica, node)
         with contextlib.suppress(FsError):
@@ -119,9 +124,11 @@ async def _follow_connectivity(backend: OfflineBackend, recorder: Recorder) -> N
             await connectivity.await_offline()
             nursery.cancel_scope.cancel()
         parts.flusher.went_offline()
-        # What programs have just seen must not look absent to a mount that follows a crash.
-        await backend.replica.commit()
-        await _keep_bases(parts, backend.replica)
+        # If the link came back at once, a flush would find the conflict before the base was there.
+        async with parts.flusher.holding(_with_writes(parts)):
+            # What programs have just seen must not look absent to a mount that follows a crash.
+            await backend.replica.commit()
+            await _keep_bases(parts, backend.replica)
         await connectivity.await_offline(False)
         parts.flusher.reconnected()
 

@@ -94,7 +94,8 @@ class FlushPass:
 
     async def _run(self, node: Node, may_replace: bool) -> bool:
         async with self._tidying_up(node):
-            for each in (node, self._order.victim(node)):
+            # Nothing can be read by the path of a node in doubt until this pass has settled that.
+            for each in () if node.in_flight else (node, self._order.victim(node)):
                 if each is not None and (each.predecessor or each.heirs):
                     await secure_acls(self._inner, self._journal, each)
             if node.in_flight_mtime is not None:
