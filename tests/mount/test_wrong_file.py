@@ -150,6 +150,7 @@ def test_a_file_replaced_while_the_server_is_down_takes_no_write(place, programs
 
 
 @pytest.mark.parametrize("removal", ["os.unlink('f')", "os.rename('draft', 'f')"])
+@pytest.mark.needs("waits")
 def test_a_reader_does_not_follow_its_files_successor_into_a_silly_name(place, programs, removal):
     path = place.disk / "f"
     path.write_bytes(b"old")

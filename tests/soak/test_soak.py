@@ -29,4 +29,4 @@ def test_a_short_soak_of_two_writeback_mounts_loses_nothing(kind):
 @pytest.mark.timeout(400)
 @pytest.mark.parametrize("kind", ["samba", "diod"])
 def test_a_short_soak_offline_loses_no_write_of_either_side(kind):
-    assert soak_offline(kind, faults=15, seed=1) == []
+    assert soak_offline(kind, faults=20, seed=7) == []
