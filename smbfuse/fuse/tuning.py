@@ -45,7 +45,7 @@ def tune_process() -> None:
     # Inodes are many and live long. At the default thresholds the collector would scan them again
     # and again, and stall every walk of a large tree.
     gc.freeze()
-    gc.set_threshold(20_000, 20, 100)
+    gc.set_threshold(50_000, 8, 100)
     # By default glibc returns each freed 1 MiB buffer to the kernel, and then pays page faults for
     # the next one. These thresholds keep such buffers on the heap.
     if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):

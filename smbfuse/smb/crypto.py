@@ -64,6 +64,8 @@ class Signer:
         self.algorithm = algorithm
         self._key = key
         self._gmac = AESGCM(key) if algorithm is Signing.AES_GMAC else None
+        # To copy this costs a fraction of setting the key up again.
+        self._cmac = CMAC(algorithms.AES(key)) if algorithm is Signing.AES_CMAC else None
 
     @classmethod
     def derive(cls, dialect: int, algorithm: Signing, key: bytes, preauth: bytes) -> "Signer":
@@ -88,11 +90,12 @@ class Signer:
             gmac.authenticate_additional_data(payload)
             gmac.finalize()
             return gmac.tag
-        if self.algorithm is Signing.AES_CMAC:
-            cmac = CMAC(algorithms.AES(self._key))
+        if self._cmac:
+            cmac = self._cmac.copy()
             # update() takes any buffer, although it is annotated as taking bytes.
             cmac.update(cast(bytes, message))
-            cmac.update(cast(bytes, payload))
+            if payload:
+                cmac.update(cast(bytes, payload))
             return cmac.finalize()
         mac = hmac.new(self._key, message, "sha256")
         mac.update(payload)

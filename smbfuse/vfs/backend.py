@@ -260,7 +260,8 @@ class Changes(NamedTuple):
 
     def then(self, later: "Changes") -> "Changes":
         """Merge these and `later` into one. Neither may have `times_are_now`."""
-        return self._replace(**{k: v for k, v in later._asdict().items() if v is not None})
+        merged: list[Any] = [a if b is None else b for a, b in zip(self, later, strict=True)]
+        return Changes(*merged)
 
     def applied_to(self, attr: Attr) -> Attr:
         """Return the attributes that the file should have after these changes."""

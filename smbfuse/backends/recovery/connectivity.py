@@ -5,6 +5,7 @@ tells them of a suspend, of a change of network, and of the user's choice to wor
 """
 
 import contextlib
+import operator
 from collections.abc import Iterator
 from typing import Protocol
 
@@ -14,6 +15,7 @@ from smbfuse.vfs.signal import Signal
 
 # Before the connections are dropped on purpose, requests under way get this long to finish.
 _FINISH_SECONDS, _LOOK_SECONDS = 1.5, 0.01
+_is_down = operator.attrgetter("is_down")
 
 
 class Dialer(Protocol):
@@ -60,7 +62,7 @@ class Connectivity:
             return False
         if self.is_paused or self.is_at_wrong_server or self.is_starting:
             return True
-        return all(dialer.is_down for dialer in self._dialers)
+        return all(map(_is_down, self._dialers))
 
     @contextlib.contextmanager
     def including(self, dialer: Dialer) -> Iterator[None]:

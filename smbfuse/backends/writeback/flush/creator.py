@@ -178,6 +178,7 @@ class Creator:
 
     async def _make_folder(self, node: Node, place: Place, path: Path) -> None:
         made = await self._inner.mkdir(path, stat.S_IMODE(node.attr.mode), node.owner)
+        node.made_at = trio.current_time()
         self._journal.record_remote(node, place, made)
 
     async def _make_symlink(self, node: Node, place: Place, path: Path) -> None:

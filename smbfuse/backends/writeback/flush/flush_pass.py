@@ -11,7 +11,6 @@ pass may stop early at any point. The node is then still pending, and the flushe
 import contextlib
 import errno
 import stat
-from collections.abc import AsyncIterator
 
 from smbfuse.backends.recovery.link import unbroken
 from smbfuse.backends.tasks import plain_nursery
@@ -93,7 +92,7 @@ class FlushPass:
         return await self._run(node, may_replace)
 
     async def _run(self, node: Node, may_replace: bool) -> bool:
-        async with self._tidying_up(node):
+        try:
             # Nothing can be read by the path of a node in doubt until this pass has settled that.
             for each in () if node.in_flight else (node, self._order.victim(node)):
                 if each is not None and (each.predecessor or each.heirs):
@@ -108,19 +107,16 @@ class FlushPass:
                 await self._remove(node)
             else:
                 return await self._bring_up_to_date(node, may_replace)
-        return False
-
-    @contextlib.asynccontextmanager
-    async def _tidying_up(self, node: Node) -> AsyncIterator[None]:
-        """Wrap the steps of a pass, which `TryAgain` may end early."""
-        try:
-            yield
         except TryAgain:
             pass
         finally:
-            # What was written but not dropped will be sent again, unless a temporary file keeps it.
-            node.landed *= node.temp_progress is not None
-            await self._handles.trim(node)
+            await self._tidy_up(node)
+        return False
+
+    async def _tidy_up(self, node: Node) -> None:
+        # What was written but not dropped will be sent again, unless a temporary file keeps it.
+        node.landed *= node.temp_progress is not None
+        await self._handles.trim(node)
 
     async def _bring_up_to_date(self, node: Node, may_replace: bool) -> bool:
         version, local = node.version, node.local
@@ -416,8 +412,12 @@ class FlushPass:
                 self._conflicts.drop_ours(node, "removed or replaced it", "renamed")
                 return
             # The cycle has held its writes back, and they must not be dropped with the rename.
-            async with self.folders.changing(node), self._tidying_up(node):
-                await self._uploader.patch(node)
+            async with self.folders.changing(node):
+                try:
+                    with contextlib.suppress(TryAgain):
+                        await self._uploader.patch(node)
+                finally:
+                    await self._tidy_up(node)
 
     async def _remove(self, node: Node) -> None:
         await self._handles.await_closes(node)

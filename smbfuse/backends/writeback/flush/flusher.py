@@ -41,7 +41,8 @@ _QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
 _STALLED_COPY_SECONDS = 30.0
 # Due times are rounded to this, so that flushes run together and share commits and packets.
 _BATCH_SECONDS = 0.05
-_AT_ONCE = 96
+# A small file takes up to six round trips on 9P, so it takes this many to keep a link busy.
+_AT_ONCE = 256
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 # These errors may only mean that a reply was lost, so the first few tries follow without a pause.
 _TRANSIENT, _QUICK_TRIES = (errno.EIO, errno.ESTALE, errno.EBADF), 6

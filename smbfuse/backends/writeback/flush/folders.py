@@ -77,7 +77,8 @@ class FolderTracker:
         try:
             if node.is_recovered or trio.current_time() > node.pending_at + _USUAL_WAIT:
                 for folder in folders:
-                    if folder not in self._in_flux:
+                    is_new = trio.current_time() < folder.made_at + _USUAL_WAIT
+                    if not (is_new or folder in self._in_flux):
                         await self._stat_together(folder)
             self._in_flux.update(folders)
             self._changing.update(folders)

@@ -5,6 +5,7 @@ The node holds both what programs see and what the server has, and a flush works
 difference.
 """
 
+import math
 import os
 import stat
 import time
@@ -127,6 +128,7 @@ class Node:
         "local_names",
         "local_state",
         "lockers",
+        "made_at",
         "name_tables",
         "number",
         "opens",
@@ -191,6 +193,8 @@ class Node:
         self.lacks_base = False
         # When the server last told us the size, by `boot_time`.
         self.seen_at = boot_time()
+        # For a folder that a flush has made on the server, when that was, on trio's clock.
+        self.made_at = -math.inf
 
         # The programs' open files.
         self.opens: dict[object, Access] = {}
