@@ -224,8 +224,10 @@ class Smb1Backend(BaseBackend):
         own = await share.call(lambda tree: share.acls.before_rename(tree, move))
         if own is None and share.acls.is_on and expected and stat.S_ISREG(expected.attr.mode):
             # A new file may yet take the name, when this one is gone. SMB1 has no compounds.
-            with contextlib.suppress(Refused):
+            try:
                 own = await share.call(lambda tree: share.read_security(tree, source, ALL_BUT_SACL))
+            except Refused as error:
+                share.acls.note_refusal(error.status)
         with name_errors(target, new=True):
             await mutations.rename(share, move)
         share.acls.note_renamed(source, target, own)
