@@ -160,11 +160,12 @@ class CachingBackend(ForwardingBackend):
         Where the server acts as each local user, only its own open can tell who may read the file.
         """
         copy = self._index.peek(path)
-        if copy is None or not copy.seems_whole(known.size) or self.capabilities.acts_as_caller:
+        if copy is None or known.size > records.BLOCK or self.capabilities.acts_as_caller:
             return False
         usage = self._usage_of(path, known)
         is_sound = usage is None or (usage.is_proven() and not usage.is_bypassed)
-        return is_sound and copy.version == self._index.version_of(known)
+        is_current = is_sound and copy.version == self._index.version_of(known)
+        return is_current and copy.seems_whole(known.size)
 
     async def open(self, path: Path, access: Access) -> Opened:
         known, access = access.known, access._replace(known=None)

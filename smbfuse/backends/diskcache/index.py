@@ -48,8 +48,12 @@ class Copy:
         return f"{self.folder}/{self.name}-{self.version}-{block}"
 
     def seems_whole(self, size: int) -> bool:
-        """Whether its first block is large enough to hold all of a file of this size."""
-        return size <= records.BLOCK and self.sizes.get(0, 0) >= size + records.HEADER.size
+        """Whether each stored block is large enough to hold its part of a file of this size."""
+        return all(
+            self.sizes.get(start // records.BLOCK, 0)
+            >= min(size - start, records.BLOCK) + records.HEADER.size
+            for start in range(0, size or 1, records.BLOCK)
+        )
 
 
 class _Folder:

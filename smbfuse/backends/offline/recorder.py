@@ -64,7 +64,8 @@ class Recorder(ForwardingBackend):
 
     async def has_cached(self, path: Path, attr: Attr) -> bool:
         self.replica.follow_cache()
-        return await self.replica.ask(self._tree.has_all, path)
+        is_kept = await self.replica.ask(self._tree.has_all, path)
+        return is_kept or await self.cache.has_cached(path, attr)
 
     async def may_store(self, folder: Path) -> bool:
         """Return False on a share that forbids offline copies."""

@@ -1,6 +1,7 @@
 """What can be read offline, and that the rest never looks missing, empty or short."""
 
 import errno
+import json
 import os
 import random
 import shutil
@@ -8,6 +9,7 @@ import time
 
 import pytest
 
+from tests.support.forked import RACY_SECONDS
 from tests.support.samba import Samba
 
 LARGE = random.Random(1).randbytes(3_500_000)
@@ -77,6 +79,19 @@ def test_what_this_mount_has_delivered_can_be_read_offline(laptop):
     assert sorted(os.listdir(top)) == ["large", "moved", "old", "small"]
     for name in ("large", "small", "old", "moved/inside"):
         assert (top / name).read_bytes() == (laptop.disk / name).read_bytes(), name
+
+
+@pytest.mark.parametrize("size", [100, len(LARGE)])
+def test_info_says_that_a_file_in_the_disk_cache_is_cached(new_laptop, size):
+    def is_cached():
+        return json.loads(laptop.run("info", laptop.top / "file", "--json"))["cached"]
+
+    laptop = new_laptop(env=os.environ | {RACY_SECONDS: "0.02"})
+    laptop.given(file=LARGE[:size])
+    time.sleep(0.1)
+    assert not is_cached()
+    assert (laptop.top / "file").read_bytes() == LARGE[:size]
+    assert is_cached()
 
 
 def test_a_folder_that_was_used_by_name_takes_new_files(laptop):
