@@ -11,13 +11,16 @@ import os
 
 from smbfuse.backends.diskcache import location, records
 from smbfuse.backends.diskcache.records import BLOCK
-from smbfuse.backends.offline.files import Files
+from smbfuse.backends.offline.files import Files, is_packed
 from smbfuse.backends.offline.records import Content, new_token
 from smbfuse.vfs.backend import Buffer
 
 _MAX_LOADED = 4
 # The zeros of a larger hole are not kept track of, and so cannot be read offline.
 _LARGEST_HOLE = 16 << 30
+# Files up to this size go into packs, if at least so many are stored together. A pack is read whole
+# for any of its files, so it takes no more than the last number.
+_LARGEST_PACKED, _FEWEST_PACKED, _MOST_PACKED = 8 << 10, 4, 64
 
 
 class _Block:
@@ -241,8 +244,32 @@ class Contents:
     def forget_blocks(self, content: Content, names: set[str]) -> None:
         self._drop(content, [number for number, name in content.blocks.items() if name in names])
 
+    def unpack(self, content: Content) -> bool:
+        """Take a file out of its pack, so that it can be pinned. Return whether it was in one."""
+        if was_packed := is_packed(content.blocks.get(0, "")):
+            self._to_change(content, 0)
+            del content.blocks[0]
+        return was_packed
+
+    def _pack_small_files(self) -> None:
+        small = [
+            (content, blocks[0])
+            for content, blocks in self._changed.items()
+            if 0 < content.size <= _LARGEST_PACKED and not (content.is_pinned or content.blocks)
+            if 0 in blocks and blocks[0].spans == [(0, content.size)]
+        ]
+        for start in range(0, len(small) - _FEWEST_PACKED + 1, _MOST_PACKED):
+            group = small[start : start + _MOST_PACKED]
+            names = self._files.pack([block.data for _, block in group])
+            for (content, _), name in zip(group, names, strict=False):
+                content.blocks[0] = name
+                content.partial.clear()
+                del self._changed[content]
+
     def flush(self, has_room: bool, fair_share: int) -> None:
         """Store the changed blocks. Without room they become unknown."""
+        if has_room:
+            self._pack_small_files()
         for content, blocks in self._changed.items():
             for number, block in blocks.items():
                 if old := content.blocks.pop(number, None):

@@ -3,6 +3,10 @@
 They have the cache's own format, with its checksums, and count against its limit. A file is in one
 of two areas: eviction spares the pinned one, and treats the other like the rest of the cache. So to
 pin or to unpin is only to move files, and nothing that refers to them changes.
+
+To make a file here for each small file would slow a large delivery by a fifth. So small files that
+are stored together share one file, a *pack*, in which each has one record. The name of such a block
+is `PACK#NUMBER`. A pack is never pinned, and only eviction removes it.
 """
 
 import contextlib
@@ -13,6 +17,7 @@ from collections.abc import Iterable, Sequence
 from smbfuse.backends.diskcache import location, records
 from smbfuse.backends.diskcache.location import PINNED, REPLICA
 from smbfuse.backends.diskcache.store import Store
+from smbfuse.backends.offline.records import new_token
 from smbfuse.vfs.backend import Buffer
 
 _SHARDS = "0123456789abcdef"
@@ -20,6 +25,10 @@ _SHARDS = "0123456789abcdef"
 
 def _path(name: str, is_pinned: bool) -> str:
     return f"{PINNED if is_pinned else REPLICA}{name[0]}/{name}"
+
+
+def is_packed(name: str) -> bool:
+    return "#" in name
 
 
 class Files:
@@ -30,6 +39,9 @@ class Files:
 
     def load(self, name: str) -> list[records.Extent] | None:
         """Return a file's records. A damaged file is removed, so that a pin fetches it anew."""
+        if is_packed(name):
+            pack, _, number = name.partition("#")
+            return [(0, data) for at, data in self.load(pack) or () if at == int(number)] or None
         for is_pinned in (False, True):
             if extents := self.store.load(_path(name, is_pinned), math.inf):
                 return extents
@@ -52,6 +64,12 @@ class Files:
         grown = self.store.create(_path(name, is_pinned), extents, is_expendable)
         self.grown += grown or 0
         return grown is not None
+
+    def pack(self, blocks: Sequence[Buffer]) -> list[str]:
+        """Store the blocks in one file, and return a name for each, or none if that has failed."""
+        pack = f"{new_token()}-pack"
+        is_stored = self.write(pack, False, list(enumerate(blocks)))
+        return [f"{pack}#{number}" for number in range(len(blocks))] if is_stored else []
 
     def replace(self, name: str, is_pinned: bool, record: bytes) -> bool:
         """Give a file this one record, in one step."""

@@ -4,7 +4,7 @@ Each folder has a log of JSON records. The first holds all its entries, and each
 those that have changed. Files are named by random tokens and not after paths, so the rename of a
 folder changes one entry, however much lies beneath it.
 
-Any change to this format needs a new `diskcache.location.VERSION`.
+A change after which stored logs would be misread needs a new `diskcache.location.VERSION`.
 """
 
 import json

@@ -49,17 +49,19 @@ class Replica:
         self.tree = Tree(self._files, cache.stem_of)
         self.state = stored
         self._jobs: deque[_Job] = deque()
-        # How many jobs have been queued, have been stored, and are waited for.
-        self._queued = self._done = self._awaited = 0
+        # This is set once the batch that has the latest job has been stored.
+        self._stored = trio.Event()
+        self._stored.set()
+        self._is_awaited = False
         self._waiting_bytes = 0
         self._needs_cache = False
-        self._wanted, self._progress = Signal(), Signal()
+        self._wanted = Signal()
 
     def tell(self, work: Callable[[*Arguments], object], *arguments: *Arguments) -> None:
         if not self._jobs:
+            self._stored = trio.Event()
             self._wanted.notify()
         self._jobs.append(_Job(work, arguments))
-        self._queued += 1
 
     async def make_room(self, size: int) -> None:
         """Count data that has just been queued, and wait if the disk has fallen behind."""
@@ -73,11 +75,11 @@ class Replica:
 
     async def commit(self) -> None:
         """Wait until all that has been told so far would survive the death of the daemon."""
-        last = self._awaited = self._queued
-        if self._done < last:
+        if self._jobs and not self._is_awaited:
+            self._is_awaited = True
             self._wanted.notify()
-        while self._done < last:
-            await self._progress.wait()
+        if not self._stored.is_set():
+            await self._stored.wait()
 
     async def ask(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         self.tell(work, *arguments)
@@ -102,15 +104,15 @@ class Replica:
             while not self._jobs:
                 await self._wanted.wait()
             with trio.move_on_after(_GATHER_SECONDS):
-                while self._awaited <= self._done:
+                while not self._is_awaited:
                     await self._wanted.wait()
             jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
+            stored, self._is_awaited = self._stored, False
             if self._needs_cache:
                 self._needs_cache = False
                 await self._writer.catch_up()
             await trio.to_thread.run_sync(self._run_batch, jobs)
-            self._done += len(jobs)
-            self._progress.notify()
+            stored.set()
 
     def _run_batch(self, jobs: deque[_Job]) -> None:
         for job in (*jobs, _Job(self.save, ())):

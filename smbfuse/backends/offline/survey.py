@@ -128,6 +128,7 @@ class Survey:
         if (content := item.content) is None:
             return not item.attr.size
         content.is_pinned = True
+        is_unpacked = contents.unpack(content)
         if lost := {name for name in content.blocks.values() if name and not self._keep(name)}:
             contents.forget_blocks(content, lost)
         unchecked = len(content.partial)
@@ -135,6 +136,6 @@ class Survey:
         is_adopted = not is_whole and contents.adopt(content)
         if is_adopted:
             is_whole = contents.is_whole(content)
-        if lost or is_adopted or unchecked != len(content.partial):
+        if lost or is_adopted or is_unpacked or unchecked != len(content.partial):
             tree.touch(path)
         return is_whole and item.current is not None

@@ -10,6 +10,7 @@ import errno
 import stat
 from collections.abc import Callable, Mapping, Sequence
 
+from smbfuse.backends.diskcache.location import FOLDER_LOG
 from smbfuse.backends.offline.contents import Contents
 from smbfuse.backends.offline.files import Files
 from smbfuse.backends.offline.folders import Folder, Folders
@@ -307,7 +308,7 @@ class Tree:
         folder, name = self._holder(path)
         if folder is not None and (item := self._pop(folder, name)) is not None:
             self._drop_content(item)
-            self.contents.garbage += [f"{item.listing}-listing"] * bool(item.listing)
+            self.contents.garbage += [item.listing + FOLDER_LOG] if item.listing else []
 
     def moved(self, source: Path, target: Path, attr: Attr | None, is_copy: bool = False) -> None:
         """`attr` describes the file, if the caller knows it. With `is_copy` it has a new id."""
