@@ -26,7 +26,7 @@ _REPEATED_BELOW = 3.0
 _NARROW = {"documents": VPN, "upload": HOME_LINE, "download": HOME_LINE}
 _ELSEWHERE = {*_NARROW, *workloads.REPEATED, *workloads.FOLDER_SIZES}
 _ON_CIFS = ("find", "tar", *workloads.WRITING, *workloads.FILES, *workloads.BUSY)
-_EVERYTHING = [*workloads.ALL, "multichannel", "notify", "large-cache", "pin", "delivery"]
+_EVERYTHING = [*workloads.ALL, "multichannel", "notify", "large-cache", *offline.WORKLOADS]
 _OUTPUT = Path(__file__).parents[2] / "build/bench"
 
 

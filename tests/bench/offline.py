@@ -1,4 +1,7 @@
-"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`."""
+"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`.
+
+It also times how long a silent server holds up a call, and a mount with `bg`.
+"""
 
 import contextlib
 import itertools
@@ -13,13 +16,14 @@ from tests.bench.network import HEADLINE, Link
 from tests.support.mounts import command
 from tests.support.relay import Relay
 
+WORKLOADS = ("pin", "delivery", "silence")
 PIN_LINK = Link(30)
 FOLDERS, FILES_IN_EACH = 100, 99
 _RELAY_HOST = "127.0.0.2"
 
 
 @contextlib.contextmanager
-def _mounted(disk, client, link, option, *more):
+def _mounted(disk, client, link, option, *more, is_silent=False):
     """The cache and the journal are on a real disk, as a user's would be."""
     port = clients.port_of(client)
     with (
@@ -30,9 +34,11 @@ def _mounted(disk, client, link, option, *more):
         journal, cache = f"writeback_dir={state}/journal", f"diskcache_dir={state}/cache"
         options = {"offline": (option, journal, cache), "writeback": (option, journal)}
         target = clients.Target(_RELAY_HOST, disk, Path(home), (*options.get(option, ()), *more))
+        if is_silent:
+            relay.black_hole()
         with clients.ALL[client](target) as mounted:
             time.sleep(1.1)
-            yield mounted.root, relay
+            yield mounted, relay
 
 
 def _timed(*words):
@@ -42,7 +48,8 @@ def _timed(*words):
 
 
 def _pin(disk, client, is_offline):
-    with _mounted(disk, client, PIN_LINK, "offline" if is_offline else None) as (root, _):
+    with _mounted(disk, client, PIN_LINK, "offline" if is_offline else None) as (mounted, _):
+        root = mounted.root
         if is_offline:
             return _timed(command("smbfuse"), "pin", root / "tree")
         return _timed("tar", "cf", root.parent / "archive", "-C", root, "tree")
@@ -52,8 +59,8 @@ def _delivery(disk, client, is_offline):
     """Both mounts take the changes while the link is down, and are timed from its return."""
     option = "offline" if is_offline else "writeback"
     # With `writeback`, a name that expired would wait for the link.
-    with _mounted(disk, client, HEADLINE, option, "actimeo=600") as mounted:
-        root, relay = mounted
+    with _mounted(disk, client, HEADLINE, option, "actimeo=600") as (mounted, relay):
+        root = mounted.root
         (root / "new").mkdir()
         subprocess.run([command("smbfuse"), "sync", root], check=True, timeout=60)
         (root / "new/all").mkdir()
@@ -73,11 +80,31 @@ def _delivery(disk, client, is_offline):
     return seconds, is_done and delivered == FOLDERS * FILES_IN_EACH
 
 
+def _silent_call(disk, client):
+    """The silence begins just after a reply, which is the worst case."""
+    with _mounted(disk, client, HEADLINE, "offline") as (mounted, relay):
+        (mounted.root / "tree").stat()
+        relay.black_hole()
+        seconds, is_read = _timed("cat", mounted.root / "medium")
+    return seconds, not is_read
+
+
+def _silent_mount(disk, client):
+    with _mounted(disk, client, HEADLINE, None, "bg", is_silent=True) as (mounted, _):
+        return mounted.seconds_to_mount, True
+
+
+def _result(client, name, link, seconds, is_right):
+    result = {"client": client, "workload": name, "link": str(link), "seconds": seconds}
+    return result | {"outcome": "ok" if is_right else "failed"}
+
+
 def measure_all(disk, options):
+    chosen = [each for each in ("smbfuse", "9pmount") if each in options.clients]
     for name, link, run in (("pin", PIN_LINK, _pin), ("delivery", HEADLINE, _delivery)):
-        chosen = [each for each in ("smbfuse", "9pmount") if each in options.clients]
-        repeats = range(min(options.repeats, 3) * (name in options.workloads))
+        repeats = range(options.repeats * (name in options.workloads))
         for _, client, way in itertools.product(repeats, chosen, ("offline", "usual")):
-            seconds, is_right = run(disk, client, way == "offline")
-            result = {"client": f"{client}: {way}", "workload": name, "link": str(link)}
-            yield result | {"seconds": seconds, "outcome": "ok" if is_right else "failed"}
+            yield _result(f"{client}: {way}", name, link, *run(disk, client, way == "offline"))
+    for client in chosen * ("silence" in options.workloads):
+        for way, run in (("call", _silent_call), ("mount", _silent_mount)):
+            yield _result(f"{client}: {way}", "silence", HEADLINE, *run(disk, client))

@@ -198,6 +198,16 @@ def _notify(results):
     return rows and _table(f"`notify`, {FOLDERS:,} folders (target)", columns, rows)
 
 
+def _silence(results):
+    def cells(client):
+        return [cell(results, f"{client}: {way}", "silence", HEADLINE) for way in ("call", "mount")]
+
+    rows = [(client, cells(client)) for client in ("smbfuse", "9pmount")]
+    columns = ["A call, with `offline` (5)", "Mounting, with `bg` (5)"]
+    title = "Seconds with a silent server (target)"
+    return any(any(row) for _, row in rows) and _table(title, columns, rows)
+
+
 def _offline(results):
     rows = []
     for name, link in (("pin", PIN_LINK), ("delivery", HEADLINE)):
@@ -268,5 +278,5 @@ def tables(results):
     ]
     parts += _writing(results), _responsiveness(results), _notify(results)
     parts += _second_runs(results), _large_cache(results), _small_changes(results)
-    parts += _offline(results), _footprint(results), _multichannel(results)
+    parts += _offline(results), _silence(results), _footprint(results), _multichannel(results)
     return "\n".join(filter(None, parts))
