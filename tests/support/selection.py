@@ -84,6 +84,8 @@ def _has(test, parts):
 
 def is_left_to_all(test, kind):
     """For any test. One in tests/mount also has to be chosen by `is_chosen`."""
+    if "/offline/" in test and "ksmbd" in test:
+        return True
     if "/offline/" in test and kind in ("samba", "diod") and not _has(test, _OFFLINE_ON_BOTH):
         return _has(test, _OFFLINE_ON_SAMBA) != (kind == "samba")
     if "/office/" in test:

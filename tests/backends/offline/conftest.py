@@ -18,8 +18,8 @@ _numbers = itertools.count()
 class Laptop:
     def __init__(self, site, relay, mount):
         self.site, self.relay, self.mount = site, relay, mount
-        name = f"laptop{next(_numbers)}"
-        self.disk, self.top = site.disk / name, mount.root / name
+        name, subfolder = f"laptop{next(_numbers)}", getattr(site.server, "subfolder", "")
+        self.disk, self.top = site.disk / name, mount.root / subfolder / name
         self.disk.mkdir()
 
     def given(self, **files):

@@ -51,6 +51,24 @@ def test_they_work_on_smb1_too(laptop_of):
     do_real_work(laptop_of("smb1"))
 
 
+@pytest.mark.parametrize("server", ["drawterm", "ksmbd"])
+def test_offline_work_is_delivered_to_other_servers(laptop_of, server):
+    laptop = laptop_of(server)
+    laptop.cached(edited=b"old\n", moved=b"moved\n", removed=b"", **{"folder/inside": b""})
+    laptop.cut()
+    laptop.sh("echo new >> edited; mv moved renamed; rm removed; mkdir made; echo new > made/new")
+    if server != "ksmbd":
+        with pytest.raises(OSError) as caught:
+            os.rename(laptop.top / "renamed", laptop.top / "folder/renamed")
+        assert caught.value.errno == errno.EXDEV
+    laptop.mount.kill_and_remount()
+    assert laptop.sh("cat edited renamed made/new") == "old\nnew\nmoved\nnew\n"
+    assert laptop.back() == []
+    assert sorted(os.listdir(laptop.disk)) == ["edited", "folder", "made", "renamed"]
+    assert (laptop.disk / "edited").read_bytes() == b"old\nnew\n"
+    assert (laptop.disk / "made/new").read_bytes() == b"new\n"
+
+
 def test_names_can_be_made_moved_and_removed(laptop):
     laptop.cached(a=b"a", b=b"b", c=b"c", d=b"d", **{"dir/x": b"x", "old/y": b"y"})
     laptop.given(unread=b"unread", log=b"one\n")

@@ -8,7 +8,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import trio
 
+from smbfuse.desktop import sleep
 from tests.support.desktop import Bus
 from tests.support.mounts import is_mounted, mount_9p, mount_smb
 from tests.support.processes import wait_until
@@ -56,6 +58,14 @@ def test_offline_by_choice_sends_nothing_and_outlasts_a_crash(new_laptop):
     assert "offline by choice" in laptop.run("status", laptop.mount.path, code=32)
     laptop.run("online", laptop.mount.path)
     assert (laptop.top / "file").read_bytes() == b"theirs"
+    wait_until((laptop.disk / "new").exists, "the delivery")
+
+
+def test_a_clean_unmount_ends_the_choice_to_be_offline(laptop):
+    laptop.cached(file=b"old")
+    laptop.run("offline", laptop.mount.path)
+    (laptop.top / "new").write_bytes(b"new")
+    laptop.mount.remount()
     wait_until((laptop.disk / "new").exists, "the delivery")
 
 
@@ -201,6 +211,19 @@ def test_a_new_mount_replaces_a_dead_one(relayed, tmp_path):
         wait_until(lambda: errno_of(os.statvfs, mount.path) == 0, "the new mount")
         with open("/proc/self/mounts") as table:
             assert table.read().count(f" {mount.path} ") == 1
+
+
+async def test_a_resume_is_noticed_without_logind(monkeypatch, autojump_clock):
+    resumes, asleep = [], 0.0
+    monkeypatch.setenv("DBUS_SYSTEM_BUS_ADDRESS", "unix:path=/absent")
+    monkeypatch.setattr(sleep, "_time_asleep", lambda: asleep)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(sleep.SleepWatcher(None, lambda: resumes.append(asleep)).run)
+        await trio.sleep(10)
+        asleep = 3600.0
+        await trio.sleep(10)
+        nursery.cancel_scope.cancel()
+    assert resumes == [3600.0]
 
 
 @pytest.mark.parametrize("options", [("hard",), ("offline",)])
