@@ -13,6 +13,7 @@ replay.py.
 
 import contextlib
 import errno
+import functools
 import logging
 import math
 import random
@@ -25,9 +26,8 @@ from typing import Generic, Protocol, TypeVar
 
 import trio
 
-from smbfuse.backends.recovery import liveness
 from smbfuse.backends.recovery.connectivity import Connectivity
-from smbfuse.backends.recovery.liveness import LinkSession, Route
+from smbfuse.backends.recovery.liveness import LONGEST_SILENCE, LinkSession, Watchdog
 from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.recovery.poison import PoisonRequestDetector
 from smbfuse.vfs.backend import FsError, HostDown, MountError
@@ -50,11 +50,6 @@ _PROMPT_BREAK_SECONDS = 1.0
 # The pauses between the attempts of a request that the server is not ready for.
 _FIRST_RESEND_PAUSE, _LONGEST_RESEND_PAUSE = 0.02, 1.0
 _MAX_LOST_RACES = 32
-# A mount that works offline pings a server that has been quiet for the first of these, and waits
-# for the second. Together they stay under the five seconds that the manual promises.
-_HEARTBEAT_SECONDS, _SILENT_SECONDS = 1.0, 3.0
-# After a change of network, a connection has this long to show that it has survived.
-_PROBE_SECONDS = 2.0
 _NEW_PASSWORD = "there is a new password, in its file or (on SMB) from `smbfuse login`"
 _PORT_ADVICE = re.compile(r"; [^;]*\bcheck [^;]*\bport\b[^;]*")
 
@@ -431,7 +426,7 @@ class Link(Generic[S]):
         elif self.session is not None:
             # The silence before the connection broke counts too.
             silent_since = max(self.session.last_heard, self._awake_since())
-            self._down_at = silent_since + _HEARTBEAT_SECONDS + _SILENT_SECONDS
+            self._down_at = silent_since + LONGEST_SILENCE
         self.session = session
         self._connectivity.changed.notify()
         self._changed.set()
@@ -472,12 +467,15 @@ class Link(Generic[S]):
                 await self._wanted.wait()
 
     async def _watch(self, session: S) -> None:
+        give_up = functools.partial(self._give_up_on, session)
+        watchdog = Watchdog(session, self._broken, self._awake_since, self.hang_up, give_up)
+        works_offline = self._connectivity.works_offline
         try:
             async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._keep_alive, session)
-                nursery.start_soon(self._follow_network, session)
-                if self._connectivity.works_offline:
-                    nursery.start_soon(self._heartbeat, session)
+                nursery.start_soon(self._keep_alive, session, watchdog)
+                nursery.start_soon(watchdog.follow_network, self._network_changed, works_offline)
+                if works_offline:
+                    nursery.start_soon(watchdog.heartbeat)
                 if self._connectivity.is_paused:
                     self.hang_up("the mount has been told to keep off the network")
                 nursery.start_soon(self._watch_clock)
@@ -493,48 +491,7 @@ class Link(Generic[S]):
             self.hang_up(reason)
             self._note_down()
 
-    async def _heartbeat(self, session: S) -> None:
-        """Notice silence even while the mount is idle, so that no later call has to wait for it."""
-        while True:
-            await trio.sleep_until(session.last_heard + _HEARTBEAT_SECONDS)
-            if trio.current_time() < session.last_heard + _HEARTBEAT_SECONDS:
-                continue
-            if not await liveness.answers(
-                session, self._broken, _SILENT_SECONDS, self._awake_since
-            ):
-                return self._give_up_on(session, "the server stopped answering")
-            await trio.sleep(_HEARTBEAT_SECONDS / 2)
-
-    async def _follow_network(self, session: S) -> None:
-        """Drop a connection that a change of network has cut, and keep one that it has spared.
-
-        A route may be gone only for a moment, and TCP survives that with the locks intact. So a
-        mount that waits for its server keeps the connection until there is a route again.
-        """
-
-        async def probe() -> None:
-            try:
-                if not await liveness.answers(
-                    session, self._broken, _PROBE_SECONDS, self._awake_since
-                ):
-                    self._give_up_on(session, "the network has changed")
-            finally:
-                probing.clear()
-
-        probing: list[bool] = []
-        async with trio.open_nursery() as nursery:
-            while True:
-                await self._network_changed.wait()
-                route = liveness.route_of(session)
-                if route is Route.OTHER:
-                    self.hang_up("the network has changed")
-                elif route is Route.NONE and self._connectivity.works_offline:
-                    self._give_up_on(session, "there is no route to the server")
-                elif route is Route.SAME and not probing:
-                    probing.append(True)
-                    nursery.start_soon(probe)
-
-    async def _keep_alive(self, session: S) -> None:
+    async def _keep_alive(self, session: S, watchdog: Watchdog) -> None:
         """Ping a quiet server, and drop the connection if it does not answer.
 
         Silence is noticed within about half of `timeout`, which leaves the rest for reconnecting.
@@ -551,7 +508,7 @@ class Link(Generic[S]):
             waiting = self._calls and now - max(session.last_heard, self._busy_since) > suspicious
             if not waiting and now - session.last_heard < self._settings.echo_interval:
                 continue
-            is_alive = await liveness.answers(session, self._broken, patience, self._awake_since)
+            is_alive = await watchdog.answers(patience)
             if not is_alive and self._settings.reconnects:
                 session.abort("the server stopped answering")
                 return

@@ -7,6 +7,7 @@ acknowledges our data.
 """
 
 import contextlib
+import dataclasses
 import enum
 import fcntl
 import socket
@@ -17,6 +18,14 @@ from typing import Protocol
 
 import trio
 
+from smbfuse.vfs.signal import Signal
+
+# A mount that works offline pings a server that has been quiet for the first of these, and waits
+# for the second. Together they stay under the five seconds that the manual promises.
+_HEARTBEAT_SECONDS, _SILENT_SECONDS = 1.0, 3.0
+LONGEST_SILENCE = _HEARTBEAT_SECONDS + _SILENT_SECONDS
+# After a change of network, a connection has this long to show that it has survived.
+_PROBE_SECONDS = 2.0
 _LOOK_SECONDS = 0.2
 _INT = struct.Struct("i")
 
@@ -88,31 +97,77 @@ def _unacknowledged(session: LinkSession) -> int:
     return count
 
 
-async def answers(
-    session: LinkSession, broken: tuple[type[Exception], ...], patience: float,
-    awake_since: Callable[[], float],
-) -> bool:  # fmt: skip
-    """Send a keep-alive. Return False once the server has shown no life for `patience` seconds."""
-    is_alive = True
+@dataclasses.dataclass
+class Watchdog:
+    """Watches the connection of one session."""
 
-    async def watch() -> None:
-        nonlocal is_alive
-        moved_at, queued = trio.current_time(), _unacknowledged(session)
+    session: LinkSession
+    # The exceptions with which a request says that the session is gone.
+    broken: tuple[type[Exception], ...]
+    # This returns when the process last woke from being stopped. Earlier silence does not count.
+    awake_since: Callable[[], float]
+    # Both drop the connection, for a reason. The second also declares the server out of reach.
+    hang_up: Callable[[str], None]
+    give_up: Callable[[str], None]
+
+    async def answers(self, patience: float) -> bool:
+        """Send a keep-alive. Return False after `patience` seconds without a sign of life."""
+        is_alive, session = True, self.session
+
+        async def watch() -> None:
+            nonlocal is_alive
+            moved_at, queued = trio.current_time(), _unacknowledged(session)
+            while True:
+                is_late = trio.current_time() > moved_at + patience
+                # Even when it is late, the connection's reader gets one more turn.
+                await trio.sleep(_LOOK_SECONDS / 10 if is_late else _LOOK_SECONDS)
+                before, queued = queued, _unacknowledged(session)
+                drained_at = trio.current_time() if queued < before else moved_at
+                latest = max(drained_at, session.last_heard, self.awake_since())
+                if is_late and latest <= moved_at:
+                    is_alive = False
+                    return nursery.cancel_scope.cancel()
+                moved_at = latest
+
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(watch)
+            with contextlib.suppress(*self.broken):
+                await session.ping()
+            nursery.cancel_scope.cancel()
+        return is_alive
+
+    async def heartbeat(self) -> None:
+        """Notice silence even while the mount is idle, so that no later call has to wait for it."""
         while True:
-            is_late = trio.current_time() > moved_at + patience
-            # Even when it is late, the connection's reader gets one more turn.
-            await trio.sleep(_LOOK_SECONDS / 10 if is_late else _LOOK_SECONDS)
-            before, queued = queued, _unacknowledged(session)
-            drained_at = trio.current_time() if queued < before else moved_at
-            latest = max(drained_at, session.last_heard, awake_since())
-            if is_late and latest <= moved_at:
-                is_alive = False
-                return nursery.cancel_scope.cancel()
-            moved_at = latest
+            await trio.sleep_until(self.session.last_heard + _HEARTBEAT_SECONDS)
+            if trio.current_time() < self.session.last_heard + _HEARTBEAT_SECONDS:
+                continue
+            if not await self.answers(_SILENT_SECONDS):
+                return self.give_up("the server stopped answering")
+            await trio.sleep(_HEARTBEAT_SECONDS / 2)
 
-    async with trio.open_nursery() as nursery:
-        nursery.start_soon(watch)
-        with contextlib.suppress(*broken):
-            await session.ping()
-        nursery.cancel_scope.cancel()
-    return is_alive
+    async def follow_network(self, changed: Signal, works_offline: bool) -> None:
+        """Drop a connection that a change of network has cut, and keep one that it has spared.
+
+        A route may be gone only for a moment, and TCP survives that with the locks intact. So a
+        mount that waits for its server keeps the connection until there is a route again.
+        """
+        is_probing = False
+
+        async def probe() -> None:
+            nonlocal is_probing
+            if not await self.answers(_PROBE_SECONDS):
+                self.give_up("the network has changed")
+            is_probing = False
+
+        async with trio.open_nursery() as nursery:
+            while True:
+                await changed.wait()
+                route = route_of(self.session)
+                if route is Route.OTHER:
+                    self.hang_up("the network has changed")
+                elif route is Route.NONE and works_offline:
+                    self.give_up("there is no route to the server")
+                elif route is Route.SAME and not is_probing:
+                    is_probing = True
+                    nursery.start_soon(probe)
