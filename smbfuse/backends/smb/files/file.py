@@ -166,11 +166,12 @@ class SmbFile(DurableOpen):
                     attributes=attributes,
                     mode=mode,
                 )
-                acls.note_created(self.path, None)
+                descriptor = None
                 if queries:
                     *replies, acl = replies
-                    is_answer = not any(each.status for each in replies)
-                    acls.note_created(self.path, self.share.acl_from(acl) if is_answer else None)
+                    if not any(each.status for each in replies):
+                        descriptor = self.share.acl_from(acl)
+                acls.note_created(self.path, descriptor)
                 self.info = opened_info(replies[0], await despite_stamp(tree, QUERY_ALL, replies))
             if self.info.attributes & HIDDEN and not is_dotted:
                 await tree.call((messages.with_handle(self._handle, own_attributes(attributes)),))
