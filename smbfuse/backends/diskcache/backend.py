@@ -42,7 +42,7 @@ _ATTACH_SECONDS = 0.025
 _REPLY_SECONDS = 0.5
 _MAX_CLOSED = 20_000
 # One open may store this share of the limit before the rest of its data is expendable.
-_FAIR_SHARE = 1 / 4
+FAIR_SHARE = 1 / 4
 _SWEEP_SECONDS = 10.0
 
 
@@ -62,7 +62,7 @@ class CachingBackend(ForwardingBackend):
         self._attr_lifetime = attr_lifetime
         proof_lifetime = attr_lifetime if inner.capabilities.times_freeze else math.inf
         self._context = Context(
-            inner, self._index, counts, proof_lifetime, lambda: int(writer.limit * _FAIR_SHARE),
+            inner, self._index, counts, proof_lifetime, lambda: int(writer.limit * FAIR_SHARE),
             self._note_closed,
         )  # fmt: skip
         self._usages: dict[Hashable, Usage] = {}

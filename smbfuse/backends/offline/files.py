@@ -4,9 +4,10 @@ They have the cache's own format, with its checksums, and count against its limi
 of two areas: eviction spares the pinned one, and treats the other like the rest of the cache. So to
 pin or to unpin is only to move files, and nothing that refers to them changes.
 
-To make a file here for each small file would slow a large delivery by a fifth. So small files that
-are stored together share one file, a *pack*, in which each has one record. The name of such a block
-is `PACK#NUMBER`. A pack is never pinned, and only eviction removes it.
+The replica keeps a copy of each file that the journal sends to the server. With thousands of small
+ones, making a file for each copy would hold the journal up. So those that are stored together share
+one file, a *pack*, and each is named `PACK#NUMBER` after its record there. Only eviction removes a
+pack. A small file that is pinned gets a file of its own.
 """
 
 import contextlib
@@ -34,7 +35,7 @@ def is_packed(name: str) -> bool:
 class Files:
     def __init__(self, store: Store) -> None:
         self.store = store
-        # By how many bytes the cache has grown since its count was last updated.
+        # By how many bytes the cache has grown since `Budget.used` was last updated.
         self.grown = 0
 
     def load(self, name: str) -> list[records.Extent] | None:
@@ -72,9 +73,9 @@ class Files:
         return [f"{pack}#{number}" for number in range(len(blocks))] if is_stored else []
 
     def replace(self, name: str, is_pinned: bool, record: bytes) -> bool:
-        """Give a file this one record, in one step."""
+        """Replace a file atomically by one with this record. A failure removes the old one."""
         old, cache = self.find(name), self.store.descriptor
-        # The checksum does not cover what comes before the dot.
+        # A checksum covers the file's name from the last dot on, and so survives the rename.
         if self.write(new := f"{name[0]}new.{name}", is_pinned, [(0, record)]):
             with contextlib.suppress(OSError):
                 path = old[0] if old else _path(name, is_pinned)
@@ -89,7 +90,7 @@ class Files:
         self.grown += self.store.append(path, number, record, most=math.inf)
 
     def link(self, cached: str, name: str, is_pinned: bool) -> bool:
-        """Take a share in a file of the disk cache, which then outlasts its removal there."""
+        """Make a hard link to a file of the disk cache, so that the data outlasts its removal."""
         return self.store.link(cached, _path(name, is_pinned))
 
     def remove(self, names: Iterable[str]) -> None:
@@ -102,7 +103,7 @@ class Files:
         return {name for shard in _SHARDS for name in location.names_in(PINNED + shard, cache)}
 
     def move(self, name: str, *, pins: bool) -> bool:
-        """Move a file into the pinned area or out of it, and return whether there was one."""
+        """Move a file into the pinned area or out of it, and return whether that worked."""
         source = _path(name, not pins)
         if is_moved := self.store.link(source, _path(name, pins)):
             location.remove(source, self.store.descriptor)

@@ -1,7 +1,7 @@
-"""Runs the replica's work on a thread, in the order in which it was asked for.
+"""Runs the work on the replica, our local copy of the server's tree, in order and on a thread.
 
-Most of that work only records something, and nobody waits for it. It is gathered for a moment, and
-each batch is stored together. A question joins the same queue, and so sees all that came before it.
+Most jobs only record something, and nobody waits for them (`tell`). They are gathered for a moment,
+and each batch is stored together. A query (`ask`) joins the same queue, and so sees all before it.
 """
 
 import contextlib
@@ -12,7 +12,7 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import trio
 
-from smbfuse.backends.diskcache.backend import CachingBackend
+from smbfuse.backends.diskcache.backend import FAIR_SHARE, CachingBackend
 from smbfuse.backends.offline import state
 from smbfuse.backends.offline.files import Files
 from smbfuse.backends.offline.tree import Tree
@@ -25,10 +25,10 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _GATHER_SECONDS = 0.05
-# Those who bring data wait while this much is queued, and this much is stored at a time.
-_MAX_WAITING, _MAX_UNSAVED = 32 << 20, 16 << 20
-# Beyond this share of the cache's limit, a file's data is the first to be evicted.
-_FAIR_SHARE = 1 / 4
+# Callers that bring file data wait once this many bytes are queued.
+_MAX_WAITING = 32 << 20
+# A batch stores its changed blocks early once they take this many bytes.
+_MAX_UNSAVED = 16 << 20
 
 
 class _Job:
@@ -43,11 +43,11 @@ class _Job:
 class Replica:
     """Callers pass the methods of `tree` to `tell` and `ask`, and never call them themselves."""
 
-    def __init__(self, cache: CachingBackend, stored: state.State) -> None:
+    def __init__(self, cache: CachingBackend, initial: state.State) -> None:
         self._writer = cache.writer
         self._files = Files(cache.store)
         self.tree = Tree(self._files, cache.stem_of)
-        self.state = stored
+        self.state = initial
         self._jobs: deque[_Job] = deque()
         # This is set once the batch that has the latest job has been stored.
         self._stored = trio.Event()
@@ -70,11 +70,14 @@ class Replica:
             await self.commit()
 
     def follow_cache(self) -> None:
-        """Make the queued jobs wait until the disk cache has stored what it has been given."""
+        """Make the next batch wait until the disk cache has stored what it has been given."""
         self._needs_cache = True
 
     async def commit(self) -> None:
-        """Wait until all that has been told so far would survive the death of the daemon."""
+        """Wait until all that has been told so far would survive the death of the daemon.
+
+        A failure to store is not reported. What is lost by it gives `HostDown` later.
+        """
         if self._jobs and not self._is_awaited:
             self._is_awaited = True
             self._wanted.notify()
@@ -135,7 +138,7 @@ class Replica:
                 with contextlib.suppress(OSError):
                     budget = stack.enter_context(self._writer.locked())
                     has_room = budget.make_room(contents.unsaved)
-                contents.flush(has_room, int(self._writer.limit * _FAIR_SHARE))
+                contents.flush(has_room, int(self._writer.limit * FAIR_SHARE))
                 folders.flush()
                 files.remove(contents.garbage)
                 if budget is not None:
