@@ -67,6 +67,30 @@ def test_after_a_save_the_colleague_can_write_and_nobody_else_can_read(office, m
     office.put(f"{folder}/f", "theirs", COLLEAGUE)
 
 
+@pytest.mark.parametrize("way", ["smb1", "plain"])
+def test_saves_keep_their_acls_when_the_server_runs_out_of_handles(way):
+    with Office({"max open files": 130}) as office, Relay(office.port) as relay:
+        folder = private_file(office)
+        disk, names = office.root / folder, [f"f{n}" for n in range(300)]
+        sh(disk, f"for name in {' '.join(names)}; do cp -a f $name; done")
+        for name in names:
+            os.setxattr(disk / name, "security.NTACL", os.getxattr(disk / "f", "security.NTACL"))
+        options = ["vers=1.0"] * (way == "smb1")
+        with mounted(office, "offline", "prefetch=off", *options, port=relay.port) as mount:
+            top = mount.root / folder
+            os.listdir(top)
+            mount.ask("offline")
+            for name in names:
+                (top / name).rename(top / "backup")
+                (top / name).write_text("new\n")
+                (top / "backup").unlink()
+            mount.ask("online")
+            assert mount.sync() == []
+            assert mount.status()["acl_failures"] == 0
+        assert {(disk / name).read_text() for name in names} == {"new\n"}
+        assert all(is_kept(office, f"{folder}/{name}") for name in names[::30])
+
+
 def test_a_save_keeps_the_acl_while_a_colleague_has_the_file_open(office, mounts):
     folder = private_file(office)
     with office.holding_open(f"{folder}/f"):

@@ -120,10 +120,13 @@ class AclCarrier(Generic[C]):
 
     @contextlib.contextmanager
     def _reporting(self, path: Path) -> Iterator[None]:
-        """A failure is only reported, so that the save succeeds."""
+        """A failure is only reported, so that the save succeeds. But a lack of handles passes, and
+        so fails the save rather than make the file public."""
         try:
             yield
         except (StatusError, ProtocolError) as error:
+            if isinstance(error, StatusError) and errno_of(error.status) == errno.EMFILE:
+                raise
             if isinstance(error, ProtocolError) or errno_of(error.status) not in NOT_THERE:
                 # Asking again would only repeat this for every save.
                 self.is_on &= not isinstance(error, UnverifiedAcl)

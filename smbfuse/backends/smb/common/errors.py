@@ -43,7 +43,8 @@ _STATUSES = {
     errno.EROFS: (Status.MEDIA_WRITE_PROTECTED,),
     errno.EXDEV: (Status.NOT_SAME_DEVICE,),
     errno.EMLINK: (Status.TOO_MANY_LINKS,),
-    errno.EMFILE: (Status.TOO_MANY_OPENED_FILES,),
+    # Samba gives the second when a session has reached `max open files`.
+    errno.EMFILE: (Status.TOO_MANY_OPENED_FILES, Status.INSUFFICIENT_RESOURCES),
     errno.ENOMEM: (Status.NO_MEMORY,),
     errno.ENODEV: (Status.NO_SUCH_DEVICE,),
     errno.ENOMEDIUM: (Status.NO_MEDIA_IN_DEVICE,),

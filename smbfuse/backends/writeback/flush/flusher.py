@@ -43,6 +43,8 @@ _STALLED_COPY_SECONDS = 30.0
 _BATCH_SECONDS = 0.05
 # A small file takes up to six round trips on 9P, so it takes this many to keep a link busy.
 _AT_ONCE = 256
+# A server that runs out of handles gets fewer flushes at once, but no fewer than this.
+_OUT_OF_HANDLES, _FEWEST_AT_ONCE = (errno.EMFILE, errno.ENFILE), 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
 # These errors may only mean that a reply was lost, so the first few tries follow without a pause.
 _TRANSIENT, _QUICK_TRIES = (errno.EIO, errno.ESTALE, errno.EBADF), 6
@@ -120,6 +122,8 @@ class Flusher:
         self._behind: dict[Node, set[Node]] = {}
         # How many flushes are running, and how many writers are waiting for room in the journal.
         self._running = self._pressing = 0
+        # How many flushes may run, and the tick at which that was last lowered.
+        self._at_once, self._lowered = _AT_ONCE, 0
         self._has_work = trio.lowlevel.ParkingLot()
         self._wakes_at = math.inf
         self.checkpointer = Checkpointer(journal.store)
@@ -201,7 +205,7 @@ class Flusher:
                 if not (is_offline := self._is_offline()):
                     self._start_due(nursery)
                 self._wakes_at = self._queue[0][0] if self._queue and not is_offline else math.inf
-                if self._running >= _AT_ONCE:
+                if self._running >= self._at_once:
                     self._wakes_at = max(self._wakes_at, trio.current_time() + _QUIET_SECONDS)
                 with trio.move_on_at(self._wakes_at):
                     await self._has_work.park()
@@ -209,7 +213,8 @@ class Flusher:
     def _start_due(self, nursery: trio.Nursery) -> None:
         queue, now, was_stuck = self._queue, trio.current_time(), False
         # Large uploads may take every slot, so a few more are kept for what a caller waits for.
-        while queue and queue[0][0] <= now and self._running < _AT_ONCE + 8 * (not queue[0][0]):
+        slots = self._at_once
+        while queue and queue[0][0] <= now and self._running < slots + 8 * (not queue[0][0]):
             due, _, node = heapq.heappop(queue)
             entry = self._entries.get(node)
             if entry is None or entry.queued_for != due:
@@ -303,6 +308,8 @@ class Flusher:
 
     def _fail(self, node: Node, entry: _QueueEntry, began: int, error: FsError) -> None:
         """Decide whether a failure counts as a refusal yet, and when the node is tried again."""
+        if error.code in _OUT_OF_HANDLES and self._slow_down(began):
+            return
         node.failures += 1
         is_connected = self._inner.status().connected
         # A missing folder, or a name that is held, may be another client's change in progress.
@@ -319,6 +326,18 @@ class Flusher:
         node.error, entry.failed = error, began
         pause = min(_LONGEST_PAUSE, _FIRST_PAUSE * 2 ** min(node.failures - 1, 10))
         entry.retry_at = trio.current_time() + pause
+
+    def _slow_down(self, began: int) -> bool:
+        """Halve the number of flushes at once, and return whether a further try may then succeed.
+
+        All the flushes that `began` before the last halving fail for one cause, and count as one.
+        """
+        if began > self._lowered:
+            if self._running <= _FEWEST_AT_ONCE or self._at_once == _FEWEST_AT_ONCE:
+                return False
+            self._at_once = max(_FEWEST_AT_ONCE, min(self._at_once, self._running) // 2)
+            self._lowered = self._journal.tick()
+        return True
 
     async def _sweep(self) -> None:
         """Look at all pending nodes now and then, and sync the changed folders once all is flushed.
@@ -367,6 +386,7 @@ class Flusher:
     def reconnected(self) -> None:
         """Try again at once whatever may have failed only because the connection was lost."""
         self._pass.sender.start_over()
+        self._at_once = _AT_ONCE
         self._has_work.unpark()
         for node, entry in list(self._entries.items()):
             if node.error is None or node.error.code in _TRANSIENT:
