@@ -22,11 +22,10 @@ _FIELDS = (
 )  # fmt: skip
 _stored_fields = operator.attrgetter(*_FIELDS)
 _to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
-_chance = random.Random()
 
 
 def new_token() -> str:
-    return f"{_chance.getrandbits(80):020x}"
+    return f"{random.getrandbits(80):020x}"
 
 
 class Content:

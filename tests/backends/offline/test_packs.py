@@ -13,14 +13,17 @@ def stored(laptop, pattern):
 
 
 def deliver_together(laptop):
+    """A slow server may answer one by one, and then nothing is packed."""
     laptop.cached(old=b"old")
-    laptop.cut()
-    (laptop.top / "new").mkdir()
-    for name, data in FILES.items():
-        (laptop.top / "new" / name).write_bytes(data)
-    assert laptop.back() == []
-    assert stored(laptop, "*-pack")
-    return laptop.top / "new"
+    for number in range(10):
+        laptop.cut()
+        (folder := laptop.top / f"new{number}").mkdir()
+        for name, data in FILES.items():
+            (folder / name).write_bytes(data)
+        assert laptop.back() == []
+        if stored(laptop, "*-pack"):
+            return folder
+    pytest.fail("nothing was packed")
 
 
 def contents(folder):
@@ -43,7 +46,7 @@ def test_they_can_be_read_changed_and_removed_offline_after_a_crash(laptop):
     assert laptop.back() == []
     laptop.cut()
     laptop.mount.kill_and_remount()
-    assert contents(folder) == contents(laptop.disk / "new") == expected
+    assert contents(folder) == contents(laptop.disk / folder.name) == expected
 
 
 def test_a_pin_takes_them_out_of_their_packs_and_does_not_fetch_them(laptop):
@@ -56,7 +59,7 @@ def test_a_pin_takes_them_out_of_their_packs_and_does_not_fetch_them(laptop):
         pack.unlink()
     laptop.mount.kill_and_remount()
     assert contents(folder) == FILES
-    assert laptop.pins() == {"new": True}
+    assert laptop.pins() == {folder.name: True}
 
 
 def test_a_damaged_pack_gives_ehostdown(laptop):
