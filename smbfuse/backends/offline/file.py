@@ -13,12 +13,14 @@ from typing import Any, TypeVar
 
 import trio
 
+from smbfuse.backends.diskcache.records import BLOCK
 from smbfuse.backends.forwarding import Call
+from smbfuse.backends.offline.records import Content
 from smbfuse.backends.offline.replica import Replica
 from smbfuse.backends.writeback.front.components import Components
 from smbfuse.backends.writeback.front.file import JournaledFile
 from smbfuse.backends.writeback.model.node import Node
-from smbfuse.backends.writeback.model.patch import PieceKind
+from smbfuse.backends.writeback.model.patch import Patch, PieceKind
 from smbfuse.backends.writeback.model.sidecars import LOG_SUFFIXES, main_file_of
 from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import Access, Attr, Buffer, DataMap, File, FsError, HostDown, Range
@@ -47,6 +49,21 @@ async def keep_base(parts: Components, replica: Replica, node: Node) -> None:
 
     if node not in parts.journal.bases and (node.patch.kept if node.patch else node.attr.size):
         await parts.journal.bases.keep(node, read)
+
+
+async def restore_from_base(
+    parts: Components, replica: Replica, node: Node, part: Patch, stored: Attr
+) -> None:
+    """Give the replica a file that has just been delivered, unless it has that already."""
+    with contextlib.suppress(FsError):
+        if await replica.ask(replica.tree.has_all, node.server_names()):
+            return
+        content = Content(stored)
+        for start in range(0, part.size, BLOCK):
+            data = parts.journal.bases.read(node, part, start, min(start + BLOCK, part.size))
+            replica.tell(replica.tree.contents.put, content, start, data)
+            await replica.make_room(len(data))
+        await replica.ask(replica.tree.restore, node.server_names(), content)
 
 
 async def tie_to_main_file(parts: Components, replica: Replica, node: Node) -> None:

@@ -13,6 +13,8 @@ from smbfuse.backends.offline.files import Files
 from smbfuse.backends.offline.records import Item
 from smbfuse.vfs.caseless import caseless
 
+# The token of the folder that has the root, under an empty name.
+TOP = "0"
 _MAX_ITEMS = 30_000
 # A folder in use has its file looked at this often, so that eviction knows of the use.
 _TOUCH_SECONDS = 60.0

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import AsyncIterator
 
 import trio
@@ -11,7 +12,12 @@ from smbfuse.backends.diskcache.backend import CachingBackend
 from smbfuse.backends.offline import state
 from smbfuse.backends.offline.backend import OfflineBackend, OfflinePolicy
 from smbfuse.backends.offline.fallback import Fallback
-from smbfuse.backends.offline.file import OfflineFile, keep_base, tie_to_main_file
+from smbfuse.backends.offline.file import (
+    OfflineFile,
+    keep_base,
+    restore_from_base,
+    tie_to_main_file,
+)
 from smbfuse.backends.offline.pins import Pins
 from smbfuse.backends.offline.recorder import Committing, Recorder
 from smbfuse.backends.offline.replica import Replica
@@ -71,6 +77,8 @@ class OfflineMode:
                 Committing(recorder), journal, settings, front=Fallback(recorder, pins.note_use),
                 policy=OfflinePolicy(cache.capabilities, connectivity), unrecorded=cache,
             )  # fmt: skip
+            journal.bases.on_doubt = functools.partial(keep_base, parts, replica)
+            journal.bases.on_last_use = functools.partial(restore_from_base, parts, replica)
             backend = OfflineBackend(parts, replica, pins)
             await _undo_unrecorded_renames(parts, replica)
             await _keep_bases(parts, replica)

@@ -165,12 +165,16 @@ class Pins:
 
     async def run(self) -> None:
         while True:
+            if self._connectivity.is_offline and self._replica.tree.has_stale_pins:
+                # It is too late to refresh, but the user should see which pins are not complete.
+                async with self._refreshing:
+                    with contextlib.suppress(FsError):
+                        await self._survey()
             await self._connectivity.await_offline(False)
             async with self._refreshing:
                 with trio.CancelScope() as self._background, contextlib.suppress(FsError):
                     if not self._refreshing.statistics().tasks_waiting:
                         await self._refresh()
-            self._replica.tree.has_stale_pins = False
             with trio.move_on_after(max(_LEAST_PAUSE, _PAUSE_FACTOR * self._look_seconds)):
                 await self._await_reason()
 

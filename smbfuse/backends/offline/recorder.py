@@ -277,6 +277,11 @@ class Committing(ForwardingBackend):
         except FsError:
             await self._recorder.replica.commit()
             raise
+        # The journal may be finding out that a change whose reply was lost has arrived. A pin must
+        # not go on showing the version from before that change.
+        replica = self._recorder.replica
+        for path in call.paths if call.effect is Effect.READ else ():
+            replica.tell(replica.tree.forget_old_version, path)
         with trio.CancelScope(shield=True):
             await self._recorder.replica.commit()
         return result

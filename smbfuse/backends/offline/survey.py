@@ -57,7 +57,7 @@ class Survey:
 
     def run(self, pins: Sequence[Path], verified: Sequence[Path]) -> dict[Path, Findings]:
         """Also unpin every file that no pin needs. The data of the `verified` pins is read."""
-        findings = {}
+        findings, self._tree.has_stale_pins = {}, False
         for pin in pins:
             self._verifies = pin in verified
             findings[pin] = self._survey(pin)

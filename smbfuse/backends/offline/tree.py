@@ -13,7 +13,8 @@ from collections.abc import Callable, Mapping, Sequence
 from smbfuse.backends.diskcache.location import FOLDER_LOG
 from smbfuse.backends.offline.contents import Contents
 from smbfuse.backends.offline.files import Files
-from smbfuse.backends.offline.folders import Folder, Folders
+from smbfuse.backends.offline.folders import TOP, Folder, Folders
+from smbfuse.backends.offline.hard_links import HardLinks
 from smbfuse.backends.offline.records import Content, Item, new_token
 from smbfuse.vfs.backend import (
     UNKNOWN_FOLDER,
@@ -28,8 +29,6 @@ from smbfuse.vfs.backend import (
 )
 from smbfuse.vfs.reserved_names import is_valid_name
 
-# The root is the only entry of this folder, under an empty name.
-_TOP = "0"
 _MAX_EARLIER = 4
 _MAX_MOVING = 2000
 _MOST_COPIED = 32 << 20
@@ -44,10 +43,10 @@ class Tree:
     def __init__(self, files: Files, stem_of: Callable[[Path, Attr], str]) -> None:
         """`stem_of` says how the disk cache's files for a version of a file begin."""
         self.files, self.folders, self.contents = files, Folders(files), Contents(files)
-        self._stem_of = stem_of
+        self._stem_of, self._links = stem_of, HardLinks(self.folders)
         self._pins: frozenset[Path] = frozenset()
         self._above_pins: frozenset[Path] = frozenset()
-        # Something that is pinned has changed on the server.
+        # Something that is pinned has changed since the last survey.
         self.has_stale_pins = False
         # The entries that were last seen to go and to come, by file id. A rename by another client,
         # or one of ours whose reply was lost, shows only as one of each.
@@ -65,7 +64,7 @@ class Tree:
     # Finding entries.
 
     def top(self) -> Folder:
-        top = self.folders.get(_TOP)
+        top = self.folders.get(TOP)
         top.is_pinned = bool(self._pins)
         return top
 
@@ -147,6 +146,7 @@ class Tree:
             self.folders.check(folder)
 
     def note(self, path: Path, attr: Attr) -> Item:
+        self._links.note_seen(attr)
         return self._note(self._made_holder(path)[0], path, attr)
 
     def _note(self, folder: Folder, path: Path, attr: Attr) -> Item:
@@ -266,6 +266,11 @@ class Tree:
             self.has_stale_pins |= self.is_pinned(path)
             self.touch(path)
 
+    def forget_old_version(self, path: Path) -> None:
+        """Drop what a pinned file keeps until its present version has been fetched."""
+        if (item := self.item(path)) is not None and item.content and not item.current:
+            self.forget_data(path)
+
     def forget_all(self) -> None:
         self._pop(self.top(), b"")
 
@@ -291,6 +296,7 @@ class Tree:
 
     def made(self, path: Path, attr: Attr, data: Buffer | None = None) -> None:
         """`data` is the content of a file or the target of a symlink, if that is known."""
+        self._links.note_seen(attr)
         folder, name = self._made_holder(path)
         item = self._set(folder, name, Item(attr))
         if stat.S_ISDIR(attr.mode):
@@ -303,6 +309,15 @@ class Tree:
             content = item.content = Content(attr)
             content.is_ours, content.is_pinned = True, self.is_pinned(path)
             self.contents.put(content, 0, data)
+
+    def restore(self, path: Path, content: Content) -> None:
+        """Take the content of a file that we have written, if the path still leads to that."""
+        item, content.is_ours = self.item(path), True
+        if item is not None and content.is_version(item.attr):
+            content.is_pinned = self.is_pinned(path)
+            self.replace_content(path, content)
+        else:
+            self.contents.discard(content)
 
     def removed(self, path: Path) -> None:
         folder, name = self._holder(path)
@@ -354,6 +369,9 @@ class Tree:
             content = item.content = Content(item.attr)
         content.is_pinned, content.is_changing = self.is_pinned(path), True
         self.contents.detach(content)
+        if attr.file_id and max(attr.nlink, item.attr.nlink) > 1:
+            self._links.note_write(attr, content)
+            self.has_stale_pins |= bool(self._pins)
         self.touch(path)
         return content
 
@@ -368,6 +386,7 @@ class Tree:
 
     def changed(self, path: Path, attr: Attr, may_move_mtime: bool) -> None:
         """Take in how the server describes a file after our writes, or our change of attributes."""
+        self._links.note_seen(attr)
         item = self.item(path)
         if item is None or not same_id(item.attr, attr):
             return
@@ -384,6 +403,7 @@ class Tree:
         if content is not None and content.is_changing:
             self.forget_data(path)
         self.note(path, attr).target = target
+        self.forget_old_version(path)
 
     # What programs ask while the server is away.
 
@@ -423,6 +443,10 @@ class Tree:
             raise HostDown
         return item.target
 
+    def _data_of(self, path: Path, item: Item) -> Content | None:
+        content = item.content or self.cached_content(path, item)
+        return None if self._links.is_outdated(content) else content
+
     def has_all(self, path: Path) -> bool:
         item = self.item(path)
         return item is not None and self.contents.is_whole(
@@ -432,12 +456,13 @@ class Tree:
     def describe(self, path: Path) -> tuple[Attr, bool]:
         """Return a file's attributes, and whether any of its data is here."""
         item = self._known(path)[1]
-        return item.shown, self.contents.has_any(item.content or self.cached_content(path, item))
+        content = self._data_of(path, item)
+        return item.shown, content is not None and self.contents.has_any(content)
 
     def read(self, path: Path, seen: Attr, offset: int, size: int) -> bytes:
         """Read from the version `seen` of a file. The result is short only at its end."""
         item = self.item(path)
-        content = item and (item.content or self.cached_content(path, item))
+        content = item and self._data_of(path, item)
         data = content and content.follows(seen) and self.contents.read(content, offset, size)
         if not isinstance(data, bytes):
             raise HostDown

@@ -6,6 +6,8 @@ import random
 import subprocess
 import time
 
+import pytest
+
 from tests.soak.writeback import tree
 from tests.support.mounts import command
 from tests.support.processes import wait_until
@@ -126,3 +128,32 @@ def test_pin_shows_a_bar_and_stops_at_a_signal(laptop):
     os.close(ours)
     laptop.run("pin", laptop.top)
     assert laptop.pins() == {"": True}
+
+
+@pytest.mark.parametrize("way", ["append", "save"])
+def test_a_pin_never_goes_back_to_before_a_change_that_had_no_answer(laptop, way):
+    names = [f"p/f{n}" for n in range(60)]
+    laptop.cached(**dict.fromkeys(names, b"old\n"))
+    laptop.run("pin", laptop.top / "p")
+    laptop.cut()
+    for name in names:
+        if way == "append":
+            with open(laptop.top / name, "ab") as file:
+                file.write(b"new\n")
+        else:
+            (laptop.top / "p/new").write_bytes(b"old\nnew\n")
+            (laptop.top / "p/new").rename(laptop.top / name)
+    laptop.relay.resume()
+    laptop.site.revive()
+    laptop.mount.ask("online")
+    deadline = time.monotonic() + 30
+    while not any((laptop.disk / name).stat().st_size > 4 for name in names[::5]):
+        assert time.monotonic() < deadline
+    laptop.mount.kill_and_remount()
+    assert laptop.back() == []
+    laptop.cut()
+    said = [laptop.sh(f"cat {name} 2>&1 || true") for name in names]
+    missing = [each for each in said if each != "old\nnew\n"]
+    assert all(each.endswith("Host is down\n") for each in missing)
+    if missing:
+        wait_until(lambda: laptop.pins() == {"p": False}, "the pin to count as incomplete")

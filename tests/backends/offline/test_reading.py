@@ -94,6 +94,27 @@ def test_info_says_that_a_file_in_the_disk_cache_is_cached(new_laptop, size):
     assert is_cached()
 
 
+@pytest.mark.parametrize("is_pinned", [False, True])
+def test_a_hard_link_does_not_show_its_file_from_before_our_write(laptop, is_pinned):
+    laptop.cached(a=b"one\n")
+    if is_pinned:
+        laptop.run("pin", laptop.top)
+    laptop.sh("ln a b; echo two >> a")
+    assert laptop.mount.sync() == []
+    laptop.cut()
+    laptop.mount.remount()
+    assert laptop.sh("cat a") == "one\ntwo\n"
+    assert laptop.sh("cat b 2>&1 || true") in ("one\ntwo\n", "cat: b: Host is down\n")
+    assert laptop.back() == []
+    laptop.mount.remount()
+    if is_pinned:
+        laptop.run("sync", laptop.mount.path)
+    else:
+        assert laptop.sh("cat b") == "one\ntwo\n"
+    laptop.cut()
+    assert laptop.sh("cat b") == "one\ntwo\n"
+
+
 def test_a_folder_that_was_used_by_name_takes_new_files(laptop):
     laptop.given(**{"a/b/file": b"data"})
     assert (laptop.top / "a/b/file").read_bytes() == b"data"

@@ -91,6 +91,8 @@ class Uploader:
             except FsError as error:
                 handle.was_cut_off |= not handle.is_broken
                 handle.is_broken |= error.code in (errno.ESTALE, errno.EIO, errno.EBADF)
+                if error.code == errno.EIO:
+                    await self._journal.bases.note_unanswered(node)
                 raise
 
     async def resolve_attempt(self, node: Node) -> None:
@@ -216,6 +218,8 @@ class Uploader:
             is_safe = self._handles.is_locked(node) or not (found.size or node.seen.size)
             if not (is_safe or is_unchanged(node.seen, found)):
                 raise _Changed
+            if not is_unchanged(node.seen, found):
+                self._journal.bases.drop(node)
             self._journal.set_seen(node, found)
             self._journal.begin(node, None, Attempt(part.last), *before)
             self._journal.commit()
@@ -236,6 +240,8 @@ class Uploader:
         changes = node.changes if is_last else NO_CHANGES
         await self._handles.finish_cut_off(node, mtime)
         stored = await end(handle.file, changes, mtime)
+        if not is_shared:
+            await self._journal.bases.hand_over(node, part, stored)
         await self._journal.bases.absorb(node, part)
         self._journal.record_flushed(node, part, changes, stored, is_shared)
 
@@ -304,7 +310,11 @@ class Uploader:
                 if node.remote is None:
                     break
                 log = node.remote._replace(name=node.remote.name + suffix)
+                asked = self._journal.tick()
                 found = await find(self._inner, self._journal.overlay.path_of(log))
+                for each in sidecars.logs_on_server(node):
+                    if each.in_flight or each.attempt or each.finished > asked:
+                        raise TryAgain
                 ours = log.folder.remote_names.get(log.name)
                 is_known = found and ours and ours.seen and is_unchanged(ours.seen, found)
                 if found and found.size and not is_known:

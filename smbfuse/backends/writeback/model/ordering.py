@@ -16,7 +16,7 @@ import itertools
 from collections.abc import Container, Iterable
 
 from smbfuse.backends.writeback.model.node import Node, Place
-from smbfuse.backends.writeback.model.sidecars import main_file_of
+from smbfuse.backends.writeback.model.sidecars import logs_on_server, main_file_of
 
 
 class FlushOrder:
@@ -32,6 +32,11 @@ class FlushOrder:
         if node.local is None:
             arriving = node.remote and node.remote.folder.in_flight_names.get(node.remote.name)
             return arriving or self.successor(node) or _misplaced(node.entries())
+        if node in self._bases:
+            # Until we know what we have done to its log, that would pass for another client's.
+            for log in logs_on_server(node):
+                if log.in_flight is not None or log.attempt is not None:
+                    return log
         main = main_file_of(node)
         if main and (main.is_misplaced or (main.patch and (main.is_whole or main in self._bases))):
             return main

@@ -22,3 +22,13 @@ def main_file_of(node: Node, suffixes: tuple[bytes, ...] = SUFFIXES) -> Node | N
         return None
     main = node.local.folder.local_names.get(node.local.name.rpartition(b"-")[0])
     return None if main is None or main.is_folder else main
+
+
+def logs_on_server(node: Node) -> list[Node]:
+    """Return the nodes that are, or may be, this file's logs on the server."""
+    if node.remote is None:
+        return []
+    folder, name = node.remote
+    tables = folder.remote_names, folder.in_flight_names
+    found = (table.get(name + suffix) for table in tables for suffix in LOG_SUFFIXES)
+    return [log for log in found if log is not None]

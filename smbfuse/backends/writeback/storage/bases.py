@@ -19,7 +19,7 @@ from smbfuse.backends.writeback.model.node import Node
 from smbfuse.backends.writeback.model.patch import Patch
 from smbfuse.backends.writeback.storage import location
 from smbfuse.backends.writeback.storage.store import Store, StoreError
-from smbfuse.vfs.backend import Buffer
+from smbfuse.vfs.backend import Attr, Buffer, FsError
 
 # The digit is the version of the format.
 _PREFIX, _UNFINISHED = "base-1-", ".new"
@@ -48,6 +48,10 @@ class Bases:
         # For each node that has a base, the number of the last piece that has been written into it.
         self._kept: dict[Node, int] = {}
         self._copying = trio.Lock()
+        # A mount that works offline sets these two. The first makes a node's base from the cache.
+        # The second is given the arguments of `hand_over`, and may `read` the base a last time.
+        self.on_doubt: Callable[[Node], Awaitable[None]] | None = None
+        self.on_last_use: Callable[[Node, Patch, Attr], Awaitable[None]] | None = None
 
     def __contains__(self, node: object) -> bool:
         return node in self._kept
@@ -111,6 +115,19 @@ class Bases:
                 if base.readinto(memoryview(data)[first - start : last - start]) < last - first:
                     raise OSError(errno.EIO, "the copy of a file in it has been cut short")
         return data
+
+    async def note_unanswered(self, node: Node) -> None:
+        """Make a base before the cache drops the file, as it does after an unanswered write."""
+        if self.on_doubt and node.attempt is not None and node.patch is not None:
+            with contextlib.suppress(FsError):
+                await self.on_doubt(node)
+
+    async def hand_over(self, node: Node, part: Patch, stored: Attr) -> None:
+        """The server has taken `part`, and shows the file as `stored`. If that ends the need for
+        the base, offer its data to the cache, which may have dropped the file."""
+        is_last = node.patch is not None and node.patch.last == part.last
+        if self.on_last_use and node in self._kept and is_last and stored.size == part.size:
+            await self.on_last_use(node, part, stored)
 
     async def absorb(self, node: Node, part: Patch) -> None:
         """Write pieces into the base before the journal drops them. To do that twice is harmless,
