@@ -18,9 +18,10 @@ from smbfuse.vfs.backend import Buffer
 _MAX_LOADED = 4
 # The zeros of a larger hole are not kept track of, and so cannot be read offline.
 _LARGEST_HOLE = 16 << 30
-# Files up to this size go into packs, if at least so many are stored together. A pack is read whole
-# for any of its files, so it takes no more than the last number.
-_LARGEST_PACKED, _FEWEST_PACKED, _MOST_PACKED = 8 << 10, 4, 64
+# Files up to this size go into packs, if at least so many are stored together.
+_LARGEST_PACKED, _FEWEST_PACKED = 8 << 10, 4
+# A pack is read whole for any of its files, so it takes no more than this many.
+_MOST_PACKED = 64
 
 
 class _Block:

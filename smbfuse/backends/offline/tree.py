@@ -312,7 +312,8 @@ class Tree:
 
     def restore(self, path: Path, content: Content) -> None:
         """Take the content of a file that we have written, if the path still leads to that."""
-        item, content.is_ours = self.item(path), True
+        # Another client may have written beside our unanswered write, so a pin fetches it again.
+        item, content.is_ours, content.is_racy = self.item(path), True, True
         if item is not None and content.is_version(item.attr):
             content.is_pinned = self.is_pinned(path)
             self.replace_content(path, content)

@@ -313,7 +313,8 @@ class Flusher:
         node.failures += 1
         is_connected = self._inner.status().connected
         # A missing folder, or a name that is held, may be another client's change in progress.
-        is_transient = error.code in (*_TRANSIENT, errno.ENOENT) or isinstance(error, NameHeld)
+        is_transient = error.code in (*_TRANSIENT, *_OUT_OF_HANDLES, errno.ENOENT)
+        is_transient |= isinstance(error, NameHeld)
         if is_transient and is_connected and node.failures <= _QUICK_TRIES:
             return
         if error.code in NO_ROOM and node.failures <= _CROWDED_TRIES and node.attr.size < _SMALL:
