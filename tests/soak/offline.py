@@ -130,7 +130,8 @@ class OfflineSoak(Soak):
         for prefix in self.leftovers:
             for path in list(self.site.disk.rglob(f"{prefix}*")):
                 self.counts["left behind"] += 1
-                (self.mount.path / path.relative_to(self.site.disk)).unlink(missing_ok=True)
+                left = self.mount.path / path.relative_to(self.site.disk)
+                left.rmdir() if path.is_dir() else left.unlink(missing_ok=True)
                 said += self.mount.sync()
         self.counts["conflicts"] += len(said)
         return [
