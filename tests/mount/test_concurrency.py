@@ -4,6 +4,8 @@ import contextlib
 import errno
 import os
 import random
+import shutil
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -72,3 +74,18 @@ def test_a_folder_is_renamed_while_a_symlink_in_it_is_being_read(place, programs
             assert probe.over.wait(20)
     assert mover.outcome() == OK
     assert os.readlink(top / "e/link") == "far"
+
+
+@pytest.mark.on("samba", "diod")
+def test_a_file_can_take_the_place_of_a_tree_that_was_just_written(place, top):
+    """With `writeback`, the inner folder is still to be synced when its path leads nowhere."""
+    (top / "a/a").mkdir(parents=True)
+    with open(top / "a/a/f", "wb", buffering=0) as file:
+        file.write(b"old")
+        os.fsync(file.fileno())
+    for name in "xyz":
+        (top / "a/a" / name).write_bytes(b"old")
+    time.sleep(0.6)
+    shutil.rmtree(top / "a")
+    (top / "a").write_bytes(b"new")
+    assert (place.disk / "a").read_bytes() == b"new"

@@ -171,6 +171,7 @@ def test_a_name_that_moved_with_its_folder_is_not_said_to_be_removed(place, prog
     at_each_step(attempt)
 
 
+@pytest.mark.needs("waits")
 def test_an_open_that_spans_an_outage_shows_the_size_of_what_it_opened(place, programs):
     for number in STEPS:
         (place.disk / str(number)).write_bytes(b"old" * 100)

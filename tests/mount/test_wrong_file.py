@@ -251,6 +251,7 @@ def test_the_next_open_sees_another_clients_save(place, way, new):
     assert (ours / "f").read_bytes() == new
 
 
+@pytest.mark.needs("no extra listings")
 @pytest.mark.parametrize("mover", ["the same mount", "another client"])
 def test_a_folder_that_moves_while_it_is_listed_does_not_seem_empty(place, programs, mover):
     for number in STEPS:
@@ -278,6 +279,7 @@ def test_a_folder_that_moves_while_it_is_listed_does_not_seem_empty(place, progr
 
 
 @pytest.mark.on("samba", "diod")
+@pytest.mark.needs("no polls")
 def test_a_rotated_folder_is_not_listed_with_its_successors_entries(place, programs):
     (place.disk / "d").mkdir()
     (place.disk / "d/f").touch()

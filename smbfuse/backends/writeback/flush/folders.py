@@ -14,6 +14,7 @@ import collections
 import contextlib
 import errno
 import os
+import stat
 from collections.abc import AsyncIterator
 
 import trio
@@ -187,8 +188,18 @@ async def sync_folder(inner: Backend, path: Path) -> None:
     try:
         await inner.sync_folder(path)
     except FsError as error:
-        if error.code in (errno.EIO, errno.ENOSPC, errno.EDQUOT) or not inner.status().connected:
+        is_lost = error.code in (errno.EIO, errno.ENOSPC, errno.EDQUOT)
+        if not inner.status().connected or (is_lost and not await _is_beneath_a_file(inner, path)):
             raise
+
+
+async def _is_beneath_a_file(inner: Backend, path: Path) -> bool:
+    """ksmbd answers such a path with an I/O error."""
+    with contextlib.suppress(FsError):
+        for depth in range(1, len(path)):
+            if not stat.S_ISDIR((await inner.stat(path[:depth])).mode):
+                return True
+    return False
 
 
 def _subfolders_to_come(folder: Node) -> int:
