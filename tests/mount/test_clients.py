@@ -13,8 +13,9 @@ from tests.support.sites import Site
 pytestmark = pytest.mark.timeout(900)
 
 
+# In an outage, a mount with `offline` reads its cache and locks locally, which the rules forbid.
 @pytest.mark.on(*SERVERS)
-@pytest.mark.needs("no reader")
+@pytest.mark.needs("no reader", "waits")
 @pytest.mark.load
 def test_a_history_of_several_clients_breaks_no_rule(kind):
     problems = run_clients(kind, seconds=0, seed=1)

@@ -35,7 +35,7 @@ class Crowd:
             name
             for name, scene in SCENES.items()
             if not (is_calm and scene.goes_stale)
-            and not (site.mode == "writeback" and scene.needs_order)
+            and not (site.mode in ("writeback", "offline") and scene.needs_order)
         ]
         self._plan = (
             roots,

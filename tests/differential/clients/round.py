@@ -30,7 +30,7 @@ class Round:
         server = server_of(kind)
         self.disk, self.smb, self.journals = self.roots[DISK], server in SMB, journals
         # A change returns before the server has it.
-        self.defers = kind.endswith("+writeback")
+        self.defers = kind.endswith(("+writeback", "+offline"))
         # Another client has the file open or locked; and all that ksmbd says of a lost race.
         self.refusals = {"EBUSY", "EACCES"} if self.smb else set()
         self.refusals |= {"EINVAL"} if server in EMULATED else set()
