@@ -208,7 +208,11 @@ def test_a_new_mount_replaces_a_dead_one(relayed, tmp_path):
         finally:
             ip("umount /etc/fstab")
         mount.__enter__()
-        wait_until(lambda: errno_of(os.statvfs, mount.path) == 0, "the new mount")
+        # For a moment between the two mounts, the bare folder answers.
+        wait_until(
+            lambda: errno_of(os.statvfs, mount.path) == 0 and is_mounted(mount.path),
+            "the new mount",
+        )
         with open("/proc/self/mounts") as table:
             assert table.read().count(f" {mount.path} ") == 1
 
