@@ -64,7 +64,7 @@ class Signer:
         self.algorithm = algorithm
         self._key = key
         self._gmac = AESGCM(key) if algorithm is Signing.AES_GMAC else None
-        # To copy this costs a fraction of setting the key up again.
+        # Each signature starts from a copy of this, which is faster than setting the key up again.
         self._cmac = CMAC(algorithms.AES(key)) if algorithm is Signing.AES_CMAC else None
 
     @classmethod

@@ -3,14 +3,16 @@
 The replica has a file's data once for each name, and a write reaches only the name that was used.
 There is no index to the others. So such a file gets a mark under its id, and the data of its other
 names is believed only if it is of the version that the server has shown since. Every method blocks.
+
+The marks are stored beside the root, so that they last as long as it does. A mark's `attr` is the
+version that the server last showed, and its `target` is the token of the content that we wrote.
 """
 
 from smbfuse.backends.offline.folders import TOP, Folders
 from smbfuse.backends.offline.records import Content, Item
 from smbfuse.vfs.backend import Attr
 
-# The marks are stored beside the root, so that they last as long as it does. A mark's `attr` is the
-# version that the server last showed, and its `target` is the token of the content that we wrote.
+# Beyond this many marks, the oldest is forgotten.
 _MAX_MARKS = 5000
 
 

@@ -120,8 +120,8 @@ class AclCarrier(Generic[C]):
 
     @contextlib.contextmanager
     def _reporting(self, path: Path) -> Iterator[None]:
-        """A failure is only reported, so that the save succeeds. But a lack of handles passes, and
-        so fails the save rather than make the file public."""
+        """A failure is only reported, so that the save succeeds. The exception is a server that is
+        out of handles. That is temporary, so the save fails rather than make the file public."""
         try:
             yield
         except (StatusError, ProtocolError) as error:

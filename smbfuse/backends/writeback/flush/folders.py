@@ -194,7 +194,7 @@ async def sync_folder(inner: Backend, path: Path) -> None:
 
 
 async def _is_beneath_a_file(inner: Backend, path: Path) -> bool:
-    """ksmbd answers such a path with an I/O error."""
+    """Whether a file has replaced a folder above `path`, which ksmbd reports as an I/O error."""
     with contextlib.suppress(FsError):
         for depth in range(1, len(path)):
             if not stat.S_ISDIR((await inner.stat(path[:depth])).mode):

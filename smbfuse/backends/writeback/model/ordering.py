@@ -33,7 +33,7 @@ class FlushOrder:
             arriving = node.remote and node.remote.folder.in_flight_names.get(node.remote.name)
             return arriving or self.successor(node) or _misplaced(node.entries())
         if node in self._bases:
-            # Until we know what we have done to its log, that would pass for another client's.
+            # An unanswered change of ours to a database's log would pass for another client's.
             for log in logs_on_server(node):
                 if log.in_flight is not None or log.attempt is not None:
                     return log
