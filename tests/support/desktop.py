@@ -27,8 +27,13 @@ class Bus(contextlib.ExitStack):
         self.home = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="bus-")))
         self.address = f"unix:path={self.home}/socket"
         words = [need("dbus-daemon"), "--session", "--nofork", f"--address={self.address}"]
-        self.callback(stop, spawn(words, stderr=subprocess.DEVNULL))
-        wait_until((self.home / "socket").exists, "the bus")
+        daemon = spawn(
+            [*words, "--print-address"], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
+        )
+        self.callback(daemon.stdout.close)
+        self.callback(stop, daemon)
+        # The socket exists before it listens. The daemon prints its address once it does.
+        assert daemon.stdout.readline(), "dbus-daemon has ended"
         self._connection = self.enter_context(open_dbus_connection(self.address))
         if self._template:
             buses = dict.fromkeys(
