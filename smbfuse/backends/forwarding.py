@@ -43,8 +43,8 @@ class Call(NamedTuple):
 
     def send(self, backend: Backend | File, *paths: Path) -> Awaitable[Any]:
         """Make the call on `backend`, to which the files are known by `paths`."""
-        method = getattr(backend, self.name)
-        return cast(Awaitable[Any], method(*paths, *self.arguments, **self.keywords))
+        method: Callable[..., Awaitable[Any]] = getattr(backend, self.name)
+        return method(*paths, *self.arguments, **self.keywords)
 
     def with_arguments(self, change: Callable[[Any], Any]) -> "Call":
         """Apply `change` to each argument other than the paths."""

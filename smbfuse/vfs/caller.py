@@ -54,6 +54,12 @@ def acting_as(uid: int | None) -> Iterator[None]:
         CALLER.reset(token)
 
 
+def run_task_as(uid: int | None) -> None:
+    """Like `acting_as`, for the rest of a background task that serves no program's request."""
+    CALLER.set(caller := Caller(0))
+    caller.uid = uid
+
+
 def is_abandoned() -> bool:
     """Return whether the kernel has stopped waiting, and will not learn this request's result."""
     caller = CALLER.get()

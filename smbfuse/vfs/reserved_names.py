@@ -21,6 +21,8 @@ from smbfuse.vfs.backend import MAX_NAME_LENGTH
 _SILLY_NAME = re.compile(rb"(\.smbfuse|smbfuse-removed-2)-[0-9a-f]{16}")
 _DISPLACED = re.compile(rb"smbfuse-old-2-[0-9a-f]{8}-(.+)", re.DOTALL)
 _UPLOAD_NAME = re.compile(rb"\.?smbfuse-part-1-[0-9a-f]{8}-[0-9a-f]+")
+# Silly names and upload names are all longer than this, which is quicker to test than a pattern.
+_SHORTEST = 24
 _DISPLACED_PREFIX = b"smbfuse-old-"
 _DELETED_PREFIX = b"smbfuse-deleted-2-"
 # The names that we make stay within the 255 bytes that servers' file systems allow.
@@ -45,7 +47,7 @@ def upload_name(journal: bytes, number: int, with_dot: bool) -> bytes:
 
 
 def is_upload_name(name: bytes) -> bool:
-    return _UPLOAD_NAME.fullmatch(name) is not None
+    return len(name) > _SHORTEST and _UPLOAD_NAME.fullmatch(name) is not None
 
 
 def conflict_name(name: bytes, label: str) -> bytes:
@@ -75,7 +77,7 @@ def new_silly_name(with_dot: bool) -> bytes:
 
 
 def is_silly_name(name: bytes) -> bool:
-    return _SILLY_NAME.fullmatch(name) is not None
+    return len(name) > _SHORTEST and _SILLY_NAME.fullmatch(name) is not None
 
 
 def is_deletion_name(name: bytes) -> bool:

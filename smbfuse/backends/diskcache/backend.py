@@ -107,9 +107,10 @@ class CachingBackend(ForwardingBackend):
 
     async def may_store(self, folder: Path) -> bool:
         """Return False on a share that forbids offline copies, or has been seen to."""
-        with contextlib.suppress(FsError):
+        try:
             return (await self._inner.cache_terms(folder)).is_allowed
-        return not self._has_warned
+        except FsError:
+            return not self._has_warned
 
     def stem_of(self, path: Path, attr: Attr) -> str:
         """Return how the paths of the stored blocks of this version of a file begin."""

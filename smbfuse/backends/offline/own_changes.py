@@ -9,9 +9,7 @@ Replies come in any order, so one may be out of date when it arrives:
 So each question notes the tick of a logical clock, and loses against any change since.
 """
 
-import contextlib
-from collections import Counter
-from collections.abc import Iterator
+from typing import NamedTuple
 
 from smbfuse.vfs.backend import Path
 
@@ -22,8 +20,8 @@ class OwnChanges:
     def __init__(self) -> None:
         self._clock = 0
         # The paths that are being changed, and those of them that are being renamed.
-        self._active: Counter[Path] = Counter()
-        self._moving: Counter[Path] = Counter()
+        self._active: dict[Path, int] = {}
+        self._moving: dict[Path, int] = {}
         # For each path, the tick at which its last change ended, oldest first, and whether that
         # left the name free. `_moved` has the same ticks for renames alone.
         self._ended: dict[Path, tuple[int, bool]] = {}
@@ -35,21 +33,21 @@ class OwnChanges:
         self._clock += 1
         return self._clock
 
-    @contextlib.contextmanager
-    def making(self, path: Path, *, moves: bool = False) -> Iterator[None]:
+    def making(self, path: Path, *, moves: bool = False) -> "_Change":
         """Wrap a change to `path`. With `moves`, it may change all paths beneath that too."""
-        tables = (self._active, self._moving) if moves else (self._active,)
-        for table in tables:
-            table[path] += 1
-        try:
-            yield
-        finally:
-            for table in tables:
-                if (others := table.pop(path) - 1) > 0:
-                    table[path] = others
-            self._end(path, False)
-            if moves:
-                self._moved[path] = self._clock
+        return _Change(self, path, moves)
+
+    def begin(self, path: Path, moves: bool) -> None:
+        for table in (self._active, self._moving) if moves else (self._active,):
+            table[path] = table.get(path, 0) + 1
+
+    def end(self, path: Path, moves: bool) -> None:
+        for table in (self._active, self._moving) if moves else (self._active,):
+            if others := table.pop(path) - 1:
+                table[path] = others
+        self._end(path, False)
+        if moves:
+            self._moved[path] = self._clock
 
     def note_vacated(self, path: Path) -> None:
         self._end(path, True)
@@ -83,3 +81,15 @@ class OwnChanges:
             if path and path[:-1] == folder:
                 names[path[-1]] = is_vacated
         return names
+
+
+class _Change(NamedTuple):
+    changes: OwnChanges
+    path: Path
+    moves: bool
+
+    def __enter__(self) -> None:
+        self.changes.begin(self.path, self.moves)
+
+    def __exit__(self, *failure: object) -> None:
+        self.changes.end(self.path, self.moves)

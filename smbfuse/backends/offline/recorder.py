@@ -282,6 +282,5 @@ class Committing(ForwardingBackend):
         replica = self._recorder.replica
         for path in call.paths if call.effect is Effect.READ else ():
             replica.tell(replica.tree.forget_old_version, path)
-        with trio.CancelScope(shield=True):
-            await self._recorder.replica.commit()
+        await replica.commit(shielded=True)
         return result

@@ -49,9 +49,8 @@ class Replica:
         self.tree = Tree(self._files, cache.stem_of)
         self.state = initial
         self._jobs: deque[_Job] = deque()
-        # This is set once the batch that has the latest job has been stored.
-        self._stored = trio.Event()
-        self._stored.set()
+        # The tasks that wait for the batch that has the latest job, or None once that is stored.
+        self._waiters: dict[trio.lowlevel.Task, None] | None = None
         self._is_awaited = False
         self._waiting_bytes = 0
         self._needs_cache = False
@@ -59,7 +58,7 @@ class Replica:
 
     def tell(self, work: Callable[[*Arguments], object], *arguments: *Arguments) -> None:
         if not self._jobs:
-            self._stored = trio.Event()
+            self._waiters = {}
             self._wanted.notify()
         self._jobs.append(_Job(work, arguments))
 
@@ -73,7 +72,7 @@ class Replica:
         """Make the next batch wait until the disk cache has stored what it has been given."""
         self._needs_cache = True
 
-    async def commit(self) -> None:
+    async def commit(self, *, shielded: bool = False) -> None:
         """Wait until all that has been told so far would survive the death of the daemon.
 
         A failure to store is not reported. What is lost by it gives `HostDown` later.
@@ -81,8 +80,18 @@ class Replica:
         if self._jobs and not self._is_awaited:
             self._is_awaited = True
             self._wanted.notify()
-        if not self._stored.is_set():
-            await self._stored.wait()
+        if (waiters := self._waiters) is None:
+            return
+        waiters[task := trio.lowlevel.current_task()] = None
+
+        # Every flush waits here, and a shielding cancel scope would cost several times as much.
+        def abort(_: object) -> trio.lowlevel.Abort:
+            if shielded:
+                return trio.lowlevel.Abort.FAILED
+            del waiters[task]
+            return trio.lowlevel.Abort.SUCCEEDED
+
+        await trio.lowlevel.wait_task_rescheduled(abort)
 
     async def ask(self, work: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         self.tell(work, *arguments)
@@ -110,12 +119,15 @@ class Replica:
                 while not self._is_awaited:
                     await self._wanted.wait()
             jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
-            stored, self._is_awaited = self._stored, False
+            waiters, self._is_awaited = self._waiters, False
             if self._needs_cache:
                 self._needs_cache = False
                 await self._writer.catch_up()
             await trio.to_thread.run_sync(self._run_batch, jobs)
-            stored.set()
+            if self._waiters is waiters:
+                self._waiters = None
+            for task in waiters or ():
+                trio.lowlevel.reschedule(task)
 
     def _run_batch(self, jobs: deque[_Job]) -> None:
         for job in (*jobs, _Job(self.save, ())):

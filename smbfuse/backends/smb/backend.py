@@ -5,10 +5,10 @@ Each method puts the mounted folder in front of its path, hands the work to the 
 regular file, so some answers need a second request before the type of a file is known.
 """
 
-import contextlib
 import dataclasses
 import errno
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
+from typing import TypeVar
 
 from smbfuse.backends.recovery.replay import Rename, ReplayGuard
 from smbfuse.backends.settings import SmbSettings
@@ -54,6 +54,8 @@ from smbfuse.vfs.backend import (
     fill_and_close,
     flush_if_possible,
 )
+
+T = TypeVar("T")
 
 _NO_XATTRS = (Status.NO_EAS_ON_FILE, Status.NO_MORE_EAS, Status.NONEXISTENT_EA_ENTRY)
 # A compound that begins with a CREATE may not be much larger than 64 KiB.
@@ -143,23 +145,21 @@ class ShareBackend(BaseBackend):
     async def open(self, path: Path, access: Access) -> Opened:
         return await self._file_type(self.share, self._root + path, access).open(access)
 
-    @contextlib.asynccontextmanager
-    async def _making(self, path: Path) -> AsyncIterator[None]:
-        """Wrap the making of a name, and tell a forbidden name from a lack of permission."""
+    async def _make(self, path: Path, request: Awaitable[T]) -> T:
+        """Await the making of a name, and tell a forbidden name from a lack of permission."""
         try:
-            with name_errors(path, new=True):
-                yield
+            return await request
         except Refused as error:
             is_denied = error.status == Status.ACCESS_DENIED
             if is_denied and names_a_device(path) and await self.may_write(path[:-1]):
                 raise BadName(errno.EINVAL, "the server keeps this name for a device") from None
-            raise
+            with name_errors(path, new=True):
+                raise
 
     async def create(self, path: Path, access: Access, mode: int, owner: Owner) -> Opened:
         # The right to write attributes is needed to stamp the file.
         file = self._file_type(self.share, self._root + path, access._replace(write=True))
-        async with self._making(path):
-            return await self._keep_acl(path, owner, await file.create(mode, owner))
+        return await self._keep_acl(path, owner, await self._make(path, file.create(mode, owner)))
 
     async def put(
         self, path: Path, data: Buffer, mode: int, owner: Owner, changes: Changes, via: bytes
@@ -172,11 +172,10 @@ class ShareBackend(BaseBackend):
         fits &= not share.acls.may_have_to_carry(self._root + path, owner)
         if not (fits and share.chains_writes and share.tree.has_reliable_sizes):
             return await super().put(path, data, mode, owner, changes, via)
-        async with self._making(path):
-            info = await mutations.put(
-                share, self._root + path, bytes(data), not mode & 0o222, owner, changes
-            )
-        if info is not None:
+        putting = mutations.put(
+            share, self._root + path, bytes(data), not mode & 0o222, owner, changes
+        )
+        if (info := await self._make(path, putting)) is not None:
             return to_attr(info)
         # The file is there but unfinished, and may be read-only already. Finish it step by step.
         await self.change(path, Changes(mode=0o644))
@@ -184,9 +183,8 @@ class ShareBackend(BaseBackend):
         return await fill_and_close(file, data, changes._replace(mode=mode))
 
     async def mkdir(self, path: Path, mode: int, owner: Owner) -> Attr:
-        async with self._making(path):
-            info = await mutations.make_folder(self.share, self._root + path, mode, owner)
-        return to_attr(info)
+        making = mutations.make_folder(self.share, self._root + path, mode, owner)
+        return to_attr(await self._make(path, making))
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         await mutations.remove(self.share, self._root + path, expected, folder=False)
@@ -306,11 +304,8 @@ class ShareBackend(BaseBackend):
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:
         if not self.share.settings.mfsymlinks:
             raise FsError(errno.EOPNOTSUPP, "symlinks are off (nomfsymlinks)")
-        async with self._making(path):
-            info = await mutations.make_file(
-                self.share, self._root + path, mfsymlink.encode(target), owner
-            )
-        return to_attr(info, target)
+        making = mutations.make_file(self.share, self._root + path, mfsymlink.encode(target), owner)
+        return to_attr(await self._make(path, making), target)
 
     async def _link(self, existing: Path, path: Path, expected: Expected | None) -> Attr:
         path = self._root + path

@@ -130,8 +130,8 @@ class PosixBackend(ShareBackend):
 
     async def _make_special(self, path: Path, point: bytes, mode: int, owner: Owner) -> Attr:
         whole = self._root + path
-        async with self._making(path):
-            info = await mutations.make_reparse_point(self.share, whole, point, mode, owner)
+        making = mutations.make_reparse_point(self.share, whole, point, mode, owner)
+        info = await self._make(path, making)
         return await self.share.call(lambda tree: self._attr(tree, whole, info))
 
     async def symlink(self, path: Path, target: bytes, owner: Owner) -> Attr:

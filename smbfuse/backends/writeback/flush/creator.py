@@ -190,11 +190,12 @@ class Creator:
         part = (node.patch or Patch(0)).copy()
         data, changes = self._journal.store.read(part, 0, part.size), node.changes
         times = Changes(mtime=node.attr.mtime) if self._sets_times else NO_CHANGES
+        wanted = times if changes == NO_CHANGES else times.then(changes)
         mode = stat.S_IMODE(node.attr.mode)
         via = b"" if is_upload_name(place.name) else self._temp_names.name_for(node)
         try:
             owner = node.owner_at(place)
-            stored = await self._inner.put(path, data, mode, owner, times.then(changes), via)
+            stored = await self._inner.put(path, data, mode, owner, wanted, via)
         except FsError as error:
             self._sets_times &= error.code not in (errno.EOPNOTSUPP, errno.ENOSYS)
             raise

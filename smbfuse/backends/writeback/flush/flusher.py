@@ -29,7 +29,7 @@ from smbfuse.backends.writeback.storage.checkpoints import Checkpointer
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.backends.writeback.storage.store import StoreError
 from smbfuse.vfs.backend import Backend, FsError, HostDown
-from smbfuse.vfs.caller import CALLER, acting_as
+from smbfuse.vfs.caller import run_task_as
 from smbfuse.vfs.signal import Signal
 
 log = logging.getLogger(__name__)
@@ -176,7 +176,7 @@ class Flusher:
             return 0.0
         if node.error is not None:
             return entry.retry_at
-        if node.in_flight or node.attempt or (self._pressing and node.patch):
+        if node.is_in_doubt or (self._pressing and node.patch):
             return 1.0
         if node.local is None:
             # No later change can join a removal whose folder has been removed too.
@@ -250,7 +250,9 @@ class Flusher:
             self._urge(blocker, 0 if blocker.error else self._journal.tick())
         elif blocker.is_scratch and not blocker.error:
             self._urge(blocker, self._journal.tick())
-        if (other := self._order.cycle_breaker(node)) is not None and not other.is_flushing:
+        # The end of the blocker's flush brings the node back here, if it still has to wait.
+        other = None if blocker.is_flushing else self._order.cycle_breaker(node)
+        if other is not None and not other.is_flushing:
             waiting = self._entries[other]
             is_due = other.error is None or self._due_at(other, waiting) <= trio.current_time()
             if is_due:
@@ -270,9 +272,9 @@ class Flusher:
         may_replace = not node.has_writers or self._is_awaited(node, entry)
         may_replace |= is_stalled and not self._order.victim(node)
         before = _state_of(node)
-        CALLER.set(None)
+        run_task_as(node.uid)
         try:
-            with acting_as(node.uid), trio.CancelScope() as entry.scope:
+            with trio.CancelScope() as entry.scope:
                 await self.checkpointer.await_turn()
                 self._pass.is_short_of_room = self.is_full
                 if vacates:
@@ -390,7 +392,8 @@ class Flusher:
         self._at_once = _AT_ONCE
         self._has_work.unpark()
         for node, entry in list(self._entries.items()):
-            if node.error is None or node.error.code in _TRANSIENT:
+            has_failed = node.failures or entry.failed
+            if node.error.code in _TRANSIENT if node.error else has_failed:
                 node.error, node.failures, entry.failed, entry.retry_at = None, 0, 0, 0.0
                 self.consider(node)
 

@@ -10,7 +10,6 @@ The new names are safe from a power cut on the server only once their folder has
 collect those folders, and sync them together for `smbfuse sync`, or when the mount is idle.
 """
 
-import collections
 import contextlib
 import errno
 import os
@@ -38,8 +37,8 @@ class FolderTracker:
         self._stable_attrs = journal.stable_attrs
         # For each folder, how many flushes are changing its names. `_in_flux` goes on counting a
         # flush during the stat that follows it.
-        self._changing: collections.Counter[Node] = collections.Counter()
-        self._in_flux: collections.Counter[Node] = collections.Counter()
+        self._changing: dict[Node, int] = {}
+        self._in_flux: dict[Node, int] = {}
         # The server's paths of the folders to sync, each with whether a sync of it has failed.
         self._unsynced: dict[Path, bool] = {}
         self._syncing = trio.Lock()
@@ -81,20 +80,20 @@ class FolderTracker:
                     is_new = trio.current_time() < folder.made_at + _USUAL_WAIT
                     if not (is_new or folder in self._in_flux):
                         await self._stat_together(folder)
-            self._in_flux.update(folders)
-            self._changing.update(folders)
+            _count(self._in_flux, folders, 1)
+            _count(self._changing, folders, 1)
             try:
                 try:
                     yield
                 finally:
-                    _count_down(self._changing, folders)
+                    _count(self._changing, folders, -1)
                 for folder in folders:
                     if folder not in self._changing:
                         # The nodes that wait for this one need not wait for the stat too.
                         self._journal.on_change(node)
                         await self._stat_afterwards(folder)
             finally:
-                _count_down(self._in_flux, folders)
+                _count(self._in_flux, folders, -1)
         finally:
             for folder in folders:
                 folder.pins -= 1
@@ -211,8 +210,7 @@ def _subfolders_to_come(folder: Node) -> int:
     return coming - going
 
 
-def _count_down(counts: collections.Counter[Node], folders: set[Node]) -> None:
+def _count(counts: dict[Node, int], folders: set[Node], step: int) -> None:
     for folder in folders:
-        counts[folder] -= 1
-        if not counts[folder]:
-            del counts[folder]
+        if count := counts.pop(folder, 0) + step:
+            counts[folder] = count

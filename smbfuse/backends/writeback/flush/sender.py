@@ -4,9 +4,9 @@ Many flushes run at once. Without a bound they would hold all their data in memo
 request would queue behind it on the wire.
 """
 
-import contextlib
 import errno
-from collections.abc import AsyncIterator
+from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple
 
 import trio
 
@@ -30,42 +30,53 @@ _LEAST_IN_FLIGHT = 384 << 10
 _CANNOT_SET = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
+class _SmallUploads:
+    """Counts the bytes of small files that are in flight."""
+
+    def __init__(self, lane: Lane, least: int) -> None:
+        self._lane, self._least = lane, least
+        self.in_flight = 0
+        self.landed = Signal()
+
+    def has_room_for(self, size: int) -> bool:
+        total = self.in_flight + size
+        return not self.in_flight or total <= self._least or total <= self._lane.estimate.limit
+
+
+class _SmallUpload(NamedTuple):
+    uploads: _SmallUploads
+    size: int
+
+    async def __aenter__(self) -> None:
+        while not self.uploads.has_room_for(self.size):
+            await self.uploads.landed.wait()
+        self.uploads.in_flight += self.size
+
+    async def __aexit__(self, *failure: object) -> None:
+        self.uploads.in_flight -= self.size
+        self.uploads.landed.notify()
+
+
 class Sender:
     def __init__(self, store: Store, trips: int) -> None:
         """`trips` is how many round trips an open takes. If it is several, more files are sent at
         once.
         """
-        self._least_in_flight = _LEAST_IN_FLIGHT * min(trips, 2)
         self._store = store
         self._lane = Lane()
         self._large = trio.Semaphore(_LARGE_FILES_AT_ONCE)
-        self._in_flight = 0
-        self._landed = Signal()
+        self._small = _SmallUploads(self._lane, _LEAST_IN_FLIGHT * min(trips, 2))
         self.landed_at = trio.current_time()
 
     def start_over(self) -> None:
         """Forget what was measured of the link, after a reconnect."""
         self._lane.start_over()
 
-    @contextlib.asynccontextmanager
-    async def room_for(self, size: int) -> AsyncIterator[None]:
+    def room_for(self, size: int) -> AbstractAsyncContextManager[object]:
         """Wait until an upload of `size` bytes may start, and count it as in flight within the
         block.
         """
-        if size > _SMALL:
-            async with self._large:
-                yield
-            return
-        while self._in_flight and (
-            self._in_flight + size > max(self._least_in_flight, self._lane.estimate.limit)
-        ):
-            await self._landed.wait()
-        self._in_flight += size
-        try:
-            yield
-        finally:
-            self._in_flight -= size
-            self._landed.notify()
+        return self._large if size > _SMALL else _SmallUpload(self._small, size)
 
     async def write(self, node: Node, file: File, patch: Patch, size: int = -1) -> None:
         """Apply `patch` to `file`. `size` is the file's present length, if that is known."""

@@ -313,7 +313,7 @@ class Uploader:
                 asked = self._journal.tick()
                 found = await find(self._inner, self._journal.overlay.path_of(log))
                 for each in sidecars.logs_on_server(node):
-                    if each.in_flight or each.attempt or each.finished > asked:
+                    if each.is_in_doubt or each.finished > asked:
                         raise TryAgain
                 ours = log.folder.remote_names.get(log.name)
                 is_known = found and ours and ours.seen and is_unchanged(ours.seen, found)

@@ -293,6 +293,11 @@ class Node:
         return self.flush_state is states.FLUSHING
 
     @property
+    def is_in_doubt(self) -> bool:
+        """Whether a request that names or writes the file has been sent, and has no answer."""
+        return self.in_flight is not None or self.attempt is not None
+
+    @property
     def is_pending(self) -> bool:
         return self.is_misplaced or self.is_dirty
 
@@ -334,7 +339,7 @@ class Node:
 
     @property
     def has_writers(self) -> bool:
-        return any(access.write for access in self.opens.values())
+        return bool(self.opens) and any(access.write for access in self.opens.values())
 
     @property
     def is_being_copied(self) -> bool:

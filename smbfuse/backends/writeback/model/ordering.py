@@ -27,7 +27,7 @@ class FlushOrder:
     def blocker(self, node: Node) -> Node | None:
         """Return a node that has to be flushed before this one can take its next step."""
         # Finding out what became of an unanswered request depends on no other node.
-        if node.in_flight is not None or node.attempt is not None:
+        if node.is_in_doubt:
             return None
         if node.local is None:
             arriving = node.remote and node.remote.folder.in_flight_names.get(node.remote.name)
@@ -35,7 +35,7 @@ class FlushOrder:
         if node in self._bases:
             # An unanswered change of ours to a database's log would pass for another client's.
             for log in logs_on_server(node):
-                if log.in_flight is not None or log.attempt is not None:
+                if log.is_in_doubt:
                     return log
         main = main_file_of(node)
         if main and (main.is_misplaced or (main.patch and (main.is_whole or main in self._bases))):
@@ -67,8 +67,7 @@ class FlushOrder:
 
     def successor(self, node: Node) -> Node | None:
         """Return the node's replacement, if that may be renamed over it now."""
-        is_busy = node.is_flushing or node.in_flight or node.attempt
-        return None if is_busy else self.replacement(node)
+        return None if node.is_flushing or node.is_in_doubt else self.replacement(node)
 
     def replacement(self, node: Node) -> Node | None:
         """Return the file that is to be renamed over this one, which then needs no removal."""

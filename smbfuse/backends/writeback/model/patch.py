@@ -195,7 +195,12 @@ class Patch:
         return part
 
     def copy(self) -> "Patch":
-        return Patch(self.origin, self.pieces)
+        other = Patch.__new__(Patch)
+        other.origin, other.size, other.cut = self.origin, self.size, self.cut
+        other.pieces, other._spans, other._cuts = self.pieces[:], self._spans[:], self._cuts[:]
+        other._shift, other._others = self._shift, self._others
+        other.weight, other.covered = self.weight, self.covered
+        return other
 
     def after(self, number: int, origin: int) -> "Patch":
         """Return a patch of the pieces after `number`, for a file that the earlier ones have left

@@ -20,7 +20,12 @@ import logging
 log = logging.getLogger(__name__)
 
 
-class LocalState(enum.Enum):
+class _Enum(enum.Enum):
+    # Enum's own hash is written in Python, and one flush looks up some twenty members.
+    __hash__ = object.__hash__
+
+
+class LocalState(_Enum):
     """What programs see of a node. `Node.local` is set only in the state VISIBLE."""
 
     # It has no name here, and not because a program removed it. It has yet to enter the overlay,
@@ -34,7 +39,7 @@ class LocalState(enum.Enum):
     REPLACED = enum.auto()
 
 
-class RemoteState(enum.Enum):
+class RemoteState(_Enum):
     """What the server has of a node. `Node.remote` is set in every state but ABSENT."""
 
     ABSENT = enum.auto()
@@ -48,7 +53,7 @@ class RemoteState(enum.Enum):
     TEMPORARY = enum.auto()
 
 
-class FlushState(enum.Enum):
+class FlushState(_Enum):
     """Whether a flush is sending a node's changes. At most one may be."""
 
     IDLE = enum.auto()
@@ -58,7 +63,7 @@ class FlushState(enum.Enum):
 State = LocalState | RemoteState | FlushState
 
 
-class Move(enum.Enum):
+class Move(_Enum):
     """An event in the life of a node. `MOVES` says what each one means."""
 
     ENTER = enum.auto()
