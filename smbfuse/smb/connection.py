@@ -14,6 +14,7 @@ fails the check, or is unexpected in another way, ends the connection, and every
 exchange then fails with `ConnectionLost`. `Exchange.may_ignore_unverified` has the few exceptions.
 """
 
+import functools
 import logging
 from collections import deque
 from collections.abc import Awaitable, Callable, Sequence
@@ -21,6 +22,7 @@ from collections.abc import Awaitable, Callable, Sequence
 import trio
 
 from smbfuse.smb import messages, trace
+from smbfuse.smb.close_batch import CloseBatch
 from smbfuse.smb.crypto import CANCELLING, FROM_CLIENT, TRANSFORM_ID, Sealer, Signer
 from smbfuse.smb.errors import ConnectionLost, ProtocolError, StatusError
 from smbfuse.smb.exchange import UNVERIFIED, BrokenByReply, Exchange, Route
@@ -48,6 +50,9 @@ _CREDIT_TARGET = 2048
 _MAX_CREDIT_REQUESTS = 16
 # A payload below this size is cheaper to copy into its message than to sign and send separately.
 _COPY_LIMIT = 32768
+# CLOSEs are batched only while more requests than this are outstanding. That also shows that the
+# server grants enough credits for a batch.
+_BUSY = 32
 _PENDING = Status.PENDING.value
 
 
@@ -83,6 +88,7 @@ class Connection:
         self._queue: deque[Exchange] = deque()
         # By message id: the exchange, and the index of the request within it.
         self._sent: dict[int, tuple[Exchange, int]] = {}
+        self._closes = CloseBatch(functools.partial(self.start, urgent=True))
 
     @property
     def busy(self) -> bool:
@@ -103,6 +109,7 @@ class Connection:
             with self._scope:
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(self._guard, self.transport.transmit)
+                    nursery.start_soon(self._closes.run)
                     await self._guard(lambda: self.transport.receive(self._on_frame))
         finally:
             self.abort("the connection was closed")
@@ -139,8 +146,17 @@ class Connection:
         """Send a request ahead of the queue, and ignore its outcome."""
         self.start(Exchange((request,), route), urgent=True)
 
+    def post_close(self, close: SmbRequest, route: Route) -> None:
+        """Like `post`, for a CLOSE that may share its message with others."""
+        if len(self._sent) > _BUSY:
+            self._closes.add(close, route)
+        else:
+            self.post(close, route)
+
     def start(self, exchange: Exchange, urgent: bool = False) -> Exchange:
         """Queue an exchange, at the front if it is `urgent`. `finish` reports any failure."""
+        if self._closes.requests:
+            self._closes.flush()
         if self.failure is not None:
             exchange.failure = ConnectionLost(self.failure)
             return exchange
@@ -262,7 +278,7 @@ class Connection:
             if payload:
                 pieces.append(payload)
             message_id += charge
-            flags |= FLAG_RELATED
+            flags |= FLAG_RELATED * exchange.is_related
             extra = 0
         return pieces
 

@@ -45,20 +45,21 @@ class Route(NamedTuple):
 class Exchange:
     """One request or one compound, from the send queue to its last reply.
 
-    Our compounds are always *related*, meaning that all parts work on one file, because only then
-    must a server carry them out in order. Once a part fails, the server may fail the rest without
-    trying them (MS-SMB2 3.3.5.2.7.2).
+    Our compounds are *related*, meaning that all parts work on one file, because only then must a
+    server carry them out in order. Once a part fails, the server may fail the rest without trying
+    them (MS-SMB2 3.3.5.2.7.2). The one exception is in close_batch.py.
     """
 
     __slots__ = (
-        "abandoned", "async_ids", "charges", "failure", "handshake", "no_wait", "on_end",
-        "replies", "requests", "route", "sent_bytes", "size", "unanswered", "waiter",
+        "abandoned", "async_ids", "charges", "failure", "handshake", "is_related", "no_wait",
+        "on_end", "replies", "requests", "route", "sent_bytes", "size", "unanswered", "waiter",
         "wants_cancel",
     )  # fmt: skip
 
     def __init__(self, requests: Sequence[SmbRequest], route: Route) -> None:
         self.requests = requests
         self.route = route
+        self.is_related = True
         self.replies: dict[int, Reply] = {}
         self.unanswered = len(requests)
         # The cost of each request in credits, and the payload bytes of all together.

@@ -231,6 +231,10 @@ class Tree:
         """Send a request ahead of the queue, and ignore its outcome."""
         self.session.pick().post(request, self.route)
 
+    def post_close(self, handle: bytes) -> None:
+        """Close one file of many, without waiting (close_batch.py)."""
+        self.session.pick().post_close(messages.close(handle), self.route)
+
     def read_size(self, wanted: int) -> int:
         """Return how much of `wanted` one READ may ask for, within the limits and the credits."""
         return min(wanted, self.session.terms.max_read, self.session.pick(wanted).max_payload)

@@ -25,6 +25,9 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _GATHER_SECONDS = 0.05
+# This is a group commit: after a batch that so many flushes have waited for, the next one is given
+# a moment to fill. Each batch costs a new cache file and a write to each folder's log.
+_MANY_FLUSHES, _GROUP_SECONDS = 8, 0.025
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
 # A batch stores its changed blocks early once they take this many bytes.
@@ -50,7 +53,8 @@ class Replica:
         self.state = initial
         self._jobs: deque[_Job] = deque()
         # The tasks that wait for the batch that has the latest job, or None once that is stored.
-        self._waiters: dict[trio.lowlevel.Task, None] | None = None
+        # The value says whether the wait is shielded, as that of a flush is.
+        self._waiters: dict[trio.lowlevel.Task, bool] | None = None
         self._is_awaited = False
         self._waiting_bytes = 0
         self._needs_cache = False
@@ -82,7 +86,7 @@ class Replica:
             self._wanted.notify()
         if (waiters := self._waiters) is None:
             return
-        waiters[task := trio.lowlevel.current_task()] = None
+        waiters[task := trio.lowlevel.current_task()] = shielded
 
         # Every flush waits here, and a shielding cancel scope would cost several times as much.
         def abort(_: object) -> trio.lowlevel.Abort:
@@ -120,14 +124,17 @@ class Replica:
                     await self._wanted.wait()
             jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
             waiters, self._is_awaited = self._waiters, False
+            assert waiters is not None
             if self._needs_cache:
                 self._needs_cache = False
                 await self._writer.catch_up()
             await trio.to_thread.run_sync(self._run_batch, jobs)
             if self._waiters is waiters:
                 self._waiters = None
-            for task in waiters or ():
+            for task in waiters:
                 trio.lowlevel.reschedule(task)
+            if sum(waiters.values()) >= _MANY_FLUSHES:
+                await trio.sleep(_GROUP_SECONDS)
 
     def _run_batch(self, jobs: deque[_Job]) -> None:
         for job in (*jobs, _Job(self.save, ())):

@@ -133,7 +133,7 @@ async def put(
             share.opening(tree, path, rights, options, create.CREATE, attributes), *writes,
             attempt.stamp(atime, mtime, attributes), *unhiding, *queries, QUERY_ALL, _FLUSH,
         ))  # fmt: skip
-        tree.post(messages.close(create.created_handle(opened.check().data)))
+        tree.post_close(create.created_handle(opened.check().data))
         if queries and not any(each.status for each in steps[:-1]):
             share.acls.note_created(path, share.acl_from(steps.pop()))
         if data and not share.is_whole(steps[0], len(data)):

@@ -42,7 +42,10 @@ _STALLED_COPY_SECONDS = 30.0
 # Due times are rounded to this, so that flushes run together and share commits and packets.
 _BATCH_SECONDS = 0.05
 # A small file takes up to six round trips on 9P, so it takes this many to keep a link busy.
-_AT_ONCE = 256
+_AT_ONCE = 512
+# Once all slots are taken, this share of them has to come free before more flushes start. Those
+# then share one commit and one packet, where single ones would each wake the server.
+_BATCH_SHARE = 1 / 8
 # A server that runs out of handles gets fewer flushes at once, but no fewer than this.
 _OUT_OF_HANDLES, _FEWEST_AT_ONCE = (errno.EMFILE, errno.ENFILE), 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
@@ -303,7 +306,8 @@ class Flusher:
             journal.review(node)
             journal.overlay.paths_released.notify()
             self.progress.notify()
-            self._has_work.unpark()
+            if self._running <= self._at_once * (1 - _BATCH_SHARE):
+                self._has_work.unpark()
         if not self._running:
             with contextlib.suppress(FsError):
                 journal.commit()

@@ -5,6 +5,7 @@ request would queue behind it on the wire.
 """
 
 import errno
+from collections.abc import Coroutine
 from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple
 
@@ -15,7 +16,6 @@ from smbfuse.backends.writeback.model.node import NO_CHANGES, Node
 from smbfuse.backends.writeback.model.patch import Patch
 from smbfuse.backends.writeback.storage.store import Store
 from smbfuse.vfs.backend import Attr, Buffer, Changes, File, FsError, flush_if_possible
-from smbfuse.vfs.signal import Signal
 from smbfuse.vfs.traffic.lane import Lane
 from smbfuse.vfs.traffic.pacer import Pacer
 
@@ -26,35 +26,57 @@ _SMALL, _SMALL_RUNS_AT_ONCE = 256 << 10, 32
 _LARGE_FILES_AT_ONCE = 4
 # Small files are sent whole. This much of them may always be in flight, however slow the link is.
 _LEAST_IN_FLIGHT = 384 << 10
+# A faster link gets as much as it has lately taken in this time.
+_QUEUE_SECONDS = 0.25
 # These come from a server that stores no times, or lets only a file's owner set them.
 _CANNOT_SET = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class _SmallUploads:
-    """Counts the bytes of small files that are in flight."""
+    """Limits the bytes of small files that are in flight to what the link takes in a moment."""
 
     def __init__(self, lane: Lane, least: int) -> None:
         self._lane, self._least = lane, least
-        self.in_flight = 0
-        self.landed = Signal()
+        self._in_flight = 0
+        self._queue = trio.lowlevel.ParkingLot()
+        self.start_over()
 
-    def has_room_for(self, size: int) -> bool:
-        total = self.in_flight + size
-        return not self.in_flight or total <= self._least or total <= self._lane.estimate.limit
+    def start_over(self) -> None:
+        self._limit, self._landed, self._counted_from = self._least, 0, trio.current_time()
+
+    async def begin(self, size: int) -> None:
+        try:
+            while self._in_flight and (
+                self._in_flight + size > max(self._limit, self._lane.estimate.limit)
+            ):
+                await self._queue.park()
+            self._in_flight += size
+        finally:
+            # Each waiter wakes the next, so that one landing does not wake hundreds in vain.
+            self._wake_next()
+
+    def end(self, size: int, has_landed: bool) -> None:
+        self._in_flight -= size
+        self._landed += size * has_landed
+        if (seconds := trio.current_time() - self._counted_from) >= _QUEUE_SECONDS:
+            self._limit = max(self._least, int(self._landed * _QUEUE_SECONDS / seconds))
+            self._landed, self._counted_from = 0, self._counted_from + seconds
+        self._wake_next()
+
+    def _wake_next(self) -> None:
+        if self._queue:
+            self._queue.unpark()
 
 
 class _SmallUpload(NamedTuple):
     uploads: _SmallUploads
     size: int
 
-    async def __aenter__(self) -> None:
-        while not self.uploads.has_room_for(self.size):
-            await self.uploads.landed.wait()
-        self.uploads.in_flight += self.size
+    def __aenter__(self) -> Coroutine[None, None, None]:
+        return self.uploads.begin(self.size)
 
-    async def __aexit__(self, *failure: object) -> None:
-        self.uploads.in_flight -= self.size
-        self.uploads.landed.notify()
+    async def __aexit__(self, failure: object, *details: object) -> None:
+        self.uploads.end(self.size, failure is None)
 
 
 class Sender:
@@ -71,6 +93,7 @@ class Sender:
     def start_over(self) -> None:
         """Forget what was measured of the link, after a reconnect."""
         self._lane.start_over()
+        self._small.start_over()
 
     def room_for(self, size: int) -> AbstractAsyncContextManager[object]:
         """Wait until an upload of `size` bytes may start, and count it as in flight within the
