@@ -1,5 +1,6 @@
 """A save keeps the file's ACL, as smbcacls and smbclient see it."""
 
+import contextlib
 import os
 import stat
 import time
@@ -261,3 +262,30 @@ def test_a_save_whose_acl_cannot_be_set_succeeds_and_is_reported(way):
             assert (office.root / folder / "f").read_text() == "new\n"
             said = f"'{folder}/f' was saved without its ACL"
             assert said in mount.log and said in smbfuse("status", mount.path)
+
+
+@contextlib.contextmanager
+def handles_left(top, count):
+    """Opens files until the server refuses, and then closes `count` of them."""
+    with contextlib.ExitStack() as stack:
+        files = []
+        with pytest.raises(OSError, match="Too many open files"):
+            for number in range(200):
+                files.append(stack.enter_context(open(top / f"held{number}", "wb")))
+        for file in files[:count]:
+            file.close()
+        # The kernel tells the daemon of a close only after the call has returned.
+        time.sleep(0.3)
+        yield
+
+
+@pytest.mark.parametrize("way", ["smb1", "plain"])
+def test_a_save_that_fails_for_lack_of_a_handle_keeps_the_acl_when_it_is_repeated(way):
+    with Office({"max open files": 130}) as office, mounted(office, way) as mount:
+        top = mount.root / (folder := private_file(office))
+        with handles_left(top, 1):
+            (top / "f").rename(top / "f~")
+            with pytest.raises(OSError, match="Too many open files"):
+                (top / "f").write_text("new\n")
+        (top / "f").write_text("new\n")
+        assert is_kept(office, f"{folder}/f")

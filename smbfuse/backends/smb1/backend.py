@@ -227,6 +227,8 @@ class Smb1Backend(BaseBackend):
             try:
                 own = await share.call(lambda tree: share.read_security(tree, source, ALL_BUT_SACL))
             except Refused as error:
+                if error.code == errno.EMFILE:
+                    raise
                 share.acls.note_refusal(error.status)
         with name_errors(target, new=True):
             await mutations.rename(share, move)

@@ -1,5 +1,6 @@
 """The methods of the back-end interface that are the same over SMB1 and SMB2."""
 
+import contextlib
 import dataclasses
 import errno
 import re
@@ -124,10 +125,17 @@ class BaseBackend(Backend):
 
     async def _keep_acl(self, path: Path, owner: Owner, opened: Opened) -> Opened:
         """Give a file that has just been made the ACL of its predecessor, if it has one."""
-        share, path = self.share, self._root + path
-        if share.acls.may_have_to_carry(path, owner):
+        share, whole = self.share, self._root + path
+        if share.acls.may_have_to_carry(whole, owner):
             try:
-                await share.call(lambda tree: share.acls.after_create(tree, path, owner))
+                await share.call(lambda tree: share.acls.after_create(tree, whole, owner))
+            except Refused:
+                # The server is out of handles. A second try would fill this file, which has the
+                # default ACL, so it is removed.
+                with contextlib.suppress(FsError):
+                    await opened.file.close()
+                    await self.unlink(path, Expected(opened.attr))
+                raise
             except BaseException:
                 share.nursery.start_soon(opened.file.close)
                 raise
