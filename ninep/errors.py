@@ -18,6 +18,10 @@ class ConnectionLost(Error):
     """The server cannot be reached, or the connection has ended."""
 
 
+class CannotRun(ConnectionLost):
+    """The command that was to carry the connection cannot be started."""
+
+
 class ProtocolError(Error):
     """The server sent something that 9P does not allow, or that is past a limit."""
 

@@ -16,7 +16,7 @@ import weakref
 
 import trio
 
-from ninep.errors import ConnectionLost
+from ninep.errors import CannotRun
 from ninep.transports.base import Transport
 
 _KEPT_BYTES, _SHOWN_LINES = 4096, 3
@@ -138,7 +138,7 @@ class ServerCommand:
         """
         name, may_prompt = self._words[0], is_first and _has_terminal()
         if self._program is None:
-            raise ConnectionLost(f"cannot run {name!r}: no such command")
+            raise CannotRun(f"cannot run {name!r}: no such command")
         ours, theirs = socket.socketpair()
         with ours, theirs:
             try:
@@ -149,6 +149,6 @@ class ServerCommand:
                 )  # fmt: skip
             except (OSError, subprocess.SubprocessError) as error:
                 reason = getattr(error, "strerror", None) or error
-                raise ConnectionLost(f"cannot run {name!r}: {reason}") from None
+                raise CannotRun(f"cannot run {name!r}: {reason}") from None
             stream = trio.SocketStream(trio.socket.from_stdlib_socket(ours.dup()))
         return CommandTransport(stream, process, name, may_prompt)

@@ -17,6 +17,7 @@ import trio
 import ninep
 from ninep.auth.login import Login
 from ninep.dialects import LINUX, ListingTooLong
+from ninep.errors import CannotRun
 from ninep.fids import Fid
 from ninep.records import QTDIR, Qid
 from ninep.session import Session, open_session
@@ -260,7 +261,7 @@ class NinepServer:
             raise MountError(f"{settings.address} sent {error}; check the port") from None
         except ninep.ConnectionLost as error:
             # A command that cannot be started will not be mended by waiting for the server.
-            may_pass = not str(error).startswith("cannot run ")
+            may_pass = not isinstance(error, CannotRun)
             raise (Unreachable if may_pass else MountError)(str(error)) from None
         return session
 
