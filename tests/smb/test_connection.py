@@ -123,3 +123,49 @@ async def test_the_end_of_the_connection_fails_sent_and_queued_requests():
         for exchange in exchanges:
             with pytest.raises(ConnectionLost):
                 await connection.finish(exchange)
+
+
+async def take_frame(peer):
+    """The command, message id, flags and file handle of each request in the next frame."""
+    frame, requests = await peer._exactly(int.from_bytes(await peer._exactly(4))), []
+    while frame:
+        _, _, _, _, command, _, flags, following, message_id, _, _ = HEADER.unpack_from(frame)
+        requests.append((command, message_id, flags, frame[72:88]))
+        frame = frame[following:] if following else b""
+    return requests
+
+
+@contextlib.asynccontextmanager
+async def busy():
+    async with wired(credits=100) as (connection, peer):
+        for _ in range(40):
+            start(connection, messages.ECHO)
+            await peer.take()
+        yield connection, peer
+
+
+def post_closes(connection, *handles):
+    for handle in handles:
+        connection.post_close(messages.close(handle), Route())
+
+
+async def test_closes_share_an_unrelated_compound_that_no_later_request_overtakes():
+    one, two = b"1" * 16, b"2" * 16
+    async with busy() as (connection, peer):
+        post_closes(connection, one, two)
+        start(connection, messages.ECHO)
+        assert await take_frame(peer) == [(Command.CLOSE, 41, 0, one), (Command.CLOSE, 42, 0, two)]
+        assert (await peer.take())[1] == Command.ECHO
+
+
+async def test_a_server_that_refuses_a_batch_of_closes_gets_each_alone():
+    one, two, three, four = (bytes([number]) * 16 for number in range(4))
+    async with busy() as (connection, peer):
+        post_closes(connection, one, two)
+        assert len(await take_frame(peer)) == 2
+        await peer.answer(Command.CLOSE, 41)
+        await peer.answer(Command.CLOSE, 42, status=Status.INVALID_PARAMETER)
+        assert await take_frame(peer) == [(Command.CLOSE, 43, 0, two)]
+        post_closes(connection, three, four)
+        assert await take_frame(peer) == [(Command.CLOSE, 44, 0, three)]
+        assert await take_frame(peer) == [(Command.CLOSE, 45, 0, four)]
