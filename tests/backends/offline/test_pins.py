@@ -29,25 +29,23 @@ def test_a_pinned_tree_is_all_there_offline(laptop):
 
 
 def test_pinned_data_is_never_evicted_until_it_is_unpinned(new_laptop):
-    laptop = new_laptop("diskcache_limit=6M")
-    flood = {f"flood{n}": LARGE[n : n + 900_000] for n in range(24)}
-    laptop.given(kept=LARGE, **flood)
-    laptop.run("pin", laptop.top / "kept")
-
-    def is_kept_after(names):
-        for name in names:
-            assert (laptop.top / name).read_bytes() == flood[name]
-        time.sleep(0.3)
-        laptop.cut()
-        laptop.mount.remount()
-        is_kept = subprocess.run(["cmp", "-s", laptop.top / "kept", laptop.disk / "kept"])
-        assert laptop.back() == []
-        return is_kept.returncode == 0
-
-    assert is_kept_after(list(flood)[:12])
-    laptop.run("unpin", laptop.top / "kept")
-    assert laptop.pins() == {}
-    assert not is_kept_after([*flood, *flood])
+    """Eviction spares files that have been read back, up to half of the limit. The unpinned file
+    is larger than that, so that it goes however often it has been read."""
+    laptop = new_laptop("diskcache_limit=9M")
+    flood = {f"flood{n}": LARGE[n : n + 900_000] for n in range(16)}
+    laptop.given(kept=LARGE, freed=(LARGE * 3)[: 5 << 20], **flood)
+    laptop.run("pin", laptop.top / "kept", laptop.top / "freed")
+    laptop.run("unpin", laptop.top / "freed")
+    assert laptop.pins() == {"kept": True}
+    for name, data in flood.items():
+        assert (laptop.top / name).read_bytes() == data
+        # The cache stores in the background, and skips data while it is behind.
+        laptop.run("info", laptop.top / name)
+    laptop.cut()
+    laptop.mount.remount()
+    assert (laptop.top / "kept").read_bytes() == LARGE
+    with pytest.raises(OSError, match="Host is down"):
+        (laptop.top / "freed").read_bytes()
 
 
 def test_a_pin_that_does_not_fit_is_refused_with_the_sizes(new_laptop):
