@@ -86,6 +86,8 @@ class Pins:
         self.progress = Progress()
         self._used_at = 0.0
         recorder.on_moved = self._note_moved
+        # The last mount may have ended between a change to a pinned file and its survey.
+        self._replica.tree.has_stale_pins = bool(self._pins)
         self._publish()
 
     def note_use(self) -> None:

@@ -64,6 +64,8 @@ class Recorder(ForwardingBackend):
 
     async def has_cached(self, path: Path, attr: Attr) -> bool:
         self.replica.follow_cache()
+        if await self.replica.ask(self._tree.is_outdated_link, path):
+            return False
         is_kept = await self.replica.ask(self._tree.has_all, path)
         return is_kept or await self.cache.has_cached(path, attr)
 

@@ -138,4 +138,4 @@ class Survey:
             is_whole = contents.is_whole(content)
         if lost or is_adopted or is_unpacked or unchecked != len(content.partial):
             tree.touch(path)
-        return is_whole and item.current is not None
+        return is_whole and item.current is not None and not tree.is_outdated_link(path)

@@ -449,10 +449,12 @@ class Tree:
         return None if self._links.is_outdated(content) else content
 
     def has_all(self, path: Path) -> bool:
-        item = self.item(path)
-        return item is not None and self.contents.is_whole(
-            item.content or self.cached_content(path, item)
-        )
+        content = self._data_of(path, item) if (item := self.item(path)) else None
+        return content is not None and self.contents.is_whole(content)
+
+    def is_outdated_link(self, path: Path) -> bool:
+        """Whether we have written to the file by another name since its data here was read."""
+        return (item := self.item(path)) is not None and self._data_of(path, item) is None
 
     def describe(self, path: Path) -> tuple[Attr, bool]:
         """Return a file's attributes, and whether any of its data is here."""

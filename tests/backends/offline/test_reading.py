@@ -10,6 +10,7 @@ import time
 import pytest
 
 from tests.support.forked import RACY_SECONDS
+from tests.support.processes import wait_until
 from tests.support.samba import Samba
 
 LARGE = random.Random(1).randbytes(3_500_000)
@@ -104,7 +105,11 @@ def test_a_hard_link_does_not_show_its_file_from_before_our_write(laptop, is_pin
     laptop.cut()
     laptop.mount.remount()
     assert laptop.sh("cat a") == "one\ntwo\n"
-    assert laptop.sh("cat b 2>&1 || true") in ("one\ntwo\n", "cat: b: Host is down\n")
+    said = laptop.sh("cat b 2>&1 || true")
+    assert said in ("one\ntwo\n", "cat: b: Host is down\n")
+    is_cached = json.loads(laptop.run("info", "--json", laptop.top / "b"))["cached"]
+    assert is_cached == (said == "one\ntwo\n")
+    wait_until(lambda: list(laptop.pins().values()) == [is_cached] * is_pinned, "the survey")
     assert laptop.back() == []
     laptop.mount.remount()
     if is_pinned:
