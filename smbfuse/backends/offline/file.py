@@ -9,7 +9,7 @@ there again.
 import contextlib
 import errno
 from collections.abc import Awaitable, Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import trio
 
@@ -51,19 +51,26 @@ async def keep_base(parts: Components, replica: Replica, node: Node) -> None:
         await parts.journal.bases.keep(node, read)
 
 
-async def restore_from_base(
-    parts: Components, replica: Replica, node: Node, part: Patch, stored: Attr
-) -> None:
-    """Give the replica a file that has just been delivered, unless it has that already."""
-    with contextlib.suppress(FsError):
-        if await replica.ask(replica.tree.has_all, node.server_names()):
-            return
-        content = Content(stored)
-        for start in range(0, part.size, BLOCK):
-            data = parts.journal.bases.read(node, part, start, min(start + BLOCK, part.size))
-            replica.tell(replica.tree.contents.put, content, start, data)
-            await replica.make_room(len(data))
-        await replica.ask(replica.tree.restore, node.server_names(), content)
+class ReplicaBases(NamedTuple):
+    """The replica as the journal's `BaseCache`."""
+
+    parts: Components
+    replica: Replica
+
+    async def keep_base(self, node: Node) -> None:
+        await keep_base(self.parts, self.replica, node)
+
+    async def restore_from_base(self, node: Node, part: Patch, stored: Attr) -> None:
+        parts, replica = self
+        with contextlib.suppress(FsError):
+            if await replica.ask(replica.tree.has_all, node.server_names()):
+                return
+            content = Content(stored)
+            for start in range(0, part.size, BLOCK):
+                data = parts.journal.bases.read(node, part, start, min(start + BLOCK, part.size))
+                replica.tell(replica.tree.contents.put, content, start, data)
+                await replica.make_room(len(data))
+            await replica.ask(replica.tree.restore, node.server_names(), content)
 
 
 async def tie_to_main_file(parts: Components, replica: Replica, node: Node) -> None:

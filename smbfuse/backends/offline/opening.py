@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 from collections.abc import AsyncIterator
 
 import trio
@@ -14,8 +13,8 @@ from smbfuse.backends.offline.backend import OfflineBackend, OfflinePolicy
 from smbfuse.backends.offline.fallback import Fallback
 from smbfuse.backends.offline.file import (
     OfflineFile,
+    ReplicaBases,
     keep_base,
-    restore_from_base,
     tie_to_main_file,
 )
 from smbfuse.backends.offline.pins import Pins
@@ -77,8 +76,7 @@ class OfflineMode:
                 Committing(recorder), journal, settings, front=Fallback(recorder, pins.note_use),
                 policy=OfflinePolicy(cache.capabilities, connectivity), unrecorded=cache,
             )  # fmt: skip
-            journal.bases.on_doubt = functools.partial(keep_base, parts, replica)
-            journal.bases.on_last_use = functools.partial(restore_from_base, parts, replica)
+            journal.bases.cache = ReplicaBases(parts, replica)
             backend = OfflineBackend(parts, replica, pins)
             await _undo_unrecorded_renames(parts, replica)
             await _keep_bases(parts, replica)

@@ -12,6 +12,7 @@ import contextlib
 import errno
 import os
 from collections.abc import Awaitable, Callable, Iterable, Iterator
+from typing import Protocol
 
 import trio
 
@@ -42,16 +43,24 @@ def _write_at(file: int, offset: int, data: Buffer) -> None:
         offset, view = offset + count, view[count:]
 
 
+class BaseCache(Protocol):
+    """The cache from which bases are made."""
+
+    async def keep_base(self, node: Node) -> None:
+        """Call `Bases.keep` for the node, or raise `HostDown` if its data is not all cached."""
+
+    async def restore_from_base(self, node: Node, part: Patch, stored: Attr) -> None:
+        """Cache a file that has just been delivered. Its base can still be read."""
+
+
 class Bases:
     def __init__(self, store: Store) -> None:
         self._store = store
         # For each node that has a base, the number of the last piece that has been written into it.
         self._kept: dict[Node, int] = {}
         self._copying = trio.Lock()
-        # A mount that works offline sets these two. The first makes a node's base from the cache.
-        # The second is given the arguments of `hand_over`, and may `read` the base a last time.
-        self.on_doubt: Callable[[Node], Awaitable[None]] | None = None
-        self.on_last_use: Callable[[Node, Patch, Attr], Awaitable[None]] | None = None
+        # Only a mount that works offline sets this.
+        self.cache: BaseCache | None = None
 
     def __contains__(self, node: object) -> bool:
         return node in self._kept
@@ -118,16 +127,16 @@ class Bases:
 
     async def note_unanswered(self, node: Node) -> None:
         """Make a base before the cache drops the file, as it does after an unanswered write."""
-        if self.on_doubt and node.attempt is not None and node.patch is not None:
+        if self.cache and node.attempt is not None and node.patch is not None:
             with contextlib.suppress(FsError):
-                await self.on_doubt(node)
+                await self.cache.keep_base(node)
 
     async def hand_over(self, node: Node, part: Patch, stored: Attr) -> None:
         """The server has taken `part`, and shows the file as `stored`. If that ends the need for
         the base, offer its data to the cache, which may have dropped the file."""
         is_last = node.patch is not None and node.patch.last == part.last
-        if self.on_last_use and node in self._kept and is_last and stored.size == part.size:
-            await self.on_last_use(node, part, stored)
+        if self.cache and node in self._kept and is_last and stored.size == part.size:
+            await self.cache.restore_from_base(node, part, stored)
 
     async def absorb(self, node: Node, part: Patch) -> None:
         """Write pieces into the base before the journal drops them. To do that twice is harmless,
