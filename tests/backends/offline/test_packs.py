@@ -2,8 +2,11 @@
 
 import errno
 import os
+import subprocess
 
 import pytest
+
+from tests.support.processes import wait_until
 
 FILES = {f"f{n}": b"%d," % n * (n + 1000) for n in range(150)}
 
@@ -72,3 +75,13 @@ def test_a_damaged_pack_gives_ehostdown(laptop):
         for name, data in FILES.items():
             assert (folder / name).read_bytes() == data
     assert caught.value.errno == errno.EHOSTDOWN
+
+
+def test_the_server_is_left_with_none_of_them_open(laptop):
+    folder = laptop.disk / deliver_together(laptop).name
+
+    def is_closed():
+        words = 'find /proc/[0-9]*/fd -lname "$0/*" 2>/dev/null'
+        return not subprocess.run(["sh", "-c", words, folder], capture_output=True).stdout
+
+    wait_until(is_closed, "the server to close the files")
