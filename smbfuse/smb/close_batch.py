@@ -4,7 +4,7 @@ A bulk upload ends each file with a CLOSE that nobody waits for. Sent alone, eac
 packet and a system call for its reply. So those of one scheduler tick go in one *unrelated*
 compound, whose parts each name their own file (MS-SMB2 3.2.4.1.4).
 
-The connection sends the batch before any other request, so the order on the wire does not change.
+`Connection.post_close` decides when it is busy enough for that.
 If a server fails any part of a batch, that CLOSE is sent again alone, and so are all later ones.
 """
 
@@ -15,17 +15,19 @@ import trio
 from smbfuse.smb.exchange import Exchange, Route
 from smbfuse.smb.header import SmbRequest
 
-_LONGEST = 16
+# A batch has at most this many CLOSEs. Each costs a credit, and all must be paid for at once.
+_MAX_CLOSES = 16
 
 
 class CloseBatch:
-    """`send` queues an exchange on the connection. Its owner must keep a task in `run`."""
+    """`send` queues an exchange on the connection. The owner must keep a task in `run`, and must
+    call `flush` before it sends any other request, so that none overtakes a CLOSE."""
 
     def __init__(self, send: Callable[[Exchange], object]) -> None:
         self._send = send
         self.requests: list[SmbRequest] = []
         self._route = Route()
-        self._is_accepted = True
+        self._server_takes_batches = True
         self._idle = trio.lowlevel.ParkingLot()
 
     def add(self, close: SmbRequest, route: Route) -> None:
@@ -33,7 +35,7 @@ class CloseBatch:
             self.flush()
         self._route = route
         self.requests.append(close)
-        if len(self.requests) >= _LONGEST or not self._is_accepted:
+        if len(self.requests) >= _MAX_CLOSES or not self._server_takes_batches:
             self.flush()
         elif len(self.requests) == 1:
             self._idle.unpark()
@@ -49,7 +51,8 @@ class CloseBatch:
     def _check(self, exchange: Exchange) -> None:
         for index, reply in exchange.replies.items():
             if reply.status:
-                self._is_accepted = False
+                self._server_takes_batches = False
+                self.flush()
                 self.add(exchange.requests[index], exchange.route)
 
     async def run(self) -> None:

@@ -25,9 +25,9 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _GATHER_SECONDS = 0.05
-# This is a group commit: after a batch that so many flushes have waited for, the next one is given
-# a moment to fill. Each batch costs a new cache file and a write to each folder's log.
-_MANY_FLUSHES, _GROUP_SECONDS = 8, 0.025
+# This is a group commit. If at least this many uploads from the journal have waited for a batch,
+# the next gets a moment to fill. Each costs a new cache file and a write to each folder's log.
+_MANY_UPLOADS, _GROUP_SECONDS = 8, 0.025
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
 # A batch stores its changed blocks early once they take this many bytes.
@@ -52,8 +52,8 @@ class Replica:
         self.tree = Tree(self._files, cache.stem_of)
         self.state = initial
         self._jobs: deque[_Job] = deque()
-        # The tasks that wait for the batch that has the latest job, or None once that is stored.
-        # The value says whether the wait is shielded, as that of a flush is.
+        # This maps each task that waits for the newest batch to whether its wait is shielded, as an
+        # upload's is. It is None while every batch has been stored.
         self._waiters: dict[trio.lowlevel.Task, bool] | None = None
         self._is_awaited = False
         self._waiting_bytes = 0
@@ -79,7 +79,8 @@ class Replica:
     async def commit(self, *, shielded: bool = False) -> None:
         """Wait until all that has been told so far would survive the death of the daemon.
 
-        A failure to store is not reported. What is lost by it gives `HostDown` later.
+        A failure to store is not reported. An offline read of what was lost gives `HostDown`. With
+        `shielded`, the wait cannot be cancelled.
         """
         if self._jobs and not self._is_awaited:
             self._is_awaited = True
@@ -88,7 +89,7 @@ class Replica:
             return
         waiters[task := trio.lowlevel.current_task()] = shielded
 
-        # Every flush waits here, and a shielding cancel scope would cost several times as much.
+        # This takes the place of a shielding cancel scope, which would cost each upload far more.
         def abort(_: object) -> trio.lowlevel.Abort:
             if shielded:
                 return trio.lowlevel.Abort.FAILED
@@ -133,7 +134,7 @@ class Replica:
                 self._waiters = None
             for task in waiters:
                 trio.lowlevel.reschedule(task)
-            if sum(waiters.values()) >= _MANY_FLUSHES:
+            if sum(waiters.values()) >= _MANY_UPLOADS:
                 await trio.sleep(_GROUP_SECONDS)
 
     def _run_batch(self, jobs: deque[_Job]) -> None:

@@ -33,7 +33,11 @@ _CANNOT_SET = (errno.EPERM, errno.EACCES, errno.EOPNOTSUPP, errno.ENOSYS)
 
 
 class _SmallUploads:
-    """Limits the bytes of small files that are in flight to what the link takes in a moment."""
+    """Limits the bytes of small files in flight, so that other requests do not queue behind them.
+
+    The limit is the largest of three: `least`, what the server has lately taken in
+    `_QUEUE_SECONDS`, and what `lane` has measured with large files.
+    """
 
     def __init__(self, lane: Lane, least: int) -> None:
         self._lane, self._least = lane, least
@@ -52,7 +56,7 @@ class _SmallUploads:
                 await self._queue.park()
             self._in_flight += size
         finally:
-            # Each waiter wakes the next, so that one landing does not wake hundreds in vain.
+            # An upload that ends wakes only one waiter, and each that goes on wakes the next.
             self._wake_next()
 
     def end(self, size: int, has_landed: bool) -> None:
@@ -69,6 +73,8 @@ class _SmallUploads:
 
 
 class _SmallUpload(NamedTuple):
+    """Counts one file as in flight within an `async with` block."""
+
     uploads: _SmallUploads
     size: int
 
