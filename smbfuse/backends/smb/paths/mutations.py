@@ -116,6 +116,7 @@ async def put(
     Return None if the file has been made but some step failed, so that the caller has to finish it.
     """
     attempt = StampedCreate(share, path, owner)
+    attempt.size_before_stamp = len(data)
     attributes = fscc.ARCHIVE | (fscc.READONLY if read_only else 0)
     atime, mtime = (0 if each is None else nt_time(each) for each in (changes.atime, changes.mtime))
 

@@ -36,7 +36,10 @@ def own_attributes(attributes: int) -> SmbRequest:
 
 
 class StampedCreate(CreateAttempt[Tree]):
-    """A `CreateAttempt` whose request sends `stamp` right behind its CREATE."""
+    """A `CreateAttempt` whose request sends `stamp` behind its CREATE."""
+
+    # How many bytes the request writes between the two.
+    size_before_stamp = 0
 
     def stamp(self, accessed: int = 0, written: int = 0, attributes: int = 0) -> SmbRequest:
         """Return the request that marks the new file as ours. It can set other fields as well."""
@@ -46,6 +49,6 @@ class StampedCreate(CreateAttempt[Tree]):
     def _maker_of(self, found: FileInfo) -> Maker:
         if found.created == self._sent_at:
             return Maker.WE
-        # The server may have refused the stamp, so a file without it can still be ours if empty.
-        is_empty = found.attributes & fscc.DIRECTORY or not found.size
-        return super()._maker_of(found) if is_empty else Maker.ANOTHER
+        # The server may have refused the stamp, or lost the connection before it got that far.
+        may_be_ours = found.attributes & fscc.DIRECTORY or found.size <= self.size_before_stamp
+        return super()._maker_of(found) if may_be_ours else Maker.ANOTHER
