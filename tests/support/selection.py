@@ -69,7 +69,7 @@ _OFFLINE_ON_BOTH = ("keeps_both_versions", "what_is_cached_can", "their_locks_go
 _OFFLINE_ON_SAMBA = (
     "vim_make_sqlite", "waits_for_another_clients_lock", "whose_reply_never_comes", "bg_mounts",
     "a_pinned_tree", "forbids_copies", "a_server_that_refuses", "did_not_keep_a_writer",
-    "none_of_them_open",
+    "none_of_them_open", "left_unfinished",
 )  # fmt: skip
 # The tests of tests/office that run on every kind of mount. The others run on a plain one.
 _OFFICE_EVERYWHERE = (

@@ -1,11 +1,12 @@
 """What a write that had no answer leaves of a file, on a link that keeps breaking."""
 
 import itertools
+import os
 
 import pytest
 
 from tests.support.processes import wait_until
-from tests.support.tripwire import Tripwire
+from tests.support.tripwire import STEPS, Tripwire
 
 DATABASE = b"SQLite format 3\0".ljust(4096, b".")
 _numbers = itertools.count()
@@ -48,3 +49,50 @@ def test_our_own_log_does_not_pass_for_another_clients(wired):
     mount.ask("online")
     assert mount.sync() == []
     assert (disk / "db").read_bytes() == DATABASE[:100] + b"ours" + DATABASE[104:]
+
+
+def test_an_earlier_round_of_ours_does_not_pass_for_another_clients_change(wired, relayed):
+    wire, mount, top, disk = wired
+    (top / "db-journal").unlink()
+    assert mount.sync() == []
+    path, end = top / "db", len(DATABASE)
+
+    def deliver_until(size):
+        """Goes offline before the answer to the request that gives the file this size."""
+        for step in STEPS:
+            with wire.trap("hold reply", step) as trap:
+                relayed[0].revive()
+                mount.ask("online")
+                assert trap.sprung.wait(30)
+                mount.ask("offline")
+                wire.hang_up()
+            if (disk / "db").stat().st_size == size:
+                return
+        pytest.fail(f"the file never had {size} bytes")
+
+    mount.ask("offline")
+    with open(path, "r+b", buffering=0) as file:
+        file.truncate(end + 100)
+        os.pwrite(file.fileno(), b"A" * 900, end - 10)
+    deliver_until(end + 890)
+    with open(path, "r+b", buffering=0) as file:
+        os.pwrite(file.fileno(), b"B" * 20, end + 20)
+    expected = path.read_bytes()
+    deliver_until(end + 100)
+    relayed[0].revive()
+    mount.ask("online")
+    assert mount.sync() == [] and (disk / "db").read_bytes() == expected
+
+
+@pytest.mark.parametrize(("found", "conflicts"), [(b"ours", 0), (b"hers", 1)])
+def test_a_new_file_that_the_server_left_unfinished_is_known_by_its_data(wired, found, conflicts):
+    """Samba can stop between the parts of a compound, after the write and before the stamp."""
+    wire, mount, top, disk = wired
+    mount.ask("offline")
+    (top / "new").write_bytes(b"ours")
+    with wire.trap("lose request", meanwhile=lambda: (disk / "new").write_bytes(found)) as trap:
+        mount.ask("online")
+        assert trap.sprung.wait(30)
+    wait_until(lambda: not mount.status()["offline"], "the connection")
+    assert len(mount.sync()) == conflicts
+    assert {each.read_bytes() for each in disk.glob("new*")} == {b"ours", found}

@@ -26,7 +26,7 @@ from smbfuse.backends.writeback.flush.moved_files import MovedFileFinder
 from smbfuse.backends.writeback.flush.sender import RUN
 from smbfuse.backends.writeback.flush.temp_names import TempNames
 from smbfuse.backends.writeback.model.node import NO_CHANGES, Attempt, Node, Place
-from smbfuse.backends.writeback.model.patch import Patch
+from smbfuse.backends.writeback.model.patch import Patch, PieceKind
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import (
     GONE,
@@ -291,7 +291,24 @@ class InDoubtResolver:
         for start, end in beyond | {(part.kept, part.kept + RUN)}:
             if (end := min(end, found.size)) > start:
                 there = await file.read(start, end - start)
-                if not is_blend(there, b"", store.read(part, start, end)):
+                is_latest = is_blend(there, b"", store.read(part, start, end))
+                if not (is_latest or self._is_from_pieces(there, start, part)):
                     return False
                 shows = True
         return True if shows else None
+
+    def _is_from_pieces(self, there: Buffer, start: int, part: Patch) -> bool:
+        """Whether each byte of `there`, which lies at `start`, is zero or what any piece put there.
+
+        An earlier round that was cut short may have left data that later pieces have overwritten.
+        """
+        rest, size = bytearray(there), part.origin
+        for piece in part.pieces:
+            at = size if piece.kind is PieceKind.APPEND else piece.offset
+            size = at if piece.kind is PieceKind.TRUNCATE else max(size, at + piece.size)
+            first, last = max(at, start), min(at + piece.size, start + len(rest))
+            if first < last:
+                data = self._journal.store.read_piece(piece.number, first - at, last - first)
+                window = slice(first - start, last - start)
+                rest[window] = [a * (a != b) for a, b in zip(rest[window], data, strict=True)]
+        return not any(rest)
