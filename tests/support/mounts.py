@@ -48,6 +48,7 @@ class Mount:
         self.root = self.path
         self._log = self.path.with_suffix(".log")
         self._env = env
+        self.revive_server = lambda: None
         self._command = [*prefix, command(program), source, self.path, "-f", *arguments]
         if options:
             self._command += ["-o", ",".join(options)]
@@ -57,18 +58,21 @@ class Mount:
         return self._log.read_text(errors="replace")
 
     def __enter__(self):
-        with self._log.open("wb") as log:
-            if self._forks:
-                self.process = Forked(self._command, self._log, self._env)
-            else:
-                self.process = spawn(self._command, stdout=log, stderr=log, env=self._env)
         try:
-            wait_until(lambda: is_mounted(self.path) or self.process.poll() is not None, "a mount")
+            self._start()
             assert is_mounted(self.path), self.log
         except BaseException:
             self._clean_up()
             raise
         return self
+
+    def _start(self):
+        with self._log.open("wb") as log:
+            if self._forks:
+                self.process = Forked(self._command, self._log, self._env)
+            else:
+                self.process = spawn(self._command, stdout=log, stderr=log, env=self._env)
+        wait_until(lambda: is_mounted(self.path) or self.process.poll() is not None, "a mount")
 
     def is_running(self):
         return hasattr(self, "process") and self.process.poll() is None
@@ -81,7 +85,11 @@ class Mount:
         stop(self.process)
         subprocess.run(["umount", "-c", "-l", self.path], check=True, timeout=30)
         assert "Traceback" not in self.log, self.log
-        self.__enter__()
+        self._start()
+        # The kill resets the connection, and that sometimes crashes diod.
+        if not is_mounted(self.path) and self.revive_server() is not None:
+            self._start()
+        assert is_mounted(self.path), self.log
         wait_until(self._answers, "the daemon to listen")
 
     def remount(self):

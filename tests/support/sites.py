@@ -154,7 +154,7 @@ class Site(contextlib.ExitStack):
                 forked.RACY_SECONDS: "0.02",
             }
         mount = self._mount(options, relay, env, share)
-        mount.state = state
+        mount.state, mount.revive_server = state, self.revive
         is_tripwire = hasattr(relay, "trap")
         self._tripwires += [relay] * is_tripwire
         # Behind a plain relay, a check has the link, and so the deliveries, to itself.
