@@ -10,7 +10,7 @@ version that the server last showed, and its `target` is the token of the conten
 
 from smbfuse.backends.offline.folders import TOP, Folders
 from smbfuse.backends.offline.records import Content, Item
-from smbfuse.vfs.backend import Attr
+from smbfuse.vfs.backend import Attr, same_id
 
 # Beyond this many marks, the oldest is forgotten.
 _MAX_MARKS = 5000
@@ -43,6 +43,17 @@ class HardLinks:
         if (mark := marks.items.get(_key(attr))) and mark.attr != attr:
             mark.attr = attr
             self._folders.note_changed(marks, _key(attr))
+
+    def shown(self, item: Item) -> Attr:
+        """Return `item.shown`, or the newer attributes that another name of the file has shown."""
+        attr = item.shown
+        mark = self._folders.get(TOP).items.get(_key(attr))
+        if mark is None or mark.attr.size < 0 or not same_id(mark.attr, attr):
+            return attr
+        has_data = item.content is not None and not self.is_outdated(item.content)
+        if has_data or mark.attr.ctime < attr.ctime:
+            return attr
+        return mark.attr._replace(nlink=mark.attr.nlink or attr.nlink)
 
     def is_outdated(self, content: Content) -> bool:
         mark = self._folders.get(TOP).items.get(_key(content.attr))

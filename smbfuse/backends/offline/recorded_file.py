@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Awaitable, Iterator, Sequence
 from typing import Protocol, TypeVar
 
+from smbfuse.backends.diskcache.backend import CachingBackend
 from smbfuse.backends.diskcache.file import CachedFile
 from smbfuse.backends.diskcache.validity import is_ordinary
 from smbfuse.backends.forwarding import ForwardingFile
@@ -15,6 +16,7 @@ from smbfuse.vfs.backend import (
     Capabilities,
     Changes,
     File,
+    FsError,
     Path,
     Range,
 )
@@ -25,6 +27,7 @@ T = TypeVar("T")
 class FileOwner(Protocol):
     """What an open file needs of the `Recorder`."""
 
+    cache: CachingBackend
     replica: Replica
     changes: OwnChanges
     capabilities: Capabilities
@@ -177,12 +180,19 @@ class RecordedFile(ForwardingFile):
             self._note_attr(attr, self._recorder.changes.tick())
         return attr
 
+    async def _stat_if_linked(self) -> Attr | None:
+        """A close on 9P describes nothing, and a hard link's other names need the new version."""
+        if self.path is not None and self._attr.nlink > 1:
+            with contextlib.suppress(FsError):
+                return await self._recorder.cache.stat(self.path)
+        return None
+
     async def close(self) -> Attr | None:
         is_unconfirmed = self._changing is not None
         try:
             attr = await self.inner.close()
-            if attr is not None and is_unconfirmed:
-                self._note_attr(attr, 0)
+            if is_unconfirmed and (described := attr or await self._stat_if_linked()):
+                self._note_attr(described, 0)
         finally:
             self.move(None)
             self._recorder.open_files.discard(self)

@@ -426,7 +426,7 @@ class Tree:
 
     def lookup(self, path: Path, folds_case: bool) -> Entry:
         name, item = self._known(path, folds_case)
-        return Entry(name, item.shown)
+        return Entry(name, self._links.shown(item))
 
     def listing(self, path: Path) -> Sequence[Entry]:
         if not stat.S_ISDIR(self._known(path)[1].attr.mode):
@@ -434,7 +434,7 @@ class Tree:
         folder, _ = self._holder((*path, b""))
         if folder is None or not folder.is_complete:
             raise HostDown
-        return [Entry(name, item.shown) for name, item in folder.items.items()]
+        return [Entry(name, self._links.shown(item)) for name, item in folder.items.items()]
 
     def target(self, path: Path) -> bytes:
         item = self._known(path)[1]
@@ -460,7 +460,7 @@ class Tree:
         """Return a file's attributes, and whether any of its data is here."""
         item = self._known(path)[1]
         content = self._data_of(path, item)
-        return item.shown, content is not None and self.contents.has_any(content)
+        return self._links.shown(item), content is not None and self.contents.has_any(content)
 
     def read(self, path: Path, seen: Attr, offset: int, size: int) -> bytes:
         """Read from the version `seen` of a file. The result is short only at its end."""

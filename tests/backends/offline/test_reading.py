@@ -219,3 +219,14 @@ def test_going_offline_stores_what_has_just_been_seen(new_laptop, tmp_path):
     time.sleep(0.5)
     laptop.mount.kill_and_remount()
     assert (laptop.top / "new").stat().st_size == 1
+
+
+def test_our_write_through_one_hard_link_is_no_conflict_for_the_other(laptop):
+    laptop.cached(a=b"old")
+    laptop.sh("ln a b; printf + >> b")
+    assert laptop.mount.sync() == []
+    laptop.cut()
+    laptop.mount.kill_and_remount()
+    assert laptop.sh("stat -c %s a; rm a") == "4\n"
+    assert laptop.back() == []
+    assert os.listdir(laptop.disk) == ["b"]
