@@ -45,7 +45,11 @@ def _deselect(config, items):
         if item.path.parent.name == "mount" and _kind_of(item)
         if not is_chosen(item.nodeid, _kind_of(item), kinds[item.path, item.originalname])
     ]
-    left_out += [item for item in items if is_left_to_all(item.nodeid, _kind_of(item))]
+    left_out += [
+        item
+        for item in items
+        if is_left_to_all(item.nodeid, _kind_of(item), kinds[item.path, item.originalname])
+    ]
     config.hook.pytest_deselected(items=left_out)
     gone = set(left_out)
     items[:] = [item for item in items if item not in gone]

@@ -62,7 +62,25 @@ _ONLY_WITH_ALL = (
     "a_short_soak_loses_nothing[samba]", "no_call_gives_eio_or_estale[diod]",
     "no_call_gives_eio_or_estale[samba+writeback]", "breaks_no_rule[diod]",
     "break_the_daemon[samba+writeback-locks]", "no_write_of_either_side[diod]",
+    "ends_as_its_model[samba]", "breaks_no_rule[samba]", "break_the_daemon[diod-attributes",
+    "break_the_daemon[diod-data", "break_the_daemon[diod-locks",
+    "break_the_daemon[samba+writeback-attributes", "break_the_daemon[samba-data",
+    "test_domain.py", "test_9p[9P2000-", "names_that_are_gone_are_forgotten", "test_a_slow_link",
+    "several_people_on_one_machine[kerberos]", "like_a_subcommand_still_mounts[sync]",
+    "mount_a_twice[fuse.smbfs]", "mount_a_twice[fuse.9pmount]", "mount_a_twice[smbfuse]",
+    "outlasts_mount[,a,,b,,-,", "outlasts_mount[ab,-,",
+    "# mine-the remark after the password-vers=1",
 )  # fmt: skip
+# For each kind, the files whose tests run on it only with `--all`. Each still runs on another kind.
+_REPEATED_FILES = {
+    "samba+writeback": (
+        "test_names.py", "test_prefetch.py", "test_large_folders.py", "test_daemon_life.py",
+        "test_second_paths.py", "test_faults.py", "test_wrong_file.py", "test_displaced_files.py",
+        "test_hard_cases.py",
+    ),
+    "diod": ("diskcache/test_hits.py", "diskcache/test_damage.py", "mount/test_prefetch.py"),
+    "samba": ("writeback/test_commands.py",),
+}  # fmt: skip
 # The tests of `offline` that run on both servers. Without `--all`, the others run on one: Samba for
 # the second list, and diod for the rest.
 _OFFLINE_ON_BOTH = ("keeps_both_versions", "what_is_cached_can", "their_locks_go_on")
@@ -73,7 +91,7 @@ _OFFLINE_ON_SAMBA = (
 )  # fmt: skip
 # The tests of tests/office that run on every kind of mount. The others run on a plain one.
 _OFFICE_EVERYWHERE = (
-    "the_acl[writeback", "-sed]", "-vim]", "getcifsacl", "creation_time[writeback",
+    "the_acl[writeback", "-sed]", "agree_with_smbcacls[smb1", "creation_time[writeback",
     "lists_each_distinct", "snapdir[offline", "tried_twice[smb1",
 )  # fmt: skip
 _OFFICE_KINDS = ("[writeback", "[offline", "[smb1", "[host", "-writeback]", "-smb1]", "-host]")
@@ -83,8 +101,10 @@ def _has(test, parts):
     return any(part in test for part in parts)
 
 
-def is_left_to_all(test, kind):
+def is_left_to_all(test, kind, its_kinds):
     """For any test. One in tests/mount also has to be chosen by `is_chosen`."""
+    if _has(test, _REPEATED_FILES.get(kind, ())) and {"samba", "diod"} & {*its_kinds} - {kind}:
+        return True
     if "/offline/" in test and "ksmbd" in test:
         return True
     if "/offline/" in test and kind in ("samba", "diod") and not _has(test, _OFFLINE_ON_BOTH):
