@@ -198,7 +198,6 @@ def test_a_journal_of_a_later_version_is_left_alone(desk):
     with pytest.raises(AssertionError, match="is of version 2; use a newer smbfuse"):
         desk.mount.kill_and_remount()
     sh(f"sqlite3 {path} 'pragma user_version = 1'", "/")
-    desk.mount.path.mkdir()
     desk.mount.__enter__()
 
 
