@@ -76,7 +76,9 @@ def test_a_folder_is_renamed_while_a_symlink_in_it_is_being_read(place, programs
     assert os.readlink(top / "e/link") == "far"
 
 
+# A folder cannot be removed while another client has one of its files open.
 @pytest.mark.on("samba", "diod")
+@pytest.mark.needs("no reader")
 def test_a_file_can_take_the_place_of_a_tree_that_was_just_written(place, top):
     """With `writeback`, the inner folder is still to be synced when its path leads nowhere."""
     (top / "a/a").mkdir(parents=True)
