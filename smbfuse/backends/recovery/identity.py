@@ -190,7 +190,9 @@ class IdentityCheck:
         largest = self._size
         for sample in self._samples:
             largest = sample.extend(largest) if sample.is_pending else largest
-        is_explained = was_last_written and self._size <= now.size <= largest
+        # A write in the same tick of the server's clock as the last answer moves no time.
+        is_same_tick = (now.mtime, now.ctime) == (seen.mtime, seen.ctime)
+        is_explained = (was_last_written or is_same_tick) and self._size <= now.size <= largest
         return is_explained and await self._holds_samples(probes)
 
     async def _holds_samples(self, probes: Probes) -> bool:

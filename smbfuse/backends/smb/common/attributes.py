@@ -103,7 +103,8 @@ class CreationTimes:
     """
 
     def __init__(self) -> None:
-        self._can_be_stored = True
+        # This is None until the server has shown whether it stores the time.
+        self._can_be_stored: bool | None = None
 
     def to_store(self, info: FileInfo) -> int | None:
         """Return a creation time that equals no other time, or None if there is no need or way."""
@@ -113,8 +114,12 @@ class CreationTimes:
         )
         # Along with the time, Samba would store "hidden" for a file that only its name hides.
         is_wanted = is_made_up and info.file_id < _REUSED_IDS and not info.attributes & HIDDEN
-        return info.created - 1 if is_wanted and self._can_be_stored and info.created > 1 else None
+        is_possible = self._can_be_stored is not False and info.created > 1
+        return info.created - 1 if is_wanted and is_possible else None
 
     def note_outcome(self, wanted: int, info: FileInfo) -> None:
-        """Stop trying if the server accepted the time `wanted`, but does not show it."""
-        self._can_be_stored = info.created == wanted
+        """Stop trying if the server accepted the time `wanted`, but has never shown such a time.
+
+        One miss proves nothing after a success, since another writer may have set the time too.
+        """
+        self._can_be_stored = self._can_be_stored or info.created == wanted
