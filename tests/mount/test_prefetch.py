@@ -113,6 +113,7 @@ def test_a_prefetched_file_is_read_anew_after_another_mounts_edit_that_keeps_its
 def change_after_prefetch(place, where):
     fill(place.disk, 4, 50_000)
     other, metered = place.path, Metered(place)
+    began = time.monotonic()
     sh("cat 00[01].jpg >/dev/null; sleep 1.2", metered.path)
     assert metered.moved() > 200_000
     changed = (place.disk if where == "on the disk" else other) / "002.jpg"
@@ -122,4 +123,5 @@ def change_after_prefetch(place, where):
         os.utime(changed, ns=(LONG_AGO, LONG_AGO))
     for name in ("002.jpg", "003.jpg"):
         assert (metered.path / name).read_bytes() == (place.disk / name).read_bytes()
-    assert metered.moved() < 290_000
+    # Prefetched data is dropped after 5 s, so a busy machine fetches the unchanged file again too.
+    assert metered.moved() < 290_000 + 50_000 * (time.monotonic() - began > 5)
