@@ -6,6 +6,7 @@ and each batch is stored together. A query (`ask`) joins the same queue, and so 
 
 import contextlib
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
@@ -28,6 +29,9 @@ _GATHER_SECONDS = 0.05
 # This is a group commit. If at least this many uploads from the journal have waited for a batch,
 # the next gets a moment to fill. Each costs a new cache file and a write to each folder's log.
 _MANY_UPLOADS, _GROUP_SECONDS = 8, 0.025
+# The event loop blocks for up to this long while such a batch is stored. Otherwise the two threads
+# hand the GIL back and forth at every system call, and wait for a processor each time.
+_BLOCK_SECONDS = 0.02
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
 # A batch stores its changed blocks early once they take this many bytes.
@@ -41,6 +45,22 @@ class _Job:
         self.work, self.arguments = work, arguments
         self.result: Any = None
         self.error: FsError | None = None
+
+
+def _release_shielded(waiters: dict[trio.lowlevel.Task, bool]) -> None:
+    """Wake the tasks that no cancellation can reach, and take them out of `waiters`."""
+    for task in [task for task, is_shielded in waiters.items() if is_shielded]:
+        del waiters[task]
+        trio.lowlevel.reschedule(task)
+
+
+async def _run_ahead_of_loop(work: Callable[[], None]) -> None:
+    """Run `work` on a thread, and block the event loop until it ends or `_BLOCK_SECONDS` pass."""
+    done = threading.Event()
+    trio.lowlevel.start_thread_soon(work, lambda _: done.set())
+    if not done.wait(_BLOCK_SECONDS):
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(done.wait)
 
 
 class Replica:
@@ -57,7 +77,7 @@ class Replica:
         self._waiters: dict[trio.lowlevel.Task, bool] | None = None
         self._is_awaited = False
         self._waiting_bytes = 0
-        self._needs_cache = False
+        self._needs_cache = self._has_stopped = False
         self._wanted = Signal()
 
     def tell(self, work: Callable[[*Arguments], object], *arguments: *Arguments) -> None:
@@ -85,7 +105,7 @@ class Replica:
         if self._jobs and not self._is_awaited:
             self._is_awaited = True
             self._wanted.notify()
-        if (waiters := self._waiters) is None:
+        if (waiters := self._waiters) is None or (shielded and self._has_stopped):
             return
         waiters[task := trio.lowlevel.current_task()] = shielded
 
@@ -117,25 +137,39 @@ class Replica:
             state.save(self._files.store.descriptor, updated)
 
     async def run(self) -> None:
-        while True:
-            while not self._jobs:
-                await self._wanted.wait()
-            with trio.move_on_after(_GATHER_SECONDS):
-                while not self._is_awaited:
+        try:
+            while True:
+                while not self._jobs:
                     await self._wanted.wait()
-            jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
-            waiters, self._is_awaited = self._waiters, False
-            assert waiters is not None
+                with trio.move_on_after(_GATHER_SECONDS):
+                    while not self._is_awaited:
+                        await self._wanted.wait()
+                await self._store_queued()
+        finally:
+            self._has_stopped = True
+            _release_shielded(self._waiters or {})
+
+    async def _store_queued(self) -> None:
+        jobs, self._jobs, self._waiting_bytes = self._jobs, deque(), 0
+        waiters, self._is_awaited = self._waiters, False
+        assert waiters is not None
+        is_bulk = sum(waiters.values()) >= _MANY_UPLOADS
+        try:
             if self._needs_cache:
                 self._needs_cache = False
                 await self._writer.catch_up()
-            await trio.to_thread.run_sync(self._run_batch, jobs)
-            if self._waiters is waiters:
-                self._waiters = None
-            for task in waiters:
-                trio.lowlevel.reschedule(task)
-            if sum(waiters.values()) >= _MANY_UPLOADS:
-                await trio.sleep(_GROUP_SECONDS)
+            if is_bulk:
+                await _run_ahead_of_loop(lambda: self._run_batch(jobs))
+            else:
+                await trio.to_thread.run_sync(self._run_batch, jobs)
+        finally:
+            _release_shielded(waiters)
+        if self._waiters is waiters:
+            self._waiters = None
+        for task in waiters:
+            trio.lowlevel.reschedule(task)
+        if is_bulk:
+            await trio.sleep(_GROUP_SECONDS)
 
     def _run_batch(self, jobs: deque[_Job]) -> None:
         for job in (*jobs, _Job(self.save, ())):

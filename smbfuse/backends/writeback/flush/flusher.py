@@ -41,8 +41,9 @@ _QUIET_SECONDS, _LONGEST_SECONDS = 0.3, 2.0
 _STALLED_COPY_SECONDS = 30.0
 # Due times are rounded to this, so that flushes run together and share commits and packets.
 _BATCH_SECONDS = 0.05
-# A small file takes up to six round trips on 9P, so it takes this many to keep a link busy.
-_AT_ONCE = 512
+# It takes this many flushes to keep a link busy, or twice as many where a small file needs several
+# round trips. More would only cost time: Samba's work for a request grows with those in progress.
+_AT_ONCE = 320
 # Once all slots are taken, this share of them has to come free before more flushes start. Those
 # then share one commit and one packet, where single ones would each wake the server.
 _BATCH_SHARE = 1 / 8
@@ -126,7 +127,8 @@ class Flusher:
         # How many flushes are running, and how many writers are waiting for room in the journal.
         self._running = self._pressing = 0
         # How many flushes may run, and the tick at which that was last lowered.
-        self._at_once, self._lowered = _AT_ONCE, 0
+        self._most_at_once = _AT_ONCE * min(inner.capabilities.trips_to_open, 2)
+        self._at_once, self._lowered = self._most_at_once, 0
         self._has_work = trio.lowlevel.ParkingLot()
         self._wakes_at = math.inf
         self.checkpointer = Checkpointer(journal.store)
@@ -393,11 +395,11 @@ class Flusher:
     def reconnected(self) -> None:
         """Try again at once whatever may have failed only because the connection was lost."""
         self._pass.sender.start_over()
-        self._at_once = _AT_ONCE
+        self._at_once = self._most_at_once
         self._has_work.unpark()
         for node, entry in list(self._entries.items()):
-            has_failed = node.failures or entry.failed
-            if node.error.code in _TRANSIENT if node.error else has_failed:
+            is_refused = node.error is not None and node.error.code not in _TRANSIENT
+            if not is_refused and (node.error or node.failures or entry.failed):
                 node.error, node.failures, entry.failed, entry.retry_at = None, 0, 0, 0.0
                 self.consider(node)
 
