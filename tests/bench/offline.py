@@ -1,15 +1,20 @@
-"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`.
+"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`,
+both as it is now and as it was released before `offline`.
 
 It also times how long a silent server holds up a call, and a mount with `bg`.
 """
 
+import compileall
 import contextlib
+import importlib.util
 import itertools
+import os
 import shutil
 import subprocess
 import tempfile
 import time
 from pathlib import Path
+from unittest import mock
 
 from tests.bench import clients
 from tests.bench.network import HEADLINE, Link
@@ -20,6 +25,22 @@ WORKLOADS = ("pin", "delivery", "silence")
 PIN_LINK = Link(30)
 FOLDERS, FILES_IN_EACH = 100, 99
 _RELAY_HOST = "127.0.0.2"
+# The target for delivery is `writeback` in this commit, the last release without `offline`.
+BASELINE = "3a067c2"
+_PROJECT = Path(__file__).parents[2]
+
+
+@contextlib.contextmanager
+def _running_baseline():
+    """Within the block, our commands run the code of that commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        words = ["git", "-C", _PROJECT, "archive", BASELINE, "smbfuse", "ninep"]
+        subprocess.run(["tar", "x", "-C", folder], input=subprocess.check_output(words), check=True)
+        # The C code is the same as ours.
+        shutil.copy(importlib.util.find_spec("smbfuse.fuse._tap").origin, f"{folder}/smbfuse/fuse")
+        compileall.compile_dir(folder, quiet=1)
+        with mock.patch.dict(os.environ, PYTHONPATH=folder):
+            yield
 
 
 @contextlib.contextmanager
@@ -101,10 +122,15 @@ def _result(client, name, link, seconds, is_right):
 
 def measure_all(disk, options):
     chosen = [each for each in ("smbfuse", "9pmount") if each in options.clients]
-    for name, link, run in (("pin", PIN_LINK, _pin), ("delivery", HEADLINE, _delivery)):
+    for name, link, run, ways in (
+        ("pin", PIN_LINK, _pin, ("offline", "usual")),
+        ("delivery", HEADLINE, _delivery, ("offline", "usual", "baseline")),
+    ):
         repeats = range(options.repeats * (name in options.workloads))
-        for _, client, way in itertools.product(repeats, chosen, ("offline", "usual")):
-            yield _result(f"{client}: {way}", name, link, *run(disk, client, way == "offline"))
+        for _, client, way in itertools.product(repeats, chosen, ways):
+            with _running_baseline() if way == "baseline" else contextlib.nullcontext():
+                outcome = run(disk, client, way == "offline")
+            yield _result(f"{client}: {way}", name, link, *outcome)
     for client in chosen * ("silence" in options.workloads):
         for way, run in (("call", _silent_call), ("mount", _silent_mount)):
             yield _result(f"{client}: {way}", "silence", HEADLINE, *run(disk, client))

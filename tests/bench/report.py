@@ -8,7 +8,7 @@ from tests.bench.disk_cache import FILES_IN_LARGE_CACHE
 from tests.bench.multichannel import MEGABITS, ONE_LINK, TWO_LINKS
 from tests.bench.network import HEADLINE, HOME_LINE, OFFICE_LINE, VPN, Link
 from tests.bench.notify import FOLDERS
-from tests.bench.offline import PIN_LINK
+from tests.bench.offline import BASELINE, PIN_LINK
 
 _OF_PEER, _OF_CIFS = "times the best peer", "times cifs"
 _WRITEBACK_TARGET = 10
@@ -210,14 +210,19 @@ def _silence(results):
 
 def _offline(results):
     rows = []
-    for name, link in (("pin", PIN_LINK), ("delivery", HEADLINE)):
+    for name, link, other_way, label, target in (
+        ("pin", PIN_LINK, "usual", "`tar`", " (1)"),
+        ("delivery", HEADLINE, "baseline", f"`writeback` in {BASELINE}", " (1)"),
+        ("delivery", HEADLINE, "usual", "`writeback` now", ""),
+    ):
         for client in ("smbfuse", "9pmount"):
-            ours, usual = (
-                cell(results, f"{client}: {way}", name, link) for way in ("offline", "usual")
+            ours, other = (
+                cell(results, f"{client}: {way}", name, link) for way in ("offline", other_way)
             )
-            times = ratio(ours, usual)
-            rows.append((f"{client}: {name}, {link}", [ours, usual, times and f"{times} (1)"]))
-    columns = ["`offline`", "`tar`, or `writeback`", "Times as fast"]
+            times = ratio(ours, other)
+            title = f"{client}: {name}, {link}, beside {label}"
+            rows.append((title, [ours, other, times and f"{times}{target}"]))
+    columns = ["`offline`", "The other", "Times as fast"]
     return any(any(row) for _, row in rows) and _table("Seconds (target)", columns, rows)
 
 
