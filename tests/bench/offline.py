@@ -1,7 +1,7 @@
-"""`offline`: a pin beside `tar`, and the delivery of offline changes beside that of `writeback`,
-both as it is now and as it was released before `offline`.
+"""Compares a pin with `tar`, and delivery by `offline` with delivery by `writeback`.
 
-It also times how long a silent server holds up a call, and a mount with `bg`.
+Delivery is timed with the present `writeback`, and with the one in `BASELINE`. This module also
+times how long a silent server holds up a call, and a mount with `bg`.
 """
 
 import compileall
@@ -25,18 +25,18 @@ WORKLOADS = ("pin", "delivery", "silence")
 PIN_LINK = Link(30)
 FOLDERS, FILES_IN_EACH = 100, 99
 _RELAY_HOST = "127.0.0.2"
-# The target for delivery is `writeback` in this commit, the last release without `offline`.
+# Delivery should be as fast as `writeback` was in the last release without `offline`.
 BASELINE = "3a067c2"
 _PROJECT = Path(__file__).parents[2]
 
 
 @contextlib.contextmanager
 def _running_baseline():
-    """Within the block, our commands run the code of that commit."""
+    """Within the block, our commands run the code of `BASELINE`."""
     with tempfile.TemporaryDirectory() as folder:
         words = ["git", "-C", _PROJECT, "archive", BASELINE, "smbfuse", "ninep"]
         subprocess.run(["tar", "x", "-C", folder], input=subprocess.check_output(words), check=True)
-        # The C code is the same as ours.
+        # Only comments have changed in the C code since, so our build of it serves.
         shutil.copy(importlib.util.find_spec("smbfuse.fuse._tap").origin, f"{folder}/smbfuse/fuse")
         compileall.compile_dir(folder, quiet=1)
         with mock.patch.dict(os.environ, PYTHONPATH=folder):
@@ -79,7 +79,7 @@ def _pin(disk, client, is_offline):
 def _delivery(disk, client, is_offline):
     """Both mounts take the changes while the link is down, and are timed from its return."""
     option = "offline" if is_offline else "writeback"
-    # With `writeback`, a name that expired would wait for the link.
+    # Without the long `actimeo`, `writeback` would wait for the link once a cached name expired.
     with _mounted(disk, client, HEADLINE, option, "actimeo=600") as (mounted, relay):
         root = mounted.root
         (root / "new").mkdir()
@@ -102,7 +102,7 @@ def _delivery(disk, client, is_offline):
 
 
 def _silent_call(disk, client):
-    """The silence begins just after a reply, which is the worst case."""
+    """The silence begins just after a reply, so that the mount has had no time to notice it."""
     with _mounted(disk, client, HEADLINE, "offline") as (mounted, relay):
         (mounted.root / "tree").stat()
         relay.black_hole()

@@ -26,11 +26,11 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 _GATHER_SECONDS = 0.05
-# This is a group commit. If at least this many uploads from the journal have waited for a batch,
-# the next gets a moment to fill. Each costs a new cache file and a write to each folder's log.
+# A batch is a bulk one if at least this many uploads from the journal wait for it. The next then
+# gets a moment to fill, since every batch costs a new cache file and a write to each folder's log.
 _MANY_UPLOADS, _GROUP_SECONDS = 8, 0.025
-# The event loop blocks for up to this long while such a batch is stored. Otherwise the two threads
-# hand the GIL back and forth at every system call, and wait for a processor each time.
+# The event loop blocks for up to this long while a bulk batch is stored. If it kept running, the
+# two threads would swap the GIL at every system call, and wait for a processor each time.
 _BLOCK_SECONDS = 0.02
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
@@ -73,7 +73,7 @@ class Replica:
         self.state = initial
         self._jobs: deque[_Job] = deque()
         # This maps each task that waits for the newest batch to whether its wait is shielded, as an
-        # upload's is. It is None while every batch has been stored.
+        # upload's is. It is None when nothing is queued or being stored.
         self._waiters: dict[trio.lowlevel.Task, bool] | None = None
         self._is_awaited = False
         self._waiting_bytes = 0
@@ -99,8 +99,9 @@ class Replica:
     async def commit(self, *, shielded: bool = False) -> None:
         """Wait until all that has been told so far would survive the death of the daemon.
 
-        A failure to store is not reported. An offline read of what was lost gives `HostDown`. With
-        `shielded`, the wait cannot be cancelled.
+        A failure to store is not reported, and a later offline read of that data gives `HostDown`.
+        With `shielded`, the wait cannot be cancelled, but ends with nothing stored if `run` stops.
+        All other callers must be cancelled along with `run`, since nothing wakes them after that.
         """
         if self._jobs and not self._is_awaited:
             self._is_awaited = True
