@@ -21,7 +21,8 @@ def test_git(top):
     git checkout -q HEAD~; git checkout -q -; git gc -q; git fsck --strict --no-progress
     git status --porcelain; git rev-list --count HEAD
     """
-    assert sh(SOURCE + script, top) == "2\n"
+    # On ksmbd this takes minutes when several emulated guests share the processors.
+    assert sh(SOURCE + script, top, seconds=1500) == "2\n"
 
 
 def test_a_second_rsync_copies_nothing(top, tmp_path):
@@ -40,7 +41,8 @@ def test_tar_both_ways(top, tmp_path):
 
 def test_tar_finds_hard_links_between_folders(place):
     sh("mkdir a b; for n in $(seq 9); do echo $n > a/$n; ln a/$n b; done", place.disk)
-    assert sh("tar c . | tar tv", place.path).count(" link to ") == 9
+    # The mount may have cached the times of `.` before it was filled, which tar would report.
+    assert sh("tar c a b | tar tv", place.path).count(" link to ") == 9
 
 
 @pytest.mark.parametrize("journal", ["delete", "wal"])
