@@ -39,6 +39,11 @@ def _is_alike(one: Attr, other: Attr) -> bool:
     return one[:2] == other[:2] and one[3:] == other[3:]
 
 
+def _with_link_count(attr: Attr, old: Attr) -> Attr:
+    """Keep the count that we know, since on SMB a listing and the reply to a CLOSE have none."""
+    return attr._replace(nlink=old.nlink) if old.nlink and not attr.nlink else attr
+
+
 class Tree:
     def __init__(self, files: Files, stem_of: Callable[[Path, Attr], str]) -> None:
         """`stem_of` says how the disk cache's files for a version of a file begin."""
@@ -155,8 +160,8 @@ class Tree:
             self.has_stale_pins |= self.is_pinned(path)
             return self._note_new(folder, path, attr)
         old, is_same = item.attr, same_id(item.attr, attr)
-        if is_same and not attr.nlink and old.nlink:
-            attr = attr._replace(nlink=old.nlink)
+        if is_same:
+            attr = _with_link_count(attr, old)
         if _is_alike(old, attr) or (is_same and attr.is_guess):
             return item
         content = item.content
@@ -391,7 +396,7 @@ class Tree:
         item = self.item(path)
         if item is None or not same_id(item.attr, attr):
             return
-        content, target = item.current, item.target
+        attr, content, target = _with_link_count(attr, item.attr), item.current, item.target
         is_explained = may_move_mtime or item.attr.mtime == attr.mtime
         if content is not None and content.size == attr.size and is_explained:
             before = [content.attr.size, content.attr.mtime]
