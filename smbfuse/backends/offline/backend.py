@@ -102,9 +102,12 @@ class OfflineBackend(WritebackBackend):
         return await self._truncated(Opened(self._new_file(node, access), node.attr), access)
 
     async def _despite_outage(
-        self, change: Callable[[], Awaitable[T]], named: Path | None = None
+        self, change: Callable[[], Awaitable[T]], named: Path | None = None, *, moves: bool = False
     ) -> T:
-        """Run a change, and journal it if the link fails under it. `named` is the name it makes."""
+        """Run a change, and journal it if the link fails under it.
+
+        `named` is the name that it makes, and `moves` says that it does so by a rename.
+        """
         was_offline = self._connectivity.is_offline
         try:
             return await change()
@@ -113,7 +116,10 @@ class OfflineBackend(WritebackBackend):
                 raise
         result = await change()
         node = None if named is None else self._overlay.at(named)
-        if node and node.local and node.is_misplaced and not (node.in_flight or node.is_flushing):
+        # A rename flushes its file first, so if the server still lacks that, none was sent.
+        if node is None or (moves and node.is_unmade):
+            return result
+        if node.local and node.is_misplaced and not (node.in_flight or node.is_flushing):
             if node.local.folder.in_flight_names.get(node.local.name) is None:
                 self._journal.begin(node, node.local, None if node.remote else Attempt(0))
             with contextlib.suppress(FsError):
@@ -172,9 +178,7 @@ class OfflineBackend(WritebackBackend):
                 source, target, replace=replace, expected=expected, replaced=replaced
             )
 
-        # A file that the server lacks is flushed first, and so was never renamed there.
-        is_sent = self._unmade_at(source) is None
-        return await self._despite_outage(change, target if is_sent else None)
+        return await self._despite_outage(change, target, moves=True)
 
     def _may_take_name(self, path: Path, expected: Expected | None) -> bool:
         if expected is None or not self._connectivity.is_offline:

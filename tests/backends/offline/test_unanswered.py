@@ -2,11 +2,12 @@
 
 import itertools
 import os
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.support.processes import wait_until
-from tests.support.tripwire import STEPS, Tripwire
+from tests.support.tripwire import STEPS, Tripwire, at_each_step
 
 DATABASE = b"SQLite format 3\0".ljust(4096, b".")
 _numbers = itertools.count()
@@ -96,3 +97,36 @@ def test_a_new_file_that_the_server_left_unfinished_is_known_by_its_data(wired, 
     wait_until(lambda: not mount.status()["offline"], "the connection")
     assert len(mount.sync()) == conflicts
     assert {each.read_bytes() for each in disk.glob("new*")} == {b"ours", found}
+
+
+def test_an_unanswered_rename_of_a_file_that_had_to_be_sent_first(wired, relayed):
+    """The mount has yet to write in the target's folder, so it sends the rename directly."""
+    wire, mount, top, disk = wired
+
+    def attempt(step):
+        (target := disk / f"to{step}/f").parent.mkdir()
+        target.write_bytes(b"old")
+        folder = top / target.parent.name
+        wait_until((folder / "f").exists, "the folder")
+        assert os.listdir(folder) == ["f"]
+
+        def save():
+            (top / "new").write_bytes(b"ours")
+            (top / "new").rename(folder / "f")
+
+        with ThreadPoolExecutor(1) as pool, wire.trap("hold reply", step) as trap:
+            saving = pool.submit(save)
+            wait_until(lambda: trap.sprung.is_set() or saving.done(), "a step")
+            is_cut = trap.sprung.is_set()
+            with wire.outage():
+                wait_until(lambda: mount.status()["offline"], "the outage")
+                saving.result(30)
+                (folder / "f").rename(folder / "g")
+        relayed[0].revive()
+        wait_until(lambda: not mount.status()["offline"], "the connection")
+        assert mount.sync() == []
+        left = {each.name: each.read_bytes() for each in target.parent.glob("[fg]*")}
+        assert left == {"g": b"ours"}
+        return is_cut
+
+    at_each_step(attempt)
