@@ -130,3 +130,16 @@ def test_an_unanswered_rename_of_a_file_that_had_to_be_sent_first(wired, relayed
         return is_cut
 
     at_each_step(attempt)
+
+
+@pytest.mark.parametrize("is_changed", [False, True])
+def test_a_replaced_file_that_a_broken_rename_moved_aside_does_not_return(laptop, is_changed):
+    """On SMB1 a rename moves its target aside first. The test leaves what an outage then would."""
+    laptop.cached(new=b"new", old=b"old")
+    laptop.cut()
+    laptop.sh("mv new old; rm old")
+    aside = (laptop.disk / "old").rename(laptop.disk / "smbfuse-old-2-0123abcd-old")
+    if is_changed:
+        aside.write_bytes(b"theirs")
+    assert laptop.back() == []
+    assert [each.read_bytes() for each in laptop.disk.iterdir()] == [b"theirs"] * is_changed

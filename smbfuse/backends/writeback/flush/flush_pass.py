@@ -461,4 +461,6 @@ class FlushPass:
                 raise
             if node.is_temporary and await self._finder.follow(node):
                 return False
+            if node.is_replaced:
+                await self._in_doubt.remove_displaced(node)
         return True

@@ -40,10 +40,11 @@ from smbfuse.vfs.backend import (
     FsError,
     Path,
     flush_if_possible,
+    is_unchanged,
     same_file,
     same_id,
 )
-from smbfuse.vfs.reserved_names import is_displaced_name, is_upload_name
+from smbfuse.vfs.reserved_names import is_displaced_name, is_upload_name, original_name
 
 # A server may round a time that we set, to as much as the two seconds of FAT.
 _COARSEST_TIME = 2 * 10**9
@@ -138,6 +139,24 @@ class InDoubtResolver:
         if is_moved and (found := await self._finder.search(folder, name)) is not None:
             await self._inner.unlink(found)
         return None
+
+    async def remove_displaced(self, node: Node) -> None:
+        """Remove a replaced file that has left its name, if an unfinished rename moved it aside.
+
+        The file system would otherwise put it back, once a program has removed its replacement.
+        """
+        async with self._overlay.lock_paths(node):
+            if node.remote is None or (seen := node.seen) is None:
+                return
+            path = self._overlay.server_path(node)
+            try:
+                for name, attr in await self._inner.list(path[:-1]):
+                    if original_name(name) == path[-1] and is_unchanged(seen, attr):
+                        meant = Expected(seen, must_be_unchanged=True)
+                        await self._inner.unlink((*path[:-1], name), meant)
+            except FsError as error:
+                if error.code == errno.EIO:
+                    raise
 
     async def _resolve_rename(self, node: Node, in_flight: Place, found: Attr) -> None:
         """Record the rename as made if `found`, at the new name, is our file and the old name is
