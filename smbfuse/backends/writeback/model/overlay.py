@@ -233,7 +233,7 @@ class RemotePathLock:
         while True:
             self._nodes = self._choose()
             self._held = [each for node in self._nodes for each in node.remote_lineage()]
-            if not self._nodes or self._overlay.is_offline() or self._is_free():
+            if not self._nodes or self._is_free():
                 break
             await self._overlay.paths_released.wait()
         for each in self._held:
@@ -242,6 +242,10 @@ class RemotePathLock:
             self._mover.renamers += 1
 
     def _is_free(self) -> bool:
+        if self._overlay.is_offline():
+            # Wait only for a rename that is under way, which will end in a moment. Until then, the
+            # replica may have its new name while the journal still has the old one.
+            return not any(each.renamers for each in self._held)
         is_free = self._mover is None or not self._mover.path_users
         for each in self._held:
             # A rename whose reply was lost leaves the path unknown until a flush has looked.
