@@ -2,12 +2,13 @@
 
 import itertools
 import os
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from tests.support.processes import wait_until
-from tests.support.tripwire import STEPS, Tripwire, at_each_step
+from tests.support.tripwire import ANY, STEPS, Tripwire, at_each_step
 
 DATABASE = b"SQLite format 3\0".ljust(4096, b".")
 _numbers = itertools.count()
@@ -143,3 +144,41 @@ def test_a_replaced_file_that_a_broken_rename_moved_aside_does_not_return(laptop
         aside.write_bytes(b"theirs")
     assert laptop.back() == []
     assert [each.read_bytes() for each in laptop.disk.iterdir()] == [b"theirs"] * is_changed
+
+
+def test_a_folder_does_not_look_absent_when_the_link_fails_just_after_its_rename(wired):
+    """The replica has the new name from the reply on, but the journal only after a `stat`."""
+    wire, mount, top, disk = wired
+    (top / "old").mkdir()
+    (top / "old/f").touch()
+    assert mount.sync() == []
+    with ThreadPoolExecutor(1) as pool:
+        with wire.trap("hold reply") as renamed:
+            (top / "old").rename(top / "new")
+            assert renamed.sprung.wait(30)
+            wait_until((disk / "new").exists, "the rename")
+            # The listing has expired by then, and waits for the rename to end.
+            time.sleep(1.1)
+            listing = pool.submit(os.listdir, top / "new")
+            time.sleep(0.2)
+            with wire.trap("hold reply", 1, ANY) as asked:
+                renamed.release()
+                assert asked.sprung.wait(30)
+                mount.ask("offline")
+        assert listing.result(30) == ["f"]
+
+
+@pytest.mark.parametrize(("found", "conflicts"), [(b"", 0), (b"hers", 1)])
+def test_a_symlink_that_was_left_as_an_empty_file_is_made_again(wired, found, conflicts):
+    """SMB1 makes a symlink in several requests. The test leaves what an outage then would."""
+    wire, mount, top, disk = wired
+    mount.ask("offline")
+    (top / "link").symlink_to("target")
+    with wire.trap("hold request") as trap:
+        mount.ask("online")
+        assert trap.sprung.wait(30)
+        (disk / "link").write_bytes(found)
+        mount.ask("offline")
+    mount.ask("online")
+    assert len(mount.sync()) == conflicts
+    assert [os.readlink(each) for each in top.glob("link*") if each.is_symlink()] == ["target"]

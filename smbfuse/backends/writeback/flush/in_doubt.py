@@ -68,6 +68,12 @@ def grew_only_by(node: Node, found: Attr, arrived: int) -> bool:
     return bool(seen and attempt and seen.size == attempt.end == found.size - arrived)
 
 
+def _is_unfinished_symlink(node: Node, found: Attr) -> bool:
+    """On SMB, a symlink begins as an empty file, and such a file holds nothing to lose."""
+    is_new_symlink = node.remote is None and stat.S_ISLNK(node.attr.mode)
+    return is_new_symlink and stat.S_ISREG(found.mode) and not found.size
+
+
 class InDoubtResolver:
     def __init__(
         self, inner: Backend, journal: Journal, handles: HandlePool, finder: MovedFileFinder
@@ -113,6 +119,8 @@ class InDoubtResolver:
                     await self._resolve_rename(node, in_flight, found)
                 else:
                     await self._resolve_create(node, in_flight, path, found)
+            elif found is not None and _is_unfinished_symlink(node, found):
+                await self._inner.unlink(path, Expected(found, must_be_unchanged=True))
             elif await self._was_displaced_in_moved_folder(node, in_flight):
                 # The next pass follows the file there.
                 self._journal.record_remote(node, in_flight)
