@@ -16,8 +16,6 @@ from smbfuse.backends.offline.records import Content, new_token
 from smbfuse.vfs.backend import Buffer
 
 _MAX_LOADED = 4
-# Besides its data, a stored block takes up to this much of the disk.
-_BLOCK_OVERHEAD = 8192
 # The zeros of a larger hole are not kept track of, and so cannot be read offline.
 _LARGEST_HOLE = 16 << 30
 # Files up to this size go into packs, if at least so many are stored together.
@@ -95,7 +93,7 @@ class Contents:
         if number not in changed:
             changed[number] = _Block() if is_replaced else self._block(content, number)
             self._loaded.pop((content, number), None)
-            self.unsaved += len(changed[number].data) + _BLOCK_OVERHEAD
+            self.unsaved += len(changed[number].data) + 8192
         return changed[number]
 
     def read(self, content: Content, offset: int, size: int) -> bytes | None:
@@ -125,16 +123,6 @@ class Contents:
                 start, view[: end - start]
             )
             self.unsaved, view = self.unsaved + end - start, view[end - start :]
-
-    def put_whole(self, content: Content, data: Buffer) -> None:
-        """Like `put`, for all of a new content. It is quicker for the usual file of one block."""
-        if not 0 < len(data) <= BLOCK:
-            self.put(content, 0, data)
-            return
-        block = _Block()
-        block.data, block.spans = bytearray(data), [(0, len(data))]
-        self._changed[content] = {0: block}
-        self.unsaved += len(data) + _BLOCK_OVERHEAD
 
     def note_read(self, content: Content, offset: int, data: Buffer) -> bool:
         """Take in what the server has sent, and return whether any of it was new.

@@ -313,7 +313,7 @@ class Tree:
         elif data is not None and len(data) == attr.size:
             content = item.content = Content(attr)
             content.is_ours, content.is_pinned = True, self.is_pinned(path)
-            self.contents.put_whole(content, data)
+            self.contents.put(content, 0, data)
 
     def restore(self, path: Path, content: Content) -> None:
         """Take the content of a file that we have written, if the path still leads to that."""
