@@ -150,8 +150,12 @@ class OfflineBackend(WritebackBackend):
 
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         unlink = super().unlink
-        self._check_writes_survive(path, expected)
-        await self._despite_outage(lambda: unlink(path, expected))
+
+        async def change() -> None:
+            self._check_writes_survive(path, expected)
+            await unlink(path, expected)
+
+        await self._despite_outage(change)
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         rmdir = super().rmdir
