@@ -1,5 +1,6 @@
 """A server or a local disk without room, and the journal's limit."""
 
+import contextlib
 import errno
 import os
 import pty
@@ -8,6 +9,9 @@ import subprocess
 
 import pytest
 
+from smbfuse.backends.writeback.model.patch import Piece, PieceKind
+from smbfuse.backends.writeback.storage import location
+from smbfuse.backends.writeback.storage.store import Store, StoreError
 from tests.support.checks import contents, fails_with, fill_disk, opened, sh, small_disk
 from tests.support.mounts import command
 from tests.support.processes import wait_until
@@ -244,3 +248,16 @@ def test_a_name_that_a_removed_file_still_holds_is_waited_for(desk, program, sit
         wait_until(lambda: not desk.mount.sync(), "the name to be free")
     assert [path.read_bytes() for path in desk.disk.rglob("*") if path.is_file()] == [b"new"]
     assert os.listdir(desk.disk) == ["f"]
+
+
+async def test_the_journal_keeps_room_for_a_checkpoint_that_comes_late(tmp_path):
+    """A checkpoint copies the log. If the disk had no room for that, nothing could be delivered."""
+    with small_disk(tmp_path, "4m"), contextlib.closing(Store(str(tmp_path), "//nas/x")) as store:
+        with pytest.raises(StoreError, match="the disk that holds the journal is full"):
+            for number in range(1, 100):
+                store.check_room(65536)
+                piece = Piece(number, PieceKind.APPEND, 0, 65536)
+                store.commit([], {}, (1, piece, bytes(65536)), [], {})
+        with contextlib.closing(location.connect(store.folder)) as database:
+            database.execute("PRAGMA wal_checkpoint(PASSIVE)")
+        assert number > 10 and shutil.disk_usage(tmp_path).free >= store.margin // 2

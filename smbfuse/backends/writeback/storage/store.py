@@ -137,6 +137,7 @@ class Store:
         """Fail with ENOSPC if a program's change of `size` bytes would eat into the disk's margin.
 
         Data counts twice, since it is written to the log first and then copied into the database.
+        What the log holds now has yet to be copied, however late that checkpoint may come.
         """
         self._room -= 2 * size + _ROW
         if self._room < 0:
@@ -144,7 +145,7 @@ class Store:
                 space = os.statvfs(self.folder)
             except OSError as error:
                 raise StoreError(errno.EIO, f"cannot use the journal: {error.strerror}") from None
-            free = space.f_bavail * space.f_frsize + self._reusable() - self.margin
+            free = space.f_bavail * space.f_frsize + self._reusable() - self.logged - self.margin
             # Other programs fill the disk too, so we look again before long.
             self._room = min(free - 2 * size - _ROW, self.margin // 16)
             if self._room < 0 and space.f_blocks:
