@@ -173,7 +173,7 @@ class Creator:
             return False
         self._journal.record_remote(node, local, found)
         self._journal.record_flushed(node, Patch(0), NO_CHANGES, found, is_shared=True)
-        await self._open_for_programs(node)
+        await self._handles.open_for_programs(node)
         return True
 
     async def _make_folder(self, node: Node, place: Place, path: Path) -> None:
@@ -204,17 +204,7 @@ class Creator:
             self._journal.record_in_temp_file(node, part, changes, stored)
         else:
             self._journal.record_flushed(node, part, changes, stored)
-        await self._open_for_programs(node)
-
-    async def _open_for_programs(self, node: Node) -> None:
-        """Open the file at once if programs have it open here.
-
-        Only a handle keeps it within their reach if another client takes its name.
-        """
-        if node.opens:
-            with contextlib.suppress(FsError):
-                async with self._handles.using(node, _access_for(node)):
-                    pass
+        await self._handles.open_for_programs(node)
 
     async def _create(self, node: Node, place: Place, path: Path) -> None:
         """Make an empty file, and keep its handle for the upload and for the programs that have it

@@ -92,6 +92,7 @@ class FlushPass:
         return await self._run(node, may_replace)
 
     async def _run(self, node: Node, may_replace: bool) -> bool:
+        is_done = False
         try:
             # Nothing can be read by the path of a node in doubt until this pass has settled that.
             for each in () if node.in_flight else (node, self._order.victim(node)):
@@ -106,12 +107,14 @@ class FlushPass:
             elif node.local is None:
                 await self._remove(node)
             else:
-                return await self._bring_up_to_date(node, may_replace)
+                is_done = await self._bring_up_to_date(node, may_replace)
+            if node.opens and not node.is_pending and node.remote is not None:
+                await self._handles.open_for_programs(node)
         except TryAgain:
             pass
         finally:
             await self._tidy_up(node)
-        return False
+        return is_done
 
     async def _tidy_up(self, node: Node) -> None:
         # What was written but not dropped will be sent again, unless a temporary file keeps it.

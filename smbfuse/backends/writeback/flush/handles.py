@@ -142,6 +142,17 @@ class HandlePool:
         finally:
             handle.users -= 1
 
+    async def open_for_programs(self, node: Node) -> None:
+        """Give a handle to each open that has so far needed none, because the journal had the data.
+
+        Only a handle keeps the file within a program's reach if another client takes its name.
+        """
+        for key, access in list(node.opens.items()):
+            if key not in self._owned:
+                with contextlib.suppress(FsError):
+                    async with self.using(node, access, key):
+                        pass
+
     async def _open(self, node: Node, access: Access) -> ServerHandle:
         """Open the node by its remote path, and make sure that it is the file that we last saw
         there.
