@@ -93,7 +93,7 @@ def _delivery(disk, client, is_offline):
             (root / f"new/all/{folder}").mkdir()
             for file in range(FILES_IN_EACH):
                 (root / f"new/all/{folder}/{file}").write_bytes(b"%d\n" % file * 500)
-        # The server shares our disk, and its first flush would otherwise wait for all of this too.
+        # After a real outage, the kernel has long since written the journal to the disk.
         os.sync()
         relay.resume()
         online = '"$0" online "$1" && ' * is_offline
