@@ -6,8 +6,9 @@ differ, the inode loses the name and the open fails with ESTALE, upon which the 
 name up and opens it again.
 
 `PathOpener.open` has the file system's only retry loop for an open, for what a back end cannot
-know: one of our own renames has changed the path, the lease key cannot be used with this name, or
-the inode's id has proved meaningless. Lost connections are the back end's business.
+know: one of our own renames has changed the path, idle handles have left none for it, the lease key
+cannot be used with this name, or the inode's id has proved meaningless. Lost connections are the
+back end's business.
 """
 
 import errno
@@ -63,7 +64,7 @@ class PathOpener:
                 if error.code == errno.EINVAL and sent.lease_key:
                     state.do_without_lease()
                     continue
-                if await lock.explains(error, (node, path)):
+                if await lock.is_worth_repeating(error, (node, path)):
                     continue
                 if error.code not in (errno.EISDIR, *GONE):
                     raise

@@ -278,6 +278,7 @@ class Opener:
             and state.idle is None
             and state.locks is None
             and self._settings.close_timeout > 0
+            and not self._context.shortage.is_ongoing
             and node.has_name
             and not self._rename_lock.is_locked(node)
             and not any(is_silly_name(name) for _, name in node.links())

@@ -27,6 +27,7 @@ class FileRegistry:
         self._by_node: dict[Inode, FileState] = {}
         self._by_lease_key: dict[int, FileState] = {}
         self._on_unused: Callable[[Inode], None] = lambda node: None
+        context.shortage.close_idle_handles = self._close_idle_handles
 
     def report_unused(self, listener: Callable[[Inode], None]) -> None:
         """Have `listener` called when a file's last handle has closed, before its inode can go."""
@@ -69,6 +70,12 @@ class FileRegistry:
             self._context.table.set_open_state(node, None)
             self._on_unused(node)
             self._context.table.drop_if_unused(node)
+
+    def _close_idle_handles(self) -> bool:
+        idle = [state for state in self.all() if state.idle is not None]
+        for state in idle:
+            state.close_idle()
+        return bool(idle)
 
     def sweep(self) -> None:
         """Close the idle handles that have expired, and free read-ahead that is not being used."""

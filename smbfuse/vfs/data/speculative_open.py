@@ -37,7 +37,9 @@ class SpeculativeOpener:
         self._budget = ReadBudget()
 
     def may_idle(self, handle: SharedHandle) -> bool:
-        """Return whether the handle can stay open without getting in another client's way."""
+        """Return whether the handle can stay open without getting in another request's way."""
+        if self._context.shortage.is_ongoing:
+            return False
         return handle.file.leased or not self._capabilities.opens_block_others
 
     def read_ahead_for(

@@ -9,6 +9,7 @@ Read inode.py and table.py first. The rest each answer one question:
 - identity.py: which inode does this entry from the server belong to?
 - revalidation.py: does this inode's path still lead to it, and are its attributes current?
 - rename_lock.py: is one of our own renames changing that path right now?
+- handle_shortage.py: has the server run out of handles because of our idle ones?
 - attributes.py: is this reply newer than what is cached?
 - kernel.py: what may the kernel cache, and when must it be told to drop it?
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from smbfuse.vfs.backend import Backend
 from smbfuse.vfs.background import Background
+from smbfuse.vfs.nodes.handle_shortage import HandleShortage
 from smbfuse.vfs.nodes.kernel import KernelView
 from smbfuse.vfs.nodes.table import InodeTable
 from smbfuse.vfs.settings import VfsSettings
@@ -19,6 +20,7 @@ class VfsContext:
     kernel: KernelView
     background: Background
     statistics: Statistics = field(default_factory=Statistics)
+    shortage: HandleShortage = field(default_factory=HandleShortage)
     # The two directions of the link: downloads and uploads.
     down: Lane = field(default_factory=Lane)
     up: Lane = field(default_factory=Lane)

@@ -18,7 +18,7 @@ class Nodes(NamedTuple):
 
     @classmethod
     def within(cls, context: VfsContext) -> "Nodes":
-        rename_lock, attributes = RenameLock(context.table), Attributes(context)
+        rename_lock, attributes = RenameLock(context.table, context.shortage), Attributes(context)
         identity = Identity(context, rename_lock, attributes)
         return cls(
             context,

@@ -23,6 +23,7 @@ from contextlib import asynccontextmanager
 from typing import TypeVar
 
 from smbfuse.vfs.backend import GONE, FsError, Path
+from smbfuse.vfs.nodes.handle_shortage import HandleShortage
 from smbfuse.vfs.nodes.inode import Inode
 from smbfuse.vfs.nodes.table import InodeTable
 from smbfuse.vfs.signal import Signal
@@ -31,8 +32,8 @@ T = TypeVar("T")
 
 
 class RenameLock:
-    def __init__(self, table: InodeTable) -> None:
-        self._table = table
+    def __init__(self, table: InodeTable, shortage: HandleShortage) -> None:
+        self._table, self._shortage = table, shortage
         # The inodes that are being renamed, replaced or removed.
         self._locked: set[Inode] = set()
         self._unlocked = Signal()
@@ -82,16 +83,18 @@ class RenameLock:
                 self._requests[node] = others
             self._answered.notify()
 
-    async def explains(self, error: FsError, *used: tuple[Inode, Path]) -> bool:
-        """Return whether a request failed because a path in it has changed, and so is worth
-        sending again. The shared lock must have been released."""
+    async def is_worth_repeating(self, error: FsError, *used: tuple[Inode, Path]) -> bool:
+        """Return whether a request failed by our own doing: a rename changed a path in it, or idle
+        handles left none for it. The shared lock must have been released."""
+        if error.code == errno.EMFILE:
+            return await self._shortage.relieve()
         if error.code not in GONE:
             return False
         await self.wait(*(node for node, _ in used))
         return [node.path() for node, _ in used] != [path for _, path in used]
 
     async def with_path(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
-        """Run `request` on the inode's path, and again if a rename made it fail."""
+        """Run `request` on the inode's path, and again while that `is_worth_repeating`."""
         while True:
             path = await self.acquire_shared(node)
             try:
@@ -100,7 +103,7 @@ class RenameLock:
                 finally:
                     self.release_shared(node)
             except FsError as error:
-                if not await self.explains(error, (node, path)):
+                if not await self.is_worth_repeating(error, (node, path)):
                     raise
 
     async def with_paths(
@@ -113,7 +116,7 @@ class RenameLock:
             try:
                 return await request(*paths)
             except FsError as error:
-                if not await self.explains(error, (one, paths[0]), (other, paths[1])):
+                if not await self.is_worth_repeating(error, (one, paths[0]), (other, paths[1])):
                     raise
 
     async def query(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:

@@ -97,7 +97,8 @@ class Fetcher:
         return held is not None
 
     def has_room_for(self, size: int) -> bool:
-        return len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
+        is_within = len(self._held) < _MAX_FILES and self._held_bytes + size <= _MAX_BYTES
+        return is_within and not self._context.shortage.is_ongoing
 
     def may_list(self, walk: Walk) -> bool:
         """Return whether a listing may be requested now. If not, the walk is planned again
