@@ -145,6 +145,26 @@ def test_an_edit_just_before_the_link_fails_is_kept_whole(laptop):
     assert laptop.copies() == [b"ours" + LARGE[4:]]
 
 
+@pytest.mark.parametrize("steps", ["write remove", "remove write", "write replace"])
+def test_our_append_to_a_removed_log_does_not_hide_theirs(laptop, steps):
+    laptop.cached(log=b"old\n")
+    laptop.cut()
+    with open(laptop.top / "log", "ab", buffering=0) as log:
+        for step in steps.split():
+            if step == "write":
+                log.write(b"ours\n")
+            else:
+                laptop.sh("rm log" if step == "remove" else "echo new > t; mv t log")
+        with open(laptop.disk / "log", "ab") as theirs:
+            theirs.write(b"theirs\n")
+        laptop.back()
+    laptop.mount.sync()
+    assert (laptop.disk / "log").read_bytes().startswith(b"old\ntheirs\n")
+    assert [each["kind"] for each in laptop.pending()] == [
+        "copy" if "replace" in steps else "removal"
+    ]
+
+
 def test_a_removed_file_that_is_still_open_spares_their_edit(laptop):
     laptop.cached(file=b"old")
     laptop.cut()

@@ -45,7 +45,6 @@ from smbfuse.vfs.orphans import despite_orphans
 from smbfuse.vfs.reserved_names import (
     displaced_name,
     is_displaced_name,
-    is_set_aside,
     is_silly_name,
     is_upload_name,
 )
@@ -273,7 +272,7 @@ class FlushPass:
                 must_wait = (victim is not None or node.is_being_copied) and not may_replace
                 if local == remote or must_wait:
                     return local == remote
-                is_removal = is_set_aside(local.name) and not is_set_aside(remote.name)
+                is_removal = node.awaits_removal
                 with unbroken() if victim or is_removal else contextlib.nullcontext():
                     if is_removal and await self._has_changed(node):
                         self._conflicts.drop_ours(node, "changed it", "removed")
@@ -314,7 +313,7 @@ class FlushPass:
         if node.is_folder or node.is_temporary or node.seen is None:
             return False
         found = await self._look_at(self._overlay.server_path(node))
-        return found is not None and not is_unchanged(node.seen, found) and node.patch is None
+        return found is not None and not is_unchanged(node.seen, found)
 
     async def _is_there(self, node: Node) -> bool:
         """Whether the remote path still leads to the node's file. Fail if that cannot be told."""

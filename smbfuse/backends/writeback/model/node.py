@@ -16,7 +16,7 @@ from smbfuse.backends.writeback.model import states
 from smbfuse.backends.writeback.model.patch import Patch, Piece
 from smbfuse.vfs.backend import Access, Attr, Changes, FsError, Owner, Path
 from smbfuse.vfs.caseless import caseless
-from smbfuse.vfs.reserved_names import is_silly_name
+from smbfuse.vfs.reserved_names import is_set_aside, is_silly_name
 
 NO_CHANGES = Changes()
 # A larger new file is uploaded under a temporary name, so that nobody sees a part of it.
@@ -305,6 +305,12 @@ class Node:
     def is_misplaced(self) -> bool:
         """Whether the server has yet to make, rename or remove the node, or may have yet to."""
         return self.local != self.remote or self.in_flight is not None
+
+    @property
+    def awaits_removal(self) -> bool:
+        """Whether a program has removed or replaced the file, which the server still shows."""
+        is_visible = self.remote is not None and not is_set_aside(self.remote.name)
+        return is_visible and (self.local is None or is_set_aside(self.local.name))
 
     @property
     def is_dirty(self) -> bool:

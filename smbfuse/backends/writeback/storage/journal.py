@@ -404,7 +404,10 @@ class Journal:
         not as programs have been shown it, as after another client's change, so that the server's
         times must show.
         """
-        node.seen, node.seen_at, node.in_flight_mtime = stored, boot_time(), None
+        # A removal must still notice the other client's change, which our append has only joined.
+        if not (is_shared and node.awaits_removal):
+            node.seen = stored
+        node.seen_at, node.in_flight_mtime = boot_time(), None
         if node.patch is not None and part.pieces:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
             self.flushed_growth += max(0, min(part.covered, part.size - part.origin))
