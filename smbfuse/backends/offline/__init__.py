@@ -27,7 +27,7 @@ Each of these parts uses only those that are listed before it. Read tree.py and 
     files.py      its files in the cache's folder
     contents.py   the data of files
     folders.py    the logs of folders
-    hard_links.py the files that we have written by one of several names
+    hard_links.py what holds for all the names of a hard-linked file
     tree.py       the names and attributes
     survey.py     finds what the pins lack
     replica.py    runs all of those on a thread, in order

@@ -138,24 +138,9 @@ class OfflineBackend(WritebackBackend):
         symlink = super().symlink
         return await self._despite_outage(lambda: symlink(path, target, owner), path)
 
-    def _check_writes_survive(self, path: Path, known: Expected | Replaced | None) -> None:
-        """Offline, refuse to remove a name that has writes for a file with other hard links.
-
-        They were journaled because no link count was known under that name, and would go with it.
-        """
-        if known is not None and known.attr.nlink > 1 and self._connectivity.is_offline:
-            node = self._pending_at(path)
-            if node is not None and node.patch is not None and not node.is_unmade:
-                raise HostDown
-
     async def unlink(self, path: Path, expected: Expected | None = None) -> None:
         unlink = super().unlink
-
-        async def change() -> None:
-            self._check_writes_survive(path, expected)
-            await unlink(path, expected)
-
-        await self._despite_outage(change)
+        await self._despite_outage(lambda: unlink(path, expected))
 
     async def rmdir(self, path: Path, expected: Expected | None = None) -> None:
         rmdir = super().rmdir
@@ -173,7 +158,6 @@ class OfflineBackend(WritebackBackend):
 
         async def change() -> Attr | None:
             if self._connectivity.is_offline:
-                self._check_writes_survive(target, replaced)
                 self._displaced.discard(target)
                 if replaced is not None and replaced.survivor:
                     # The file system then displaces the open target, which needs no hard link.

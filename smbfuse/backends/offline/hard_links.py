@@ -1,19 +1,24 @@
-"""Keeps the other names of a hard-linked file from showing its data from before our write.
+"""What the replica knows of a hard-linked file under all of its names. Every method blocks.
 
-The replica has a file's data once for each name, and a write reaches only the name that was used.
-There is no index to the others. So such a file gets a mark under its id, and the data of its other
-names is believed only if it is of the version that the server has shown since. Every method blocks.
+The replica has an entry for each name, and no index from one name of a file to the others. So such
+a file gets up to two marks under its id. They are stored beside the root, to last as long as it.
 
-The marks are stored beside the root, so that they last as long as it does. A mark's `attr` is the
-version that the server last showed, and its `target` is the token of the content that we wrote.
+- A count mark's `attr` has the link count, which an SMB listing lacks. A write to such a file is
+  refused offline, since the journal would drop it if the name that it used were then removed.
+- A write mark says that we have written to the file, which changes the data of only one entry. The
+  data of the others is believed only if it is of the version that the server has shown since. The
+  mark's `attr` is that version, and its `target` is the token of the content that we wrote.
 """
+
+import stat
 
 from smbfuse.backends.offline.folders import TOP, Folders
 from smbfuse.backends.offline.records import Content, Item
-from smbfuse.vfs.backend import Attr, same_id
+from smbfuse.vfs.backend import Attr, same_file, same_id
 
-# Beyond this many marks, the oldest is forgotten.
+# Beyond this many marks, the oldest is forgotten, and count marks go first.
 _MAX_MARKS = 5000
+_COUNT = b"n"
 
 
 def _key(attr: Attr) -> bytes:
@@ -28,18 +33,43 @@ class HardLinks:
     def __init__(self, folders: Folders) -> None:
         self._folders = folders
 
-    def note_write(self, attr: Attr, content: Content) -> None:
-        marks, mark = self._folders.get(TOP), Item(attr._replace(size=-1))
-        mark.target = content.token.encode()
-        marks.items.pop(_key(attr), None)
-        marks.items[_key(attr)] = mark
-        self._folders.note_changed(marks, _key(attr))
+    def _add(self, key: bytes, mark: Item) -> None:
+        marks = self._folders.get(TOP)
+        marks.items.pop(key, None)
+        marks.items[key] = mark
+        self._folders.note_changed(marks, key)
         if len(marks.items) > _MAX_MARKS:
-            del marks.items[oldest := next(filter(None, marks.items))]
+            counts = (each for each in marks.items if each.startswith(_COUNT))
+            del marks.items[oldest := next(counts, None) or next(filter(None, marks.items))]
             self._folders.note_changed(marks, oldest)
+
+    def note_write(self, attr: Attr, content: Content) -> None:
+        mark = Item(attr._replace(size=-1))
+        mark.target = content.token.encode()
+        self._add(_key(attr), mark)
+
+    def _count(self, attr: Attr) -> int:
+        """Return the link count from the file's mark, or 0 if `attr` has a newer one."""
+        mark = self._folders.get(TOP).items.get(_COUNT + _key(attr))
+        if mark is None or not same_file(mark.attr, attr):
+            return 0
+        return 0 if attr.nlink and attr.ctime > mark.attr.ctime else mark.attr.nlink
+
+    def _set_count(self, attr: Attr, count: int) -> None:
+        marks, key = self._folders.get(TOP), _COUNT + _key(attr)
+        if count > 1 and count != self._count(attr):
+            self._add(key, Item(attr._replace(nlink=count)))
+        elif count == 1 and key in marks.items:
+            del marks.items[key]
+            self._folders.note_changed(marks, key)
+
+    def note_unlinked(self, attr: Attr) -> None:
+        self._set_count(attr, self._count(attr) - 1)
 
     def note_seen(self, attr: Attr) -> None:
         marks = self._folders.get(TOP)
+        if attr.file_id and stat.S_ISREG(attr.mode):
+            self._set_count(attr, attr.nlink)
         if (mark := marks.items.get(_key(attr))) and mark.attr != attr:
             mark.attr = attr
             self._folders.note_changed(marks, _key(attr))
@@ -47,6 +77,8 @@ class HardLinks:
     def shown(self, item: Item) -> Attr:
         """Return `item.shown`, or the newer attributes that another name of the file has shown."""
         attr = item.shown
+        if (count := self._count(attr)) > attr.nlink:
+            attr = attr._replace(nlink=count)
         mark = self._folders.get(TOP).items.get(_key(attr))
         if mark is None or mark.attr.size < 0 or not same_id(mark.attr, attr):
             return attr

@@ -328,6 +328,7 @@ class Tree:
     def removed(self, path: Path) -> None:
         folder, name = self._holder(path)
         if folder is not None and (item := self._pop(folder, name)) is not None:
+            self._links.note_unlinked(item.attr)
             self._drop_content(item)
             self.contents.garbage += [item.listing + FOLDER_LOG] if item.listing else []
 

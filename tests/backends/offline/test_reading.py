@@ -242,17 +242,14 @@ def test_a_file_still_counts_as_linked_after_our_write(laptop):
         assert "Host is down" in laptop.sh(f"(/bin/echo more >> {name}) 2>&1 || true")
 
 
-@pytest.mark.parametrize("removal", ["rm b", "echo new > t; mv t b"])
-def test_a_write_to_a_linked_file_outlasts_one_of_its_names(laptop, removal):
-    """An SMB listing has no link counts, so the replica has a count only for the name `a`."""
+def test_a_link_count_holds_for_all_the_names_of_a_file(laptop):
+    """An SMB listing has no link counts, so the server has given one only for the name `a`."""
     laptop.given(a=b"old\n")
     os.link(laptop.disk / "a", laptop.disk / "b")
     laptop.sh("cat a; sleep 1")
     laptop.cut()
     laptop.mount.remount()
-    # The last lookup makes `b` the name by which the mount opens the file.
-    script = "stat b; exec 3<a; sleep 1.1; stat b; /bin/echo more >> /dev/fd/3 && echo taken"
-    script += f"; exec 3<&-; sleep 0.2; {removal}"
-    is_taken = "taken" in laptop.sh(f"({script}) 2>&1 || true")
+    # A journaled write would be dropped with the name `b`, and never reach `a`.
+    assert "Host is down" in laptop.sh("(/bin/echo more >> b) 2>&1 || true; rm b")
     assert laptop.back() == []
-    assert (laptop.disk / "a").read_bytes() == b"old\n" + b"more\n" * is_taken
+    assert os.listdir(laptop.disk) == ["a"]

@@ -1,5 +1,6 @@
 """The queue of the replica, without a mount."""
 
+import stat
 import threading
 
 import pytest
@@ -12,6 +13,7 @@ from smbfuse.backends.diskcache.store import Store
 from smbfuse.backends.diskcache.writer import Writer
 from smbfuse.backends.offline.replica import Replica
 from smbfuse.backends.offline.state import State
+from smbfuse.vfs.backend import Attr, Entry
 from tests.support.scripted_backend import ScriptedBackend
 
 
@@ -62,3 +64,12 @@ async def test_no_upload_waits_for_a_replica_that_has_stopped(replica):
         await trio.sleep(0.1)
         uploads.cancel_scope.cancel()
     assert finished_alone == 2
+
+
+async def test_a_link_count_is_shared_by_the_names_until_we_remove_one(replica):
+    tree, listed = replica.tree, Attr(stat.S_IFREG | 0o644, 4, 1, 1, 1, file_id=7, nlink=0)
+    tree.note_listing((), [Entry(name, listed) for name in (b"a", b"b")], {})
+    tree.note((b"b",), listed._replace(nlink=2))
+    assert tree.lookup((b"a",), False).attr.nlink == 2
+    tree.removed((b"b",))
+    assert tree.lookup((b"a",), False).attr.nlink < 2
