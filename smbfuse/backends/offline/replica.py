@@ -27,7 +27,7 @@ Arguments = TypeVarTuple("Arguments")
 _GATHER_SECONDS = 0.05
 # A batch is a bulk one if at least this many uploads from the journal wait for it. The next then
 # gets a moment to fill, since every batch costs a new cache file and a write to each folder's log.
-_MANY_UPLOADS, _GROUP_SECONDS = 8, 0.025
+_MANY_UPLOADS, _GROUP_SECONDS = 8, 0.012
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
 # A batch stores its changed blocks early once they take this many bytes.

@@ -46,7 +46,7 @@ _BATCH_SECONDS = 0.05
 _AT_ONCE = 320
 # Once all slots are taken, this share of them has to come free before more flushes start. Those
 # then share one commit and one packet, where single ones would each wake the server.
-_BATCH_SHARE = 1 / 8
+_BATCH_SHARE = 1 / 3
 # A server that runs out of handles gets fewer flushes at once, but no fewer than this.
 _OUT_OF_HANDLES, _FEWEST_AT_ONCE = (errno.EMFILE, errno.ENFILE), 8
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.5, 30.0
