@@ -357,6 +357,8 @@ class FlushPass:
             if error.code != errno.EIO and self._inner.status().connected:
                 self._journal.end(node)
             raise
+        if victim is not None and found is None:
+            await self._in_doubt.remove_displaced(victim)
         moved = await self._after_rename(node, target)
         self._journal.record_remote(node, place)
         if node.seen is not None:
@@ -464,5 +466,6 @@ class FlushPass:
             if node.is_temporary and await self._finder.follow(node):
                 return False
             if node.is_replaced:
-                await self._in_doubt.remove_displaced(node)
+                async with self._overlay.lock_paths(node):
+                    await self._in_doubt.remove_displaced(node)
         return True

@@ -151,20 +151,20 @@ class InDoubtResolver:
     async def remove_displaced(self, node: Node) -> None:
         """Remove a replaced file that has left its name, if an unfinished rename moved it aside.
 
-        The file system would otherwise put it back, once a program has removed its replacement.
+        It would otherwise stay in view, and the file system would put it back once a program had
+        removed its replacement. The caller must have locked the path of its folder.
         """
-        async with self._overlay.lock_paths(node):
-            if node.remote is None or (seen := node.seen) is None:
-                return
-            path = self._overlay.server_path(node)
-            try:
-                for name, attr in await self._inner.list(path[:-1]):
-                    if original_name(name) == path[-1] and is_unchanged(seen, attr):
-                        meant = Expected(seen, must_be_unchanged=True)
-                        await self._inner.unlink((*path[:-1], name), meant)
-            except FsError as error:
-                if error.code == errno.EIO:
-                    raise
+        if node.remote is None or (seen := node.seen) is None:
+            return
+        path = self._overlay.server_path(node)
+        try:
+            for name, attr in await self._inner.list(path[:-1]):
+                if original_name(name) == path[-1] and is_unchanged(seen, attr):
+                    meant = Expected(seen, must_be_unchanged=True)
+                    await self._inner.unlink((*path[:-1], name), meant)
+        except FsError as error:
+            if error.code == errno.EIO:
+                raise
 
     async def _resolve_rename(self, node: Node, in_flight: Place, found: Attr) -> None:
         """Record the rename as made if `found`, at the new name, is our file and the old name is
@@ -183,6 +183,9 @@ class InDoubtResolver:
         else:
             if left.name == path[-1] and same_id(seen, left.attr):
                 return
+        replaced = in_flight.folder.remote_names.get(in_flight.name)
+        if replaced is not None and replaced.local is None:
+            await self.remove_displaced(replaced)
         held, seen = node.attempt, seen._replace(born=found.born)
         await sync_folder(self._inner, self._overlay.server_path(in_flight.folder))
         self._journal.record_remote(node, in_flight)

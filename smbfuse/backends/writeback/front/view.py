@@ -42,9 +42,11 @@ from smbfuse.vfs.backend import (
     Path,
     Space,
     Spellings,
+    is_unchanged,
     same_file,
     same_id,
 )
+from smbfuse.vfs.reserved_names import original_name
 
 T = TypeVar("T")
 
@@ -242,6 +244,7 @@ class View(ForwardingBackend):
             node, rest = self._overlay.locate(path)
             ours: dict[bytes, Node] = {}
             hidden: dict[bytes, Node] = {}
+            replaced: dict[bytes, Node] = {}
             if not rest:
                 if node.is_pending and not node.is_folder:
                     raise FsError(errno.ENOTDIR)
@@ -250,6 +253,7 @@ class View(ForwardingBackend):
                     for names in node.name_tables
                 )
                 hidden = ours | others[0] | others[1]
+                replaced = {name: each for name, each in others[0].items() if each.is_replaced}
             entries = [Entry(name, each.attr) for name, each in ours.items()]
             if node.is_unmade:
                 return [Entry(b".", node.attr), *entries]
@@ -262,6 +266,7 @@ class View(ForwardingBackend):
             Entry(name, self._shown_as(None if rest else node.local_names.get(name), attr, asked))
             for name, attr in theirs
             if not (name in hidden or is_upload_name(name))
+            if not (replaced and _is_displaced(name, attr, replaced))
         ]
         if listed and listed[0].name == b".":
             is_ours, told = not rest and node.is_pending, theirs[0].attr
@@ -485,3 +490,9 @@ class View(ForwardingBackend):
 
     async def list_xattrs(self, path: Path) -> Sequence[bytes]:
         return () if self._unmade_at(path) else await super().list_xattrs(path)
+
+
+def _is_displaced(name: bytes, attr: Attr, replaced: dict[bytes, Node]) -> bool:
+    """Whether an entry is one of the `replaced` files, which a flush has moved aside to remove."""
+    node = replaced.get(original_name(name) or b"")
+    return node is not None and node.seen is not None and is_unchanged(node.seen, attr)
