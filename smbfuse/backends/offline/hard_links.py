@@ -1,13 +1,15 @@
 """What the replica knows of a hard-linked file under all of its names. Every method blocks.
 
-The replica has an entry for each name, and no index from one name of a file to the others. So such
-a file gets up to two marks under its id. They are stored beside the root, to last as long as it.
+The replica has an entry for each name, and no index from one name of a file to the others. So a
+hard-linked file gets up to two marks under its id. They are entries in the folder `TOP`, which also
+has the entry for the root, so they stay for as long as anything can be read offline.
 
-- A count mark's `attr` has the link count, which an SMB listing lacks. A write to such a file is
-  refused offline, since the journal would drop it if the name that it used were then removed.
+- A count mark's `attr` has the link count, which an SMB listing lacks. Offline, a write to a file
+  with several links is refused, since the journal would drop it along with the name that it used.
 - A write mark says that we have written to the file, which changes the data of only one entry. The
-  data of the others is believed only if it is of the version that the server has shown since. The
-  mark's `attr` is that version, and its `target` is the token of the content that we wrote.
+  others' data is believed only if it is of the version that the server reported after that write.
+  The mark's `attr` is that version, with a size of -1 until it is known. Its `target`, a field
+  that is otherwise for symlinks, is the token of the content that we wrote.
 """
 
 import stat
@@ -40,7 +42,9 @@ class HardLinks:
         self._folders.note_changed(marks, key)
         if len(marks.items) > _MAX_MARKS:
             counts = (each for each in marks.items if each.startswith(_COUNT))
-            del marks.items[oldest := next(counts, None) or next(filter(None, marks.items))]
+            # The empty key is the root's entry.
+            oldest = next(counts, None) or next(each for each in marks.items if each)
+            del marks.items[oldest]
             self._folders.note_changed(marks, oldest)
 
     def note_write(self, attr: Attr, content: Content) -> None:
@@ -49,7 +53,7 @@ class HardLinks:
         self._add(_key(attr), mark)
 
     def _count(self, attr: Attr) -> int:
-        """Return the link count from the file's mark, or 0 if `attr` has a newer one."""
+        """Return the count in the file's mark, or 0 if it has none or `attr` has a later count."""
         mark = self._folders.get(TOP).items.get(_COUNT + _key(attr))
         if mark is None or not same_file(mark.attr, attr):
             return 0
