@@ -125,6 +125,16 @@ def unbroken() -> Iterator[None]:
         _SESSION_PIN.reset(token)
 
 
+@contextlib.contextmanager
+def across_reconnects() -> Iterator[None]:
+    """Lift `unbroken` within the block, to tidy up after a change that has been made."""
+    token = _SESSION_PIN.set(None)
+    try:
+        yield
+    finally:
+        _SESSION_PIN.reset(token)
+
+
 class Gate(Protocol):
     """Holds requests back after a reconnect, until it has checked the new server."""
 

@@ -14,6 +14,7 @@ from typing import Any, Generic
 
 import trio
 
+from smbfuse.backends.recovery.link import across_reconnects
 from smbfuse.backends.recovery.replay import (
     Maker,
     Rename,
@@ -200,7 +201,8 @@ async def replace_in_steps(
     try:
         await move_with_open_files(share, move._replace(replace=False), send)
         is_moved = True
-        await remove(aside)
+        with across_reconnects():
+            await remove(aside)
     except FsError as error:
         if is_moved and (error.code == errno.EIO or not isinstance(error, Refused)):
             # The old file may be gone, so there is no way back. The rename itself is done.
