@@ -153,6 +153,10 @@ class Soak:
         if fault == "kill":
             self.ours.close()
             self.mount.kill_and_remount()
+            if self.site.kind == "smb1":
+                # There, a kill can fall between the two requests that delete a silly name.
+                for leftover in self.site.disk.rglob("smbfuse-deleted-2-*"):
+                    leftover.unlink(missing_ok=True)
         if doubtful and doubtful[0] == "rename":
             # A replaced file that was open stays in view if the daemon dies just then.
             self.tree(self.ours.top)
