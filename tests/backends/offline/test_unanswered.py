@@ -182,3 +182,25 @@ def test_a_symlink_that_was_left_as_an_empty_file_is_made_again(wired, found, co
     mount.ask("online")
     assert len(mount.sync()) == conflicts
     assert [os.readlink(each) for each in top.glob("link*") if each.is_symlink()] == ["target"]
+
+
+def test_our_version_stays_whole_if_their_append_joins_our_unanswered_one(wired, relayed):
+    wire, mount, top, disk = wired
+    (top / "log").write_bytes(b"old\n")
+    assert mount.sync() == []
+    with open(top / "log", "ab", buffering=0) as log, wire.trap("hold reply") as trap:
+        log.write(b"ours\n")
+        assert trap.sprung.wait(30)
+        wait_until(lambda: (disk / "log").stat().st_size > 4, "the append")
+        mount.ask("offline")
+        wire.hang_up()
+    with open(disk / "log", "ab") as theirs:
+        theirs.write(b"theirs\n")
+    with open(top / "log", "r+b", buffering=0) as log:
+        log.write(b"O")
+    relayed[0].revive()
+    mount.ask("online")
+    wait_until(lambda: not mount.status()["offline"], "the connection")
+    assert len(mount.sync()) == 1
+    left = {each.read_bytes() for each in disk.glob("log*")}
+    assert left == {b"old\nours\ntheirs\n", b"Old\nours\n"}

@@ -153,9 +153,13 @@ class Bases:
             if node in self._kept:
                 self._kept[node] = part.last
 
-    def note_flushed(self, node: Node, part: Patch, size: int) -> None:
-        """The journal has dropped `part`, and the server's file is now `size` bytes long."""
-        if self._kept.get(node) != part.last or size != part.size:
+    def note_flushed(self, node: Node, part: Patch) -> None:
+        """The journal has dropped `part`. Keep the base only if what is left still rests on it.
+
+        If another client has appended too, appends follow their data, but writes in place do not.
+        """
+        is_needed = node.patch is not None and node.patch.origin == part.size
+        if self._kept.get(node) != part.last or not is_needed:
             self.drop(node)
 
     def drop(self, node: Node) -> None:

@@ -412,7 +412,6 @@ class Journal:
             self._gone["pieces"] += (piece.number for piece in part.pieces)
             self.flushed_growth += max(0, min(part.covered, part.size - part.origin))
             node.landed, node.temp_progress = 0, None
-            self.bases.note_flushed(node, part, stored.size)
             if node.patch.last == part.last:
                 node.patch, node.lacks_base = None, False
             else:
@@ -421,6 +420,7 @@ class Journal:
                 if node.patch.origin != stored.size:
                     # Another client has appended, and what is left would overwrite that.
                     node.seen = stored._replace(size=part.size)
+            self.bases.note_flushed(node, part)
         if node.changes == changes:
             node.changes = NO_CHANGES
         self.end(node)
