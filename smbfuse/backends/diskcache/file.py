@@ -145,6 +145,9 @@ class CachedFile(ForwardingFile):
         self._spans: dict[int, list[tuple[int, int]]] = {}
         # All of the content, if the file was opened from the cache and has no handle yet.
         self._whole: list[records.Extent] | None = None
+        # Its path has once failed to lead to it. A later file there may get its id, and on Windows
+        # even its creation time, so the path is not tried again.
+        self._has_lost_name = False
         # The server has another version than `attr`, and the file system does not know that yet.
         self._is_outdated = False
         self._stored = 0
@@ -294,7 +297,11 @@ class CachedFile(ForwardingFile):
         would give a reader the new content, cut to the old size.
         """
         async with self._replacing:
-            return None if self.is_attached or self._is_closed else await self._open()
+            if self.is_attached or self._is_closed or self._has_lost_name:
+                return None
+            attr = await self._open()
+            self._has_lost_name = self._whole is not None
+            return attr
 
     async def _open(self) -> Attr | None:
         try:

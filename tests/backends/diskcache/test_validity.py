@@ -204,6 +204,25 @@ def test_a_descriptor_does_not_pass_to_a_new_file_that_has_its_id(bench):
             assert (mount.top / "f").read_bytes() == b"new"
 
 
+def test_a_descriptor_whose_name_was_gone_does_not_pass_to_a_later_file_there(bench):
+    bench.given(f=SMALL)
+    path, away = bench.disk / "f", bench.disk / "away"
+    old = path.read_bytes()
+    bench.read("f")
+    with bench.mounted("actimeo=1.5") as mount:
+        os.stat(mount.top / "f")
+        path.rename(away)
+        with opened(mount.top / "f", os.O_RDONLY) as file:
+            os.fsync(file)
+            # To a client, this is a new file that has got the id and the creation time.
+            with open(away, "ab") as later:
+                later.write(b"later")
+            away.rename(path)
+            time.sleep(1.6)
+            assert (mount.top / "f").read_bytes() == old + b"later"
+            assert os.pread(file, 2 * SMALL, 0) == old
+
+
 @pytest.mark.parametrize("flags", [os.O_RDWR, os.O_WRONLY | os.O_TRUNC])
 def test_a_descriptor_from_the_cache_sees_this_mounts_own_write_at_once(bench, flags):
     bench.given(f=SMALL)
