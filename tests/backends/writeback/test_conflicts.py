@@ -313,3 +313,14 @@ def test_a_create_opens_their_new_file_although_its_name_has_clashed_elsewhere(d
     program.run("with open('d/clash', 'ab') as f: f.write(b'ours')")
     desk.mount.sync()
     assert b"".join(sorted(contents(desk.disk / "d").values(), reverse=True)) == b"theirs ours"
+
+
+def test_a_rotated_log_can_be_made_anew_while_an_append_to_it_is_pending(desk):
+    desk.given(log=b"old\n")
+    with open(desk.top / "log", "ab", buffering=0) as old:
+        (desk.disk / "log").rename(desk.disk / "log.1")
+        old.write(b"late\n")
+        with open(desk.top / "log", "ab") as new:
+            new.write(b"new\n")
+    assert desk.mount.sync() == []
+    assert contents(desk.disk) == {"log.1": b"old\nlate\n", "log": b"new\n"}

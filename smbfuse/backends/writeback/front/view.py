@@ -293,10 +293,29 @@ class View(ForwardingBackend):
                 await self._flusher.flush([node])
                 continue
             else:
-                opened = await self._open_on_server(path, access)
+                try:
+                    opened = await self._open_on_server(path, access)
+                except FsError as error:
+                    if error.code in GONE and await self._settle_name(path):
+                        continue
+                    raise
             if opened is not None:
                 return await self._truncated(opened, access)
         raise FsError(errno.ESTALE)
+
+    async def _settle_name(self, path: Path) -> bool:
+        """Flush a file that has lost its name on the server, and return whether there was one.
+
+        Lookups show it for as long as it is pending, so no program could make a new file there.
+        """
+        node = self._overlay.at(path)
+        if node is None or not node.is_pending or self.parts.connectivity.is_offline:
+            return False
+        try:
+            await self._flusher.flush([node])
+        except FsError:
+            return False
+        return True
 
     async def _truncated(self, opened: Opened, access: Access) -> Opened:
         """Apply O_TRUNC, as a change that can be journaled, unless the file is not the one that was
