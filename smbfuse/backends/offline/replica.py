@@ -6,6 +6,7 @@ and each batch is stored together. A query (`ask`) joins the same queue, and so 
 
 import contextlib
 import logging
+import threading
 from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar, TypeVarTuple
@@ -28,6 +29,9 @@ _GATHER_SECONDS = 0.05
 # A batch is a bulk one if at least this many uploads from the journal wait for it. The next then
 # gets a moment to fill, since every batch costs a new cache file and a write to each folder's log.
 _MANY_UPLOADS, _GROUP_SECONDS = 8, 0.012
+# The event loop blocks for up to this long while a bulk batch is stored. If it kept running, the
+# two threads would swap the GIL at every system call, and wait for a processor each time.
+_BLOCK_SECONDS = 0.02
 # Callers that bring file data wait once this many bytes are queued.
 _MAX_WAITING = 32 << 20
 # A batch stores its changed blocks early once they take this many bytes.
@@ -48,6 +52,15 @@ def _release_shielded(waiters: dict[trio.lowlevel.Task, bool]) -> None:
     for task in [task for task, is_shielded in waiters.items() if is_shielded]:
         del waiters[task]
         trio.lowlevel.reschedule(task)
+
+
+async def _run_ahead_of_loop(work: Callable[[], None]) -> None:
+    """Run `work` on a thread, and block the event loop until it ends or `_BLOCK_SECONDS` pass."""
+    done = threading.Event()
+    trio.lowlevel.start_thread_soon(work, lambda _: done.set())
+    if not done.wait(_BLOCK_SECONDS):
+        with trio.CancelScope(shield=True):
+            await trio.to_thread.run_sync(done.wait)
 
 
 class Replica:
@@ -146,7 +159,10 @@ class Replica:
             if self._needs_cache:
                 self._needs_cache = False
                 await self._writer.catch_up()
-            await trio.to_thread.run_sync(self._run_batch, jobs)
+            if is_bulk:
+                await _run_ahead_of_loop(lambda: self._run_batch(jobs))
+            else:
+                await trio.to_thread.run_sync(self._run_batch, jobs)
         finally:
             _release_shielded(waiters)
         if self._waiters is waiters:
