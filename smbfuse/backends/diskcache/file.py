@@ -145,8 +145,8 @@ class CachedFile(ForwardingFile):
         self._spans: dict[int, list[tuple[int, int]]] = {}
         # All of the content, if the file was opened from the cache and has no handle yet.
         self._whole: list[records.Extent] | None = None
-        # Its path has once failed to lead to it. A later file there may get its id, and on Windows
-        # even its creation time, so the path is not tried again.
+        # The file was no longer at its path when we tried to attach it. We do not try again, since
+        # a later file there may get its id, and on Windows even its creation time.
         self._has_lost_name = False
         # The server has another version than `attr`, and the file system does not know that yet.
         self._is_outdated = False
@@ -300,6 +300,7 @@ class CachedFile(ForwardingFile):
             if self.is_attached or self._is_closed or self._has_lost_name:
                 return None
             attr = await self._open()
+            # A successful open clears `_whole`.
             self._has_lost_name = self._whole is not None
             return attr
 

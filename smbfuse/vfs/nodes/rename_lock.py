@@ -94,7 +94,7 @@ class RenameLock:
         return [node.path() for node, _ in used] != [path for _, path in used]
 
     async def with_path(self, node: Inode, request: Callable[[Path], Awaitable[T]]) -> T:
-        """Run `request` on the inode's path, and again while that `is_worth_repeating`."""
+        """Run `request` on the inode's path, and again after an error that is our own doing."""
         while True:
             path = await self.acquire_shared(node)
             try:

@@ -253,3 +253,4 @@ def test_a_link_count_holds_for_all_the_names_of_a_file(laptop):
     assert "Host is down" in laptop.sh("(/bin/echo more >> b) 2>&1 || true; rm b")
     assert laptop.back() == []
     assert os.listdir(laptop.disk) == ["a"]
+    assert (laptop.disk / "a").read_bytes() == b"old\n"

@@ -304,7 +304,7 @@ class View(ForwardingBackend):
         raise FsError(errno.ESTALE)
 
     async def _settle_name(self, path: Path) -> bool:
-        """Flush a file that has lost its name on the server, and return whether there was one.
+        """Flush the pending file at a path that the server lacks, and return whether that was done.
 
         Lookups show it for as long as it is pending, so no program could make a new file there.
         """

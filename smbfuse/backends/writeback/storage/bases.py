@@ -156,7 +156,8 @@ class Bases:
     def note_flushed(self, node: Node, part: Patch) -> None:
         """The journal has dropped `part`. Keep the base only if what is left still rests on it.
 
-        If another client has appended too, appends follow their data, but writes in place do not.
+        After another client's append, our remaining appends go after their data, so the base no
+        longer fits. Remaining writes in place still apply to our own version.
         """
         is_needed = node.patch is not None and node.patch.origin == part.size
         if self._kept.get(node) != part.last or not is_needed:

@@ -404,7 +404,8 @@ class Journal:
         not as programs have been shown it, as after another client's change, so that the server's
         times must show.
         """
-        # A removal must still notice the other client's change, which our append has only joined.
+        # If another client has changed a file that we are about to remove, we keep the version that
+        # we knew, so that the removal finds the conflict.
         if not (is_shared and node.awaits_removal):
             node.seen = stored
         node.seen_at, node.in_flight_mtime = boot_time(), None
