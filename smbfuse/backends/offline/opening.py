@@ -21,7 +21,7 @@ from smbfuse.backends.offline.pins import Pins
 from smbfuse.backends.offline.recorder import Committing, Recorder
 from smbfuse.backends.offline.replica import Replica
 from smbfuse.backends.recovery.connectivity import Connectivity
-from smbfuse.backends.recovery.link import gated
+from smbfuse.backends.recovery.scopes import gated
 from smbfuse.backends.settings import DiskCacheSettings, WritebackSettings
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.front.backend import WritebackBackend

@@ -7,6 +7,7 @@ requests: how to connect, how to open a path, and how to describe a file.
 
 - link.py (read it first) replaces the session, and runs each request again on the new one. Its
   `Link.call` is the retry loop of a request, and owns the deadline of a `soft` mount.
+- scopes.py lets a caller keep its requests from spanning a reconnect, or hold them back after one.
 - replay.py answers "did my request take effect?", so that running one again does no harm.
 - reopen.py answers "may this open file go on?" after it has been opened again by its path.
 - identity.py has the rules that both of those rest on: "is this the same file?"

@@ -18,11 +18,10 @@ import logging
 import math
 import random
 import re
-from collections.abc import Awaitable, Callable, Iterator
+from collections.abc import Awaitable, Callable
 from contextlib import AbstractAsyncContextManager
-from contextvars import ContextVar
 from dataclasses import dataclass, field
-from typing import Generic, Protocol, TypeVar
+from typing import Generic, TypeVar
 
 import trio
 
@@ -30,6 +29,7 @@ from smbfuse.backends.recovery.connectivity import Connectivity
 from smbfuse.backends.recovery.liveness import LONGEST_SILENCE, LinkSession, Watchdog
 from smbfuse.backends.recovery.password_source import PasswordSource
 from smbfuse.backends.recovery.poison import PoisonRequestDetector
+from smbfuse.backends.recovery.scopes import GATE, SESSION_PIN
 from smbfuse.vfs.backend import FsError, HostDown, MountError
 from smbfuse.vfs.signal import Signal
 
@@ -96,66 +96,6 @@ class _Backoff:
 
 S = TypeVar("S", bound=LinkSession)
 T = TypeVar("T")
-
-
-@dataclass
-class _SessionPin:
-    """Records, for each link, the session that the first request within `unbroken` went to."""
-
-    sessions: dict[object, object]
-    # A task that was started within the block inherits this pin, and may outlive the block.
-    is_over: bool = False
-
-
-_SESSION_PIN: ContextVar[_SessionPin | None] = ContextVar("session_pin", default=None)
-
-
-@contextlib.contextmanager
-def unbroken() -> Iterator[None]:
-    """Make the requests within the block fail with EIO rather than span a reconnect.
-
-    This is for a change that rests on an earlier check. An outage between the two could last any
-    time, after which the check would prove nothing.
-    """
-    token = _SESSION_PIN.set(pin := _SessionPin({}))
-    try:
-        yield
-    finally:
-        pin.is_over = True
-        _SESSION_PIN.reset(token)
-
-
-@contextlib.contextmanager
-def across_reconnects() -> Iterator[None]:
-    """Lift `unbroken` within the block, to tidy up after a change that has been made."""
-    token = _SESSION_PIN.set(None)
-    try:
-        yield
-    finally:
-        _SESSION_PIN.reset(token)
-
-
-class Gate(Protocol):
-    """Holds requests back after a reconnect, until it has checked the new server."""
-
-    @property
-    def is_open(self) -> bool: ...
-
-    async def check(self) -> None:
-        """Return when `is_open` is worth another look, or raise `FsError` to fail the request."""
-
-
-_GATE: ContextVar[Gate | None] = ContextVar("gate", default=None)
-
-
-@contextlib.contextmanager
-def gated(gate: Gate | None) -> Iterator[None]:
-    """Make the requests within the block, and in tasks started there, pass through `gate`."""
-    token = _GATE.set(gate)
-    try:
-        yield
-    finally:
-        _GATE.reset(token)
 
 
 class Link(Generic[S]):
@@ -320,11 +260,11 @@ class Link(Generic[S]):
                     deadline = min(deadline, self._deadline_from(trio.current_time()))
                     session = await self._next_session(deadline)
                     began = trio.current_time()
-                pin = _SESSION_PIN.get()
+                pin = SESSION_PIN.get()
                 first = pin.sessions.setdefault(self, session) if pin else session
                 if first is not session and pin and not pin.is_over:
                     raise FsError(errno.EIO, "the connection broke between a check and its change")
-                if (gate := _GATE.get()) is not None and not gate.is_open:
+                if (gate := GATE.get()) is not None and not gate.is_open:
                     await gate.check()
                     continue
                 if not (patient or self._settings.hard):

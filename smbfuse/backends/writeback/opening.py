@@ -18,7 +18,7 @@ from contextlib import AbstractAsyncContextManager
 
 import trio
 
-from smbfuse.backends.recovery.link import gated
+from smbfuse.backends.recovery.scopes import gated
 from smbfuse.backends.settings import WritebackSettings
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.backlog import Backlog

@@ -14,7 +14,6 @@ from typing import Any, Generic
 
 import trio
 
-from smbfuse.backends.recovery.link import across_reconnects
 from smbfuse.backends.recovery.replay import (
     Maker,
     Rename,
@@ -22,6 +21,7 @@ from smbfuse.backends.recovery.replay import (
     find_created,
     following_survivor,
 )
+from smbfuse.backends.recovery.scopes import across_reconnects
 from smbfuse.backends.smb.common.attributes import to_attr
 from smbfuse.backends.smb.common.errors import Refused
 from smbfuse.backends.smb.common.open_files import TrackedFile

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import trio
 
 from smbfuse.backends.recovery.connectivity import Connectivity
-from smbfuse.backends.recovery.link import gated
+from smbfuse.backends.recovery.scopes import gated
 from smbfuse.backends.writeback.storage.journal import Journal
 from smbfuse.vfs.backend import Attr, Backend, FsError, HostDown
 from smbfuse.vfs.reserved_names import is_valid_name

@@ -12,7 +12,7 @@ import contextlib
 import errno
 import stat
 
-from smbfuse.backends.recovery.link import unbroken
+from smbfuse.backends.recovery.scopes import unbroken
 from smbfuse.backends.tasks import plain_nursery
 from smbfuse.backends.writeback.flush.acls import secure_acls
 from smbfuse.backends.writeback.flush.conflicts import Conflicts

@@ -19,7 +19,7 @@ import errno
 from collections.abc import AsyncIterator, Awaitable, Callable
 
 from smbfuse.backends.recovery.identity import is_same_but_for_times
-from smbfuse.backends.recovery.link import unbroken
+from smbfuse.backends.recovery.scopes import unbroken
 from smbfuse.backends.tasks import gather, plain_nursery
 from smbfuse.backends.writeback.flush.conflicts import Conflicts, FileLocked
 from smbfuse.backends.writeback.flush.creator import Creator, TryAgain
